@@ -10,7 +10,7 @@ import typer
 
 from emulator import options, tables
 from emulator.outputs import IMAGE_SUFFIXES, check_writable, write_csv
-from emulator.settings import parse_duration
+from scheduler.cell import parse_duration
 from scheduler.errors import InputError
 from scheduler.files.text import at
 from scheduler.terminal import AsJson, Scale, example, new_app, parse_list, print_json, print_table, progress, run_app

@@ -5,10 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from scheduler.cell import Model, Name, Number, Probability, SourceId, Weight, Whole
-from scheduler.errors import InputError
-
-_UNITS = {"us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
+from scheduler.cell import Model, Name, Number, Probability, SourceId, Weight, Whole, parse_duration
 
 # For each action: the keys that it needs one of, then the others that it takes.
 _KEYS = {
@@ -20,14 +17,6 @@ _KEYS = {
     "update": (("success", "weight", "count"), ("group", "channel_type")),
     "outage": (("until",), ("channel_type",)),
 }
-
-
-def parse_duration(text: object) -> float:
-    """Seconds, from a text such as "0.5ms"."""
-    found = re.fullmatch(r"\s*([0-9]{1,9}(?:\.[0-9]{1,9})?)\s*(\w+)\s*", str(text).lower())
-    if not found or found[2] not in _UNITS or not float(found[1]):
-        raise InputError(f"{text!r} is not a duration; write a number above 0 and its unit, such as 500us, 1ms or 10s")
-    return float(found[1]) * _UNITS[found[2]]
 
 
 def _lower(value: object) -> object:

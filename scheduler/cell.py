@@ -49,6 +49,21 @@ def _refuse_bool(value: object) -> object:
     return value
 
 
+_SECONDS_IN = {"us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
+
+
+def parse_duration(text: object) -> float:
+    """Seconds, from a text such as "0.5ms"."""
+    found = re.fullmatch(r"\s*([0-9]{1,9}(?:\.[0-9]{1,9})?)\s*(\w+)\s*", str(text).lower())
+    if not found or found[2] not in _SECONDS_IN or not float(found[1]):
+        raise InputError(f"{text!r} is not a duration; write a number above 0 and its unit, such as 500us, 1ms or 10s")
+    return float(found[1]) * _SECONDS_IN[found[2]]
+
+
+def _seconds(value: object) -> object:
+    return parse_duration(value) if isinstance(value, str) else value
+
+
 Name = Annotated[str, AfterValidator(_check_name)]
 Whole = Annotated[int, BeforeValidator(_refuse_bool)]
 Number = Annotated[float, BeforeValidator(_refuse_bool)]
@@ -117,6 +132,7 @@ class Cell(Model):
     grant_expiry_slots: Whole = Field(default=256, ge=1, le=2**20)
     wait_for_refresh: bool = False
     index_table: Name | None = None
+    slot_duration: Annotated[Number, Field(ge=1e-9, le=1e9), BeforeValidator(_seconds)] | None = None
 
     @model_validator(mode="after")
     def _within_limits(self) -> Self:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scheduler.errors import ReportError, ReportErrorCode
 
 Column: TypeAlias = Sequence[int] | NDArray[np.integer[Any]]
+Measurements: TypeAlias = Sequence[Sequence[float]] | Sequence[float] | NDArray[np.number[Any]]
 
 
 class Outcome(enum.IntEnum):
@@ -59,6 +60,12 @@ class Report:
     usable_instances: Column = ()
 
     substitutions: Sequence[Substitution] = ()
+
+    outcome_channel_types: Column = ()  # parallel to the outcomes; with it, transmissions that we did not grant count
+
+    quality_source_ids: Column = ()
+    quality: Measurements = ()  # (sources, types) SINR in dB, CQI or RSSI; NaN where not measured
+    quality_slot: int | None = None  # when they were measured; None for the last slot heard of
 
 
 @dataclass(slots=True, eq=False)

@@ -28,7 +28,7 @@ _UINT64 = np.dtype(np.uint64)
 
 _LEARNING = {"no": pb.LEARNING_OFF, "group": pb.LEARNING_GROUP, "source": pb.LEARNING_SOURCE}
 _LEARN = {value: key for key, value in _LEARNING.items()}
-_OPTIONAL_SETTINGS = ("epoch_slots", "cost_step", "grant_expiry_slots")
+_OPTIONAL_SETTINGS = ("epoch_slots", "cost_step", "grant_expiry_slots", "slot_duration")
 _REPORT_COLUMNS = (
     "outcome_slots",
     "outcome_source_ids",
@@ -40,6 +40,8 @@ _REPORT_COLUMNS = (
     "joined_groups",
     "left_source_ids",
     "empty_source_ids",
+    "outcome_channel_types",
+    "quality_source_ids",
 )
 _SNAPSHOT_COLUMNS = {
     "dual_costs": np.float64,
@@ -120,6 +122,12 @@ def write_report(report: Report, message: pb.Report) -> None:
         if report.ages_slot is not None:
             field = "ages_slot"
             message.ages_slot = report.ages_slot
+        if len(report.quality):
+            field = "quality"
+            message.quality.extend(np.ravel(report.quality).tolist())
+        if report.quality_slot is not None:
+            field = "quality_slot"
+            message.quality_slot = report.quality_slot
         if report.usable_channel_types is not None or len(report.usable_instances):
             field = "usable_channel_types and usable_instances"
             message.usable.SetInParent()
@@ -147,6 +155,8 @@ def report_from_proto(message: pb.Report) -> Report:
         name = field.name
         if name in _REPORT_COLUMNS:
             setattr(report, name, _column(value))
+        elif name == "quality":
+            report.quality = np.array(value, np.float32)
         elif name == "usable":
             report.usable_channel_types = _column(value.channel_types)
             report.usable_instances = _column(value.instances)

@@ -81,7 +81,7 @@ class _RejectionCodeEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Rejecti
     REJECTION_CODE_STALE_SLOT: _RejectionCode.ValueType  # 2
     """The slot is before the last one and its answer is not kept. If numbering restarted, set restart_slots."""
     REJECTION_CODE_UNKNOWN_SOURCE: _RejectionCode.ValueType  # 3
-    """An age or an empty buffer was reported for a source that has not joined."""
+    """An age, a measurement or an empty buffer was reported for a source that has not joined."""
     REJECTION_CODE_UNKNOWN_GROUP: _RejectionCode.ValueType  # 4
     REJECTION_CODE_UNKNOWN_CHANNEL: _RejectionCode.ValueType  # 5
     """The channel type or the instance does not exist."""
@@ -96,7 +96,7 @@ REJECTION_CODE_MALFORMED: RejectionCode.ValueType  # 1
 REJECTION_CODE_STALE_SLOT: RejectionCode.ValueType  # 2
 """The slot is before the last one and its answer is not kept. If numbering restarted, set restart_slots."""
 REJECTION_CODE_UNKNOWN_SOURCE: RejectionCode.ValueType  # 3
-"""An age or an empty buffer was reported for a source that has not joined."""
+"""An age, a measurement or an empty buffer was reported for a source that has not joined."""
 REJECTION_CODE_UNKNOWN_GROUP: RejectionCode.ValueType  # 4
 REJECTION_CODE_UNKNOWN_CHANNEL: RejectionCode.ValueType  # 5
 """The channel type or the instance does not exist."""
@@ -120,6 +120,7 @@ class Cell(_message.Message):
     GRANT_EXPIRY_SLOTS_FIELD_NUMBER: _builtins.int
     WAIT_FOR_REFRESH_FIELD_NUMBER: _builtins.int
     INDEX_TABLE_FIELD_NUMBER: _builtins.int
+    SLOT_DURATION_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """Unique on the server; 1 to 200 characters, as are the other names."""
     policy: _builtins.str
@@ -134,6 +135,8 @@ class Cell(_message.Message):
     """Makes the slot after an epoch wait for the new index table, so that runs repeat exactly. Not for a real radio."""
     index_table: _builtins.str
     """The name of a precomputed index table in one of the server's table folders. Empty means the exact solver."""
+    slot_duration: _builtins.float
+    """The length of a slot in seconds, so that ages can be shown in time. It changes no decision. Absent means unknown."""
     @_builtins.property
     def channel_types(self) -> _containers.RepeatedCompositeFieldContainer[Global___ChannelType]:
         """Reports and assignments name a type by its position here, from 0."""
@@ -159,10 +162,11 @@ class Cell(_message.Message):
         grant_expiry_slots: _builtins.int | None = ...,
         wait_for_refresh: _builtins.bool = ...,
         index_table: _builtins.str = ...,
+        slot_duration: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_cost_step", b"_cost_step", "_epoch_slots", b"_epoch_slots", "_grant_expiry_slots", b"_grant_expiry_slots", "cost_step", b"cost_step", "epoch_slots", b"epoch_slots", "grant_expiry_slots", b"grant_expiry_slots"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_cost_step", b"_cost_step", "_epoch_slots", b"_epoch_slots", "_grant_expiry_slots", b"_grant_expiry_slots", "_slot_duration", b"_slot_duration", "cost_step", b"cost_step", "epoch_slots", b"epoch_slots", "grant_expiry_slots", b"grant_expiry_slots", "slot_duration", b"slot_duration"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cost_step", b"_cost_step", "_epoch_slots", b"_epoch_slots", "_grant_expiry_slots", b"_grant_expiry_slots", "channel_types", b"channel_types", "cost_step", b"cost_step", "epoch_slots", b"epoch_slots", "grant_expiry_slots", b"grant_expiry_slots", "groups", b"groups", "index_table", b"index_table", "initial_costs", b"initial_costs", "name", b"name", "policy", b"policy", "wait_for_refresh", b"wait_for_refresh"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cost_step", b"_cost_step", "_epoch_slots", b"_epoch_slots", "_grant_expiry_slots", b"_grant_expiry_slots", "_slot_duration", b"_slot_duration", "channel_types", b"channel_types", "cost_step", b"cost_step", "epoch_slots", b"epoch_slots", "grant_expiry_slots", b"grant_expiry_slots", "groups", b"groups", "index_table", b"index_table", "initial_costs", b"initial_costs", "name", b"name", "policy", b"policy", "slot_duration", b"slot_duration", "wait_for_refresh", b"wait_for_refresh"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__cost_step: _TypeAlias = _typing.Literal["cost_step"]  # noqa: Y015
     _WhichOneofArgType__cost_step: _TypeAlias = _typing.Literal["_cost_step", b"_cost_step"]  # noqa: Y015
@@ -170,12 +174,16 @@ class Cell(_message.Message):
     _WhichOneofArgType__epoch_slots: _TypeAlias = _typing.Literal["_epoch_slots", b"_epoch_slots"]  # noqa: Y015
     _WhichOneofReturnType__grant_expiry_slots: _TypeAlias = _typing.Literal["grant_expiry_slots"]  # noqa: Y015
     _WhichOneofArgType__grant_expiry_slots: _TypeAlias = _typing.Literal["_grant_expiry_slots", b"_grant_expiry_slots"]  # noqa: Y015
+    _WhichOneofReturnType__slot_duration: _TypeAlias = _typing.Literal["slot_duration"]  # noqa: Y015
+    _WhichOneofArgType__slot_duration: _TypeAlias = _typing.Literal["_slot_duration", b"_slot_duration"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__cost_step) -> _WhichOneofReturnType__cost_step | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__epoch_slots) -> _WhichOneofReturnType__epoch_slots | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__grant_expiry_slots) -> _WhichOneofReturnType__grant_expiry_slots | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__slot_duration) -> _WhichOneofReturnType__slot_duration | None: ...
 
 Global___Cell: _TypeAlias = Cell  # noqa: Y015
 
@@ -252,8 +260,9 @@ Global___Group: _TypeAlias = Group  # noqa: Y015
 class Report(_message.Message):
     """The slot to decide, and what the gateway has learned since its last report. Lists that stand together are parallel.
 
-    Its parts apply in this order: leaves, joins, substitutions, outcomes, ages. A source's age in slot t is t minus the
-    slot in which its freshest delivered sample was made, so a fresh sample acknowledged for slot t gives 1 in t + 1.
+    Its parts apply in this order: leaves, joins, substitutions, outcomes, ages, quality. A source's age in slot t is t
+    minus the slot in which its freshest delivered sample was made, so a fresh sample acknowledged for slot t gives 1 in
+    t + 1.
     """
 
     DESCRIPTOR: _descriptor.Descriptor
@@ -263,6 +272,7 @@ class Report(_message.Message):
     OUTCOME_SOURCE_IDS_FIELD_NUMBER: _builtins.int
     OUTCOMES_FIELD_NUMBER: _builtins.int
     SAMPLE_AGES_FIELD_NUMBER: _builtins.int
+    OUTCOME_CHANNEL_TYPES_FIELD_NUMBER: _builtins.int
     AGE_SOURCE_IDS_FIELD_NUMBER: _builtins.int
     AGES_FIELD_NUMBER: _builtins.int
     AGES_SLOT_FIELD_NUMBER: _builtins.int
@@ -272,16 +282,22 @@ class Report(_message.Message):
     EMPTY_SOURCE_IDS_FIELD_NUMBER: _builtins.int
     USABLE_FIELD_NUMBER: _builtins.int
     SUBSTITUTIONS_FIELD_NUMBER: _builtins.int
+    QUALITY_SOURCE_IDS_FIELD_NUMBER: _builtins.int
+    QUALITY_FIELD_NUMBER: _builtins.int
+    QUALITY_SLOT_FIELD_NUMBER: _builtins.int
     slot: _builtins.int
     """The gateway's own number. It must rise, and may skip. Asking again for one of the last 32 slots returns the same
     assignment and applies nothing.
     """
     ages_slot: _builtins.int
     """The slot in which those ages held: they count every delivery before it. Absent means `slot`."""
+    quality_slot: _builtins.int
+    """The slot in which they were measured, at most `slot`. Absent means the last slot heard of."""
     @_builtins.property
     def outcome_slots(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """Outcomes of earlier grants, in any order: the slot of the transmission, the source, and what became of it.
-        Stray, duplicate and expired ones are counted and ignored.
+        Stray, duplicate and expired ones are counted and ignored. An ACK that follows a NACK for the same slot and source,
+        as after a retransmission, credits the delivery.
         """
 
     @_builtins.property
@@ -293,6 +309,12 @@ class Report(_message.Message):
         """How many slots old each sample was when it was sent. Empty means that all were fresh."""
 
     @_builtins.property
+    def outcome_channel_types(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The channel type of each transmission. With it, an outcome counts even if the scheduler made no such grant: a
+        retransmission, a configured grant, or the MAC's own choice. Empty means that only the scheduler's grants count.
+        """
+
+    @_builtins.property
     def age_source_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """Ages of some or all sources, 1 or more, which overrule the scheduler's own count."""
 
@@ -300,7 +322,9 @@ class Report(_message.Message):
     def ages(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
     def joined_source_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """Sources that join, at age 1, or that move to another group and keep their age."""
+        """Sources that join, at age 1, or that move to another group and keep their age. A join of a known source is a sign
+        of life.
+        """
 
     @_builtins.property
     def joined_groups(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
@@ -320,6 +344,14 @@ class Report(_message.Message):
     def substitutions(self) -> _containers.RepeatedCompositeFieldContainer[Global___Substitution]:
         """Earlier slots in which the gateway did not use the scheduler's assignment."""
 
+    @_builtins.property
+    def quality_source_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """Channel measurements of some or all sources. `quality` has a row for each source, laid end to end, with one value
+        for each channel type. Higher is better, on any one scale: SINR in dB, CQI or RSSI. NaN means not measured.
+        """
+
+    @_builtins.property
+    def quality(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
     def __init__(
         self,
         *,
@@ -328,6 +360,7 @@ class Report(_message.Message):
         outcome_source_ids: _abc.Iterable[_builtins.int] | None = ...,
         outcomes: _abc.Iterable[Global___Outcome.ValueType] | None = ...,
         sample_ages: _abc.Iterable[_builtins.int] | None = ...,
+        outcome_channel_types: _abc.Iterable[_builtins.int] | None = ...,
         age_source_ids: _abc.Iterable[_builtins.int] | None = ...,
         ages: _abc.Iterable[_builtins.int] | None = ...,
         ages_slot: _builtins.int | None = ...,
@@ -337,14 +370,22 @@ class Report(_message.Message):
         empty_source_ids: _abc.Iterable[_builtins.int] | None = ...,
         usable: Global___UsableInstances | None = ...,
         substitutions: _abc.Iterable[Global___Substitution] | None = ...,
+        quality_source_ids: _abc.Iterable[_builtins.int] | None = ...,
+        quality: _abc.Iterable[_builtins.float] | None = ...,
+        quality_slot: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_ages_slot", b"_ages_slot", "ages_slot", b"ages_slot", "usable", b"usable"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_ages_slot", b"_ages_slot", "_quality_slot", b"_quality_slot", "ages_slot", b"ages_slot", "quality_slot", b"quality_slot", "usable", b"usable"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ages_slot", b"_ages_slot", "age_source_ids", b"age_source_ids", "ages", b"ages", "ages_slot", b"ages_slot", "empty_source_ids", b"empty_source_ids", "joined_groups", b"joined_groups", "joined_source_ids", b"joined_source_ids", "left_source_ids", b"left_source_ids", "outcome_slots", b"outcome_slots", "outcome_source_ids", b"outcome_source_ids", "outcomes", b"outcomes", "sample_ages", b"sample_ages", "slot", b"slot", "substitutions", b"substitutions", "usable", b"usable"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ages_slot", b"_ages_slot", "_quality_slot", b"_quality_slot", "age_source_ids", b"age_source_ids", "ages", b"ages", "ages_slot", b"ages_slot", "empty_source_ids", b"empty_source_ids", "joined_groups", b"joined_groups", "joined_source_ids", b"joined_source_ids", "left_source_ids", b"left_source_ids", "outcome_channel_types", b"outcome_channel_types", "outcome_slots", b"outcome_slots", "outcome_source_ids", b"outcome_source_ids", "outcomes", b"outcomes", "quality", b"quality", "quality_slot", b"quality_slot", "quality_source_ids", b"quality_source_ids", "sample_ages", b"sample_ages", "slot", b"slot", "substitutions", b"substitutions", "usable", b"usable"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__ages_slot: _TypeAlias = _typing.Literal["ages_slot"]  # noqa: Y015
     _WhichOneofArgType__ages_slot: _TypeAlias = _typing.Literal["_ages_slot", b"_ages_slot"]  # noqa: Y015
+    _WhichOneofReturnType__quality_slot: _TypeAlias = _typing.Literal["quality_slot"]  # noqa: Y015
+    _WhichOneofArgType__quality_slot: _TypeAlias = _typing.Literal["_quality_slot", b"_quality_slot"]  # noqa: Y015
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__ages_slot) -> _WhichOneofReturnType__ages_slot | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__quality_slot) -> _WhichOneofReturnType__quality_slot | None: ...
 
 Global___Report: _TypeAlias = Report  # noqa: Y015
 
@@ -474,11 +515,19 @@ class ScheduleRequest(_message.Message):
     CELL_FIELD_NUMBER: _builtins.int
     RESTART_SLOTS_FIELD_NUMBER: _builtins.int
     REPORT_FIELD_NUMBER: _builtins.int
+    GATEWAY_ID_FIELD_NUMBER: _builtins.int
+    RESUMES_FIELD_NUMBER: _builtins.int
     cell: _builtins.str
     """Needed in the first request, and ignored in later ones."""
     restart_slots: _builtins.bool
     """In the first request: the first report that is accepted follows the cell's last slot, whatever its number.
     Grants in flight are given up then.
+    """
+    gateway_id: _builtins.int
+    """In the first request: a random number above 0 that a gateway keeps for its life. 0 means none."""
+    resumes: _builtins.bool
+    """In the first request: this gateway had the cell before, and is only reconnecting. If a stream of another gateway
+    holds the cell now, this stream ends with ABORTED and that one goes on.
     """
     @_builtins.property
     def report(self) -> Global___Report:
@@ -490,10 +539,12 @@ class ScheduleRequest(_message.Message):
         cell: _builtins.str = ...,
         restart_slots: _builtins.bool = ...,
         report: Global___Report | None = ...,
+        gateway_id: _builtins.int = ...,
+        resumes: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["report", b"report"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cell", b"cell", "report", b"report", "restart_slots", b"restart_slots"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cell", b"cell", "gateway_id", b"gateway_id", "report", b"report", "restart_slots", b"restart_slots", "resumes", b"resumes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -508,28 +559,60 @@ class ScheduleResponse(_message.Message):
     ASSIGNMENT_FIELD_NUMBER: _builtins.int
     REJECTION_FIELD_NUMBER: _builtins.int
     OPENED_FIELD_NUMBER: _builtins.int
+    ENDED_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def assignment(self) -> Global___Assignment: ...
     @_builtins.property
     def rejection(self) -> Global___Rejection: ...
     @_builtins.property
     def opened(self) -> Global___Opened: ...
+    @_builtins.property
+    def ended(self) -> Global___Ended: ...
     def __init__(
         self,
         *,
         assignment: Global___Assignment | None = ...,
         rejection: Global___Rejection | None = ...,
         opened: Global___Opened | None = ...,
+        ended: Global___Ended | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "opened", b"opened", "rejection", b"rejection", "result", b"result"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "ended", b"ended", "opened", b"opened", "rejection", b"rejection", "result", b"result"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "opened", b"opened", "rejection", b"rejection", "result", b"result"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["assignment", b"assignment", "ended", b"ended", "opened", b"opened", "rejection", b"rejection", "result", b"result"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_result: _TypeAlias = _typing.Literal["assignment", "rejection", "opened"]  # noqa: Y015
+    _WhichOneofReturnType_result: _TypeAlias = _typing.Literal["assignment", "rejection", "opened", "ended"]  # noqa: Y015
     _WhichOneofArgType_result: _TypeAlias = _typing.Literal["result", b"result"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_result) -> _WhichOneofReturnType_result | None: ...
 
 Global___ScheduleResponse: _TypeAlias = ScheduleResponse  # noqa: Y015
+
+@_typing.final
+class Ended(_message.Message):
+    """The last response of a stream that the server ends. Some proxies lose a stream's status, and a socket has none.
+    A gRPC stream gets it only if it has the metadata "x-swim-accept: ended". Close the stream when it comes.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STATUS_FIELD_NUMBER: _builtins.int
+    MESSAGE_FIELD_NUMBER: _builtins.int
+    status: _builtins.str
+    """The name of the gRPC status, such as "ABORTED"."""
+    message: _builtins.str
+    """The cause, for people."""
+    def __init__(
+        self,
+        *,
+        status: _builtins.str = ...,
+        message: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["message", b"message", "status", b"status"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Ended: _TypeAlias = Ended  # noqa: Y015
 
 @_typing.final
 class Opened(_message.Message):
