@@ -3,13 +3,16 @@ BIN := .venv/bin
 GENERATE = PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m grpc_tools.protoc -Iproto --python_out=$(1) \
 	--grpc_python_out=$(1) --mypy_out=quiet:$(1) --mypy_grpc_out=quiet:$(1) proto/scheduler/v1/scheduler.proto
 
-.PHONY: demo test lint bench proto contract
+.PHONY: demo test test-slow lint bench proto contract
 
 demo: .venv/has-plot
 	$(BIN)/swim-emulator run paper --slots 20000 --baseline max-age
 
 test: .venv/has-test
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
+
+test-slow: .venv/has-test
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m slow
 
 lint: .venv/has-lint
 	$(BIN)/ruff check

@@ -1,0 +1,74 @@
+"""`swim-scheduler serve`."""
+
+import gc
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from scheduler.connection import Address, parse_address
+from scheduler.terminal import print_json
+
+EXAMPLE = "swim-scheduler serve cell.toml --listen 127.0.0.1:50051 --state-dir state"
+
+
+def _setting(name: str, text: str, metavar: str | None = None, **options: Any) -> Any:
+    envvar = "SWIM_" + name.upper().replace("-", "_")
+    return typer.Option(f"--{name}", envvar=envvar, help=text, metavar=metavar, **options)
+
+
+def serve(
+    cells: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="[CELL]...", envvar="SWIM_CELLS", help="Cell files or site surveys to load at start."),
+    ] = None,
+    listen: Annotated[str, _setting("listen", "The gRPC address; port 0 takes a free one.", "HOST:PORT")] = (
+        "127.0.0.1:50051"
+    ),
+    metrics: Annotated[str, _setting("metrics", "The Prometheus address, or 'off'.", "HOST:PORT")] = "127.0.0.1:9464",
+    state_dir: Annotated[Path | None, _setting("state-dir", "Keep cells and what they learned here.", "DIR")] = None,
+    checkpoint_seconds: Annotated[
+        float, _setting("checkpoint-seconds", "How often to store what was learned.", "S", min=0.01, max=86400)
+    ] = 1.0,
+    table_dir: Annotated[Path | None, _setting("table-dir", "Look for index tables here first.", "DIR")] = None,
+    tls_cert: Annotated[Path | None, _setting("tls-cert", "Serve TLS with this PEM certificate.", "FILE")] = None,
+    tls_key: Annotated[Path | None, _setting("tls-key", "The certificate's private key.", "FILE")] = None,
+    tls_client_ca: Annotated[
+        Path | None, _setting("tls-client-ca", "Require client certificates of this authority.", "FILE")
+    ] = None,
+    token_file: Annotated[Path | None, _setting("token-file", "Require the bearer token in this file.", "FILE")] = None,
+    allow_plaintext: Annotated[bool, _setting("allow-plaintext", "Serve gRPC beyond loopback without TLS.")] = False,
+    max_cells: Annotated[int, _setting("max-cells", "The most cells.", "N", min=1)] = 1024,
+    max_streams: Annotated[int, _setting("max-streams", "The most open streams.", "N", min=1)] = 2048,
+    max_table_mib: Annotated[
+        int, _setting("max-table-mib", "The most memory for all index tables.", "N", min=1)
+    ] = 4096,
+    as_json: Annotated[bool, _setting("json", "Once healthy, print the addresses as one JSON object.")] = False,
+) -> None:
+    """Run the scheduler until SIGTERM or Ctrl-C."""
+    # Collecting among the objects of the imports would add a quarter to the start; the server turns it on again.
+    gc.disable()
+    from scheduler.service.server import serve
+    from scheduler.service.settings import Settings
+
+    def on_ready(grpc_address: Address, metrics_address: Address | None) -> None:
+        if as_json:
+            print_json({"listen": str(grpc_address), "metrics": metrics_address and str(metrics_address)})
+
+    settings = Settings(
+        cell_files=cells or (),
+        listen=parse_address(listen),
+        metrics=None if metrics.lower() == "off" else parse_address(metrics),
+        state_dir=state_dir,
+        checkpoint_seconds=checkpoint_seconds,
+        table_dir=table_dir,
+        tls_cert=tls_cert,
+        tls_key=tls_key,
+        tls_client_ca=tls_client_ca,
+        token_file=token_file,
+        allow_plaintext=allow_plaintext,
+        max_cells=max_cells,
+        max_streams=max_streams,
+        max_table_mib=max_table_mib,
+    )
+    serve(settings, on_ready)
