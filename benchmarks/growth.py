@@ -6,7 +6,7 @@ import tracemalloc
 from collections.abc import Iterator
 
 from benchmarks.measure import Row, microseconds, played, resident_bytes
-from emulator.scenario import Scenario, load_scenario
+from emulator.scenarios.scenario import Scenario, load_scenario
 from scheduler.engine.core import Core
 
 

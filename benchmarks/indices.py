@@ -9,7 +9,7 @@ import numba
 import numpy as np
 
 from benchmarks.measure import Row, in_turns, microseconds, played, speed_up
-from emulator.scenario import load_scenario
+from emulator.scenarios.scenario import load_scenario
 from scheduler.cell import known_success
 from scheduler.engine.planning import Planner, population
 from scheduler.policies.catalog import POLICIES

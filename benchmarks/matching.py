@@ -16,7 +16,7 @@ from ortools.graph.python import min_cost_flow
 from scipy.optimize import linear_sum_assignment
 
 from benchmarks.measure import Row, played, speed_up
-from emulator.scenario import load_scenario
+from emulator.scenarios.scenario import load_scenario
 from scheduler.solver.kernel import Floats, Ints, specialize
 from scheduler.solver.matching import UNMATCHED, match, new_workspace
 

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-from emulator.scenario import Scenario
-from emulator.uplink import Uplink
+from emulator.radio.uplink import Uplink
+from emulator.scenarios.scenario import Scenario
 from scheduler.engine.core import Core
 
 T = TypeVar("T")

@@ -15,11 +15,11 @@ import numpy as np
 
 from benchmarks.empty_stream import KINDS, EmptyStream, empty_stream
 from benchmarks.measure import Row, microseconds, undisturbed
-from emulator.load import Load, measure_load
-from emulator.own_scheduler import own_scheduler
-from emulator.scenario import Scenario, load_scenario
-from emulator.target import Target
-from emulator.uplink import Uplink
+from emulator.radio.uplink import Uplink
+from emulator.runs.load import Load, measure_load
+from emulator.runs.own_scheduler import own_scheduler
+from emulator.runs.target import Target
+from emulator.scenarios.scenario import Scenario, load_scenario
 from scheduler.client.calls import Client
 from scheduler.client.stream import Stream
 from scheduler.solver.kernel import Floats

@@ -9,11 +9,11 @@ from typing import Any
 from unittest import mock
 
 from benchmarks.measure import Row, resident_bytes, undisturbed
-from emulator.load import Load, measure_load, search_load
-from emulator.own_scheduler import own_scheduler
-from emulator.run import Length, run_over_grpc
-from emulator.scenario import load_scenario
-from emulator.target import Target
+from emulator.runs.load import Load, measure_load, search_load
+from emulator.runs.own_scheduler import own_scheduler
+from emulator.runs.run import Length, run_over_grpc
+from emulator.runs.target import Target
+from emulator.scenarios.scenario import load_scenario
 
 
 def _time_to_healthy() -> float:

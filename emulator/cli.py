@@ -8,8 +8,9 @@ from typing import Annotated, Any
 
 import typer
 
-from emulator import options, tables
-from emulator.outputs import IMAGE_SUFFIXES, check_writable, write_csv
+from emulator import options
+from emulator.results import printing
+from emulator.results.outputs import IMAGE_SUFFIXES, check_writable, write_csv
 from scheduler.cell import parse_duration
 from scheduler.errors import InputError
 from scheduler.files.text import at
@@ -62,8 +63,8 @@ def run(
     as_json: AsJson = False,
 ) -> None:
     """Play one scenario, and show the age reached beside the lower bound."""
-    from emulator.run import Length, run_in_process, run_over_grpc
-    from emulator.target import Target
+    from emulator.runs.run import Length, run_in_process, run_over_grpc
+    from emulator.runs.target import Target
 
     if in_process and address is not None:
         raise InputError("--in-process and --target exclude each other; give one")
@@ -88,7 +89,7 @@ def run(
     rival = None if baseline is None else scenario.with_policy(baseline).off_clock()
     check_writable(plot, IMAGE_SUFFIXES)
     if plot:
-        from emulator import plots
+        from emulator.results import plots
     length = Length(slots, warmup, seed, max(1, slots // _PLOT_POINTS) if plot else None)
     with progress("Playing", warmup + slots) as advance:
         if in_process:
@@ -104,7 +105,7 @@ def run(
     if as_json:
         print_json(figures)
     else:
-        tables.print_run(figures, on_clock=scenario.radio.slot_duration is not None, in_process=in_process)
+        printing.print_run(figures, on_clock=scenario.radio.slot_duration is not None, in_process=in_process)
 
 
 @app.command(epilog=example("swim-emulator compare near-far --seeds 5 --csv near-far.csv --plot near-far.png"))
@@ -129,8 +130,8 @@ def compare(
     as_json: AsJson = False,
 ) -> None:
     """Run several policies in process, over several seeds, on the same channels."""
-    from emulator.compare import compare_policies, comparison_rows
-    from emulator.run import Length
+    from emulator.runs.compare import compare_policies, comparison_rows
+    from emulator.runs.run import Length
 
     scenario = options.described_scenario(
         name,
@@ -146,7 +147,7 @@ def compare(
     check_writable(csv)
     check_writable(plot, IMAGE_SUFFIXES)
     if plot:
-        from emulator import plots
+        from emulator.results import plots
     with progress("Comparing", len(chosen) * seeds * (warmup + slots)) as advance:
         comparison = compare_policies(scenario, chosen, seeds, Length(slots, warmup, seed), advance)
     if csv:
@@ -154,7 +155,7 @@ def compare(
         write_csv(csv, rows[0], (row.values() for row in rows))
     if plot:
         plots.plot_comparison(plot, comparison)
-    (print_json if as_json else tables.print_comparison)(comparison)
+    (print_json if as_json else printing.print_comparison)(comparison)
 
 
 @app.command(epilog=example("swim-emulator reproduce --out figures"))
@@ -167,7 +168,7 @@ def reproduce(
     as_json: AsJson = False,
 ) -> None:
     """Make figures 3, 4(a-c) and 5(a-c) of the SWIM paper, and show its claims beside our values."""
-    from emulator.reproduce import FIGURES, Reproduction, slots_to_reproduce
+    from emulator.runs.reproduce import FIGURES, Reproduction, slots_to_reproduce
 
     files = [out / f"figure-{figure}.{suffix}" for figure in FIGURES for suffix in ("png", "csv")]
     for file in files:
@@ -230,8 +231,8 @@ def load(
     as_json: AsJson = False,
 ) -> None:
     """Play many cells on the clock. Times count from when each report should have left, so no stall is hidden."""
-    from emulator.load import Load, measure_load, search_load
-    from emulator.target import Target
+    from emulator.runs.load import Load, measure_load, search_load
+    from emulator.runs.target import Target
 
     target = Target(address, tls_ca, tls_cert, tls_key, token_file, allow_plaintext)
     with at("--duration"):
@@ -256,7 +257,7 @@ def load(
                 return measure_load(test, count, running, advance)
 
         figures = search_load(measure, cells, max_missed) if search else measure(cells)
-    (print_json if as_json else tables.print_load)(figures)
+    (print_json if as_json else printing.print_load)(figures)
 
 
 def main() -> None:

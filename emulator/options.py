@@ -10,7 +10,7 @@ from scheduler.errors import InputError
 from scheduler.terminal import parse_list
 
 if TYPE_CHECKING:
-    from emulator.scenario import Scenario
+    from emulator.scenarios.scenario import Scenario
 
 
 def _not_huge(value: int) -> int:
@@ -81,7 +81,7 @@ def described_scenario(
     learn: bool,
     feedback_delay: int | None,
 ) -> "Scenario":
-    from emulator.scenario import load_scenario
+    from emulator.scenarios.scenario import load_scenario
 
     chosen = None if channels is None else parse_list(channels, int, "--channels", "11,15,22")
     scenario = load_scenario(name, gateway, chosen, average).scaled(scale)

@@ -1,5 +1,5 @@
-from emulator.scenario import Scenario
-from emulator.settings import Radio
+from emulator.scenarios.scenario import Scenario
+from emulator.scenarios.settings import Radio
 from scheduler import Cell, ChannelType, Group
 
 

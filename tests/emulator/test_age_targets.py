@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from emulator.run import Length, run_in_process
-from emulator.scenario import load_scenario
+from emulator.runs.run import Length, run_in_process
+from emulator.scenarios.scenario import load_scenario
 from scheduler import Cell, ChannelType, Group
 from tests.emulator.scenarios import scenario_of
 

@@ -10,11 +10,11 @@ from pathlib import Path
 import pytest
 
 from emulator.cli import app
-from emulator.load import search_load
-from emulator.own_scheduler import own_scheduler
-from emulator.run import Length, run_over_grpc
-from emulator.scenario import load_scenario
-from emulator.target import Target
+from emulator.runs.load import search_load
+from emulator.runs.own_scheduler import own_scheduler
+from emulator.runs.run import Length, run_over_grpc
+from emulator.runs.target import Target
+from emulator.scenarios.scenario import load_scenario
 from scheduler import Client
 from tests.commands import SCENARIOS, command_json, invoke, invoke_json, run_command
 
@@ -140,7 +140,8 @@ def test_bad_input_gets_one_line_and_no_output(tmp_path, arguments, code, compla
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_its_own_scheduler_does_not_outlive_a_killed_emulator():
-    code = "from emulator.own_scheduler import *\nwith own_scheduler() as child: print(child.pid, flush=True); input()"
+    code = "from emulator.runs.own_scheduler import *\n"
+    code += "with own_scheduler() as child: print(child.pid, flush=True); input()"
     with subprocess.Popen([sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as parent:
         command_line = Path("/proc", parent.stdout.readline().decode().strip(), "cmdline")
         assert b"serve" in command_line.read_bytes()

@@ -1,9 +1,9 @@
 import pytest
 
-from emulator.run import Length, run_in_process
-from emulator.scenario import BUNDLED, load_scenario
-from emulator.settings import parse_duration
-from emulator.world import World
+from emulator.radio.world import World
+from emulator.runs.run import Length, run_in_process
+from emulator.scenarios.scenario import BUNDLED, load_scenario
+from emulator.scenarios.settings import parse_duration
 from scheduler import InputError
 from tests.commands import SCENARIOS
 

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from emulator.trace import looks_like_trace, read_trace
+from emulator.scenarios.trace import looks_like_trace, read_trace
 from scheduler import limits
 from scheduler.errors import InputError, LimitError
 

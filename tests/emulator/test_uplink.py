@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from emulator.figures import age_figures
-from emulator.uplink import Uplink
+from emulator.radio.uplink import Uplink
+from emulator.results.ages import age_figures
 from scheduler import Assignment, Outcome, ServiceError
 from tests.emulator.scenarios import scenario_of, small_cell
 

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from emulator.own_scheduler import own_scheduler
+from emulator.runs.own_scheduler import own_scheduler
 from scheduler import Client
 from scheduler.sizing import size_cell
 from tests.deploy.processes import ROOT, run, system_tool

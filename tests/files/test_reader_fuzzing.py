@@ -9,7 +9,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from emulator.trace import read_trace
+from emulator.scenarios.trace import read_trace
 from scheduler.errors import InputError
 from scheduler.files.cell_file import load_cell
 

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from emulator.settings import Event, Radio
-from emulator.trace import Trace, looks_like_trace, read_trace
+from emulator.scenarios.settings import Event, Radio
+from emulator.scenarios.trace import Trace, looks_like_trace, read_trace
 from scheduler import limits
 from scheduler.cell import POLICY_NAMES, Cell, ChannelType, Model, check_limit, parse, suggestion
 from scheduler.errors import InputError
 from scheduler.files.cell_file import read_cell_file
 from scheduler.files.text import at, naming
 
-_FOLDER = Path(__file__).parent / "scenarios"
+_FOLDER = Path(__file__).parent
 BUNDLED = (*sorted(path.stem for path in _FOLDER.glob("*.toml")), "large")
 
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emulator import air
-from emulator.air import FOREVER, Air
-from emulator.scenario import Scenario, updated
-from emulator.settings import Event
+from emulator.radio import air
+from emulator.radio.air import FOREVER, Air
+from emulator.scenarios.scenario import Scenario, updated
+from emulator.scenarios.settings import Event
 from scheduler.cell import Cell
 from scheduler.errors import InputError
 from scheduler.sizing import Demand

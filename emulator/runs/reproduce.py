@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from emulator import plots
-from emulator.outputs import write_csv
-from emulator.run import Length, Result, run_in_process
-from emulator.scenario import load_scenario
+from emulator.results import plots
+from emulator.results.outputs import write_csv
+from emulator.runs.run import Length, Result, run_in_process
+from emulator.scenarios.scenario import load_scenario
 from scheduler.sizing import demand_of
 from scheduler.solver.bound import bound_at, fluid_bound
 from scheduler.solver.kernel import Floats
@@ -33,7 +33,7 @@ class Reproduction:
 
     def __init__(self, folder: Path, slots: int, seed: int, advance: Callable[[float], None]) -> None:
         self._folder, self._slots, self._seed, self._advance = folder, slots, seed, advance
-        self._paper = load_scenario(str(Path(__file__).parent / "scenarios" / "paper.toml")).with_cell(
+        self._paper = load_scenario(str(Path(__file__).parents[1] / "scenarios" / "paper.toml")).with_cell(
             epoch_slots=_EPOCH
         )
         self._bound = fluid_bound(*demand_of(self._paper.cell))

@@ -11,13 +11,13 @@ from multiprocessing.synchronize import Barrier
 from threading import BrokenBarrierError
 from typing import Any, NamedTuple
 
-from emulator.clock import ClockedCell, play_on_clock
-from emulator.figures import mean_bound, ratio
-from emulator.latencies import Latencies
-from emulator.run import prepared
-from emulator.scenario import Scenario
-from emulator.target import Target, borrowed_cell
-from emulator.uplink import Uplink
+from emulator.radio.uplink import Uplink
+from emulator.results.ages import mean_bound, ratio
+from emulator.results.latencies import Latencies
+from emulator.runs.clock import ClockedCell, play_on_clock
+from emulator.runs.run import prepared
+from emulator.runs.target import Target, borrowed_cell
+from emulator.scenarios.scenario import Scenario
 from scheduler.errors import InputError, ServiceError
 
 # An emulator that is this far behind its own clock will not catch up, and measures nothing but itself.

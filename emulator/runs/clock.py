@@ -6,8 +6,8 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 
-from emulator.latencies import Latencies
-from emulator.uplink import Uplink
+from emulator.radio.uplink import Uplink
+from emulator.results.latencies import Latencies
 from scheduler.cell import Cell
 from scheduler.client.calls import Client
 from scheduler.client.gateway import Gateway

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from emulator import air
-from emulator.uplink import Uplink
+from emulator.radio import air
+from emulator.radio.uplink import Uplink
 from scheduler.solver.bound import fluid_bound
 
 # Out of reach for a smaller share of the measured slots, a source is not worth setting apart.

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from emulator.own_scheduler import own_scheduler
-from emulator.scenario import Scenario
+from emulator.runs.own_scheduler import own_scheduler
+from emulator.scenarios.scenario import Scenario
 from scheduler.client.calls import Client
 from scheduler.errors import InputError, ServiceError
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from emulator.run import History
+from emulator.runs.run import History
 from scheduler.errors import InputError
 from scheduler.files.text import replacing
 from scheduler.solver.kernel import Floats

@@ -4,9 +4,9 @@ import collections
 
 import numpy as np
 
-from emulator import air
-from emulator.scenario import Scenario
-from emulator.world import World
+from emulator.radio import air
+from emulator.radio.world import World
+from emulator.scenarios.scenario import Scenario
 from scheduler.errors import ServiceError
 from scheduler.messages import NO_VALUES, Assignment, Report
 from scheduler.solver.kernel import specialize

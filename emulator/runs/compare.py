@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from emulator.run import Length, run_in_process
-from emulator.scenario import Scenario
+from emulator.runs.run import Length, run_in_process
+from emulator.scenarios.scenario import Scenario
 
 
 def compare_policies(

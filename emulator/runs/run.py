@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from emulator.clock import ClockedCell, play_on_clock
-from emulator.figures import age_figures, bound_steps, ratio
-from emulator.latencies import Latencies
-from emulator.scenario import Scenario
-from emulator.target import Target, borrowed_cell
-from emulator.uplink import Uplink
+from emulator.radio.uplink import Uplink
+from emulator.results.ages import age_figures, bound_steps, ratio
+from emulator.results.latencies import Latencies
+from emulator.runs.clock import ClockedCell, play_on_clock
+from emulator.runs.target import Target, borrowed_cell
+from emulator.scenarios.scenario import Scenario
 from scheduler.cell import Cell
 from scheduler.client.calls import Client
 from scheduler.errors import InputError, ServiceError

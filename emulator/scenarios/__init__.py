@@ -1,0 +1,1 @@
+"""What is played: cells, the settings of their radio, traces, and the bundled files."""
