@@ -104,6 +104,37 @@ REJECTION_CODE_LIMIT: RejectionCode.ValueType  # 6
 """A list is too long, or the joins would take the cell past its limit of sources."""
 Global___RejectionCode: _TypeAlias = RejectionCode  # noqa: Y015
 
+class _StaleReason:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _StaleReasonEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_StaleReason.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    STALE_REASON_UNSPECIFIED: _StaleReason.ValueType  # 0
+    """Also stands for a reason that a later release adds."""
+    STALE_REASON_WAITING: _StaleReason.ValueType  # 1
+    """Nothing is wrong with it: others are worth more for now."""
+    STALE_REASON_BAD_LINK: _StaleReason.ValueType  # 2
+    """Its transmissions fail."""
+    STALE_REASON_NOTHING_TO_SEND: _StaleReason.ValueType  # 3
+    """It has no newer sample."""
+    STALE_REASON_DEAD: _StaleReason.ValueType  # 4
+    """It stopped answering, and is only probed."""
+
+class StaleReason(_StaleReason, metaclass=_StaleReasonEnumTypeWrapper): ...
+
+STALE_REASON_UNSPECIFIED: StaleReason.ValueType  # 0
+"""Also stands for a reason that a later release adds."""
+STALE_REASON_WAITING: StaleReason.ValueType  # 1
+"""Nothing is wrong with it: others are worth more for now."""
+STALE_REASON_BAD_LINK: StaleReason.ValueType  # 2
+"""Its transmissions fail."""
+STALE_REASON_NOTHING_TO_SEND: StaleReason.ValueType  # 3
+"""It has no newer sample."""
+STALE_REASON_DEAD: StaleReason.ValueType  # 4
+"""It stopped answering, and is only probed."""
+Global___StaleReason: _TypeAlias = StaleReason  # noqa: Y015
+
 @_typing.final
 class Cell(_message.Message):
     """One base station's channel types, sources and settings."""
@@ -124,7 +155,9 @@ class Cell(_message.Message):
     name: _builtins.str
     """Unique on the server; 1 to 200 characters, as are the other names."""
     policy: _builtins.str
-    """"swim", "lagrangian", "max-weight", "max-age", "rounded" or "round-robin". Empty means "swim"."""
+    """"swim", "lagrangian", "max-weight", "max-age", "rounded" or "round-robin". Empty means "swim".
+    "own:NAME" is a policy that the server's operator loaded with `serve --policy`.
+    """
     epoch_slots: _builtins.int
     """Slots between updates of the dual costs. Absent means 50, or more for a table too large to refresh that often."""
     cost_step: _builtins.float
@@ -970,3 +1003,301 @@ class GetSnapshotResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___GetSnapshotResponse: _TypeAlias = GetSnapshotResponse  # noqa: Y015
+
+@_typing.final
+class GetStatusRequest(_message.Message):
+    """The cells to describe."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    STALEST_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    """Empty means every cell, without groups, channel types and sources."""
+    stalest: _builtins.int
+    """How many of the named cell's stalest sources to list, at most 1,000. 0 means 10."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        stalest: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "stalest", b"stalest"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetStatusRequest: _TypeAlias = GetStatusRequest  # noqa: Y015
+
+@_typing.final
+class GetStatusResponse(_message.Message):
+    """What a server is doing."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CELLS_FIELD_NUMBER: _builtins.int
+    UPTIME_SECONDS_FIELD_NUMBER: _builtins.int
+    uptime_seconds: _builtins.float
+    @_builtins.property
+    def cells(self) -> _containers.RepeatedCompositeFieldContainer[Global___CellStatus]:
+        """Sorted by name."""
+
+    def __init__(
+        self,
+        *,
+        cells: _abc.Iterable[Global___CellStatus] | None = ...,
+        uptime_seconds: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cells", b"cells", "uptime_seconds", b"uptime_seconds"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___GetStatusResponse: _TypeAlias = GetStatusResponse  # noqa: Y015
+
+@_typing.final
+class CellStatus(_message.Message):
+    """How one cell is doing. Ages are in slots, and leave dead sources out. "Recent" means over `recent_seconds`."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    POLICY_FIELD_NUMBER: _builtins.int
+    SLOT_DURATION_FIELD_NUMBER: _builtins.int
+    TRANSPORT_FIELD_NUMBER: _builtins.int
+    PEER_FIELD_NUMBER: _builtins.int
+    LAST_SLOT_FIELD_NUMBER: _builtins.int
+    IDLE_SECONDS_FIELD_NUMBER: _builtins.int
+    SOURCES_FIELD_NUMBER: _builtins.int
+    DEAD_SOURCES_FIELD_NUMBER: _builtins.int
+    SLOTS_FIELD_NUMBER: _builtins.int
+    LATE_SLOTS_FIELD_NUMBER: _builtins.int
+    REJECTED_REPORTS_FIELD_NUMBER: _builtins.int
+    RECENT_SECONDS_FIELD_NUMBER: _builtins.int
+    SLOTS_PER_SECOND_FIELD_NUMBER: _builtins.int
+    LATE_SHARE_FIELD_NUMBER: _builtins.int
+    TOTAL_AGE_FIELD_NUMBER: _builtins.int
+    BOUND_FIELD_NUMBER: _builtins.int
+    MEAN_AGE_FIELD_NUMBER: _builtins.int
+    MAX_AGE_FIELD_NUMBER: _builtins.int
+    GROUPS_FIELD_NUMBER: _builtins.int
+    CHANNEL_TYPES_FIELD_NUMBER: _builtins.int
+    STALEST_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    policy: _builtins.str
+    slot_duration: _builtins.float
+    """As in Cell."""
+    transport: _builtins.str
+    """How the cell's stream is connected: "grpc" or "socket". Empty means that it has none."""
+    peer: _builtins.str
+    """The other end of that stream, for people: an address, or a process id."""
+    last_slot: _builtins.int
+    """The last slot decided, and how long ago. Absent if there was none since the server started."""
+    idle_seconds: _builtins.float
+    sources: _builtins.int
+    """All sources, and those of them that are only probed."""
+    dead_sources: _builtins.int
+    slots: _builtins.int
+    """Totals since the server started: slots decided, slots in which the gateway did not use the assignment, which is
+    usually because it came late, and reports refused.
+    """
+    late_slots: _builtins.int
+    rejected_reports: _builtins.int
+    recent_seconds: _builtins.float
+    """The last 5 to 10 s, or less for a new cell."""
+    slots_per_second: _builtins.float
+    late_share: _builtins.float
+    """The share, 0 to 1, of recent slots that were late. Absent without recent slots, as is `total_age`."""
+    total_age: _builtins.float
+    """The total weighted age, averaged over recent slots, and the least that any policy could reach."""
+    bound: _builtins.float
+    mean_age: _builtins.float
+    """The sources' mean and greatest age in the last slot. Absent without sources."""
+    max_age: _builtins.float
+    @_builtins.property
+    def groups(self) -> _containers.RepeatedCompositeFieldContainer[Global___GroupStatus]:
+        """Only for a cell that was asked for by name. Groups and channel types are in the cell's order."""
+
+    @_builtins.property
+    def channel_types(self) -> _containers.RepeatedCompositeFieldContainer[Global___ChannelTypeStatus]: ...
+    @_builtins.property
+    def stalest(self) -> _containers.RepeatedCompositeFieldContainer[Global___StaleSource]:
+        """Oldest first, dead ones too."""
+
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        policy: _builtins.str = ...,
+        slot_duration: _builtins.float | None = ...,
+        transport: _builtins.str = ...,
+        peer: _builtins.str = ...,
+        last_slot: _builtins.int | None = ...,
+        idle_seconds: _builtins.float | None = ...,
+        sources: _builtins.int = ...,
+        dead_sources: _builtins.int = ...,
+        slots: _builtins.int = ...,
+        late_slots: _builtins.int = ...,
+        rejected_reports: _builtins.int = ...,
+        recent_seconds: _builtins.float = ...,
+        slots_per_second: _builtins.float = ...,
+        late_share: _builtins.float | None = ...,
+        total_age: _builtins.float | None = ...,
+        bound: _builtins.float = ...,
+        mean_age: _builtins.float | None = ...,
+        max_age: _builtins.float | None = ...,
+        groups: _abc.Iterable[Global___GroupStatus] | None = ...,
+        channel_types: _abc.Iterable[Global___ChannelTypeStatus] | None = ...,
+        stalest: _abc.Iterable[Global___StaleSource] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_idle_seconds", b"_idle_seconds", "_last_slot", b"_last_slot", "_late_share", b"_late_share", "_max_age", b"_max_age", "_mean_age", b"_mean_age", "_slot_duration", b"_slot_duration", "_total_age", b"_total_age", "idle_seconds", b"idle_seconds", "last_slot", b"last_slot", "late_share", b"late_share", "max_age", b"max_age", "mean_age", b"mean_age", "slot_duration", b"slot_duration", "total_age", b"total_age"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_idle_seconds", b"_idle_seconds", "_last_slot", b"_last_slot", "_late_share", b"_late_share", "_max_age", b"_max_age", "_mean_age", b"_mean_age", "_slot_duration", b"_slot_duration", "_total_age", b"_total_age", "bound", b"bound", "channel_types", b"channel_types", "dead_sources", b"dead_sources", "groups", b"groups", "idle_seconds", b"idle_seconds", "last_slot", b"last_slot", "late_share", b"late_share", "late_slots", b"late_slots", "max_age", b"max_age", "mean_age", b"mean_age", "name", b"name", "peer", b"peer", "policy", b"policy", "recent_seconds", b"recent_seconds", "rejected_reports", b"rejected_reports", "slot_duration", b"slot_duration", "slots", b"slots", "slots_per_second", b"slots_per_second", "sources", b"sources", "stalest", b"stalest", "total_age", b"total_age", "transport", b"transport"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__idle_seconds: _TypeAlias = _typing.Literal["idle_seconds"]  # noqa: Y015
+    _WhichOneofArgType__idle_seconds: _TypeAlias = _typing.Literal["_idle_seconds", b"_idle_seconds"]  # noqa: Y015
+    _WhichOneofReturnType__last_slot: _TypeAlias = _typing.Literal["last_slot"]  # noqa: Y015
+    _WhichOneofArgType__last_slot: _TypeAlias = _typing.Literal["_last_slot", b"_last_slot"]  # noqa: Y015
+    _WhichOneofReturnType__late_share: _TypeAlias = _typing.Literal["late_share"]  # noqa: Y015
+    _WhichOneofArgType__late_share: _TypeAlias = _typing.Literal["_late_share", b"_late_share"]  # noqa: Y015
+    _WhichOneofReturnType__max_age: _TypeAlias = _typing.Literal["max_age"]  # noqa: Y015
+    _WhichOneofArgType__max_age: _TypeAlias = _typing.Literal["_max_age", b"_max_age"]  # noqa: Y015
+    _WhichOneofReturnType__mean_age: _TypeAlias = _typing.Literal["mean_age"]  # noqa: Y015
+    _WhichOneofArgType__mean_age: _TypeAlias = _typing.Literal["_mean_age", b"_mean_age"]  # noqa: Y015
+    _WhichOneofReturnType__slot_duration: _TypeAlias = _typing.Literal["slot_duration"]  # noqa: Y015
+    _WhichOneofArgType__slot_duration: _TypeAlias = _typing.Literal["_slot_duration", b"_slot_duration"]  # noqa: Y015
+    _WhichOneofReturnType__total_age: _TypeAlias = _typing.Literal["total_age"]  # noqa: Y015
+    _WhichOneofArgType__total_age: _TypeAlias = _typing.Literal["_total_age", b"_total_age"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__idle_seconds) -> _WhichOneofReturnType__idle_seconds | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__last_slot) -> _WhichOneofReturnType__last_slot | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__late_share) -> _WhichOneofReturnType__late_share | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_age) -> _WhichOneofReturnType__max_age | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__mean_age) -> _WhichOneofReturnType__mean_age | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__slot_duration) -> _WhichOneofReturnType__slot_duration | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__total_age) -> _WhichOneofReturnType__total_age | None: ...
+
+Global___CellStatus: _TypeAlias = CellStatus  # noqa: Y015
+
+@_typing.final
+class GroupStatus(_message.Message):
+    """How one group is doing."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    WEIGHT_FIELD_NUMBER: _builtins.int
+    LIVING_SOURCES_FIELD_NUMBER: _builtins.int
+    MEAN_AGE_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    weight: _builtins.float
+    living_sources: _builtins.int
+    """Those that are not dead, and their mean age in the last slot. Absent if there is none."""
+    mean_age: _builtins.float
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        weight: _builtins.float = ...,
+        living_sources: _builtins.int = ...,
+        mean_age: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_mean_age", b"_mean_age", "mean_age", b"mean_age"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_mean_age", b"_mean_age", "living_sources", b"living_sources", "mean_age", b"mean_age", "name", b"name", "weight", b"weight"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__mean_age: _TypeAlias = _typing.Literal["mean_age"]  # noqa: Y015
+    _WhichOneofArgType__mean_age: _TypeAlias = _typing.Literal["_mean_age", b"_mean_age"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__mean_age) -> _WhichOneofReturnType__mean_age | None: ...
+
+Global___GroupStatus: _TypeAlias = GroupStatus  # noqa: Y015
+
+@_typing.final
+class ChannelTypeStatus(_message.Message):
+    """How one channel type was used recently. A share is 0 to 1, and absent if there was nothing to count."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    COUNT_FIELD_NUMBER: _builtins.int
+    DUAL_COST_FIELD_NUMBER: _builtins.int
+    USED_SHARE_FIELD_NUMBER: _builtins.int
+    ACK_SHARE_FIELD_NUMBER: _builtins.int
+    NOT_SENT_SHARE_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    count: _builtins.int
+    dual_cost: _builtins.float
+    used_share: _builtins.float
+    """Of its usable instances, those that were granted."""
+    ack_share: _builtins.float
+    """Of its transmissions, those that were acknowledged."""
+    not_sent_share: _builtins.float
+    """Of its grants with an outcome, those that were not used."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        count: _builtins.int = ...,
+        dual_cost: _builtins.float = ...,
+        used_share: _builtins.float | None = ...,
+        ack_share: _builtins.float | None = ...,
+        not_sent_share: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_ack_share", b"_ack_share", "_not_sent_share", b"_not_sent_share", "_used_share", b"_used_share", "ack_share", b"ack_share", "not_sent_share", b"not_sent_share", "used_share", b"used_share"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ack_share", b"_ack_share", "_not_sent_share", b"_not_sent_share", "_used_share", b"_used_share", "ack_share", b"ack_share", "count", b"count", "dual_cost", b"dual_cost", "name", b"name", "not_sent_share", b"not_sent_share", "used_share", b"used_share"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__ack_share: _TypeAlias = _typing.Literal["ack_share"]  # noqa: Y015
+    _WhichOneofArgType__ack_share: _TypeAlias = _typing.Literal["_ack_share", b"_ack_share"]  # noqa: Y015
+    _WhichOneofReturnType__not_sent_share: _TypeAlias = _typing.Literal["not_sent_share"]  # noqa: Y015
+    _WhichOneofArgType__not_sent_share: _TypeAlias = _typing.Literal["_not_sent_share", b"_not_sent_share"]  # noqa: Y015
+    _WhichOneofReturnType__used_share: _TypeAlias = _typing.Literal["used_share"]  # noqa: Y015
+    _WhichOneofArgType__used_share: _TypeAlias = _typing.Literal["_used_share", b"_used_share"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__ack_share) -> _WhichOneofReturnType__ack_share | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__not_sent_share) -> _WhichOneofReturnType__not_sent_share | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__used_share) -> _WhichOneofReturnType__used_share | None: ...
+
+Global___ChannelTypeStatus: _TypeAlias = ChannelTypeStatus  # noqa: Y015
+
+@_typing.final
+class StaleSource(_message.Message):
+    """A source, and why its age is what it is."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SOURCE_ID_FIELD_NUMBER: _builtins.int
+    GROUP_FIELD_NUMBER: _builtins.int
+    AGE_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    source_id: _builtins.int
+    group: _builtins.str
+    """Its group's name."""
+    age: _builtins.int
+    """In slots."""
+    reason: Global___StaleReason.ValueType
+    def __init__(
+        self,
+        *,
+        source_id: _builtins.int = ...,
+        group: _builtins.str = ...,
+        age: _builtins.int = ...,
+        reason: Global___StaleReason.ValueType = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["age", b"age", "group", b"group", "reason", b"reason", "source_id", b"source_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___StaleSource: _TypeAlias = StaleSource  # noqa: Y015

@@ -72,6 +72,11 @@ class SchedulerServiceStub:
                 request_serializer=scheduler_dot_v1_dot_scheduler__pb2.GetSnapshotRequest.SerializeToString,
                 response_deserializer=scheduler_dot_v1_dot_scheduler__pb2.GetSnapshotResponse.FromString,
                 _registered_method=True)
+        self.GetStatus = channel.unary_unary(
+                '/scheduler.v1.SchedulerService/GetStatus',
+                request_serializer=scheduler_dot_v1_dot_scheduler__pb2.GetStatusRequest.SerializeToString,
+                response_deserializer=scheduler_dot_v1_dot_scheduler__pb2.GetStatusResponse.FromString,
+                _registered_method=True)
         self.Schedule = channel.stream_stream(
                 '/scheduler.v1.SchedulerService/Schedule',
                 request_serializer=scheduler_dot_v1_dot_scheduler__pb2.ScheduleRequest.SerializeToString,
@@ -137,6 +142,13 @@ class SchedulerServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def GetStatus(self, request, context):
+        """Returns what the server is doing, for people: a line for each cell, or one cell in detail.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def Schedule(self, request_iterator, context):
         """One response for each request, in order. A client need not wait for one before it sends the next request.
         A newer stream for the cell ends this one with ABORTED. A server that shuts down ends it with UNAVAILABLE.
@@ -184,6 +196,11 @@ def add_SchedulerServiceServicer_to_server(servicer, server):
                     servicer.GetSnapshot,
                     request_deserializer=scheduler_dot_v1_dot_scheduler__pb2.GetSnapshotRequest.FromString,
                     response_serializer=scheduler_dot_v1_dot_scheduler__pb2.GetSnapshotResponse.SerializeToString,
+            ),
+            'GetStatus': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetStatus,
+                    request_deserializer=scheduler_dot_v1_dot_scheduler__pb2.GetStatusRequest.FromString,
+                    response_serializer=scheduler_dot_v1_dot_scheduler__pb2.GetStatusResponse.SerializeToString,
             ),
             'Schedule': grpc.stream_stream_rpc_method_handler(
                     servicer.Schedule,
@@ -366,6 +383,33 @@ class SchedulerService:
             '/scheduler.v1.SchedulerService/GetSnapshot',
             scheduler_dot_v1_dot_scheduler__pb2.GetSnapshotRequest.SerializeToString,
             scheduler_dot_v1_dot_scheduler__pb2.GetSnapshotResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetStatus(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/scheduler.v1.SchedulerService/GetStatus',
+            scheduler_dot_v1_dot_scheduler__pb2.GetStatusRequest.SerializeToString,
+            scheduler_dot_v1_dot_scheduler__pb2.GetStatusResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -53,6 +53,8 @@ class SchedulerServiceStub:
     """Deletes a cell, and ends its stream with NOT_FOUND."""
     GetSnapshot: _grpc.UnaryUnaryMultiCallable[_scheduler_pb2.GetSnapshotRequest, _scheduler_pb2.GetSnapshotResponse]
     """Returns what a cell has come to know: ages, dual costs, dead sources and estimated probabilities."""
+    GetStatus: _grpc.UnaryUnaryMultiCallable[_scheduler_pb2.GetStatusRequest, _scheduler_pb2.GetStatusResponse]
+    """Returns what the server is doing, for people: a line for each cell, or one cell in detail."""
     Schedule: _grpc.StreamStreamMultiCallable[_scheduler_pb2.ScheduleRequest, _scheduler_pb2.ScheduleResponse]
     """One response for each request, in order. A client need not wait for one before it sends the next request.
     A newer stream for the cell ends this one with ABORTED. A server that shuts down ends it with UNAVAILABLE.
@@ -85,6 +87,8 @@ class SchedulerServiceAsyncStub(SchedulerServiceStub):
     """Deletes a cell, and ends its stream with NOT_FOUND."""
     GetSnapshot: _aio.UnaryUnaryMultiCallable[_scheduler_pb2.GetSnapshotRequest, _scheduler_pb2.GetSnapshotResponse]  # type: ignore[assignment]
     """Returns what a cell has come to know: ages, dual costs, dead sources and estimated probabilities."""
+    GetStatus: _aio.UnaryUnaryMultiCallable[_scheduler_pb2.GetStatusRequest, _scheduler_pb2.GetStatusResponse]  # type: ignore[assignment]
+    """Returns what the server is doing, for people: a line for each cell, or one cell in detail."""
     Schedule: _aio.StreamStreamMultiCallable[_scheduler_pb2.ScheduleRequest, _scheduler_pb2.ScheduleResponse]  # type: ignore[assignment]
     """One response for each request, in order. A client need not wait for one before it sends the next request.
     A newer stream for the cell ends this one with ABORTED. A server that shuts down ends it with UNAVAILABLE.
@@ -150,6 +154,14 @@ class SchedulerServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_scheduler_pb2.GetSnapshotResponse, _abc.Awaitable[_scheduler_pb2.GetSnapshotResponse]]:
         """Returns what a cell has come to know: ages, dual costs, dead sources and estimated probabilities."""
+
+    @_abc_1.abstractmethod
+    def GetStatus(
+        self,
+        request: _scheduler_pb2.GetStatusRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_scheduler_pb2.GetStatusResponse, _abc.Awaitable[_scheduler_pb2.GetStatusResponse]]:
+        """Returns what the server is doing, for people: a line for each cell, or one cell in detail."""
 
     @_abc_1.abstractmethod
     def Schedule(
