@@ -28,13 +28,20 @@ from scheduler.service.registry import Registry
 from scheduler.service.servicer import Servicer
 from scheduler.service.settings import Settings
 from scheduler.service.store import Store
+from scheduler.service.streams import FAREWELL_SECONDS, Streams
 from scheduler.service.warmup import warm_up
 from scheduler.solver.background import enter_background
 
 log = logging.getLogger(__name__)
 
 _OPTIONS = [
-    *wire.KEEPALIVE_OPTIONS,
+    # A frozen gateway is noticed within a minute. There is no hurry, since a newer stream takes its cell at once, and
+    # an answer to a ping can be long in coming: a synchronous C++ client reads its socket only every 5 s while it
+    # makes no call, and on a slow link the ping waits behind megabytes of a snapshot.
+    ("grpc.keepalive_time_ms", 10_000),
+    ("grpc.keepalive_timeout_ms", 50_000),
+    ("grpc.http2.ping_timeout_ms", 50_000),
+    ("grpc.http2.max_pings_without_data", 0),
     ("grpc.enable_channelz", 0),
     ("grpc.so_reuseport", 0),  # or a second server would share the port in silence
     ("grpc.max_receive_message_length", limits.MESSAGE_BYTES),
@@ -43,7 +50,7 @@ _OPTIONS = [
 ]
 # How long a scrape or a refresh may keep the interpreter's lock from a slot. Python's default is 5 ms.
 _SWITCH_SECONDS = 20e-6
-_GRACE_SECONDS = 1.0
+_GRACE_SECONDS = 2 * FAREWELL_SECONDS
 
 OnReady = Callable[[Address, Address | None], None]
 
@@ -69,9 +76,8 @@ def serve(settings: Settings, on_ready: OnReady) -> None:
         folders = [settings.table_dir] if settings.table_dir else []
         folders += [path.parent for path in settings.cell_files]
         registry = Registry(threads, store, folders, settings.max_cells, settings.max_table_mib * 2**20)
-        uvloop.run(
-            _run(settings, registry, Servicer(registry, token, settings.max_streams), credentials, files, on_ready)
-        )
+        servicer = Servicer(registry, Streams(registry, settings.max_streams), token)
+        uvloop.run(_run(settings, registry, servicer, credentials, files, on_ready))
 
 
 async def _run(
@@ -111,7 +117,7 @@ async def _run(
     await stop.wait()
     await health_servicer.enter_graceful_shutdown()
     # An idle stream would use up the whole grace.
-    servicer.end_streams()
+    servicer.streams.end_all()
     await server.stop(_GRACE_SECONDS)
     for task in upkeep:
         task.cancel()

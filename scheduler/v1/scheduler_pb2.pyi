@@ -851,8 +851,13 @@ class UpdateCellRequest(_message.Message):
 
     CELL_FIELD_NUMBER: _builtins.int
     KEEP_SOURCES_FIELD_NUMBER: _builtins.int
+    GATEWAY_ID_FIELD_NUMBER: _builtins.int
     keep_sources: _builtins.bool
     """Ignores source_ids: each source stays in the group of the same name, or leaves if that group is gone."""
+    gateway_id: _builtins.int
+    """As in ScheduleRequest. If it is above 0 and a stream of another gateway holds the cell, the call gets ABORTED and
+    changes nothing.
+    """
     @_builtins.property
     def cell(self) -> Global___Cell:
         """Its channel types must keep their names and order. Groups are matched by name; a group whose success and learning
@@ -864,10 +869,11 @@ class UpdateCellRequest(_message.Message):
         *,
         cell: Global___Cell | None = ...,
         keep_sources: _builtins.bool = ...,
+        gateway_id: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["cell", b"cell"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cell", b"cell", "keep_sources", b"keep_sources"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cell", b"cell", "gateway_id", b"gateway_id", "keep_sources", b"keep_sources"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -151,7 +151,8 @@ class SchedulerServiceServicer:
 
     def Schedule(self, request_iterator, context):
         """One response for each request, in order. A client need not wait for one before it sends the next request.
-        A newer stream for the cell ends this one with ABORTED. A server that shuts down ends it with UNAVAILABLE.
+        A newer stream for the cell ends this one with ABORTED, or with CANCELLED if both have the same gateway_id.
+        A server that shuts down ends it with UNAVAILABLE.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

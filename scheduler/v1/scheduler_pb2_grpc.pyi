@@ -57,7 +57,8 @@ class SchedulerServiceStub:
     """Returns what the server is doing, for people: a line for each cell, or one cell in detail."""
     Schedule: _grpc.StreamStreamMultiCallable[_scheduler_pb2.ScheduleRequest, _scheduler_pb2.ScheduleResponse]
     """One response for each request, in order. A client need not wait for one before it sends the next request.
-    A newer stream for the cell ends this one with ABORTED. A server that shuts down ends it with UNAVAILABLE.
+    A newer stream for the cell ends this one with ABORTED, or with CANCELLED if both have the same gateway_id.
+    A server that shuts down ends it with UNAVAILABLE.
     """
     ScheduleSlot: _grpc.UnaryUnaryMultiCallable[_scheduler_pb2.ScheduleSlotRequest, _scheduler_pb2.ScheduleSlotResponse]
     """One slot as a unary call. A bad report gets INVALID_ARGUMENT, with a message that starts with the RejectionCode."""
@@ -91,7 +92,8 @@ class SchedulerServiceAsyncStub(SchedulerServiceStub):
     """Returns what the server is doing, for people: a line for each cell, or one cell in detail."""
     Schedule: _aio.StreamStreamMultiCallable[_scheduler_pb2.ScheduleRequest, _scheduler_pb2.ScheduleResponse]  # type: ignore[assignment]
     """One response for each request, in order. A client need not wait for one before it sends the next request.
-    A newer stream for the cell ends this one with ABORTED. A server that shuts down ends it with UNAVAILABLE.
+    A newer stream for the cell ends this one with ABORTED, or with CANCELLED if both have the same gateway_id.
+    A server that shuts down ends it with UNAVAILABLE.
     """
     ScheduleSlot: _aio.UnaryUnaryMultiCallable[_scheduler_pb2.ScheduleSlotRequest, _scheduler_pb2.ScheduleSlotResponse]  # type: ignore[assignment]
     """One slot as a unary call. A bad report gets INVALID_ARGUMENT, with a message that starts with the RejectionCode."""
@@ -170,7 +172,8 @@ class SchedulerServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_scheduler_pb2.ScheduleResponse], _abc.AsyncIterator[_scheduler_pb2.ScheduleResponse]]:
         """One response for each request, in order. A client need not wait for one before it sends the next request.
-        A newer stream for the cell ends this one with ABORTED. A server that shuts down ends it with UNAVAILABLE.
+        A newer stream for the cell ends this one with ABORTED, or with CANCELLED if both have the same gateway_id.
+        A server that shuts down ends it with UNAVAILABLE.
         """
 
     @_abc_1.abstractmethod

@@ -106,8 +106,11 @@ class Server:
         self._log_reader.join(PATIENCE)
         return self._process.exitcode
 
-    def stop(self):
+    def terminate(self):
         self._process.terminate()
+
+    def stop(self):
+        self.terminate()
         return self.exit_code()
 
     def kill(self):

@@ -3,17 +3,15 @@ import socket
 import subprocess
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 import typer
 
-from scheduler import Client, Report, cli
+from scheduler import Client, cli
 from scheduler.connection import parse_address
 from tests.service.cells import small_cell
 from tests.service.servers import PATIENCE, frozen, wait_for
-from tests.service.serving import refused
 
 IDLE_GATEWAY = """
 import sys
@@ -28,31 +26,15 @@ def serve_options():
     return {each.name: each for each in typer.main.get_command(cli.app).commands["serve"].params}
 
 
-def test_a_frozen_peer_is_noticed_within_5_s_by_either_side(start, server, cell):
-    # The freezes run at once, each against a peer of its own, so that the wait is paid once.
-    other = start().ready()
+@pytest.mark.slow
+def test_a_frozen_gateway_keeps_its_stream_for_a_while_and_then_loses_it(server, cell):
     command = [sys.executable, "-c", IDLE_GATEWAY, server.address, cell.name]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as gateway, other.client() as client:
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as gateway:
         assert gateway.stdout.readline() == b"open\n"
-        assert server.metric("swim_streams") == 1
-        client.create_cell(cell)
-        with (
-            client.stream(cell.name) as stream,
-            frozen(gateway.pid),
-            other.frozen(),
-            ThreadPoolExecutor(1) as pool,
-            other.client() as newcomer,
-        ):
-            began, first_call = time.monotonic(), pool.submit(newcomer.list_cells)
-            with refused("UNAVAILABLE"):
-                stream.decide(Report(0))
-            by_client = time.monotonic() - began
-            wait_for(lambda: server.metric("swim_streams") == 0)
-            with refused("UNAVAILABLE"):
-                first_call.result()
-            by_all = time.monotonic() - began
-    print(f"\nnoticed by the client after {by_client:.2f} s, and by the server and a new client within {by_all:.2f} s")
-    assert by_all < 5
+        with frozen(gateway.pid):
+            time.sleep(30)
+            assert server.metric("swim_streams") == 1
+            wait_for(lambda: time.sleep(1) or server.metric("swim_streams") == 0)
 
 
 @pytest.mark.parametrize("option", ["--listen", "--metrics"])

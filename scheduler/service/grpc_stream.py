@@ -1,0 +1,108 @@
+"""A scheduling stream over gRPC."""
+
+import asyncio
+import contextlib
+import time
+import urllib.parse
+from typing import Any
+
+import grpc
+from google.protobuf.message import DecodeError
+
+from scheduler import wire
+from scheduler.errors import ReportError, ReportErrorCode, ServiceError
+from scheduler.messages import Report
+from scheduler.service.codec import Codec
+from scheduler.service.live_cell import LiveCell
+from scheduler.service.streams import FAREWELL_SECONDS, Stream, last_response
+from scheduler.v1 import scheduler_pb2 as pb
+
+Context = grpc.aio.ServicerContext[Any, Any]
+
+# A request that comes this soon after asking was already waiting. Reading the next while writing the answer then drains
+# the backlog with one wake-up a report instead of two; without a backlog it would only delay the answer.
+_BACKLOG_SECONDS = 120e-6
+
+
+def metadata_of(context: Context, key: str) -> list[str]:
+    return [str(value) for name, value in context.invocation_metadata() or () if name == key]
+
+
+class GrpcStream(Stream):
+    transport = "grpc"
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(urllib.parse.unquote(context.peer()).partition(":")[2])
+        self._context = context
+        self._writing = asyncio.Lock()  # gRPC takes one write at a time
+
+    async def read(self) -> bytes | None:
+        request = await self._context.read()
+        return None if request is grpc.aio.EOF else request
+
+    async def write(self, response: bytes) -> None:
+        try:
+            async with self._writing:
+                if not self.ended.done():
+                    await self._context.write(response)
+        except grpc.aio.InternalError:
+            self.end(None)
+
+    async def answer_all(self, live: LiveCell, request: bytes | None, restart_slots: bool) -> None:
+        codec, listening = Codec(), 0.0
+        if request is None:
+            request = await self.read()
+        while request is not None and not self.ended.done():
+            started, slot, seconds = time.perf_counter(), 0, 0.0
+            try:
+                if (report := codec.usual_report(request)) is None:
+                    parsed = _parse(request)
+                    slot = parsed.report.slot
+                    report = report_of(parsed)
+                slot = report.slot
+                response = codec.response(await live.decide(report, restart_slots))
+                restart_slots = False
+            except ReportError as error:
+                live.rejected[error.code] += 1
+                rejection = pb.Rejection(slot=slot, code=pb.RejectionCode.ValueType(error.code), message=str(error))
+                response = pb.ScheduleResponse(rejection=rejection).SerializeToString()
+            else:
+                seconds = time.perf_counter() - started
+            reading = asyncio.ensure_future(self.read()) if started - listening < _BACKLOG_SECONDS else None
+            try:
+                await self.write(response)
+                if seconds:
+                    live.decision_times.observe(seconds)
+                live.after_slot()
+                listening = time.perf_counter()
+                request = await (reading or self.read())
+            finally:
+                if reading is not None:
+                    reading.cancel()
+
+    async def say_why(self, reason: ServiceError, answering: asyncio.Task[None] | None) -> None:
+        accepted = ",".join(metadata_of(self._context, "x-swim-accept")).replace(" ", "").split(",")
+        if "ended" not in accepted:
+            return
+        # HAProxy 2.6 can drop what comes just before the end of a stream, so the gateway gets to hang up first.
+        with contextlib.suppress(TimeoutError, grpc.aio.InternalError):
+            async with asyncio.timeout(FAREWELL_SECONDS), self._writing:
+                await self._context.write(last_response(reason))
+            async with asyncio.timeout(FAREWELL_SECONDS):
+                if answering:
+                    await answering
+                while await self.read() is not None:
+                    pass
+
+
+def _parse(message: bytes) -> pb.ScheduleRequest:
+    try:
+        return pb.ScheduleRequest.FromString(message)
+    except DecodeError:
+        raise ReportError(ReportErrorCode.MALFORMED, "the request is not a ScheduleRequest") from None
+
+
+def report_of(request: pb.ScheduleRequest | pb.ScheduleSlotRequest) -> Report:
+    if not request.HasField("report"):
+        raise ReportError(ReportErrorCode.MALFORMED, "the request has no report")
+    return wire.report_from_proto(request.report)

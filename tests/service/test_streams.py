@@ -1,0 +1,117 @@
+"""How a stream opens and ends, on each transport."""
+
+import contextlib
+
+import grpc
+import pytest
+
+from scheduler import wire
+from scheduler.v1 import scheduler_pb2 as pb
+from scheduler.v1.scheduler_pb2_grpc import SchedulerServiceStub
+from tests.service.cells import small_cell
+from tests.service.peers import GrpcPeer
+from tests.service.servers import wait_for
+
+
+@pytest.fixture(params=[GrpcPeer])
+def connect(request):
+    with contextlib.ExitStack() as stack:
+        yield lambda server: stack.enter_context(contextlib.closing(request.param(server)))
+
+
+@pytest.mark.parametrize(
+    ("first", "status", "cause"),
+    [
+        ({"cell": "nowhere"}, "NOT_FOUND", "no cell 'nowhere'"),
+        ({"restart_slots": True}, "INVALID_ARGUMENT", "must name its cell"),
+        ({"request": b"\xff\xff"}, "INVALID_ARGUMENT", "not a message"),
+        ({"request": b"\x0a\x01\xff"}, "INVALID_ARGUMENT", "not a message"),
+    ],
+)
+def test_a_stream_that_cannot_open_is_told_why(server, connect, first, status, cause):
+    peer = connect(server)
+    ended = peer.ask(**first).ended
+    assert (ended.status, cause in ended.message) == (status, True)
+    peer.half_close()
+    assert peer.receive() is None
+
+
+@pytest.mark.parametrize("backlog", [0, 100])
+def test_a_stream_that_is_taken_over_is_told_so_last(server, connect, cell, backlog):
+    old = connect(server).open(cell.name)
+    for slot in range(backlog):
+        old.send(report={"slot": slot})
+    new = connect(server).open(cell.name)
+    assert old.ending().status == "ABORTED"
+    old.half_close()
+    assert old.receive() is None
+    assert new.ask(report={"slot": 5000}).assignment.slot == 5000
+
+
+def test_a_stream_that_was_taken_over_applies_no_report(server, client, connect, cell):
+    old = connect(server).open(cell.name)
+    connect(server).open(cell.name)
+    with contextlib.suppress(BrokenPipeError):
+        old.send(report={"slot": 1, "left_source_ids": [1]})
+    assert old.receive().ended.status == "ABORTED"
+    old.half_close()
+    assert old.receive() is None
+    assert client.get_cell(cell.name) == cell
+
+
+@pytest.mark.parametrize(("holder", "resumer", "wins"), [(7, 7, True), (7, 8, False), (0, 8, False), (0, 0, False)])
+def test_a_gateway_that_resumes_replaces_only_its_own_stream(server, connect, cell, holder, resumer, wins):
+    first, second = connect(server).open(cell.name, gateway_id=holder, resumes=True), connect(server)
+    response = second.ask(cell=cell.name, gateway_id=resumer, resumes=True)
+    assert (first.receive() if wins else response).ended.status == ("CANCELLED" if wins else "ABORTED")
+    assert (second if wins else first).ask(report={"slot": 3}).assignment.slot == 3
+
+
+def test_a_gateway_cannot_update_a_cell_that_another_holds(server, client, channel, connect, cell):
+    connect(server).open(cell.name, gateway_id=7)
+    update, changed = SchedulerServiceStub(channel).UpdateCell, cell.replace(policy="max-age")
+    with pytest.raises(grpc.RpcError, match="ABORTED"):
+        update(pb.UpdateCellRequest(cell=wire.cell_to_proto(changed), gateway_id=8))
+    assert client.get_cell(cell.name) == cell
+    update(pb.UpdateCellRequest(cell=wire.cell_to_proto(changed), gateway_id=7))
+    assert client.get_cell(cell.name) == changed
+
+
+def test_deletion_the_stream_limit_and_a_shutdown_each_say_why(start, connect):
+    server = start("--max-streams", 2).ready()
+    with server.client() as client:
+        for name in "ab":
+            client.create_cell(small_cell(name))
+        a, b = (connect(server).open(name) for name in "ab")
+        assert "--max-streams" in connect(server).receive().ended.message
+        client.delete_cell("a")
+    assert a.ending().status == "NOT_FOUND"
+    server.terminate()
+    assert b.ending().status == "UNAVAILABLE"
+    assert server.exit_code() == 0
+    assert "Traceback" not in server.log
+
+
+def test_a_gateway_that_hangs_up_first_gets_every_answer(server, connect, cell):
+    peer = connect(server).open(cell.name)
+    for slot in range(20):
+        peer.send(report={"slot": slot})
+    peer.half_close()
+    assert [response.assignment.slot for response in iter(peer.receive, None)] == list(range(20))
+    wait_for(lambda: server.metric("swim_streams") == 0)
+
+
+def test_a_wrong_token_is_told_in_the_stream_and_then_as_its_status(start, tmp_path):
+    (tmp_path / "token").write_text("right")
+    with contextlib.closing(GrpcPeer(start("--token-file", tmp_path / "token").ready())) as peer:
+        assert peer.ask(cell="any").ended.status == "UNAUTHENTICATED"
+        assert not peer.call.done()
+        # This peer never hangs up.
+        assert peer.receive() is None
+        assert peer.call.code() == grpc.StatusCode.UNAUTHENTICATED
+
+
+def test_a_grpc_stream_that_did_not_ask_gets_only_the_status(server):
+    with contextlib.closing(GrpcPeer(server, metadata=())) as peer:
+        assert peer.ask(cell="nowhere") is None
+        assert peer.call.code() == grpc.StatusCode.NOT_FOUND
