@@ -20,10 +20,10 @@ def random_cell(random):
     )
 
 
-def check(cell):
-    sizing = size_cell(cell)
+def check(cell, delay=0):
+    sizing = size_cell(cell, delay)
     ages = [group.weight * len(group.source_ids) * age for group, age in zip(cell.groups, sizing.ages, strict=True)]
-    assert np.nansum(ages) == pytest.approx(sizing.bound.total_age, rel=1e-4)
+    assert np.nansum(ages) == pytest.approx(sizing.bound.total_age, rel=2e-4 if delay else 1e-4)
     assert sizing.shares.sum(axis=0).max() <= 1 + 1e-5
 
 
@@ -31,6 +31,13 @@ def test_on_random_cells_the_ages_add_up_to_the_bound_within_capacity():
     random = np.random.default_rng(0)
     for _ in range(150):
         check(random_cell(random))
+
+
+@pytest.mark.slow
+def test_under_late_feedback_too_some_policies_reach_the_bound_within_capacity():
+    random = np.random.default_rng(0)
+    for _ in range(40):
+        check(random_cell(random), delay=2)
 
 
 def test_the_search_for_the_bound_does_not_stop_at_a_cost_of_zero():
