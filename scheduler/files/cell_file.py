@@ -4,7 +4,7 @@ import itertools
 import re
 import tomllib
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,8 @@ from scheduler.errors import InputError
 from scheduler.files.survey import parse_survey
 from scheduler.files.text import FilePath, at, naming, quote, read_text
 
-VERSION = 1
+# Version 2 only added keys, so one reader opens both.
+VERSION = 2
 
 _Table = dict[str, Any]
 
@@ -28,7 +29,7 @@ _TOML_LINE = re.compile(r"""^[ \t]*(?:\[[\[\w. "']+\]+[ \t]*(?:#|$)|(?!sep=)[\w"
 
 # What a line that is not TOML probably meant. The first pattern found in it gives the cure.
 _SYNTAX_CURES = (
-    (r"""(?i)^\s*(?:name|policy|index_table)\s*=\s*[^\s"']""", "put the text in double quotes"),
+    (r"""(?i)^\s*(?:name|policy|index_table|slot_duration)\s*=\s*[^\s"']""", "put the text in double quotes"),
     (r"[0-9]\s*%", "write a percentage as a fraction, 0.9 for 90%"),
     (r";", "part values with commas, write decimals with a point, and begin a comment with #"),
     (r"[0-9],[0-9]", "write numbers with a decimal point and no grouping, 0.9 and not the decimal comma 0,9"),
@@ -46,18 +47,20 @@ class _Count(Model):
     sources: Whole = Field(ge=0)
 
 
-def load_cell(path: FilePath) -> Cell:
-    """The cell in a TOML file or a site survey."""
-    return read_cell_file(path)[0]
+def load_cell(path: FilePath, channels: Sequence[str] | None = None) -> Cell:
+    """The cell in a TOML file or a site survey. Of a survey, `channels` chooses some by name."""
+    return read_cell_file(path, channels)[0]
 
 
-def read_cell_file(path: FilePath) -> tuple[Cell, dict[str, Any]]:
+def read_cell_file(path: FilePath, channels: Sequence[str] | None = None) -> tuple[Cell, dict[str, Any]]:
     """The cell, and the file's `[emulator]` table with its keys in lower case, not yet validated."""
     with naming(path):
         text, file = read_text(path), Path(path)
         suffix = file.suffix.lower()
         if suffix in (".csv", ".tsv") or (suffix != ".toml" and not _TOML_LINE.search(text)):
-            return parse_survey(text, file.stem), {}
+            return parse_survey(text, file, channels), {}
+        if channels is not None:
+            raise InputError("is a cell file, and --channels is for surveys and traces; set a type's count to 0")
         _check_size(text)
         table = _parse_toml(text)
         _check_version(table.pop("version", VERSION))
@@ -134,7 +137,11 @@ def _check_version(value: Any) -> None:
 def _cell(table: _Table) -> Cell:
     _check_keys(table, _CELL_KEYS)
     if isinstance(table.get("policy"), str):
-        table["policy"] = table["policy"].lower()
+        # What follows "own:" is a name, which keeps its case.
+        kind, colon, name = table["policy"].partition(":")
+        table["policy"] = kind.lower() + colon + name
+    if not isinstance(table.get("slot_duration", ""), str):
+        raise InputError('slot_duration: needs a unit; write it in double quotes, such as "1ms" or "500us"')
     types, groups = _entries(table, "channel_types", limits.CHANNEL_TYPES), _entries(table, "groups", limits.GROUPS)
     _check_decimal_commas(table, "initial_costs", len(types))
     counts = []

@@ -1,15 +1,21 @@
-"""A site survey as a cell: a row for each source, a column for each channel, and success probabilities between."""
+"""A site survey as a cell: the success probability of each source on each channel.
 
-import difflib
+A survey is *wide*, with a row for each source and a column for each channel, or has a row for each *link*, which is
+one source on one channel. survey_columns.py reads the header.
+"""
+
 import io
 import itertools
+import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from scheduler import limits
 from scheduler.cell import Cell, ChannelType, Group, check_limit, parse
 from scheduler.errors import InputError, LimitError
+from scheduler.files.survey_columns import EXAMPLE, Columns, choose, find_columns, heads_sources
 from scheduler.files.text import (
     at,
     check_width,
@@ -21,20 +27,13 @@ from scheduler.files.text import (
     read_rows,
 )
 
-_WEIGHT = "weight"
-_SOURCE_HEADING = re.compile(r"(?:source|src|node|device|sensor)s?(?:[ _-]?(?:id|name))?|id|name", re.IGNORECASE)
-_NOTE_HEADINGS = ("note", "remark", "comment", "description", "location")
+_log = logging.getLogger(__name__)
+
 _SUMMARY_ROWS = ("total", "sum", "average", "mean")
-_EXAMPLE = "a header such as source,channel-a,channel-b"
+_LEAVE_OUT = "if it is none, head it 'notes' or choose the channels with --channels"
 _TITLE_ROWS = 20
 
 _Rows = Iterator[tuple[int, list[str]]]
-
-
-class _Columns(NamedTuple):
-    source: int
-    channels: list[int]
-    weight: int | None
 
 
 class _Source(NamedTuple):
@@ -42,53 +41,112 @@ class _Source(NamedTuple):
     name: str
     success: list[float]
     weight: str  # as written: only the whole file tells what 1,500 means
+    decimal_marks: str  # those in its probabilities
 
 
-def parse_survey(text: str, name: str) -> Cell:
+def parse_survey(text: str, path: Path, chosen: Sequence[str] | None) -> Cell:
+    """`chosen` names the channels to use, in their order."""
     if re.match(r'\s*\{\s*"', text):
         raise InputError("begins with JSON, as a K7 trace does; give a trace to swim-emulator run with --gateway")
     header_line, header, rows = _find_header(read_rows(read_lines(io.StringIO(text)), detect_delimiter(text)))
     with at(f"line {header_line}"):
-        columns = _columns(header)
-        channel_types = [parse(ChannelType, {"name": header[column]}) for column in columns.channels]
+        if _is_data(header):
+            raise InputError(f"holds numbers where the names of the columns belong; add {EXAMPLE}")
+        columns = find_columns(header, chosen)
+    body = _body(rows, header, header_line, columns.source)
+    if columns.channel_names is None:
+        names = [header[column] for column in columns.success]
+        sources = [_source(line, cells, header, columns) for line, cells in _at_most(body, limits.GROUPS)]
+    else:
+        names, sources = _by_link(body, header, columns, chosen, path)
+    if not sources:
+        raise InputError(f"has no rows below the header on line {header_line}; add one for each source")
+    with at(f"line {header_line}"):
+        channel_types = [parse(ChannelType, {"name": name}) for name in names]
+        _check_not_a_channel(header[columns.source], sources)
 
-    sources: list[_Source] = []
-    decimal_marks: set[str] = set()
+    decimal_marks = {mark for source in sources for mark in source.decimal_marks}
+    groups = [_group(*each, decimal_marks) for each in zip(sources, _source_ids(sources), strict=True)]
+    cell = parse(Cell, {"name": path.stem, "channel_types": channel_types, "groups": groups})
+    for column in columns.doubtful:
+        _log.warning("%s: column %s is read as a channel; %s", path, quote(header[column]), _LEAVE_OUT)
+    return cell
+
+
+def _body(rows: _Rows, header: list[str], header_line: int, source: int) -> _Rows:
+    """The rows that hold measurements, each as wide as the header."""
     for line, cells in rows:
         if cells == header or _is_comment(cells):
             continue
         with at(f"line {line}"):
-            if len(sources) == limits.GROUPS:
-                raise LimitError(f"a survey may have {limits.GROUPS:,} sources; for more, group them in a cell file")
             check_width(cells, header, header_line)
             cells += [""] * (len(header) - len(cells))
-            if cells[columns.source].lower().rstrip(":") in _SUMMARY_ROWS:
-                raise InputError(f"{cells[columns.source]!r} looks like a summary; remove or rename the row")
-            success = [_success(cells[column], header[column]) for column in columns.channels]
-        decimal_marks.update(mark for mark in ".," if any(mark in cells[column] for column in columns.channels))
-        weight = "" if columns.weight is None else cells[columns.weight]
-        sources.append(_Source(line, cells[columns.source], success, weight))
-    if not sources:
-        raise InputError(f"has no rows below the header on line {header_line}; add one for each source")
-    with at(f"line {header_line}"):
-        _check_not_a_channel(header[columns.source], sources)
+            if cells[source].lower().rstrip(":") in _SUMMARY_ROWS:
+                raise InputError(f"{cells[source]!r} looks like a summary; remove or rename the row")
+        yield line, cells
 
-    groups = [_group(*each, decimal_marks) for each in zip(sources, _source_ids(sources), strict=True)]
-    return parse(Cell, {"name": name, "channel_types": channel_types, "groups": groups})
+
+def _at_most(rows: _Rows, most: int) -> _Rows:
+    for count, (line, cells) in enumerate(rows):
+        if count == most:
+            raise LimitError(f"line {line}: a survey may have {most:,} sources; for more, group them in a cell file")
+        yield line, cells
+
+
+def _source(line: int, cells: list[str], header: list[str], columns: Columns) -> _Source:
+    with at(f"line {line}"):
+        success = [_success(cells[column], header[column], column in columns.doubtful) for column in columns.success]
+    marks = "".join(mark for mark in ".," if any(mark in cells[column] for column in columns.success))
+    return _Source(line, cells[columns.source], success, "" if columns.weight is None else cells[columns.weight], marks)
+
+
+def _by_link(
+    rows: _Rows, header: list[str], columns: Columns, chosen: Sequence[str] | None, path: Path
+) -> tuple[list[str], list[_Source]]:
+    """The channels and sources of a survey that has a row for each source on each channel."""
+    assert columns.channel_names is not None
+    links: dict[str, dict[str, _Source]] = {}
+    seen: dict[str, None] = {}
+    for line, cells in rows:
+        row, channel = _source(line, cells, header, columns), cells[columns.channel_names]
+        with at(f"line {line}"):
+            if not channel:
+                raise InputError("names no channel; complete the row, or remove it")
+            earlier = links.setdefault(row.name, {}).setdefault(channel, row)
+            if earlier is not row:
+                raise InputError(
+                    f"source {quote(row.name)} on channel {quote(channel)} is also on line {earlier.line}; keep one"
+                )
+            seen[channel] = None
+            check_limit("sources", len(links), limits.GROUPS)
+            check_limit("channel types", 0 if chosen else len(seen), limits.CHANNEL_TYPES)
+    names = list(seen) if chosen is None else choose(list(seen), chosen)
+    sources = []
+    for own in links.values():
+        first, weights = next(iter(own.values())), {row.weight for row in own.values()} - {""}
+        if len(weights) > 1:
+            raise InputError(f"line {first.line}: source {quote(first.name)} has several weights; give it one")
+        success = [own[name].success[0] if name in own else 0.0 for name in names]
+        marks = "".join(row.decimal_marks for row in own.values())
+        sources.append(first._replace(success=success, weight="".join(weights), decimal_marks=marks))
+    if missing := [(source, name) for source, own in links.items() for name in names if name not in own]:
+        example = "source {} on channel {}".format(*map(quote, missing[0]))
+        _log.warning("%s: links without a row count as 0: %s, of %d in all", path, example, len(missing))
+    return names, sources
 
 
 def _find_header(rows: _Rows) -> tuple[int, list[str], _Rows]:
     """The header's line and cells, and the rows below it. Rows above it are titles."""
     first = next((row for row in rows if len(row[1]) > 1), None)
     if first is None:
-        raise InputError(f"has no row of two or more cells; a survey begins with {_EXAMPLE}")
+        raise InputError(f"has no row of two or more cells; a survey begins with {EXAMPLE}")
     ahead = [first, *itertools.islice(rows, _TITLE_ROWS)]
     # A title may hold a comma, so a row that heads the sources wins if it comes before any probability.
     start = 0
     for position, (_, cells) in enumerate(ahead):
         if any(map(_is_probability, cells)):
             break
-        if len(cells) > 1 and any(map(_heads_sources, cells)):
+        if len(cells) > 1 and any(map(heads_sources, cells)):
             start = position
             break
     return *ahead[start], itertools.chain(ahead[start + 1 :], rows)
@@ -107,45 +165,9 @@ def _is_probability(cell: str) -> bool:
         return False
 
 
-def _heads_sources(heading: str) -> bool:
-    return _SOURCE_HEADING.fullmatch(heading) is not None
-
-
-def _columns(header: list[str]) -> _Columns:
-    if {"src", "dst", "pdr"} <= {heading.lower() for heading in header}:
-        raise InputError("is the header of a K7 trace; give a trace to swim-emulator run with --gateway")
-    if _is_data(header):
-        raise InputError(f"holds numbers where the names of the columns belong; add {_EXAMPLE}")
-    source = next((column for column, heading in enumerate(header) if _heads_sources(heading)), 0)
-    channels, weight, seen = [], None, set()
-    for column, heading in enumerate(header):
-        # Before the sources, a column without a name is a margin or a data frame's row numbers.
-        if column == source or (column < source and not heading):
-            continue
-        if _heads_sources(heading) or heading.lower().removesuffix("s") in _NOTE_HEADINGS:
-            continue
-        key = _WEIGHT if heading.lower() == _WEIGHT else heading
-        if not heading:
-            raise InputError(f"column {column + 1} has no name; name its channel, or remove it")
-        if key in seen:
-            raise InputError(f"the column {quote(heading)} appears twice; rename or remove one")
-        seen.add(key)
-        if key == _WEIGHT:
-            weight = column
-        # Weights of 1 under a misspelt heading would pass for a perfect channel.
-        elif heading[0] in "wW" and difflib.get_close_matches(heading.lower(), [_WEIGHT], cutoff=0.8):
-            raise InputError(f"column {quote(heading)}: did you mean 'weight'? If it is a channel, rename it")
-        else:
-            channels.append(column)
-    if not channels:
-        raise InputError(f"names no channel; a survey begins with {_EXAMPLE}")
-    check_limit("channel types", len(channels), limits.CHANNEL_TYPES)
-    return _Columns(source, channels, weight)
-
-
 def _check_not_a_channel(heading: str, sources: list[_Source]) -> None:
     """Without a column of sources, the first channel's probabilities would pass for their names."""
-    if _heads_sources(heading) or not all(_is_probability(source.name) for source in sources):
+    if heads_sources(heading) or not all(_is_probability(source.name) for source in sources):
         return
     if any(0 < parse_number(source.name) < 1 for source in sources):
         raise InputError(f"column {quote(heading)} holds probabilities, not sources; add a column headed 'source'")
@@ -153,7 +175,7 @@ def _check_not_a_channel(heading: str, sources: list[_Source]) -> None:
 
 def _is_data(header: list[str]) -> bool:
     """Whether this is a source's row. Channels may well be named 11 or 2.4, so numbers alone do not tell."""
-    if _heads_sources(header[0]):
+    if heads_sources(header[0]):
         return False
     try:
         values = [parse_number(cell) for cell in header[1:]]
@@ -162,7 +184,7 @@ def _is_data(header: list[str]) -> bool:
     return header[0].isdigit() or any(0 < value < 1 for value in values) or (bool(header[0]) and max(values) <= 1)
 
 
-def _success(cell: str, channel: str) -> float:
+def _success(cell: str, channel: str, doubtful: bool) -> float:
     try:
         if not cell:
             raise InputError("has no value; write the success probability, or 0 if the channel is unusable")
@@ -172,7 +194,8 @@ def _success(cell: str, channel: str) -> float:
         if 0 < value < limits.SMALLEST_SUCCESS:
             raise InputError(f"{value:g} is below {limits.SMALLEST_SUCCESS:g}, the least probability above 0; write 0")
     except InputError as error:
-        raise InputError(f"column {quote(channel)}: {error}") from None
+        cause = f"holds {quote(cell)}, which is no channel's probability; {_LEAVE_OUT}" if doubtful else error
+        raise InputError(f"column {quote(channel)}: {cause}") from None
     return value
 
 
@@ -204,7 +227,7 @@ def _group(source: _Source, source_id: int, decimal_marks: set[str]) -> Group:
         if not any(source.success):
             raise InputError(f"source {quote(source.name)} has 0 on every channel, so its age has no bound; remove it")
         if source.weight:
-            with at(_WEIGHT):
+            with at("weight"):
                 fields["weight"] = _weight(source.weight, decimal_marks)
         return parse(Group, fields)
 

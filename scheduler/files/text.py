@@ -215,3 +215,11 @@ def parse_probability(text: str) -> float:
     if not 0 <= value <= 1:
         raise InputError(f"{quote(text)} is not a probability; write a number from 0 to 1")
     return value
+
+
+def expand_range(word: str) -> list[str]:
+    """11-13 stands for 11, 12 and 13. Any other word stands for itself."""
+    found = re.fullmatch(r"([0-9]{1,9}) *[-–] *([0-9]{1,9})", word)
+    if not found or not 0 <= int(found[2]) - int(found[1]) < limits.INSTANCES:
+        return [word]
+    return [str(number) for number in range(int(found[1]), int(found[2]) + 1)]

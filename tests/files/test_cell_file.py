@@ -8,6 +8,7 @@ import emulator
 from scheduler import limits
 from scheduler.errors import InputError, LimitError
 from scheduler.files.cell_file import load_cell
+from tests.commands import run_command
 
 CLEAN = """name = "hall"
 
@@ -95,7 +96,10 @@ def test_toml_is_recognised_under_another_suffix(load):
         ("sources = 3", "sources = 3\nsource_ids = [7]", "keep one of the two"),
         ('"hall"', "hall", "line 1.*double quotes"),
         ('"hall"', "“hall”", "line 1.*left double quotation mark"),
-        ('"hall"', '"hall"\nversion = 2', "upgrade swim-scheduler"),
+        ('"hall"', '"hall"\nversion = 3', "upgrade swim-scheduler"),
+        ('"hall"', '"hall"\nslot_duration = 1', "slot_duration: needs a unit"),
+        ('"hall"', '"hall"\nslot_duration = "1"', "slot_duration: .*its unit"),
+        ('"hall"', '"hall"\nslot_duration = 1ms', "line 2.*double quotes"),
         ('"hall"', '"hall"\nemulator = 2', r"write \[emulator\]"),
         ("4242]\n", "42", "at its end"),
         pytest.param("4242", "9" * 5000, "digits", id="long-number"),
@@ -131,3 +135,11 @@ def test_a_cell_exactly_at_the_limits_opens(load, monkeypatch):
     monkeypatch.setattr(limits, "GROUPS", 2)
     monkeypatch.setattr(limits, "SOURCES", 2)
     assert load(CLEAN.replace("sources = 3", "source_ids = []").replace("4242", "4242,\n")).source_count == 2
+
+
+@pytest.mark.parametrize("policy", ["mine.py:score", "mine:score", "own:mine.py:score"])
+def test_a_cell_file_never_loads_code(tmp_path, policy):
+    (tmp_path / "mine.py").write_text("open('ran', 'w')\ndef score(*arguments): ...\n")
+    (tmp_path / "cell.toml").write_text(f'policy = "{policy}"\n{CLEAN}')
+    done = run_command("swim-emulator", "run", "cell.toml", "--in-process", cwd=tmp_path)
+    assert (done.returncode, "policy" in done.stderr, (tmp_path / "ran").exists()) == (2, True, False)

@@ -1,4 +1,4 @@
-"""Files as the first release wrote them. Never write a fixture again: add one for each new version."""
+"""Files as each release wrote them. Never write a fixture again: add one for each new version."""
 
 from pathlib import Path
 
@@ -21,6 +21,10 @@ def test_a_version_1_cell_file_opens():
         ("far", (1, 4242), (0.5, 0), 1, "no"),
     ]
     assert emulator == {"feedback_delay": 2}
+
+
+def test_a_version_2_cell_file_opens():
+    assert load_cell(FIXTURES / "cell-v2.toml") == load_cell(FIXTURES / "cell-v1.toml").replace(slot_duration=0.0005)
 
 
 def test_a_version_1_survey_opens():

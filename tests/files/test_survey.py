@@ -5,13 +5,14 @@ from scheduler.errors import InputError, LimitError
 from scheduler.files.cell_file import load_cell
 
 CLEAN = "source,low,high,weight\npump,0.9,0.75,1\ncafé,0.5,0,2.5\n"
+BY_LINK = "source,channel,pdr,weight\npump,low,0.9,\npump,high,0.75,\ncafé,low,0.5,2.5\ncafé,high,0,\n"
 
 
 @pytest.fixture
 def load(tmp_path):
-    def load(text, name="site.csv"):
+    def load(text, name="site.csv", channels=None):
         (tmp_path / name).write_bytes(text.encode())
-        return load_cell(tmp_path / name)
+        return load_cell(tmp_path / name, channels)
 
     return load
 
@@ -35,10 +36,47 @@ def load(tmp_path):
         "weight,low,Node ID,high\n1,0.9,pump,0.75\n2.5,0.5,café,0\n",
         ",source,low,high,weight\n0,pump,0.9,0.75,1\n1,café,0.5,0,2.5\n",
         "source,low,high,weight,Remarks\npump,0.9,0.75,,checked\ncafé,0.5,0,2.5\n",
+        BY_LINK,
+        BY_LINK.replace(",", ";").replace(".", ",").replace("channel;pdr", "Channel ID;Success rate"),
+        "date,channel,node,PDR (%),weight\nMay,low,pump,90%\n,low,café,50%,2.5\n,high,pump,75%\n,high,café,0%,2.5\n",
     ],
 )
-def test_a_survey_as_people_save_it_gives_the_clean_cell(load, text):
+def test_a_survey_as_people_save_it_gives_the_clean_cell(load, text, caplog):
     assert load(text) == load(CLEAN)
+    assert not caplog.text
+
+
+def test_a_link_without_a_row_is_unusable_and_named(load, caplog):
+    assert load(BY_LINK.replace("café,high,0,\n", "")) == load(CLEAN)
+    assert "source 'café' on channel 'high'" in caplog.text
+
+
+@pytest.mark.parametrize("channels", ["ch-11,ch-15", "wifi,ble"])
+@pytest.mark.parametrize("heading", ["battery", "Average", "priority", "floor", "PER ch-11", "Battery_level (%)"])
+def test_a_column_that_may_be_no_channel_loads_with_a_warning_and_can_be_left_out(load, caplog, channels, heading):
+    text = f"source,{channels},{heading}\npump,90%,50%,95%\n"
+    assert load(text, channels=channels.split(",")).groups[0].success == (0.9, 0.5)
+    assert not caplog.text
+    assert load(text).groups[0].success == (0.9, 0.5, 0.95)
+    (warning,) = caplog.messages
+    assert f"column '{heading}'" in warning
+    assert "--channels" in warning
+
+
+def test_a_heading_unlike_the_numbered_ones_gets_the_warning_in_any_language(load, caplog):
+    load("source,Kanal 11,Kanal 15,Akku\npump,0.9,0.5,1\n")
+    assert "column 'Akku'" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "text", ["source,ch-11,ch-12,ch-13,floor\n1,.1,.2,.3,7\n", "id,ch,pdr\n1,11,.1\n1,12,.2\n1,13,.3\n"]
+)
+def test_channels_are_chosen_by_name_number_or_range(load, text):
+    assert load(text, channels=["13", "11-12"]).groups[0].success == (0.3, 0.1, 0.2)
+    with pytest.raises(InputError, match="no one channel is named '14'"):
+        load(text, channels=["13-14"])
+    with pytest.raises(InputError, match="only once"):
+        load(text, channels=["11", "11-12"])
 
 
 def test_a_survey_is_recognised_under_another_suffix(load):
@@ -80,6 +118,10 @@ def test_whole_numbers_are_ids_and_names_take_the_lowest_left(load, names, ids):
         (CLEAN + "Total,1.4,0.75,3.5\n", "line 4: 'Total' looks like a summary"),
         (CLEAN.partition("\n")[2], "line 1: holds numbers where the names"),
         ("low,high\n0.9,0.75\n0.5,0.25\n", "line 1: column 'low' holds probabilities, not sources"),
+        (BY_LINK + "pump,low,0.8\n", "line 6: source 'pump' on channel 'low' is also on line 2"),
+        (BY_LINK.replace("high,0,", "high,0,3"), "line 4: source 'café' has several weights"),
+        (BY_LINK.replace("pump,high", "pump,"), "line 3: names no channel"),
+        ("source,low,floor\npump,0.9,3\n", "line 2: column 'floor': holds '3'.*--channels"),
         ("source,low\n", "no rows below the header"),
         ('{"location": "lab", "node_count": 2}\ndatetime,src,dst,channel,pdr\n', "--gateway"),
     ],
