@@ -32,27 +32,30 @@ def read(tmp_path):
     def read(data, gateway=0, channels=None):
         (tmp_path / "lab.k7").write_bytes(data.encode() if isinstance(data, str) else data)
         trace = read_trace(tmp_path / "lab.k7", gateway, channels)
-        return {name: np.asarray(value).tolist() for name, value in vars(trace).items()}
+        return {name: np.where(np.isnan(value), None, value).tolist() for name, value in vars(trace).items()}
 
     return read
 
 
-def test_a_burst_that_the_gateway_missed_is_a_ratio_of_0(read):
+def test_a_transaction_that_the_gateway_missed_is_a_ratio_of_0(read):
     assert read(CLEAN) == {
         "source_ids": [1, 2],
         "channels": [11, 12],
+        "instances": 1,
         "never_heard": [3],
         "average": [[0.375, 0], [0, 0.5]],
         "first": [[0.75, 0], [0, 0.5]],
+        "first_rssi": [[-70.5, None], [None, -70.5]],
         "change_at": [0.5],
         "change_sources": [0],
         "change_channels": [0],
         "change_success": [0],
+        "change_rssi": [None],
     }
 
 
 @pytest.mark.parametrize(("gap", "average"), [(30, 1), (31, 0.5)])
-def test_rows_at_most_30_seconds_apart_are_one_burst(read, gap, average):
+def test_rows_at_most_30_seconds_apart_are_one_transaction(read, gap, average):
     assert read(k7((0, 1, 0, 11, 1), (gap, 1, 2, 11, 1)))["average"] == [[average]]
 
 
@@ -69,6 +72,56 @@ def test_a_ratio_just_above_1_counts_as_1(read):
     assert read(k7((0, 1, 0, 11, 1.01)))["average"] == [[1]]
 
 
+def test_a_change_of_the_rssi_alone_is_listed(read):
+    trace = read(k7((0, 1, 0, 11, 1), (50, 1, 0, 11, 1)) + "2018-01-11 16:01:40,1,0,11,-80,1,100\n")
+    assert (trace["change_at"], trace["change_success"], trace["change_rssi"]) == ([1], [1], [-80])
+
+
+def test_a_trace_without_rssi_still_gives_its_ratios(read):
+    trace = read(CLEAN.replace("-70.5", "None"))
+    assert (trace["average"], trace["first_rssi"]) == (read(CLEAN)["average"], [[None, None]] * 2)
+
+
+HOPPING = k7((0, 1, 0, "", 0.9), (100, 1, 2, "", 1), (200, 2, 0, "", 0.5))
+
+
+@pytest.mark.parametrize(
+    ("text", "channels", "instances"),
+    [(HOPPING, None, 2), (HOPPING, [11, 12, 13], 3), (HOPPING.partition("\n")[2].replace(",,", ",11-26,"), None, 16)],
+)
+def test_rows_without_a_channel_are_one_type_of_several_instances(read, text, channels, instances):
+    trace = read(text, channels=channels)
+    assert (trace["channels"], trace["instances"], trace["average"]) == ([], instances, [[0.45], [0.5]])
+
+
+def test_where_only_links_in_use_are_reported_a_missing_row_is_no_news(read):
+    trace = read(HOPPING.replace("{", '{"type": "SOL_TYPE_DUST_NOTIF_HRNEIGHBORS", '))
+    assert (trace["average"], trace["change_at"]) == ([[0.9], [0.5]], [])
+
+
+def test_ratios_that_look_100_times_too_small_get_a_warning(read, caplog):
+    read(CLEAN)
+    assert not caplog.text
+    assert read(k7((0, 1, 0, 11, 0.0101), (0, 2, 0, 11, 0.008)))["average"] == [[0.0101], [0.008]]
+    assert "100 times too small" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("rows", "average"),
+    [
+        pytest.param([(0, 1, 0, 11, 1), (600, 1, 0, 11, 0)], 0.5, id="one link"),
+        pytest.param([(0, 1, 0, 11, 1), (0, 1, 2, 11, 1), (600, 1, 0, 11, 0), (600, 1, 2, 11, 0)], 0.5, id="all told"),
+        pytest.param([(0, 1, 0, 11, 1), (600, 1, 0, 11, 0), (600, 1, 2, 11, 1)], 0.5, id="another heard it"),
+        pytest.param([(0, 1, 0, 11, 1), (0, 1, 0, 12, 1), (90, 1, 0, 11, 0), (90, 1, 0, 12, 1)], 0.5, id="by rounds"),
+        pytest.param([(0, 1, 0, 11, 1), (0, 1, 2, 11, 1), (600, 1, 2, 11, 0)], 1, id="filler for one receiver"),
+        pytest.param([(0, 1, 0, 12, 1), (0, 1, 0, 11, 0), (600, 1, 0, 11, 1)], 1, id="filler dated by another channel"),
+    ],
+)
+def test_a_loss_with_a_count_is_skipped_only_where_the_file_shows_it_to_be_a_filler(read, caplog, rows, average):
+    assert read(k7(*rows).replace("-70.5,0,", ",0,"), channels=[11])["average"] == [[average]]
+    assert ("skipped 1 rows" in caplog.text) == (average == 1)
+
+
 VARIANTS = {
     "gzip": gzip.compress(CLEAN.encode()),
     "byte-order mark": CLEAN.encode("utf-8-sig"),
@@ -81,7 +134,12 @@ VARIANTS = {
     "fractional seconds": CLEAN.replace(" 16", "T16").replace("0,1,", "0.0,1,"),
     "zones": CLEAN.replace(" 16:01:40", "T17:01:40+01:00").replace(" 16:00:50", "T16:00:50Z"),
     "float channels": CLEAN.replace(",11,", ",11.0,"),
-    "no rssi or count": CLEAN.replace("-70.5", "None").replace(",100", ","),
+    "no count": CLEAN.replace(",100", ","),
+    "rssi with its unit": CLEAN.replace("-70.5", "−70.5 dBm"),
+    "month by name": CLEAN.replace("2018-01-11", "11 Jan 2018"),
+    "month first": CLEAN.replace("2018-01-11 16:00:50", '"January 11, 2018 4:00:50 PM"'),
+    "month between dashes": CLEAN.replace("2018-01-11 16:01:40", "Thu 11-Jan-2018 16:01:40 GMT"),
+    "filler with a count": CLEAN + "2018-01-11 16:30:00,1,2,11.0,,0.0,100\n",
     "other columns": "\n".join(",".join(["x", *line.split(",")[::-1]]) for line in CLEAN.splitlines()),
     "unsorted": k7(*ROWS[::-1]),
     "joined files": k7(*ROWS[:2]) + k7(*ROWS[2:]),
@@ -96,7 +154,7 @@ def test_a_variant_gives_the_clean_trace(read, variant):
 
 
 MISTAKES = {
-    "has no channel in any row": k7((0, 1, 0, "", 1)),
+    "has no row with a src, a dst": k7((0, 1, "", 11, 1)),
     "has no rows below the header": HEAD,
     "is not a K7 trace": "source,low\npump,0.9\n",
     "line 2: the header has no column 'channel'; rename 'chanel'": CLEAN.replace(",channel,", ",chanel,"),
@@ -120,7 +178,13 @@ def test_a_mistake_gets_one_line_with_the_file_and_the_place(read, complaint):
 
 @pytest.mark.parametrize(
     ("gateway", "channels", "complaint"),
-    [(9, None, "choose from 0, 2"), (0, [26], "choose from 11-12"), (0, [11, 11], "only once"), (0, [], "at least")],
+    [
+        (9, None, "no row has 9 .* 0 hears 2, 2 hears 2$"),
+        (None, [11], "--gateway ID.*: 2 hears 2, 0 hears 1$"),
+        (0, [26], "choose from 11-12"),
+        (0, [11, 11], "only once"),
+        (0, [], "at least"),
+    ],
 )
 def test_a_wrong_choice_is_told_what_there_is(read, gateway, channels, complaint):
     with pytest.raises(InputError, match=complaint):
@@ -144,10 +208,10 @@ def test_an_endless_line_is_refused(read):
         read(HEAD + "1," * 2**20)
 
 
-def test_reading_stops_at_the_first_channel_past_the_limit_unless_some_are_chosen(read):
+def test_too_many_channels_are_refused_unless_some_are_chosen(read):
     text = k7(*((0, 1, 0, channel, 1) for channel in range(limits.CHANNEL_TYPES + 1)))
     with pytest.raises(LimitError, match="--channels"):
-        read(text + "broken row\n")
+        read(text)
     assert read(text, channels=[3])["average"] == [[1]]
 
 
@@ -161,16 +225,16 @@ def test_a_trace_is_told_from_a_survey_by_its_contents(tmp_path, data, expected)
     assert looks_like_trace(tmp_path / "file.csv") == expected
 
 
-def burst_ratios(rows, source, channel):
+def transaction_ratios(rows, source, channel):
     """The rules of docs/traces.md, row by row, for gateway 0."""
-    bursts, last = [], -100
+    transactions, last = [], -100
     for second, _, receiver, _, ratio in sorted(row for row in rows if (row[1], row[3]) == (source, channel)):
         if second - last > 30:
-            bursts.append([])
+            transactions.append([])
         last = second
         if receiver == 0:
-            bursts[-1].append(ratio)
-    return [statistics.fmean(burst or [0]) for burst in bursts] or [0]
+            transactions[-1].append(ratio)
+    return [statistics.fmean(transaction or [0]) for transaction in transactions] or [0]
 
 
 @settings(max_examples=100, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))
@@ -194,6 +258,6 @@ def test_random_traces_follow_the_rules_applied_row_by_row(read, rows):
         last[tuple(link)] = ratio
     assert trace["change_at"] == sorted(trace["change_at"])
     for row, column in itertools.product(range(2), repeat=2):
-        ratios = burst_ratios(rows, 1 + row, 11 + column)
+        ratios = transaction_ratios(rows, 1 + row, 11 + column)
         found = trace["first"][row][column], trace["average"][row][column], last[row, column]
         assert found == pytest.approx((ratios[0], statistics.fmean(ratios), ratios[-1]))
