@@ -12,13 +12,14 @@ from typing import Annotated, Any
 import typer
 
 from scheduler.errors import InputError, ServiceError
+from scheduler.files.text import expand_range
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of a table.")]
 Scale = Annotated[int, typer.Option(min=1, metavar="R", help="Multiply the sources and the channel instances by R.")]
 
 
 def new_app(text: str) -> typer.Typer:
-    return typer.Typer(
+    app = typer.Typer(
         help=text,
         no_args_is_help=True,
         add_completion=False,
@@ -26,6 +27,24 @@ def new_app(text: str) -> typer.Typer:
         rich_markup_mode=None,
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )
+    app.callback()(_common_options)
+    return app
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print("swim-scheduler", version("swim-scheduler"))
+        raise typer.Exit
+
+
+def _common_options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
 
 
 def example(*commands: str) -> str:
@@ -53,6 +72,12 @@ def parse_list(text: str, convert: Callable[[str], Any], option: str, sample: st
         return [convert(each.strip()) for each in text.split(",")]
     except ValueError:
         raise InputError(f"{option}: cannot read {text!r}; write a list such as {sample}") from None
+
+
+def parse_numbers(text: str, option: str) -> list[int]:
+    """Whole numbers and ranges of them."""
+    runs = parse_list(text, lambda word: [int(each) for each in expand_range(word)], option, "11,15,20-22")
+    return [number for run in runs for number in run]
 
 
 def print_json(result: dict[str, Any]) -> None:

@@ -1,4 +1,6 @@
 import json
+import re
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +10,8 @@ import scheduler
 from emulator import cli as emulator_cli
 from scheduler import InputError
 from scheduler.cli import app
+from scheduler.solver import late_bound
+from scheduler.terminal import parse_numbers
 from tests.commands import SCENARIOS, command_json, invoke, invoke_json, run_command
 
 NAMES = ["paper", "near-far", "blocked-beams", "factory"]
@@ -45,6 +49,50 @@ def test_the_gain_is_the_bound_of_the_cell_with_one_more_instance(tmp_path):
     (tmp_path / "more.toml").write_text((SCENARIOS / "factory.toml").read_text().replace("count = 2", "count = 3"))
     after = invoke_json(app, "bound", tmp_path / "more.toml")
     assert before["channel_types"][0]["gain"] == pytest.approx(before["bound"] - after["bound"], rel=1e-4)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_bound_of_a_bundled_cell_under_late_feedback_is_the_reference(name):
+    for delay, expected in reference("late-feedback")[name].items():
+        found = invoke_json(app, "bound", name, "--feedback-delay", delay)
+        assert (found["bound"], found["feedback_delay"]) == (pytest.approx(expected, rel=3e-4), int(delay))
+        assert found["bound_without_delay"] == pytest.approx(reference(name)["bound"], rel=1e-4)
+
+
+def test_a_delay_that_is_too_long_is_shortened_aloud(monkeypatch, caplog):
+    monkeypatch.setattr(late_bound, "_LIKELY_WORK", 1e7)
+    found = invoke_json(app, "bound", "paper", "--feedback-delay", 1000)
+    assert 0 < found["feedback_delay"] < 8
+    assert f"This is the bound for {found['feedback_delay']}" in caplog.text
+    assert found == invoke_json(app, "bound", "paper", "--feedback-delay", found["feedback_delay"])
+
+
+def test_the_bound_tells_what_it_leaves_out_of_a_scenario_and_what_tdd_costs(tmp_path, caplog):
+    cell = 'slot_duration = "2ms"\n[[channel_types]]\nname = "a"\n[[groups]]\nname = "b"\nsources = 5\nsuccess = [1]\n'
+    (file := tmp_path / "cell.toml").write_text(cell + '[emulator]\ntdd = "DDSU"\nlost_outcomes = 0.1\n')
+    # Each of five sources is served every 5 slots, or every 20.
+    found = invoke_json(app, "bound", file)
+    assert (found["bound"], found["bound_with_tdd"]) == pytest.approx((5 * 3, 5 * 10.5))
+    assert "(tdd, lost_outcomes)" in caplog.text
+    assert re.search(r"TDD, it is 52.500.*in ms.* 3.00 +6.00 ", invoke(app, "bound", file), re.DOTALL)
+
+
+def test_a_misspelt_scenario_is_told_the_right_name():
+    with pytest.raises(InputError, match="did you mean 'factory'"):
+        invoke(app, "bound", "factroy")
+
+
+@pytest.mark.parametrize("program", [app, emulator_cli.app])
+def test_both_programs_tell_the_version(program):
+    project = tomllib.loads((SCENARIOS.parents[1] / "pyproject.toml").read_text())["project"]
+    assert invoke(program, "--version") == f"swim-scheduler {project['version']}\n"
+
+
+def test_a_list_of_numbers_may_hold_ranges():
+    assert parse_numbers("26, 11-14", "--channels") == [26, 11, 12, 13, 14]
+    for text in ("14-11", "1-999999999", "11-"):
+        with pytest.raises(InputError, match="--channels: cannot read"):
+            parse_numbers(text, "--channels")
 
 
 def test_a_site_survey_works_where_a_cell_file_does(tmp_path):

@@ -1,50 +1,112 @@
 """`swim-scheduler bound`."""
 
-from scheduler.commands.arguments import CellFile
+import logging
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from scheduler.commands.arguments import CellFile, Channels, open_cell
 from scheduler.terminal import AsJson, Scale, print_json, print_table, shown
 
-EXAMPLE = "swim-scheduler bound emulator/scenarios/paper.toml --scale 7"
+if TYPE_CHECKING:
+    from scheduler.cell import Cell
+
+EXAMPLE = "swim-scheduler bound paper --feedback-delay 4"
+
+_log = logging.getLogger(__name__)
 
 
-def bound(file: CellFile, scale: Scale = 1, as_json: AsJson = False) -> None:
+def bound(
+    file: CellFile,
+    scale: Scale = 1,
+    feedback_delay: Annotated[
+        int, typer.Option(min=0, metavar="L", help="Allow for outcomes that are known L slots late.")
+    ] = 0,
+    channels: Channels = None,
+    as_json: AsJson = False,
+) -> None:
     """Show the lower bound on a cell's total weighted age, who gets which channel, and what one more would gain."""
-    from scheduler.files.cell_file import load_cell
     from scheduler.files.text import naming
-    from scheduler.sizing import size_cell
 
-    cell = load_cell(file)
+    cell, radio = open_cell(file, channels)
     with naming(file):
         cell = cell.scaled(scale)
-        sizing = size_cell(cell)
-    total, costs = sizing.bound.total_age, sizing.bound.dual_costs.tolist()
-    types = list(zip(cell.channel_types, costs, sizing.gains.tolist(), strict=True))
-    groups = list(zip(cell.groups, sizing.ages.tolist(), sizing.shares.tolist(), strict=True))
+        result = _figures(cell, feedback_delay, str(radio.get("tdd", "")).lower())
+    if result["feedback_delay"] < feedback_delay:
+        _log.warning(
+            "A delay of %d slots is too large to solve for this cell. This is the bound for %d, which still holds.",
+            feedback_delay,
+            result["feedback_delay"],
+        )
+    if radio:
+        _log.warning(
+            "%s: the bound leaves out its [emulator] table (%s); see swim-emulator run for those",
+            file,
+            ", ".join(radio),
+        )
     if as_json:
-        result = {
-            "bound": total,
-            "dual_costs": costs,
-            "channel_types": [{"name": each.name, "count": each.count, "gain": gain} for each, _, gain in types],
-            "groups": [
-                {"name": group.name, "sources": len(group.source_ids), "mean_age": age, "shares": shares}
-                for group, age, shares in groups
-            ],
-        }
-        return print_json(result)
-    print(
-        f"{cell.name}: no policy gets the total weighted age of its {cell.source_count:,} sources below {total:,.3f}\n"
-    )
+        print_json(result)
+    else:
+        _print(cell, result)
+
+
+def _figures(cell: "Cell", feedback_delay: int, tdd: str) -> dict[str, Any]:
+    from scheduler.sizing import demand_of, size_cell
+    from scheduler.solver.bound import fluid_bound
+    from scheduler.solver.late_bound import late_bound
+
+    sizing, demand = size_cell(cell, feedback_delay), demand_of(cell)
+    total, costs, delay, _ = sizing.bound
+    uplink = tdd.count("u") / len(tdd) if "u" in tdd else 1.0
+    return {
+        "bound": total,
+        "feedback_delay": delay,
+        "bound_without_delay": fluid_bound(*demand).total_age if delay else total,
+        "bound_with_tdd": late_bound(*demand[:3], uplink * demand.capacity, delay).total_age if uplink < 1 else None,
+        "slot_duration": cell.slot_duration,
+        "dual_costs": costs.tolist(),
+        "channel_types": [
+            {"name": each.name, "count": each.count, "gain": gain}
+            for each, gain in zip(cell.channel_types, sizing.gains.tolist(), strict=True)
+        ],
+        "groups": [
+            {"name": group.name, "sources": len(group.source_ids), "mean_age": age, "shares": shares}
+            for group, age, shares in zip(cell.groups, sizing.ages.tolist(), sizing.shares.tolist(), strict=True)
+        ],
+    }
+
+
+def _print(cell: "Cell", result: dict[str, Any]) -> None:
+    total = result["bound"]
+    print(f"{cell.name}: no policy gets the total weighted age of its {cell.source_count:,} sources below {total:,.3f}")
+    if delay := result["feedback_delay"]:
+        print(f"That is with a feedback delay of {delay}. With none, it is {result['bound_without_delay']:,.3f}")
+    if result["bound_with_tdd"] is not None:
+        print(f"That is if every slot is an uplink slot. With the file's TDD, it is {result['bound_with_tdd']:,.3f}")
+    print()
     print_table(
         ("channel type", "instances", "dual cost", "gain from one more"),
         (
-            (each.name, f"{each.count:,}", f"{cost:,.3f}", f"{gain:,.3f} ({gain / (total or 1):.1%})")
-            for each, cost, gain in types
+            (
+                each["name"],
+                f"{each['count']:,}",
+                f"{cost:,.3f}",
+                f"{each['gain']:,.3f} ({each['gain'] / (total or 1):.1%})",
+            )
+            for each, cost in zip(result["channel_types"], result["dual_costs"], strict=True)
         ),
     )
+    units = {"mean age": 1.0} | ({"in ms": 1000 * cell.slot_duration} if cell.slot_duration else {})
     print_table(
-        ("group", "sources", "mean age", *(each.name for each in cell.channel_types)),
+        ("group", "sources", *units, *(each.name for each in cell.channel_types)),
         (
-            (group.name, f"{len(group.source_ids):,}", shown(age, ",.2f"), *(f"{share:.1%}" for share in shares))
-            for group, age, shares in groups
+            (
+                group["name"],
+                f"{group['sources']:,}",
+                *(shown(group["mean_age"] * factor, ",.2f") for factor in units.values()),
+                *(f"{share:.1%}" for share in group["shares"]),
+            )
+            for group in result["groups"]
         ),
         "At the bound: each group's age in slots, and its share of each channel type",
     )

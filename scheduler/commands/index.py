@@ -4,11 +4,11 @@ from typing import Annotated
 
 import typer
 
-from scheduler.commands.arguments import CellFile
+from scheduler.commands.arguments import CellFile, Channels, open_cell
 from scheduler.errors import InputError
 from scheduler.terminal import AsJson, parse_list, print_json, print_table
 
-EXAMPLE = "swim-scheduler index emulator/scenarios/paper.toml --costs 12,9,10,12,10 --max-age 20"
+EXAMPLE = "swim-scheduler index paper --costs 12,9,10,12,10 --max-age 20"
 
 _MOST_INDICES = 20_000_000
 
@@ -19,19 +19,19 @@ def index(
         str | None, typer.Option(metavar="A,B,...", help="A dual cost for each channel type. [default: the bound's]")
     ] = None,
     max_age: Annotated[int, typer.Option(min=1, metavar="K", help="Show the ages 1 to K.")] = 20,
+    channels: Channels = None,
     as_json: AsJson = False,
 ) -> None:
     """Show each group's passive index, and its partial index for each channel type."""
     import numpy as np
 
     from scheduler.cell import check_limit, known_success
-    from scheduler.files.cell_file import load_cell
     from scheduler.files.text import naming
     from scheduler.sizing import demand_of
     from scheduler.solver.bound import fluid_bound
     from scheduler.solver.indices import partial_indices
 
-    cell = load_cell(file)
+    cell = open_cell(file, channels)[0]
     types = len(cell.channel_types)
     given = None if costs is None else parse_list(costs, float, "--costs", "12,9.5,10")
     if given is not None and (len(given) != types or not all(0 <= cost <= 1e18 for cost in given)):

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from scheduler.commands.arguments import CellFile
+from scheduler.commands.arguments import CellFile, Channels, open_cell
 from scheduler.errors import InputError
 from scheduler.terminal import AsJson, print_json, progress
 
@@ -21,17 +21,17 @@ def build(
     levels: Annotated[int, typer.Option(min=2, max=10_000, metavar="N", help="Levels of each type's dual cost.")] = 7,
     low: Annotated[float, typer.Option(metavar="X", help="The lowest level, times the bound's dual cost.")] = 0.5,
     high: Annotated[float, typer.Option(metavar="X", help="The highest level, times the bound's dual cost.")] = 2.0,
+    channels: Channels = None,
     as_json: AsJson = False,
 ) -> None:
     """Compute a cell's indices over a grid of dual costs, to serve it from."""
-    from scheduler.files.cell_file import load_cell
     from scheduler.files.grid_file import save_grid
     from scheduler.files.text import naming
     from scheduler.policies.grid import build_grid, check_grid_size, cost_levels
     from scheduler.sizing import demand_of
     from scheduler.solver.bound import fluid_bound
 
-    cell, out = load_cell(file), out or file.with_suffix(".table.npz")
+    cell, out = open_cell(file, channels)[0], out or file.with_suffix(".table.npz")
     if not out.parent.is_dir() or out.is_dir() or out.resolve() == file.resolve():
         raise InputError(f"--out: cannot write {out}; name a new file in a folder that exists")
     with naming(file):
