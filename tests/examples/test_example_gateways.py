@@ -1,7 +1,6 @@
-"""The example gateways close the loop with a real server."""
+"""The example gateway closes the loop with a real server."""
 
 import socket
-import subprocess
 import sys
 
 import pytest
@@ -9,7 +8,9 @@ import pytest
 from emulator.runs.own_scheduler import own_scheduler
 from scheduler import Client
 from scheduler.sizing import size_cell
-from tests.deploy.processes import ROOT, run, system_tool
+from tests.deploy.processes import ROOT, run
+
+COMMAND = sys.executable, ROOT / "examples/stub_gateway.py"
 
 
 @pytest.fixture(scope="module")
@@ -18,45 +19,20 @@ def server():
         yield running.listen
 
 
-@pytest.fixture(scope="module")
-def cpp_gateway(tmp_path_factory):
-    for tool in ("g++", "make", "pkg-config"):
-        system_tool(tool, tool)
-    system_tool("grpc_cpp_plugin", "protobuf-compiler-grpc")
-    for library, package in (("grpc++", "libgrpc++-dev"), ("protobuf", "libprotobuf-dev")):
-        if subprocess.run(["pkg-config", "--exists", library], check=False).returncode:
-            pytest.skip(f"needs the Debian package {package}")
-    build = tmp_path_factory.mktemp("cpp")
-    run("make", "-j2", "-C", ROOT / "examples/cpp", f"BUILD={build}", "CXXFLAGS=-O0 -Wall -Wextra -Werror")
-    return [build / "gateway"]
-
-
-@pytest.fixture
-def stub_gateway():
-    return [sys.executable, ROOT / "examples/stub_gateway.py"]
-
-
-@pytest.fixture(params=["cpp_gateway", "stub_gateway"])
-def example(request):
-    """The command, and the name of its cell."""
-    return request.getfixturevalue(request.param), request.param.replace("_", "-")
-
-
-def test_it_comes_within_five_percent_of_the_bound_also_on_a_cell_that_it_used_before(example, server):
-    command, name = example
-    ages = [float(run(*command, server).stdout.removeprefix("total age ")) for _ in range(2)]
+def test_it_comes_within_five_percent_of_the_bound_also_on_a_cell_that_it_used_before(server):
+    ages = [float(run(*COMMAND, server).stdout.removeprefix("total age ")) for _ in range(2)]
     with Client(server) as client:
-        bound = size_cell(client.get_cell(name)).bound.total_age
+        bound = size_cell(client.get_cell("stub-gateway")).bound.total_age
     print(f"total ages {ages}, bound {bound:.3f}")
     # The bound holds for the expectation, so a short run may fall a little below it.
     assert all(0.98 * bound < age < 1.05 * bound for age in ages)
 
 
-def test_without_a_server_it_fails_and_names_the_address(example):
+def test_without_a_server_it_fails_and_names_the_address():
     with socket.socket() as not_listening:
         not_listening.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{not_listening.getsockname()[1]}"
-        errors = run(*example[0], address, status=1).stderr
+        errors = run(*COMMAND, address, status=1).stderr
     assert address in errors
     assert "Traceback" not in errors
 

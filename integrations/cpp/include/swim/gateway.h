@@ -54,6 +54,7 @@ class Gateway {
 
   // Lets the next report have any slot number, which then counts as the one after the last. Ages carry over, and
   // slots that were not collected are given up. The stream is opened anew, so a few slots will be late.
+  // `submit` does this by itself at the fifth stale slot in a row, if those rise.
   void restart_slots();
 
   // Good if the scheduler is connected, and else what stands in the way; "ABORTED" is for good. With a timeout it

@@ -1,0 +1,197 @@
+#include "connector.h"
+
+#include <algorithm>
+#include <random>
+#include <utility>
+
+#include "wire.h"
+
+namespace swim {
+namespace {
+
+using namespace std::chrono_literals;
+
+constexpr auto kRetryPause = 50ms;
+constexpr auto kRefusedPause = 1s;
+constexpr auto kOpeningTimeout = 10s;
+
+// Trying again will not help until someone changes something.
+bool is_refusal(const Status& status) {
+  constexpr std::array kRefusals{"ABORTED",           "FAILED_PRECONDITION", "INVALID_ARGUMENT", "LIMIT",
+                                 "PERMISSION_DENIED", "RESOURCE_EXHAUSTED",  "UNAUTHENTICATED",  "UNIMPLEMENTED"};
+  return std::find(kRefusals.begin(), kRefusals.end(), status.code) != kRefusals.end();
+}
+
+std::uint64_t random_id() {
+  std::random_device random;
+  return std::uniform_int_distribution<std::uint64_t>(1)(random);
+}
+
+template <typename Named>
+bool starts_with_names(const std::vector<Named>& list, const std::vector<Named>& start) {
+  return list.size() >= start.size() &&
+         std::equal(start.begin(), start.end(), list.begin(), [](auto& a, auto& b) { return a.name == b.name; });
+}
+
+}  // namespace
+
+Connector::Connector(Cell cell, Options options)
+    : options_(std::move(options)),
+      name_(cell.name),
+      gateway_id_(random_id()),
+      client_(options_, name_),
+      link_{nullptr, members_of(cell)},
+      cell_(std::move(cell)) {
+  check_socket_path(options_.socket);
+  thread_ = std::thread([this] { run(); });
+}
+
+Connector::~Connector() {
+  stopping_ = true;
+  bell_.ring();
+  client_.cancel_calls();
+  thread_.join();
+  take_update();
+}
+
+void Connector::hand_back() {
+  handed_over_.store(false, std::memory_order_release);
+  bell_.ring();
+}
+
+std::unique_ptr<Cell> Connector::take_update() {
+  return std::unique_ptr<Cell>(update_.load(std::memory_order_relaxed) != nullptr ? update_.exchange(nullptr)
+                                                                                  : nullptr);
+}
+
+Status Connector::wait_for_link(Clock::time_point deadline) {
+  std::unique_lock lock(noting_);
+  noted_.wait_until(lock, deadline, [this] { return handed_over_ || is_refusal(failure_); });
+  if (handed_over_) return {};
+  return failure_.ok() ? Status{"UNAVAILABLE", "not connected yet"} : failure_;
+}
+
+Status Connector::update(const Cell& cell) {
+  const std::lock_guard lock(defining_);
+  if (cell.name != name_ || !starts_with_names(cell.groups, cell_.groups)) {
+    return {"INVALID_ARGUMENT", "the cell and its groups must keep their names and order, since reports rely on them"};
+  }
+  std::string response;
+  Status status = client_.call("UpdateCell", wire::update_cell_request(cell, gateway_id_), response);
+  if (!status.ok()) return status;
+  cell_ = cell;
+  const std::unique_ptr<Cell> never_taken(update_.exchange(std::make_unique<Cell>(cell).release()));
+  return {};
+}
+
+Status Connector::snapshot(Snapshot& snapshot) {
+  std::string response;
+  const Status status = client_.call("GetSnapshot", wire::snapshot_request(name_), response);
+  return status.ok() ? wire::read_snapshot(response, snapshot) : status;
+}
+
+void Connector::run() {
+  while (!stopping_) {
+    Status failure = connect();
+    if (failure.ok()) {
+      hand_over();
+      failure = link_.end;
+    }
+    link_.stream.reset();
+    if (stopping_ || failure.ok()) continue;
+    note_failure(failure);
+    // Two gateways that both reconnected would take the cell from each other for ever.
+    if (failure.code == "ABORTED") return;
+    pause(is_refusal(failure) ? kRefusedPause : kRetryPause);
+  }
+}
+
+Status Connector::connect() try {
+  Members theirs;
+  // A new gateway shows that its definition is accepted before it takes the cell. One that resumes changes nothing
+  // before it knows that the cell is still its own, unless the cell is gone.
+  Status status = had_cell_ ? open_stream() : Status{"NOT_FOUND"};
+  if (status.code == "NOT_FOUND") {
+    status = define(theirs);
+    if (status.ok()) status = open_stream();
+  }
+  // Only now are the sources final: until the takeover, the backlog of an older stream could change them.
+  if (status.ok()) status = define(theirs);
+  if (status.ok()) link_.members = std::move(theirs);
+  return status;
+} catch (const std::system_error& error) {
+  return {"RESOURCE_EXHAUSTED", error.what()};  // out of descriptors or threads
+}
+
+// Creates the cell or corrects its definition, and tells which sources the scheduler then has.
+Status Connector::define(Members& theirs) {
+  const std::lock_guard lock(defining_);
+  std::string response;
+  bool same = false;
+  const auto fetch = [&] {
+    const Status status = client_.call("GetCell", wire::get_cell_request(name_), response);
+    return status.ok() ? wire::read_cell(response, cell_, theirs, same) : status;
+  };
+  Status status = fetch();
+  if (status.code == "NOT_FOUND") {
+    status = client_.call("CreateCell", wire::create_cell_request(cell_, link_.members), response);
+  } else if (status.ok() && !same) {
+    // With its id, a gateway cannot change a cell that another one holds. A new gateway is about to take the cell.
+    status = client_.call("UpdateCell", wire::update_cell_request(cell_, had_cell_ ? gateway_id_ : 0), response);
+  } else {
+    return status;
+  }
+  return status.ok() ? fetch() : status;
+}
+
+Status Connector::open_stream() {
+  link_.stream = options_.socket.empty() ? client_.open_stream() : open_socket_stream(options_.socket);
+  link_.stream->send(wire::opening_request(name_, gateway_id_, had_cell_));
+  wire::Codec codec;
+  Status end;
+  for (const auto deadline = after(kOpeningTimeout); !stopping_;) {
+    if (const auto bytes = link_.stream->receive(end)) {
+      const wire::Response response = codec.read(*bytes);
+      had_cell_ |= response.failure.ok();
+      return response.failure;
+    }
+    if (!end.ok()) return end;
+    if (!wait_readable(deadline, link_.stream->descriptor(), bell_.number())) break;
+    bell_.clear();
+  }
+  return {"DEADLINE_EXCEEDED", "the scheduler did not open the stream"};
+}
+
+// Returns when the link is handed back, or the gateway is closed.
+void Connector::hand_over() {
+  bool was_lost = false;
+  {
+    const std::lock_guard lock(noting_);
+    was_lost = !std::exchange(failure_, {}).ok();
+    handed_over_ = true;
+  }
+  noted_.notify_all();
+  if (was_lost && options_.log) options_.log("cell '" + name_ + "' is back on the scheduler");
+  while (handed_over_ && !stopping_) {
+    wait_readable(after(1h), bell_.number());
+    bell_.clear();
+  }
+}
+
+void Connector::note_failure(const Status& failure) {
+  bool is_news = false;
+  {
+    const std::lock_guard lock(noting_);
+    is_news = std::exchange(failure_, failure).code != failure.code;
+  }
+  noted_.notify_all();
+  if (is_news && options_.log) {
+    options_.log("cell '" + name_ + "' is without its scheduler: " + failure.code + ": " + failure.message);
+  }
+}
+
+void Connector::pause(Clock::duration time) {
+  for (const auto deadline = after(time); !stopping_ && wait_readable(deadline, bell_.number());) bell_.clear();
+}
+
+}  // namespace swim

@@ -1,0 +1,132 @@
+// Moves bytes between the Session and the Connector's stream, all on the MAC's thread.
+#include "swim/gateway.h"
+
+#include <optional>
+#include <utility>
+
+#include "connector.h"
+#include "session.h"
+#include "wire.h"
+
+namespace swim {
+namespace {
+
+// A stream is given up when an answer is overdue and none comes for this long. A socket has no pings to do that.
+constexpr std::chrono::seconds kLongestStall{5};
+
+}  // namespace
+
+class Gateway::Parts {
+ public:
+  Parts(Cell cell, Options options) : session(cell), connector(std::move(cell), std::move(options)) {}
+
+  // Takes what the connector has made ready.
+  void adopt() {
+    if (const auto cell = connector.take_update()) session.redefine(*cell);
+    if (link_ == nullptr && (link_ = connector.link()) != nullptr)
+      session.opened(link_->members, link_->stream->backlog());
+  }
+
+  // Takes the answers that have come.
+  void receive() {
+    while (link_ != nullptr) {
+      Status end;
+      const auto bytes = link_->stream->receive(end);
+      if (!bytes) return end.ok() ? watch_stall() : drop(std::move(end));
+      stalled_since_.reset();
+      wire::Response response = codec_.read(*bytes);
+      // A rejection ends the stream too. The two sides disagree about the cell, which a new stream mends.
+      if (response.kind == wire::Response::Kind::failure) return drop(std::move(response.failure));
+      if (response.kind == wire::Response::Kind::assignment) {
+        session.answered(std::move(response.assignment));
+      } else {
+        session.answered_with_unknown();
+      }
+      if (!session.expects_answers()) return;
+    }
+  }
+
+  void send() {
+    while (link_ != nullptr) {
+      if (unsent_.empty()) {
+        const Request* request = session.next_request();
+        if (request == nullptr) return;
+        codec_.write(*request, unsent_);
+      }
+      if (!link_->stream->send(unsent_)) return;
+      unsent_.clear();
+    }
+  }
+
+  void wait_for(Slot slot, Clock::time_point deadline) {
+    for (bool in_time = true; in_time && session.awaits(slot);) {
+      receive();
+      send();
+      in_time = session.awaits(slot) && wait_readable(deadline, link_->stream->descriptor());
+    }
+  }
+
+  void drop(Status end) {
+    if (link_ == nullptr) return;
+    session.closed();
+    link_->members = session.members();
+    link_->end = std::move(end);
+    link_ = nullptr;
+    unsent_.clear();
+    stalled_since_.reset();
+    connector.hand_back();
+  }
+
+  Session session;
+  Connector connector;
+
+ private:
+  void watch_stall() {
+    if (!session.has_overdue()) return;
+    const auto now = Clock::now();
+    if (!stalled_since_) stalled_since_ = now;
+    if (now - *stalled_since_ > kLongestStall) drop({"DEADLINE_EXCEEDED", "the scheduler has stopped answering"});
+  }
+
+  Link* link_ = nullptr;  // set exactly while the session is not offline
+  wire::Codec codec_;
+  std::string unsent_;  // a request for which the stream had no room
+  std::optional<Clock::time_point> stalled_since_;
+};
+
+Gateway::Gateway(Cell cell, Options options) : parts_(std::make_unique<Parts>(std::move(cell), std::move(options))) {}
+
+Gateway::~Gateway() = default;
+
+Status Gateway::submit(const Report& report) {
+  parts_->adopt();
+  if (parts_->session.shows_new_numbering(report.slot)) restart_slots();
+  if (Status fault = parts_->session.submit(report); !fault.ok()) return fault;
+  if (parts_->session.state() == Session::State::stalled) parts_->receive();
+  parts_->send();
+  return {};
+}
+
+const Assignment& Gateway::collect(Slot slot, std::chrono::nanoseconds timeout) {
+  parts_->wait_for(slot, after(timeout));
+  return parts_->session.collect(slot);
+}
+
+Status Gateway::substitute(Slot slot, const std::vector<Grant>& sent) { return parts_->session.substitute(slot, sent); }
+
+void Gateway::restart_slots() {
+  parts_->drop({});
+  parts_->session.restart_slots();
+}
+
+Status Gateway::connection(std::chrono::nanoseconds timeout) {
+  parts_->adopt();
+  parts_->receive();
+  return parts_->connector.wait_for_link(after(timeout));
+}
+
+Status Gateway::update(const Cell& cell) { return parts_->connector.update(cell); }
+
+Status Gateway::snapshot(Snapshot& snapshot) { return parts_->connector.snapshot(snapshot); }
+
+}  // namespace swim

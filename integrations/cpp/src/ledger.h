@@ -1,0 +1,69 @@
+// The gateway's own account of its cell: it checks reports, and knows the sources and ages that a scheduler may lack.
+#pragma once
+
+#include <cstdint>
+#include <limits>
+#include <optional>
+#include <unordered_map>
+#include <vector>
+
+#include "swim/messages.h"
+
+namespace swim {
+
+// Each source with its group.
+using Members = std::vector<Join>;
+
+Members members_of(const Cell& cell);
+
+class Ledger {
+ public:
+  // Throws std::invalid_argument if a source is listed twice.
+  explicit Ledger(const Cell& cell);
+
+  // Takes the channel types and groups of a new definition, and keeps the sources.
+  void redefine(const Cell& cell);
+
+  // What the scheduler would find wrong.
+  Status check(const Report& report) const;
+  Status check(const std::vector<Grant>& sent) const;
+
+  // Takes in a report that passed the check.
+  void record(const Report& report);
+  void restart_slots() { last_slot_.reset(); }
+
+  [[nodiscard]] std::optional<Slot> last_slot() const { return last_slot_; }
+  [[nodiscard]] std::size_t channel_types() const { return instances_.size(); }
+  [[nodiscard]] bool has(SourceId source) const { return sources_.count(source) != 0; }
+  // In the order of their ids.
+  [[nodiscard]] Members members() const;
+
+  // The slot after the latest one of which an outcome or an age was reported. Ages are known up to there.
+  [[nodiscard]] std::optional<Slot> heard_until() const;
+  [[nodiscard]] std::uint64_t age(SourceId source, Slot slot) const;
+
+ private:
+  // Counts slots from the first report's, and goes on counting when the gateway's numbering restarts.
+  using Time = std::int64_t;
+  static constexpr Time kNever = std::numeric_limits<Time>::min();
+
+  struct Source {
+    std::uint32_t group = 0;
+    Time sampled = -1;        // when its freshest delivered sample was made
+    Time delivered = kNever;  // its latest transmission with an ACK
+  };
+
+  Status check_outcomes(const Report& report) const;
+  Status check_sources(const Report& report) const;
+  Status check_usable(const std::vector<Instance>& usable) const;
+  [[nodiscard]] Time time_of(Slot slot) const;
+
+  std::vector<std::uint32_t> instances_;  // of each channel type
+  std::size_t groups_ = 0;
+  std::unordered_map<SourceId, Source> sources_;
+  std::optional<Slot> last_slot_;
+  Time now_ = -1;  // of the last report
+  Time heard_until_ = kNever;
+};
+
+}  // namespace swim

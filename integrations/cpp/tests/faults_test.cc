@@ -1,0 +1,149 @@
+// Each fault strikes a real scheduler that serves one gateway on each transport.
+#include <doctest/doctest.h>
+
+#include <atomic>
+#include <list>
+#include <thread>
+
+#include "mac.h"
+#include "server.h"
+
+using namespace std::chrono_literals;
+
+namespace {
+
+struct Cells {
+  explicit Cells(std::vector<std::string> flags = {}) : server(std::move(flags)) {
+    for (const std::string transport : kTransports) {
+      swim::Options options = server.options(transport);
+      options.log = [this](const std::string&) { ++log_lines; };
+      macs.emplace_back(small_cell(transport), options);
+    }
+    each([](Mac& mac) { mac.require_agreement(); });
+  }
+
+  void each(const std::function<void(Mac&)>& step) {
+    for (const std::string transport : kTransports) {
+      CAPTURE(transport);
+      step(transport == kTransports.front() ? macs.front() : macs.back());
+    }
+  }
+
+  void play_until_given_up(const std::string& code = "") {
+    each([&](Mac& mac) {
+      const auto deadline = std::chrono::steady_clock::now() + kPatience;
+      for (swim::Status status; status.ok() || (!code.empty() && status.code != code);) {
+        REQUIRE_MESSAGE(std::chrono::steady_clock::now() < deadline, status.message);
+        mac.play(10ms);
+        status = mac.gateway.connection(1ms);
+      }
+    });
+  }
+
+  Server server;
+  std::atomic<int> log_lines = 0;
+  std::list<Mac> macs;
+};
+
+void play_alone(Mac& mac) {
+  mac.play_with_churn(400);
+  REQUIRE(mac.played.late);
+}
+
+void agree(Mac& mac) { mac.require_agreement(); }
+
+}  // namespace
+
+TEST_CASE("a scheduler that is killed and started again gets the cell, its sources and their ages") {
+  const Folder state;
+  std::vector<std::string> flags;
+  SUBCASE("with nothing stored") {}
+  SUBCASE("with an outdated store") { flags = {"--state-dir=" + state.path}; }
+  Cells cells(flags);
+  cells.server.kill();
+  cells.play_until_given_up("UNAVAILABLE");
+  cells.each(play_alone);
+  cells.server.start();
+  cells.each([](Mac& mac) {
+    REQUIRE(mac.gateway.connection(kPatience).message == "");
+    mac.play_with_churn(8);  // on a stream that has yet to catch up
+    mac.require_agreement();
+  });
+  CHECK(cells.log_lines >= 2);
+}
+
+TEST_CASE("a short freeze is made up for on the same stream") {
+  Cells cells;
+  for (const int slots : {30, 600}) {
+    cells.server.process->freeze();
+    cells.each([&](Mac& mac) { mac.play_with_churn(slots); });
+    cells.server.process->thaw();
+    cells.each(agree);
+  }
+  CHECK(cells.log_lines == 0);
+}
+
+TEST_CASE("a scheduler that stays frozen is given up, and taken back when it thaws") {
+  Cells cells;
+  cells.server.process->freeze();
+  cells.each(play_alone);
+  cells.play_until_given_up();
+  cells.each(play_alone);
+  cells.server.process->thaw();
+  cells.each(agree);
+}
+
+TEST_CASE("gateways can be closed while their calls wait for a frozen scheduler") {
+  Cells cells;
+  cells.server.process->freeze();
+  for (const std::string transport : kTransports) {
+    swim::Gateway connecting(small_cell("new"), cells.server.options(transport));
+    CHECK(connecting.connection(100ms).code == "UNAVAILABLE");
+  }
+  cells.macs.clear();
+}
+
+TEST_CASE("a MAC that pauses for 6 s keeps its stream") {
+  Cells cells;
+  cells.each([](Mac& mac) { mac.play(); });
+  std::this_thread::sleep_for(6s);
+  cells.each([](Mac& mac) { REQUIRE(mac.play(kPatience)); });
+  CHECK(cells.log_lines == 0);
+}
+
+TEST_CASE("the newer gateway takes a cell over for good") {
+  Cells cells;
+  std::list<Mac> newer;
+  for (const std::string transport : kTransports) {
+    swim::Cell cell = small_cell(transport);
+    cell.groups[0].source_ids = {20, 21, 22};
+    cell.channel_types[0].count = 1;
+    // Over the other transport: the two share one set of rules.
+    newer.emplace_back(cell, cells.server.options(transport == "grpc" ? "socket" : "grpc")).require_agreement();
+  }
+  SUBCASE("from one that is told so") {}
+  SUBCASE("from one that reconnects without having heard") {
+    cells.each([](Mac& mac) { mac.gateway.restart_slots(); });
+  }
+  cells.play_until_given_up("ABORTED");
+  cells.each(play_alone);
+  CHECK(cells.macs.front().gateway.update(small_cell("grpc")).code == "ABORTED");
+  for (Mac& mac : newer) {
+    REQUIRE(mac.play(kPatience));
+    CHECK(mac.played.grants.size() == 3);
+    mac.require_agreement();
+  }
+}
+
+TEST_CASE("ages carry over when the numbering restarts") {
+  Cells cells;
+  cells.each([](Mac& mac) {
+    // The last outcomes are reported, and nothing is sent, in a slot of the old numbering.
+    mac.report.usable.emplace();
+    REQUIRE(mac.play(kPatience));
+    mac.gateway.restart_slots();
+    REQUIRE(mac.gateway.connection(kPatience).message == "");
+    mac.report.slot = 0;
+    mac.require_agreement();
+  });
+}

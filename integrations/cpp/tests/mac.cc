@@ -1,0 +1,92 @@
+#include "mac.h"
+
+#include <doctest/doctest.h>
+
+#include <set>
+#include <thread>
+
+using namespace std::chrono_literals;
+
+swim::Cell small_cell(const std::string& name) {
+  return {name,
+          {{"low", 2}, {"high", 2}},
+          {{"near", {0, 1, 2, 3, 4, 5}, {0.9, 0.6}}, {"far", {6, 7, 8, 9, 10, 11}, {}, 2.0, swim::Learning::source}}};
+}
+
+Mac::Mac(const swim::Cell& cell, swim::Options options) : gateway(cell, std::move(options)) {
+  for (std::uint32_t group = 0; group < cell.groups.size(); ++group) {
+    for (const auto source : cell.groups[group].source_ids) sources_[source] = {group};
+  }
+}
+
+bool Mac::play(std::chrono::nanoseconds timeout) {
+  const swim::Slot slot = report.slot;
+  REQUIRE(gateway.submit(report).message == "");
+  reported_ = sources_;
+  played = gateway.collect(slot, timeout);
+  if (played.late) {
+    REQUIRE(played.grants.empty());
+    played.grants = {{std::next(sources_.begin(), static_cast<int>(slot % sources_.size()))->first, 0, 0}};
+    REQUIRE(gateway.substitute(slot, played.grants).message == "");
+  }
+  require_feasible();
+
+  report.clear();
+  report.slot = slot + 1;
+  for (auto& [id, source] : sources_) ++source.age;
+  for (const swim::Grant& grant : played.grants) {
+    const bool delivered = std::bernoulli_distribution(0.75)(random_);
+    if (delivered) sources_[grant.source].age = 1;
+    report.outcomes.push_back({slot, grant.source, delivered ? swim::Result::ack : swim::Result::nack});
+  }
+  return !played.late;
+}
+
+void Mac::require_feasible() const {
+  std::set<swim::SourceId> sources;
+  std::set<std::pair<std::uint32_t, std::uint32_t>> instances;
+  for (const auto& [source, type, instance] : played.grants) {
+    REQUIRE(sources_.count(source) == 1);
+    REQUIRE(sources.insert(source).second);
+    REQUIRE(instances.emplace(type, instance).second);
+  }
+}
+
+void Mac::play_with_churn(int slots) {
+  for (int slot = 0; slot < slots; ++slot) {
+    if (slot % 25 == 7) {
+      leave(sources_.rbegin()->first);
+      join(next_source_, static_cast<std::uint32_t>(next_source_ % 2));
+      ++next_source_;
+    }
+    play();
+  }
+}
+
+void Mac::require_agreement() {
+  const auto deadline = std::chrono::steady_clock::now() + kPatience;
+  while (!play(kPatience)) {
+    REQUIRE_MESSAGE(std::chrono::steady_clock::now() < deadline, gateway.connection().message);
+    std::this_thread::sleep_for(5ms);
+  }
+  for (int slot = 0; slot < 2; ++slot) REQUIRE_MESSAGE(play(kPatience), gateway.connection(1s).message);
+
+  swim::Snapshot snapshot;
+  REQUIRE(gateway.snapshot(snapshot).message == "");
+  REQUIRE(snapshot.sources.size() == reported_.size());
+  for (const auto& theirs : snapshot.sources) {
+    CAPTURE(theirs.id);
+    REQUIRE(theirs.group == reported_.at(theirs.id).group);
+    REQUIRE(theirs.age == reported_.at(theirs.id).age);
+  }
+}
+
+void Mac::join(swim::SourceId source, std::uint32_t group) {
+  sources_[source].group = group;
+  report.joins.push_back({source, group});
+}
+
+void Mac::leave(swim::SourceId source) {
+  sources_.erase(source);
+  report.leaves.push_back(source);
+}

@@ -1,0 +1,44 @@
+// A MAC on a Gateway, with its own account of sources and ages to hold the scheduler's against.
+#pragma once
+
+#include <chrono>
+#include <map>
+#include <random>
+
+#include "swim/gateway.h"
+
+// Only a failing test waits this long.
+inline constexpr std::chrono::seconds kPatience{60};
+
+// Sources 0 to 5 are near and 6 to 11 far, on two channel types of two instances.
+swim::Cell small_cell(const std::string& name);
+
+class Mac {
+ public:
+  Mac(const swim::Cell& cell, swim::Options options);
+
+  // Plays one slot, whose outcomes go into the next report. Returns whether the scheduler decided it.
+  bool play(std::chrono::nanoseconds timeout = {});
+  // Plays slots without waiting for answers, and replaces a source now and then.
+  void play_with_churn(int slots);
+  // Plays until the scheduler decides every slot, and requires that it then has the same sources and ages.
+  void require_agreement();
+  void join(swim::SourceId source, std::uint32_t group);
+  void leave(swim::SourceId source);
+
+  swim::Gateway gateway;
+  swim::Report report{1000};  // the next one
+  swim::Assignment played;
+
+ private:
+  struct Source {
+    std::uint32_t group = 0;
+    std::uint64_t age = 1;
+  };
+  void require_feasible() const;
+
+  std::map<swim::SourceId, Source> sources_;
+  std::map<swim::SourceId, Source> reported_;  // as of the last report
+  swim::SourceId next_source_ = 1'000'000;
+  std::mt19937 random_{1};
+};
