@@ -1,16 +1,22 @@
-"""The options that the emulator's commands share, and the scenario that they describe."""
+"""The options that the emulator's commands share, and the scenario and the target that they describe."""
 
+import functools
+import inspect
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from emulator.scenarios.overrides import overridden
+from emulator.scenarios.scenario import BUNDLED, Scenario, load_scenario
+from emulator.scenarios.settings import Radio
 from scheduler.errors import InputError
-from scheduler.terminal import parse_list
+from scheduler.terminal import Scale, parse_list
 
 if TYPE_CHECKING:
-    from emulator.scenarios.scenario import Scenario
+    from emulator.runs.target import Target
 
 
 def _not_huge(value: int) -> int:
@@ -24,8 +30,7 @@ ScenarioName = Annotated[
     str,
     typer.Argument(
         metavar="SCENARIO",
-        help="A cell file, a site survey, a K7 trace, or one of paper, near-far, blocked-beams, factory, testbed-5g "
-        "and large.",
+        help=f"A cell file, a site survey, a K7 trace, or one of {', '.join(BUNDLED)}.",
     ),
 ]
 Slots = Annotated[int, typer.Option(min=1, metavar="N", callback=_not_huge, help="Slots to measure.")]
@@ -40,10 +45,6 @@ Policy = Annotated[
         help="swim, lagrangian, max-weight, max-age, rounded, round-robin or relaxed. [default: the cell's, or swim]",
     ),
 ]
-FeedbackDelay = Annotated[
-    int | None, typer.Option(min=0, max=10_000, metavar="L", help="Decide slot t knowing outcomes up to slot t-1-L.")
-]
-Learn = Annotated[bool, typer.Option("--learn", help="Hide the probabilities and the groups from the scheduler.")]
 SlotsAhead = Annotated[
     int | None,
     typer.Option(
@@ -53,42 +54,109 @@ SlotsAhead = Annotated[
         help="On the clock, ask K slots before the deadline. [default: the feedback delay, or 1]",
     ),
 ]
-GatewayId = Annotated[int | None, typer.Option(metavar="ID", help="The node of a trace that receives.")]
-Channels = Annotated[str | None, typer.Option(metavar="A,B,...", help="The channels of a trace to use. [default: all]")]
-Average = Annotated[bool, typer.Option("--average", help="Average a trace over time instead of replaying it.")]
-Table = Annotated[Path | None, typer.Option(metavar="FILE", help="Serve the cell from this precomputed index table.")]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a plot (.png, .svg or .pdf).")]
-
-Address = Annotated[
-    str | None,
-    typer.Option("--target", metavar="HOST:PORT", help="Use this running scheduler instead of starting one."),
+AgeLimit = Annotated[
+    str | None, typer.Option(metavar="T", help="Show the share of time above this age: 20ms, or a number of slots.")
 ]
-TlsCa = Annotated[Path | None, typer.Option(metavar="FILE", help="Use TLS, and trust this authority.")]
-TlsCert = Annotated[Path | None, typer.Option(metavar="FILE", help="The client certificate, for mutual TLS.")]
-TlsKey = Annotated[Path | None, typer.Option(metavar="FILE", help="Its private key.")]
-TokenFile = Annotated[Path | None, typer.Option(metavar="FILE", help="Send the bearer token in this file.")]
-AllowPlaintext = Annotated[bool, typer.Option("--allow-plaintext", help="Reach a target beyond loopback without TLS.")]
+
+
+def _file(text: str) -> Any:
+    return typer.Option(metavar="FILE", help=text)
+
+
+Table = Annotated[Path | None, _file("Serve the cell from this precomputed index table.")]
 
 
 def described_scenario(
-    name: str,
-    *,
-    gateway: int | None,
-    channels: str | None,
-    average: bool,
-    scale: int,
-    table: Path | None,
-    learn: bool,
-    feedback_delay: int | None,
-) -> "Scenario":
-    from emulator.scenarios.scenario import load_scenario
-
+    name: ScenarioName,
+    scale: Scale = 1,
+    feedback_delay: Annotated[
+        int | None,
+        typer.Option(min=0, max=10_000, metavar="L", help="Decide slot t knowing outcomes up to slot t-1-L."),
+    ] = None,
+    learn: Annotated[
+        bool, typer.Option("--learn", help="Hide the probabilities and the groups from the scheduler.")
+    ] = False,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="Overrule any key of the scenario, such as groups.robots.weight=4. Each plain key of its [emulator] "
+            "table is also an option, such as --tdd DDDSU or --lost-outcomes 0.05.",
+        ),
+    ] = None,
+    gateway: Annotated[int | None, typer.Option(metavar="ID", help="The node of a trace that receives.")] = None,
+    channels: Annotated[
+        str | None, typer.Option(metavar="A,B-C", help="The channels of a trace to use. [default: all]")
+    ] = None,
+    average: Annotated[bool, typer.Option("--average", help="Average a trace over time, not replay it.")] = False,
+    table: Table = None,
+    **radio: object,
+) -> Scenario:
     chosen = None if channels is None else parse_list(channels, int, "--channels", "11,15,22")
-    scenario = load_scenario(name, gateway, chosen, average).scaled(scale)
+    scenario = load_scenario(name, gateway, chosen, average)
+    radio |= {"feedback_delay": feedback_delay, "learn": "true" if learn else None}
+    if given := [f"emulator.{key}={value}" for key, value in radio.items() if value is not None] + (settings or []):
+        scenario = overridden(scenario, given)
+    scenario = scenario.scaled(scale)
     if not scenario.cell.source_count and not any(event.action == "join" for event in scenario.radio.events):
         raise InputError(f"{name}: has no sources to play; give a group some, or add a join event")
-    if table is not None:
-        if learn:
-            raise InputError("--table holds indices for known probabilities, so it cannot go with --learn")
-        scenario = replace(scenario.with_cell(index_table=table.name), table_folder=table.parent)
-    return scenario.with_radio(learn=learn or None, feedback_delay=feedback_delay)
+    if table is None:
+        return scenario
+    if scenario.radio.learn:
+        raise InputError("--table holds indices for known probabilities, so it cannot go with --learn")
+    return replace(scenario.with_cell(index_table=table.name), table_folder=table.parent)
+
+
+def described_target(
+    address: Annotated[
+        str | None,
+        typer.Option("--target", metavar="HOST:PORT", help="Use this running scheduler instead of starting one."),
+    ] = None,
+    tls_ca: Annotated[Path | None, _file("Use TLS, and trust this authority.")] = None,
+    tls_cert: Annotated[Path | None, _file("The client certificate, for mutual TLS.")] = None,
+    tls_key: Annotated[Path | None, _file("Its private key.")] = None,
+    token_file: Annotated[Path | None, _file("Send the bearer token in this file.")] = None,
+    allow_plaintext: Annotated[
+        bool, typer.Option("--allow-plaintext", help="Reach a target beyond loopback without TLS.")
+    ] = False,
+) -> "Target":
+    from emulator.runs.target import Target
+
+    return Target(address, tls_ca, tls_cert, tls_key, token_file, allow_plaintext)
+
+
+def _options_of(function: Callable[..., object]) -> dict[str, inspect.Parameter]:
+    """`**radio` stands for an option for each plain key of the [emulator] table."""
+    found = {
+        name: each.replace(kind=each.KEYWORD_ONLY, default=None if each.kind == each.VAR_KEYWORD else each.default)
+        for name, each in inspect.signature(function).parameters.items()
+    }
+    if model := found.pop("radio", None):
+        hidden = Annotated[str | None, typer.Option(hidden=True)]
+        for key in Radio.model_fields.keys() - {"groups", "events", *found}:
+            found[key] = model.replace(name=key, annotation=hidden)
+    return found
+
+
+def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options that describe its `scenario` and its `target`, in place of these parameters.
+
+    The command may declare one of these options too, to read it, or to give it another help text or default.
+    """
+    own = _options_of(command)
+    declared: dict[str, inspect.Parameter] = {}
+    builders: dict[str, Callable[..., object]] = {"scenario": described_scenario, "target": described_target}
+    shared = {name: _options_of(builder) for name, builder in builders.items() if name in own}
+    for name, parameter in own.items():
+        declared |= {key: own.get(key, each) for key, each in shared.get(name, {name: parameter}).items()}
+
+    @functools.wraps(command)
+    def spread(**given: Any) -> None:
+        built = {name: builders[name](**{key: given[key] for key in keys}) for name, keys in shared.items()}
+        command(**built, **{key: given[key] for key in own if key not in built})
+
+    vars(spread)["__signature__"] = inspect.Signature(list(declared.values()))
+    spread.__annotations__ = {name: each.annotation for name, each in declared.items()}
+    return spread

@@ -1,15 +1,25 @@
 """The base station as a scheduler meets it: a report for each slot, and the playing of each assignment."""
 
 import collections
+from typing import NamedTuple
 
 import numpy as np
 
-from emulator.radio import air
+from emulator.radio import air, draws, links, station
+from emulator.radio.state import FOREVER
 from emulator.radio.world import World
 from emulator.scenarios.scenario import Scenario
 from scheduler.errors import ServiceError
 from scheduler.messages import NO_VALUES, Assignment, Report
-from scheduler.solver.kernel import specialize
+from scheduler.solver.kernel import Ids, Singles, specialize
+
+
+class _Sounding(NamedTuple):
+    """The channel measurements of one slot."""
+
+    slot: int
+    source_ids: Ids
+    quality: Singles
 
 
 class Uplink:
@@ -17,46 +27,39 @@ class Uplink:
 
     def __init__(self, scenario: Scenario, seed: int, warmup: int, slots: int) -> None:
         self.world, self.warmup, self.slots = World(scenario, seed, warmup, slots), warmup, slots
-        self._radio, self._delay = scenario.radio, scenario.radio.delay
-        self._outcomes = np.empty((4, 0), np.uint64)
-        self._waiting = self.world.air.head["waiting"]
+        self._radio = radio = scenario.radio
+        self._delay, self._gives_sample_ages = radio.delay, radio.sample_ages and radio.has_old_samples
+        self._outcomes = np.empty((5, 0), np.uint64)
+        self._waiting, self._retries = self.world.air.head["waiting"], self.world.air.head["retries"]
         self._leaves: collections.deque[int] = collections.deque()
-        # All of them compile here, and none on the clock.
+        self._soundings: collections.deque[_Sounding] = collections.deque()
+        self._next_sounding = 0
+        # All that this radio needs compiles here, and none of it on the clock.
         now = self.world.air
         self._transmit = specialize(air.transmit, now, 0, NO_VALUES, NO_VALUES, NO_VALUES)
-        self._take_outcomes = specialize(air.take_outcomes, now, 0, self._outcomes)
-        self._list_empty = specialize(air.list_empty, now, 0, NO_VALUES)
-        self._list_usable = specialize(air.list_usable, now, 0, self._outcomes)
-        self._draw = specialize(air.draw, 0, 0, 0, 0, 0)
+        self._take_outcomes = specialize(station.take_outcomes, now, 0, self._outcomes)
+        self._list_empty = specialize(station.list_empty, now, 0, NO_VALUES)
+        self._list_usable = specialize(station.list_usable, now, 0, self._outcomes)
+        self._draw = specialize(draws.draw, 0, 0, 0, 0, 0)
+        if radio.harq_retries:
+            self._reserve_retries = specialize(station.reserve_retries, now, 0)
+        if radio.measure_every:
+            self._measure = specialize(links.measure, now, 0, NO_VALUES, np.empty((0, 0), np.float32))
 
     def report(self, slot: int) -> Report | None:
         """None for a slot that the gateway skips."""
-        radio, world, now = self._radio, self.world, self.world.air
+        radio, world = self._radio, self.world
         if radio.tdd[slot % len(radio.tdd)] != "u":
             return None
-        if radio.skipped_slots and self._draw(world.seed, air.SKIP, slot, 0, 0) < radio.skipped_slots:
+        if radio.skipped_slots and self._draw(world.seed, draws.SKIP, slot, 0, 0) < radio.skipped_slots:
             return None
-        report, count = Report(slot), self._take_outcomes(now, slot, self._outcomes)
-        if radio.reports != "ages":
-            outcomes = self._outcomes[:, :count].copy()
-            report.outcome_slots, report.outcome_source_ids, report.outcomes = outcomes[0], outcomes[1], outcomes[2]
-            if radio.sample_period > 1:
-                report.sample_ages = outcomes[3]
-        if radio.reports != "outcomes" and slot >= self._delay:
-            report.ages_slot = slot - self._delay
-            known = (now.sources["joined"] <= report.ages_slot) & (now.sources["left"] == air.FOREVER)
-            report.age_source_ids = now.sources["id"][known]
-            report.ages = report.ages_slot - now.sources["known_birth"][known]
+        report = Report(slot)
+        self._add_feedback(report)
         if world.joined or world.left:
-            report.joined_source_ids, report.joined_groups = list(world.joined), list(world.joined.values())
-            report.left_source_ids, world.joined, world.left = world.left, {}, []
-            self._leaves.append(slot)
-        if radio.empty_buffers:
-            empty = np.empty(len(now.sources), np.uint64)
-            report.empty_source_ids = empty[: self._list_empty(now, slot, empty)]
-        if radio.busy_instances or slot < world.restricted_until:
-            usable = np.empty((2, now.channel_types["offered"].sum()), np.uint64)
-            report.usable_channel_types, report.usable_instances = usable[:, : self._list_usable(now, slot, usable)]
+            self._add_joins_and_leaves(report)
+        if radio.measure_every:
+            self._add_measurements(report, radio.measure_every)
+        self._add_restrictions(report)
         return report
 
     def transmit(self, slot: int, assignment: Assignment | None) -> None:
@@ -66,10 +69,12 @@ class Uplink:
             return
         if assignment.slot != slot:
             raise ServiceError("INTERNAL", f"the answer for slot {slot} names slot {assignment.slot}")
-        needed = self._waiting[0] + len(assignment.source_ids)
+        # Each grant adds an outcome and perhaps a retry, and each retry perhaps an outcome.
+        needed = self._waiting.item() + self._retries.item() + len(assignment.source_ids)
         if needed > len(world.air.waiting):
-            world.air = world.air._replace(waiting=np.resize(world.air.waiting, 2 * needed))
-            self._outcomes = np.empty((4, 2 * needed), np.uint64)
+            waiting, retries = np.resize(world.air.waiting, 2 * needed), np.resize(world.air.retries, 2 * needed)
+            world.air = world.air._replace(waiting=waiting, retries=retries)
+            self._outcomes = np.empty((5, 2 * needed), np.uint64)
         fault, place = self._transmit(
             world.air, slot, assignment.source_ids, assignment.channel_types, assignment.instances
         )
@@ -78,3 +83,50 @@ class Uplink:
             raise ServiceError("INTERNAL", f"infeasible assignment in slot {slot}: source {source} {air.FAULTS[fault]}")
         if self._leaves and self._leaves[0] <= slot:
             world.forget_left(self._leaves.popleft())
+
+    def _add_feedback(self, report: Report) -> None:
+        radio, now = self._radio, self.world.air
+        count = self._take_outcomes(now, report.slot, self._outcomes)
+        if radio.reports != "ages":
+            outcomes = self._outcomes[:, :count].copy()
+            report.outcome_slots, report.outcome_source_ids, report.outcomes = outcomes[0], outcomes[1], outcomes[2]
+            if self._gives_sample_ages:
+                report.sample_ages = outcomes[3]
+            if radio.harq_retries and radio.outcome_channel_types:
+                report.outcome_channel_types = outcomes[4]
+        if radio.reports in ("ages", "both") and report.slot >= self._delay:
+            report.ages_slot = report.slot - self._delay
+            known = (now.sources["joined"] <= report.ages_slot) & (now.sources["left"] == FOREVER)
+            report.age_source_ids = now.sources["id"][known]
+            report.ages = report.ages_slot - now.sources["known_birth"][known]
+
+    def _add_joins_and_leaves(self, report: Report) -> None:
+        world = self.world
+        for place, (slot, source_ids, quality) in enumerate(list(self._soundings)):
+            staying = ~np.isin(source_ids, np.array(world.left, np.uint64))
+            self._soundings[place] = _Sounding(slot, source_ids[staying], quality[staying])
+        report.joined_source_ids, report.joined_groups = list(world.joined), list(world.joined.values())
+        report.left_source_ids, world.joined, world.left = world.left, {}, []
+        self._leaves.append(report.slot)
+
+    def _add_measurements(self, report: Report, every: int) -> None:
+        """Links are measured in uplink slots. Of the measurements that have come through, the newest is reported."""
+        now, slot = self.world.air, report.slot
+        while self._soundings and self._soundings[0].slot < slot - self._delay - self._radio.measurement_delay:
+            report.quality_slot, report.quality_source_ids, report.quality = self._soundings.popleft()
+        if slot >= self._next_sounding:
+            self._next_sounding = slot - slot % every + every
+            source_ids = np.empty(len(now.sources), np.uint64)
+            quality = np.empty((len(now.sources), len(now.channel_types)), np.float32)
+            if count := self._measure(now, slot, source_ids, quality):
+                self._soundings.append(_Sounding(slot, source_ids[:count], quality[:count]))
+
+    def _add_restrictions(self, report: Report) -> None:
+        radio, now, slot = self._radio, self.world.air, report.slot
+        retransmits = radio.harq_retries and self._reserve_retries(now, slot)
+        if retransmits or radio.empty_buffers:
+            empty = np.empty(len(now.sources), np.uint64)
+            report.empty_source_ids = empty[: self._list_empty(now, slot, empty)]
+        if retransmits or radio.busy_instances or slot < self.world.restricted_until:
+            usable = np.empty((2, now.last_use.size), np.uint64)
+            report.usable_channel_types, report.usable_instances = usable[:, : self._list_usable(now, slot, usable)]

@@ -6,17 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from emulator.radio import air
-from emulator.radio.air import FOREVER, Air
+from emulator.radio import draws
+from emulator.radio.start import new_air, new_sources
+from emulator.radio.state import ABSENT, FOREVER, STUCK
 from emulator.scenarios.scenario import Scenario, updated
 from emulator.scenarios.settings import Event
 from scheduler.cell import Cell
 from scheduler.errors import InputError
 from scheduler.sizing import Demand
-from scheduler.solver.kernel import Floats, Ints, Records
+from scheduler.solver.kernel import Floats, Ints
 
 # A source whose best link is worse than this is out of reach.
 _REACH = 0.01
+# The field of a source that says until when each of these actions holds.
+_TROUBLES = {"die": "dead_until", "vanish": "dead_until", "stick": "stuck_until", "dry": "dry_until"}
 
 
 class Stretch(NamedTuple):
@@ -30,7 +33,7 @@ class World:
     def __init__(self, scenario: Scenario, seed: int, warmup: int, slots: int) -> None:
         self.scenario, self.radio, self.seed = scenario, scenario.radio, seed
         self.cell = scenario.cell  # as the operator would write it, before --learn hides anything
-        self.air = _new_air(scenario, seed, warmup)
+        self.air = new_air(scenario, seed, warmup, slots)
         self.joined: dict[int, int] = {}  # not yet reported: each source's group as told
         self.left: list[int] = []
         self.stretches: list[Stretch] = []
@@ -39,8 +42,8 @@ class World:
         self._groups = {group.name: position for position, group in enumerate(self.cell.groups)}
         self._types = {each.name: position for position, each in enumerate(self.cell.channel_types)}
         self._events = collections.deque(sorted(self.radio.events, key=lambda event: event.slot))
-        self._outages: list[Event] = []
-        self._ends = {event.until for event in self._events if event.action == "outage"}
+        self._outages: list[Event] = []  # announced or not
+        self._ends = {event.until for event in self._events if event.action in ("outage", "fail")}
         self._weights = sorted(
             {group.weight for group in self.cell.groups} | {e.weight for e in self._events if e.weight}
         )
@@ -112,10 +115,11 @@ class World:
         return self.cell.replace(groups=groups, index_table=None)
 
     def _note(self, slot: int) -> None:
-        self.air.groups["reachable"] = (self.air.success * (self._counts() > 0)).max(axis=1) >= _REACH
+        """Start a new stretch."""
+        self._note_reach()
         radio, capacity = self.radio, self._counts().astype(np.float64)
         for outage in self._outages:
-            if slot < (outage.until or 0):
+            if slot < (outage.until or FOREVER):
                 capacity[self._chosen_types(outage)] = 0
         capacity *= radio.tdd.count("u") / len(radio.tdd) * (1 - radio.skipped_slots) * (1 - radio.busy_instances)
         success: Floats = (self._average if self.scenario.replay else self.air.success) * (1 - radio.unsent_grants)
@@ -123,6 +127,10 @@ class World:
         self.stretches.append(
             Stretch(slot, Demand(success, self.air.groups["weight"].copy(), counts.astype(np.float64), capacity))
         )
+
+    def _note_reach(self) -> None:
+        linked = (self.air.success * (self._counts() > 0)).max(axis=1) >= _REACH
+        self.air.groups["reachable"] = linked & ~np.isin(self.air.groups["sampling"], (STUCK, ABSENT))
 
     def _present(self) -> Ints:
         return np.flatnonzero(self.air.sources["left"] == FOREVER)
@@ -142,8 +150,8 @@ class World:
                     f"the {event.action} of slot {event.slot} names source {min(missing)}, which is gone or "
                     "in another group; give a count of sources instead"
                 )
-        if event.action == "die":
-            rows = rows[sources["silent_until"][rows] <= event.slot]
+        if event.action in _TROUBLES:
+            rows = rows[sources[_TROUBLES[event.action]][rows] <= event.slot]
         if event.sources is None:
             return rows
         if event.sources > len(rows):
@@ -158,8 +166,11 @@ class World:
         if event.success is not None:
             self.air.success[links] = event.success
         match event.action:
-            case "die":
-                self.air.sources["silent_until"][self._chosen_sources(event)] = event.until or FOREVER
+            case "die" | "vanish" | "stick" | "dry":
+                rows = self._chosen_sources(event)
+                self.air.sources[_TROUBLES[event.action]][rows] = event.until or FOREVER
+                if event.action == "vanish":
+                    self.air.sources["vanished_until"][rows] = event.until or FOREVER
             case "join":
                 self._join(group or 0, event.sources or 0, slot)
             case "leave":
@@ -180,6 +191,10 @@ class World:
                 types["out_until"] = np.maximum(types["out_until"], event.until or 0)
                 self.restricted_until = max(self.restricted_until, event.until or 0)
                 self._outages.append(event)
+            case "fail":
+                types = self.air.channel_types[self._chosen_types(event)]
+                types["fails_until"] = np.maximum(types["fails_until"], event.until or FOREVER)
+                self._outages.append(event)
 
     def _replay(self, slot: int) -> None:
         trace = self.scenario.replay
@@ -187,20 +202,20 @@ class World:
         while self._next_change < len(self._changes) and self._changes[self._next_change] <= slot:
             group = trace.change_sources[self._next_change]
             self.air.success[group, trace.change_channels[self._next_change]] = trace.change_success[self._next_change]
-            self.air.groups["reachable"][group] = self.air.success[group].max() >= _REACH
             self._next_change += 1
+        self._note_reach()
 
     def _replace_one(self, slot: int) -> None:
         rows = self._present()
         if len(rows):
-            row = rows[int(air.draw(self.seed, air.CHURN, slot, 0, 0) * len(rows))]
+            row = rows[int(draws.draw(self.seed, draws.CHURN, slot, 0, 0) * len(rows))]
             self._leave(np.array([row]), slot)
             self._join(int(self.air.sources["group"][row]), 1, slot)
 
     def _join(self, group: int, count: int, slot: int) -> None:
         # Sparse like a real radio's, and among 2^53 so that none repeats.
-        ids = sorted(int(air.draw(self.seed, air.NEW_ID, next(self._new_ids), 0, 0) * 2**53) for _ in range(count))
-        new, sources = _new_sources(ids, [group] * count, slot), self.air.sources
+        ids = sorted(int(draws.draw(self.seed, draws.NEW_ID, next(self._new_ids), 0, 0) * 2**53) for _ in range(count))
+        new, sources = new_sources(ids, [group] * count, slot), self.air.sources
         self.air = self.air._replace(sources=np.insert(sources, sources["id"].searchsorted(new["id"]), new))
         self.joined |= dict.fromkeys(ids, self._told_group(group))
 
@@ -213,40 +228,3 @@ class World:
     def _move(self, rows: Ints, group: int, slot: int) -> None:
         self.air.sources["group"][rows], self.air.sources["moved"][rows] = group, slot
         self.joined |= dict.fromkeys(self.air.sources["id"][rows].tolist(), self._told_group(group))
-
-
-def _new_sources(source_ids: list[int], groups: list[int], slot: int) -> Records:
-    sources = np.zeros(len(source_ids), air.SOURCE)
-    sources["id"], sources["group"] = np.array(source_ids, np.uint64), groups
-    sources["joined"], sources["left"] = slot, FOREVER
-    sources["birth"] = sources["known_birth"] = sources["last_grant"] = slot - 1
-    return sources[sources["id"].argsort()]
-
-
-def _new_air(scenario: Scenario, seed: int, warmup: int) -> Air:
-    cell, radio, head = scenario.cell, scenario.radio, np.zeros(1, air.HEAD)
-    head["seed"], head["warmup"], head["overbooks"] = seed, warmup, cell.policy == "relaxed"
-    head["delay"] = radio.delay
-    head["jitter"], head["sample_period"], head["lost"] = (
-        radio.feedback_jitter,
-        radio.sample_period,
-        radio.lost_outcomes,
-    )
-    head["unsent"], head["empty"], head["busy"] = radio.unsent_grants, radio.empty_buffers, radio.busy_instances
-    if radio.burst_slots is not None:
-        head["renewal"], head["burst_share"] = 1 / (radio.burst_slots * (1 - radio.burst_share)), radio.burst_share
-    groups, types = np.zeros(len(cell.groups), air.GROUP), len(cell.channel_types)
-    groups["weight"] = [group.weight for group in cell.groups]
-    listed = [(source, position) for position, group in enumerate(cell.groups) for source in group.source_ids]
-    most = max([each.count for each in cell.channel_types] + [event.count or 0 for event in radio.events])
-    return Air(
-        head=head,
-        sources=_new_sources([source for source, _ in listed], [group for _, group in listed], 0),
-        groups=groups,
-        channel_types=np.zeros(types, air.CHANNEL_TYPE),
-        success=np.array([group.success or (0.0,) * types for group in cell.groups]),
-        forbidden=np.zeros((len(groups), types), np.int64),
-        last_use=np.full((types, most), -1),
-        waiting=np.zeros(0, air.WAITING),
-        age_counts=np.zeros(air.AGE_BINS, np.int64),
-    )

@@ -1,90 +1,102 @@
-"""The figures of a finished run, all from the emulator's own ages."""
+"""The ages of a finished run, all from the emulator's own count."""
 
-import itertools
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from scipy import special
 
-from emulator.radio import air
+from emulator.radio import state
 from emulator.radio.uplink import Uplink
-from scheduler.solver.bound import fluid_bound
+from emulator.results.bounds import bounds_of, over_stretches, plain_bound, time_average
+from emulator.results.summaries import Ages, ChannelUse, Distribution, GroupAges, OutOfReach, SourceAges, ratio
+from scheduler.solver.kernel import Ints, Records
 
 # Out of reach for a smaller share of the measured slots, a source is not worth setting apart.
 _NOTABLE_SHARE = 0.02
 
 
-def bound_steps(uplink: Uplink) -> tuple[list[int], list[float]]:
-    """The measured slots, cut at events: the edges of the stretches, and the bound of each."""
-    stretches, end = uplink.world.stretches, uplink.warmup + uplink.slots
-    cuts = np.clip([*(each.first for each in stretches), end], uplink.warmup, end).tolist()
-    measured = [each for each, (first, stop) in zip(stretches, itertools.pairwise(cuts), strict=True) if stop > first]
-    return sorted(set(cuts)), [fluid_bound(*each.demand).total_age for each in measured]
-
-
-def mean_bound(uplink: Uplink) -> float:
-    edges, bounds = bound_steps(uplink)
-    return float(np.diff(edges) @ bounds) / uplink.slots
-
-
-def total_age(uplink: Uplink) -> float:
-    return float(uplink.world.air.head["total_age"][0]) / uplink.slots
-
-
-def age_figures(uplink: Uplink) -> dict[str, Any]:
-    now, cell = uplink.world.air, uplink.world.cell
-    total, bound, reached = total_age(uplink), mean_bound(uplink), now.age_counts.cumsum()
-    return {
-        "total_age": total,
-        "mean_age": ratio(now.groups["age_sum"].sum(), now.groups["slots"].sum()),
-        "bound": bound,
-        "gap": ratio(total, bound) - 1,
-        "p99_age": _age_of_bin(reached.searchsorted(0.99 * reached[-1])),
-        "peak_age": max(int(now.sources["peak"].max(initial=0)), _age_of_bin(reached.searchsorted(reached[-1]))),
-        "mean_peak_age": ratio(now.head["peak_sum"][0], now.head["deliveries"][0]),
-        "groups": [
-            {"name": group.name, "mean_age": ratio(counted["age_sum"], counted["slots"])}
-            for group, counted in zip(cell.groups, now.groups, strict=True)
+def ages_of(uplink: Uplink) -> Ages:
+    now, cell, head = uplink.world.air, uplink.world.cell, uplink.world.air.head[0]
+    total, (edges, steps) = float(head["total_age"]) / uplink.slots, over_stretches(uplink, plain_bound)
+    bounds, (bins, counts) = bounds_of(uplink, time_average(edges, steps)), distribution_of(uplink)
+    limited = uplink.world.scenario.age_limit is not None
+    sources = np.concatenate((now.sources, np.array(uplink.world.departed, state.SOURCE)))
+    # One source that nothing can reach drowns all others in the total, so they are also counted without it.
+    apart = sources[sources["slots_out_of_reach"] >= _NOTABLE_SHARE * uplink.slots]
+    return Ages(
+        **vars(bounds),
+        **vars(_source_ages(now.groups, bins, counts.sum(axis=1), limited)),
+        total_age=total,
+        gap=ratio(total, bounds.bound) - 1,
+        gap_ci=ratio(_excess_half_width(uplink, edges, steps), bounds.bound),
+        late_gap=ratio(total, bounds.late_bound) - 1,
+        sampling_gap=ratio(total, bounds.sampling_bound) - 1,
+        mean_peak_age=ratio(head["peak_sum"], head["deliveries"]),
+        empty_grants=int(now.groups["empty_grants"].sum()),
+        retransmissions=int(head["retransmissions"]),
+        groups=[
+            GroupAges(**vars(_source_ages(now.groups[g : g + 1], bins, counts[:, g], limited)), name=group.name)
+            for g, group in enumerate(cell.groups)
         ],
-        "channel_types": [
-            {
-                "name": channel_type.name,
-                "use": ratio(counted["grants"], counted["instance_slots"]),
-                "delivered": ratio(counted["acks"], counted["instance_slots"]),
-                "grants": int(counted["grants"]),
-                "acks": int(counted["acks"]),
-            }
+        channel_types=[
+            ChannelUse(
+                name=channel_type.name,
+                use=ratio(counted["grants"], counted["instance_slots"]),
+                delivered=ratio(counted["acks"], counted["instance_slots"]),
+                grants=int(counted["grants"]),
+                acks=int(counted["acks"]),
+            )
             for channel_type, counted in zip(cell.channel_types, now.channel_types, strict=True)
         ],
-        **_out_of_reach(uplink),
-    }
-
-
-def _out_of_reach(uplink: Uplink) -> dict[str, Any]:
-    """One source that nothing can reach drowns all others in the total, so they get figures of their own."""
-    world, groups = uplink.world, uplink.world.air.groups
-    sources = np.concatenate((world.air.sources, np.array(world.departed, air.SOURCE)))
-    named = sources[sources["slots_out_of_reach"] >= _NOTABLE_SHARE * uplink.slots]
-    return {
-        "out_of_reach": [
-            {
-                "source_id": int(source["id"]),
-                "group": world.cell.groups[source["group"]].name,
-                "slots": int(source["slots_out_of_reach"]),
-                "mean_age": ratio(source["age_sum"], source["slots"]),
-            }
-            for source in named[np.argsort(-named["weighted_sum"])]
+        out_of_reach=[
+            OutOfReach(
+                source_id=int(source["id"]),
+                group=cell.groups[source["group"]].name,
+                slots=int(source["slots_out_of_reach"]),
+                mean_age=ratio(source["age_sum"], source["slots"]),
+            )
+            for source in apart[np.argsort(-apart["weighted_sum"])]
         ],
-        "others_total_age": total_age(uplink) - float(named["weighted_sum"].sum()) / uplink.slots,
-        "others_mean_age": ratio(
-            groups["age_sum"].sum() - named["age_sum"].sum(), groups["slots"].sum() - named["slots"].sum()
+        others_total_age=total - float(apart["weighted_sum"].sum()) / uplink.slots,
+        others_mean_age=ratio(
+            now.groups["age_sum"].sum() - apart["age_sum"].sum(), now.groups["slots"].sum() - apart["slots"].sum()
         ),
-    }
+    )
 
 
-def _age_of_bin(place: np.intp) -> int:
-    return int(place if place < air.EXACT_AGES else air.EXACT_AGES * air.AGE_STEP ** (place - air.EXACT_AGES))
+def distribution_of(uplink: Uplink) -> Distribution:
+    now = uplink.world.air
+    exact, width = now.head["exact_ages"][0], now.head["bin_width"][0]
+    places = np.arange(np.flatnonzero(now.age_counts.any(axis=1)).max(initial=0) + 1)
+    ages = np.where(places < exact, places, np.ceil(exact * np.exp((places - exact) * width)))
+    return Distribution(ages.astype(np.int64), now.age_counts[: len(places)].copy())
 
 
-def ratio(part: float, whole: float) -> float:
-    return float(part / whole) if whole else math.nan
+def half_width(values: Sequence[float]) -> float:
+    """Of the 95% confidence interval of the mean, by Student's t."""
+    if len(values) < 2:
+        return math.nan
+    return float(special.stdtrit(len(values) - 1, 0.975) * np.std(values, ddof=1) / math.sqrt(len(values)))
+
+
+def _source_ages(groups: Records, bins: Ints, counts: Ints, limited: bool) -> SourceAges:
+    slots, reached = groups["slots"].sum(), counts.cumsum()
+    p50, p90, p99 = bins[reached.searchsorted(np.array([0.5, 0.9, 0.99]) * reached[-1])].tolist()
+    return SourceAges(
+        mean_age=ratio(groups["age_sum"].sum(), slots),
+        p50_age=p50,
+        p90_age=p90,
+        p99_age=p99,
+        peak_age=int(groups["peak"].max()),
+        above_limit=ratio(groups["slots_above_limit"].sum(), slots) if limited else math.nan,
+        empty_share=ratio(groups["empty_grants"].sum(), groups["grants"].sum()),
+    )
+
+
+def _excess_half_width(uplink: Uplink, edges: list[int], bounds: list[float]) -> float:
+    """Of the total age less the bound, from the means of equal batches of the run, which are nearly independent."""
+    ages = uplink.world.air.batch_ages
+    cuts = uplink.warmup + np.ceil(np.arange(len(ages) + 1) * uplink.slots / len(ages))
+    bound_so_far = np.interp(cuts, edges, np.cumsum([0, *(np.diff(edges) * bounds)]))
+    return half_width(((ages - np.diff(bound_so_far)) / np.diff(cuts)).tolist())

@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from emulator.results.summaries import RoundTrips
+
 _LEAST, _STEP, _BINS = 1e-7, 1.005, 6000
 
 
@@ -17,12 +19,10 @@ class Latencies:
     def merge(self, other: "Latencies") -> None:
         self.counts = [ours + theirs for ours, theirs in zip(self.counts, other.counts, strict=True)]
 
-    def microseconds(self) -> dict[str, float]:
+    def microseconds(self) -> RoundTrips:
         """Percentiles, to within 0.25%."""
         reached = np.cumsum(self.counts)
-        return {
-            name: round(1e6 * _LEAST * _STEP ** (int(reached.searchsorted(share * reached[-1])) + 0.5), 1)
-            if reached[-1]
-            else math.nan
-            for name, share in (("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("p999", 0.999))
-        }
+        places = reached.searchsorted(np.array([0.5, 0.9, 0.99, 0.999]) * reached[-1]).tolist()
+        return RoundTrips(
+            *(round(1e6 * _LEAST * _STEP ** (each + 0.5), 1) if reached[-1] else math.nan for each in places)
+        )

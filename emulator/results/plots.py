@@ -1,5 +1,6 @@
 """Every plot. Only this module needs matplotlib."""
 
+import itertools
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -7,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from emulator.runs.run import History
+from emulator.results.summaries import Comparison, Distribution, Result, Setting
 from scheduler.errors import InputError
 from scheduler.files.text import replacing
-from scheduler.solver.kernel import Floats
+from scheduler.solver.kernel import Floats, Ints
+from scheduler.terminal import shown
 
 try:
     import matplotlib
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-    from matplotlib.ticker import MaxNLocator
+    from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 except ImportError:
     raise InputError("plots need matplotlib; install it with `pip install matplotlib`") from None
 
@@ -33,7 +35,15 @@ _POLICY_COLOURS = {
     "round-robin": "C5",
 }
 # Beyond these a legend or an axis of names is unreadable.
-_MOST_LINES, _MOST_NAMES = 20, 12
+_MOST_LINES, _MOST_NAMES, _MOST_TAILS = 20, 12, 10
+# In slots. A longer tail would squeeze all usual ages against the axis, so it gets a logarithmic one.
+_LINEAR_AGES = 500
+
+
+def _colours(policies: Sequence[str]) -> list[str]:
+    """Users' own policies take the colours that the catalog leaves free."""
+    spare = itertools.cycle(("C6", "C9", "C8"))
+    return [_POLICY_COLOURS.get(name) or next(spare) for name in policies]
 
 
 def _plain(text: str) -> str:
@@ -71,74 +81,89 @@ def _cost_lines(axes: Axes, x: Floats, costs: Floats, names: Sequence[str]) -> l
     return colours
 
 
-def plot_run(path: Path, figures: dict[str, Any], history: History) -> None:
-    figure, (ages, costs) = _figure(2, sharex=True)
-    window = int(history.slots[0] - figures["warmup"])
-    ages.plot(history.slots, history.total_ages, linewidth=1, label=f"{figures['policy']}, mean of {window:,} slots")
-    ages.stairs(history.bounds, history.bound_edges, baseline=None, label="lower bound", **_BOUND)
-    if baseline := figures.get("baseline"):
-        ages.axhline(baseline["total_age"], color="C3", linewidth=1, label=f"{baseline['policy']}, mean")
+def plot_run(path: Path, result: Result) -> None:
+    run, history, (bins, counts) = result
+    figure, (ages, costs, tails) = _figure(3)
+    costs.sharex(ages)
+    window, label = int(history.slots[0] - run.warmup), "lower bound" if run.bound_is_proven else "bound"
+    ages.plot(history.slots, history.total_ages, linewidth=1, label=f"{_plain(run.policy)}, mean of {window:,} slots")
+    ages.stairs(history.bounds, history.bound_edges, baseline=None, label=label, **_BOUND)
+    if run.baseline:
+        ages.axhline(run.baseline.total_age, color="C3", linewidth=1, label=f"{_plain(run.baseline.policy)}, mean")
     if history.total_ages.max() > 10 * history.total_ages.min() > 0:
         ages.set_yscale("log")
-    note = f"{figures['gap']:.2%} above the bound" if figures["bound"] else "no sources"
-    if apart := len(figures["out_of_reach"]):
+    note = f"a gap of {run.gap:.2%}" if run.bound else "no sources"
+    if apart := len(run.out_of_reach):
         note += f", with {apart:,} source{'s' * (apart > 1)} out of reach"
-    _finish(ages, "", TOTAL_AGE, f"{_plain(figures['scenario'])}: {note}")
-    _cost_lines(costs, history.slots, history.dual_costs, [each["name"] for each in figures["channel_types"]])
+    _finish(ages, "slot", TOTAL_AGE, f"{_plain(run.scenario)}: {note}")
+    _cost_lines(costs, history.slots, history.dual_costs, [each.name for each in run.channel_types])
     _finish(costs, "slot", DUAL_COST)
+    if 1 < len(run.groups) <= _MOST_TAILS:
+        for group, column in zip(run.groups, counts.T, strict=True):
+            _tail(tails, run, bins, column, label=_plain(group.name))
+    _tail(tails, run, bins, counts.sum(axis=1), label="all sources", color="black")
+    _finish_tails(tails, run)
     _save(figure, path)
 
 
-def plot_comparison(path: Path, comparison: dict[str, Any]) -> None:
-    policies = comparison["policies"]
-    names = [each["policy"] for each in policies]
-    colours = [_POLICY_COLOURS[name] for name in names]
+def plot_comparison(path: Path, comparison: Comparison, distributions: Sequence[Distribution]) -> None:
+    policies, (unit, slot) = comparison.policies, comparison.unit
+    names, colours = [_plain(each.policy) for each in policies], _colours([each.policy for each in policies])
     pale = [matplotlib.colors.to_hex((colour, 0.25), keep_alpha=True) for colour in colours]
     figure, ((totals, tails), (groups, use)) = _figure(2, 2)
-    figure.suptitle(
-        f"{_plain(comparison['scenario'])}: {len(comparison['seeds'])} seeds of {comparison['slots']:,} slots"
-    )
-    widths = np.nan_to_num([each["total_age_ci"] for each in policies])
-    bars = totals.barh(names, [each["total_age"] for each in policies], xerr=widths, color=colours)
-    totals.bar_label(bars, [f"{each['gap']:+.1%}" for each in policies], padding=4)
-    totals.axvline(comparison["bound"], label="bound", **_BOUND)
+    figure.suptitle(f"{_plain(comparison.scenario)}: {len(comparison.seeds)} seeds of {comparison.slots:,} slots")
+    widths = np.nan_to_num([each.total_age_ci for each in policies])
+    bars = totals.barh(names, [each.total_age for each in policies], xerr=widths, color=colours)
+    totals.bar_label(bars, [shown(each.gap, "+.1%") for each in policies], padding=4)
+    totals.axvline(comparison.bound, label="bound", **_BOUND)
     totals.margins(x=0.3)
     totals.invert_yaxis()
     _finish(totals, TOTAL_AGE, "", "Total age, 95% interval and gap")
-    for key, marker, label in (
-        ("mean_age", "o", "mean"),
-        ("p99_age", "s", "99th percentile"),
-        ("peak_age", "^", "peak"),
-    ):
-        tails.scatter(
-            np.nan_to_num([each[key] for each in policies]), names, marker=marker, color="dimgray", label=label
-        )
-    tails.set_xlim(left=0)
-    tails.invert_yaxis()
-    _finish(tails, "age of a source (slots)", "", "Tail")
-    _side_by_side(groups, [each["groups"] for each in policies], "mean_age", 1, colours, [""] * len(names))
-    _finish(groups, "group", "mean age (slots)", "Age by group")
-    _side_by_side(use, [each["channel_types"] for each in policies], "use", 100, pale, [""] * len(names))
-    _side_by_side(use, [each["channel_types"] for each in policies], "delivered", 100, colours, names)
+    for (bins, counts), name, colour in zip(distributions, names, colours, strict=True):
+        _tail(tails, comparison, bins, counts.sum(axis=1), label=name, color=colour)
+    _finish_tails(tails, comparison)
+    places = [each.name for each in policies[0].groups]
+    _side_by_side(groups, places, [[slot * group.mean_age for group in each.groups] for each in policies], colours)
+    _finish(groups, "group", f"mean age ({unit})", "Age by group")
+    places, types = [each.name for each in policies[0].channel_types], [each.channel_types for each in policies]
+    _side_by_side(use, places, [[100 * each.use for each in row] for row in types], pale)
+    _side_by_side(use, places, [[100 * each.delivered for each in row] for row in types], colours)
     _finish(use, "channel type", "share of capacity (%)", "Granted (pale) and delivered")
     _save(figure, path)
 
 
-def _side_by_side(
-    axes: Axes, series: list[list[dict[str, Any]]], key: str, unit: float, colours: list[str], labels: list[str]
-) -> None:
-    places, width = np.arange(len(series[0])), 0.8 / len(series)
-    for number, (entries, colour, label) in enumerate(zip(series, colours, labels, strict=True)):
-        values = [unit * each[key] for each in entries]
+def _tail(axes: Axes, setting: Setting, bins: Ints, counts: Ints, **style: Any) -> None:
+    """The share of the time in which a source is older than each age."""
+    used = len(np.trim_zeros(counts, "b"))
+    above = 100 * (1 - counts[:used].cumsum() / max(counts.sum(), 1))
+    axes.step(bins[:used] * setting.unit[1], above, where="post", linewidth=1.2, **style)
+
+
+def _finish_tails(axes: Axes, setting: Setting) -> None:
+    unit, slot = setting.unit
+    if setting.age_limit is not None:
+        axes.axvline(setting.age_limit * slot, label="age limit", color="black", linestyle=":", linewidth=1)
+    axes.set(ylim=(0.01, 130), yscale="log")
+    if axes.get_xlim()[1] > _LINEAR_AGES * slot:
+        axes.set(xlim=(slot, None), xscale="log")
+    else:
+        axes.set_xlim(left=0)
+    axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}%"))
+    _finish(axes, f"age of a source ({unit})", "time above that age", "Distribution")
+
+
+def _side_by_side(axes: Axes, names: list[str], series: list[list[float]], colours: list[str]) -> None:
+    places, width = np.arange(len(names)), 0.8 / len(series)
+    for number, (values, colour) in enumerate(zip(series, colours, strict=True)):
         if len(places) <= _MOST_NAMES:
-            axes.bar(places + (number + 0.5) * width - 0.4, values, width, color=colour, label=label)
+            axes.bar(places + (number + 0.5) * width - 0.4, values, width, color=colour)
         else:
-            axes.plot(places + (number + 0.5) * width - 0.4, values, ".", color=colour, label=label, markersize=4)
+            axes.plot(places + (number + 0.5) * width - 0.4, values, ".", color=colour, markersize=4)
     named = slice(None, None, -(-len(places) // (2 * _MOST_NAMES)))
     tilt: dict[str, Any] = (
         {"rotation": 20, "ha": "right"} if len(places) <= 6 else {"rotation": 90, "fontsize": "small"}
     )
-    axes.set_xticks(places[named], [_plain(each["name"]) for each in series[0][named]], **tilt)
+    axes.set_xticks(places[named], [_plain(each) for each in names[named]], **tilt)
 
 
 def plot_costs(path: Path, title: str, costs: Floats, relaxed: Floats, names: Sequence[str]) -> None:
@@ -156,11 +181,11 @@ def plot_ages(
     path: Path, title: str, labels: tuple[str, str], x: Floats, bound: Floats, ages: Mapping[str, Floats]
 ) -> None:
     figure, axes = _figure()
-    for policy, values in ages.items():
+    for (policy, values), colour in zip(ages.items(), _colours(list(ages)), strict=True):
         axes.plot(
             x,
             values,
-            color=_POLICY_COLOURS[policy],
+            color=colour,
             label=policy,
             linewidth=1.2,
             marker="o" if len(x) < 30 else "",

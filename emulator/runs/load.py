@@ -6,14 +6,15 @@ import signal
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from multiprocessing.synchronize import Barrier
 from threading import BrokenBarrierError
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from emulator.radio.uplink import Uplink
-from emulator.results.ages import mean_bound, ratio
+from emulator.results.bounds import over_stretches, plain_bound, time_average
 from emulator.results.latencies import Latencies
+from emulator.results.summaries import LoadSearch, LoadSummary, ratio
 from emulator.runs.clock import ClockedCell, play_on_clock
 from emulator.runs.run import prepared
 from emulator.runs.target import Target, borrowed_cell
@@ -50,14 +51,14 @@ class _Tally(NamedTuple):
     disconnected: int
     missed: int
     missed_after_late_send: int
-    total_age: float  # summed over slots and cells, as is
-    bound: float
+    total_age: float  # summed over slots and cells
+    bound: float  # likewise
     seconds: float
     busy_share: float
     gave_up: bool
 
 
-def measure_load(load: Load, cells: int, target: Target, advance: Callable[[float], None]) -> dict[str, Any]:
+def measure_load(load: Load, cells: int, target: Target, advance: Callable[[float], None]) -> LoadSummary:
     """`advance` is given the seconds that have passed."""
     processes = min(load.processes, cells)
     shares = [range(first, cells, processes) for first in range(processes)]
@@ -71,29 +72,29 @@ def measure_load(load: Load, cells: int, target: Target, advance: Callable[[floa
     asked, missed = sum(each.asked for each in tallies), sum(each.missed for each in tallies)
     busy_share, gave_up = max(each.busy_share for each in tallies), any(each.gave_up for each in tallies)
     own_fault = 2 * sum(each.missed_after_late_send for each in tallies) > missed
-    return {
-        "cells": cells,
-        "sources": load.scenario.cell.source_count,
-        "slot_duration_us": 1e6 * (radio.slot_duration or 0),
-        "slots_ahead": radio.ahead,
-        "slots": asked,
-        "slots_per_second": sum(ratio(each.asked, each.seconds) for each in tallies),
-        "round_trip_us": latencies.microseconds(),
-        "missed_deadlines": missed,
-        "missed_share": ratio(missed, asked),
-        "disconnected_slots": sum(each.disconnected for each in tallies),
-        "gap": ratio(sum(each.total_age for each in tallies), sum(each.bound for each in tallies)) - 1,
-        "emulator_cpu": busy_share,
-        "emulator_limited": gave_up or busy_share > _BUSY_SHARE or (own_fault and missed > 0.001 * asked),
-        "stopped_early": gave_up,
-    }
+    return LoadSummary(
+        cells=cells,
+        sources=load.scenario.cell.source_count,
+        slot_duration_us=1e6 * (radio.slot_duration or 0),
+        slots_ahead=radio.ahead,
+        slots=asked,
+        slots_per_second=sum(ratio(each.asked, each.seconds) for each in tallies),
+        round_trip_us=latencies.microseconds(),
+        missed_deadlines=missed,
+        missed_share=ratio(missed, asked),
+        disconnected_slots=sum(each.disconnected for each in tallies),
+        gap=ratio(sum(each.total_age for each in tallies), sum(each.bound for each in tallies)) - 1,
+        emulator_cpu=busy_share,
+        emulator_limited=gave_up or busy_share > _BUSY_SHARE or (own_fault and missed > 0.001 * asked),
+        stopped_early=gave_up,
+    )
 
 
-def search_load(measure: Callable[[int], dict[str, Any]], first: int, max_missed: float) -> dict[str, Any]:
+def search_load(measure: Callable[[int], LoadSummary], first: int, max_missed: float) -> LoadSearch:
     """Double the cells until too many deadlines are missed, then halve the interval, to within 5%."""
-    trials: list[dict[str, Any]] = []
+    trials: list[LoadSummary] = []
     cells, good, bad = first, 0, None
-    best: dict[str, Any] | None = None
+    best: LoadSummary | None = None
     while bad is None or bad - good > max(1, good // 20):
         try:
             trial = measure(cells)
@@ -101,17 +102,18 @@ def search_load(measure: Callable[[int], dict[str, Any]], first: int, max_missed
             if error.status != "RESOURCE_EXHAUSTED" or not trials:
                 raise
             raise InputError(f"{good} cells met the deadline, and {cells} are refused: {error}") from None
-        if trial["disconnected_slots"]:
+        if trial.disconnected_slots:
             raise ServiceError(
                 "UNAVAILABLE", f"the scheduler was lost under {cells} cells; {good} had met the deadline"
             )
         trials.append(trial)
-        if trial["missed_share"] <= max_missed and not trial["stopped_early"]:
+        if trial.missed_share <= max_missed and not trial.stopped_early:
             good, best = cells, trial
         else:
-            bad, limited = cells, trial["emulator_limited"]
+            bad, limited = cells, trial.emulator_limited
         cells = 2 * cells if bad is None else (good + bad) // 2
-    return (best or trials[-1]) | {"max_cells": good, "emulator_limited": limited, "trials": trials}
+    chosen = replace(best or trials[-1], emulator_limited=limited)
+    return LoadSearch(**vars(chosen), max_cells=good, trials=trials)
 
 
 def _play_in_processes(
@@ -193,7 +195,7 @@ def _play(
         sum(cell.missed for cell in cells),
         sum(cell.missed_after_late_send for cell in cells),
         sum(float(cell.uplink.world.air.head["total_age"][0]) for cell in cells),
-        mean_bound(cells[0].uplink) * played * len(cells),
+        time_average(*over_stretches(cells[0].uplink, plain_bound)) * played * len(cells),
         seconds * played / steps,
         used / seconds,
         played < slots,

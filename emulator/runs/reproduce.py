@@ -8,7 +8,8 @@ import numpy as np
 
 from emulator.results import plots
 from emulator.results.outputs import write_csv
-from emulator.runs.run import Length, Result, run_in_process
+from emulator.results.summaries import Claim, Result
+from emulator.runs.run import Length, run_in_process
 from emulator.scenarios.scenario import load_scenario
 from scheduler.sizing import demand_of
 from scheduler.solver.bound import bound_at, fluid_bound
@@ -38,7 +39,7 @@ class Reproduction:
         )
         self._bound = fluid_bound(*demand_of(self._paper.cell))
 
-    def run(self) -> list[dict[str, Any]]:
+    def run(self) -> list[Claim]:
         """Write the figures, and return the claims."""
         relaxed = self._costs("3", "relaxed", 1, _RELAXED_EPOCHS, None)
         far = {
@@ -91,7 +92,7 @@ class Reproduction:
     def _ages_by_scale(self) -> dict[str, Floats]:
         length, scales = Length(self._slots, _WARMUP, self._seed), np.array(_SCALES, np.float64)
         ages = {
-            policy: np.array([self._run(policy, scale, length).figures["total_age"] for scale in _SCALES])
+            policy: np.array([self._run(policy, scale, length).summary.total_age for scale in _SCALES])
             for policy in _POLICIES[::-1]
         }
         self._ages("5b", "mean total age by scale", ("scale", plots.TOTAL_AGE), scales, scales, ages)
@@ -108,5 +109,5 @@ class Reproduction:
         write_csv(self._folder / f"figure-{figure}.csv", [labels[0], "bound", *ages], rows)
 
 
-def _claim(what: str, paper: str, ours: float, low: float, high: float) -> dict[str, Any]:
-    return {"claim": what, "paper": paper, "ours": ours, "agrees": bool(low <= ours <= high)}
+def _claim(what: str, paper: str, ours: float, low: float, high: float) -> Claim:
+    return Claim(what, paper, ours, bool(low <= ours <= high))

@@ -7,13 +7,14 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from emulator.radio.uplink import Uplink
-from emulator.results.ages import age_figures, bound_steps, ratio
+from emulator.results.ages import ages_of, distribution_of
+from emulator.results.bounds import over_stretches, plain_bound
 from emulator.results.latencies import Latencies
+from emulator.results.summaries import Deadlines, History, Result, RunSummary, ratio
 from emulator.runs.clock import ClockedCell, play_on_clock
 from emulator.runs.target import Target, borrowed_cell
 from emulator.scenarios.scenario import Scenario
@@ -22,7 +23,6 @@ from scheduler.client.calls import Client
 from scheduler.errors import InputError, ServiceError
 from scheduler.files.grid_file import find_grid, load_grid
 from scheduler.messages import Assignment, Report, Snapshot
-from scheduler.solver.kernel import Floats
 
 _PROGRESS_SLOTS = 250
 
@@ -33,19 +33,6 @@ class Length:
     warmup: int = 0
     seed: int = 0
     window: int | None = None  # slots between the points of the history, if one is wanted
-
-
-class History(NamedTuple):
-    slots: Floats  # (points,) the end of each window
-    total_ages: Floats  # (points,) the mean over the window
-    dual_costs: Floats  # (points, types) at its end
-    bound_edges: list[int]
-    bounds: list[float]  # between those slots
-
-
-class Result(NamedTuple):
-    figures: dict[str, Any]
-    history: History
 
 
 class _Watcher:
@@ -82,7 +69,7 @@ class _Watcher:
             np.array([slot for slot, _, _ in self._points]),
             np.diff(sums) / (self._length.window or 1),
             np.array([costs.result() for _, _, costs in self._points]),
-            *(bound_steps(self._uplink) if self._points else ([], [])),
+            *(over_stretches(self._uplink, plain_bound) if self._points else ([], [])),
         )
 
 
@@ -92,7 +79,10 @@ def prepared(scenario: Scenario) -> Scenario:
     latest = max(radio.feedback_delay, radio.ahead) + radio.feedback_jitter + len(radio.tdd)
     if expiry == Cell.model_fields["grant_expiry_slots"].default:
         expiry = max(expiry, latest)
-    return scenario.with_cell(wait_for_refresh=radio.slot_duration is None, grant_expiry_slots=expiry)
+    on_clock = radio.slot_duration is not None
+    return scenario.with_cell(
+        wait_for_refresh=not on_clock, grant_expiry_slots=expiry, slot_duration=scenario.slot_duration
+    )
 
 
 def run_in_process(scenario: Scenario, length: Length, advance: Callable[[float], None] = lambda _: None) -> Result:
@@ -100,15 +90,16 @@ def run_in_process(scenario: Scenario, length: Length, advance: Callable[[float]
 
     if scenario.radio.slot_duration is not None:
         raise InputError(
-            "--slot-duration, or slot_duration in the file, needs a scheduler process; drop it or --in-process"
+            "a run on the clock needs a scheduler process; drop --in-process, or --slot-duration "
+            "(--set slot_duration=1ms gives ages in time without a clock)"
         )
     uplink = Uplink(prepared(scenario), length.seed, length.warmup, length.slots)
     cell = uplink.world.told
     grid = load_grid(find_grid(cell.index_table, [scenario.table_folder])) if cell.index_table else None
     engine = Engine(cell, grid=grid)
     watcher = _Watcher(uplink, length, engine.snapshot, advance)
-    latencies = _lock_step(uplink, engine.decide, functools.partial(engine.update, keep_sources=True), watcher)
-    return _result(scenario, length, uplink, watcher, latencies)
+    deadlines = _lock_step(uplink, engine.decide, functools.partial(engine.update, keep_sources=True), watcher)
+    return _result(scenario, length, uplink, watcher, deadlines)
 
 
 def run_over_grpc(
@@ -126,20 +117,17 @@ def run_over_grpc(
         uplink = Uplink(named, length.seed, length.warmup, length.slots)
         watcher = _Watcher(uplink, length, functools.partial(client.snapshot, named.cell.name), advance)
         if scenario.radio.slot_duration is not None:
-            cell = _on_clock(client, uplink, watcher)
-            return _result(
-                scenario, length, uplink, watcher, cell.latencies, cell.missed, cell.asked, cell.disconnected
-            )
+            return _result(scenario, length, uplink, watcher, _on_clock(client, uplink, watcher))
         client.create_cell(uplink.world.told)
         with client.stream(named.cell.name) as stream:
             update = functools.partial(client.update_cell, keep_sources=True)
-            latencies = _lock_step(uplink, stream.decide, update, watcher)
-        return _result(scenario, length, uplink, watcher, latencies)
+            deadlines = _lock_step(uplink, stream.decide, update, watcher)
+        return _result(scenario, length, uplink, watcher, deadlines)
 
 
 def _lock_step(
     uplink: Uplink, decide: Callable[[Report], Assignment], update: Callable[[Cell], None], watcher: _Watcher
-) -> Latencies:
+) -> Deadlines:
     world, latencies = uplink.world, Latencies()
     for slot in range(uplink.warmup + uplink.slots):
         if world.advance(slot):
@@ -153,10 +141,10 @@ def _lock_step(
                 latencies.add(time.perf_counter() - started)
         uplink.transmit(slot, assignment)
         watcher.after(slot + 1)
-    return latencies
+    return Deadlines(latencies.microseconds(), 0, 0.0, 0)
 
 
-def _on_clock(client: Client, uplink: Uplink, watcher: _Watcher) -> ClockedCell:
+def _on_clock(client: Client, uplink: Uplink, watcher: _Watcher) -> Deadlines:
     with contextlib.closing(ClockedCell(client, uplink)) as cell:
 
         def after_step(step: int) -> bool:
@@ -165,31 +153,23 @@ def _on_clock(client: Client, uplink: Uplink, watcher: _Watcher) -> ClockedCell:
             return False
 
         play_on_clock([cell], time.monotonic() + 0.01, after_step)
-    return cell
+    return Deadlines(cell.latencies.microseconds(), cell.missed, ratio(cell.missed, cell.asked), cell.disconnected)
 
 
-def _result(
-    scenario: Scenario,
-    length: Length,
-    uplink: Uplink,
-    watcher: _Watcher,
-    latencies: Latencies,
-    missed: int = 0,
-    asked: int = 1,
-    disconnected: int = 0,
-) -> Result:
-    figures = {
-        "scenario": scenario.cell.name,
-        "policy": scenario.cell.policy,
-        "sources": scenario.cell.source_count,
-        "slots": length.slots,
-        "warmup": length.warmup,
-        "seed": length.seed,
-        "dual_costs": watcher.dual_costs(),
-        "round_trip_us": latencies.microseconds(),
-        "missed_deadlines": missed,
-        "missed_share": ratio(missed, asked),
-        "disconnected_slots": disconnected,
-        "never_heard": list(scenario.never_heard),
-    }
-    return Result(figures | age_figures(uplink), watcher.history())
+def _result(scenario: Scenario, length: Length, uplink: Uplink, watcher: _Watcher, deadlines: Deadlines) -> Result:
+    summary = RunSummary(
+        **vars(ages_of(uplink)),
+        **vars(deadlines),
+        scenario=scenario.cell.name,
+        slots=length.slots,
+        warmup=length.warmup,
+        feedback_delay=scenario.radio.delay,
+        slot_duration_us=scenario.slot_duration and 1e6 * scenario.slot_duration,
+        age_limit=scenario.age_limit,
+        policy=scenario.cell.policy,
+        sources=scenario.cell.source_count,
+        seed=length.seed,
+        dual_costs=watcher.dual_costs(),
+        never_heard=list(scenario.never_heard),
+    )
+    return Result(summary, watcher.history(), distribution_of(uplink))

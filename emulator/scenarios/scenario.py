@@ -10,7 +10,7 @@ import numpy as np
 from emulator.scenarios.settings import Event, Radio
 from emulator.scenarios.trace import Trace, looks_like_trace, read_trace
 from scheduler import limits
-from scheduler.cell import POLICY_NAMES, Cell, ChannelType, Model, check_limit, parse, suggestion
+from scheduler.cell import POLICY_NAMES, Cell, ChannelType, Model, check_limit, parse, parse_duration, suggestion
 from scheduler.errors import InputError
 from scheduler.files.cell_file import read_cell_file
 from scheduler.files.text import at, naming
@@ -30,17 +30,58 @@ class Scenario:
     table_folder: Path = Path()
     replay: Trace | None = None
     never_heard: Sequence[int] = ()
+    age_limit: int | None = None  # in slots; the time that sources spend above it is counted
+
+    @property
+    def slot_duration(self) -> float | None:
+        """In seconds: the clock's, or else the one that the cell states."""
+        return self.radio.slot_duration or self.cell.slot_duration
+
+    def checked(self) -> "Scenario":
+        """Itself, unless the radio does not fit the cell."""
+        cell, radio, names = self.cell, self.radio, [group.name for group in self.cell.groups]
+        for position, event in enumerate(radio.events):
+            with at(f"emulator.events[{position}]"):
+                _check_event(event, cell)
+        if unknown := set(radio.groups).difference(names):
+            raise InputError(f"emulator.groups: there is no group {min(unknown)!r}; {suggestion(min(unknown), names)}")
+        joining = sum(event.sources or 0 for event in radio.events if event.action == "join")
+        check_limit("sources", cell.source_count + joining, limits.SOURCES)
+        given = {event.group for event in radio.events if event.slot == 0 and event.success}
+        for group in cell.groups:
+            if group.success is None and given.isdisjoint((group.name, None)):
+                raise InputError(
+                    f"group {group.name!r} has no success, and the emulator needs the truth; add success and run with "
+                    '--learn, or give it in an event with slot = 0 and action = "drift"'
+                )
+        if radio.quality == "rssi" and self.replay is None:
+            raise InputError('quality = "rssi" needs a K7 trace that is replayed; choose "sinr" or "cqi"')
+        if radio.quality != "sinr" and not radio.measure_every:
+            raise InputError(f"quality = {radio.quality!r} needs measurements; give measure_every, such as 10")
+        return self
+
+    def with_age_limit(self, text: str | None) -> "Scenario":
+        """`text` is a time such as 20ms, or a number of slots."""
+        if text is None:
+            return self
+        if text.isascii() and text.isdigit():
+            return replace(self, age_limit=int(text[:30]))
+        with at("--age-limit"):
+            seconds = parse_duration(text)
+            if self.slot_duration is None:
+                raise InputError("a time needs the length of a slot; add --set slot_duration=1ms, or give slots")
+        # An age of just the limit is not above it, however the division rounds.
+        return replace(self, age_limit=int(seconds / self.slot_duration * (1 + 1e-12)))
 
     def with_radio(self, **changes: Any) -> "Scenario":
         """Settings given as None stay as they are."""
         given = {key: value for key, value in changes.items() if value is not None}
-        checked = parse(Radio, given)
-        return replace(self, radio=self.radio.model_copy(update={key: getattr(checked, key) for key in given}))
+        return replace(self, radio=parse(Radio, self.radio.model_dump(exclude_unset=True) | given))
 
     def off_clock(self) -> "Scenario":
         """The same in lock step, with outcomes as late as asking ahead made them."""
         changes = {"slot_duration": None, "feedback_delay": self.radio.delay}
-        return replace(self, radio=self.radio.model_copy(update=changes))
+        return replace(self.with_cell(slot_duration=self.slot_duration), radio=self.radio.model_copy(update=changes))
 
     def with_cell(self, **changes: Any) -> "Scenario":
         return replace(self, cell=self.cell.replace(**changes))
@@ -82,23 +123,7 @@ def load_scenario(
         return Scenario(random_cell("large", 1024, 16), Radio())
     cell, table = read_cell_file(path)
     with naming(path):
-        radio = parse(_File, {"emulator": table}).emulator
-        for position, event in enumerate(radio.events):
-            with at(f"emulator.events[{position}]"):
-                _check_event(event, cell)
-        check_limit(
-            "sources",
-            cell.source_count + sum(e.sources or 0 for e in radio.events if e.action == "join"),
-            limits.SOURCES,
-        )
-        given = {event.group for event in radio.events if event.slot == 0 and event.success}
-        for group in cell.groups:
-            if group.success is None and given.isdisjoint((group.name, None)):
-                raise InputError(
-                    f"group {group.name!r} has no success, and the emulator needs the truth; add success and run with "
-                    '--learn, or give it in an event with slot = 0 and action = "drift"'
-                )
-    return Scenario(cell, radio, path.parent)
+        return Scenario(cell, parse(_File, {"emulator": table}).emulator, path.parent).checked()
 
 
 def random_cell(name: str, sources: int, types: int) -> Cell:

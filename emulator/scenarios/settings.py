@@ -3,20 +3,24 @@
 import re
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, PlainSerializer, model_validator
 
 from scheduler.cell import Model, Name, Number, Probability, SourceId, Weight, Whole, parse_duration
 
 # For each action: the keys that it needs one of, then the others that it takes.
 _KEYS = {
-    "die": (("sources", "source_ids", "group"), ("until",)),
+    **dict.fromkeys(("die", "vanish", "stick", "dry"), (("sources", "source_ids", "group"), ("until",))),
     "join": (("sources",), ("group",)),
     "leave": (("sources", "source_ids", "group"), ()),
     "move": (("to",), ("sources", "source_ids", "group")),
     "drift": (("success", "rotate"), ("group",)),
     "update": (("success", "weight", "count"), ("group", "channel_type")),
     "outage": (("until",), ("channel_type",)),
+    "fail": (("channel_type", "until"), ()),
 }
+Action = Literal["die", "vanish", "stick", "dry", "join", "leave", "move", "drift", "update", "outage", "fail"]
+Sampling = Literal["polled", "periodic", "random", "stuck", "absent"]
+Quality = Literal["sinr", "cqi", "rssi", "useless"]
 
 
 def _lower(value: object) -> object:
@@ -25,11 +29,13 @@ def _lower(value: object) -> object:
 
 Slot = Annotated[Whole, Field(ge=0, le=10**15)]
 Chance = Annotated[Probability, Field(lt=1)]
+# It is written out with its unit, so that settings can be changed and read again.
+Duration = Annotated[float, BeforeValidator(parse_duration), PlainSerializer(lambda seconds: f"{seconds:.9f}s")]
 
 
 class Event(Model):
     slot: Slot
-    action: Annotated[Literal["die", "join", "leave", "move", "drift", "update", "outage"], BeforeValidator(_lower)]
+    action: Annotated[Action, BeforeValidator(_lower)]
     until: Slot | None = None
     group: Name | None = None
     sources: Whole | None = Field(default=None, ge=1, le=10**6)
@@ -60,31 +66,92 @@ class Event(Model):
         return self
 
 
-class Radio(Model):
+class Devices(Model):
+    """The keys that hold for all groups, unless a group gives its own."""
+
+    sampling: Annotated[Sampling, BeforeValidator(_lower)] = "polled"
+    sample_period: Number = Field(default=1, ge=1, le=10**9)
+    sample_jitter: Number = Field(default=0, ge=0)
+    sample_drift: Number = Field(default=0, ge=0, le=0.5)
+    queue: Whole = Field(default=1, ge=1, le=10**9)
+    sleep_period: Whole | None = Field(default=None, ge=1, le=10**9)
+    awake_slots: Whole | None = Field(default=None, ge=1)
+    fading_slots: Number | None = Field(default=None, ge=1, le=10**9)
+
+    def check_fit(self) -> None:
+        """Only once a group's keys have been laid over the common ones can they be judged together."""
+        if self.sample_jitter >= self.sample_period:
+            raise ValueError(f"sample_jitter must be less than the sample_period of {self.sample_period:g}")
+        if self.sampling == "random" and (self.sample_jitter or self.sample_drift):
+            raise ValueError("random sampling has no sample_jitter or sample_drift; set them to 0")
+        if self.sampling == "polled" and self.queue > 1:
+            raise ValueError('a polled source has no queue; set sampling to "periodic" or "random"')
+        if (self.sleep_period is None) != (self.awake_slots is None):
+            raise ValueError("sleep_period and awake_slots go together; give both")
+        if (self.awake_slots or 0) > (self.sleep_period or 0):
+            raise ValueError(f"awake_slots must be at most the sleep_period of {self.sleep_period}")
+
+
+class Radio(Devices):
+    groups: dict[Name, Devices] = Field(default_factory=dict)
+
     feedback_delay: Whole = Field(default=0, ge=0, le=10_000)
     feedback_jitter: Whole = Field(default=0, ge=0, le=10_000)
     lost_outcomes: Chance = 0.0
-    reports: Annotated[Literal["outcomes", "ages", "both"], BeforeValidator(_lower)] = "outcomes"
+    reports: Annotated[Literal["outcomes", "acks", "ages", "both"], BeforeValidator(_lower)] = "outcomes"
+    sample_ages: bool = True
     learn: bool = False
+
     tdd: Annotated[str, BeforeValidator(_lower)] = "u"
     skipped_slots: Chance = 0.0
     busy_instances: Chance = 0.0
     unsent_grants: Chance = 0.0
     empty_buffers: Chance = 0.0
-    sample_period: Whole = Field(default=1, ge=1, le=10**9)
     # Each state lasts 2 slots or more on average, so that the chain can be drawn as renewals.
     burst_slots: Number | None = Field(default=None, ge=2, le=10_000)
     burst_share: Number = Field(default=0.1, gt=0, le=0.5)
+
+    harq_retries: Whole = Field(default=0, ge=0, le=32)
+    harq_slots: Whole = Field(default=8, ge=1, le=10_000)
+    outcome_channel_types: bool = True
+
+    measure_every: Whole = Field(default=0, ge=0, le=10**9)
+    quality: Annotated[Quality, BeforeValidator(_lower)] = "sinr"
+    measurement_delay: Whole = Field(default=0, ge=0, le=10_000)
+    measurement_bias: Number = Field(default=0, ge=0, le=100)
+    measurement_noise: Number = Field(default=0, ge=0, le=100)
+    measured_share: Annotated[Probability, Field(gt=0)] = 1.0
+
     replace_every: Whole | None = Field(default=None, ge=1)
-    slot_duration: Annotated[float, BeforeValidator(parse_duration)] | None = None
+    slot_duration: Duration | None = None
     slots_ahead: Whole | None = Field(default=None, ge=1, le=1000)
     events: tuple[Event, ...] = ()
 
     @model_validator(mode="after")
-    def _has_uplink(self) -> Self:
+    def _consistent(self) -> Self:
         if not re.fullmatch("[dsu]*u[dsu]*", self.tdd[:1000]):
             raise ValueError("tdd lists the slots of a frame as D, S and U, with at least one U, such as DDDDDDSUUU")
+        self.check_fit()
+        for name in self.groups:
+            try:
+                self.devices_of(name).check_fit()
+            except ValueError as error:
+                raise ValueError(f"group {name!r}: {error}") from None
         return self
+
+    def devices_of(self, group: str) -> Devices:
+        own = self.groups.get(group)
+        return self if own is None else self.model_copy(update=own.model_dump(exclude_unset=True))
+
+    @property
+    def all_devices(self) -> list[Devices]:
+        return [self, *map(self.devices_of, self.groups)]
+
+    @property
+    def has_old_samples(self) -> bool:
+        """Whether a sample can be sent later than in the slot of its birth."""
+        on_own_clock = any(each.sample_period > 1 or each.sampling != "polled" for each in self.all_devices)
+        return on_own_clock or self.harq_retries > 0 or any(event.action == "stick" for event in self.events)
 
     @property
     def ahead(self) -> int:

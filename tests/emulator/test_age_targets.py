@@ -11,8 +11,8 @@ from scheduler import Cell, ChannelType, Group
 from tests.emulator.scenarios import scenario_of
 
 
-def figures(scenario, slots=20_000, warmup=2000):
-    return run_in_process(scenario, Length(slots, warmup)).figures
+def summary(scenario, slots=20_000, warmup=2000):
+    return run_in_process(scenario, Length(slots, warmup)).summary
 
 
 @pytest.mark.parametrize(
@@ -25,15 +25,15 @@ def figures(scenario, slots=20_000, warmup=2000):
     ],
 )
 def test_swim_stays_near_the_bound(name, slots, most):
-    assert 0 < figures(load_scenario(name), slots)["gap"] <= most
+    assert 0 < summary(load_scenario(name), slots).gap <= most
 
 
 def test_at_scale_seven_swim_meets_the_bound_and_max_age_does_not():
     scenario = load_scenario("paper").scaled(7)
-    swim = figures(scenario, 10_000)
-    assert swim["bound"] == pytest.approx(1201.16, abs=0.01)
-    assert 0 < swim["gap"] <= 0.003
-    assert figures(scenario.with_policy("max-age"), 2000)["total_age"] == pytest.approx(1970, rel=0.02)
+    swim = summary(scenario, 10_000)
+    assert swim.bound == pytest.approx(1201.16, abs=0.01)
+    assert 0 < swim.gap <= 0.003
+    assert summary(scenario.with_policy("max-age"), 2000).total_age == pytest.approx(1970, rel=0.02)
 
 
 @pytest.mark.parametrize(
@@ -53,53 +53,53 @@ def test_at_scale_seven_swim_meets_the_bound_and_max_age_does_not():
     ids=str,
 )
 def test_swim_stays_near_the_bound_on_a_real_radio(name, radio, most):
-    assert 0 < figures(load_scenario(name).with_radio(**radio))["gap"] <= most
+    assert 0 < summary(load_scenario(name).with_radio(**radio)).gap <= most
 
 
 @pytest.mark.parametrize("policy", ["lagrangian", "max-weight", "max-age", "rounded", "round-robin"])
 def test_every_policy_accounts_for_grants_in_flight(policy):
     scenario = load_scenario("paper").with_policy(policy)
-    late = figures(scenario.with_radio(feedback_delay=4), 3000, 500)
-    assert late["total_age"] < 1.5 * figures(scenario, 3000, 500)["total_age"]
+    late = summary(scenario.with_radio(feedback_delay=4), 3000, 500)
+    assert late.total_age < 1.5 * summary(scenario, 3000, 500).total_age
 
 
 def test_learning_recovers_within_2000_slots_of_a_rotation():
     scenario = load_scenario("paper").with_radio(learn=True, events=[{"slot": 5000, "action": "drift", "rotate": 2}])
-    assert figures(scenario, 50, 5000)["gap"] > 0.1
-    assert figures(scenario, 500, 6500)["gap"] <= 0.05
+    assert summary(scenario, 50, 5000).gap > 0.1
+    assert summary(scenario, 500, 6500).gap <= 0.05
 
 
 @pytest.mark.parametrize("learn", [False, True])
 def test_dead_sources_cost_the_others_little_and_are_named(learn):
     dead, gone = (
-        figures(load_scenario("paper").with_radio(learn=learn, events=[{"slot": 1000, "action": action, "sources": 5}]))
+        summary(load_scenario("paper").with_radio(learn=learn, events=[{"slot": 1000, "action": action, "sources": 5}]))
         for action in ("die", "leave")
     )
-    assert sorted(each["source_id"] for each in dead["out_of_reach"]) == [0, 10, 20, 30, 40]
-    assert dead["others_total_age"] == pytest.approx(gone["total_age"], rel=0.03)
+    assert sorted(each.source_id for each in dead.out_of_reach) == [0, 10, 20, 30, 40]
+    assert dead.others_total_age == pytest.approx(gone.total_age, rel=0.03)
 
 
 @pytest.mark.parametrize("learn", [False, True])
 def test_a_cell_is_back_200_slots_after_a_blackout(learn):
     events = [{"slot": 3000, "action": "die", "sources": 50, "until": 4000}]
-    assert figures(load_scenario("paper").with_radio(learn=learn, events=events), 200, 4200)["gap"] <= 0.06
+    assert summary(load_scenario("paper").with_radio(learn=learn, events=events), 200, 4200).gap <= 0.06
 
 
 def test_sources_leave_a_type_that_was_given_as_their_best_and_fails():
     events = [{"slot": 100, "action": "drift", "group": "group-2", "success": [0.1, 0, 0.7, 0.5, 0.3]}]
-    assert figures(load_scenario("paper").with_radio(events=events))["groups"][1]["mean_age"] < 10
+    assert summary(load_scenario("paper").with_radio(events=events)).groups[1].mean_age < 10
 
 
 def test_swim_stays_near_the_bound_on_measured_links():
     reference = json.loads((Path(__file__).parents[1] / "reference" / "grenoble.json").read_text())
     groups = [Group(name=key, source_ids=[int(key)], success=row) for key, row in reference["success"].items()]
     types = [ChannelType(name=str(channel)) for channel in reference["channels"]]
-    result = figures(scenario_of(Cell(name="grenoble", channel_types=types, groups=groups)), 50_000)
-    assert result["bound"] == pytest.approx(56.447, rel=1e-4)
-    assert 0 < result["gap"] <= 0.025
+    result = summary(scenario_of(Cell(name="grenoble", channel_types=types, groups=groups)), 50_000)
+    assert result.bound == pytest.approx(56.447, rel=1e-4)
+    assert 0 < result.gap <= 0.025
 
 
 def test_the_testbed_scenario_runs_and_swim_beats_the_blind_policies():
     scenario = load_scenario("testbed-5g")
-    ages = [figures(scenario.with_policy(policy))["total_age"] for policy in ("swim", "max-age", "round-robin")]
+    ages = [summary(scenario.with_policy(policy)).total_age for policy in ("swim", "max-age", "round-robin")]
     assert ages == sorted(ages)

@@ -50,7 +50,7 @@ def test_names_stay_text_in_tables_plots_and_csv(tmp_path):
     assert "mean_age[=1+1]" in read_csv(tmp_path / "out.csv")[0]
 
 
-def test_figures_that_do_not_exist_are_dashes_and_still_plot(tmp_path):
+def test_values_that_do_not_exist_are_dashes_and_still_plot(tmp_path):
     events = "[[emulator.events]]\nslot = 5\naction = 'leave'\nsources = 92"
     (cell := tmp_path / "cell.toml").write_text((SCENARIOS / "factory.toml").read_text() + events)
     for command in (["run", "--in-process"], ["compare", "--seeds", 2, "--policies", "swim"]):
@@ -77,4 +77,4 @@ def test_latency_percentiles_match_numpy():
     for each in seconds:
         latencies.add(each)
     expected = 1e6 * np.percentile(seconds, [50, 90, 99, 99.9], method="inverted_cdf")
-    assert list(latencies.microseconds().values()) == pytest.approx(expected, rel=0.004)
+    assert list(vars(latencies.microseconds()).values()) == pytest.approx(expected, rel=0.004)

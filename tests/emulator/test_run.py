@@ -1,5 +1,6 @@
 """`run` and `load` against real scheduler processes."""
 
+import dataclasses
 import os
 import signal
 import subprocess
@@ -10,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from emulator.cli import app
+from emulator.results.summaries import LoadSummary
 from emulator.runs.load import search_load
 from emulator.runs.own_scheduler import own_scheduler
 from emulator.runs.run import Length, run_over_grpc
@@ -70,38 +72,38 @@ def test_on_the_clock_a_frozen_scheduler_costs_deadlines_but_no_slot(server):
 
     try:
         scenario = load_scenario("paper").with_radio(**radio)
-        figures = run_over_grpc(scenario, Length(1000), Target(server.listen), advance=freeze_for_250_slots).figures
+        summary = run_over_grpc(scenario, Length(1000), Target(server.listen), advance=freeze_for_250_slots).summary
     finally:
         os.kill(server.pid, signal.SIGCONT)
-    assert 230 <= figures["missed_deadlines"] < 1000
-    assert figures["round_trip_us"]["p99"] > 400_000
-    assert figures["gap"] < 0.6
+    assert 230 <= summary.missed_deadlines < 1000
+    assert summary.round_trip_us.p99 > 400_000
+    assert summary.gap < 0.6
 
 
 @pytest.mark.parametrize("processes", [1, 2])
 def test_a_load_plays_every_slot_of_every_cell_and_cleans_up(server, processes):
     options = "--cells", 3, "--slot-duration", "20ms", "--duration", "1s", "--processes", processes
-    figures = invoke_json(app, "load", "paper", *options, "--target", server.listen)
-    assert figures["slots"] == 150
-    assert figures["missed_deadlines"] < 150
-    assert abs(figures["gap"]) < 0.5
+    summary = invoke_json(app, "load", "paper", *options, "--target", server.listen)
+    assert summary["slots"] == 150
+    assert summary["missed_deadlines"] < 150
+    assert abs(summary["gap"]) < 0.5
     with Client(server.listen) as client:
         assert client.list_cells() == []
 
 
 def test_a_search_reports_its_trials_and_the_best_one(server):
     options = "--slot-duration", "1us", "--duration", "1ms", "--search", "--cells", 2, "--target", server.listen
-    figures = invoke_json(app, "load", "paper", *options)
-    assert (figures["max_cells"], [each["cells"] for each in figures["trials"]]) == (0, [2, 1])
+    summary = invoke_json(app, "load", "paper", *options)
+    assert (summary["max_cells"], [each["cells"] for each in summary["trials"]]) == (0, [2, 1])
 
 
 def test_a_run_on_the_clock_outlives_its_scheduler_and_says_so():
     with own_scheduler() as doomed:
         scenario, signals = load_scenario("paper").with_radio(slot_duration="2ms"), iter([signal.SIGKILL])
         kill = lambda _: os.kill(doomed.pid, next(signals, 0))  # noqa: E731
-        figures = run_over_grpc(scenario, Length(1000), Target(doomed.listen), advance=kill).figures
-    assert 0 < figures["disconnected_slots"] <= 750 <= figures["missed_deadlines"] + 1
-    assert figures["gap"] < 0.6
+        summary = run_over_grpc(scenario, Length(1000), Target(doomed.listen), advance=kill).summary
+    assert 0 < summary.disconnected_slots <= 750 <= summary.missed_deadlines + 1
+    assert summary.gap < 0.6
 
 
 def test_a_load_says_when_the_emulator_was_the_limit(server):
@@ -112,15 +114,10 @@ def test_a_load_says_when_the_emulator_was_the_limit(server):
 @pytest.mark.parametrize(("first", "capacity"), [(1, 0), (1, 1), (1, 13), (32, 13), (1, 200)])
 def test_the_search_finds_the_most_cells_that_meet_the_deadline(first, capacity):
     def measure(cells):
-        return {
-            "cells": cells,
-            "missed_share": 0.5 * (cells > capacity),
-            "stopped_early": False,
-            "disconnected_slots": 0,
-            "emulator_limited": False,
-        }
+        blank = dict.fromkeys((field.name for field in dataclasses.fields(LoadSummary)), 0)
+        return LoadSummary(**blank | {"cells": cells, "missed_share": 0.5 * (cells > capacity)})
 
-    assert 0.95 * capacity <= search_load(measure, first, 0.01)["max_cells"] <= capacity
+    assert 0.95 * capacity <= search_load(measure, first, 0.01).max_cells <= capacity
 
 
 @pytest.mark.parametrize(

@@ -3,50 +3,29 @@
 import numpy as np
 import pytest
 
-from emulator.radio.uplink import Uplink
-from emulator.results.ages import age_figures
-from scheduler import Assignment, Outcome, ServiceError
-from tests.emulator.scenarios import scenario_of, small_cell
-
-
-def grants(slot, *triples):
-    return Assignment(slot, *np.array(triples, np.uint64).reshape(-1, 3).T.copy())
-
-
-def play(scenario, slots, choose=lambda slot: [(0, 0, 0)], seed=0):
-    uplink, reports = Uplink(scenario, seed, 0, slots), []
-    for slot in range(slots):
-        if uplink.world.advance(slot):
-            uplink.world.confirm()
-        report = uplink.report(slot)
-        uplink.transmit(slot, report and grants(slot, *choose(slot)))
-        reports += [report] if report else []
-    return uplink, reports
-
-
-def outcomes_of(reports, source=0):
-    rows = (zip(r.outcome_slots, r.outcome_source_ids, r.outcomes, strict=True) for r in reports)
-    return {int(slot): int(outcome) for row in rows for slot, who, outcome in row if who == source}
+from emulator.results.ages import ages_of
+from scheduler import Outcome, ServiceError
+from tests.emulator.scenarios import outcomes_of, play, scenario_of, small_cell
 
 
 def test_a_source_that_always_sends_has_a_geometric_age():
-    figures = age_figures(play(scenario_of(small_cell(success=(0.25, 0.1), sources=1, weight=3)), 100_000)[0])
-    assert figures["mean_age"] == pytest.approx(4, rel=0.025)
-    assert figures["total_age"] == pytest.approx(3 * figures["mean_age"])
-    assert figures["mean_peak_age"] == pytest.approx(4, rel=0.025)
-    assert abs(figures["p99_age"] - np.log(0.01) / np.log(0.75)) < 1.5
-    assert [each["use"] for each in figures["channel_types"]] == [1, 0]
+    summary = ages_of(play(scenario_of(small_cell(success=(0.25, 0.1), sources=1, weight=3)), 100_000)[0])
+    assert summary.mean_age == pytest.approx(4, rel=0.025)
+    assert summary.total_age == pytest.approx(3 * summary.mean_age)
+    assert summary.mean_peak_age == pytest.approx(4, rel=0.025)
+    assert abs(summary.p99_age - np.log(0.01) / np.log(0.75)) < 1.5
+    assert [each.use for each in summary.channel_types] == [1, 0]
 
 
 def test_a_source_that_never_sends_ages_by_one_a_slot():
-    figures = age_figures(play(scenario_of(small_cell(sources=1)), 10_000, lambda slot: [])[0])
-    assert (figures["total_age"], figures["peak_age"]) == (5000.5, 10_000)
-    assert figures["p99_age"] == pytest.approx(9900, rel=0.002)
+    summary = ages_of(play(scenario_of(small_cell(sources=1)), 10_000, lambda slot: [])[0])
+    assert (summary.total_age, summary.peak_age) == (5000.5, 10_000)
+    assert summary.p99_age == pytest.approx(9900, rel=0.002)
 
 
 def test_old_samples_leave_their_age_behind():
     uplink, reports = play(scenario_of(small_cell(success=(1, 1), sources=1), sample_period=5), 5000)
-    assert age_figures(uplink)["mean_age"] == pytest.approx(3, abs=0.01)
+    assert ages_of(uplink).mean_age == pytest.approx(3, abs=0.01)
     assert {int(age) for report in reports for age in report.sample_ages} == {0, 1, 2, 3, 4}
 
 
@@ -127,12 +106,12 @@ def test_churn_is_reported_and_leaves_nothing_behind():
 
 def test_a_source_that_only_a_retired_type_reaches_is_out_of_reach():
     uplink, _ = play(scenario_of(small_cell(success=(0.9, 0), sources=1, counts=(0, 1))), 10, lambda slot: [])
-    assert [each["slots"] for each in age_figures(uplink)["out_of_reach"]] == [10]
+    assert [each.slots for each in ages_of(uplink).out_of_reach] == [10]
 
 
 def test_the_bound_follows_events():
-    steady = [age_figures(play(scenario_of(small_cell(counts=(n, 1))), 1)[0])["bound"] for n in (1, 2)]
+    steady = [ages_of(play(scenario_of(small_cell(counts=(n, 1))), 1)[0]).bound for n in (1, 2)]
     event = {"slot": 30, "action": "update", "channel_type": "type-0", "count": 2}
-    changing = age_figures(play(scenario_of(small_cell(), events=[event]), 100)[0])["bound"]
+    changing = ages_of(play(scenario_of(small_cell(), events=[event]), 100)[0]).bound
     assert steady[1] < steady[0]
     assert changing == pytest.approx(0.3 * steady[0] + 0.7 * steady[1])
