@@ -13,7 +13,7 @@ from emulator.scenarios.overrides import overridden
 from emulator.scenarios.scenario import BUNDLED, Scenario, load_scenario
 from emulator.scenarios.settings import Radio
 from scheduler.errors import InputError
-from scheduler.terminal import Scale, parse_list
+from scheduler.terminal import Scale
 
 if TYPE_CHECKING:
     from emulator.runs.target import Target
@@ -88,13 +88,13 @@ def described_scenario(
     ] = None,
     gateway: Annotated[int | None, typer.Option(metavar="ID", help="The node of a trace that receives.")] = None,
     channels: Annotated[
-        str | None, typer.Option(metavar="A,B-C", help="The channels of a trace to use. [default: all]")
+        str | None, typer.Option(metavar="A,B-C", help="The channels of a trace or survey to use. [default: all]")
     ] = None,
     average: Annotated[bool, typer.Option("--average", help="Average a trace over time, not replay it.")] = False,
     table: Table = None,
     **radio: object,
 ) -> Scenario:
-    chosen = None if channels is None else parse_list(channels, int, "--channels", "11,15,22")
+    chosen = None if channels is None else [each.strip() for each in channels.split(",")]
     scenario = load_scenario(name, gateway, chosen, average)
     radio |= {"feedback_delay": feedback_delay, "learn": "true" if learn else None}
     if given := [f"emulator.{key}={value}" for key, value in radio.items() if value is not None] + (settings or []):

@@ -52,7 +52,7 @@ class World:
         self._changes, self._next_change = np.empty(0), 0
         if scenario.replay is not None:
             self._changes = np.ceil(scenario.replay.change_at * (warmup + slots))
-            self.air.success[:] = scenario.replay.first
+            self.air.success[:], self.air.rssi[:] = scenario.replay.first, scenario.replay.first_rssi
         self.told = self._told()
         self.confirm()
         self._note(0)
@@ -200,8 +200,9 @@ class World:
         trace = self.scenario.replay
         assert trace is not None
         while self._next_change < len(self._changes) and self._changes[self._next_change] <= slot:
-            group = trace.change_sources[self._next_change]
-            self.air.success[group, trace.change_channels[self._next_change]] = trace.change_success[self._next_change]
+            change = self._next_change
+            link = trace.change_sources[change], trace.change_channels[change]
+            self.air.success[link], self.air.rssi[link] = trace.change_success[change], trace.change_rssi[change]
             self._next_change += 1
         self._note_reach()
 

@@ -3,6 +3,7 @@
 `bound` is the paper's, which knows of no delay and of no sampling. The other two each allow for one of these.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from emulator.results.summaries import Bounds
 from scheduler.sizing import Demand
 from scheduler.solver.bound import fluid_bound
 from scheduler.solver.kernel import Floats, Records
+from scheduler.solver.late_bound import LateBound, late_bound
 
 Found = TypeVar("Found")
 
@@ -38,17 +40,35 @@ def time_average(edges: list[int], values: list[float]) -> float:
 
 def bounds_of(uplink: Uplink, bound: float) -> Bounds:
     scenario, radio = uplink.world.scenario, uplink.world.radio
-    late, delay, sampling = math.nan, 0, math.nan
+    late, delay, sampling, doubts, notes = math.nan, 0, math.nan, [], []
+    if radio.delay:
+        edges, found = over_stretches(uplink, lambda demand: _late_bound(demand, radio.delay))
+        late, delay = time_average(edges, [each.total_age for each in found]), min(each.delay for each in found)
+        if delay < radio.delay:
+            notes.append(
+                f"A delay of {radio.delay} is too large to solve here, so the late bound takes one of {delay}."
+            )
     floors = _sampling_floors(uplink.world.air.groups)
     if floors.max() > 1:
         sampling = time_average(*over_stretches(uplink, lambda demand: _with_floors(demand, floors)))
-    doubts = []
     if radio.burst_slots or scenario.replay or uplink.world.air.groups["fading_slots"].any():
         doubts.append("The bounds take each link at its mean. A policy that picks good moments can beat them.")
     if radio.replace_every:
         doubts.append("The bounds leave out that new sources start at age 1, which can take the age below them.")
-    slack = ["The plain bound assumes that every grant finds a fresh sample."] * radio.has_old_samples
-    return Bounds(bound, late, delay, sampling, not doubts, doubts + slack)
+    if radio.has_old_samples:
+        notes.append("The plain bound assumes that every grant finds a fresh sample.")
+    return Bounds(bound, late, delay, sampling, not doubts, doubts + notes)
+
+
+def _late_bound(demand: Demand, delay: int) -> LateBound:
+    return _solved_late(tuple(np.asarray(each, np.float64).tobytes() for each in demand), delay)
+
+
+@functools.lru_cache(maxsize=64)
+def _solved_late(demand: tuple[bytes, ...], delay: int) -> LateBound:
+    """It can take seconds, and every run of a comparison asks for the same ones."""
+    success, weights, sources, capacity = (np.frombuffer(each).copy() for each in demand)
+    return late_bound(success.reshape(len(weights), -1), weights, sources, capacity, delay)
 
 
 def _sampling_floors(groups: Records) -> Floats:

@@ -1,6 +1,5 @@
 """Summaries as text for people."""
 
-import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -156,10 +155,10 @@ def print_claims(claims: Iterable[Claim]) -> None:
 
 
 def _tighter(result: RunSummary | Comparison) -> list[tuple[str, float, str]]:
-    """The bounds that allow for more than the plain one: a label, the bound, and the key of its gap."""
+    """The bounds that lie above the plain one: a label, the bound, and the key of its gap."""
     late = f"with a delay of {result.late_bound_delay}"
     listed = [(late, result.late_bound, "late_gap"), ("with sampling", result.sampling_bound, "sampling_gap")]
-    return [each for each in listed if math.isfinite(each[1])]
+    return [each for each in listed if each[1] > result.bound]
 
 
 def _print_notes(bounds: Bounds) -> None:

@@ -14,6 +14,7 @@ from scheduler.cell import POLICY_NAMES, Cell, ChannelType, Model, check_limit, 
 from scheduler.errors import InputError
 from scheduler.files.cell_file import read_cell_file
 from scheduler.files.text import at, naming
+from scheduler.terminal import parse_numbers
 
 _FOLDER = Path(__file__).parent
 BUNDLED = (*sorted(path.stem for path in _FOLDER.glob("*.toml")), "large")
@@ -56,6 +57,8 @@ class Scenario:
                 )
         if radio.quality == "rssi" and self.replay is None:
             raise InputError('quality = "rssi" needs a K7 trace that is replayed; choose "sinr" or "cqi"')
+        if radio.quality == "rssi" and self.replay is not None and np.isnan(self.replay.first_rssi).all():
+            raise InputError('the trace has no mean_rssi; choose the quality "sinr" or "cqi"')
         if radio.quality != "sinr" and not radio.measure_every:
             raise InputError(f"quality = {radio.quality!r} needs measurements; give measure_every, such as 10")
         return self
@@ -106,22 +109,24 @@ class Scenario:
 
 
 def load_scenario(
-    name: str, gateway: int | None = None, channels: Sequence[int] | None = None, average: bool = False
+    name: str, gateway: int | None = None, channels: Sequence[int | str] | None = None, average: bool = False
 ) -> Scenario:
     path = Path(name)
     if name in BUNDLED and not path.is_file():
         path = _FOLDER / f"{name}.toml"
     elif name.replace("-", "_").isidentifier() and not path.exists():
         raise InputError(f"{name}: is no file and no bundled scenario; {suggestion(name, BUNDLED)}")
+    chosen = None if channels is None else [str(each) for each in channels]
     if looks_like_trace(path):
-        if gateway is None:
-            raise InputError(f"{name}: is a trace; name the receiving node with --gateway ID")
-        return _from_trace(path, read_trace(path, gateway, channels), average)
-    if gateway is not None or channels is not None or average:
-        raise InputError(f"{name}: is not a K7 trace, so it takes no --gateway, --channels or --average")
+        numbers = None if chosen is None else parse_numbers(",".join(chosen), "--channels")
+        return _from_trace(path, read_trace(path, gateway, numbers), average)
+    if gateway is not None or average:
+        raise InputError(f"{name}: is not a K7 trace, so it takes no --gateway or --average")
     if path == _FOLDER / "large.toml":
+        if chosen is not None:
+            raise InputError("large: --channels is for surveys and traces")
         return Scenario(random_cell("large", 1024, 16), Radio())
-    cell, table = read_cell_file(path)
+    cell, table = read_cell_file(path, chosen)
     with naming(path):
         return Scenario(cell, parse(_File, {"emulator": table}).emulator, path.parent).checked()
 
@@ -136,9 +141,10 @@ def random_cell(name: str, sources: int, types: int) -> Cell:
 
 def _from_trace(path: Path, trace: Trace, average: bool) -> Scenario:
     success = np.where(trace.average > 0, np.maximum(trace.average, limits.SMALLEST_SUCCESS), 0.0).tolist()
+    names = [f"channel-{channel}" for channel in trace.channels] or ["any-channel"]
     definition = {
         "name": "".join(filter(str.isprintable, path.name.split(".")[0])).strip()[:100] or "trace",
-        "channel_types": [{"name": f"channel-{channel}"} for channel in trace.channels],
+        "channel_types": [{"name": name, "count": trace.instances} for name in names],
         "groups": [
             {"name": f"source-{source}", "source_ids": [source], "success": each}
             for source, each in zip(trace.source_ids, success, strict=True)
