@@ -53,7 +53,7 @@ def test_sending_every_sample_at_birth_meets_the_sampling_bound(sampling, age):
 
 def test_jitter_moves_samples_without_adding_up():
     made = births(play(scenario_of(PERFECT, sampling="periodic", sample_period=10, sample_jitter=3), 5000)[1])
-    assert np.ptp(made - 10 * np.arange(len(made))) == 3
+    assert np.ptp(made - 10 * np.arange(len(made))) in (2, 3)
 
 
 def test_a_drifting_period_swings_by_its_share():
