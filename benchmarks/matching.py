@@ -109,7 +109,9 @@ def run() -> Iterator[Row]:
         ("10,000 sources", paper.scaled(200), 5, 20),
         ("large", load_scenario("large"), 200, 5),
     ):
-        slots = [core.state.scores[: scenario.cell.source_count].copy() for core, _ in played(scenario, 2000, count)]
+        slots = [
+            core.state.scratch.scores[: scenario.cell.source_count].copy() for core, _ in played(scenario, 2000, count)
+        ]
         capacity = np.array([each.count for each in scenario.cell.channel_types])
         contenders = {"ours": _ours(slots, capacity)} | {
             name: [peer(weights, capacity) for weights in slots]

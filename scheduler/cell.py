@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from typing import Annotated, Any, Literal, Self, TypeVar, get_args
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,9 +13,9 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from scheduler import limits
 from scheduler.errors import InputError, LimitError
+from scheduler.policies.catalog import OWN, POLICIES
 
-PolicyName = Literal["swim", "lagrangian", "max-weight", "max-age", "rounded", "round-robin", "relaxed"]
-POLICY_NAMES: tuple[str, ...] = get_args(PolicyName)
+POLICY_NAMES = tuple(POLICIES)
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
@@ -30,6 +30,12 @@ def _check_name(name: str) -> str:
         raise ValueError(f"a name needs 1 to {limits.NAME_LENGTH} characters")
     if any(unicodedata.category(character) in ("Cc", "Cs") for character in name):
         raise ValueError(f"the name {name!r} holds a control character")
+    return name
+
+
+def _check_policy(name: str) -> str:
+    if name not in POLICIES and not (name.startswith(OWN) and _check_name(name).removeprefix(OWN).isidentifier()):
+        raise ValueError(f"unknown value {name!r:.60}; {suggestion(name, POLICIES)}")
     return name
 
 
@@ -124,7 +130,7 @@ class Cell(Model):
     name: Name
     channel_types: tuple[ChannelType, ...] = Field(min_length=1)
     groups: tuple[Group, ...] = Field(min_length=1, fail_fast=True)
-    policy: PolicyName = "swim"
+    policy: Annotated[str, AfterValidator(_check_policy)] = "swim"
     epoch_slots: Whole | None = Field(default=None, ge=1, le=10**9)
     cost_step: Number = Field(default=0.2, ge=0, le=1)
     initial_costs: tuple[Annotated[Number, Field(ge=0, le=1e18)], ...] | None = None

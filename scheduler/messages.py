@@ -2,7 +2,7 @@
 
 import array
 import enum
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -103,8 +103,50 @@ class Snapshot:
     trials: NDArray[np.float32]  # the fading counts of outcomes behind them
 
 
+class Columns(NamedTuple):
+    """A report as flat lists, which is how it is checked, encoded and applied.
+
+    The engine holds each list as an array, of uint64 or of float32 for `quality`; a client may hold Python lists. The
+    names are those of `Report` and of the wire. A number that may be absent is a list of at most one.
+    """
+
+    slot: Any
+    quality: Any  # its rows laid end to end
+
+    outcome_slots: Any
+    outcome_source_ids: Any
+    outcomes: Any
+    sample_ages: Any
+    outcome_channel_types: Any
+    age_source_ids: Any
+    ages: Any
+    joined_source_ids: Any
+    joined_groups: Any
+    left_source_ids: Any
+    empty_source_ids: Any
+    quality_source_ids: Any
+    usable_instances: Any
+
+    ages_slot: Any
+    quality_slot: Any
+    restricted: Any  # holds a 1 if only the usable instances may be granted
+    usable_channel_types: Any
+
+    # Each substitution's slot and the lengths of its two lists, and then those lists laid end to end.
+    substituted_slots: Any
+    substitute_source_counts: Any
+    substitute_type_counts: Any
+    substitute_source_ids: Any
+    substitute_channel_types: Any
+
+
+# The lists of whole numbers start here. The first of them are copied from a `Report` as they are.
+FIRST_LIST = Columns._fields.index("outcome_slots")
+PLAIN_LISTS = Columns._fields[FIRST_LIST : Columns._fields.index("ages_slot")]
+
 _UINT64 = np.dtype(np.uint64)
 NO_VALUES = np.empty(0, _UINT64)
+_NO_QUALITY = np.empty(0, np.float32)
 
 
 def to_array(values: Column, field: str) -> NDArray[np.uint64]:
@@ -115,9 +157,15 @@ def to_array(values: Column, field: str) -> NDArray[np.uint64]:
         if values.dtype.kind == "u" or (values.dtype.kind == "i" and values.min(initial=0) >= 0):
             return values.astype(_UINT64)
     try:
-        return np.frombuffer(array.array("Q", values), _UINT64) if len(values) else NO_VALUES
+        # Unlike a list, bytes would be taken for the array's memory.
+        numbers = array.array("Q", list(values) if isinstance(values, bytes | bytearray) else values)
     except (TypeError, OverflowError):
         raise ReportError(ReportErrorCode.MALFORMED, f"{field} must list whole numbers from 0 to 2^64 - 1") from None
+    return np.frombuffer(numbers, _UINT64) if numbers else NO_VALUES
+
+
+def to_list(values: Column, field: str) -> list[int]:
+    return to_array(values, field).tolist()  # type: ignore[no-any-return]
 
 
 def check_slot(slot: object, field: str) -> int:
@@ -126,30 +174,46 @@ def check_slot(slot: object, field: str) -> int:
     return int(slot)
 
 
-def parallel_arrays(holder: object, *fields: str) -> list[NDArray[np.uint64]]:
-    columns = [to_array(getattr(holder, field), field) for field in fields]
-    for column in columns:
-        if len(column) != len(columns[0]):
-            lengths = ", ".join(f"{field} has {len(each)}" for field, each in zip(fields, columns, strict=True))
-            raise ReportError(ReportErrorCode.MALFORMED, f"parallel lists differ in length: {lengths}")
-    return columns
+def to_columns(report: Report, convert: Callable[[Column, str], Any] = to_array) -> Columns:
+    """`convert` is `to_array` or `to_list`. This refuses only what is no number; `checks.py` has the rules."""
+    absent = NO_VALUES if convert is to_array else ()
+    try:
+        lists = [convert(values, name) if len(values := getattr(report, name)) else absent for name in PLAIN_LISTS]
+        for name in ("ages_slot", "quality_slot"):
+            slot = getattr(report, name)
+            lists.append(absent if slot is None else convert((check_slot(slot, name),), name))
+        usable = report.usable_channel_types
+        lists += (absent, absent) if usable is None else (convert((1,), ""), convert(usable, "usable_channel_types"))
+        if len(report.substitutions):
+            lists += [convert(each, "substitutions") for each in _flattened(report.substitutions)]
+        else:
+            lists += (absent,) * 5
+        quality = _quality(report) if len(report.quality) else _NO_QUALITY
+    except (TypeError, AttributeError) as error:
+        raise ReportError(ReportErrorCode.MALFORMED, f"a report's lists must be sequences or arrays: {error}") from None
+    return Columns(check_slot(report.slot, "slot"), quality, *lists)
 
 
-def refuse_repeats(values: NDArray[np.uint64], field: str) -> None:
-    ordered = np.sort(values)
-    repeated = ordered[1:][ordered[1:] == ordered[:-1]]
-    if len(repeated):
-        raise ReportError(ReportErrorCode.MALFORMED, f"{field} lists {repeated[0]} twice")
+def _flattened(substitutions: Sequence[Substitution]) -> tuple[list[int], ...]:
+    return (
+        [check_slot(each.slot, "a substitution's slot") for each in substitutions],
+        [len(each.source_ids) for each in substitutions],
+        [len(each.channel_types) for each in substitutions],
+        [source for each in substitutions for source in to_list(each.source_ids, "source_ids")],
+        [m for each in substitutions for m in to_list(each.channel_types, "channel_types")],
+    )
 
 
-def checked_substitution(substitution: Substitution, types: int) -> Substitution:
-    """A copy that holds plain lists."""
-    slot = check_slot(substitution.slot, "a substitution's slot")
-    source_ids, channel_types = (each.tolist() for each in parallel_arrays(substitution, "source_ids", "channel_types"))
-    if len(set(source_ids)) < len(source_ids):
-        refuse_repeats(np.array(source_ids, _UINT64), f"the substitution for slot {slot}")
-    if (highest := max(channel_types, default=0)) >= types:
-        raise ReportError(
-            ReportErrorCode.UNKNOWN_CHANNEL, f"the substitution for slot {slot} names channel type {highest}"
-        )
-    return Substitution(slot, source_ids, channel_types)
+def _quality(report: Report) -> NDArray[np.float32]:
+    try:
+        values = np.asarray(report.quality)
+    except ValueError:
+        raise ReportError(ReportErrorCode.MALFORMED, "the rows of quality differ in length") from None
+    if values.dtype.kind not in "fiu":
+        raise ReportError(ReportErrorCode.MALFORMED, "quality must hold numbers, with NaN for what was not measured")
+    rows = len(report.quality_source_ids)
+    if values.ndim > 1 and values.shape[:-1] != (rows,):
+        raise ReportError(ReportErrorCode.MALFORMED, f"quality has the shape {values.shape}, not ({rows}, types)")
+    # What is too large becomes infinite, which the check refuses.
+    with np.errstate(over="ignore"):
+        return np.ascontiguousarray(values, np.float32).ravel()

@@ -1,6 +1,7 @@
 """Cells and messages to and from their protobuf forms, for the client and the service alike."""
 
 import array
+import itertools
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from pydantic import ValidationError
 from scheduler import limits
 from scheduler.cell import Cell, Group, check_limit, parse
 from scheduler.errors import ReportError, ReportErrorCode
-from scheduler.messages import Assignment, Column, Report, Snapshot, Substitution
+from scheduler.messages import PLAIN_LISTS, Assignment, Columns, Report, Snapshot, Substitution, to_columns, to_list
 from scheduler.v1 import scheduler_pb2 as pb
 
 SERVICE_NAME: str = pb.DESCRIPTOR.services_by_name["SchedulerService"].full_name
@@ -29,20 +30,7 @@ _UINT64 = np.dtype(np.uint64)
 _LEARNING = {"no": pb.LEARNING_OFF, "group": pb.LEARNING_GROUP, "source": pb.LEARNING_SOURCE}
 _LEARN = {value: key for key, value in _LEARNING.items()}
 _OPTIONAL_SETTINGS = ("epoch_slots", "cost_step", "grant_expiry_slots", "slot_duration")
-_REPORT_COLUMNS = (
-    "outcome_slots",
-    "outcome_source_ids",
-    "outcomes",
-    "sample_ages",
-    "age_source_ids",
-    "ages",
-    "joined_source_ids",
-    "joined_groups",
-    "left_source_ids",
-    "empty_source_ids",
-    "outcome_channel_types",
-    "quality_source_ids",
-)
+_REPORT_COLUMNS = tuple(name for name in PLAIN_LISTS if name in pb.Report.DESCRIPTOR.fields_by_name)
 _SNAPSHOT_COLUMNS = {
     "dual_costs": np.float64,
     "source_ids": np.uint64,
@@ -111,42 +99,36 @@ def _present(message: Any, *names: str) -> dict[str, Any]:
 
 
 def write_report(report: Report, message: pb.Report) -> None:
-    """Fill `message` in place, which saves a copy into the request around it."""
-    field = "slot"
+    write_columns(to_columns(report, to_list), message)
+
+
+def write_columns(report: Columns, message: pb.Report) -> None:
+    """Fill `message` in place, which saves a copy into the request around it. The columns hold Python lists."""
+    message.slot = report.slot
     try:
-        message.slot = report.slot
         for field in _REPORT_COLUMNS:
-            values = getattr(report, field)
-            if len(values):
-                getattr(message, field).extend(_listed(values))
-        if report.ages_slot is not None:
-            field = "ages_slot"
-            message.ages_slot = report.ages_slot
+            if values := getattr(report, field):
+                getattr(message, field).extend(values)
+        for field in ("ages_slot", "quality_slot"):
+            for slot in getattr(report, field):
+                setattr(message, field, slot)
         if len(report.quality):
-            field = "quality"
-            message.quality.extend(np.ravel(report.quality).tolist())
-        if report.quality_slot is not None:
-            field = "quality_slot"
-            message.quality_slot = report.quality_slot
-        if report.usable_channel_types is not None or len(report.usable_instances):
+            message.quality.extend(report.quality.tolist())
+        if report.restricted or report.usable_instances:
             field = "usable_channel_types and usable_instances"
             message.usable.SetInParent()
-            message.usable.channel_types.extend(
-                () if report.usable_channel_types is None else _listed(report.usable_channel_types)
-            )
-            message.usable.instances.extend(_listed(report.usable_instances))
+            message.usable.channel_types.extend(report.usable_channel_types)
+            message.usable.instances.extend(report.usable_instances)
         field = "substitutions"
-        for each in report.substitutions:
+        source_ids, channel_types = iter(report.substitute_source_ids), iter(report.substitute_channel_types)
+        for place, slot in enumerate(report.substituted_slots):
             message.substitutions.add(
-                slot=each.slot, source_ids=_listed(each.source_ids), channel_types=_listed(each.channel_types)
+                slot=slot,
+                source_ids=itertools.islice(source_ids, report.substitute_source_counts[place]),
+                channel_types=itertools.islice(channel_types, report.substitute_type_counts[place]),
             )
     except (TypeError, ValueError) as error:
-        raise ReportError(ReportErrorCode.MALFORMED, f"{field} must hold whole numbers from 0 up: {error}") from None
-
-
-def _listed(values: Column) -> Any:
-    # Protobuf takes Python's numbers twice as fast as NumPy's.
-    return values.tolist() if isinstance(values, np.ndarray) else values
+        raise ReportError(ReportErrorCode.MALFORMED, f"{field} holds a number that is too large: {error}") from None
 
 
 def report_from_proto(message: pb.Report) -> Report:

@@ -13,7 +13,7 @@ from scheduler.client.fallback import Fallback
 from scheduler.client.ledger import Ledger, Offer
 from scheduler.client.stream import Stream
 from scheduler.errors import InputError, ReportError, ReportErrorCode, ServiceError
-from scheduler.messages import Assignment, Report, Substitution, check_slot, checked_substitution
+from scheduler.messages import Assignment, Report, Substitution, check_slot
 
 log = logging.getLogger(__name__)
 
@@ -112,7 +112,10 @@ class Gateway:
     def substitute(self, substitution: Substitution) -> None:
         """Say that the radio sent something else than the assignment that was collected for a slot."""
         with self._changed:
-            checked = checked_substitution(substitution, len(self._ledger.cell.channel_types))
+            columns = self._ledger.checked(Report(2**64 - 1, substitutions=[substitution]))
+            checked = Substitution(
+                columns.substituted_slots[0], columns.substitute_source_ids, columns.substitute_channel_types
+            )
             if checked.slot > self._last_slot or checked.slot in self._offers:
                 raise InputError(f"slot {checked.slot} is not collected yet")
             for earlier in [place for place, each in enumerate(self._substitutions) if each.slot == checked.slot]:

@@ -5,20 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from scheduler import limits
 from scheduler.cell import Cell
-from scheduler.errors import ReportError
-from scheduler.errors import ReportErrorCode as Code
-from scheduler.messages import (
-    Column,
-    Outcome,
-    Report,
-    check_slot,
-    parallel_arrays,
-    refuse_repeats,
-    to_array,
-)
+from scheduler.checks import check_report
+from scheduler.messages import Column, Columns, Outcome, Report, to_columns, to_list
 
-_OUTCOMES = frozenset(Outcome)
 _ACK = int(Outcome.ACK)
 
 
@@ -65,20 +56,13 @@ class Ledger:
 
     def record(self, report: Report) -> Offer:
         """Take in a report, or raise the ReportError that the scheduler would and change nothing."""
-        slot = int(report.slot)
-        outcomes = _lists(report, "outcome_slots", "outcome_source_ids", "outcomes")
-        if not _OUTCOMES.issuperset(outcomes[2]):
-            raise ReportError(Code.MALFORMED, "an outcome is unset or unknown; use ACK, NACK or NOT_SENT")
-        sample_ages = _lists(report, "sample_ages", "outcomes")[0] if len(report.sample_ages) else itertools.repeat(0)
-        joined, groups = _lists(report, "joined_source_ids", "joined_groups")
-        (left,), (empty,) = _lists(report, "left_source_ids"), _lists(report, "empty_source_ids")
-        aged, ages = _lists(report, "age_source_ids", "ages")
-        ages_slot = slot if report.ages_slot is None else check_slot(report.ages_slot, "ages_slot")
-        if joined or aged or empty:
-            self._check_sources(joined, groups, aged, empty)
-        if aged and (min(ages) == 0 or ages_slot > slot):
-            raise ReportError(Code.MALFORMED, "ages must be 1 or more, and ages_slot not after the report's slot")
-        offer = Offer(self._usable(report), empty)
+        columns = self.checked(report)
+        slot, outcomes = columns.slot, (columns.outcome_slots, columns.outcome_source_ids, columns.outcomes)
+        sample_ages = columns.sample_ages or itertools.repeat(0)
+        joined, groups, left = columns.joined_source_ids, columns.joined_groups, columns.left_source_ids
+        aged, ages, (ages_slot,) = columns.age_source_ids, columns.ages, columns.ages_slot or (slot,)
+        usable = list(zip(columns.usable_channel_types, columns.usable_instances, strict=True))
+        offer = Offer(usable if columns.restricted else None, list(columns.empty_source_ids))
 
         if self.first_slot is None:
             self.first_slot = slot
@@ -108,30 +92,10 @@ class Ledger:
             if (row := rows.get(source)) is not None:
                 self.last_grants[row] = time
 
-    def _check_sources(self, joined: list[int], groups: list[int], aged: list[int], empty: list[int]) -> None:
-        if groups and max(groups) >= len(self.cell.groups):
-            raise ReportError(Code.UNKNOWN_GROUP, f"a source joins group {max(groups)}, which the cell does not have")
-        for field, values in (("joined_source_ids", joined), ("age_source_ids", aged)):
-            if len(values) > 1:
-                refuse_repeats(to_array(values, field), field)
-        if strangers := {source for source in (*aged, *empty) if source not in self.rows}.difference(joined):
-            raise ReportError(Code.UNKNOWN_SOURCE, f"the report names source {min(strangers)}, which has not joined")
-
-    def _usable(self, report: Report) -> list[tuple[int, int]] | None:
-        if report.usable_channel_types is None:
-            if len(report.usable_instances):
-                raise ReportError(Code.MALFORMED, "usable_instances needs usable_channel_types beside it")
-            return None
-        usable = list(zip(*_lists(report, "usable_channel_types", "usable_instances"), strict=True))
-        types = self.cell.channel_types
-        for m, instance in usable:
-            if m >= len(types) or instance >= types[m].count:
-                raise ReportError(
-                    Code.UNKNOWN_CHANNEL, f"usable instance {instance} of channel type {m} does not exist"
-                )
-        if len(set(usable)) < len(usable):
-            raise ReportError(Code.MALFORMED, "a usable instance is listed twice")
-        return usable
+    def checked(self, report: Report) -> Columns:
+        columns, counts = to_columns(report, to_list), [each.count for each in self.cell.channel_types]
+        check_report(columns, self.rows, counts, len(self.cell.groups), limits.SOURCES)
+        return columns
 
     def _join(self, source: int, group: int, time: int) -> None:
         if source not in self.rows:
@@ -151,10 +115,3 @@ class Ledger:
             columns: tuple[Any, ...] = self.source_ids, self.groups, self.births, self.last_grants
             for column in columns:
                 column[row] = column[last]
-
-
-def _lists(report: Report, *fields: str) -> list[list[int]]:
-    for field in fields:
-        if len(getattr(report, field)):
-            return [column.tolist() for column in parallel_arrays(report, *fields)]
-    return [[] for _ in fields]

@@ -1,26 +1,50 @@
-"""Making a cell's state: empty, larger, or carried over to a changed definition."""
+"""Making a cell's state: new, larger, or carried over to a changed definition."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from scheduler import limits
 from scheduler.cell import Cell
-from scheduler.engine import state as layout
+from scheduler.engine import state as parts
 from scheduler.engine.grants import drop_grant_lists
 from scheduler.engine.links import BELIEF_TRIALS, optimistic_success
 from scheduler.engine.sources import find_sources, index_sources
-from scheduler.engine.state import FIXED, LEARN_SOURCE, LONG_AGO, NONE, State
+from scheduler.engine.state import FIXED, LEARN_SOURCE, LONG_AGO, NONE, REMEMBERED_SLOTS, State
 from scheduler.errors import LimitError
-from scheduler.policies.allocation import RELAXED
-from scheduler.policies.catalog import POLICIES
+from scheduler.policies.catalog import RELAXED, Policy
 from scheduler.policies.table import most_rows, table_bytes
-from scheduler.solver.kernel import Ids, Ints, Records
+from scheduler.solver.kernel import Floats, Ids, Ints, Records
+from scheduler.solver.matching import new_workspace
 
 
 class Members(NamedTuple):
     source_ids: Ids
     groups: Ints
+
+
+class Definition(NamedTuple):
+    """What a cell's state takes from the cell, apart from its sources."""
+
+    policy: Policy
+    counts: Ints  # (types,)
+    groups: Records  # GROUP
+    given: Floats  # (groups, types) NaN where unknown
+    expiry: int
+    listed_sources: int
+
+
+def definition_of(cell: Cell, policy: Policy) -> Definition:
+    cell_table_bytes(cell)
+    return Definition(
+        policy,
+        np.array([each.count for each in cell.channel_types], np.int64),
+        np.array([(group.weight, parts.LEARN_MODES[group.learn]) for group in cell.groups], parts.GROUP),
+        np.array([group.success or (np.nan,) * len(cell.channel_types) for group in cell.groups]),
+        cell.grant_expiry_slots,
+        cell.source_count,
+    )
 
 
 def listed_members(cell: Cell) -> Members:
@@ -40,149 +64,196 @@ def cell_table_bytes(cell: Cell) -> int:
     return size
 
 
+def source_limit(definition: Definition) -> int:
+    if not (definition.groups["learn"] == LEARN_SOURCE).any():
+        return limits.SOURCES
+    return min(limits.SOURCES, most_rows(len(definition.counts), limits.TABLE_BYTES) - len(definition.groups))
+
+
+def source_count(state: State) -> int:
+    return int(state.sources.head["count"][0])
+
+
 def present(state: State) -> Records:
     """The rows of `state.sources` that are in use."""
-    return state.sources[: state.head["sources"][0]]
+    return state.sources.rows[: source_count(state)]
 
 
 def learned_alone(state: State) -> Ints:
     """The rows of the sources that have a link of their own."""
-    if len(state.success) == len(state.groups):
-        return np.empty(0, np.int64)
-    return np.flatnonzero(state.groups["learn"][present(state)["group"]] == LEARN_SOURCE)
+    return np.flatnonzero((state.sources.groups["learn"] == LEARN_SOURCE)[present(state)["group"]])
 
 
 def rows_of(state: State, source_ids: Ids) -> Ints:
     """Each source's row, or NONE."""
     rows = np.empty(len(source_ids), np.int64)
-    find_sources(state, np.array(source_ids, np.uint64), rows)
+    find_sources(state.sources, np.array(source_ids, np.uint64), rows)
     return rows
 
 
-def empty_state(cell: Cell) -> State:
-    """The cell without its sources, and without room for any."""
-    cell_table_bytes(cell)
-    policy, types = POLICIES[cell.policy], len(cell.channel_types)
-    channel_types = np.zeros(types, layout.CHANNEL_TYPE)
-    counts = channel_types["count"] = np.array([each.count for each in cell.channel_types])
-    channel_types["first"] = np.cumsum(counts) - counts
+def lasting_copy(state: State) -> State:
+    """All that `carried_over` reads, in memory of its own."""
 
-    groups = np.array([(group.weight, layout.LEARN_MODES[group.learn]) for group in cell.groups], layout.GROUP)
-    given = np.array([group.success or (np.nan,) * types for group in cell.groups])
-    learns = (groups["learn"] != FIXED)[:, None]
-    evidence = np.zeros(given.shape, layout.EVIDENCE)
-    evidence["trials"] = BELIEF_TRIALS * (learns & ~np.isnan(given))
-    evidence["acks"] = evidence["trials"] * np.nan_to_num(given)
+    def copied(part: Any) -> Any:
+        return part.copy() if isinstance(part, np.ndarray) else type(part)(*map(copied, part))
 
-    head = np.zeros(1, layout.HEAD)
-    head["allocation"], head["by_waiting"] = policy.allocation, policy.by_waiting
-    head["uses_success"], head["expiry"], head["free_grant"] = policy.uses_success, cell.grant_expiry_slots, NONE
-    head["source_limit"] = limits.SOURCES
-    if (groups["learn"] == LEARN_SOURCE).any():
-        head["source_limit"] = min(limits.SOURCES, most_rows(types, limits.TABLE_BYTES) - len(groups))
+    grants = state.grants._replace(pool=state.grants.pool[: state.grants.head["used"][0]])
+    lasting = copied(state._replace(grants=grants, scratch=np.empty(0)))  # type: ignore[arg-type]
+    return lasting._replace(scratch=state.scratch._replace(ages=state.scratch.ages.copy()))  # type: ignore[no-any-return]
+
+
+def _by_source(state: State) -> list[NDArray[Any]]:
+    """Every lasting array with a row for each source, but for `state.sources` and the links."""
+    return [state.samples, state.links.rows, state.links.runs, state.grants.rows, state.scratch.ages]
+
+
+def _whole_cell(state: State) -> list[NDArray[Any]]:
+    """The lasting arrays whose size depends on neither the sources nor the groups."""
+    links, answers = state.links, state.answers
+    return [
+        state.clock,
+        links.head,
+        links.situations,
+        *state.counters,
+        state.epoch.duals,
+        answers.slots,
+        answers.counts,
+    ]
+
+
+def _blank(definition: Definition, sources: int, old: State | None = None) -> State:
+    """Zeroed arrays for `sources` sources and some to spare, which also hold the grants and the answers of `old`."""
+    room, types, instances = sources + sources // 2 + 16, len(definition.counts), int(definition.counts.sum())
+    links = len(definition.groups) + (room if (definition.groups["learn"] == LEARN_SOURCE).any() else 0)
+    overbooks = definition.policy.allocation == RELAXED
     # The pool is reserved for the worst case, but only the entries ever used at once become resident.
-    grants_a_slot = max(int(counts.sum()), cell.source_count if policy.allocation == RELAXED else 0)
-    pool = min(grants_a_slot * (cell.grant_expiry_slots + 1), 2 * limits.GRANTS_IN_FLIGHT)
+    pool = max(instances, definition.listed_sources * overbooks) * (definition.expiry + 1)
+    pool = min(pool, 2 * limits.GRANTS_IN_FLIGHT) + (int(old.grants.head["used"][0]) if old else 0)
+    most_grants = max(room if overbooks else min(room, instances), int(old.answers.counts.max()) if old else 0)
+
+    def zeros(shape: int | tuple[int, ...], kind: Any = np.int64) -> Any:
+        return np.zeros(shape, kind)
+
     return State(
-        head=head,
-        channel_types=channel_types,
-        groups=groups,
-        grants=np.empty(pool, layout.GRANT),
-        success=np.where(learns, optimistic_success(evidence["acks"], evidence["trials"]), given),
-        evidence=evidence,
-        situations=np.zeros(3 * layout.LAGS, layout.SITUATION),
-        duals=np.zeros(types),
-        capacity=np.zeros(types, np.int64),
-        instances=np.zeros(int(counts.sum()), np.int64),
-        **_per_source_arrays(0, types),
+        clock=zeros(1, parts.CLOCK),
+        policy=np.array([(definition.policy.allocation, definition.policy.reads, np.inf)], parts.POLICY),
+        counts=definition.counts,
+        sources=parts.Sources(
+            np.array([(0, source_limit(definition))], parts.SOURCES_HEAD),
+            zeros(room, parts.SOURCE),
+            np.full(1 << (4 * room).bit_length(), NONE, np.int32),
+            definition.groups,
+        ),
+        samples=zeros(room, parts.SAMPLE),
+        links=parts.Links(
+            zeros(1, parts.LINKS_HEAD),
+            zeros(room, parts.LINK),
+            zeros((links, types), np.float64),
+            zeros((links, types), parts.EVIDENCE),
+            zeros((room, types), parts.RUN),
+            zeros(3 * parts.LAGS, parts.SITUATION),
+        ),
+        grants=parts.Grants(zeros(1, parts.GRANTS_HEAD), zeros(room, parts.GRANT_LIST), np.empty(pool, parts.GRANT)),
+        counters=parts.Counters(zeros(1, parts.CELL_COUNTERS), zeros(types, parts.TYPE_COUNTERS)),
+        epoch=parts.Epoch(zeros(1, parts.EPOCH_HEAD), zeros(types, parts.EPOCH_TYPE), zeros(types, np.float64)),
+        answers=parts.Answers(
+            zeros(REMEMBERED_SLOTS, np.uint64),
+            zeros(REMEMBERED_SLOTS),
+            zeros((REMEMBERED_SLOTS, 3, most_grants), np.uint64),
+        ),
+        scratch=parts.Scratch(
+            capacity=zeros(types),
+            first_instance=np.cumsum(definition.counts) - definition.counts,
+            taken=zeros(types),
+            instances=zeros(instances),
+            ages=np.ones(room),
+            scores=zeros((room, types), np.float64),
+            chosen=zeros(room),
+            probed=zeros(room),
+            granted_rows=zeros(room),
+            matching=new_workspace(room, types, instances),
+        ),
     )
 
 
-def _per_source_arrays(room: int, types: int) -> dict[str, Any]:
-    return {
-        "sources": np.zeros(room, layout.SOURCE),
-        "buckets": np.full(1 << (4 * room).bit_length(), NONE, np.int32),
-        "runs": np.zeros((room, types), layout.RUN),
-        "ages": np.ones(room),
-        "scores": np.zeros((room, types)),
-        "chosen": np.zeros(room, np.int64),
-        "probed": np.zeros(room, np.int64),
-        "assignment": np.zeros((3, room), np.uint64),
-    }
+def _take_over(state: State, old: State) -> None:
+    """Copy the clock, the counters, the grants and the answers."""
+    for ours, theirs in zip(_whole_cell(state), _whole_cell(old), strict=True):
+        ours[:] = theirs
+    expiry, used, most = int(state.grants.head["expiry"][0]), old.grants.head["used"][0], old.answers.counts.max()
+    state.grants.head[:], state.grants.pool[:used] = old.grants.head, old.grants.pool[:used]
+    state.grants.head["expiry"] = expiry
+    state.answers.grants[:, :, :most] = old.answers.grants[:, :, :most]
 
 
-def with_room(state: State, sources: int) -> State:
-    """The same state in arrays that hold `sources` sources, and some to spare."""
-    room, types = sources + sources // 2 + 16, len(state.channel_types)
-    links = len(state.groups) + (room if (state.groups["learn"] == LEARN_SOURCE).any() else 0)
-    grown = state._replace(
-        success=np.zeros((links, types)),
-        evidence=np.zeros((links, types), layout.EVIDENCE),
-        **_per_source_arrays(room, types),
-    )
-    for name in ("sources", "runs", "ages", "success", "evidence"):
-        getattr(grown, name)[: len(getattr(state, name))] = getattr(state, name)
-    index_sources(grown)
-    return grown
-
-
-def populated(empty: State, members: Members) -> State:
-    """An empty state with these sources in it, each at age 1 in the next slot. `empty` stays as it is."""
-    own = {name: getattr(empty, name).copy() for name in ("head", "channel_types", "situations", "duals")}
-    state = with_room(empty._replace(**own), len(members.source_ids))
-    state.head["sources"] = len(members.source_ids)
-    sources = present(state)
+def new_state(definition: Definition, members: Members, old: State | None = None) -> State:
+    """A cell with these sources, each at age 1 in the next slot. It goes on from the time of `old`."""
+    state = _blank(definition, len(members.source_ids), old)
+    state.grants.head["expiry"], state.grants.head["free"] = definition.expiry, NONE
+    if old:
+        _take_over(state, old)
+    count = state.sources.head["count"] = len(members.source_ids)
+    sources, samples, links = present(state), state.samples[:count], state.links
     sources["id"], sources["group"], sources["table_row"] = members.source_ids, members.groups, members.groups
-    sources["known"] = sources["last_ack"] = sources["dead_since"] = LONG_AGO
-    sources["newest_grant"] = NONE
-    index_sources(state)
+    index_sources(state.sources)
+    samples["birth"] = state.grants.rows["last"][:count] = state.clock["now"]
+    samples["known"] = samples["last_ack"] = links.rows["dead_since"][:count] = LONG_AGO
+    state.grants.rows["newest"][:count] = NONE
+
+    groups, learns = len(definition.groups), (definition.groups["learn"] != FIXED)[:, None]
+    evidence = links.evidence[:groups]
+    evidence["trials"] = BELIEF_TRIALS * (learns & ~np.isnan(definition.given))
+    evidence["acks"] = evidence["trials"] * np.nan_to_num(definition.given)
+    links.success[:groups] = np.where(
+        learns, optimistic_success(evidence["acks"], evidence["trials"]), definition.given
+    )
     alone = learned_alone(state)
-    for links in (state.success, state.evidence):
-        links[len(state.groups) + alone] = links[members.groups[alone]]
+    for each in (links.success, links.evidence):
+        each[groups + alone] = each[members.groups[alone]]
+    return state
+
+
+def with_room(definition: Definition, old: State, sources: int) -> State:
+    """The same state in arrays that hold `sources` sources."""
+    state, count = _blank(definition, sources, old), source_count(old)
+    state.grants.head["expiry"] = definition.expiry
+    _take_over(state, old)
+    links = min(len(definition.groups) + count, len(old.links.success))
+    state.links.success[:links], state.links.evidence[:links] = old.links.success[:links], old.links.evidence[:links]
+    for ours, theirs in zip(_by_source(state), _by_source(old), strict=True):
+        ours[:count] = theirs[:count]
+    state.sources.head[:], state.sources.rows[:count], state.policy[:] = old.sources.head, present(old), old.policy
+    state.epoch.head[:], state.epoch.sums[:] = old.epoch.head, old.epoch.sums
+    index_sources(state.sources)
     return state
 
 
 def refresh_estimates(state: State) -> None:
     """Make `success` follow `evidence` after that was set from outside the kernels."""
-    links = np.concatenate((np.flatnonzero(state.groups["learn"] != FIXED), len(state.groups) + learned_alone(state)))
-    state.success[links] = optimistic_success(state.evidence["acks"][links], state.evidence["trials"][links])
+    groups, evidence = state.sources.groups, state.links.evidence
+    links = np.concatenate((np.flatnonzero(groups["learn"] != FIXED), len(groups) + learned_alone(state)))
+    state.links.success[links] = optimistic_success(evidence["acks"][links], evidence["trials"][links])
 
 
-_SET_BY_DEFINITION = ("allocation", "by_waiting", "uses_success", "expiry", "source_limit", "sources")
-
-
-def carried_over(old: State, empty: State, members: Members, same_link: Ints) -> State:
+def carried_over(old: State, definition: Definition, members: Members, same_link: Ints) -> State:
     """A new definition's state, with the ages, grants, evidence and counters of `old`, which stays as it is.
 
     `same_link` gives each new group's old position if its probabilities and learning are unchanged, else NONE.
     """
-    state = populated(empty, members)
-    for field in layout.HEAD.names or ():
-        if field not in _SET_BY_DEFINITION:
-            state.head[field] = old.head[field]
-    for field in ("grants", "idle", "ack", "nack", "not_sent", "expired"):
-        state.channel_types[field] = old.channel_types[field]
-    state.head["epoch_slots"] = state.head["epoch_span"] = 0
-    state.duals[:], state.situations[:] = old.duals, old.situations
-    used = int(old.head["grants_made"][0])
-    state = state._replace(grants=np.empty(len(empty.grants) + used, layout.GRANT))
-    state.grants[:used] = old.grants[:used]
-
-    sources, old_rows = present(state), rows_of(old, members.source_ids)
-    stays = old_rows != NONE
-    sources["birth"] = sources["last_grant"] = old.head["now"]
-    sources[stays] = old.sources[old_rows[stays]]
-    sources["group"] = sources["table_row"] = members.groups
-    sources["failing_types"] = 0
-    state.ages[: len(sources)][stays] = old.ages[old_rows[stays]]
-    state.head["dead_sources"] = np.count_nonzero(sources["dead_since"] != LONG_AGO)
-    gone = present(old)[rows_of(state, present(old)["id"]) == NONE]
-    drop_grant_lists(state, gone["newest_grant"].astype(np.int64))
+    state, old_rows = new_state(definition, members, old), rows_of(old, members.source_ids)
+    stays = np.flatnonzero(old_rows != NONE)
+    for ours, theirs in zip(_by_source(state), _by_source(old), strict=True):
+        ours[stays] = theirs[old_rows[stays]]
+    links = state.links
+    links.rows["failing_types"] = 0
+    links.head["dead_sources"] = np.count_nonzero(links.rows["dead_since"][: len(old_rows)] != LONG_AGO)
+    gone = np.flatnonzero(rows_of(state, present(old)["id"]) == NONE)
+    drop_grant_lists(state.grants, state.counters, old.grants.rows["newest"][gone])
 
     kept = np.flatnonzero(same_link != NONE)
-    state.evidence[kept] = old.evidence[same_link[kept]]
-    alone = np.intersect1d(learned_alone(state), np.flatnonzero(stays), assume_unique=True)
-    alone = alone[old.groups["learn"][old.sources["group"][old_rows[alone]]] == LEARN_SOURCE]
-    state.evidence[len(state.groups) + alone] = old.evidence[len(old.groups) + old_rows[alone]]
+    links.evidence[kept] = old.links.evidence[same_link[kept]]
+    alone = np.intersect1d(learned_alone(state), stays, assume_unique=True)
+    alone = alone[np.isin(old_rows[alone], learned_alone(old))]
+    links.evidence[len(definition.groups) + alone] = old.links.evidence[len(old.sources.groups) + old_rows[alone]]
     refresh_estimates(state)
     return state

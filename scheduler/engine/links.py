@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from scheduler.engine.state import FIXED, LEARN_SOURCE, LONG_AGO, State
+from scheduler.engine.state import FIXED, LEARN_SOURCE, LONG_AGO, Links, Sources
 from scheduler.solver.kernel import Floats, inlined, kernel
 
 BELIEF_TRIALS = 4.0  # what a starting belief is worth; a few outcomes overrule it
@@ -25,9 +25,9 @@ _SUREST, _WEAKEST = 0.9, 0.02
 
 
 @inlined
-def link_of(state: State, row: int) -> int:
-    group = int(state.sources[row]["group"])
-    return len(state.groups) + row if state.groups[group]["learn"] == LEARN_SOURCE else group
+def link_of(sources: Sources, row: int) -> int:
+    group = int(sources.rows[row]["group"])
+    return len(sources.groups) + row if sources.groups[group]["learn"] == LEARN_SOURCE else group
 
 
 def posterior_mean(acks: Floats, trials: Floats) -> Floats:
@@ -44,38 +44,38 @@ _mean, _optimistic = inlined(posterior_mean), inlined(optimistic_success)
 
 
 @inlined
-def expected_success(state: State, row: int, channel_type: int) -> float:
+def expected_success(sources: Sources, links: Links, row: int, channel_type: int) -> float:
     """The chance that a grant is delivered, without optimism."""
-    source, link = state.sources[row], link_of(state, row)
+    source, link = links.rows[row], link_of(sources, row)
     if source["dead_since"] != LONG_AGO:
         return 0.0
-    if state.groups[source["group"]]["learn"] == FIXED:
-        return float(state.success[link, channel_type])
-    evidence = state.evidence[link, channel_type]
+    if sources.groups[sources.rows[row]["group"]]["learn"] == FIXED:
+        return float(links.success[link, channel_type])
+    evidence = links.evidence[link, channel_type]
     return _mean(evidence["acks"], evidence["trials"])  # type: ignore[return-value]
 
 
 @kernel
-def observe(state: State, row: int, channel_type: int, delivered: bool) -> None:
-    source, link = state.sources[row], link_of(state, row)
-    learn = state.groups[source["group"]]["learn"]
-    evidence = state.evidence[link, channel_type]
+def observe(sources: Sources, links: Links, now: int, row: int, channel_type: int, delivered: bool) -> None:
+    source, link = links.rows[row], link_of(sources, row)
+    learn = sources.groups[sources.rows[row]["group"]]["learn"]
+    evidence = links.evidence[link, channel_type]
     was_dead = source["dead_since"] != LONG_AGO
     if delivered:
-        revive(state, row)
+        revive(links, now, row)
         # Alarms wait for an ACK. Until then the run of NACKs may be a death, which the old estimates detect fastest.
-        if _alarmed(state, link) or (was_dead and learn == LEARN_SOURCE):
-            _forget(state, link)
+        if _alarmed(links, link) or (was_dead and learn == LEARN_SOURCE):
+            _forget(links, link)
     elif was_dead:
         return
     else:
         cautious = max(evidence["acks"] / (evidence["trials"] + 2.0), _WEAKEST)
         source["surprise"] -= math.log1p(
-            -min(state.success[link, channel_type] if learn == FIXED else cautious, _SUREST)
+            -min(links.success[link, channel_type] if learn == FIXED else cautious, _SUREST)
         )
         if source["surprise"] >= _DEAD_SURPRISE - 1e-4:
-            source["dead_since"], source["probes"] = state.head[0]["now"], 0
-            state.head[0]["dead_sources"] += 1
+            source["dead_since"], source["probes"] = now, 0
+            links.head[0]["dead_sources"] += 1
 
     mean = _mean(evidence["acks"], evidence["trials"])
     for test, odds in ((0, 1.0 / _CHANGE_ODDS), (1, _CHANGE_ODDS)):
@@ -86,35 +86,35 @@ def observe(state: State, row: int, channel_type: int, delivered: bool) -> None:
             evidence["rise"] = max(0.0, evidence["rise"] + ratio)
     evidence["acks"] += delivered
     evidence["trials"] += 1.0
-    for m in range(len(state.channel_types)):
-        each = state.evidence[link, m]
+    for m in range(links.success.shape[1]):
+        each = links.evidence[link, m]
         # The floor keeps counts that fade for ever out of the slow subnormal range.
         each["acks"] = each["acks"] * (1.0 - 1.0 / _MEMORY) if each["acks"] > 1e-6 else 0.0
         each["trials"] = each["trials"] * (1.0 - 1.0 / _MEMORY) if each["trials"] > 1e-6 else 0.0
         if learn != FIXED:
-            state.success[link, m] = _optimistic(each["acks"], each["trials"])
+            links.success[link, m] = _optimistic(each["acks"], each["trials"])
 
 
 @inlined
-def revive(state: State, row: int) -> None:
-    head, source = state.head[0], state.sources[row]
+def revive(links: Links, now: int, row: int) -> None:
+    head, source = links.head[0], links.rows[row]
     if source["dead_since"] != LONG_AGO:
         head["dead_sources"] -= 1
-        head["revived_at"], head["revived_after"] = head["now"], head["now"] - source["dead_since"]
+        head["revived_at"], head["revived_after"] = now, now - source["dead_since"]
         source["failing_types"] = 0
     source["dead_since"], source["surprise"] = LONG_AGO, 0.0
 
 
 @inlined
-def _alarmed(state: State, link: int) -> bool:
+def _alarmed(links: Links, link: int) -> bool:
     alarmed = False
-    for m in range(len(state.channel_types)):
-        alarmed |= max(state.evidence[link, m]["fall"], state.evidence[link, m]["rise"]) > _CHANGE_ALARM
+    for m in range(links.success.shape[1]):
+        alarmed |= max(links.evidence[link, m]["fall"], links.evidence[link, m]["rise"]) > _CHANGE_ALARM
     return alarmed
 
 
 @inlined
-def _forget(state: State, link: int) -> None:
-    for m in range(len(state.channel_types)):
-        each = state.evidence[link, m]
+def _forget(links: Links, link: int) -> None:
+    for m in range(links.success.shape[1]):
+        each = links.evidence[link, m]
         each["acks"] = each["trials"] = each["fall"] = each["rise"] = 0.0

@@ -1,15 +1,19 @@
 """The work of an epoch: dual costs and a new index table, from a copy of the state, on any thread."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from scheduler.cell import Cell, known_success
 from scheduler.engine.layout import learned_alone, present
 from scheduler.engine.links import posterior_mean
 from scheduler.engine.state import FIXED, LEARN_SOURCE, LONG_AGO, State
-from scheduler.policies.catalog import Policy
-from scheduler.policies.grid import Grid
+from scheduler.errors import InputError
+from scheduler.policies.catalog import Policy, Score
+from scheduler.policies.grid import Grid, grid_rows
+from scheduler.policies.own import find_policy
 from scheduler.policies.table import IndexTable, age_count, age_offsets, new_table, table_ages
 from scheduler.solver.bound import Bound, fluid_bound, loads
 from scheduler.solver.indices import thresholds
@@ -33,28 +37,34 @@ class Population(NamedTuple):
     alone_ids: Ids
     alone_groups: Ints
 
-    def bound(self, capacity: Floats, tolerance: float = 1e-8) -> Bound:
+
+class Demand(NamedTuple):
+    success: Floats  # (rows, types)
+    weights: Floats  # (rows,)
+    sources: Floats  # (rows,)
+    capacity: Floats  # (types,)
+
+    def bound(self, tolerance: float = 1e-6) -> Bound:
         # Enough groups to place the costs within a few percent, in about a second at most.
-        sample = max(500, 32_000 // len(capacity))
-        return fluid_bound(self.success, self.weights, self.sources, capacity, tolerance=tolerance, sample=sample)
+        return fluid_bound(*self, tolerance=tolerance, sample=max(500, 32_000 // len(self.capacity)))
 
 
 def population(state: State, *, optimistic: bool) -> Population:
-    groups, sources, alone = len(state.groups), present(state), learned_alone(state)
-    living = sources["dead_since"] == LONG_AGO
-    counts = np.bincount(sources["group"], living, groups) * (state.groups["learn"] != LEARN_SOURCE)
+    groups, sources, alone = len(state.sources.groups), present(state), learned_alone(state)
+    living = state.links.rows["dead_since"][: len(sources)] == LONG_AGO
+    counts = np.bincount(sources["group"], living, groups) * (state.sources.groups["learn"] != LEARN_SOURCE)
     alone_groups = sources["group"][alone].astype(np.int64)
     links, owners = (
         np.concatenate((np.arange(groups), groups + alone)),
         np.concatenate((np.arange(groups), alone_groups)),
     )
-    success = state.success[links]
+    success = state.links.success[links]
     if not optimistic:
-        learned = state.groups["learn"][owners] != FIXED
+        learned = state.sources.groups["learn"][owners] != FIXED
         success[learned] = posterior_mean(
-            state.evidence["acks"][links[learned]], state.evidence["trials"][links[learned]]
+            state.links.evidence["acks"][links[learned]], state.links.evidence["trials"][links[learned]]
         )
-    weights = state.groups["weight"][owners]
+    weights = state.sources.groups["weight"][owners]
     return Population(success, weights, np.concatenate((counts, living[alone])), sources["id"][alone], alone_groups)
 
 
@@ -96,7 +106,7 @@ class Planner:
             float(loads(links.success, links.weights, links.sources).sum()), np.maximum(capacity, _LEAST_CAPACITY)
         )
         if costs is None or (anchor is not None and not anchor.holds(now)):
-            costs, anchor = links.bound(now.capacity, tolerance=1e-5).dual_costs, now
+            costs, anchor = Demand(*links[:3], now.capacity).bound(tolerance=1e-5).dual_costs, now
         on_grid = self.grid is not None and self.grid.covers(costs)
         if self.grid is not None and on_grid:
             centres, offsets = self.grid.centres[self.grid_rows], self.grid.offsets
@@ -117,3 +127,16 @@ class Planner:
             ages = table_ages(centres[rows], offsets)
             scores[rows] = self.policy.score(links.success[rows], links.weights[rows], costs, ages)
         return scores
+
+
+def planner_of(cell: Cell, grid: Grid | None, own_policies: Mapping[str, Score]) -> Planner:
+    policy = find_policy(cell.policy, own_policies)
+    if cell.index_table is None:
+        return Planner(policy)
+    if grid is None:
+        raise InputError(f"the index table {cell.index_table!r} was not loaded")
+    names, weights = [group.name for group in cell.groups], np.array([group.weight for group in cell.groups])
+    try:
+        return Planner(policy, grid, grid_rows(grid, names, known_success(cell), weights))
+    except InputError as error:
+        raise InputError(f"{cell.index_table}: {error}; build it again with `swim-scheduler table build`") from None

@@ -5,8 +5,6 @@ import numpy as np
 from scheduler.solver.kernel import Floats, Ints, inlined, kernel
 from scheduler.solver.matching import UNMATCHED
 
-MATCHING, ROUNDED, RELAXED = range(3)
-
 
 @inlined
 def scramble(number: int) -> int:

@@ -1,27 +1,42 @@
-"""Every policy, by name.
+"""Every policy. Names, help and colours elsewhere follow from `POLICIES`.
 
 A score function takes `success` (rows, types), `weights` (rows,), `costs` (types,) and `ages` (rows, ages). It returns
 what a grant is worth over staying idle, as (rows, ages, types).
+
+A gateway reads the names here and must not load the compiler, so the scores import the solver when they are called.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from scheduler.policies.allocation import MATCHING, RELAXED, ROUNDED
-from scheduler.solver.indices import partial_indices, relative_values
-from scheduler.solver.kernel import Floats
+Floats: TypeAlias = NDArray[np.float64]
+Score: TypeAlias = Callable[[Floats, Floats, Floats, Floats], Floats]
+
+# How scores become grants.
+MATCHING, ROUNDED, RELAXED = range(3)
+# What a source's scores are read at: what a delivery would remove, its age, or the slots since its last grant.
+# The last two are the naive baselines', which also take no notice of how likely a delivery is.
+BY_STAKE, BY_AGE, BY_WAITING = range(3)
+# A cell names a user's own policy with this before the function's name.
+OWN = "own:"
 
 
 def swim_scores(success: Floats, weights: Floats, costs: Floats, ages: Floats) -> Floats:
     """The partial index less the passive index, which is the weight of staying idle."""
+    from scheduler.solver.indices import partial_indices
+
     indices = partial_indices(success, weights, costs, ages)
     return indices[:, :, 1:] - indices[:, :, :1]
 
 
 def lagrangian_scores(success: Floats, weights: Floats, costs: Floats, ages: Floats) -> Floats:
     """p·f(d+1): the relative value that a transmission saves."""
+    from scheduler.solver.indices import relative_values
+
     return relative_values(success, weights, costs, ages)[:, :, None] * success[:, None, :]
 
 
@@ -51,22 +66,26 @@ def ascend_gradient(costs: Floats, demand: Floats, capacity: Floats, step: float
 
 @dataclass(frozen=True)
 class Policy:
-    score: Callable[[Floats, Floats, Floats, Floats], Floats]
+    score: Score
+    help: str
+    colour: str  # in plots
     # Takes the epoch's mean of what the allocation reports. Without it the costs stay the bound's duals.
     update_costs: Callable[[Floats, Floats, Floats, float], Floats] | None = None
     allocation: int = MATCHING
-    # Whether the table is read at the slots since the source's last grant, rather than at its age.
-    by_waiting: bool = False
-    # Whether a score is about proportional to the success probability, so that a newer estimate can correct it.
-    uses_success: bool = True
+    reads: int = BY_STAKE
+
+    @property
+    def feasible(self) -> bool:
+        """Whether it keeps to the capacity, and so can be served."""
+        return self.allocation != RELAXED
 
 
 POLICIES = {
-    "swim": Policy(swim_scores, follow_duals),
-    "lagrangian": Policy(lagrangian_scores, follow_duals),
-    "max-weight": Policy(max_weight_scores),
-    "max-age": Policy(max_age_scores, uses_success=False),
-    "round-robin": Policy(waiting_scores, by_waiting=True, uses_success=False),
-    "rounded": Policy(lagrangian_scores, allocation=ROUNDED),
-    "relaxed": Policy(lagrangian_scores, ascend_gradient, allocation=RELAXED),
+    "swim": Policy(swim_scores, "partial indices and a matching", "C0", follow_duals),
+    "lagrangian": Policy(lagrangian_scores, "relative values and a matching", "C2", follow_duals),
+    "max-weight": Policy(max_weight_scores, "the drift of squared ages and a matching", "C4"),
+    "rounded": Policy(lagrangian_scores, "each source picks alone, cut to capacity", "C1", allocation=ROUNDED),
+    "max-age": Policy(max_age_scores, "the oldest first", "C3", reads=BY_AGE),
+    "round-robin": Policy(waiting_scores, "turns", "C5", reads=BY_WAITING),
+    "relaxed": Policy(lagrangian_scores, "each source picks alone, beyond capacity", "C7", ascend_gradient, RELAXED),
 }

@@ -96,7 +96,7 @@ class LiveCell:
         return await asyncio.wrap_future(self._threads.slots.submit(work))
 
     def _is_small(self) -> bool:
-        return self.core.state.scores.size <= _PAIRS_ON_THE_LOOP
+        return self.core.state.scratch.scores.size <= _PAIRS_ON_THE_LOOP
 
     def _must_wait(self) -> bool:
         return self.core.cell.wait_for_refresh and (self.core.refresh_due or self._refresh is not None)

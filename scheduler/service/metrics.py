@@ -10,7 +10,6 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
-from scheduler.engine.summary import summarize
 from scheduler.errors import ReportErrorCode
 from scheduler.service.live_cell import LiveCell, Timings
 from scheduler.service.registry import Registry
@@ -107,25 +106,25 @@ def _with_pauses(items: Iterable[T]) -> Iterator[T]:
 
 def _samples(live: LiveCell) -> Iterator[Sample]:
     core = live.core
-    cell, state = core.cell, core.state
-    head, summary = state.head[0], summarize(state)
+    cell, summary = core.cell, core.summary()
+    head = summary.counters
     for name, value in (
-        ("swim_sources", head["sources"]),
-        ("swim_dead_sources", head["dead_sources"]),
-        ("swim_living_weight", (summary.living * state.groups["weight"]).sum()),
+        ("swim_sources", summary.sources),
+        ("swim_dead_sources", summary.dead_sources),
+        ("swim_living_weight", summary.living_weight),
         ("swim_mean_age_slots", summary.age_sums.sum() / max(summary.living.sum(), 1)),
         ("swim_max_age_slots", summary.max_age),
-        ("swim_summed_age_slots_total", head["total_age_sum"]),
+        ("swim_summed_age_slots_total", head["summed_age"]),
         ("swim_slots_total", head["slots"]),
         ("swim_bound_slots", live.bound),
-        ("swim_grants_in_flight", head["grants_in_flight"]),
-        ("swim_feedback_delay_slots", round(head["feedback_delay"], 2)),
+        ("swim_grants_in_flight", summary.grants_in_flight),
+        ("swim_feedback_delay_slots", round(summary.feedback_delay, 2)),
         ("swim_probes_total", head["probes"]),
         ("swim_membership_changes_total", head["membership_changes"]),
         ("swim_substituted_slots_total", head["substituted_slots"]),
         ("swim_model_mismatch", summary.mismatch),
         ("swim_estimate_deviation", summary.deviation),
-        ("swim_grid_misses_total", core.grid_misses),
+        ("swim_grid_misses_total", summary.grid_misses),
         ("swim_last_report_timestamp_seconds", live.last_report_at),
     ):
         yield name, (), value
@@ -134,7 +133,7 @@ def _samples(live: LiveCell) -> Iterator[Sample]:
     for code in ReportErrorCode:
         yield "swim_rejected_reports_total", (code.name.lower(),), live.rejected[code]
 
-    for channel_type, counters, cost in zip(cell.channel_types, state.channel_types, core.dual_costs, strict=True):
+    for channel_type, counters, cost in zip(cell.channel_types, summary.by_type, core.dual_costs, strict=True):
         yield "swim_dual_cost", (channel_type.name,), cost
         yield "swim_grants_total", (channel_type.name,), counters["grants"]
         yield "swim_idle_instances_total", (channel_type.name,), counters["idle"]

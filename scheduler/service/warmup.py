@@ -2,7 +2,6 @@
 
 from scheduler.cell import POLICY_NAMES, Cell, ChannelType, Group
 from scheduler.engine.core import Core
-from scheduler.engine.summary import summarize
 from scheduler.messages import Report
 from scheduler.service.codec import Codec
 
@@ -16,5 +15,5 @@ def warm_up() -> None:
         core.finish_refresh(core.begin_refresh()())
         core.finish_change(core.begin_change(cell.replace(policy=policy), keep_sources=True)())
     core.begin_bound()()
-    summarize(core.state)
+    core.summary()
     Codec()

@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.extending import overload
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -20,8 +21,11 @@ Records = NDArray[np.void]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_ROOT = Path(__file__).parents[1]
 # The packages whose kernels call each other's, lowest first.
-_LAYERS = [Path(__file__).parents[1] / name for name in ("solver", "policies", "engine")]
+_LAYERS = [_ROOT / name for name in ("solver", "policies", "engine", "service")]
+# These define no kernel, but kernels above the solver are compiled from their functions, types and constants.
+_SHARED = [_ROOT / name for name in ("checks.py", "messages.py")]
 
 
 def kernel(function: Function) -> Function:
@@ -40,6 +44,17 @@ def inlined(function: Function) -> Function:
 def allocating_kernel(function: Function) -> Function:
     """Compile a function that makes its own arrays."""
     return _compile(function, _nrt=True)
+
+
+def compiles_as(function: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Let kernels call the plain Python `function`, by running the decorated one in its place."""
+
+    def register(compiled: Function) -> Function:
+        options = {"_nrt": False, "error_model": "numpy"}
+        overload(function, jit_options=options, strict=False)(lambda *_: compiled)
+        return compiled
+
+    return register
 
 
 def specialize(function: Function, *examples: Any) -> Function:
@@ -73,6 +88,8 @@ def _cache_folder(package: Path) -> str:
         source = path.read_bytes()
         if b"scheduler.solver.kernel import" in source or path.name in ("kernel.py", "instructions.py"):
             digest.update(source)
+    for path in _SHARED if package in _LAYERS[2:] else ():
+        digest.update(path.read_bytes())
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     folder = Path(os.environ.get("NUMBA_CACHE_DIR") or home, "swim-scheduler", digest.hexdigest()[:16])
     try:

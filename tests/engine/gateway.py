@@ -59,11 +59,16 @@ def dead(core):
 
 
 def counter(core, name):
-    return core.state.head[name][0]
+    summary = core.summary()
+    return getattr(summary, name) if hasattr(summary, name) else summary.counters[name]
 
 
 def total(core, name):
-    return core.state.channel_types[name].sum()
+    return core.summary().by_type[name].sum()
+
+
+def arrays_of(part):
+    return [part] if isinstance(part, np.ndarray) else [array for each in part for array in arrays_of(each)]
 
 
 def assert_feasible(assignment, counts):

@@ -13,8 +13,8 @@ from tests.engine.gateway import (
     ACK,
     Gateway,
     ages,
+    arrays_of,
     by_source,
-    counter,
     dead,
     decide,
     granted,
@@ -88,11 +88,11 @@ def test_endless_churn_leaves_the_size_of_the_arrays_flat(learn):
     core, sizes = Core(make_cell([2], group(range(20), [0.5], learn=learn), grant_expiry_slots=8)), set()
     for slot in range(3000):
         decide(core, slot, left_source_ids=[slot], joined_source_ids=[slot + 20], joined_groups=[0])
-        sizes.add(sum(array.nbytes for array in core.state) + core.table_bytes)
+        sizes.add(sum(array.nbytes for array in arrays_of(core.state)) + core.table_bytes)
     assert len(sizes) == 1
     assert set(ages(core)) == set(range(3000, 3020))
-    assert np.count_nonzero(core.state.buckets >= 0) == 20
-    assert counter(core, "grants_made") <= 18
+    assert np.count_nonzero(core.state.sources.buckets >= 0) == 20
+    assert core.state.grants.head["used"] <= 18
 
 
 def test_endless_updates_leave_the_size_of_the_arrays_flat():
@@ -101,7 +101,7 @@ def test_endless_updates_leave_the_size_of_the_arrays_flat():
     for slot in range(40):
         decide(core, slot)
         change(core, cell)
-        sizes.append(sum(array.nbytes for array in core.state))
+        sizes.append(sum(array.nbytes for array in arrays_of(core.state)))
     assert sizes[-1] == sizes[10]
 
 

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from scheduler.engine.core import Core
-from scheduler.engine.summary import summarize
 from tests.engine.gateway import (
     FEASIBLE_POLICIES,
     Gateway,
@@ -120,7 +119,7 @@ def test_a_dead_source_that_leaves_and_joins_again_starts_alive():
 
 def test_the_summary_and_the_bound_leave_the_dead_out():
     core, without = after_a_death().core, Core(make_cell([1, 1], group(range(7), LIVING)))
-    summary = summarize(core.state)
+    summary = core.summary()
     assert summary.living.tolist() == [7]
     assert summary.max_age < 30
     assert core.begin_bound()().total_age == pytest.approx(without.begin_bound()().total_age, rel=1e-4)

@@ -3,7 +3,6 @@ import pytest
 
 from scheduler.cell import POLICY_NAMES
 from scheduler.engine.core import Core
-from scheduler.engine.summary import summarize
 from tests.engine.gateway import (
     ACK,
     FEASIBLE_POLICIES,
@@ -41,7 +40,7 @@ def test_no_source_starves_in_a_tie_that_never_ends(policy):
 def test_a_cell_without_sources_waits_for_one_and_outlives_it(policy, learn):
     core = Core(make_cell([1, 2], group([], [0.5, 0.9], learn=learn), policy=policy, epoch_slots=3))
     assert not any(len(decide(core, slot)) for slot in range(10))
-    assert (core.begin_bound()().total_age, summarize(core.state).max_age) == (0, 0)
+    assert (core.begin_bound()().total_age, core.summary().max_age) == (0, 0)
     assert granted(decide(core, 10, joined_source_ids=[5], joined_groups=[0])) == [5]
     assert not any(len(decide(core, slot, left_source_ids=[5])) for slot in range(11, 20))
     assert ages(Core(core.cell, snapshot=core.snapshot())) == {}
@@ -123,4 +122,4 @@ def test_cells_of_extreme_values_grant_every_slot_and_keep_finite_costs(policy):
         gateway = Gateway(make_cell(counts, *groups, policy=policy, epoch_slots=4, initial_costs=costs))
         assert all(gateway.run(1) for _ in range(20))
         assert np.isfinite(gateway.core.dual_costs).all()
-        assert np.isfinite(gateway.core.state.scores).all()
+        assert np.isfinite(gateway.core.state.scratch.scores).all()

@@ -3,7 +3,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from scheduler.engine.core import Core
-from scheduler.engine.summary import summarize
 from tests.engine.gateway import NOT_SENT, Gateway, dead, decide, granted, group, make_cell, outcomes, total
 
 TRUTH = [[0.9, 0.2], [0.3, 0.8]]
@@ -96,7 +95,7 @@ def test_an_estimate_stays_with_its_source_when_others_leave_and_join():
 def test_the_mismatch_shows_only_where_given_probabilities_are_wrong(truth, least, most):
     gateway = Gateway(two_groups(TRUTH), truth)
     gateway.run(2000)
-    assert least <= summarize(gateway.core.state).mismatch <= most
+    assert least <= gateway.core.summary().mismatch <= most
 
 
 @pytest.mark.parametrize("truth", [0.05, 0.3])
@@ -106,7 +105,7 @@ def test_the_mismatch_stays_up_where_given_probabilities_are_far_too_high(truth)
     seen = []
     for _ in range(30):
         gateway.run(50)
-        seen.append(summarize(gateway.core.state))
+        seen.append(gateway.core.summary())
     # Such links pass for dead at times, and a group with nobody living is not judged.
     assert np.quantile([each.mismatch for each in seen if each.living.any()], 0.1) > 0.2
 
@@ -115,13 +114,13 @@ def test_the_mismatch_stays_up_where_given_probabilities_are_far_too_high(truth)
 def test_the_deviation_of_learned_probabilities_shrinks(learn):
     gateway = Gateway(two_groups(learn=learn), TRUTH)
     gateway.run(20)
-    early = summarize(gateway.core.state).deviation
+    early = gateway.core.summary().deviation
     gateway.run(1000)
-    assert 0 < summarize(gateway.core.state).deviation < early / 3
+    assert 0 < gateway.core.summary().deviation < early / 3
 
 
 def test_the_summary_adds_up_the_ages_of_each_group():
     core = Core(two_groups(TRUTH))
     decide(core, 0, age_source_ids=range(8), ages=range(1, 9))
-    summary = summarize(core.state)
+    summary = core.summary()
     assert (summary.living.tolist(), summary.age_sums.tolist(), summary.max_age) == ([4, 4], [10, 26], 8)

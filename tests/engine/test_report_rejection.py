@@ -2,14 +2,15 @@ import numpy as np
 import pytest
 
 from scheduler import limits
-from scheduler.engine.core import REMEMBERED_SLOTS, Core
+from scheduler.checks import check_report
+from scheduler.engine.core import Core
+from scheduler.engine.state import REMEMBERED_SLOTS
 from scheduler.errors import ReportError
 from scheduler.errors import ReportErrorCode as Code
-from scheduler.messages import Report, Substitution
-from tests.engine.gateway import ACK, ages, decide, granted, group, make_cell, outcomes
+from scheduler.messages import Report, Substitution, to_columns, to_list
+from tests.engine.gateway import ACK, ages, arrays_of, decide, granted, group, make_cell, outcomes
 
 SLOT = 50
-LASTING = ("head", "channel_types", "sources", "buckets", "success", "evidence", "duals")
 
 
 def running_core():
@@ -20,8 +21,7 @@ def running_core():
 
 
 def contents(core):
-    grants = core.state.grants[: core.state.head["grants_made"][0]]
-    return core.last_slot, grants.tobytes(), [getattr(core.state, name).tobytes() for name in LASTING]
+    return [array.tobytes() for array in arrays_of(core.state)]
 
 
 def joining(source_ids, groups):
@@ -30,6 +30,10 @@ def joining(source_ids, groups):
 
 def usable(channel_types, instances):
     return {"usable_channel_types": channel_types, "usable_instances": instances}
+
+
+def measuring(source_ids, quality):
+    return {"quality_source_ids": source_ids, "quality": quality}
 
 
 def substituting(*substitutions):
@@ -74,6 +78,19 @@ BAD_REPORTS = [
     (usable([0], [2**64 - 1]), Code.UNKNOWN_CHANNEL, "does not exist"),
     (usable([2**64 - 1], [0]), Code.UNKNOWN_CHANNEL, "does not exist"),
     (substituting((48, [1], [2])), Code.UNKNOWN_CHANNEL, "channel type 2"),
+    ({"outcome_channel_types": [0]}, Code.MALFORMED, "outcome_channel_types has 1"),
+    ({"outcome_channel_types": [0, 2]}, Code.UNKNOWN_CHANNEL, "outcome_channel_types names channel type 2"),
+    (measuring([1], []), Code.MALFORMED, "0 values for 1 sources"),
+    (measuring([1], [[3, 4, 5]]), Code.MALFORMED, "3 values for 1 sources and 2 channel types"),
+    (measuring([1], [[3], [4]]), Code.MALFORMED, r"shape \(2, 1\)"),
+    (measuring([1, 2], [[3, 4], [5]]), Code.MALFORMED, "rows of quality differ"),
+    (measuring([1], [["3", None]]), Code.MALFORMED, "must hold numbers"),
+    (measuring([1, 2], [[3, 4], [5, -np.inf]]), Code.MALFORMED, "source 2 on channel type 1 is infinite"),
+    (measuring([1], [[1e300, 4]]), Code.MALFORMED, "is infinite"),
+    (measuring([1, 1], [[3, 4], [5, 6]]), Code.MALFORMED, "quality_source_ids lists 1 twice"),
+    (measuring([77], [[3, 4]]), Code.UNKNOWN_SOURCE, "quality_source_ids names source 77"),
+    ({**measuring([1], [[3, 4]]), "quality_slot": SLOT + 1}, Code.MALFORMED, "quality_slot 51 is after"),
+    ({"ages": None}, Code.MALFORMED, "must be sequences"),
     (joining(range(100, 400), [0] * 300), Code.LIMIT, "304 sources exceed the limit of 200"),
 ]
 
@@ -94,6 +111,15 @@ def test_a_bad_report_is_rejected_with_its_cause_and_changes_nothing(fields, cod
     assert list(decide(core, SLOT, **SOUND_PARTS)) == list(decide(untouched, SLOT, **SOUND_PARTS))
 
 
+@pytest.mark.parametrize(("fields", "code", "message"), [each for each in BAD_REPORTS if each[1] != Code.STALE_SLOT])
+def test_a_client_finds_the_same_fault_without_the_compiler(fields, code, message):
+    with pytest.raises(ReportError, match=message) as rejection:
+        check_report(
+            to_columns(Report(**{"slot": SLOT, **SOUND_PARTS, **fields}), to_list), {1, 2, 3, 4, 5}, [2, 1], 2, 200
+        )
+    assert rejection.value.code == code
+
+
 def test_every_rejection_code_has_a_case():
     assert {code for _, code, _ in BAD_REPORTS} == set(Code)
 
@@ -104,7 +130,7 @@ def test_a_rejected_report_does_not_restart_the_numbering():
     with pytest.raises(ReportError):
         decide(core, 0, restart=True, empty_source_ids=[77])
     assert contents(core) == before
-    assert decide(core, SLOT - 1) is last
+    assert list(decide(core, SLOT - 1)) == list(last)
 
 
 def test_a_full_cell_takes_moves_and_replacements_but_no_more_sources():
@@ -140,8 +166,9 @@ def test_restarted_numbering_forgets_the_old_answers():
 
 
 def test_a_remembered_answer_cannot_be_altered_by_its_caller():
-    with pytest.raises(ValueError, match="read-only"):
-        decide(running_core(), SLOT).source_ids[0] = 99
+    core = running_core()
+    decide(core, SLOT).source_ids[0] = 99
+    assert 99 not in decide(core, SLOT).source_ids
 
 
 @pytest.mark.parametrize("dtype", [np.uint64, np.int64, np.uint8, np.int32, ">u8"])

@@ -51,7 +51,7 @@ def test_a_cell_served_from_the_grid_is_as_fresh_as_from_the_solver(grid):
     from_grid, from_solver = Gateway(cell_of(index_table="grid"), grid=grid), Gateway(cell_of())
     grants = from_grid.run(4000)
     from_solver.run(4000)
-    assert from_grid.core.grid_misses == 0
+    assert from_grid.core.summary().grid_misses == 0
     assert from_grid.mean_age() == pytest.approx(from_solver.mean_age(), rel=0.02)
     assert not any(source >= 8 and m == 0 for source, m in grants)
 
@@ -60,13 +60,13 @@ def test_costs_outside_the_grid_use_the_solver_and_are_counted(grid):
     settings = {"initial_costs": (3 * grid.levels[:, -1]).tolist(), "cost_step": 0}
     from_grid, from_solver = Gateway(cell_of(index_table="grid", **settings), grid=grid), Gateway(cell_of(**settings))
     assert from_grid.run(100) == from_solver.run(100)
-    assert (from_grid.core.grid_misses, from_solver.core.grid_misses) == (3, 0)
+    assert (from_grid.core.summary().grid_misses, from_solver.core.summary().grid_misses) == (3, 0)
 
 
 def test_costs_that_start_outside_the_grid_come_back_to_it(grid):
     gateway = Gateway(cell_of(index_table="grid", initial_costs=[0, 0, 0]), grid=grid)
     gateway.run(1000)
-    assert 0 < gateway.core.grid_misses < 15
+    assert 0 < gateway.core.summary().grid_misses < 15
     assert grid.covers(gateway.core.dual_costs)
 
 
@@ -74,14 +74,14 @@ def test_the_grid_stays_valid_when_the_population_changes(grid):
     core = Core(cell_of(range(7), range(8, 15), index_table="grid"), grid)
     assignment = decide(core, 0, joined_source_ids=[99], joined_groups=[1], age_source_ids=[99], ages=[500])
     assert 99 in granted(assignment)
-    assert core.grid_misses == 0
+    assert core.summary().grid_misses == 0
 
 
 def test_groups_find_their_rows_in_any_order(grid):
     cell = cell_of(index_table="grid")
     gateway = Gateway(cell.replace(groups=cell.groups[::-1]), grid=grid)
     grants = gateway.run(300)
-    assert gateway.core.grid_misses == 0
+    assert gateway.core.summary().grid_misses == 0
     assert sum(grants[source, 2] for source in range(8, 14)) > 280
 
 
