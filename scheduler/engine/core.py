@@ -93,12 +93,6 @@ class Core:
 
     def decide(self, report: Report, restart_slots: bool = False) -> Assignment:
         columns = to_columns(report)
-        order = columns.joined_source_ids.argsort()
-        if len(order) == len(columns.joined_groups):
-            columns = columns._replace(
-                joined_source_ids=columns.joined_source_ids[order], joined_groups=columns.joined_groups[order]
-            )
-        columns = columns._replace(left_source_ids=np.sort(columns.left_source_ids))
         while (result := self._run_slot(self.state, self._plan.table, columns, restart_slots))[0] != SOUND:
             self.mend(*result, columns)
         answers, entry = self.state.answers, result[2]
