@@ -18,18 +18,20 @@ def overridden(scenario: Scenario, settings: Iterable[str]) -> Scenario:
     A list's entry goes by its name, or if it has none by its position. The value `none` restores the default.
     """
     cell, radio = scenario.cell.model_dump(mode="json"), scenario.radio.model_dump(mode="json", exclude_unset=True)
-    whole, keys = cell | {"emulator": radio}, ["emulator", *Cell.model_fields, *Radio.model_fields]
+    keys = [*Cell.model_fields, *Radio.model_fields]
     for setting in settings:
         with at(f"--set {setting}"):
             key, equals, text = setting.partition("=")
             if not equals:
                 raise InputError("write KEY=VALUE, such as epoch_slots=20")
             path = _path(key)
-            if path[0] not in keys or path == ["emulator"]:
-                raise InputError(f"unknown key {path[0]!r}; {suggestion(path[0], keys[1:])}")
-            _put(whole if path[0] == "emulator" or path[0] in Cell.model_fields else radio, path, _value(text))
-    del whole["emulator"]
-    return replace(scenario, cell=parse(Cell, whole), radio=parse(Radio, radio)).checked()
+            if path[0] not in keys and not (path[0] == "emulator" and path[1:]):
+                raise InputError(f"unknown key {path[0]!r}; {suggestion(path[0], keys)}")
+            if path[0] in Cell.model_fields:
+                _put(cell, path, _value(text))
+            else:
+                _put(radio, [step.lower() for step in path[path[0] == "emulator" :]], _value(text))
+    return replace(scenario, cell=parse(Cell, cell), radio=parse(Radio, radio)).checked()
 
 
 def _path(key: str) -> list[str]:

@@ -40,12 +40,14 @@ class Scenario:
 
     def checked(self) -> "Scenario":
         """Itself, unless the radio does not fit the cell."""
-        cell, radio, names = self.cell, self.radio, [group.name for group in self.cell.groups]
+        cell, radio, names = self.cell, self.radio, [group.name.lower() for group in self.cell.groups]
         for position, event in enumerate(radio.events):
             with at(f"emulator.events[{position}]"):
                 _check_event(event, cell)
-        if unknown := set(radio.groups).difference(names):
-            raise InputError(f"emulator.groups: there is no group {min(unknown)!r}; {suggestion(min(unknown), names)}")
+        for name, count in ((name, names.count(name)) for name in radio.groups):
+            if count != 1:
+                cure = "they differ only in case, so rename one" if count else suggestion(name, names)
+                raise InputError(f"emulator.groups: {count or 'no'} groups are named {name!r}; {cure}")
         joining = sum(event.sources or 0 for event in radio.events if event.action == "join")
         check_limit("sources", cell.source_count + joining, limits.SOURCES)
         given = {event.group for event in radio.events if event.slot == 0 and event.success}

@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, PlainSerializer, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, model_validator
 
 from scheduler.cell import Model, Name, Number, Probability, SourceId, Weight, Whole, parse_duration
 
@@ -93,7 +93,8 @@ class Devices(Model):
 
 
 class Radio(Devices):
-    groups: dict[Name, Devices] = Field(default_factory=dict)
+    # By name in lower case, as all keys of a file are read.
+    groups: dict[Annotated[Name, AfterValidator(str.lower)], Devices] = Field(default_factory=dict)
 
     feedback_delay: Whole = Field(default=0, ge=0, le=10_000)
     feedback_jitter: Whole = Field(default=0, ge=0, le=10_000)
@@ -140,7 +141,7 @@ class Radio(Devices):
         return self
 
     def devices_of(self, group: str) -> Devices:
-        own = self.groups.get(group)
+        own = self.groups.get(group.lower())
         return self if own is None else self.model_copy(update=own.model_dump(exclude_unset=True))
 
     @property

@@ -15,8 +15,8 @@ SHORT = "--slots", 300, "--warmup", 0
 
 
 def test_options_and_set_do_what_the_same_keys_in_a_file_do(tmp_path):
-    keys = '[emulator]\ntdd = "DDUU"\nlost_outcomes = 0.1\nsample_ages = false\ngroups.meters.sample_period = 9'
-    text = (SCENARIOS / "factory.toml").read_text().replace("weight = 10.0", "weight = 4")
+    keys = '[emulator]\ntdd = "DDUU"\nlost_outcomes = 0.1\nsample_ages = false\ngroups.Meters.sample_period = 9'
+    text = (SCENARIOS / "factory.toml").read_text().replace("weight = 10.0", "weight = 4").replace("meters", "Meters")
     (file := tmp_path / "cell.toml").write_text(text + keys)
     options = ["--tdd", "DDUU", "--lost-outcomes", 0.1, "--set", "sample_ages=false"]
     options += ["--set", "groups.robots.weight=4", "--set", "emulator.groups.meters.sample_period=9"]
