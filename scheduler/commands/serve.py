@@ -1,12 +1,14 @@
 """`swim-scheduler serve`."""
 
 import gc
+import os
+import signal
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from scheduler.connection import Address, parse_address
+from scheduler.connection import parse_address
 from scheduler.terminal import print_json
 
 EXAMPLE = "swim-scheduler serve cell.toml --listen 127.0.0.1:50051 --state-dir state"
@@ -25,12 +27,19 @@ def serve(
     listen: Annotated[str, _setting("listen", "The gRPC address; port 0 takes a free one.", "HOST:PORT")] = (
         "127.0.0.1:50051"
     ),
+    socket: Annotated[
+        Path | None, _setting("socket", "Also answer slots on this Unix socket, much sooner than gRPC can.", "PATH")
+    ] = None,
     metrics: Annotated[str, _setting("metrics", "The Prometheus address, or 'off'.", "HOST:PORT")] = "127.0.0.1:9464",
     state_dir: Annotated[Path | None, _setting("state-dir", "Keep cells and what they learned here.", "DIR")] = None,
     checkpoint_seconds: Annotated[
         float, _setting("checkpoint-seconds", "How often to store what was learned.", "S", min=0.01, max=86400)
     ] = 1.0,
     table_dir: Annotated[Path | None, _setting("table-dir", "Look for index tables here first.", "DIR")] = None,
+    policy: Annotated[
+        list[str] | None,
+        _setting("policy", "Load your own score function, for cells with the policy own:FUNCTION.", "FILE.py:FUNCTION"),
+    ] = None,
     tls_cert: Annotated[Path | None, _setting("tls-cert", "Serve TLS with this PEM certificate.", "FILE")] = None,
     tls_key: Annotated[Path | None, _setting("tls-key", "The certificate's private key.", "FILE")] = None,
     tls_client_ca: Annotated[
@@ -46,22 +55,27 @@ def serve(
     as_json: Annotated[bool, _setting("json", "Once healthy, print the addresses as one JSON object.")] = False,
 ) -> None:
     """Run the scheduler until SIGTERM or Ctrl-C."""
+    # Until the server takes these over there is nothing to save. Without a handler, PID 1 would ignore SIGTERM.
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: os._exit(0))
     # Collecting among the objects of the imports would add a quarter to the start; the server turns it on again.
     gc.disable()
-    from scheduler.service.server import serve
+    from scheduler.service.server import Addresses, serve
     from scheduler.service.settings import Settings
 
-    def on_ready(grpc_address: Address, metrics_address: Address | None) -> None:
+    def on_ready(addresses: Addresses) -> None:
         if as_json:
-            print_json({"listen": str(grpc_address), "metrics": metrics_address and str(metrics_address)})
+            print_json({name: address and str(address) for name, address in addresses._asdict().items()})
 
     settings = Settings(
         cell_files=cells or (),
         listen=parse_address(listen),
+        socket=socket,
         metrics=None if metrics.lower() == "off" else parse_address(metrics),
         state_dir=state_dir,
         checkpoint_seconds=checkpoint_seconds,
         table_dir=table_dir,
+        policies=policy or (),
         tls_cert=tls_cert,
         tls_key=tls_key,
         tls_client_ca=tls_client_ca,

@@ -1,12 +1,14 @@
 """The scheduler as a plain Python library."""
 
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor
 
 from scheduler.cell import Cell
 from scheduler.engine.core import Core
-from scheduler.engine.planning import Plan
+from scheduler.engine.driver import Driver
 from scheduler.messages import Assignment, Report, Snapshot
+from scheduler.policies.catalog import OWN, Score
 from scheduler.policies.grid import Grid
+from scheduler.policies.own import name_of
 
 
 class Engine:
@@ -14,13 +16,16 @@ class Engine:
 
     The index table is refreshed once an epoch, inside `decide`. With an `executor` the refresh runs there and no slot
     waits for it, unless the cell sets `wait_for_refresh`. A cell that names an `index_table` needs it as `grid`.
+    `policy` is a score function of your own. It stands in for the cell's, until an `update` names another one.
     """
 
-    def __init__(self, cell: Cell, *, grid: Grid | None = None, executor: Executor | None = None) -> None:
-        self._core = Core(cell, grid)
-        self._grid = grid
-        self._executor = executor
-        self._refresh: Future[Plan] | None = None
+    def __init__(
+        self, cell: Cell, *, grid: Grid | None = None, executor: Executor | None = None, policy: Score | None = None
+    ) -> None:
+        self._grid, self._own_policies = grid, {} if policy is None else {name_of(policy).removeprefix(OWN): policy}
+        self._first_policy = cell.policy
+        self._core = Core(self._overruled(cell), grid, own_policies=self._own_policies)
+        self._driver = Driver(self._core, None if executor is None else executor.submit)
 
     @property
     def cell(self) -> Cell:
@@ -32,16 +37,9 @@ class Engine:
 
         With `restart_slots` the slot follows the last one whatever its number, and grants in flight are given up.
         """
-        core = self._core
-        if self._refresh is not None and self._refresh.done():
-            refresh, self._refresh = self._refresh, None
-            core.finish_refresh(refresh.result())
-        assignment = core.decide(report, restart_slots)
-        if core.refresh_due and self._refresh is None:
-            if self._executor is None or core.cell.wait_for_refresh:
-                core.finish_refresh(core.begin_refresh()())
-            else:
-                self._refresh = self._executor.submit(core.begin_refresh())
+        self._driver.finish_refresh()
+        assignment = self._core.decide(report, restart_slots)
+        self._driver.begin_refresh()
         return assignment
 
     def update(self, cell: Cell, *, keep_sources: bool = False) -> None:
@@ -50,7 +48,12 @@ class Engine:
         With `keep_sources` the lists in `cell` are ignored, and each source stays in the group of the same name, or
         leaves if that group is gone.
         """
-        self._core.finish_change(self._core.begin_change(cell, keep_sources, self._grid)())
+        self._core.finish_change(self._core.begin_change(self._overruled(cell), keep_sources, self._grid)())
 
     def snapshot(self) -> Snapshot:
         return self._core.snapshot()
+
+    def _overruled(self, cell: Cell) -> Cell:
+        if self._own_policies and cell.policy == self._first_policy:
+            return cell.replace(policy=OWN + next(iter(self._own_policies)), index_table=None)
+        return cell

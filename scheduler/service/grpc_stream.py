@@ -7,15 +7,10 @@ import urllib.parse
 from typing import Any
 
 import grpc
-from google.protobuf.message import DecodeError
 
-from scheduler import wire
-from scheduler.errors import ReportError, ReportErrorCode, ServiceError
-from scheduler.messages import Report
-from scheduler.service.codec import Codec
+from scheduler.errors import ServiceError
 from scheduler.service.live_cell import LiveCell
 from scheduler.service.streams import FAREWELL_SECONDS, Stream, last_response
-from scheduler.v1 import scheduler_pb2 as pb
 
 Context = grpc.aio.ServicerContext[Any, Any]
 
@@ -48,31 +43,17 @@ class GrpcStream(Stream):
         except grpc.aio.InternalError:
             self.end(None)
 
-    async def answer_all(self, live: LiveCell, request: bytes | None, restart_slots: bool) -> None:
-        codec, listening = Codec(), 0.0
+    async def answer_all(self, live: LiveCell, request: bytes | None) -> None:
+        listening = 0.0
         if request is None:
             request = await self.read()
-        while request is not None and not self.ended.done():
-            started, slot, seconds = time.perf_counter(), 0, 0.0
-            try:
-                if (report := codec.usual_report(request)) is None:
-                    parsed = _parse(request)
-                    slot = parsed.report.slot
-                    report = report_of(parsed)
-                slot = report.slot
-                response = codec.response(await live.decide(report, restart_slots))
-                restart_slots = False
-            except ReportError as error:
-                live.rejected[error.code] += 1
-                rejection = pb.Rejection(slot=slot, code=pb.RejectionCode.ValueType(error.code), message=str(error))
-                response = pb.ScheduleResponse(rejection=rejection).SerializeToString()
-            else:
-                seconds = time.perf_counter() - started
-            reading = asyncio.ensure_future(self.read()) if started - listening < _BACKLOG_SECONDS else None
+        while request is not None:
+            backlog = time.perf_counter() - listening < _BACKLOG_SECONDS
+            if (response := await live.answer(self.answerer, request)) is None:
+                return
+            reading = asyncio.ensure_future(self.read()) if backlog else None
             try:
                 await self.write(response)
-                if seconds:
-                    live.decision_times.observe(seconds)
                 live.after_slot()
                 listening = time.perf_counter()
                 request = await (reading or self.read())
@@ -94,15 +75,5 @@ class GrpcStream(Stream):
                 while await self.read() is not None:
                     pass
 
-
-def _parse(message: bytes) -> pb.ScheduleRequest:
-    try:
-        return pb.ScheduleRequest.FromString(message)
-    except DecodeError:
-        raise ReportError(ReportErrorCode.MALFORMED, "the request is not a ScheduleRequest") from None
-
-
-def report_of(request: pb.ScheduleRequest | pb.ScheduleSlotRequest) -> Report:
-    if not request.HasField("report"):
-        raise ReportError(ReportErrorCode.MALFORMED, "the request has no report")
-    return wire.report_from_proto(request.report)
+    def close(self) -> None:
+        """gRPC does that, when the call returns."""

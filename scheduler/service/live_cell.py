@@ -1,128 +1,202 @@
-"""A cell on the event loop. Its slots run there; its refreshes, and whatever else is slow, run on other threads."""
+"""A cell in a running server: who owns it when, and where its work runs.
+
+A cell has one owner at a time: whoever has its *turn*, a lock that kernels can take too. Everyone else works from a
+frozen `CellRecord` or a snapshot, made in a turn and so between slots. Turns are short, since slots wait for them.
+
+The event loop never waits for a turn. It takes one only if that is free and the work is small; all else goes to the
+cell's own thread, so that no cell ever queues behind another.
+"""
 
 import asyncio
-import bisect
 import collections
+import contextlib
 import logging
 import time
-from collections.abc import Callable
-from concurrent.futures import Executor, Future
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import NamedTuple, TypeVar
+
+import numpy as np
 
 from scheduler.cell import Cell
 from scheduler.engine.core import Core
-from scheduler.engine.planning import Plan
-from scheduler.errors import ReportErrorCode
-from scheduler.messages import Assignment, Report, Snapshot
+from scheduler.engine.driver import Driver, Refresh
+from scheduler.engine.planning import Demand, Plan
+from scheduler.engine.summary import Summary
+from scheduler.errors import InputError, ReportError, ReportErrorCode
+from scheduler.messages import Snapshot
+from scheduler.service.answering import Answerer, SharedCell, Timings
+from scheduler.service.native import Mutex
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
-# A slot with more (source, type) pairs takes about half a millisecond, which other cells should not wait for.
-_PAIRS_ON_THE_LOOP = 40_000
+# More than either takes about half a millisecond, which the event loop's other cells should not wait for.
+_PAIRS_ON_THE_LOOP, _BYTES_ON_THE_LOOP = 40_000, 100_000
 
 
-class Threads(NamedTuple):
-    """Separate pools, so that no kind of work queues behind another."""
-
-    slots: Executor  # work that a slot waits for
-    refreshes: Executor
-    definitions: Executor
-    bounds: Executor
-    storage: Executor
+async def by_size(work: Callable[[bytes], T], request: bytes) -> T:
+    """Do `work` on the event loop only if the request is small."""
+    return work(request) if len(request) <= _BYTES_ON_THE_LOOP else await asyncio.to_thread(work, request)
 
 
-class Timings:
-    """A histogram without the lock and the label look-up that prometheus-client's would cost in every slot."""
+class CellRecord(NamedTuple):
+    """A cell as it was between two slots."""
 
-    BOUNDS = (*(step / 10**power for power in (5, 4, 3) for step in (1, 1.5, 2, 3, 5, 7.5)), 0.01, 0.03, 0.1, 0.3, 1, 3)
+    cell: Cell
+    summary: Summary
+    bound: float
+    taken_at: float  # on the monotonic clock
+    last_slot: int | None
+    last_report_at: float  # on the wall clock; when the cell was loaded, if there was no report
+    rejected: Mapping[ReportErrorCode, int]
+    decision_times: Timings
+    refresh_times: Timings
 
-    def __init__(self) -> None:
-        self.counts = [0] * (len(self.BOUNDS) + 1)
-        self.total = 0.0
 
-    def observe(self, seconds: float) -> None:
-        self.counts[bisect.bisect_left(self.BOUNDS, seconds)] += 1
-        self.total += seconds
+def _differ(one: Demand, other: Demand) -> bool:
+    # The recent capacity is a running mean, which takes for ever to settle in its last digits.
+    return not all(a.shape == b.shape and np.allclose(a, b, rtol=1e-4, atol=0) for a, b in zip(one, other, strict=True))
 
 
 class LiveCell:
-    def __init__(self, core: Core, threads: Threads) -> None:
-        self.core = core
-        self.bound = core.begin_bound()().total_age
-        self.decision_times, self.refresh_times = Timings(), Timings()
-        self.rejected: collections.Counter[ReportErrorCode] = collections.Counter()
-        self.last_report_at = time.time()
-        self.revision = 0  # rises with every slot and change, so that upkeep can skip an idle cell
-        self._threads = threads
-        self._turn = asyncio.Lock()
-        self._refresh: Future[Plan] | None = None
+    def __init__(self, core: Core, refreshes: Executor, loop: asyncio.AbstractEventLoop) -> None:
+        self.name = core.cell.name
+        self._core, self._refreshes, self._loop = core, refreshes, loop
+        self._driver = Driver(core, self._submit, self._timed)
+        self._mutex = Mutex()
+        self._thread = ThreadPoolExecutor(1, "cell")  # starts when it is first needed
+        self._rejected: collections.Counter[ReportErrorCode] = collections.Counter()
+        self._refresh_times = Timings()
+        self.shared = SharedCell(core, self._mutex)
+        self._publish()
+        self._demand = core.demand()
+        self._bound = self._demand.bound().total_age
+        # For rates: records of the recent past, oldest first.
+        self.history = collections.deque([self.record()], maxlen=2)
 
-    async def decide(self, report: Report, restart_slots: bool) -> Assignment:
-        if self._is_small() and not self._turn.locked() and not self._must_wait():
-            return self._decide(report, restart_slots)
+    @contextlib.contextmanager
+    def turn(self) -> Iterator[Core]:
+        """Own the cell. This waits, so it is not for the event loop."""
+        self._mutex.take()
+        try:
+            # Such a cell's runs repeat exactly, so nobody may see it before its refresh.
+            if self.definition.wait_for_refresh:
+                self._turn_epoch()
+            yield self._core
+        finally:
+            self._end_turn()
 
-        def turn_epoch_and_decide() -> Assignment:
-            self._turn_epoch()
-            return self._decide(report, restart_slots)
+    def record(self) -> CellRecord:
+        with self.turn() as core:
+            return CellRecord(
+                core.cell,
+                core.summary(),
+                self._bound,
+                time.monotonic(),
+                core.last_slot,
+                self.shared.last_report_at,
+                self._rejected.copy(),
+                self.shared.decision_times(),
+                self._refresh_times,
+            )
 
-        return await self.exclusively(turn_epoch_and_decide, for_slot=True)
+    def snapshot(self) -> tuple[Cell, Snapshot]:
+        with self.turn() as core:
+            return core.cell, core.snapshot()
+
+    def update_bound(self) -> None:
+        """Solve the bound again, if what it depends on has changed."""
+        with self.turn() as core:
+            demand = core.demand()
+        if _differ(demand, self._demand):
+            self._demand = demand
+            bound = demand.bound().total_age
+            # A later change may have overtaken this one.
+            if self._demand is demand:
+                self._bound = bound
+
+    async def answer(self, answerer: Answerer, request: bytes) -> bytes | None:
+        """As `answer_in_turn`, for the event loop."""
+        if self._is_small and len(request) <= _BYTES_ON_THE_LOOP and self._mutex.take_if_free():
+            try:
+                response = answerer.usual_answer(self.shared, request)
+            finally:
+                self._mutex.release()
+            if response is not None:
+                return response
+        return await asyncio.wrap_future(self._thread.submit(self.answer_in_turn, answerer, request))
+
+    def answer_in_turn(self, answerer: Answerer, request: bytes) -> bytes | None:
+        """The response to any request, or None if its stream has ended."""
+        with self.turn():
+            try:
+                return answerer.any_answer(self.shared, request)
+            except ReportError as error:
+                self._rejected[error.code] += 1
+                rejection = error
+        log.warning(
+            "cell %r rejected the report of slot %d as %s: %s",
+            self.name,
+            answerer.slot or 0,
+            rejection.code.name,
+            rejection,
+        )
+        return answerer.refusal(rejection)
 
     def after_slot(self) -> None:
-        """Work that can wait until the answer has left."""
-        if (self.core.refresh_due or self._refresh) and self._is_small() and not self._turn.locked():
+        """On the event loop, once an answer has left."""
+        if self.shared.refresh_due:
+            self.turn_epoch_soon()
+
+    def turn_epoch_soon(self) -> None:
+        """On the event loop, when an epoch is over or its refresh is done."""
+        if self._is_small and not self.definition.wait_for_refresh and self._mutex.take_if_free():
+            try:
+                self._turn_epoch()
+            finally:
+                self._end_turn()
+        else:
+            self._thread.submit(self._turn_epoch_in_turn)
+
+    def _turn_epoch_in_turn(self) -> None:
+        with self.turn():
             self._turn_epoch()
 
-    async def snapshot(self) -> tuple[Cell, Snapshot]:
-        return await self.exclusively(lambda: (self.core.cell, self.core.snapshot()))
-
-    async def exclusively(self, work: Callable[[], T], *, for_slot: bool = False) -> T:
-        """Run `work` while nothing else uses the core."""
-
-        async def take_turn() -> T:
-            async with self._turn:
-                if for_slot and self._must_wait():
-                    await self._in_turn(self._begin_refresh)
-                    assert self._refresh is not None
-                    await asyncio.wait([asyncio.wrap_future(self._refresh)])
-                return await self._in_turn(work)
-
-        # A caller that is cancelled must not free the core while a thread still works on it.
-        return await asyncio.shield(take_turn())
-
-    async def _in_turn(self, work: Callable[[], T]) -> T:
-        if self._is_small():
-            return work()
-        return await asyncio.wrap_future(self._threads.slots.submit(work))
-
-    def _is_small(self) -> bool:
-        return self.core.state.scratch.scores.size <= _PAIRS_ON_THE_LOOP
-
-    def _must_wait(self) -> bool:
-        return self.core.cell.wait_for_refresh and (self.core.refresh_due or self._refresh is not None)
-
     def _turn_epoch(self) -> None:
-        if self._refresh is not None and self._refresh.done():
-            refresh, self._refresh = self._refresh, None
+        for step in (self._driver.finish_refresh, self._driver.begin_refresh):
             try:
-                self.core.finish_refresh(refresh.result())
-            except Exception:
-                log.exception("cell %r keeps its last index table", self.core.cell.name)
-        self._begin_refresh()
+                step()
+            except Exception as error:
+                unexpected = not isinstance(error, InputError)
+                log.error("cell %r keeps its last index table: %s", self.name, error, exc_info=unexpected)
+        self._publish()
 
-    def _decide(self, report: Report, restart_slots: bool) -> Assignment:
-        assignment = self.core.decide(report, restart_slots)
-        self.revision += 1
-        self.last_report_at = time.time()
-        return assignment
+    def _end_turn(self) -> None:
+        try:
+            self._publish()
+        finally:
+            self._mutex.release()
 
-    def _begin_refresh(self) -> None:
-        if self.core.refresh_due and self._refresh is None:
-            pool = self._threads.slots if self.core.cell.wait_for_refresh else self._threads.refreshes
-            self._refresh = pool.submit(self._timed, self.core.begin_refresh())
+    def _publish(self) -> None:
+        """Set what others may read without a turn."""
+        core = self._core
+        self.shared.follow()
+        self.definition, self.table_bytes = core.cell, core.table_bytes
+        self._is_small = core.state.scratch.scores.size <= _PAIRS_ON_THE_LOOP
 
-    def _timed(self, refresh: Callable[[], Plan]) -> Plan:
+    def _submit(self, refresh: Refresh) -> Future[Plan]:
+        future = self._refreshes.submit(self._timed, refresh)
+        future.add_done_callback(lambda _: self._on_loop(self.turn_epoch_soon))
+        return future
+
+    def _on_loop(self, work: Callable[[], None]) -> None:
+        # A refresh may outlast the loop when the server stops.
+        with contextlib.suppress(RuntimeError):
+            self._loop.call_soon_threadsafe(work)
+
+    def _timed(self, refresh: Refresh) -> Plan:
         started = time.perf_counter()
         plan = refresh()
-        self.refresh_times.observe(time.perf_counter() - started)
+        self._refresh_times = self._refresh_times.plus(time.perf_counter() - started)
         return plan

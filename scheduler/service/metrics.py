@@ -1,4 +1,4 @@
-"""Prometheus metrics. A scrape reads the engine's own counters from its thread, so a slot pays nothing for them."""
+"""Prometheus metrics. A scrape works from each cell's frozen record, so a slot pays nothing for them."""
 
 import itertools
 import time
@@ -11,7 +11,8 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from scheduler.errors import ReportErrorCode
-from scheduler.service.live_cell import LiveCell, Timings
+from scheduler.service.answering import TIME_BOUNDS
+from scheduler.service.live_cell import CellRecord
 from scheduler.service.registry import Registry
 from scheduler.service.servicer import Servicer
 
@@ -46,6 +47,7 @@ _CELL_METRICS = {
     "swim_model_mismatch": ((), "Largest gap, beyond chance, between a given success probability and the observed one"),
     "swim_estimate_deviation": ((), "Standard deviation of the learned probabilities, averaged over recent grants"),
     "swim_grid_misses_total": ((), "Refreshes by the exact solver because the dual costs left the index table's grid"),
+    "swim_slot_duration_seconds": ((), "The length of a slot, if the cell states it"),
     "swim_last_report_timestamp_seconds": ((), "When the last report was accepted, or else the cell was loaded"),
 }
 _TIMINGS = {
@@ -79,17 +81,18 @@ class SchedulerCollector(Collector):
             )
             for name, (labels, text) in _CELL_METRICS.items()
         }
-        for cell_name, live in _with_pauses(cells.items()):
-            for name, labels, value in _samples(live):
+        records = {name: live.record() for name, live in _with_pauses(cells.items())}
+        for cell_name, record in _with_pauses(records.items()):
+            for name, labels, value in _samples(record):
                 families[name].add_metric((cell_name, *labels), float(value))
         yield from families.values()
 
-        edges = [*map(floatToGoString, Timings.BOUNDS), "+Inf"]
+        edges = [*map(floatToGoString, TIME_BOUNDS), "+Inf"]
         for name, (attribute, text) in _TIMINGS.items():
             family = HistogramMetricFamily(name, text, labels=["cell"])
-            for cell_name, live in cells.items():
-                timings = getattr(live, attribute)
-                buckets = zip(edges, itertools.accumulate(timings.counts[:]), strict=True)
+            for cell_name, record in records.items():
+                timings = getattr(record, attribute)
+                buckets = zip(edges, itertools.accumulate(timings.counts), strict=True)
                 family.add_metric([cell_name], list(buckets), timings.total)
             yield family
 
@@ -104,44 +107,43 @@ def _with_pauses(items: Iterable[T]) -> Iterator[T]:
             rested = time.perf_counter()
 
 
-def _samples(live: LiveCell) -> Iterator[Sample]:
-    core = live.core
-    cell, summary = core.cell, core.summary()
-    head = summary.counters
+def _samples(record: CellRecord) -> Iterator[Sample]:
+    cell, summary, counters = record.cell, record.summary, record.summary.counters
     for name, value in (
         ("swim_sources", summary.sources),
         ("swim_dead_sources", summary.dead_sources),
         ("swim_living_weight", summary.living_weight),
         ("swim_mean_age_slots", summary.age_sums.sum() / max(summary.living.sum(), 1)),
         ("swim_max_age_slots", summary.max_age),
-        ("swim_summed_age_slots_total", head["summed_age"]),
-        ("swim_slots_total", head["slots"]),
-        ("swim_bound_slots", live.bound),
+        ("swim_summed_age_slots_total", counters["summed_age"]),
+        ("swim_slots_total", counters["slots"]),
+        ("swim_bound_slots", record.bound),
         ("swim_grants_in_flight", summary.grants_in_flight),
         ("swim_feedback_delay_slots", round(summary.feedback_delay, 2)),
-        ("swim_probes_total", head["probes"]),
-        ("swim_membership_changes_total", head["membership_changes"]),
-        ("swim_substituted_slots_total", head["substituted_slots"]),
+        ("swim_probes_total", counters["probes"]),
+        ("swim_membership_changes_total", counters["membership_changes"]),
+        ("swim_substituted_slots_total", counters["substituted_slots"]),
         ("swim_model_mismatch", summary.mismatch),
         ("swim_estimate_deviation", summary.deviation),
         ("swim_grid_misses_total", summary.grid_misses),
-        ("swim_last_report_timestamp_seconds", live.last_report_at),
+        ("swim_last_report_timestamp_seconds", record.last_report_at),
     ):
         yield name, (), value
+    if cell.slot_duration is not None:
+        yield "swim_slot_duration_seconds", (), cell.slot_duration
     for reason in ("stray_outcome", "expired_outcome", "stray_removal"):
-        yield "swim_ignored_total", (reason,), head[f"{reason}s"]
+        yield "swim_ignored_total", (reason,), counters[f"{reason}s"]
     for code in ReportErrorCode:
-        yield "swim_rejected_reports_total", (code.name.lower(),), live.rejected[code]
+        yield "swim_rejected_reports_total", (code.name.lower(),), record.rejected.get(code, 0)
 
-    for channel_type, counters, cost in zip(cell.channel_types, summary.by_type, core.dual_costs, strict=True):
+    for channel_type, counters, cost in zip(cell.channel_types, summary.by_type, summary.dual_costs, strict=True):
         yield "swim_dual_cost", (channel_type.name,), cost
         yield "swim_grants_total", (channel_type.name,), counters["grants"]
         yield "swim_idle_instances_total", (channel_type.name,), counters["idle"]
         for outcome in ("ack", "nack", "not_sent", "expired"):
             yield "swim_outcomes_total", (channel_type.name, outcome), counters[outcome]
 
-    # The definition can change under a scrape, so its groups may not be those of the summary.
-    names = [group.name for group in cell.groups[: min(GROUP_LABELS, len(summary.living))]]
+    names = [group.name for group in cell.groups[:GROUP_LABELS]]
     others = np.ones(len(summary.living), bool)
     for position, name in enumerate(names):
         others[position] = name == OTHER_GROUPS

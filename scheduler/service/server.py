@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import errno
 import gc
 import logging
 import signal
@@ -10,6 +11,7 @@ import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
 import grpc
 import prometheus_client
@@ -20,15 +22,20 @@ from grpc_reflection.v1alpha import reflection
 from scheduler import limits, wire
 from scheduler.cell import Cell
 from scheduler.connection import Address, read_authority, read_identity, read_token
-from scheduler.errors import InputError
+from scheduler.errors import InputError, ServiceError
 from scheduler.files.cell_file import load_cell
-from scheduler.service.live_cell import Threads
+from scheduler.policies.catalog import Score
+from scheduler.policies.own import load_score
+from scheduler.service.journal import journal
 from scheduler.service.metrics import SchedulerCollector
-from scheduler.service.registry import Registry
+from scheduler.service.registry import Registry, Threads
 from scheduler.service.servicer import Servicer
 from scheduler.service.settings import Settings
+from scheduler.service.socket_file import listening_at
+from scheduler.service.socket_stream import accept_all
 from scheduler.service.store import Store
 from scheduler.service.streams import FAREWELL_SECONDS, Streams
+from scheduler.service.upkeep import Upkeep
 from scheduler.service.warmup import warm_up
 from scheduler.solver.background import enter_background
 
@@ -52,45 +59,53 @@ _OPTIONS = [
 _SWITCH_SECONDS = 20e-6
 _GRACE_SECONDS = 2 * FAREWELL_SECONDS
 
-OnReady = Callable[[Address, Address | None], None]
+
+class Addresses(NamedTuple):
+    listen: Address
+    metrics: Address | None
+    socket: Path | None
 
 
-def serve(settings: Settings, on_ready: OnReady) -> None:
-    """Serve until SIGTERM or SIGINT. `on_ready` gets the bound addresses once the server is healthy."""
+def serve(settings: Settings, on_ready: Callable[[Addresses], None]) -> None:
+    """Serve until SIGTERM or SIGINT. `on_ready` gets the bound addresses once the server is healthy.
+
+    Until then the main thread only waits for others, so that the caller's handlers of those signals run at once.
+    """
     with contextlib.ExitStack() as stack:
+        stack.enter_context(journal())
         credentials = _credentials(settings)
         token = None if settings.token_file is None else read_token(settings.token_file)
-        files = _read_cells(settings)
+        files, own_policies = _read_cells(settings), _load_policies(settings)
         for option, address in (("--listen", settings.listen), ("--metrics", settings.metrics)):
             _check_free(option, address)
+        if settings.socket:
+            with listening_at(settings.socket):
+                pass
         store = stack.enter_context(contextlib.closing(Store(settings.state_dir))) if settings.state_dir else None
-        threads = Threads(
-            slots=ThreadPoolExecutor(2, "slots"),
-            refreshes=ThreadPoolExecutor(2, "refreshes", enter_background),
-            definitions=ThreadPoolExecutor(2, "definitions", enter_background),
-            bounds=ThreadPoolExecutor(1, "bounds", enter_background),
-            storage=ThreadPoolExecutor(1, "storage", enter_background),
-        )
+        sizes = {"refreshes": 2, "definitions": 2}
+        threads = Threads(*(ThreadPoolExecutor(sizes.get(name, 1), name, enter_background) for name in Threads._fields))
         for pool in threads:
             stack.callback(pool.shutdown, cancel_futures=True)
-        folders = [settings.table_dir] if settings.table_dir else []
-        folders += [path.parent for path in settings.cell_files]
-        registry = Registry(threads, store, folders, settings.max_cells, settings.max_table_mib * 2**20)
-        servicer = Servicer(registry, Streams(registry, settings.max_streams), token)
-        uvloop.run(_run(settings, registry, servicer, credentials, files, on_ready))
+
+        async def run() -> None:
+            # The ports open last: a client that finds one open must find the stored cells and warm kernels behind it.
+            registry = Registry(settings, threads, store, own_policies)
+            await asyncio.to_thread(warm_up)
+            await registry.load(files)
+            listener = stack.enter_context(listening_at(settings.socket)) if settings.socket else None
+            await _run(settings, registry, token, credentials, listener, on_ready)
+
+        uvloop.run(run())
 
 
 async def _run(
     settings: Settings,
     registry: Registry,
-    servicer: Servicer,
+    token: str | None,
     credentials: grpc.ServerCredentials | None,
-    files: list[tuple[Path, Cell]],
-    on_ready: OnReady,
+    listener: socket.socket | None,
+    on_ready: Callable[[Addresses], None],
 ) -> None:
-    # The port opens last: a client that finds it open must find the stored cells and warm kernels behind it.
-    await registry.load(files)
-    warm_up()
     # A full collection would walk all that was imported, for tens of milliseconds, in the middle of some slot.
     gc.freeze()
     gc.enable()
@@ -100,6 +115,8 @@ async def _run(
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
 
     server, health_servicer = grpc.aio.server(options=_OPTIONS), health.aio.HealthServicer()
+    streams = Streams(registry, settings.max_streams)
+    servicer = Servicer(registry, streams, token)
     servicer.add_to(server)
     health_pb2_grpc.add_HealthServicer_to_server(health_servicer, server)
     await health_servicer.set(wire.SERVICE_NAME, health_pb2.HealthCheckResponse.SERVING)
@@ -107,20 +124,19 @@ async def _run(
     listen = _bind(server, settings.listen, credentials)
     metrics = settings.metrics and _serve_metrics(settings.metrics, SchedulerCollector(registry, servicer))
     await server.start()
-    upkeep = [
-        asyncio.create_task(each)
-        for each in (registry.keep_checkpoints(settings.checkpoint_seconds), registry.keep_bounds())
-    ]
-    log.info("serving %d cells on %s; metrics on %s", len(registry.cells), listen, metrics or "no port")
-    on_ready(listen, metrics)
+    tasks = [asyncio.create_task(Upkeep(registry).run(settings.checkpoint_seconds))]
+    if listener:
+        tasks.append(asyncio.create_task(accept_all(listener, streams)))
+    places = f"{listen} and {settings.socket}" if listener else listen
+    log.info("serving %d cells on %s; metrics on %s", len(registry.cells), places, metrics or "no port")
+    on_ready(Addresses(listen, metrics, settings.socket))
 
     await stop.wait()
     await health_servicer.enter_graceful_shutdown()
-    # An idle stream would use up the whole grace.
-    servicer.streams.end_all()
-    await server.stop(_GRACE_SECONDS)
-    for task in upkeep:
+    for task in tasks:
         task.cancel()
+    # An idle stream would use up the whole grace.
+    await asyncio.gather(streams.end_all(), server.stop(_GRACE_SECONDS))
     await registry.checkpoint()
     log.info("stopped")
 
@@ -149,6 +165,15 @@ def _read_cells(settings: Settings) -> list[tuple[Path, Cell]]:
     return list(files.values())
 
 
+def _load_policies(settings: Settings) -> dict[str, Score]:
+    scores: dict[str, Score] = {}
+    for text in settings.policies:
+        score = load_score(text)
+        if scores.setdefault(score.__name__, score) is not score:
+            raise InputError(f"--policy {text}: another policy is also called {score.__name__!r}; rename one")
+    return scores
+
+
 def _check_free(option: str, address: Address | None) -> None:
     """Fail before the kernels compile, and with the system's reason, which gRPC does not pass on."""
     if address is None:
@@ -157,7 +182,12 @@ def _check_free(option: str, address: Address | None) -> None:
         family, _, _, _, place = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0]
         socket.create_server(place[:2], family=family).close()
     except (OSError, UnicodeError) as error:
-        raise _port_error(option, address, str(getattr(error, "strerror", error)).split(" (while")[0]) from None
+        reason = str(getattr(error, "strerror", error)).split(" (while")[0]
+        # At boot the network or its names may come up later. This exits 1, which a service manager tries again.
+        if isinstance(error, socket.gaierror) or getattr(error, "errno", None) == errno.EADDRNOTAVAIL:
+            cure = f"try again once this machine has that address, or choose another {option}"
+            raise ServiceError("UNAVAILABLE", f"cannot listen on {address}: {reason}; {cure}") from None
+        raise _port_error(option, address, reason) from None
 
 
 def _port_error(option: str, address: Address, reason: str) -> InputError:

@@ -1,6 +1,7 @@
 """The RPCs: each converts, calls and converts back. One wrapper checks the token and turns errors into statuses."""
 
 import asyncio
+import functools
 import hmac
 import time
 from collections.abc import Awaitable, Callable
@@ -8,26 +9,41 @@ from typing import Any, NoReturn
 
 import grpc
 
-from scheduler import wire
-from scheduler.errors import InputError, ReportError, ServiceError
-from scheduler.service.grpc_stream import Context, GrpcStream, metadata_of, report_of
+from scheduler import limits, wire
+from scheduler.errors import ServiceError
+from scheduler.service.answering import UNARY, Answerer
+from scheduler.service.grpc_stream import Context, GrpcStream, metadata_of
+from scheduler.service.live_cell import by_size
+from scheduler.service.reader import Reader, Schema
 from scheduler.service.registry import Registry, on_thread
+from scheduler.service.status import cell_status
 from scheduler.service.streams import Streams, status_of
 from scheduler.v1 import scheduler_pb2 as pb
+
+# Decoded, an empty message takes thirty times its bytes on the wire, so requests are counted first.
+_MOST_IN_A_CELL = {
+    "cell.channel_types": limits.CHANNEL_TYPES,
+    "cell.initial_costs": limits.CHANNEL_TYPES,
+    "cell.groups": limits.GROUPS,
+    "cell.groups.source_ids": limits.SOURCES,
+    "cell.groups.success": limits.GROUPS * limits.CHANNEL_TYPES,
+}
+_USUAL_STALEST, _MOST_STALEST = 10, 1000
 
 
 class Servicer:
     def __init__(self, registry: Registry, streams: Streams, token: str | None) -> None:
         self.streams = streams
         self.unauthenticated_calls = 0
-        self._registry = registry
+        self._registry, self._started = registry, time.monotonic()
         self._authorization = None if token is None else f"Bearer {token}".encode()
 
     def add_to(self, server: grpc.aio.Server) -> None:
         # Requests arrive as bytes, so that nothing is parsed before the token is checked, and so that a stream
         # survives a request that cannot be parsed.
         handlers: dict[str, grpc.RpcMethodHandler[Any, Any]] = {
-            "Schedule": grpc.stream_stream_rpc_method_handler(self._schedule)
+            "Schedule": grpc.stream_stream_rpc_method_handler(self._schedule),
+            "ScheduleSlot": self._unary(self._schedule_slot),
         }
         for name, method in (
             ("CreateCell", self._create_cell),
@@ -36,23 +52,22 @@ class Servicer:
             ("UpdateCell", self._update_cell),
             ("DeleteCell", self._delete_cell),
             ("GetSnapshot", self._get_snapshot),
-            ("ScheduleSlot", self._schedule_slot),
+            ("GetStatus", self._get_status),
         ):
-            handlers[name] = grpc.unary_unary_rpc_method_handler(self._guarded(method, getattr(pb, f"{name}Request")))
+            handlers[name] = self._unary(_with_messages(method, getattr(pb, f"{name}Request")))
         server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(wire.SERVICE_NAME, handlers)])
 
-    def _guarded(self, method: Callable[[Any], Awaitable[Any]], request_type: Any) -> Any:
-        async def call(request: bytes, context: Context) -> bytes:
+    def _unary(self, method: Callable[[bytes], Awaitable[bytes | None]]) -> Any:
+        async def call(request: bytes, context: Context) -> bytes | None:
             try:
                 if refusal := self._refusal(context):
                     raise refusal
                 # A client that hangs up must not stop a change between the store and the cell.
-                response = await asyncio.shield(method(request_type.FromString(request)))
-                return bytes(response.SerializeToString())
+                return await asyncio.shield(method(request))
             except Exception as error:
                 await _abort(context, status_of(error))
 
-        return call
+        return grpc.unary_unary_rpc_method_handler(call)
 
     def _refusal(self, context: Context) -> ServiceError | None:
         if self._authorization is None:
@@ -90,17 +105,25 @@ class Servicer:
         return pb.DeleteCellResponse()
 
     async def _get_snapshot(self, request: pb.GetSnapshotRequest) -> Any:
-        _, snapshot = await self._registry.find(request.name).snapshot()
-        return await self._convert(wire.snapshot_to_proto, snapshot)
+        return await self._convert(
+            lambda live: wire.snapshot_to_proto(live.snapshot()[1]), self._registry.find(request.name)
+        )
 
-    async def _schedule_slot(self, request: pb.ScheduleSlotRequest) -> pb.ScheduleSlotResponse:
-        started, live, response = time.perf_counter(), self._registry.find(request.cell), pb.ScheduleSlotResponse()
-        try:
-            wire.write_assignment(await live.decide(report_of(request), request.restart_slots), response.assignment)
-        except ReportError as error:
-            live.rejected[error.code] += 1
-            raise InputError(f"REJECTION_CODE_{error.code.name}: {error}") from None
-        live.decision_times.observe(time.perf_counter() - started)
+    async def _get_status(self, request: pb.GetStatusRequest) -> pb.GetStatusResponse:
+        response = pb.GetStatusResponse(uptime_seconds=time.monotonic() - self._started)
+        stalest = min(request.stalest or _USUAL_STALEST, _MOST_STALEST) if request.name else 0
+        cells = [self._registry.find(request.name)] if request.name else self._registry.cells.values()
+        for live in sorted(cells, key=lambda live: live.name):
+            status = await self._convert(functools.partial(cell_status, stalest=stalest), live)
+            if stream := self.streams.holders.get(live.name):
+                status.transport, status.peer = stream.transport, stream.peer
+            response.cells.append(status)
+        return response
+
+    async def _schedule_slot(self, request: bytes) -> bytes | None:
+        answerer = Answerer(UNARY)
+        live = self._registry.find((await by_size(answerer.open, request)).cell)
+        response = await live.answer(answerer, request)
         asyncio.get_running_loop().call_soon(live.after_slot)
         return response
 
@@ -112,6 +135,19 @@ class Servicer:
             reason = await self.streams.serve(stream)
         if reason:
             await _abort(context, reason)
+
+
+def _with_messages(method: Callable[[Any], Awaitable[Any]], request_type: Any) -> Callable[[bytes], Awaitable[bytes]]:
+    schema = Schema(request_type.DESCRIPTOR, _MOST_IN_A_CELL)
+
+    def decode(request: bytes) -> Any:
+        Reader(schema).check(request)
+        return request_type.FromString(request)
+
+    async def call(request: bytes) -> bytes:
+        return bytes((await method(await by_size(decode, request))).SerializeToString())
+
+    return call
 
 
 async def _abort(context: Context, reason: ServiceError) -> NoReturn:

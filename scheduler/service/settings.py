@@ -11,10 +11,12 @@ from scheduler.connection import Address
 class Settings:
     cell_files: Sequence[Path]
     listen: Address
+    socket: Path | None
     metrics: Address | None
     state_dir: Path | None
     checkpoint_seconds: float
     table_dir: Path | None
+    policies: Sequence[str]
     tls_cert: Path | None
     tls_key: Path | None
     tls_client_ca: Path | None

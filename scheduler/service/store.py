@@ -2,6 +2,9 @@
 
 A definition is the wire's Cell message and a snapshot an .npz archive, each beside its CRC-32, because SQLite does not
 notice a flipped bit inside a value.
+
+Version 2 has the tables of version 1, but its cells can hold what a server of version 1 would drop or refuse: a
+`slot_duration`, and an own policy. So a store is read as it is, and takes the new version with the first write.
 """
 
 import contextlib
@@ -23,7 +26,7 @@ from scheduler.messages import Snapshot
 from scheduler.v1 import scheduler_pb2 as pb
 
 FILE_NAME = "cells.sqlite"
-SCHEMA_VERSION = 1
+SCHEMA_VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"SWIM")
 _SCHEMA = f"""
     PRAGMA application_id = {_APPLICATION_ID};
@@ -132,6 +135,7 @@ class Store:
         try:
             self._database.execute("BEGIN")
             with self._database:
+                self._database.execute(f"PRAGMA user_version = {SCHEMA_VERSION}")
                 yield
         except sqlite3.Error as error:
             raise ServiceError("RESOURCE_EXHAUSTED", f"the state folder cannot be written: {error}") from None

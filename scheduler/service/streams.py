@@ -11,7 +11,8 @@ import logging
 from google.protobuf.message import DecodeError
 
 from scheduler.errors import InputError, LimitError, ServiceError
-from scheduler.service.live_cell import LiveCell
+from scheduler.service.answering import STREAM, Answerer, Opening
+from scheduler.service.live_cell import LiveCell, by_size
 from scheduler.service.registry import Registry
 from scheduler.v1 import scheduler_pb2 as pb
 
@@ -51,6 +52,7 @@ class Stream(abc.ABC):
 
     def __init__(self, peer: str) -> None:
         self.peer = peer
+        self.answerer = Answerer(STREAM)
         self.cell: str | None = None
         self.gateway_id = 0
         # The reason, or None if the gateway hung up.
@@ -61,6 +63,7 @@ class Stream(abc.ABC):
 
     def end(self, reason: ServiceError | None) -> None:
         if not self.ended.done():
+            self.answerer.stop()
             self.ended.set_result(reason)
 
     @abc.abstractmethod
@@ -71,18 +74,22 @@ class Stream(abc.ABC):
     async def write(self, response: bytes) -> None: ...
 
     @abc.abstractmethod
-    async def answer_all(self, live: LiveCell, request: bytes | None, restart_slots: bool) -> None:
+    async def answer_all(self, live: LiveCell, request: bytes | None) -> None:
         """Answer `request`, if there is one, and all that follow, until the stream ends."""
 
     @abc.abstractmethod
     async def say_why(self, reason: ServiceError, answering: asyncio.Task[None] | None) -> None:
         """Send the last response. `answering` is the task that called the other methods, which may still run."""
 
+    @abc.abstractmethod
+    def close(self) -> None: ...
+
 
 class Streams:
     def __init__(self, registry: Registry, limit: int) -> None:
         self.holders: dict[str, Stream] = {}
         self._all: set[Stream] = set()
+        self._tasks: set[asyncio.Task[ServiceError | None]] = set()
         self._registry, self._limit = registry, limit
         self._closing: ServiceError | None = None
 
@@ -104,6 +111,12 @@ class Streams:
         finally:
             if answering:
                 answering.cancel()
+            stream.close()
+
+    def start(self, stream: Stream) -> None:
+        """Serve a stream that has no task yet."""
+        self._tasks.add(task := asyncio.create_task(self.serve(stream)))
+        task.add_done_callback(self._tasks.discard)
 
     def refuse_if_taken(self, name: str, gateway_id: int) -> None:
         holder = self.holders.get(name)
@@ -114,10 +127,12 @@ class Streams:
         if name in self.holders:
             self.holders[name].end(ServiceError("NOT_FOUND", f"cell {name!r} was deleted"))
 
-    def end_all(self) -> None:
+    async def end_all(self) -> None:
         self._closing = ServiceError("UNAVAILABLE", "the scheduler is shutting down")
         for stream in self._all:
             stream.end(self._closing)
+        if self._tasks:
+            await asyncio.wait(self._tasks)
 
     async def _hold(self, stream: Stream) -> ServiceError | None:
         self._all.add(stream)
@@ -128,6 +143,7 @@ class Streams:
             self._all.remove(stream)
             if stream.cell is not None and self.holders.get(stream.cell) is stream:
                 del self.holders[stream.cell]
+            _log_end(stream)
 
     async def _answer(self, stream: Stream) -> None:
         silent = ServiceError("INVALID_ARGUMENT", f"the stream named no cell within {_FIRST_REQUEST_SECONDS:g} s")
@@ -135,29 +151,42 @@ class Streams:
         try:
             first = await stream.read()
             patience.cancel()
-            if first is not None and not stream.ended.done():
-                request = pb.ScheduleRequest.FromString(first)
-                live = self._open(stream, request)
-                if not request.HasField("report"):
+            if first is not None:
+                opening = await by_size(stream.answerer.open, first)
+                if stream.ended.done():
+                    return
+                live = self._open(stream, opening)
+                if not opening.has_report:
                     first = None
                     await stream.write(_OPENED)
-                await stream.answer_all(live, first, request.restart_slots)
+                await stream.answer_all(live, first)
             stream.end(None)
         except Exception as error:
             stream.end(status_of(error))
         finally:
             patience.cancel()
 
-    def _open(self, stream: Stream, request: pb.ScheduleRequest) -> LiveCell:
-        name = request.cell
+    def _open(self, stream: Stream, opening: Opening) -> LiveCell:
+        name = opening.cell
         if not name:
             raise InputError("the first request of a stream must name its cell")
         live = self._registry.find(name)
-        if request.resumes:
-            self.refuse_if_taken(name, request.gateway_id)
+        if opening.resumes:
+            self.refuse_if_taken(name, opening.gateway_id)
         if holder := self.holders.get(name):
-            status = "CANCELLED" if holder.belongs_to(request.gateway_id) else "ABORTED"
+            status = "CANCELLED" if holder.belongs_to(opening.gateway_id) else "ABORTED"
             holder.end(ServiceError(status, f"a newer stream took over cell {name!r}"))
-        stream.cell, stream.gateway_id = name, request.gateway_id
+        stream.cell, stream.gateway_id = name, opening.gateway_id
         self.holders[name] = stream
+        log.info("cell %r has a new stream, over %s from %s", name, stream.transport, stream.peer)
         return live
+
+
+def _log_end(stream: Stream) -> None:
+    reason = stream.ended.result()
+    why = f"{reason.status}: {reason}" if reason else "the gateway hung up, or its connection was lost"
+    if stream.cell is not None:
+        slot = "no report" if stream.answerer.slot is None else f"slot {stream.answerer.slot}"
+        log.info("cell %r lost its stream from %s, after %s: %s", stream.cell, stream.peer, slot, why)
+    elif reason:
+        log.warning("a stream over %s from %s was refused with %s", stream.transport, stream.peer, why)

@@ -3,7 +3,8 @@
 from scheduler.cell import POLICY_NAMES, Cell, ChannelType, Group
 from scheduler.engine.core import Core
 from scheduler.messages import Report
-from scheduler.service.codec import Codec
+from scheduler.service.answering import STREAM, Answerer, SharedCell
+from scheduler.service.native import Mutex
 
 
 def warm_up() -> None:
@@ -14,6 +15,7 @@ def warm_up() -> None:
         core.decide(Report(slot))
         core.finish_refresh(core.begin_refresh()())
         core.finish_change(core.begin_change(cell.replace(policy=policy), keep_sources=True)())
-    core.begin_bound()()
+    core.demand().bound()
     core.summary()
-    Codec()
+    SharedCell(core, Mutex())
+    Answerer(STREAM).open(b"")

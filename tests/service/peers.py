@@ -2,8 +2,10 @@
 
 import contextlib
 import queue
+import socket
 
 import grpc
+import pytest
 
 from scheduler import wire
 from scheduler.v1 import scheduler_pb2 as pb
@@ -19,6 +21,13 @@ class Peer:
     def ask(self, request=None, **fields):
         self.send(request, **fields)
         return self.receive()
+
+    def decide(self, report):
+        request = pb.ScheduleRequest()
+        wire.write_report(report, request.report)
+        response = self.ask(request.SerializeToString())
+        assert response.HasField("assignment"), response
+        return wire.assignment_from_proto(response.assignment)
 
     def open(self, cell, **fields):
         assert self.ask(cell=cell, **fields).HasField("opened")
@@ -49,3 +58,26 @@ class GrpcPeer(Peer):
     def close(self):
         self.half_close()
         self._channel.close()
+
+
+class SocketPeer(Peer):
+    def __init__(self, server):
+        self.socket = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+        self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 2**22)
+        self.socket.connect(server.socket)
+        self.socket.settimeout(PATIENCE)
+        self._send, self.close, self._packet = self.socket.send, self.socket.close, bytearray(2**21)
+
+    def receive(self):
+        length = self.socket.recv_into(self._packet)
+        return pb.ScheduleResponse.FromString(bytes(self._packet[:length])) if length else None
+
+    def half_close(self):
+        self.socket.shutdown(socket.SHUT_WR)
+
+
+@pytest.fixture(params=[GrpcPeer, SocketPeer])
+def connect(request):
+    """Makes peers on each transport in turn, which end with the test."""
+    with contextlib.ExitStack() as stack:
+        yield lambda server, kind=request.param: stack.enter_context(contextlib.closing(kind(server)))

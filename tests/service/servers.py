@@ -7,6 +7,7 @@ import os
 import signal
 import socket
 import sys
+import tempfile
 import threading
 import time
 import urllib.request
@@ -16,7 +17,7 @@ from scheduler import Client
 PATIENCE = 60.0
 # A first start on a machine compiles the kernels.
 _START_SECONDS = 600.0
-_LIFE_SECONDS = 1800
+_LIFE_SECONDS = 1800 + int(float(os.environ.get("SWIM_TEST_SOAK_SECONDS", "0")))
 
 _PROCESSES = multiprocessing.get_context("forkserver")
 _PROCESSES.set_forkserver_preload(["tests.service.preloaded"])
@@ -62,6 +63,9 @@ class Server:
     def __init__(self, *options, environment=None, afresh=False):
         inherited = {key: value for key, value in os.environ.items() if not key.startswith("SWIM_")}
         settings = {"SWIM_LISTEN": "127.0.0.1:0", "SWIM_METRICS": "127.0.0.1:0", "SWIM_JSON": "1"}
+        # The path of a socket may have only about 100 bytes, which a test's own folder can exceed.
+        self._folder = tempfile.TemporaryDirectory()
+        settings["SWIM_SOCKET"] = f"{self._folder.name}/slots"
         settings |= {key: str(value) for key, value in (environment or {}).items()}
         (self._output, output), (self._log, log) = _PROCESSES.Pipe(duplex=False), _PROCESSES.Pipe(duplex=False)
         arguments = ["serve", *map(str, options)], inherited | settings, output, log, afresh
@@ -79,6 +83,7 @@ class Server:
         assert line, f"exit {self.exit_code()}: {self.log}"
         addresses = json.loads(line)
         self.address, self.metrics_address = addresses["listen"], addresses["metrics"]
+        self.socket = addresses["socket"]
         return self
 
     def client(self, **options):
@@ -117,6 +122,7 @@ class Server:
         if self._process.is_alive():
             self._process.kill()
         self.exit_code()
+        self._folder.cleanup()
 
     def _read_log(self):
         with self._log, open(self._log.fileno(), errors="replace", closefd=False) as lines:

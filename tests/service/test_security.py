@@ -24,6 +24,7 @@ CALLS = {
     "UpdateCell": lambda client: client.update_cell(CELL.replace(policy="max-age")),
     "DeleteCell": lambda client: client.delete_cell(CELL.name),
     "GetSnapshot": lambda client: client.snapshot(CELL.name),
+    "GetStatus": lambda client: client._call("GetStatus", "", pb.GetStatusRequest()),
     "Schedule": lambda client: client.stream(CELL.name),
     "ScheduleSlot": lambda client: client.decide(CELL.name, Report(2**60)),
 }
@@ -121,7 +122,7 @@ def test_no_secret_reaches_a_log(start, ours, right, wrong_token, caplog):
     assert server.metric("swim_unauthenticated_calls_total") >= 1
     metrics = server.metrics()
     assert server.stop() == 0
-    assert "created cell" in server.log
+    assert "was created" in server.log
     for secret in (TOKEN, WRONG_TOKEN, ours.server_key.read_text().splitlines()[1]):
         assert secret not in server.log + caplog.text + metrics
 

@@ -81,3 +81,18 @@ def test_the_server_imports_where_no_cache_folder_is_writable(tmp_path):
     command = [sys.executable, "-c", "import scheduler.service.server"]
     result = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=PATIENCE)
     assert result.returncode == 0, result.stderr
+
+
+def test_an_address_that_is_not_up_yet_exits_with_a_status_that_is_retried(start):
+    # This block of addresses is kept for documentation, so no machine has it. Binding sends nothing.
+    server = start("--listen", "192.0.2.1:50051", "--allow-plaintext")
+    assert server.exit_code() == 1
+    assert "try again once this machine has that address" in server.log
+
+
+def test_sigterm_during_the_start_exits_at_once_and_cleanly(start, tmp_path):
+    (policy := tmp_path / "slow.py").write_text(f"import time; open({str(tmp_path / 'began')!r}, 'w'); time.sleep(600)")
+    server = start("--policy", f"{policy}:score")
+    wait_for((tmp_path / "began").exists)
+    # The default action would show as -15, and PID 1 does not have it.
+    assert server.stop() == 0

@@ -28,9 +28,9 @@ def types(number, count=1):
 
 
 OVERSIZED = {
-    "channel types": lambda: {"channel_types": types(limits.CHANNEL_TYPES + 1)},
+    "channel_types": lambda: {"channel_types": types(limits.CHANNEL_TYPES + 1)},
     "groups": lambda: {"groups": [{}] * (limits.GROUPS + 1)},
-    "sources": lambda: {"groups": [{"name": "g", "source_ids": range(limits.SOURCES + 1)}]},
+    "source_ids": lambda: {"groups": [{"name": "g", "source_ids": range(limits.SOURCES + 1)}]},
     "channel instances": lambda: {"channel_types": types(1, 2**32 - 1)},
     "grants in flight": lambda: {"channel_types": types(1, 1000), "grant_expiry_slots": 2**20},
     "index table": lambda: {
@@ -52,6 +52,40 @@ def test_a_cell_past_a_limit_is_refused_before_its_memory_is_taken(start, what):
     assert peak_memory(server) - before < 100 * MIB
     assert caught.value.code() == grpc.StatusCode.RESOURCE_EXHAUSTED
     assert re.search(f"{what}.*the limit of", caught.value.details())
+
+
+def filled(tags, unit):
+    """A request of the largest size: `unit` over and over, inside fields with these tags."""
+    content = unit * ((limits.MESSAGE_BYTES - 100) // len(unit))
+    for tag in reversed(tags):
+        content = (
+            bytes([tag, *(len(content) >> shift & 0x7F | 0x80 for shift in (0, 7, 14)), len(content) >> 21]) + content
+        )
+    return content
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rpc", "tags", "unit"),
+    [
+        ("CreateCell", [0x0A], b"\x1a\x00"),
+        ("CreateCell", [0x0A, 0x1A, 0x12], b"\x01"),
+        ("CreateCell", [0x0A], b"\x0a\x01a"),
+        ("ScheduleSlot", [0x1A], b"\x72\x00"),
+        ("ScheduleSlot", [0x1A, 0x5A], b"\x01"),
+        ("ScheduleSlot", [0x1A], b"".join(bytes([tag, 100]) + b"\x01" * 100 for tag in range(0x12, 0x3B, 8))),
+    ],
+    ids=["groups", "source ids", "names", "substitutions", "one list", "six lists"],
+)
+def test_the_largest_request_takes_a_bounded_multiple_of_its_size(start, rpc, tags, unit):
+    server = start().ready()
+    with server.client() as client, plain_channel(server) as channel:
+        client.create_cell(small_cell("a"))
+        before = peak_memory(server)
+        with pytest.raises(grpc.RpcError, match=r"RESOURCE_EXHAUSTED|INVALID_ARGUMENT"):
+            call(channel, rpc, (b"\x0a\x01a" if rpc == "ScheduleSlot" else b"") + filled(tags, unit))
+    print(f"\n{(peak_memory(server) - before) / MIB:.0f} MiB")
+    assert peak_memory(server) - before < 6 * limits.MESSAGE_BYTES
 
 
 def test_a_cell_with_very_many_faults_is_refused_at_its_first(start):

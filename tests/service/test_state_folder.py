@@ -1,10 +1,14 @@
+import contextlib
+import re
 import resource
+import shlex
 import shutil
+import sqlite3
 from pathlib import Path
 
 import pytest
 
-from scheduler import Report
+from scheduler import Report, cli
 from scheduler.service.store import FILE_NAME
 from tests.service.cells import Radio, ages_of, as_lists, learning_cell, members_of, small_cell
 from tests.service.servers import wait_for
@@ -126,6 +130,36 @@ def test_a_cell_file_overrules_the_store_only_once_it_is_edited(start, tmp_path)
     assert seen == [(1, "swim", False), (1, "max-age", True), (2, "swim", False)]
 
 
+def test_a_renamed_channel_beside_a_store_is_refused_with_a_cure_that_works(start, tmp_path):
+    (file := tmp_path / "cell.toml").write_text(CELL_FILE.format(count=1))
+    assert start(file, "--state-dir", tmp_path).ready().stop() == 0
+    file.write_text(CELL_FILE.format(count=1).replace("only", "renamed"))
+    refusing = start(file, "--state-dir", tmp_path)
+    assert refusing.exit_code() == 2
+    (command,) = re.findall("start without this file, run `swim-scheduler (.+)`", refusing.log)
+
+    server = start("--state-dir", tmp_path).ready()
+    cli.app([*shlex.split(command), "--target", server.address], standalone_mode=False)
+    assert server.stop() == 0
+    with start(file, "--state-dir", tmp_path).ready().client() as client:
+        assert client.get_cell("filed").channel_types[0].name == "renamed"
+
+
+def test_a_server_opens_a_store_that_has_outgrown_its_limits(start, tmp_path):
+    options = "--state-dir", tmp_path, "--max-table-mib", 1
+    server = start(*options).ready()
+    with server.client() as client:
+        client.create_cell(learning_cell("a"))
+        client.create_cell(small_cell("b"))
+        client.decide("a", Report(0, joined_source_ids=range(100, 10_100), joined_groups=[0] * 10_000))
+    assert server.stop() == 0
+    with start(*options, "--max-cells", 1).ready().client() as client:
+        assert len(client.snapshot("a").ages) == 10_007
+        client.update_cell(small_cell("b", policy="max-age"))
+        with refused("RESOURCE_EXHAUSTED", "--max-table-mib"):
+            client.update_cell(learning_cell("b"))
+
+
 def test_two_files_for_one_cell_are_refused(start, tmp_path):
     for name in ("a.toml", "b.toml"):
         (tmp_path / name).write_text(CELL_FILE.format(count=1))
@@ -134,14 +168,26 @@ def test_two_files_for_one_cell_are_refused(start, tmp_path):
     assert "also in" in server.log
 
 
-def test_a_state_folder_of_version_1_opens(start, tmp_path):
+def version_of(folder):
+    with contextlib.closing(sqlite3.connect(folder / FILE_NAME)) as database:
+        return database.execute("PRAGMA user_version").fetchone()[0]
+
+
+def test_a_state_folder_of_version_1_opens_and_becomes_version_2_with_its_first_change(start, tmp_path):
     # Users have folders like this one, so it must never be made anew.
     folder = shutil.copytree(Path(__file__).parent / "fixtures" / "state-v1", tmp_path / "state")
-    with start("--state-dir", folder).ready().client() as client:
-        assert client.list_cells() == ["known", "learning"]
-        assert client.get_cell("known") == small_cell("known")
-        snapshot = client.snapshot("learning")
-        assert ages_of(snapshot)[77] == 40
-        assert snapshot.estimates[1, 0] == pytest.approx(0.5, abs=0.1)
-        assert snapshot.trials[1, 0] > 100
-        assert len(client.decide("learning", Report(0))) == 3
+    for version, duration in ((1, None), (2, 0.001), (2, None)):
+        server = start("--state-dir", folder).ready()
+        with server.client() as client:
+            assert client.list_cells() == ["known", "learning"]
+            snapshot = client.snapshot("learning")
+            assert ages_of(snapshot)[77] == 40
+            assert snapshot.estimates[1, 0] == pytest.approx(0.5, abs=0.1)
+            assert snapshot.trials[1, 0] > 100
+            if duration:
+                client.update_cell(small_cell("known", slot_duration=duration))
+            assert client.get_cell("known") == small_cell("known", slot_duration=None if version == 1 else 0.001)
+            if version == 2 and not duration:
+                assert len(client.decide("learning", Report(0))) == 3
+        assert server.stop() == 0
+        assert version_of(folder) == version

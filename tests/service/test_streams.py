@@ -5,18 +5,12 @@ import contextlib
 import grpc
 import pytest
 
-from scheduler import wire
+from scheduler import Engine, wire
 from scheduler.v1 import scheduler_pb2 as pb
 from scheduler.v1.scheduler_pb2_grpc import SchedulerServiceStub
-from tests.service.cells import small_cell
+from tests.service.cells import Radio, small_cell, wide_cell
 from tests.service.peers import GrpcPeer
 from tests.service.servers import wait_for
-
-
-@pytest.fixture(params=[GrpcPeer])
-def connect(request):
-    with contextlib.ExitStack() as stack:
-        yield lambda server: stack.enter_context(contextlib.closing(request.param(server)))
 
 
 @pytest.mark.parametrize(
@@ -115,3 +109,42 @@ def test_a_grpc_stream_that_did_not_ask_gets_only_the_status(server):
     with contextlib.closing(GrpcPeer(server, metadata=())) as peer:
         assert peer.ask(cell="nowhere") is None
         assert peer.call.code() == grpc.StatusCode.NOT_FOUND
+
+
+@pytest.mark.parametrize("shape", [(12, 2), (6000, 8)])
+def test_a_stream_decides_as_the_engine_does_while_its_cell_grows_and_changes(server, client, connect, shape):
+    def play(decide, update):
+        radio = Radio(cell)
+        grants = radio.play(decide, 15)
+        grants.append(list(radio.step(decide, joined_source_ids=range(10**6, 10**6 + 5000), joined_groups=[1] * 5000)))
+        grants += radio.play(decide, 14)
+        update(cell.replace(policy="max-weight"), keep_sources=True)
+        return grants + radio.play(decide, 15)
+
+    client.create_cell(cell := wide_cell(*shape))
+    engine = Engine(cell)
+    assert play(connect(server).open(cell.name).decide, client.update_cell) == play(engine.decide, engine.update)
+
+
+def test_tables_are_refreshed_in_the_background(server, client, connect):
+    client.create_cell(cell := small_cell(wait_for_refresh=False, initial_costs=[500, 500]))
+    peer, radio = connect(server).open(cell.name), Radio(cell)
+    # The costs close a fifth of the distance in each epoch, so this takes a dozen.
+    wait_for(lambda: radio.play(peer.decide, 10) and client.snapshot(cell.name).dual_costs.max() < 60)
+
+
+def test_whatever_is_no_report_is_rejected_and_the_stream_lives(server, connect, cell):
+    peer = connect(server)
+    assert peer.ask(cell=cell.name, report={"slot": 5}).assignment.slot == 5
+    for request, slot, code in (
+        ({"request": b"\xff\xff"}, 0, pb.REJECTION_CODE_MALFORMED),
+        ({"request": b""}, 0, pb.REJECTION_CODE_MALFORMED),
+        ({"report": {"slot": 4}}, 4, pb.REJECTION_CODE_STALE_SLOT),
+        ({"report": {"slot": 6, "quality_source_ids": [1], "quality": [1]}}, 6, pb.REJECTION_CODE_MALFORMED),
+        ({"report": {"slot": 7, "substitutions": [{}] * 5000}}, 7, pb.REJECTION_CODE_LIMIT),
+    ):
+        rejection = peer.ask(**request).rejection
+        assert (rejection.slot, rejection.code) == (slot, code)
+    assert peer.ask(report={"slot": 6, "left_source_ids": [99] * 100_000}).assignment.slot == 6
+    assert server.metric("swim_rejected_reports_total", cell=cell.name) == 5
+    assert server.metric("swim_decision_seconds_count", cell=cell.name) == 2

@@ -1,0 +1,63 @@
+"""The slot socket's file: who may connect to it, and when it may be replaced."""
+
+import contextlib
+import errno
+import fcntl
+import os
+import socket
+import stat
+from collections.abc import Iterator
+from pathlib import Path
+
+from scheduler.errors import InputError
+
+
+@contextlib.contextmanager
+def listening_at(path: Path) -> Iterator[socket.socket]:
+    """A socket that only this user and its group may connect to. Its file goes with it."""
+    with contextlib.ExitStack() as stack:
+        try:
+            listener = stack.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET))
+            with _alone_in(path.parent):
+                _remove_if_stale(path)
+                listener.bind(os.fspath(path))
+                # Nobody can connect before `listen`.
+                path.chmod(0o660)
+                listener.listen(socket.SOMAXCONN)
+                ours = path.lstat()
+        except OSError as error:
+            raise InputError(f"cannot listen on {path}: {error.strerror or error}; choose another --socket") from None
+        listener.setblocking(False)
+        try:
+            yield listener
+        finally:
+            with contextlib.suppress(OSError):
+                if os.path.samestat(ours, path.lstat()):
+                    path.unlink()
+
+
+@contextlib.contextmanager
+def _alone_in(folder: Path) -> Iterator[None]:
+    """Or else two servers that start at once could both find a file stale, and one remove the other's new one."""
+    descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def _remove_if_stale(path: Path) -> None:
+    if not os.path.lexists(path):
+        return
+    if not stat.S_ISSOCK(path.lstat().st_mode):
+        raise OSError("it exists and is not a socket")
+    with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as probe:
+        # A frozen server's queue of connections may be full.
+        probe.setblocking(False)
+        result = probe.connect_ex(os.fspath(path))
+    if result == errno.EACCES:
+        raise OSError("it is another user's")
+    if result != errno.ECONNREFUSED:
+        raise OSError("another server listens there")
+    path.unlink()

@@ -1,0 +1,54 @@
+"""Where a cell's work runs, and when there is none to do."""
+
+import asyncio
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
+
+import pytest
+
+from scheduler import Report
+from scheduler.engine.core import Core
+from scheduler.engine.planning import Demand
+from scheduler.service.answering import STREAM, Answerer
+from scheduler.service.live_cell import LiveCell
+from scheduler.v1 import scheduler_pb2 as pb
+from tests.service.cells import Radio, small_cell, wide_cell
+
+
+@pytest.mark.parametrize(
+    ("cell", "report", "on_the_loop"),
+    [
+        (small_cell(), {}, True),
+        (small_cell(), {"joined_source_ids": range(100, 5000), "joined_groups": [0] * 4900}, False),
+        (small_cell(), {"left_source_ids": range(100, 100_000)}, False),
+        (wide_cell(6000, 8), {}, False),
+    ],
+)
+def test_only_a_small_report_for_a_small_cell_is_applied_on_the_event_loop(cell, report, on_the_loop):
+    threads, response = [], Answerer.response
+
+    async def answer():
+        live = LiveCell(Core(cell), ThreadPoolExecutor(1), asyncio.get_running_loop())
+        return await live.answer(Answerer(STREAM), pb.ScheduleRequest(report=report).SerializeToString())
+
+    with mock.patch.object(Answerer, "response", lambda self: threads.append(threading.get_ident()) or response(self)):
+        assert pb.ScheduleResponse.FromString(asyncio.run(answer())).assignment.source_ids
+    assert (threads == [threading.get_ident()]) == on_the_loop
+
+
+def test_the_bound_is_solved_again_only_after_a_change():
+    live = LiveCell(Core(cell := small_cell()), None, None)
+
+    def decide(report):
+        with live.turn() as core:
+            return core.decide(report)
+
+    before = live.record().bound
+    with mock.patch.object(Demand, "bound", autospec=True, side_effect=Demand.bound) as solve:
+        Radio(cell).play(decide, 50)
+        live.update_bound()
+        assert not solve.called
+        decide(Report(50, left_source_ids=[1]))
+        live.update_bound()
+    assert live.record().bound < before
