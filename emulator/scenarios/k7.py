@@ -4,6 +4,7 @@ import contextlib
 import functools
 import gzip
 import io
+import logging
 import math
 import os
 import re
@@ -20,6 +21,8 @@ from scheduler.cell import check_limit, suggestion
 from scheduler.errors import InputError, LimitError
 from scheduler.files import text
 from scheduler.files.text import FilePath, quote
+
+_log = logging.getLogger(__name__)
 
 # The channel of a row that names none, or several.
 NO_CHANNEL = -1
@@ -82,7 +85,10 @@ def read_k7(path: FilePath) -> K7:
         *above, heading = _up_to_header(lines)
         nodes: dict[int, int] = {}
         channels: dict[int, int] = {}
-        rows = np.fromiter(_rows(lines, heading, len(above) + 1, nodes, channels), ROW)
+        unread: list[str] = []
+        rows = np.fromiter(_rows(lines, heading, len(above) + 1, nodes, channels, unread), ROW)
+    if unread:
+        _log.warning("%s: a mean_rssi such as %s is not a number, and counts as not measured", path, quote(unread[0]))
     # Spreadsheets mangle the JSON line, so it is searched and not parsed.
     head = "".join(above).lower()
     declared = re.search(r'channels"*\s*:\s*\[([^\]]*)\]', head)
@@ -147,21 +153,29 @@ def _positions(header: list[str]) -> list[int]:
 
 
 def _rows(
-    lines: Iterator[str], heading: str, header_line: int, nodes: dict[int, int], channels: dict[int, int]
+    lines: Iterator[str],
+    heading: str,
+    header_line: int,
+    nodes: dict[int, int],
+    channels: dict[int, int],
+    unread: list[str],
 ) -> Iterator[tuple[int, int, int, int, float, float, int]]:
-    """Each row that has a source and a receiver, as a ROW. Fills `nodes` and `channels` with their positions."""
+    """Each row that has a source and a receiver, as a ROW.
+
+    Fills `nodes` and `channels` with their positions, and `unread` with an RSSI that could not be read.
+    """
     delimiter = text.detect_delimiter(heading)
     header = next((cells for _, cells in text.read_rows([heading], delimiter, header_line)), [])
     with text.at(f"line {header_line}"):
         time_at, source_at, receiver_at, channel_at, ratio_at = _positions(header)
-    names = [name.lower() for name in header]
+    names = [re.sub(r"[ -]", "_", name.lower()) for name in header]
     rssi_at, count_at = (names.index(name) if name in names else None for name in ("mean_rssi", "tx_count"))
     node = functools.partial(_position, nodes, "nodes", limits.GROUPS, _parse_id)
     channel = functools.partial(_position, channels, "channels", limits.INSTANCES, _parse_channel)
     # Cells repeat so much that remembering the last few thousand of a column saves most of the parsing.
     parsers: list[Callable[[str], float | None]] = [_parse_time, node, node, channel, _parse_ratio]
     time_of, source_of, receiver_of, channel_of, ratio_of = map(_cell_reader, _COLUMNS, parsers)
-    rssi_of = _cell_reader("mean_rssi", _parse_rssi)
+    rssi_of = _cell_reader("mean_rssi", functools.partial(_parse_rssi, unread))
     any_row = any_link = False
     # Joined traces repeat the JSON line, whose quotation marks are not those of a table.
     table = ("" if line.startswith(("#", "{")) else line for line in lines)
@@ -256,9 +270,10 @@ def _parse_ratio(cell: str) -> float:
     return 1.0 if 1 < text.parse_number(cell) <= 1.1 else text.parse_probability(cell)
 
 
-def _parse_rssi(cell: str) -> float | None:
-    """A trace is of use without it, so what cannot be read counts as not measured."""
+def _parse_rssi(unread: list[str], cell: str) -> float | None:
+    """A trace is of use without it, so what cannot be read is no error."""
     with contextlib.suppress(InputError):
-        value = text.parse_number(cell.lower().removesuffix("dbm").strip().replace("−", "-"))
-        return value if abs(value) < 1000 else None
+        if abs(value := text.parse_number(cell.lower().removesuffix("dbm").strip())) < 1000:
+            return value
+    unread[:] = unread or [cell]
     return None

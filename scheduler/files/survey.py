@@ -8,6 +8,7 @@ import io
 import itertools
 import logging
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -108,10 +109,13 @@ def _by_link(
     links: dict[str, dict[str, _Source]] = {}
     seen: dict[str, None] = {}
     for line, cells in rows:
-        row, channel = _source(line, cells, header, columns), cells[columns.channel_names]
+        # Rows are matched by their names, which one file may spell with either kind of accent, or as 11 and 11.0.
+        cells = [unicodedata.normalize("NFC", cell) for cell in cells]
+        row = _source(line, cells, header, columns)
+        channel = re.sub(r"^([0-9]+)[.,]0$", r"\1", cells[columns.channel_names])
         with at(f"line {line}"):
-            if not channel:
-                raise InputError("names no channel; complete the row, or remove it")
+            if not (channel and row.name):
+                raise InputError(f"names no {'source' if channel else 'channel'}; complete the row, or remove it")
             earlier = links.setdefault(row.name, {}).setdefault(channel, row)
             if earlier is not row:
                 raise InputError(

@@ -35,6 +35,8 @@ _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}|[^\x00-\x7fÀ-ÿŒœŠšŽž€°µ�
 _DELIMITERS = "\t;|,"
 _SEP_LINE = re.compile(r'\s*"?sep=(.)"?[\s,;]*$', re.IGNORECASE | re.MULTILINE)
 _NUMBER = re.compile(r"([+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+))(?:[eE]([+-]?[0-9]{1,3}))?\s*(%?)")
+# Full-width digits and signs, as East Asian keyboards type them, and the typographic minus.
+_PLAIN = {code + 0xFEE0: code for code in b"0123456789.,%+-"} | {ord("−"): ord("-")}
 
 
 @contextmanager
@@ -198,7 +200,7 @@ def check_width(cells: list[str], header: list[str], header_line: int) -> None:
 
 def parse_number(text: str) -> float:
     """A cell such as 0.85, 0,85, 85% or 8.5e-1."""
-    found = _NUMBER.fullmatch(text)
+    found = _NUMBER.fullmatch(text.translate(_PLAIN))
     if not found:
         raise InputError(f"{quote(text)} is not a number; write one such as 0.85")
     digits, exponent, percent = found.groups()

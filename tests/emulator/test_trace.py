@@ -77,8 +77,10 @@ def test_a_change_of_the_rssi_alone_is_listed(read):
     assert (trace["change_at"], trace["change_success"], trace["change_rssi"]) == ([1], [1], [-80])
 
 
-def test_a_trace_without_rssi_still_gives_its_ratios(read):
-    trace = read(CLEAN.replace("-70.5", "None"))
+@pytest.mark.parametrize("rssi", ["None", "(70.5)"])
+def test_a_trace_without_rssi_still_gives_its_ratios(read, caplog, rssi):
+    trace = read(CLEAN.replace("-70.5", rssi))
+    assert ("'(70.5)' is not a number" in caplog.text) == (rssi != "None")
     assert (trace["average"], trace["first_rssi"]) == (read(CLEAN)["average"], [[None, None]] * 2)
 
 
@@ -134,6 +136,7 @@ VARIANTS = {
     "fractional seconds": CLEAN.replace(" 16", "T16").replace("0,1,", "0.0,1,"),
     "zones": CLEAN.replace(" 16:01:40", "T17:01:40+01:00").replace(" 16:00:50", "T16:00:50Z"),
     "float channels": CLEAN.replace(",11,", ",11.0,"),
+    "headings as words": CLEAN.replace("mean_rssi", "Mean RSSI"),
     "no count": CLEAN.replace(",100", ","),
     "rssi with its unit": CLEAN.replace("-70.5", "−70.5 dBm"),
     "month by name": CLEAN.replace("2018-01-11", "11 Jan 2018"),

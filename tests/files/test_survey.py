@@ -36,7 +36,9 @@ def load(tmp_path):
         "weight,low,Node ID,high\n1,0.9,pump,0.75\n2.5,0.5,café,0\n",
         ",source,low,high,weight\n0,pump,0.9,0.75,1\n1,café,0.5,0,2.5\n",
         "source,low,high,weight,Remarks\npump,0.9,0.75,,checked\ncafé,0.5,0,2.5\n",
+        CLEAN.replace("0.9", "\uff10\uff0e\uff19"),
         BY_LINK,
+        BY_LINK.replace("café,high", "cafe\u0301,high"),
         BY_LINK.replace(",", ";").replace(".", ",").replace("channel;pdr", "Channel ID;Success rate"),
         "date,channel,node,PDR (%),weight\nMay,low,pump,90%\n,low,café,50%,2.5\n,high,pump,75%\n,high,café,0%,2.5\n",
     ],
@@ -69,7 +71,7 @@ def test_a_heading_unlike_the_numbered_ones_gets_the_warning_in_any_language(loa
 
 
 @pytest.mark.parametrize(
-    "text", ["source,ch-11,ch-12,ch-13,floor\n1,.1,.2,.3,7\n", "id,ch,pdr\n1,11,.1\n1,12,.2\n1,13,.3\n"]
+    "text", ["source,ch-11,ch-12,ch-13,floor\n1,.1,.2,.3,7\n", "id,ch,pdr\n1,11,.1\n1,12,.2\n1,13.0,.3\n"]
 )
 def test_channels_are_chosen_by_name_number_or_range(load, text):
     assert load(text, channels=["13", "11-12"]).groups[0].success == (0.3, 0.1, 0.2)
