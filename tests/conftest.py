@@ -7,7 +7,6 @@ WARM_UPS = (
     "from scheduler import *; Engine(load_cell('emulator/scenarios/paper.toml').replace(policy='max-age'))",
     "from emulator.radio import uplink; from emulator.scenarios import scenario;"
     "uplink.Uplink(scenario.load_scenario('paper'), 0, 0, 1);"
-    "from scheduler.service import codec; codec.Codec();"
     "from scheduler.solver import indices; indices.partial_indices([[1]], [1], [1], [1])",
 )
 

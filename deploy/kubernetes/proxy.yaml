@@ -19,7 +19,8 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: haproxy
-          image: haproxy:2.6
+          # Older branches, 2.6 among them, lose the final status of many gRPC streams.
+          image: haproxy:3.2.26
           command: [haproxy, -W, -db, -f, /etc/haproxy/haproxy.cfg]
           env:
             - {name: PROXY_LISTEN, value: "0.0.0.0:50051"}

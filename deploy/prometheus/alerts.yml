@@ -53,6 +53,14 @@ groups:
         annotations:
           summary: "Scheduler {{ $labels.instance }} cannot be scraped."
 
+      # Where targets are discovered, one that is gone has no `up` at all.
+      - alert: SwimSchedulersAbsent
+        expr: absent(up{job="swim-scheduler"})
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: Prometheus knows of no scheduler.
+
       - alert: SwimCheckpointsFailing
         expr: rate(swim_checkpoint_failures_total[2m]) > 0
         for: 5m

@@ -108,3 +108,18 @@ tests:
         exp_alerts:
           - exp_labels: {instance: full, severity: warning}
             exp_annotations: {summary: Scheduler full cannot write to its state folder.}
+
+  - name: every scheduler has vanished, but not only one, or all for a moment
+    interval: 30s
+    input_series:
+      - {series: 'up{job="swim-scheduler", instance="a"}', values: 1x2 stale}
+      - {series: 'up{job="swim-scheduler", instance="b"}', values: 1x9 stale _ 1x4 stale}
+      - {series: 'up{job="other"}', values: 1x30}
+    alert_rule_test:
+      - {alertname: SwimSchedulersAbsent, eval_time: 4m30s}
+      - {alertname: SwimSchedulersAbsent, eval_time: 5m30s}
+      - alertname: SwimSchedulersAbsent
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {job: swim-scheduler, severity: critical}
+            exp_annotations: {summary: Prometheus knows of no scheduler.}

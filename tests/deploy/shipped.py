@@ -51,13 +51,18 @@ def image_settings():
     return dict(word.split("=", 1) for line in instructions("ENV") for word in shlex.split(line))
 
 
+def in_container(value):
+    """Whether this is a path in the container. A file that a test made stands for a mounted one."""
+    return value.startswith("/") and not os.path.isfile(value)
+
+
 def start_in_image(folder, command=None, settings=()):
     """Start `command`, or else the image's own, through the entry point, with `folder` as the container's root."""
     folder.mkdir(exist_ok=True)
     settings = image_settings() | dict(settings)
     # For another processor, the kernels would compile again.
     del settings["PATH"], settings["NUMBA_CPU_NAME"]
-    settings = {key: f"{folder}{value}" if value.startswith("/") else value for key, value in settings.items()}
+    settings = {key: f"{folder}{value}" if in_container(value) else value for key, value in settings.items()}
     shell, script = json.loads(*instructions("ENTRYPOINT"))
     command = [shell, f"{DEPLOY}/image{script}", *(command or json.loads(*instructions("CMD")))]
     return Process(command, folder / "log", settings | FREE_PORTS | {"IMAGE_KERNELS": str(KERNELS)})

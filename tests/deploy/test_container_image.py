@@ -3,6 +3,8 @@
 import json
 import tomllib
 
+import pytest
+
 from tests.deploy.processes import PATIENCE, ROOT, lint_tool, run
 from tests.deploy.shipped import DEPLOY, addresses, container, image_settings, instructions, manifests, start_in_image
 
@@ -32,6 +34,7 @@ def test_it_refuses_plain_text_unless_told():
     assert "--allow-plaintext" in run(*json.loads(*instructions("CMD")), settings=settings, status=2).stderr
 
 
+@pytest.mark.slow
 def test_it_starts_without_compiling_and_stops_cleanly_on_sigterm(tmp_path, built_kernels):
     settings = container("StatefulSet", "swim-scheduler")["env"] | {"NUMBA_DEBUG_CACHE": "1"}
     with start_in_image(tmp_path, settings=settings) as server:

@@ -18,6 +18,8 @@ from tests.deploy.processes import ROOT, run, system_tool, wait_for
 from tests.deploy.prometheus import Prometheus, fetch, start_prometheus
 from tests.deploy.shipped import addresses, alert_rules, dashboard, instructions, read_yaml, start_in_image
 
+pytestmark = pytest.mark.slow
+
 SLOTS = 1500
 SCENARIOS = {"paper": ROOT / "emulator/scenarios/paper.toml", "troubled": ROOT / "tests/deploy/troubled.toml"}
 PANELS = {panel["title"]: panel for panel in dashboard()["panels"] if panel["type"] != "row"}
@@ -37,7 +39,7 @@ class Stack:
         """What the panel shows at the end, by legend, with the whole run as the rate interval."""
         shown, interval = {}, f"{round(1000 * (self.end - self.start)) + 1}ms"
         for target in PANELS[title]["targets"]:
-            expression = target["expr"].replace("$cell", cell).replace("$__rate_interval", interval)
+            expression = target["expr"].replace("${cell:raw}", cell).replace("$__rate_interval", interval)
             for series in self.prometheus.query(expression, time=self.end):
                 legend = target.get("legendFormat", "").replace("{{", "{").replace("}}", "}")
                 shown[legend.format(**series["metric"])] = float(series["value"][1])
