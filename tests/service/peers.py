@@ -42,8 +42,8 @@ class Peer:
 
 class GrpcPeer(Peer):
     def __init__(self, server, metadata=(("x-swim-accept", "ended"),)):
-        self._channel, self._requests = plain_channel(server), queue.SimpleQueue()
-        method = self._channel.stream_stream(f"/{wire.SERVICE_NAME}/Schedule")
+        self.channel, self._requests = plain_channel(server), queue.SimpleQueue()
+        method = self.channel.stream_stream(f"/{wire.SERVICE_NAME}/Schedule")
         self.call = method(iter(self._requests.get, None), metadata=metadata, timeout=5 * PATIENCE)
         self._send = self._requests.put
 
@@ -57,7 +57,7 @@ class GrpcPeer(Peer):
 
     def close(self):
         self.half_close()
-        self._channel.close()
+        self.channel.close()
 
 
 class SocketPeer(Peer):
