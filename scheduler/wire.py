@@ -10,18 +10,10 @@ from pydantic import ValidationError
 from scheduler import limits
 from scheduler.cell import Cell, Group, check_limit, parse
 from scheduler.errors import ReportError, ReportErrorCode
-from scheduler.messages import PLAIN_LISTS, Assignment, Columns, Report, Snapshot, Substitution, to_columns, to_list
+from scheduler.messages import PLAIN_LISTS, Assignment, Columns, Report, Snapshot, to_columns, to_list
 from scheduler.v1 import scheduler_pb2 as pb
 
 SERVICE_NAME: str = pb.DESCRIPTOR.services_by_name["SchedulerService"].full_name
-
-# Each side pings after a second of silence and gives up 2.5 s later, so a frozen peer is noticed within 5 s.
-KEEPALIVE_OPTIONS = [
-    ("grpc.keepalive_time_ms", 1000),
-    ("grpc.keepalive_timeout_ms", 2500),
-    ("grpc.http2.ping_timeout_ms", 2500),
-    ("grpc.http2.max_pings_without_data", 0),
-]
 
 # Below this length, a Python list is a quicker way out of a repeated field than a bulk copy.
 _SHORT = 64
@@ -129,46 +121,6 @@ def write_columns(report: Columns, message: pb.Report) -> None:
             )
     except (TypeError, ValueError) as error:
         raise ReportError(ReportErrorCode.MALFORMED, f"{field} holds a number that is too large: {error}") from None
-
-
-def report_from_proto(message: pb.Report) -> Report:
-    report = Report(0)
-    for field, value in message.ListFields():
-        name = field.name
-        if name in _REPORT_COLUMNS:
-            setattr(report, name, _column(value))
-        elif name == "quality":
-            report.quality = np.array(value, np.float32)
-        elif name == "usable":
-            report.usable_channel_types = _column(value.channel_types)
-            report.usable_instances = _column(value.instances)
-        elif name == "substitutions":
-            _check_length("substitutions", len(value), limits.SUBSTITUTIONS)
-            report.substitutions = [
-                Substitution(each.slot, _column(each.source_ids), _column(each.channel_types)) for each in value
-            ]
-        else:
-            setattr(report, name, value)
-    return report
-
-
-def _column(values: Any) -> Any:
-    if len(values) < _SHORT:
-        return values[:]
-    _check_length("entries in one list", len(values), limits.REPORT_LIST)
-    return np.asarray(values, np.uint64)
-
-
-def _check_length(what: str, length: int, limit: int) -> None:
-    if length > limit:
-        raise ReportError(ReportErrorCode.LIMIT, f"{length:,} {what} exceed the limit of {limit:,}")
-
-
-def write_assignment(assignment: Assignment, message: pb.Assignment) -> None:
-    message.slot = assignment.slot
-    message.source_ids.extend(assignment.source_ids.tolist())
-    message.channel_types.extend(assignment.channel_types.tolist())
-    message.instances.extend(assignment.instances.tolist())
 
 
 def assignment_from_proto(message: pb.Assignment) -> Assignment:

@@ -1,117 +1,176 @@
-"""The gateway's own account of its cell, from which it decides alone and brings a new scheduler up to date."""
+"""The gateway's own account of its cell, from which it decides alone and brings a scheduler up to date.
 
+A *time* is a slot on the ledger's own clock, which goes on when the gateway's numbering restarts. A *birth* is the time
+at which a source's freshest delivered sample was made. Sources fill the rows of the arrays without gaps.
+"""
+
+import collections
 import itertools
-from typing import Any, NamedTuple
+from array import array
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from scheduler import limits
 from scheduler.cell import Cell
-from scheduler.checks import check_report
-from scheduler.messages import Column, Columns, Outcome, Report, to_columns, to_list
+from scheduler.messages import Columns, Outcome, Substitution
 
-_ACK = int(Outcome.ACK)
+# Slots whose grants are remembered. No MAC waits longer for an outcome.
+KEPT_SLOTS = 256
+
+_ACK, _NACK = int(Outcome.ACK), int(Outcome.NACK)
+# A longer skip or age counts as this one, so that times fit 64 bits.
+_LONGEST_SKIP, _OLDEST = 2**40, 2**53
+_NEVER = -(2**62)
+# So many NACKs in a row give a source its turn back. After that, a silent one costs no more than a healthy one.
+_RETRIES = 3
 
 
 class Offer(NamedTuple):
     """What a report allows in its slot."""
 
-    usable: list[tuple[int, int]] | None  # (channel type, instance)
+    time: int
+    usable: tuple[list[int], list[int]] | None  # channel types and instances
     empty_source_ids: list[int]
 
-    def as_report(self, slot: int) -> Report:
-        report = Report(slot, empty_source_ids=self.empty_source_ids)
-        if self.usable is not None:
-            report.usable_channel_types = [m for m, _ in self.usable]
-            report.usable_instances = [instance for _, instance in self.usable]
-        return report
+
+def members_of(cell: Cell) -> dict[int, int]:
+    """Each source's group."""
+    return {source: group for group, each in enumerate(cell.groups) for source in each.source_ids}
 
 
 class Ledger:
-    """Sources fill the first rows of the arrays without gaps. Slots there count from the first report's."""
-
     def __init__(self, cell: Cell) -> None:
-        self.cell = cell
-        self.first_slot: int | None = None
-        self.heard_until: int | None = None  # the slot after the latest one of which an outcome or an age was reported
-        listed = [(source, group) for group, each in enumerate(cell.groups) for source in each.source_ids]
-        self.rows = {source: row for row, (source, _) in enumerate(listed)}
-        self.source_ids = np.array([source for source, _ in listed], np.uint64)
-        self.groups = np.array([group for _, group in listed], np.int64)
-        self.births = np.full(len(listed), -1.0)
-        self.last_grants = np.full(len(listed), -1.0)
+        self.last_slot: int | None = None
+        self.grants: collections.OrderedDict[int, Substitution] = collections.OrderedDict()  # by slot
+        self.rows: dict[int, int] = {}
+        self.source_ids, self._groups, self._births = array("Q"), array("q"), array("q")
+        self._settled = array("q")  # the birth counts every delivery known from before this time
+        self._turns, self._earlier_turns = array("q"), array("q")  # the times of the last two grants
+        self._misses = array("q")  # NACKs since the last ACK
+        self._now, self._origin = -1, 0  # the last slot's time, and the slot of time 0
+        self._heard = _NEVER
+        for source, group in members_of(cell).items():
+            self._join(source, group, 0)
+
+    @property
+    def heard_until(self) -> int | None:
+        """The slot after the latest one of which an outcome or an age was reported."""
+        return None if self._heard == _NEVER else max(0, self._origin + self._heard)
 
     def members(self) -> dict[int, int]:
-        """Each source's group."""
-        count = len(self.rows)
-        return dict(zip(self.source_ids[:count].tolist(), self.groups[:count].tolist(), strict=True))
+        return dict(zip(self.source_ids, self._groups, strict=True))
 
-    def ages(self, slot: int) -> tuple[Column, Column]:
-        count = len(self.rows)
-        ages = np.clip(self.since_first(slot) - self.births[:count], 1, 2**53).astype(np.uint64)
-        return self.source_ids[:count].copy(), ages
+    def age(self, source: int, slot: int) -> int:
+        """Below 1 if its freshest delivered sample was made in `slot` or later."""
+        return slot - self._origin - self._births[self.rows[source]]
 
-    def since_first(self, slot: int) -> int:
-        return slot - (self.first_slot or 0)
+    def waits(self, offer: Offer) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+        """For each row its group, and how long it has waited for a turn: 0 or less if it cannot have this one."""
+        waits = (offer.time - np.array(self._turns)).astype(np.float64)
+        if offer.empty_source_ids:
+            waits[[self.rows[source] for source in offer.empty_source_ids if source in self.rows]] = 0
+        return np.array(self._groups), waits
 
-    def record(self, report: Report) -> Offer:
-        """Take in a report, or raise the ReportError that the scheduler would and change nothing."""
-        columns = self.checked(report)
-        slot, outcomes = columns.slot, (columns.outcome_slots, columns.outcome_source_ids, columns.outcomes)
-        sample_ages = columns.sample_ages or itertools.repeat(0)
-        joined, groups, left = columns.joined_source_ids, columns.joined_groups, columns.left_source_ids
-        aged, ages, (ages_slot,) = columns.age_source_ids, columns.ages, columns.ages_slot or (slot,)
-        usable = list(zip(columns.usable_channel_types, columns.usable_instances, strict=True))
-        offer = Offer(usable if columns.restricted else None, list(columns.empty_source_ids))
+    def renumber(self) -> None:
+        """The next report follows the last one, whatever its slot."""
+        self.last_slot = None
+        self.grants.clear()
 
-        if self.first_slot is None:
-            self.first_slot = slot
-        first, rows, births = self.first_slot, self.rows, self.births
-        for source in left:
+    def record(self, report: Columns) -> Offer:
+        """Take in a report that has passed the check."""
+        slot = report.slot
+        self._now += 1 if self.last_slot is None else min(slot - self.last_slot, _LONGEST_SKIP)
+        self.last_slot, self._origin = slot, slot - self._now
+        for source in report.left_source_ids:
             self._leave(source)
-        newcomers = set(joined).difference(rows) if joined else ()
-        for source, group in zip(joined, groups, strict=True):
-            self._join(source, group, slot - first)
-            births = self.births
-        for sent, source, outcome, sample_age in zip(*outcomes, sample_ages, strict=False):
-            if outcome == _ACK and sent < slot and (row := rows.get(source)) is not None:
-                births[row] = max(births[row], sent - first - sample_age)
-        held = ages_slot - first
-        for source, age in zip(aged, ages, strict=True):
-            # A sample from `ages_slot` or later was delivered after the age held. Below 0 a birth is only assumed.
-            if (row := rows.get(source)) is not None and (births[row] < max(held, 0) or source in newcomers):
-                births[row] = held - age
-        if aged or outcomes[0]:
-            heard = max(ages_slot if aged else 0, max(outcomes[0], default=-1) + 1, self.heard_until or 0)
-            self.heard_until = min(heard, slot)
-        return offer
+        if report.joined_source_ids:
+            for source, group in zip(report.joined_source_ids, report.joined_groups, strict=True):
+                self._join(source, group, self._now)
+        if report.outcomes:
+            self._record_outcomes(report)
+        if report.ages:
+            self._record_ages(report)
+        usable = (report.usable_channel_types, report.usable_instances) if report.restricted else None
+        return Offer(self._now, usable, report.empty_source_ids)
 
-    def record_grants(self, slot: int, source_ids: list[int]) -> None:
-        time, rows = self.since_first(slot), self.rows
+    def record_grants(self, grants: Substitution) -> None:
+        self.grants[grants.slot] = grants
+        if len(self.grants) > KEPT_SLOTS:
+            self.grants.popitem(last=False)
+
+    def record_turns(self, time: int, source_ids: Iterable[int]) -> None:
+        rows, turns, earlier = self.rows, self._turns, self._earlier_turns
         for source in source_ids:
-            if (row := rows.get(source)) is not None:
-                self.last_grants[row] = time
+            if (row := rows.get(source)) is not None and turns[row] < time:
+                earlier[row], turns[row] = turns[row], time
 
-    def checked(self, report: Report) -> Columns:
-        columns, counts = to_columns(report, to_list), [each.count for each in self.cell.channel_types]
-        check_report(columns, self.rows, counts, len(self.cell.groups), limits.SOURCES)
-        return columns
+    def time_of(self, slot: int) -> int:
+        return max(slot - self._origin, self._now - _LONGEST_SKIP)
+
+    def _record_outcomes(self, report: Columns) -> None:
+        rows, births, settled, misses = self.rows, self._births, self._settled, self._misses
+        now, origin, latest = self._now, self._origin, _NEVER
+        sample_ages = report.sample_ages or itertools.repeat(0)
+        for slot, source, outcome, sample_age in zip(
+            report.outcome_slots, report.outcome_source_ids, report.outcomes, sample_ages, strict=False
+        ):
+            time, row = slot - origin, rows.get(source)
+            if row is None or time >= now:
+                continue
+            if time > latest:
+                latest = time
+            if outcome == _ACK:
+                misses[row] = 0
+                if time - sample_age > births[row]:
+                    births[row] = time - sample_age
+                if time >= settled[row]:
+                    settled[row] = time + 1
+            elif outcome == _NACK:
+                misses[row] += 1
+                if misses[row] <= _RETRIES and self._turns[row] == time:
+                    self._turns[row] = self._earlier_turns[row]
+        if latest > _NEVER and latest >= self._heard:
+            self._heard = latest + 1
+
+    def _record_ages(self, report: Columns) -> None:
+        rows, births, settled = self.rows, self._births, self._settled
+        time = self.time_of(report.ages_slot[0]) if report.ages_slot else self._now
+        for source, age in zip(report.age_source_ids, report.ages, strict=True):
+            if (row := rows.get(source)) is not None:
+                birth = time - min(age, _OLDEST)
+                if time >= settled[row]:
+                    births[row], settled[row] = birth, time
+                elif birth > births[row]:
+                    births[row] = birth
+        self._heard = max(self._heard, time)
+
+    def _columns(self) -> tuple["array[int]", ...]:
+        return (
+            self.source_ids,
+            self._groups,
+            self._births,
+            self._settled,
+            self._turns,
+            self._earlier_turns,
+            self._misses,
+        )
 
     def _join(self, source: int, group: int, time: int) -> None:
-        if source not in self.rows:
-            row = len(self.rows)
-            if row == len(self.source_ids):
-                for name in ("source_ids", "groups", "births", "last_grants"):
-                    setattr(self, name, np.resize(getattr(self, name), 2 * row + 16))
-            self.source_ids[row], self.births[row], self.last_grants[row] = source, time - 1, time - 1
-            self.rows[source] = row
-        self.groups[self.rows[source]] = group
+        if source in self.rows:
+            self._groups[self.rows[source]] = group
+            return
+        self.rows[source] = len(self.rows)
+        for column, value in zip(
+            self._columns(), (source, group, time - 1, _NEVER, time - 1, time - 1, 0), strict=True
+        ):
+            column.append(value)
 
     def _leave(self, source: int) -> None:
-        row = self.rows.pop(source, None)
-        last = len(self.rows)
-        if row is not None and row != last:
-            self.rows[int(self.source_ids[last])] = row
-            columns: tuple[Any, ...] = self.source_ids, self.groups, self.births, self.last_grants
-            for column in columns:
-                column[row] = column[last]
+        if source in self.rows:
+            row = self.rows[self.source_ids[-1]] = self.rows[source]
+            del self.rows[source]
+            for column in self._columns():
+                column[row] = column[-1]
+                column.pop()

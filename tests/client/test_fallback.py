@@ -3,10 +3,10 @@ import random
 
 import pytest
 
-from scheduler import ChannelType, Client, Gateway, Group, Report
+from scheduler import ChannelType, Client, Engine, Gateway, Group, Outcome, Report, load_cell
+from tests.commands import SCENARIOS
 from tests.service.cells import Radio, assert_feasible, learning_cell, members_of, small_cell
 from tests.service.servers import PATIENCE, reserved_address
-from tests.service.serving import refused
 
 
 @pytest.fixture
@@ -70,6 +70,30 @@ def test_a_source_of_unknown_links_tries_every_type(nobody):
     assert len({grant[:2] for grant in grants(nobody, cell, 200)}) == 2 * cell.source_count
 
 
-def test_waiting_for_a_scheduler_that_is_not_there_names_its_address(nobody):
-    with refused("UNAVAILABLE", "no scheduler answers at 127.0.0.1"):
-        nobody.list_cells()
+def test_a_dead_source_takes_no_more_turns_than_a_healthy_one(nobody):
+    cell, turns, outcomes = small_cell(groups=[Group(name="all", source_ids=range(12), success=(1, 1))]), [], []
+    with Gateway(nobody, cell) as gateway:
+        for slot in range(400):
+            granted = gateway.decide(Report(slot, *zip(*outcomes, strict=True)), 0).source_ids.tolist()
+            outcomes = [(slot, source, Outcome.ACK if source else Outcome.NACK) for source in granted]
+            turns += granted
+    assert turns.count(0) == pytest.approx(len(turns) / 12, abs=4)
+
+
+def total_age(cell, decide, slots=600):
+    radio, weights, total = Radio(cell), [group.weight for group in cell.groups], 0
+    for slot in range(slots):
+        radio.step(decide)
+        total += (slot >= 100) * sum(weights[radio.members[source]] * age for source, age in radio.ages_before.items())
+    return total / (slots - 100)
+
+
+@pytest.mark.parametrize("name", ["paper", "near-far", "blocked-beams", "factory"])
+def test_the_fallback_beats_round_robin(nobody, name):
+    cell = load_cell(SCENARIOS / f"{name}.toml")
+    with Gateway(nobody, cell) as gateway:
+        alone = total_age(cell, lambda report: gateway.decide(report, 0))
+    turns = Engine(cell.replace(policy="round-robin"))
+    assert alone < total_age(cell, turns.decide)
+    if name == "paper":
+        assert alone < 1.1 * 171.594  # the bound

@@ -1,26 +1,19 @@
-import contextlib
+import math
+import queue
 import subprocess
 import sys
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
-from scheduler import ChannelType, Client, Engine, Gateway, Group, InputError, Report, ReportError, Substitution
+from scheduler import ChannelType, Engine, Gateway, Group, InputError, Report, ReportError, Substitution
+from tests.client.gateways import connected, patiently
 from tests.service.cells import Radio, ages_of, assert_feasible, members_of, small_cell
-from tests.service.servers import PATIENCE, reserved_address, wait_for
+from tests.service.servers import PATIENCE, wait_for
 from tests.service.serving import refused
-
-
-@contextlib.contextmanager
-def connected(client, cell, **options):
-    with Gateway(client, cell, **options) as gateway:
-        gateway.wait_until_connected(PATIENCE)
-        yield gateway
-
-
-def patiently(gateway):
-    return lambda report: gateway.decide(report, PATIENCE)
 
 
 def test_a_gateway_creates_its_cell_and_passes_on_the_schedulers_answers(client):
@@ -39,42 +32,6 @@ def test_reports_can_be_submitted_many_slots_ahead(client, cell):
                 assignment = gateway.collect(slot - 10, PATIENCE)
                 assert (assignment.slot, assignment.fallback) == (slot - 10, False)
     assert answered == list(range(30))
-
-
-def test_a_frozen_scheduler_costs_no_slot_and_learns_what_was_sent(server, client, cell):
-    radio = Radio(cell)
-    with connected(client, cell) as gateway:
-        radio.play(patiently(gateway), 10)
-        with server.frozen():
-            assert all(radio.step(lambda report: gateway.decide(report, 0.001)).fallback for _ in range(30))
-        wait_for(lambda: not radio.step(patiently(gateway)).fallback)
-    assert ages_of(client.snapshot(cell.name)) == radio.ages_before
-    assert server.metric("swim_substituted_slots_total", cell=cell.name) >= 1
-
-
-def test_a_new_scheduler_is_given_the_cell_its_sources_and_their_ages(start):
-    radio = Radio(cell := small_cell())
-    with reserved_address() as address, Client(address) as client, Gateway(client, cell) as gateway:
-        for source in (1, 2):
-            assert radio.step(patiently(gateway), left_source_ids=[source]).fallback
-            radio.step(patiently(gateway), joined_source_ids=[100 + source, 3], joined_groups=[0, source % 2])
-            radio.play(patiently(gateway), 20)
-            server = start("--listen", address).ready()
-            gateway.wait_until_connected(PATIENCE)
-            assert not radio.step(patiently(gateway)).fallback
-            assert members_of(client.get_cell(cell.name)) == radio.members
-            assert ages_of(client.snapshot(cell.name)) == radio.ages_before
-            server.kill()
-
-
-def test_a_deleted_cell_is_created_again(client, cell):
-    radio = Radio(cell)
-    with connected(client, cell) as gateway:
-        radio.play(patiently(gateway), 20)
-        client.delete_cell(cell.name)
-        radio.step(patiently(gateway))
-        wait_for(lambda: not radio.step(patiently(gateway)).fallback)
-    assert ages_of(client.snapshot(cell.name)) == radio.ages_before
 
 
 def test_a_gateway_corrects_a_cell_that_differs_from_its_own(client):
@@ -97,15 +54,6 @@ def test_a_cell_that_cannot_be_corrected_is_reported_and_left_to_its_stream(clie
         assert stream.decide(Report(0)).slot == 0
 
 
-def test_a_gateway_that_is_taken_over_stays_on_its_fallback(client, cell):
-    with connected(client, cell) as old, connected(client, cell) as new:
-        wait_for(lambda: not old.connected)
-        with refused("ABORTED"):
-            old.wait_until_connected(PATIENCE)
-        assert old.decide(Report(0), PATIENCE).fallback
-        assert not new.decide(Report(0), PATIENCE).fallback
-
-
 def test_an_update_reaches_the_scheduler_and_the_fallback(server, client, cell):
     types = [ChannelType(name="low", count=5), ChannelType(name="high", count=0)]
     changed = cell.replace(channel_types=types, groups=[*cell.groups, Group(name="new", success=(1, 1))])
@@ -122,31 +70,70 @@ def test_an_update_reaches_the_scheduler_and_the_fallback(server, client, cell):
         assert_feasible(assignment, changed, Report(slot), members)
 
 
-@pytest.mark.parametrize(
-    "parts",
-    [
-        {"slot": 5},
-        {"slot": -1},
-        {"outcome_slots": [5], "outcome_source_ids": [1], "outcomes": [0]},
-        {"outcome_slots": [5]},
-        {"age_source_ids": [1], "ages": [0]},
-        {"age_source_ids": [1], "ages": [1.5]},
-        {"age_source_ids": [55], "ages": [1]},
-        {"age_source_ids": [1], "ages": [1], "ages_slot": 7},
-        {"joined_source_ids": [55], "joined_groups": [2]},
-        {"joined_source_ids": [55, 55], "joined_groups": [0, 1]},
-        {"empty_source_ids": [55]},
-        {"usable_channel_types": [1], "usable_instances": [1]},
-        {"usable_channel_types": [0, 0], "usable_instances": [1, 1]},
-        {"substitutions": [Substitution(5, [], [])]},
-    ],
-)
-def test_a_bad_report_raises_and_changes_nothing(client, cell, parts):
+def test_a_bad_report_raises_and_changes_nothing(client, cell):
     with connected(client, cell) as gateway:
         gateway.decide(Report(5), PATIENCE)
-        with pytest.raises(ReportError):
-            gateway.submit(Report(**{"slot": 6, "left_source_ids": [2]} | parts))
+        for parts in (
+            {"slot": 5},
+            {"slot": -1},
+            {"outcome_slots": [5], "outcome_source_ids": [1], "outcomes": [0]},
+            {"outcome_slots": [5]},
+            {"age_source_ids": [1], "ages": [0]},
+            {"age_source_ids": [1], "ages": [1.5]},
+            {"age_source_ids": [55], "ages": [1]},
+            {"age_source_ids": [1], "ages": [1], "ages_slot": 7},
+            {"joined_source_ids": [55], "joined_groups": [2]},
+            {"joined_source_ids": [55, 55], "joined_groups": [0, 1]},
+            {"empty_source_ids": [55]},
+            {"usable_channel_types": [1], "usable_instances": [1]},
+            {"usable_channel_types": [0, 0], "usable_instances": [1, 1]},
+            {"quality_source_ids": [1], "quality": [[3.0, 4.0]], "quality_slot": 7},
+            {"substitutions": [Substitution(5, [], [])]},
+        ):
+            with pytest.raises(ReportError):
+                gateway.submit(Report(**{"slot": 6, "left_source_ids": [2]} | parts))
         assert not gateway.decide(Report(6, empty_source_ids=[2]), PATIENCE).fallback
+
+
+def test_a_gateway_can_restart_its_numbering(client, cell):
+    with connected(client, cell) as gateway:
+        gateway.decide(Report(9000, age_source_ids=[1], ages=[50]), PATIENCE)
+        assert not gateway.decide(Report(0), PATIENCE, restart_slots=True).fallback
+    assert ages_of(client.snapshot(cell.name))[1] == 51
+
+
+def test_an_answer_is_dated_by_its_arrival_and_not_by_its_collection(client, transport, cell):
+    with connected(client, cell) as gateway:
+        gateway.decide(Report(0), PATIENCE)
+        for slot, late in ((1, False), (2, True)):
+            before = time.monotonic()
+            gateway.submit(Report(slot))
+            wait_for(lambda slot=slot: client.status(cell.name).cells[0].last_slot == slot)
+            client.list_cells()
+            after = time.monotonic()
+            time.sleep(0.02)
+            assignment = gateway.collect(slot, PATIENCE, arrived_by=before if late else math.inf)
+            assert assignment.fallback == late
+            assert before < gateway.answered_at < (after if transport == "socket" else math.inf)
+
+
+def test_one_thread_may_submit_while_another_collects(client, cell):
+    submitted = queue.SimpleQueue()
+    with connected(client, cell) as gateway, ThreadPoolExecutor(1) as pool:
+        fallbacks = pool.submit(
+            lambda: [gateway.collect(slot, PATIENCE).fallback for slot in iter(submitted.get, None)]
+        )
+        for slot in range(400):
+            gateway.submit(Report(slot))
+            submitted.put(slot)
+        submitted.put(None)
+        assert fallbacks.result() == [False] * 400
+
+
+def test_a_callback_that_fails_does_not_stop_the_answers(client, cell, caplog):
+    with connected(client, cell, on_answer=lambda slot: 1 / 0) as gateway:
+        assert not gateway.decide(Report(0), PATIENCE).fallback
+    assert "ZeroDivisionError" in caplog.text
 
 
 def test_numpy_numbers_serve_in_a_report(client, cell):
@@ -166,9 +153,9 @@ def test_only_a_submitted_slot_is_collected_and_only_a_collected_one_substituted
             gateway.substitute(Substitution(0, [], []))
 
 
-def test_no_thread_outlives_streams_and_gateways(server, cell):
+def test_no_thread_outlives_streams_and_gateways(server, transport, cell):
     before = set(threading.enumerate())
-    with server.client() as client:
+    with server.place.client(transport) as client:
         for slot in range(5):
             with refused("NOT_FOUND"):
                 client.stream("nowhere")
@@ -179,8 +166,8 @@ def test_no_thread_outlives_streams_and_gateways(server, cell):
         assert wait_for(lambda: set(threading.enumerate()) <= before)
 
 
-def test_a_gateway_whose_client_was_closed_falls_back_and_says_why(server, cell):
-    client = server.client()
+def test_a_gateway_whose_client_was_closed_falls_back_and_says_why(server, transport, cell):
+    client = server.place.client(transport)
     with connected(client, cell) as gateway:
         client.close()
         with refused("CANCELLED", "closed"):

@@ -1,0 +1,213 @@
+"""A gateway's protocol, with no I/O, clock or thread. `states.py` has its states.
+
+Each method takes in one thing that happened, and may return a request for the caller to send. A slot is *submitted*,
+perhaps *answered*, and then *collected*. An answer is *overdue* once its slot has been collected without it.
+
+A report is checked and encoded before anything changes. Whenever the two sides may be out of step, the cure is the
+same: the stream is given up, and the next one starts from the ledger.
+"""
+
+import collections
+import math
+
+from scheduler import limits, wire
+from scheduler.cell import Cell
+from scheduler.checks import check_report
+from scheduler.client.backlog import Backlog
+from scheduler.client.fallback import Fallback
+from scheduler.client.ledger import Ledger, Offer
+from scheduler.client.packets import check_size
+from scheduler.client.states import FINAL, TRANSITIONS, WITH_STREAM, Event, State
+from scheduler.errors import InputError, ReportError, ReportErrorCode, ServiceError
+from scheduler.messages import Assignment, Columns, Report, Substitution, check_slot, to_columns, to_list
+from scheduler.v1 import scheduler_pb2 as pb
+
+# After this many slots without an answer the stream is given up, whatever its pings say.
+MOST_UNANSWERED = 4096
+# So many stale slots in a row, each after the one before, are no slip: the numbering has gone back.
+STALE_RUN = 5
+
+
+class Machine:
+    def __init__(self, cell: Cell) -> None:
+        self.state = State.CONNECTING
+        self.error: InputError | ServiceError | None = None  # why there is no stream
+        self.ledger = Ledger(cell)
+        self.define(cell, Fallback(cell))
+        self.unanswered: collections.deque[int] = collections.deque()
+        self._backlog = Backlog(self.ledger)
+        self._offers: dict[int, Offer] = {}  # of the slots submitted and not yet collected
+        self._answers: dict[int, tuple[Assignment, float]] = {}  # and when each arrived
+        self._held: int | None = None  # the latest slot, if its report was not sent
+        self._numbered_since = 0  # the time of the present numbering's first slot
+        self._stale_slots: list[int] = []
+        self._largest_request, self._most_overdue = 0, 0
+        self._slots_since_answer = 0
+        self._excused: int | None = None  # a slot whose answer may have come, in a kind that we cannot read
+
+    def define(self, cell: Cell, fallback: Fallback) -> None:
+        self.cell, self._fallback = cell, fallback
+        self._counts = [each.count for each in cell.channel_types]
+
+    # What the radio does.
+
+    def submit(self, report: Report, restart_slots: bool = False) -> bytes | None:
+        columns = self._checked(report)
+        if columns.substituted_slots:
+            raise ReportError(ReportErrorCode.MALFORMED, "a Gateway makes the substitutions; call its `substitute`")
+        request, slot, last = _encoded(columns), columns.slot, self.ledger.last_slot
+        if self.state in WITH_STREAM:
+            check_size(request, self._largest_request)
+        if last is not None and (restart_slots or slot <= last):
+            if not restart_slots:
+                self._refuse_stale(slot, last)
+            self._renumber(slot)
+        self._stale_slots.clear()
+        self._offers[slot] = self.ledger.record(columns)
+        self._slots_since_answer += 1
+        if self.state in WITH_STREAM and max(self._slots_since_answer, len(self.unanswered)) > MOST_UNANSWERED:
+            self.fail(ServiceError("DEADLINE_EXCEEDED", f"the scheduler is {MOST_UNANSWERED:,} slots behind"))
+        if self.state is State.FLOWING:
+            return self._send(columns, request)
+        self._held = slot
+        self._backlog.hold(columns, has_stream=self.state is State.STALLED)
+        return None
+
+    def awaits(self, slot: int) -> bool:
+        """Whether the slot's answer is still to come."""
+        if slot not in self._offers or self.state is State.CONNECTING or self.state in FINAL:
+            return False
+        return slot in self.unanswered or slot == self._held
+
+    def collect(self, slot: int, arrived_by: float = math.inf) -> Assignment:
+        if slot not in self._offers:
+            raise InputError(f"slot {slot} was not submitted, or is already collected")
+        while (oldest := next(iter(self._offers))) != slot:
+            self._answers.pop(oldest, None)
+            self._record(Substitution(oldest, (), ()), self._offers.pop(oldest).time, replaces=True)
+        offer, (assignment, arrived) = self._offers.pop(oldest), self._answers.pop(oldest, (None, 0.0))
+        if assignment is None or arrived > arrived_by:
+            assignment = self._fallback.assign(self.ledger, oldest, offer)
+        grants = Substitution(oldest, assignment.source_ids.tolist(), assignment.channel_types.tolist())
+        self._record(grants, offer.time, replaces=assignment.fallback)
+        if self._is_overdue():
+            self._on(Event.OVERDUE)
+        return assignment
+
+    def substitute(self, substitution: Substitution) -> None:
+        slot, last = check_slot(substitution.slot, "a substitution's slot"), self.ledger.last_slot
+        if last is None or slot > last or slot in self._offers:
+            raise InputError(f"slot {slot} is not collected yet")
+        columns = self._checked(Report(slot + 1, substitutions=[substitution]))
+        grants = Substitution(slot, columns.substitute_source_ids, columns.substitute_channel_types)
+        self._record(grants, self.ledger.time_of(slot), replaces=True)
+
+    def close(self) -> None:
+        self.error = self.error or ServiceError("CANCELLED", "the gateway is closed")
+        self._on(Event.CLOSE)
+
+    # What the stream does.
+
+    def open(self, members: dict[int, int], largest_request: int, most_overdue: int) -> bytes | None:
+        """A new stream's scheduler has `members`. It is stalled while more than `most_overdue` answers are overdue."""
+        if self.state in FINAL:
+            return None
+        self.error, self._largest_request, self._most_overdue = None, largest_request, most_overdue
+        self._slots_since_answer, self._excused = 0, None
+        self._answers.clear()
+        self._backlog.restart(members)
+        self._on(Event.OPENED)
+        return self._send_held()
+
+    def receive(self, assignment: Assignment | None, arrived: float = 0.0) -> bytes | None:
+        """None stands for a kind of response that a later release has added. It may or may not be an answer."""
+        if assignment is None:
+            self._excused = self.unanswered[0] if self.unanswered else None
+        elif self.unanswered and assignment.slot == self.unanswered[0]:
+            self._slots_since_answer = 0
+            if self.unanswered.popleft() in self._offers:
+                self._answers[assignment.slot] = assignment, arrived
+        else:
+            self.fail(ServiceError("INTERNAL", f"the scheduler's answer for slot {assignment.slot} is out of turn"))
+        if self.state is not State.STALLED or self._is_overdue():
+            return None
+        self._on(Event.CAUGHT_UP)
+        return self._send_held()
+
+    def fail(self, error: InputError | ServiceError) -> None:
+        """The stream ended, could not be opened, or rejected a report that our own check had passed."""
+        if self.state not in FINAL:
+            self.error = error
+            self._on(Event.TAKEN_OVER if getattr(error, "status", None) == "ABORTED" else Event.BROKE)
+
+    def _on(self, event: Event) -> None:
+        self.state = TRANSITIONS[self.state].get(event, self.state)
+        if self.state not in WITH_STREAM:
+            self.unanswered.clear()
+
+    def _checked(self, report: Report) -> Columns:
+        columns = to_columns(report, to_list)
+        check_report(columns, self.ledger.rows, self._counts, len(self.cell.groups), limits.SOURCES)
+        return columns
+
+    def _refuse_stale(self, slot: int, last: int) -> None:
+        run = self._stale_slots
+        run[:] = [*run, slot] if run and slot > run[-1] else [slot]
+        if len(run) < STALE_RUN:
+            raise ReportError(
+                ReportErrorCode.STALE_SLOT,
+                f"slot {slot} does not follow slot {last}; if the numbering starts anew, set restart_slots",
+            )
+
+    def _renumber(self, slot: int) -> None:
+        self._numbered_since = self.ledger.time_of(self.ledger.last_slot or 0) + 1
+        self.ledger.renumber()
+        self._backlog.renumber()
+        self._answers.clear()
+        # Other slots of the old numbering can still be collected, unless their numbers are used again.
+        self._offers = {old: offer for old, offer in self._offers.items() if old < slot}
+        self._on(Event.RENUMBERED)
+
+    def _record(self, grants: Substitution, time: int, *, replaces: bool) -> None:
+        self.ledger.record_turns(time, grants.source_ids)
+        if time >= self._numbered_since:
+            self.ledger.record_grants(grants)
+            if replaces and self.state in WITH_STREAM:
+                self._backlog.substitute(grants.slot)
+
+    def _is_overdue(self) -> bool:
+        slots = self.unanswered
+        return (
+            len(slots) > self._most_overdue
+            and slots[self._most_overdue] not in self._offers
+            and slots[0] != self._excused
+        )
+
+    def _send_held(self) -> bytes | None:
+        if self._held is None or (offer := self._offers.get(self._held)) is None:
+            return None
+        report = Report(self._held, empty_source_ids=offer.empty_source_ids)
+        if offer.usable is not None:
+            report.usable_channel_types, report.usable_instances = offer.usable
+        return self._send(to_columns(report, to_list))
+
+    def _send(self, report: Columns, request: bytes | None = None) -> bytes | None:
+        """`request` is the report as it was submitted, which will do unless the backlog adds to it."""
+        if request is None or self._backlog.adds_to(report):
+            merged = self._backlog.merged(report, self.cell.grant_expiry_slots)
+            request = _encoded(to_columns(merged, to_list))
+            if len(request) > self._largest_request:
+                merged.quality_source_ids = merged.quality = ()
+                request = _encoded(to_columns(merged, to_list))
+            if len(request) > self._largest_request:
+                self.fail(ServiceError("UNAVAILABLE", "what the scheduler has missed does not fit one message"))
+                return None
+        self._held = None
+        self.unanswered.append(report.slot)
+        return request
+
+
+def _encoded(report: Columns) -> bytes:
+    request = pb.ScheduleRequest()
+    wire.write_columns(report, request.report)
+    return request.SerializeToString()

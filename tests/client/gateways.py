@@ -1,0 +1,17 @@
+"""Gateways that are connected before a test goes on."""
+
+import contextlib
+
+from scheduler import Gateway
+from tests.service.servers import PATIENCE
+
+
+@contextlib.contextmanager
+def connected(client, cell, **options):
+    with Gateway(client, cell, **options) as gateway:
+        gateway.wait_until_connected(PATIENCE)
+        yield gateway
+
+
+def patiently(gateway):
+    return lambda report: gateway.decide(report, PATIENCE)

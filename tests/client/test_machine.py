@@ -1,0 +1,302 @@
+import math
+
+import numpy as np
+import pytest
+
+from scheduler import Assignment, Group, Outcome, Report, ReportError, ServiceError, SlotUnwrapper, Substitution
+from scheduler.client.states import State
+from tests.client.rig import Rig
+from tests.service.cells import small_cell
+
+ACK, NACK = Outcome.ACK, Outcome.NACK
+
+
+@pytest.fixture
+def rig():
+    return Rig(small_cell())
+
+
+def substitutions(report):
+    return [(each.slot, each.source_ids[:], each.channel_types[:]) for each in report.substitutions]
+
+
+def measurements(report):
+    rows = np.reshape(report.quality, (-1, 2)).tolist()
+    return report.quality_slot, dict(zip(report.quality_source_ids, rows, strict=True))
+
+
+def stall(rig, slot=0):
+    rig.late(Report(slot))
+    assert rig.machine.state is State.STALLED
+
+
+def test_a_late_answer_is_replaced_and_the_scheduler_told_what_was_sent(rig):
+    assignment = rig.radio.step(rig.late)
+    assert assignment.fallback
+    rig.answer()
+    rig.assert_scheduler_knows_the_truth()
+    assert substitutions(rig.sent[-1]) == [(0, assignment.source_ids.tolist(), assignment.channel_types.tolist())]
+
+
+@pytest.mark.parametrize(("arrived", "late"), [(4.9, False), (5.1, True)])
+def test_an_answer_that_arrived_after_the_deadline_is_not_used(rig, arrived, late):
+    rig.submit(Report(0))
+    rig.machine.receive(rig.decide_next(), arrived)
+    assert rig.machine.collect(0, arrived_by=5.0).fallback == late
+    rig.in_time(Report(1))
+    assert len(rig.sent[-1].substitutions) == late
+
+
+@pytest.mark.parametrize("most_overdue", [0, 8])
+def test_a_stall_leaves_no_backlog_and_loses_no_outcome(most_overdue):
+    rig = Rig(small_cell(), most_overdue=most_overdue)
+    for _ in range(100):
+        rig.radio.step(rig.late, joined_source_ids=[1], joined_groups=[0])
+    assert len(rig.waiting) == 1 + most_overdue
+    rig.answer()
+    rig.assert_scheduler_knows_the_truth()
+    assert sum(len(report.outcomes) for report in rig.sent) == 100 * 3
+
+
+def test_a_stall_leaves_no_backlog_where_reports_carry_ages(rig):
+    for slot in range(50):
+        rig.late(Report(slot, age_source_ids=[1, 2], ages=[500 + slot, 700 + slot]))
+    rig.late(Report(50, age_source_ids=[1], ages=[9]))
+    assert len(rig.waiting) == 1
+    rig.answer()
+    rig.in_time(Report(51))
+    assert (rig.ages()[1], rig.ages()[2]) == (10, 751)
+
+
+@pytest.mark.parametrize("slots", [300, 2000])
+def test_a_delivery_early_in_a_long_stall_is_not_forgotten(rig, slots):
+    rig.radio.play(rig.late, 50)
+    for _ in range(slots):
+        rig.radio.step(rig.late, empty_source_ids=[1])
+    rig.answer()
+    rig.assert_scheduler_knows_the_truth()
+
+
+def test_joins_and_leaves_in_a_stall_reach_the_scheduler(rig):
+    rig.radio.play(rig.late, 10)
+    rig.radio.step(rig.late, joined_source_ids=[77, 78, 2], joined_groups=[1, 0, 1], left_source_ids=[1, 3])
+    rig.radio.step(rig.late, joined_source_ids=[3], joined_groups=[1], left_source_ids=[78])
+    rig.radio.play(rig.late, 10)
+    rig.answer()
+    rig.assert_scheduler_knows_the_truth()
+
+
+def test_a_held_report_leaves_as_soon_as_the_stall_ends(rig):
+    stall(rig)
+    rig.submit(Report(1, empty_source_ids=[1], usable_channel_types=[0], usable_instances=[1]))
+    assert len(rig.sent) == 1
+    assert rig.machine.awaits(1)
+    rig.answer()
+    assignment = rig.machine.collect(1)
+    assert not assignment.fallback
+    assert [grant[1:] for grant in assignment] == [(0, 1)]
+    assert rig.sent[1].empty_source_ids == [1]
+
+
+def test_a_stream_that_never_answers_is_given_up(rig):
+    for slot in range(4097):
+        assert rig.machine.state is State.FLOWING
+        rig.submit(Report(slot))
+    assert rig.machine.state is State.CONNECTING
+    assert "4,096 slots behind" in str(rig.machine.error)
+
+
+def test_an_age_from_before_a_delivery_does_not_undo_it(rig):
+    rig.in_time(Report(100))
+    rig.in_time(Report(110, [108], [1], [ACK], age_source_ids=[1], ages=[50], ages_slot=105))
+    rig.break_stream()
+    rig.open(new_scheduler=True)
+    rig.in_time(Report(111))
+    assert rig.ages()[1] == 3
+
+
+def test_the_radios_last_word_on_a_slot_is_what_the_scheduler_hears(rig):
+    stall(rig)
+    rig.answer()
+    rig.machine.substitute(Substitution(0, [12], [0]))
+    rig.in_time(Report(1, [0], [12], [ACK]))
+    assert substitutions(rig.sent[-1]) == [(0, [12], [0])]
+    assert rig.ages()[12] == 1
+
+
+def test_a_slot_that_is_never_collected_counts_as_having_had_no_grants(rig):
+    rig.submit(Report(0))
+    rig.in_time(Report(1))
+    rig.in_time(Report(2))
+    assert substitutions(rig.sent[-1]) == [(0, [], [])]
+
+
+def test_a_new_stream_hears_of_the_grants_in_flight(rig):
+    granted = rig.in_time(Report(0))
+    rig.break_stream()
+    rig.open(new_scheduler=True)
+    rig.in_time(Report(1))
+    assert substitutions(rig.sent[-1]) == [(0, granted.source_ids.tolist(), granted.channel_types.tolist())]
+
+
+def test_a_large_cells_ages_go_in_instalments():
+    cell = small_cell(groups=[Group(name="many", source_ids=range(2**60, 2**60 + 10_000), success=(1, 1))])
+    rig = Rig(cell, largest_request=100_000)
+    rig.break_stream()
+    rig.radio.play(rig.late, 20)
+    rig.open(new_scheduler=True)
+    rig.radio.play(rig.in_time, 2)
+    rig.assert_scheduler_knows_the_truth()
+    assert [len(report.ages) for report in rig.sent] == [4096, 4096, 1808]
+
+
+def test_a_report_that_fits_no_packet_is_refused_and_changes_nothing():
+    rig = Rig(small_cell(), largest_request=1000)
+    with pytest.raises(ReportError, match="at most 1,000"):
+        rig.submit(Report(0, joined_source_ids=range(100, 1000), joined_groups=[0] * 900))
+    rig.assert_scheduler_knows_the_truth()
+
+
+def test_held_joins_that_fit_no_packet_are_left_to_a_new_stream():
+    rig = Rig(small_cell(), largest_request=1000)
+    for first in range(100, 1000, 100):
+        rig.radio.step(rig.late, joined_source_ids=range(first, first + 100), joined_groups=[0] * 100)
+    rig.answer()
+    assert rig.radio.step(rig.in_time).fallback
+    assert rig.machine.state is State.CONNECTING
+
+
+def test_true_serves_as_an_ack(rig):
+    source = int(rig.in_time(Report(0)).source_ids[0])
+    assert not rig.in_time(Report(1, [0], [source], [True])).fallback
+    assert rig.ages()[source] == 1
+
+
+def test_merged_outcomes_keep_their_order_sample_ages_and_channel_types(rig):
+    stall(rig, 10)
+    rig.machine.substitute(Substitution(10, [1, 2], [1, 0]))
+    rig.late(Report(11, [10, 10, 10], [1, 2, 3], [NACK, ACK, ACK]))
+    rig.late(Report(12, [10, 11], [1, 12], [ACK, ACK], sample_ages=[4, 2], outcome_channel_types=[1, 0]))
+    rig.answer()
+    rig.in_time(Report(13))
+    report = rig.sent[-1]
+    lists = report.outcome_slots, report.outcome_source_ids, report.outcomes, report.sample_ages
+    # Source 3 had no grant, so without a type its outcome could not count.
+    assert list(zip(*lists, report.outcome_channel_types, strict=True)) == [
+        (10, 1, NACK, 0, 1),
+        (10, 2, ACK, 0, 0),
+        (10, 1, ACK, 4, 1),
+        (11, 12, ACK, 2, 0),
+    ]
+
+
+@pytest.mark.parametrize("new_scheduler", [False, True])
+def test_an_ack_after_a_retransmission_counts_though_its_nack_went_to_an_older_stream(rig, new_scheduler):
+    rig.in_time(Report(0))
+    source = int(rig.in_time(Report(10)).source_ids[0])
+    rig.in_time(Report(12, [10], [source], [NACK]))
+    rig.break_stream()
+    rig.open(new_scheduler)
+    rig.in_time(Report(13))
+    rig.in_time(Report(18, [10], [source], [ACK], sample_ages=[1]))
+    assert rig.ages()[source] == 9
+    rig.in_time(Report(19))
+    assert not rig.sent[-1].ages
+
+
+@pytest.mark.parametrize("outage", [False, True])
+def test_the_latest_measurements_outlast_a_stall_or_an_outage(rig, outage):
+    stall(rig, 100)
+    if outage:
+        rig.break_stream()
+    rig.late(Report(101, quality_source_ids=[10], quality=[[9, 9]], quality_slot=70))
+    rig.late(Report(102, quality_source_ids=[1, 2, 3], quality=[[1, 2], [3, 4], [5, 6]], quality_slot=97))
+    rig.late(Report(103, [99], [2], [NACK], quality_source_ids=[1], quality=[[7, math.nan]], left_source_ids=[3]))
+    rig.open() if outage else rig.answer()
+    assert not rig.in_time(Report(104)).fallback
+    assert measurements(rig.sent[-1]) == (97, {1: [7, 2], 2: [3, 4]})
+
+
+def test_a_measurement_that_replaces_all_held_ones_keeps_its_own_date(rig):
+    stall(rig, 100)
+    rig.late(Report(101, quality_source_ids=[1], quality=[[1, 2]], quality_slot=95))
+    rig.late(Report(102, [98], [2], [NACK], quality_source_ids=[1], quality=[[3, 4]]))
+    rig.answer()
+    rig.in_time(Report(103, [100], [2], [NACK]))
+    assert measurements(rig.sent[-1]) == (98, {1: [3, 4]})
+
+
+@pytest.mark.parametrize("was_the_answer", [False, True])
+def test_an_unknown_response_ends_no_gateway(rig, was_the_answer):
+    rig.radio.step(rig.late)
+    if was_the_answer:
+        rig.decide_next()
+    rig.machine.receive(None)
+    assert rig.radio.step(rig.in_time).fallback == was_the_answer
+    if was_the_answer:
+        assert "out of turn" in str(rig.machine.error)
+        rig.open()
+    rig.assert_scheduler_knows_the_truth()
+
+
+def test_an_answer_that_nobody_asked_for_is_not_used(rig):
+    rig.machine.receive(Assignment(0, *np.array([[99], [9], [9]], np.uint64)))
+    assert rig.machine.state is State.CONNECTING
+    assert rig.radio.step(rig.late).fallback
+
+
+def test_a_superseded_gateway_stays_so(rig):
+    rig.machine.fail(ServiceError("ABORTED", "taken over"))
+    rig.break_stream()
+    rig.open()
+    rig.submit(Report(5))
+    rig.submit(Report(0), restart_slots=True)
+    assert (rig.machine.state, rig.machine.error.status, rig.sent) == (State.SUPERSEDED, "ABORTED", [])
+
+
+def test_ages_go_on_when_the_numbering_restarts(rig):
+    rig.in_time(Report(500, age_source_ids=[1], ages=[40]))
+    rig.submit(Report(3), restart_slots=True)
+    assert rig.machine.awaits(3)
+    rig.open()
+    rig.answer()
+    assert not rig.machine.collect(3).fallback
+    assert rig.ages()[1] == 41
+
+
+def test_one_stale_slot_again_and_again_restarts_nothing(rig):
+    rig.in_time(Report(500))
+    for _ in range(10):
+        with pytest.raises(ReportError, match="does not follow slot 500"):
+            rig.submit(Report(3))
+    assert not rig.in_time(Report(501)).fallback
+
+
+def test_a_slot_of_all_ones_is_survived(rig):
+    rig.in_time(Report(7))
+    rig.in_time(Report(2**64 - 1, [0], [1], [ACK], sample_ages=[2**64 - 1], age_source_ids=[2], ages=[2**64 - 1]))
+    rig.submit(Report(8), restart_slots=True)
+    rig.open()
+    rig.answer()
+    assert not rig.machine.collect(8).fallback
+
+
+@pytest.mark.parametrize("ahead", [0, 6])
+@pytest.mark.parametrize("misread_slots", [1, 10])
+@pytest.mark.parametrize(("frame", "read_as"), [(600, 0), (100, 0), (512, 0), (300, 301), (300, 700)])
+def test_a_misread_frame_counter_costs_at_most_20_slots(rig, frame, read_as, misread_slots, ahead):
+    unwrapper, submitted, served, ticks = SlotUnwrapper(), set(), 0, range(10 * frame - 20, 10 * frame + 80)
+    for tick in ticks:
+        now = unwrapper.unwrap(read_as if 0 <= tick - 10 * frame < misread_slots else tick // 10, tick % 10)
+        try:
+            rig.submit(Report(now + ahead))
+            submitted.add(now + ahead)
+        except ReportError:
+            pass
+        if rig.machine.state is State.RENUMBERING:
+            rig.open()
+        rig.answer()
+        if now in submitted:
+            submitted.remove(now)
+            served += not rig.machine.collect(now).fallback
+    assert len(ticks) - ahead - served <= 20
