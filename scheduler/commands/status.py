@@ -1,0 +1,202 @@
+"""`swim-scheduler status`. The server's answer becomes the JSON, and the tables are made from that."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from scheduler.commands import remote
+from scheduler.errors import ServiceError
+from scheduler.terminal import AsJson, print_json, print_table
+
+if TYPE_CHECKING:
+    from scheduler.client.calls import Client
+
+EXAMPLE = "swim-scheduler status hall-3 --watch --target 127.0.0.1:50051"
+
+Json = dict[str, Any]
+
+_WATCH_SECONDS = 1.0
+_CLEAR_SCREEN = "\x1b[H\x1b[2J"
+_DETAILS = ("groups", "channel_types", "stalest")
+_REASONS = {
+    "waiting": "waiting its turn",
+    "bad_link": "a bad link",
+    "nothing_to_send": "nothing to send",
+    "dead": "dead",
+}
+
+
+def status(
+    cell: Annotated[str | None, typer.Argument(metavar="[CELL]", help="Show this cell in detail.")] = None,
+    watch: Annotated[bool, typer.Option("--watch", help="Show it anew each second, until Ctrl-C.")] = False,
+    stalest: Annotated[int, typer.Option(min=1, max=1000, metavar="N", help="List CELL's N stalest sources.")] = 10,
+    target: remote.Target = remote.DEFAULT_TARGET,
+    tls_ca: remote.TlsCa = None,
+    tls_cert: remote.TlsCert = None,
+    tls_key: remote.TlsKey = None,
+    token_file: remote.TokenFile = None,
+    allow_plaintext: remote.AllowPlaintext = False,
+    as_json: AsJson = False,
+) -> None:
+    """Show what a running scheduler is doing: its cells, or one cell's groups, channel types and stalest sources."""
+    from scheduler.client.calls import Client
+
+    name = "" if cell is None else remote.checked_name(cell)
+    show = print_json if as_json else _print_cell if name else _print_cells
+    with Client(
+        target,
+        tls_ca=tls_ca,
+        tls_cert=tls_cert,
+        tls_key=tls_key,
+        token_file=token_file,
+        allow_plaintext=allow_plaintext,
+    ) as client:
+        if not watch:
+            return show(_fetch(client, name, stalest))
+        with contextlib.suppress(KeyboardInterrupt):
+            _watch(lambda: _fetch(client, name, stalest), show, clear=sys.stdout.isatty() and not as_json)
+
+
+def _watch(fetch: Callable[[], Json], show: Callable[[Json], None], clear: bool) -> None:
+    """A server that restarts, or a cell that is yet to be created, is worth waiting for. A wrong token is not."""
+    while True:
+        result: Json | ServiceError
+        try:
+            result = fetch()
+        except ServiceError as error:
+            if error.status not in ("UNAVAILABLE", "DEADLINE_EXCEEDED", "CANCELLED", "NOT_FOUND"):
+                raise
+            result = error
+        print(_CLEAR_SCREEN * clear, end="", flush=True)
+        if isinstance(result, ServiceError):
+            print(f"waiting: {result}", file=sys.stderr)
+        else:
+            show(result)
+        sys.stdout.flush()
+        time.sleep(_WATCH_SECONDS)
+
+
+def _fetch(client: "Client", name: str, stalest: int) -> Json:
+    try:
+        result = _plain(client.status(name, stalest=stalest))
+    except ServiceError as error:
+        if error.status == "UNIMPLEMENTED":
+            raise ServiceError(error.status, "this server is too old to give its status; use its metrics") from None
+        raise
+    for cell in result["cells"]:
+        total, bound, duration = cell["total_age"], cell["bound"], cell["slot_duration"]
+        cell["connected"] = bool(cell["transport"])
+        cell["gap"] = total / bound - 1 if total and bound else None
+        for record in (cell, *cell["groups"], *cell["stalest"]):
+            for key in [key for key in ("mean_age", "max_age", "age") if key in record]:
+                record[f"{key}_seconds"] = None if None in (record[key], duration) else record[key] * duration
+        for key in () if name else _DETAILS:
+            del cell[key]
+    return result
+
+
+def _plain(message: Any) -> Json:
+    """Protobuf's own JSON leaves absent fields out, and turns 64-bit numbers into text."""
+    result: Json = {}
+    for field in message.DESCRIPTOR.fields:
+        value = getattr(message, field.name)
+        if field.message_type:
+            value = [_plain(each) for each in value]
+        elif field.enum_type:
+            known = value and field.enum_type.values_by_number.get(value)
+            value = known.name.removeprefix("STALE_REASON_").lower() if known else None
+        elif field.has_presence and not message.HasField(field.name):
+            value = None
+        result[field.name] = value
+    return result
+
+
+def _print_cells(result: Json) -> None:
+    if not result["cells"]:
+        return print(f"The scheduler has been up for {_span(result['uptime_seconds'])}, and has no cells.")
+    print_table(
+        ("cell", "gateway", "sources", "dead", "slots/s", "late", "total age", "bound", "gap", "mean age in slots"),
+        (
+            (
+                cell["name"],
+                cell["transport"] or "none",
+                f"{cell['sources']:,}",
+                f"{cell['dead_sources']:,}",
+                f"{cell['slots_per_second']:,.0f}",
+                _figure(cell["late_share"], ".1%"),
+                _figure(cell["total_age"], ",.1f"),
+                _figure(cell["bound"] or None, ",.1f"),
+                _figure(cell["gap"], ".1%"),
+                _age(cell, "mean_age"),
+            )
+            for cell in result["cells"]
+        ),
+        f"Up for {_span(result['uptime_seconds'])}. Rates and total ages are those of the last few seconds.",
+    )
+
+
+def _print_cell(result: Json) -> None:
+    (cell,) = result["cells"]
+    last = "none" if cell["last_slot"] is None else f"{cell['last_slot']}, {_span(cell['idle_seconds'] or 0)} ago"
+    total, bound = _figure(cell["total_age"], ",.1f"), _figure(cell["bound"] or None, ",.1f")
+    print_table(
+        None,
+        (
+            ("Gateway", f"{cell['transport']}, {cell['peer']}" if cell["connected"] else "none"),
+            ("Policy", cell["policy"]),
+            ("Sources", f"{cell['sources']:,}, of which {cell['dead_sources']:,} dead"),
+            ("Slots", f"{cell['slots_per_second']:,.0f} a second; {cell['slots']:,} in all"),
+            ("Last slot", last),
+            ("Late slots", f"{_figure(cell['late_share'], '.1%')} now; {cell['late_slots']:,} in all"),
+            ("Rejected reports", f"{cell['rejected_reports']:,}"),
+            ("Total age", f"{total}; the bound is {bound}, and the gap {_figure(cell['gap'], '.1%')}"),
+            ("Age in slots", f"mean {_age(cell, 'mean_age')}, greatest {_age(cell, 'max_age', ',.0f')}"),
+        ),
+        f"Cell {cell['name']}",
+    )
+    print_table(
+        ("group", "weight", "living sources", "mean age in slots"),
+        (
+            (group["name"], f"{group['weight']:g}", f"{group['living_sources']:,}", _age(group, "mean_age"))
+            for group in cell["groups"]
+        ),
+    )
+    print_table(
+        ("channel type", "instances", "dual cost", "used", "ACK", "not sent"),
+        (
+            (
+                each["name"],
+                f"{each['count']:,}",
+                f"{each['dual_cost']:,.2f}",
+                *(_figure(each[key], ".1%") for key in ("used_share", "ack_share", "not_sent_share")),
+            )
+            for each in cell["channel_types"]
+        ),
+    )
+    print_table(
+        ("stalest source", "group", "age in slots", "why"),
+        (
+            (str(each["source_id"]), each["group"], _age(each, "age", ","), _REASONS.get(each["reason"], "-"))
+            for each in cell["stalest"]
+        ),
+    )
+
+
+def _figure(value: float | None, style: str) -> str:
+    return "-" if value is None else format(value, style)
+
+
+def _age(record: Json, key: str, style: str = ",.1f") -> str:
+    seconds = record[f"{key}_seconds"]
+    return _figure(record[key], style) + ("" if seconds is None else f" ({_span(seconds)})")
+
+
+def _span(seconds: float) -> str:
+    for unit, length in (("days", 86_400), ("h", 3600), ("min", 60), ("s", 1)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.1f} {unit}"
+    return f"{1000 * seconds:,.1f} ms"
