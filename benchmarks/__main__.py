@@ -1,40 +1,53 @@
-"""`python -m benchmarks [NAME ...]`. Nothing else should run on the machine meanwhile."""
+"""`python -m benchmarks [--short] [NAME ...]`. Nothing else should run on the machine meanwhile."""
 
+import argparse
 import gc
 import os
 import sys
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
 
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 
-from benchmarks import growth, indices, matching, round_trips, server
+from benchmarks import growth, indices, matching, release, round_trips
+from benchmarks.macs import Clock
+from benchmarks.measure import Effort, Row
 from scheduler.terminal import print_table
 
-BENCHMARKS = {
+BENCHMARKS: dict[str, Callable[[Effort], Iterator[Row]]] = {
+    "paper": partial(round_trips.on_socket, "paper", 0.45),
+    "large": partial(round_trips.on_socket, "large", 0.85),
+    "deadlines": partial(round_trips.deadlines, "large", Clock(500, ahead=2), 0.2),
+    "cells": partial(round_trips.deadlines, "paper", Clock(1000, ahead=1, cells=12), 1),
+    "load": round_trips.load,
+    "grpc": round_trips.over_grpc,
+    "slot": release.slot,
+    "start": release.start,
     "matching": matching.run,
     "indices": indices.run,
     "tables": indices.tables,
-    "medians": round_trips.medians,
-    "tails": round_trips.tails,
-    "deadlines": round_trips.deadlines,
     "growth": growth.sources,
     "churn": growth.churn,
-    "start": server.start,
-    "cells": server.cells,
 }
 
 
-def main(names: list[str]) -> None:
-    if unknown := set(names).difference(BENCHMARKS):
-        sys.exit(f"there is no benchmark {min(unknown)!r}; choose from {', '.join(BENCHMARKS)}")
-    rows = []
-    for name in names or BENCHMARKS:
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks")
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)}; else all")
+    parser.add_argument("--short", action="store_true", help="a quarter of the turns, and none repeated")
+    options = parser.parse_args()
+    if unknown := set(options.names).difference(BENCHMARKS):
+        parser.error(f"there is no benchmark {min(unknown)!r}; choose from {', '.join(BENCHMARKS)}")
+    effort, rows, started = Effort(options.short), [], time.monotonic()
+    for name in options.names or BENCHMARKS:
         # Or a collection among all that the peers import would land in someone's time.
         gc.collect()
         gc.freeze()
-        for row in BENCHMARKS[name]():
-            print(" | ".join(filter(None, row[:4])), file=sys.stderr)
+        for row in BENCHMARKS[name](effort):
+            print(f"{time.monotonic() - started:4.0f} s", *filter(None, row[:4]), sep=" | ", file=sys.stderr)
             rows.append((*row[:-1], {True: "met", False: "MISSED", None: ""}[row.met]))
     print_table(("work", "ours", "beside", "result", "target", ""), rows)
 
 
-main(sys.argv[1:])
+main()

@@ -5,7 +5,7 @@ import statistics
 import tracemalloc
 from collections.abc import Iterator
 
-from benchmarks.measure import Row, microseconds, played, resident_bytes
+from benchmarks.measure import Effort, Row, microseconds, played, ratio, resident_bytes
 from emulator.scenarios.scenario import Scenario, load_scenario
 from scheduler.engine.core import Core
 
@@ -19,15 +19,15 @@ def _engine_bytes(scenario: Scenario) -> int:
     return peak
 
 
-def _growth(work: str, small: str, large: str, ratio: float) -> Row:
-    return Row(f"{work}, 100,000 sources", large, f"10,000 sources {small}", f"{ratio:.1f}×", "≤ 12×", ratio <= 12)
+def _growth(work: str, small: str, large: str, result: float) -> Row:
+    return ratio(f"{work}, 100,000 sources", large, f"10,000 sources {small}", result, 12)
 
 
-def sources() -> Iterator[Row]:
+def sources(effort: Effort) -> Iterator[Row]:
     scenarios = [load_scenario("paper").scaled(scale) for scale in (200, 2000)]
     runs = [played(scenario, 300, 500) for scenario in scenarios]
     times: tuple[list[float], list[float]] = [], []
-    for _ in range(10):
+    for _ in range(effort.count(10)):
         for run, measured in zip(runs, times, strict=True):
             measured += [seconds for _, seconds in itertools.islice(run, 50)]
     small, large = map(statistics.median, times)
@@ -36,14 +36,15 @@ def sources() -> Iterator[Row]:
     yield _growth("Memory", f"{small / 1e6:.1f} MB", f"{large / 1e6:.1f} MB", large / small)
 
 
-def churn() -> Iterator[Row]:
-    run = played(load_scenario("paper").with_radio(replace_every=10), 0, 1_000_000)
+def churn(effort: Effort) -> Iterator[Row]:
+    blocks = effort.count(100)
+    run = played(load_scenario("paper").with_radio(replace_every=10), 0, 5000 * blocks)
     times, sizes = [], []
-    for _ in range(100):
-        times.append(statistics.median(seconds for _, seconds in itertools.islice(run, 10_000)))
+    for _ in range(blocks):
+        times.append(statistics.median(seconds for _, seconds in itertools.islice(run, 5000)))
         sizes.append(resident_bytes())
     first, last = statistics.median(times[:10]), statistics.median(times[-10:])
-    work = "after a million slots of churn"
+    work = f"after {5000 * blocks:,} slots of churn"
     yield Row(f"Time a slot {work}", microseconds(last), f"at first {microseconds(first)}", f"{last / first:.2f}×")
     yield Row(
         f"Memory {work}",

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numba
 import numpy as np
 
-from benchmarks.measure import Row, in_turns, microseconds, played, speed_up
+from benchmarks.measure import Effort, Row, in_turns, microseconds, played, speed_up
 from emulator.scenarios.scenario import load_scenario
 from scheduler.cell import known_success
 from scheduler.engine.planning import Planner, population
@@ -22,7 +22,7 @@ from scheduler.solver.kernel import Floats
 _REPEATS = 50
 
 
-def _one_type() -> Row:
+def _one_type(effort: Effort) -> Row:
     # The package turns NumPy's floating-point warnings into errors as it is imported.
     with np.errstate():
         from markovianbandit import restless_bandit_from_P0P1_R0R1
@@ -39,7 +39,9 @@ def _one_type() -> Row:
 
     # Their ages end at 120, which bends the last indices.
     np.testing.assert_allclose(partial_indices(*arguments)[0, :100, 1], theirs()[:100], rtol=1e-6)
-    times = in_turns({"ours": lambda: [partial_indices(*arguments) for _ in range(_REPEATS)], "theirs": theirs}, 100)
+    times = in_turns(
+        {"ours": lambda: [partial_indices(*arguments) for _ in range(_REPEATS)], "theirs": theirs}, effort.count(100)
+    )
     return speed_up(
         "One group's indices, 120 ages", times["ours"] / _REPEATS, {"markovianbandit": times["theirs"]}, 300
     )
@@ -88,7 +90,7 @@ def _root_search(success: Floats, costs: Floats, ages: int) -> Floats:
     return indices
 
 
-def _paper_table() -> Row:
+def _paper_table(effort: Effort) -> Row:
     scenario = load_scenario("paper")
     success, (core, _) = known_success(scenario.cell), next(played(scenario, 2000, 1))
     arguments = success, np.ones(len(success)), core.dual_costs, np.arange(1.0, 65)
@@ -100,12 +102,12 @@ def _paper_table() -> Row:
             "ours": lambda: [partial_indices(*arguments) for _ in range(_REPEATS)],
             "theirs": lambda: _root_search(success, core.dual_costs, 64),
         },
-        30,
+        effort.count(30),
     )
     return speed_up("The paper cell's table, 64 ages", times["ours"] / _REPEATS, {"root search": times["theirs"]}, 100)
 
 
-def tables() -> Iterator[Row]:
+def tables(effort: Effort) -> Iterator[Row]:
     """A whole refresh on the paper's cell, by the exact solver and from a precomputed grid."""
     core, _ = next(played(load_scenario("paper"), 2000, 1))
     demand, started = demand_of(core.cell), time.perf_counter()
@@ -119,10 +121,12 @@ def tables() -> Iterator[Row]:
         "grid": Planner(POLICIES["swim"], grid, np.arange(len(demand.weights))),
     }
     assert not planners["grid"].plan(*arguments).left_grid
-    times = in_turns({name: functools.partial(planner.plan, *arguments) for name, planner in planners.items()}, 500)
+    times = in_turns(
+        {name: functools.partial(planner.plan, *arguments) for name, planner in planners.items()}, effort.count(500)
+    )
     yield Row("A refresh from the grid", microseconds(times["grid"]), f"exact {microseconds(times['exact'])}")
 
 
-def run() -> Iterator[Row]:
-    yield _one_type()
-    yield _paper_table()
+def run(effort: Effort) -> Iterator[Row]:
+    yield _one_type(effort)
+    yield _paper_table(effort)

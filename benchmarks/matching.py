@@ -1,7 +1,8 @@
 """The matching beside SciPy, POT and OR-Tools, on consecutive slots of real runs.
 
-The peers' inputs are laid out before the timing starts. Every contender finds its input in the cache, as it would just
-after scoring. Ours begins from the previous slot's duals, as in service.
+Each source's scores are scaled by a factor of its own, so that no two rows are equal and ours has none to merge. The
+peers' inputs and graphs are laid out before the timing starts. Every contender finds its input in the cache, as it
+would just after scoring. Ours begins from the previous slot's duals, as in service.
 """
 
 import statistics
@@ -15,8 +16,10 @@ from numpy.typing import NDArray
 from ortools.graph.python import min_cost_flow
 from scipy.optimize import linear_sum_assignment
 
-from benchmarks.measure import Row, played, speed_up
-from emulator.scenarios.scenario import load_scenario
+from benchmarks.measure import Effort, Row, played, speed_up
+from emulator.scenarios.scenario import Scenario, load_scenario
+from scheduler.cell import known_success
+from scheduler.solver.indices import partial_indices
 from scheduler.solver.kernel import Floats, Ints, specialize
 from scheduler.solver.matching import UNMATCHED, match, new_workspace
 
@@ -80,13 +83,13 @@ def _ortools(weights: Floats, capacity: Ints) -> Solver:
     )
     supplies = np.arange(sum(gains.shape), dtype=np.int32), np.concatenate((np.ones(len(gains), np.int64), -demand))
 
+    flow: Any = min_cost_flow.SimpleMinCostFlow()
+    numbers = flow.add_arcs_with_capacity_and_unit_cost(*arcs)
+    flow.set_nodes_supplies(*supplies)
+
     def solve() -> Callable[[], float]:
-        flow: Any = min_cost_flow.SimpleMinCostFlow()
-        numbers = flow.add_arcs_with_capacity_and_unit_cost(*arcs)
-        flow.set_nodes_supplies(*supplies)
         flow.solve()
-        flows = flow.flows(numbers)
-        return lambda: float(flows @ gains.ravel())
+        return lambda: float(flow.flows(numbers) @ gains.ravel())
 
     return Solver(arcs[3], solve)
 
@@ -101,7 +104,18 @@ def _mean_time(solvers: list[Solver]) -> float:
     return total / len(solvers)
 
 
-def run() -> Iterator[Row]:
+def _scores(scenario: Scenario, slots: int) -> Iterator[Floats]:
+    """The indices of each source at its age, slot after slot."""
+    cell = scenario.cell
+    factors = np.random.default_rng(0).uniform(0.95, 1.05, (cell.source_count, 1))
+    for core, _ in played(scenario, 2000, slots):
+        now = core.snapshot()
+        weights = np.array([group.weight for group in cell.groups])[now.groups]
+        indices = partial_indices(known_success(cell)[now.groups], weights, now.dual_costs, now.ages[:, None])
+        yield factors * indices[:, 0, 1:]
+
+
+def run(effort: Effort) -> Iterator[Row]:
     paper = load_scenario("paper")
     for label, scenario, count, target in (
         ("350 sources", paper.scaled(7), 200, 4),
@@ -109,9 +123,7 @@ def run() -> Iterator[Row]:
         ("10,000 sources", paper.scaled(200), 5, 20),
         ("large", load_scenario("large"), 200, 5),
     ):
-        slots = [
-            core.state.scratch.scores[: scenario.cell.source_count].copy() for core, _ in played(scenario, 2000, count)
-        ]
+        slots = list(_scores(scenario, effort.count(count)))
         capacity = np.array([each.count for each in scenario.cell.channel_types])
         contenders = {"ours": _ours(slots, capacity)} | {
             name: [peer(weights, capacity) for weights in slots]
@@ -120,6 +132,6 @@ def run() -> Iterator[Row]:
         totals = {name: [each.solve()() for each in solvers] for name, solvers in contenders.items()}
         for name, theirs in totals.items():
             np.testing.assert_allclose(totals["ours"], theirs, rtol=1e-6, err_msg=f"{name} disagrees")
-        rounds = [{name: _mean_time(solvers) for name, solvers in contenders.items()} for _ in range(7)]
+        rounds = [{name: _mean_time(solvers) for name, solvers in contenders.items()} for _ in range(3)]
         times = {name: statistics.median(each[name] for each in rounds) for name in contenders}
         yield speed_up(f"Matching, {label}", times.pop("ours"), times, target)

@@ -1,5 +1,6 @@
 """What every benchmark shares: its rows of results, timing in turns, and cells in full swing."""
 
+import math
 import os
 import statistics
 import sys
@@ -28,10 +29,14 @@ def microseconds(seconds: float) -> str:
     return f"{1e6 * seconds:,.{1 if seconds < 1e-4 else 0}f} µs"
 
 
+def ratio(work: str, ours: str, beside: str, result: float, target: float) -> Row:
+    return Row(work, ours, beside, f"{result:.2f}×", f"≤ {target:g}×", result <= target)
+
+
 def speed_up(work: str, ours: float, peers: Mapping[str, float], target: float) -> Row:
-    ratio = min(peers.values()) / ours
+    factor = min(peers.values()) / ours
     beside = "; ".join(f"{name} {microseconds(seconds)}" for name, seconds in sorted(peers.items(), key=lambda p: p[1]))
-    return Row(work, microseconds(ours), beside, f"{ratio:,.1f}× faster", f"≥ {target:g}×", ratio >= target)
+    return Row(work, microseconds(ours), beside, f"{factor:,.1f}× faster", f"≥ {target:g}×", factor >= target)
 
 
 def in_turns(contenders: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
@@ -45,16 +50,29 @@ def in_turns(contenders: Mapping[str, Callable[[], object]], rounds: int) -> dic
     return {name: statistics.median(each) for name, each in times.items()}
 
 
-def undisturbed(measure: Callable[[], T]) -> T:
-    """Measure again, up to three times, if a virtual machine's host took over 1% of its processors meanwhile."""
-    for _ in range(4):
-        started, before = time.monotonic(), _stolen_seconds()
-        result = measure()
-        share = (_stolen_seconds() - before) / (time.monotonic() - started) / (os.cpu_count() or 1)
-        if share <= 0.01:
-            return result
-    print(f"warning: the host took {share:.0%} of the processors during a measurement", file=sys.stderr)
-    return result
+class Effort:
+    """How long to measure."""
+
+    def __init__(self, short: bool) -> None:
+        self._short = short
+        self._seconds_for_repeats = 0.0 if short else 120.0  # of the whole run, so that it ends on a busy host too
+
+    def count(self, full: int) -> int:
+        return math.ceil(full / 4) if self._short else full
+
+    def undisturbed(self, measure: Callable[[], T]) -> T:
+        """Measure again if a virtual machine's host took over 1% of its processors meanwhile."""
+        while True:
+            started, before = time.monotonic(), _stolen_seconds()
+            result = measure()
+            seconds = time.monotonic() - started
+            share = (_stolen_seconds() - before) / seconds / (os.cpu_count() or 1)
+            if share <= 0.01:
+                return result
+            if seconds > self._seconds_for_repeats:
+                print(f"warning: the host took {share:.0%} of the processors during a measurement", file=sys.stderr)
+                return result
+            self._seconds_for_repeats -= seconds
 
 
 def _stolen_seconds() -> float:

@@ -1,0 +1,48 @@
+#include "bare_stream.h"
+
+#include <grpcpp/create_channel.h>
+#include <grpcpp/generic/generic_stub.h>
+
+#include <stdexcept>
+
+#include "wire.h"
+
+struct BareStream::Parts {
+  void wait() {
+    void* tag = nullptr;
+    if (bool ok = false; !queue.Next(&tag, &ok) || !ok) throw std::runtime_error("the bare stream ended");
+  }
+
+  grpc::CompletionQueue queue;
+  grpc::ClientContext context;
+  std::unique_ptr<grpc::GenericClientAsyncReaderWriter> call;
+  swim::wire::Codec codec;
+  swim::Request request;
+  std::string bytes;
+};
+
+BareStream::BareStream(const std::string& target) : parts_(std::make_unique<Parts>()) {
+  grpc::ChannelArguments arguments;
+  arguments.SetInt(GRPC_ARG_ENABLE_HTTP_PROXY, 0);
+  arguments.SetInt(GRPC_ARG_HTTP2_BDP_PROBE, 0);
+  grpc::GenericStub stub(grpc::CreateCustomChannel(target, grpc::InsecureChannelCredentials(), arguments));
+  parts_->call = stub.PrepareCall(&parts_->context, "/scheduler.v1.SchedulerService/Schedule", &parts_->queue);
+  parts_->call->StartCall(this);
+  parts_->wait();
+}
+
+BareStream::~BareStream() { parts_->context.TryCancel(); }
+
+swim::Assignment BareStream::decide(const swim::Report& report) {
+  Parts& parts = *parts_;
+  parts.request.report = report;
+  parts.codec.write(parts.request, parts.bytes);
+  grpc::Slice slice(parts.bytes);
+  grpc::ByteBuffer response;
+  parts.call->Write({&slice, 1}, this);
+  parts.call->Read(&response, &response);
+  parts.wait();
+  parts.wait();
+  if (!response.DumpToSingleSlice(&slice).ok()) throw std::runtime_error("the bare stream gave no answer");
+  return parts.codec.read({reinterpret_cast<const char*>(slice.begin()), slice.size()}).assignment;
+}
