@@ -14,6 +14,7 @@ from emulator.scenarios.scenario import Scenario
 from scheduler.cell import parse_duration
 from scheduler.errors import InputError
 from scheduler.files.text import at
+from scheduler.policies.catalog import POLICIES
 from scheduler.terminal import AsJson, example, new_app, parse_list, print_json, progress, run_app
 
 if TYPE_CHECKING:
@@ -63,8 +64,8 @@ def run(
     from emulator.results.summaries import Baseline, to_json
     from emulator.runs.run import Length, run_in_process, run_over_grpc
 
-    if in_process and target.address is not None:
-        raise InputError("--in-process and --target exclude each other; give one")
+    if in_process and (target.address is not None or target.socket is not None):
+        raise InputError("--in-process reaches no scheduler process, so it cannot go with --target or --socket")
     if cell is not None and target.address is None:
         raise InputError("--cell names a cell on a running scheduler; give --target too")
     scenario, on_clock = scenario.with_policy(policy).with_age_limit(age_limit), bool(scenario.radio.slot_duration)
@@ -100,7 +101,7 @@ def run(
 def compare(
     *,
     policies: Annotated[str, typer.Option(metavar="P,Q,...", help="The policies; the first is the reference.")] = (
-        "swim,lagrangian,max-weight,rounded,max-age,round-robin"
+        ",".join(name for name, policy in POLICIES.items() if policy.feasible)
     ),
     added: Annotated[
         list[str] | None, typer.Option("--policy", metavar="P", help="Add a policy, such as your own FILE.py:FUNCTION.")
@@ -168,7 +169,7 @@ def reproduce(
 @app.command(
     epilog=example(
         "swim-emulator load paper --cells 8 --slot-duration 10ms --duration 30s",
-        "swim-emulator load large --slot-duration 0.5ms --slots-ahead 4 --target 127.0.0.1:50051",
+        "swim-emulator load large --slot-duration 0.5ms --slots-ahead 4 --target 127.0.0.1:50051 --socket swim.sock",
         "swim-emulator load paper --slot-duration 10ms --search",
     )
 )

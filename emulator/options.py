@@ -12,7 +12,9 @@ import typer
 from emulator.scenarios.overrides import overridden
 from emulator.scenarios.scenario import BUNDLED, Scenario, load_scenario
 from emulator.scenarios.settings import Radio
+from scheduler.commands import remote
 from scheduler.errors import InputError
+from scheduler.policies.catalog import POLICIES
 from scheduler.terminal import Scale
 
 if TYPE_CHECKING:
@@ -42,7 +44,8 @@ Policy = Annotated[
     str | None,
     typer.Option(
         metavar="P",
-        help="swim, lagrangian, max-weight, max-age, rounded, round-robin or relaxed. [default: the cell's, or swim]",
+        help="; ".join(f"{name}: {policy.help}" for name, policy in POLICIES.items())
+        + "; or your own score function, as FILE.py:FUNCTION or MODULE:FUNCTION. [default: the cell's, or swim]",
     ),
 ]
 SlotsAhead = Annotated[
@@ -58,13 +61,7 @@ Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a plot (.
 AgeLimit = Annotated[
     str | None, typer.Option(metavar="T", help="Show the share of time above this age: 20ms, or a number of slots.")
 ]
-
-
-def _file(text: str) -> Any:
-    return typer.Option(metavar="FILE", help=text)
-
-
-Table = Annotated[Path | None, _file("Serve the cell from this precomputed index table.")]
+Table = Annotated[Path | None, typer.Option(metavar="FILE", help="Serve the cell from this precomputed index table.")]
 
 
 def described_scenario(
@@ -114,17 +111,19 @@ def described_target(
         str | None,
         typer.Option("--target", metavar="HOST:PORT", help="Use this running scheduler instead of starting one."),
     ] = None,
-    tls_ca: Annotated[Path | None, _file("Use TLS, and trust this authority.")] = None,
-    tls_cert: Annotated[Path | None, _file("The client certificate, for mutual TLS.")] = None,
-    tls_key: Annotated[Path | None, _file("Its private key.")] = None,
-    token_file: Annotated[Path | None, _file("Send the bearer token in this file.")] = None,
-    allow_plaintext: Annotated[
-        bool, typer.Option("--allow-plaintext", help="Reach a target beyond loopback without TLS.")
-    ] = False,
+    socket: Annotated[
+        Path | None,
+        typer.Option(metavar="PATH", help="Send the slots through this Unix socket: the target's, or else a new one."),
+    ] = None,
+    tls_ca: remote.TlsCa = None,
+    tls_cert: remote.TlsCert = None,
+    tls_key: remote.TlsKey = None,
+    token_file: remote.TokenFile = None,
+    allow_plaintext: remote.AllowPlaintext = False,
 ) -> "Target":
     from emulator.runs.target import Target
 
-    return Target(address, tls_ca, tls_cert, tls_key, token_file, allow_plaintext)
+    return Target(address, tls_ca, tls_cert, tls_key, token_file, allow_plaintext, socket)
 
 
 def _options_of(function: Callable[..., object]) -> dict[str, inspect.Parameter]:

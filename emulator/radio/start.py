@@ -52,7 +52,7 @@ def _new_head(scenario: Scenario, seed: int, warmup: int, slots: int) -> Records
     for name, _ in state.HEAD_SETTINGS:
         head[name] = getattr(radio, name)
     head["seed"], head["warmup"], head["slots"] = seed, warmup, slots
-    head["overbooks"], head["acks_only"] = scenario.cell.policy == "relaxed", radio.reports == "acks"
+    head["overbooks"], head["acks_only"] = not scenario.keeps_capacity, radio.reports == "acks"
     head["quality"] = state.QUALITIES.index(radio.quality)
     head["age_limit"] = FOREVER if scenario.age_limit is None else min(scenario.age_limit, FOREVER)
     if radio.burst_slots is not None:

@@ -11,6 +11,7 @@ import numpy as np
 from emulator.results.summaries import Comparison, Distribution, Result, Setting
 from scheduler.errors import InputError
 from scheduler.files.text import replacing
+from scheduler.policies.catalog import POLICIES
 from scheduler.solver.kernel import Floats, Ints
 from scheduler.terminal import shown
 
@@ -25,15 +26,6 @@ except ImportError:
 TOTAL_AGE = "total weighted age (slots)"
 DUAL_COST = "dual cost (age per grant, slots)"
 _BOUND: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
-_POLICY_COLOURS = {
-    "swim": "C0",
-    "rounded": "C1",
-    "max-age": "C3",
-    "relaxed": "C7",
-    "lagrangian": "C2",
-    "max-weight": "C4",
-    "round-robin": "C5",
-}
 # Beyond these a legend or an axis of names is unreadable.
 _MOST_LINES, _MOST_NAMES, _MOST_TAILS = 20, 12, 10
 # In slots. A longer tail would squeeze all usual ages against the axis, so it gets a logarithmic one.
@@ -43,7 +35,7 @@ _LINEAR_AGES = 500
 def _colours(policies: Sequence[str]) -> list[str]:
     """Users' own policies take the colours that the catalog leaves free."""
     spare = itertools.cycle(("C6", "C9", "C8"))
-    return [_POLICY_COLOURS.get(name) or next(spare) for name in policies]
+    return [POLICIES[name].colour if name in POLICIES else next(spare) for name in policies]
 
 
 def _plain(text: str) -> str:

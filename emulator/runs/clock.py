@@ -28,7 +28,6 @@ class ClockedCell:
         self.asked = self.disconnected = self.missed = self.missed_after_late_send = 0
         self._open: dict[int, bool] = {}  # whether the emulator itself used up half of the slot's time
         self._unanswered: collections.deque[int] = collections.deque()
-        self._arrivals = [0.0] * (self.ahead + 1)
         self._update: threading.Thread | None = None
         self._update_error: Exception | None = None
         self._confirm_at = -1
@@ -48,7 +47,7 @@ class ClockedCell:
         self._closed.set()
         self._gateway.close()
         # A slot that was never answered has waited at least until now.
-        self._on_answer(self.uplink.warmup + self.uplink.slots)
+        self._count_answered(self.uplink.warmup + self.uplink.slots, time.monotonic())
 
     def _ask(self, slot: int) -> None:
         world = self.uplink.world
@@ -71,18 +70,20 @@ class ClockedCell:
         if slot not in self._open:
             self.uplink.transmit(slot, None)
             return
-        sent_late, assignment = self._open.pop(slot), self._gateway.collect(slot)
+        # An emulator that wakes late finds answers that a radio would not have had.
+        assignment = self._gateway.collect(slot, arrived_by=self.start + (slot + self.ahead) * self.duration)
+        sent_late = self._open.pop(slot)
         self.uplink.transmit(slot, assignment)
         if slot >= self.uplink.warmup:
-            # An emulator that wakes late finds answers that a radio would not have had.
-            late = self._arrivals[slot % len(self._arrivals)] > self.start + (slot + self.ahead) * self.duration
             self.asked += 1
             self.disconnected += not self._gateway.connected
-            self.missed += assignment.fallback or late
-            self.missed_after_late_send += (assignment.fallback or late) and sent_late
+            self.missed += assignment.fallback
+            self.missed_after_late_send += assignment.fallback and sent_late
 
     def _on_answer(self, slot: int) -> None:
-        now = self._arrivals[slot % len(self._arrivals)] = time.monotonic()
+        self._count_answered(slot, self._gateway.answered_at)
+
+    def _count_answered(self, slot: int, now: float) -> None:
         # Slots that got no answer of their own count as answered by this one, so that no stall is hidden.
         while self._unanswered and self._unanswered[0] <= slot:
             asked = self._unanswered.popleft()

@@ -15,8 +15,10 @@ def compare_policies(
     """The comparison, and each policy's ages over all seeds."""
     variants = [scenario.with_policy(policy).off_clock() for policy in policies]
     summaries, distributions = [], []
-    for variant in variants:
+    names = [variant.cell.policy for variant in variants]
+    for variant, given, name in zip(variants, policies, names, strict=True):
         runs = [run_in_process(variant, replace(length, seed=length.seed + each), advance) for each in range(seeds)]
-        summaries.append([run.summary for run in runs])
+        # Functions of one name are told apart by their files.
+        summaries.append([replace(run.summary, policy=name if names.count(name) == 1 else given) for run in runs])
         distributions.append(pooled([run.distribution for run in runs]))
     return comparison_of(summaries), distributions

@@ -19,6 +19,7 @@ class OwnScheduler(NamedTuple):
     listen: str
     metrics: str | None
     pid: int
+    socket: str | None = None
 
 
 @contextlib.contextmanager

@@ -23,6 +23,7 @@ from scheduler.client.calls import Client
 from scheduler.errors import InputError, ServiceError
 from scheduler.files.grid_file import find_grid, load_grid
 from scheduler.messages import Assignment, Report, Snapshot
+from scheduler.policies.own import load_score
 
 _PROGRESS_SLOTS = 250
 
@@ -96,7 +97,7 @@ def run_in_process(scenario: Scenario, length: Length, advance: Callable[[float]
     uplink = Uplink(prepared(scenario), length.seed, length.warmup, length.slots)
     cell = uplink.world.told
     grid = load_grid(find_grid(cell.index_table, [scenario.table_folder])) if cell.index_table else None
-    engine = Engine(cell, grid=grid)
+    engine = Engine(cell, grid=grid, policy=load_score(scenario.own_policy) if scenario.own_policy else None)
     watcher = _Watcher(uplink, length, engine.snapshot, advance)
     deadlines = _lock_step(uplink, engine.decide, functools.partial(engine.update, keep_sources=True), watcher)
     return _result(scenario, length, uplink, watcher, deadlines)

@@ -23,6 +23,7 @@ class Target:
     tls_key: Path | None = None
     token_file: Path | None = None
     allow_plaintext: bool = False
+    socket: Path | None = None
 
     def __post_init__(self) -> None:
         if self.address is None and any((self.tls_ca, self.tls_cert, self.tls_key, self.token_file)):
@@ -37,19 +38,22 @@ class Target:
             tls_key=self.tls_key,
             token_file=self.token_file,
             allow_plaintext=self.allow_plaintext,
+            socket=self.socket,
         )
 
     @contextlib.contextmanager
     def started(self, scenario: Scenario) -> Iterator["Target"]:
-        if scenario.cell.policy == "relaxed":
+        if not scenario.keeps_capacity:
             raise InputError(
-                "the policy relaxed breaks capacity, so it is not served; use `run --in-process` or `compare`"
+                f"the policy {scenario.cell.policy} breaks capacity, so it is not served; "
+                "use `run --in-process` or `compare`"
             )
         if self.address is not None:
             yield self
             return
         print("Starting a scheduler. Its first start on a machine compiles for about a minute.", file=sys.stderr)
-        with own_scheduler(f"--table-dir={scenario.table_folder}") as child:
+        options = {"table-dir": scenario.table_folder, "socket": self.socket, "policy": scenario.own_policy}
+        with own_scheduler(*(f"--{key}={value}" for key, value in options.items() if value is not None)) as child:
             yield replace(self, address=child.listen)
 
 

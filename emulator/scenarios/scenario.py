@@ -10,10 +10,12 @@ import numpy as np
 from emulator.scenarios.settings import Event, Radio
 from emulator.scenarios.trace import Trace, looks_like_trace, read_trace
 from scheduler import limits
-from scheduler.cell import POLICY_NAMES, Cell, ChannelType, Model, check_limit, parse, parse_duration, suggestion
+from scheduler.cell import Cell, ChannelType, Model, check_limit, parse, parse_duration, suggestion
 from scheduler.errors import InputError
 from scheduler.files.cell_file import read_cell_file
 from scheduler.files.text import at, naming
+from scheduler.policies.catalog import OWN, POLICIES
+from scheduler.policies.own import load_score, name_of
 from scheduler.terminal import parse_numbers
 
 _FOLDER = Path(__file__).parent
@@ -31,6 +33,7 @@ class Scenario:
     table_folder: Path = Path()
     replay: Trace | None = None
     never_heard: Sequence[int] = ()
+    own_policy: str | None = None  # FILE.py:FUNCTION or MODULE:FUNCTION, if the cell names a policy of the user's
     age_limit: int | None = None  # in slots; the time that sources spend above it is counted
 
     @property
@@ -92,11 +95,20 @@ class Scenario:
         return replace(self, cell=self.cell.replace(**changes))
 
     def with_policy(self, policy: str | None) -> "Scenario":
+        """A name from the catalog, a user's function to load, or own:NAME for one that the target has loaded."""
         if policy is None:
             return self
-        if policy not in POLICY_NAMES:
-            raise InputError(f"unknown policy {policy!r}; {suggestion(policy, POLICY_NAMES)}")
-        return self.with_cell(policy=policy, index_table=self.cell.index_table if policy == "swim" else None)
+        own = policy if ":" in policy and not policy.startswith(OWN) else None
+        if ":" not in policy and policy not in POLICIES:
+            cure = f"name its function too, as in {policy}:score" if "." in policy else suggestion(policy, POLICIES)
+            raise InputError(f"unknown policy {policy!r}; {cure}")
+        name = policy if own is None else name_of(load_score(own))
+        cell = self.cell.replace(policy=name, index_table=self.cell.index_table if name == "swim" else None)
+        return replace(self, cell=cell, own_policy=own)
+
+    @property
+    def keeps_capacity(self) -> bool:
+        return self.cell.policy not in POLICIES or POLICIES[self.cell.policy].feasible
 
     def scaled(self, scale: int) -> "Scenario":
         if scale == 1:

@@ -58,6 +58,7 @@ def test_values_that_do_not_exist_are_dashes_and_still_plot(tmp_path):
         assert imread(tmp_path / f"{command[0]}.png").std() > 0
 
 
+@pytest.mark.slow
 def test_reproduce_makes_every_figure_from_the_data_beside_it(tmp_path):
     claims = {
         each["claim"]: each for each in invoke_json(app, "reproduce", "--out", tmp_path, "--slots", 500)["claims"]

@@ -20,19 +20,22 @@ from emulator.scenarios.scenario import load_scenario
 from scheduler import Client
 from tests.commands import SCENARIOS, command_json, invoke, invoke_json, run_command
 
+EXAMPLE = f"{Path(__file__).parents[2]}/examples/own_policy.py:cubes"
+
 
 @pytest.fixture(scope="module")
-def server():
-    with own_scheduler() as child:
+def server(tmp_path_factory):
+    with own_scheduler(f"--socket={tmp_path_factory.mktemp('server')}/s") as child:
         yield child
 
 
-def test_one_seed_gives_the_same_ages_in_process_over_grpc_and_on_a_target(server):
+def test_one_seed_gives_the_same_ages_in_process_over_grpc_and_on_a_socket(server):
     arguments = "run", "paper", "--slots", 1500, "--warmup", 100, "--seed", 3
     own = command_json("swim-emulator", *arguments)
     for others in (
         invoke_json(app, *arguments, "--in-process"),
         invoke_json(app, *arguments, "--target", server.listen),
+        invoke_json(app, *arguments, "--target", server.listen, "--socket", server.socket),
     ):
         assert others["total_age"] == own["total_age"]
     assert own["gap"] == pytest.approx(own["total_age"] / own["bound"] - 1)
@@ -41,6 +44,7 @@ def test_one_seed_gives_the_same_ages_in_process_over_grpc_and_on_a_target(serve
     assert len(own["dual_costs"]) == 5
 
 
+@pytest.mark.slow
 def test_every_trouble_of_a_radio_crosses_the_wire_unchanged(server):
     arguments = "run", "testbed-5g", "--slots", 18_500, "--warmup", 0
     remote, local = (
@@ -80,7 +84,30 @@ def test_on_the_clock_a_frozen_scheduler_costs_deadlines_but_no_slot(server):
     assert summary.gap < 0.6
 
 
-@pytest.mark.parametrize("processes", [1, 2])
+@pytest.mark.parametrize("on_socket", [False, True])
+def test_an_answer_that_came_after_its_deadline_is_not_played(server, on_socket):
+    # Slots of a microsecond are all over before they are asked for, but 50 slots later each answer lies ready.
+    scenario = load_scenario("paper").with_radio(slot_duration="1us", slots_ahead=50)
+    target = Target(server.listen, socket=server.socket if on_socket else None)
+    runs = [run_over_grpc(scenario.with_policy(each), Length(300, 100), target).summary for each in ("swim", "max-age")]
+    assert [each.missed_deadlines for each in runs] == [300, 300]
+    assert runs[0].total_age == runs[1].total_age
+
+
+def test_an_own_policy_runs_under_its_own_name_in_process_and_on_a_scheduler(tmp_path):
+    (copy := tmp_path / "copy.py").write_text("from scheduler.policies.catalog import max_weight_scores as squares")
+    arguments = "run", "factory", "--slots", 300, "--warmup", 0, "--policy", EXAMPLE
+    served = command_json("swim-emulator", *arguments, "--socket", tmp_path / "s")
+    assert (served["policy"], served["total_age"]) == (
+        "own:cubes",
+        invoke_json(app, *arguments, "--in-process")["total_age"],
+    )
+    chosen = "--policies", "max-weight", "--policy", f"{copy}:squares", "--plot", tmp_path / "own.png"
+    theirs, own = invoke_json(app, "compare", "factory", "--slots", 300, "--seeds", 2, *chosen)["policies"]
+    assert (own["policy"], own["total_age"]) == ("own:squares", pytest.approx(theirs["total_age"], rel=0.02))
+
+
+@pytest.mark.parametrize("processes", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_a_load_plays_every_slot_of_every_cell_and_cleans_up(server, processes):
     options = "--cells", 3, "--slot-duration", "20ms", "--duration", "1s", "--processes", processes
     summary = invoke_json(app, "load", "paper", *options, "--target", server.listen)
@@ -97,6 +124,7 @@ def test_a_search_reports_its_trials_and_the_best_one(server):
     assert (summary["max_cells"], [each["cells"] for each in summary["trials"]]) == (0, [2, 1])
 
 
+@pytest.mark.slow
 def test_a_run_on_the_clock_outlives_its_scheduler_and_says_so():
     with own_scheduler() as doomed:
         scenario, signals = load_scenario("paper").with_radio(slot_duration="2ms"), iter([signal.SIGKILL])
@@ -150,6 +178,7 @@ def test_its_own_scheduler_does_not_outlive_a_killed_emulator():
     pytest.fail("the scheduler is still running")
 
 
+@pytest.mark.slow
 def test_a_run_from_a_precomputed_table_is_as_good_as_an_exact_one(tmp_path):
     table = tmp_path / "paper.npz"
     built = command_json("swim-scheduler", "table", "build", SCENARIOS / "paper.toml", "--out", table, "--levels", 5)
