@@ -100,7 +100,9 @@ def test_calls_about_100000_sources_finish_at_2_mbit_and_end_no_stream(server):
     def large_calls():
         client.create_cell(large)
         with connected(client, large) as gateway:
-            assert not gateway.decide(Report(0, age_source_ids=ids, ages=[500] * len(ids)), PATIENCE).fallback
+            # One age makes the gateway tell them all, in 25 instalments.
+            gateway.submit(Report(0, age_source_ids=ids[:1], ages=[1]))
+            assert not any(gateway.decide(Report(slot), PATIENCE).fallback for slot in range(1, 30))
         return ages_of(client.snapshot(large.name))
 
     with slow_link(server.address, 2e6) as address, Client(address) as client, ThreadPoolExecutor(1) as pool:
@@ -110,5 +112,5 @@ def test_calls_about_100000_sources_finish_at_2_mbit_and_end_no_stream(server):
             while not ages.done():
                 assert stream.decide(Report(slot := slot + 1)).slot == slot
                 time.sleep(0.5)
-        assert ages.result() == dict.fromkeys(ids, 500)
+        assert ages.result() == dict.fromkeys(ids, 30)
         client.delete_cell(large.name)
