@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 from scheduler import limits
 from scheduler.cell import Cell, Group, check_limit, parse
-from scheduler.errors import ReportError, ReportErrorCode
+from scheduler.errors import ReportError, ReportErrorCode, ServiceError
 from scheduler.messages import PLAIN_LISTS, Assignment, Columns, Report, Snapshot, to_columns, to_list
 from scheduler.v1 import scheduler_pb2 as pb
 
@@ -125,7 +125,9 @@ def write_columns(report: Columns, message: pb.Report) -> None:
 
 def assignment_from_proto(message: pb.Assignment) -> Assignment:
     lists: Any = message.source_ids, message.channel_types, message.instances
-    if (count := len(lists[0])) >= _SHORT:
+    if not (count := len(lists[0])) == len(lists[1]) == len(lists[2]):
+        raise ServiceError("INTERNAL", "the lists of the scheduler's assignment differ in length")
+    if count >= _SHORT:
         return Assignment(message.slot, *(np.array(each, _UINT64) for each in lists))  # type: ignore[arg-type]
     grants = np.frombuffer(array.array("Q", lists[0][:] + lists[1][:] + lists[2][:]), _UINT64)
     return Assignment(message.slot, grants[:count], grants[count : 2 * count], grants[2 * count :])

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scheduler.client.ledger import KEPT_SLOTS, Ledger
-from scheduler.messages import Columns, Outcome, Report
+from scheduler.messages import Columns, Outcome, Report, Substitution
 
 # The most entries that one kind of news adds to a report. All kinds together then fit a packet of the socket.
 INSTALMENT = 4096
@@ -79,10 +79,25 @@ class Backlog:
         # The scheduler would date a join by the report that carries it.
         self._owe([*report.age_source_ids, *report.joined_source_ids])
 
+    def take_substitutions(self, before: int) -> list[Substitution]:
+        """For the report of slot `before`. Call it ahead of `adds_to` and `merged`."""
+        if not self._substituted:
+            return []
+        substitutions, room = [], INSTALMENT
+        for slot in sorted(self._substituted, reverse=True):
+            if slot < before and room > 0 and (grants := self._ledger.grants.get(slot)):
+                substitutions.append(grants)
+                room -= len(grants.source_ids)
+            else:
+                # The scheduler will take the outcomes of this slot for strays.
+                self._horizon = max(self._horizon, min(slot + 1, before))
+        self._substituted.clear()
+        return substitutions[::-1]
+
     def adds_to(self, report: Columns) -> bool:
-        if self._owed or self._substituted or self._outcomes or self._joined or self._left or self._measured:
+        if self._owed or self._outcomes or self._joined or self._left or self._measured:
             return True
-        return self._new_stream or min(report.outcome_slots, default=self._horizon) < self._horizon
+        return self._new_stream or (bool(report.outcomes) and min(report.outcome_slots) < self._horizon)
 
     def merged(self, report: Columns, expiry: int) -> Report:
         """The report, which the ledger has recorded, with all that is held and an instalment of the ages owed."""
@@ -96,11 +111,11 @@ class Backlog:
         self._hold_measurements(report)
         outcomes = [*self._outcomes, *_outcomes_of(report)]
         parts = self._outcome_parts(outcomes) if outcomes else {}
-        parts |= self._substitution_parts(report.slot) | self._measurement_parts() | self._age_parts(report, outcomes)
+        parts |= self._measurement_parts() | self._age_parts(report, outcomes)
         parts["left_source_ids"] = list(self._left)
         parts["joined_source_ids"], parts["joined_groups"] = list(self._joined), list(self._joined.values())
         parts["empty_source_ids"] = [source for source in report.empty_source_ids if source in rows]
-        for held in (self._outcomes, self._substituted, self._measured, self._left, self._joined):
+        for held in (self._outcomes, self._measured, self._left, self._joined):
             held.clear()
         if report.restricted:
             parts["usable_channel_types"], parts["usable_instances"] = (
@@ -149,17 +164,6 @@ class Backlog:
             return outcome.channel_type
         granted = zip(grants.source_ids, grants.channel_types, strict=True)
         return next((int(m) for source, m in granted if source == outcome.source), None)
-
-    def _substitution_parts(self, before: int) -> dict[str, Any]:
-        substitutions, room = [], INSTALMENT
-        for slot in sorted(self._substituted, reverse=True):
-            if slot < before and room > 0 and (grants := self._ledger.grants.get(slot)):
-                substitutions.append(grants)
-                room -= len(grants.source_ids)
-            else:
-                # The scheduler will take the outcomes of this slot for strays.
-                self._horizon = max(self._horizon, min(slot + 1, before))
-        return {"substitutions": substitutions[::-1]}
 
     def _measurement_parts(self) -> dict[str, Any]:
         """The latest value for each source and type, dated by the oldest of them, so that none passes for fresher."""

@@ -175,7 +175,8 @@ class Gateway:
         with self._lock:
             if transport is self._transport:
                 self._act(self._machine.receive(assignment, arrived))
-                self._changed.notify_all()
+                if type(transport) is not SocketTransport:
+                    self._changed.notify_all()
 
     def _read_socket(self, transport: SocketTransport, slot: int | None = None, seconds: float = 0.0) -> bool:
         """Take what has come, up to `slot`'s answer, waiting at most `seconds`. False if another thread is at it."""

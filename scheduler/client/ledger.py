@@ -66,12 +66,12 @@ class Ledger:
         """Below 1 if its freshest delivered sample was made in `slot` or later."""
         return slot - self._origin - self._births[self.rows[source]]
 
-    def waits(self, offer: Offer) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    def waits(self, offer: Offer) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         """For each row its group, and how long it has waited for a turn: 0 or less if it cannot have this one."""
-        waits = (offer.time - np.array(self._turns)).astype(np.float64)
+        waits = offer.time - np.frombuffer(self._turns, np.int64)
         if offer.empty_source_ids:
             waits[[self.rows[source] for source in offer.empty_source_ids if source in self.rows]] = 0
-        return np.array(self._groups), waits
+        return np.frombuffer(self._groups[:], np.int64), waits
 
     def renumber(self) -> None:
         """The next report follows the last one, whatever its slot."""

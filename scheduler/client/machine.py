@@ -57,7 +57,7 @@ class Machine:
             raise ReportError(ReportErrorCode.MALFORMED, "a Gateway makes the substitutions; call its `substitute`")
         request, slot, last = _encoded(columns), columns.slot, self.ledger.last_slot
         if self.state in WITH_STREAM:
-            check_size(request, self._largest_request)
+            check_size(request.SerializeToString(), self._largest_request)
         if last is not None and (restart_slots or slot <= last):
             if not restart_slots:
                 self._refuse_stale(slot, last)
@@ -191,23 +191,24 @@ class Machine:
             report.usable_channel_types, report.usable_instances = offer.usable
         return self._send(to_columns(report, to_list))
 
-    def _send(self, report: Columns, request: bytes | None = None) -> bytes | None:
-        """`request` is the report as it was submitted, which will do unless the backlog adds to it."""
+    def _send(self, report: Columns, request: pb.ScheduleRequest | None = None) -> bytes | None:
+        """`request` holds the report as it was submitted, which will do unless the backlog adds to it."""
+        substitutions = self._backlog.take_substitutions(report.slot)
         if request is None or self._backlog.adds_to(report):
-            merged = self._backlog.merged(report, self.cell.grant_expiry_slots)
-            request = _encoded(to_columns(merged, to_list))
-            if len(request) > self._largest_request:
-                merged.quality_source_ids = merged.quality = ()
-                request = _encoded(to_columns(merged, to_list))
-            if len(request) > self._largest_request:
+            request = _encoded(to_columns(self._backlog.merged(report, self.cell.grant_expiry_slots), to_list))
+        for slot, source_ids, channel_types in substitutions:
+            request.report.substitutions.add(slot=slot, source_ids=source_ids, channel_types=channel_types)
+        if len(packet := request.SerializeToString()) > self._largest_request:
+            del request.report.quality_source_ids[:], request.report.quality[:]
+            if len(packet := request.SerializeToString()) > self._largest_request:
                 self.fail(ServiceError("UNAVAILABLE", "what the scheduler has missed does not fit one message"))
                 return None
         self._held = None
         self.unanswered.append(report.slot)
-        return request
+        return packet
 
 
-def _encoded(report: Columns) -> bytes:
+def _encoded(report: Columns) -> pb.ScheduleRequest:
     request = pb.ScheduleRequest()
     wire.write_columns(report, request.report)
-    return request.SerializeToString()
+    return request

@@ -26,10 +26,7 @@ def read_answer(packet: bytes) -> Assignment | None:
         raise ServiceError("INTERNAL", "the scheduler sent something that is not a ScheduleResponse") from None
     kind = response.WhichOneof("result")
     if kind == "assignment":
-        grants = response.assignment
-        if not len(grants.source_ids) == len(grants.channel_types) == len(grants.instances):
-            raise ServiceError("INTERNAL", "the lists of the scheduler's assignment differ in length")
-        return wire.assignment_from_proto(grants)
+        return wire.assignment_from_proto(response.assignment)
     if kind == "rejection":
         code, message = int(response.rejection.code), response.rejection.message
         if code in list(ReportErrorCode):
