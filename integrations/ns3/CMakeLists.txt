@@ -1,0 +1,38 @@
+cmake_minimum_required(VERSION 3.18)
+project(SwimNs3 LANGUAGES CXX)
+
+if(NOT CMAKE_BUILD_TYPE)
+  set(CMAKE_BUILD_TYPE Release)
+endif()
+set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+
+# An installed client library if there is one, and else the one beside this folder.
+find_package(SwimClient QUIET)
+if(NOT TARGET swim::client)
+  add_subdirectory(../cpp client EXCLUDE_FROM_ALL)
+endif()
+
+# Debian's pkg-config files for ns-3 are broken, so the libraries are found by name.
+foreach(module lte spectrum propagation mobility internet network core)
+  find_library(NS3_${module} ns3-${module} REQUIRED)
+  list(APPEND ns3_libraries ${NS3_${module}})
+endforeach()
+
+# Objects, not an archive: a program that selects the scheduler by name alone would drop it from an archive.
+add_library(swim-ns3 OBJECT
+  adapter/link_adaptation.cc
+  adapter/swim_ff_mac_scheduler.cc
+  adapter/tuned_rr_ff_mac_scheduler.cc
+  adapter/uplink.cc)
+add_library(swim::ns3 ALIAS swim-ns3)
+target_compile_features(swim-ns3 PUBLIC cxx_std_17)
+target_compile_options(swim-ns3 PRIVATE -Wall -Wextra)
+target_include_directories(swim-ns3 PUBLIC ${CMAKE_CURRENT_SOURCE_DIR})
+target_link_libraries(swim-ns3 PUBLIC swim::client ${ns3_libraries})
+
+add_executable(lte-sensors scenario/main.cc)
+target_compile_options(lte-sensors PRIVATE -Wall -Wextra)
+target_link_libraries(lte-sensors PRIVATE swim::ns3)
+
+add_executable(handover tests/handover.cc)
+target_link_libraries(handover PRIVATE swim::ns3)

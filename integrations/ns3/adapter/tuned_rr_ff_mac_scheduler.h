@@ -1,0 +1,31 @@
+// ns-3's round-robin scheduler with one more setting. It is both the baseline and the stand-in.
+#pragma once
+
+#include <ns3/rr-ff-mac-scheduler.h>
+
+namespace ns3 {
+
+// Adds `SrsOffset` to every sounding. Without it the stock scheduler starves far devices: a sounding spreads a
+// device's power over the whole band and so reads low, and the stock choice of MCS is cautious on top of that.
+class TunedRrFfMacScheduler : public RrFfMacScheduler {
+ public:
+  static TypeId GetTypeId();
+  FfMacSchedSapProvider* GetFfMacSchedSapProvider() override { return &requests_; }
+
+ protected:
+  // Hands the MAC's requests to the stock scheduler.
+  class TunedRequests : public MemberSchedSapProvider<RrFfMacScheduler> {
+   public:
+    explicit TunedRequests(TunedRrFfMacScheduler* owner) : MemberSchedSapProvider(owner), owner_(owner) {}
+    void SchedUlCqiInfoReq(const SchedUlCqiInfoReqParameters& params) override;
+
+   private:
+    TunedRrFfMacScheduler* owner_;
+  };
+
+ private:
+  double srs_offset_ = 0;
+  TunedRequests requests_{this};
+};
+
+}  // namespace ns3

@@ -1,0 +1,250 @@
+#include "adapter/uplink.h"
+
+#include <ns3/lte-common.h>
+
+#include <algorithm>
+#include <limits>
+#include <stdexcept>
+
+namespace swim::lte {
+namespace {
+
+constexpr Slot kGrantAhead = HARQ_PERIOD - 1;
+constexpr double kSlowSampleGap =
+    10;  // slots; the next sample of a quicker device is about as soon as a retransmission
+constexpr int kMaxRetransmissions = 3;  // as many as ns-3's receiver combines
+
+Band BandOf(const Dci& dci) { return {dci.m_rbStart, dci.m_rbLen}; }
+
+Cell CellOf(const Settings& settings) {
+  Cell cell{settings.cell_name};
+  for (const Band& band : settings.bands) {
+    const std::string last = band.width > 1 ? "-" + std::to_string(band.start + band.width - 1) : "";
+    cell.channel_types.push_back({"rb" + std::to_string(band.start) + last});
+  }
+  cell.groups.push_back({"devices"});
+  cell.groups.back().learning = Learning::source;
+  cell.policy = settings.policy;
+  cell.slot_duration = 0.001;
+  cell.wait_for_refresh = true;
+  return cell;
+}
+
+void Require(const Status& status, const std::string& what) {
+  if (!status.ok()) throw std::runtime_error(what + ": " + status.message + " (" + status.code + ")");
+}
+
+template <class Items, class Test>
+void EraseIf(Items& items, Test test) {
+  items.erase(std::remove_if(items.begin(), items.end(), test), items.end());
+}
+
+}  // namespace
+
+Dci NewGrant(uint16_t rnti, Band band, int mcs, int bytes) {
+  Dci dci;
+  dci.m_rnti = rnti;
+  dci.m_rbStart = band.start;
+  dci.m_rbLen = band.width;
+  dci.m_mcs = mcs;
+  dci.m_tbSize = bytes;
+  dci.m_ndi = 1;  // new data
+  dci.m_tpc = 0;
+  return dci;
+}
+
+Uplink::Uplink(const Settings& settings)
+    : settings_(settings), gateway_(CellOf(settings), settings.options), links_(settings.link) {
+  Require(gateway_.connection(settings.timeout), "no cell on the scheduler at " + settings.options.target);
+}
+
+void Uplink::Attach(uint16_t rnti) {
+  if (devices_.try_emplace(rnti, Device{Buffer(settings_.link.sample_bytes)}).second) report_.joins.push_back({rnti});
+}
+
+void Uplink::Detach(uint16_t rnti) {
+  devices_.erase(rnti);
+  links_.Forget(rnti);
+  for (auto& [slot, transmissions] : in_flight_) {
+    EraseIf(transmissions, [&](const Transmission& transmission) { return transmission.dci.m_rnti == rnti; });
+  }
+  // A report's leaves apply before its joins.
+  EraseIf(report_.joins, [&](const Join& join) { return join.source == rnti; });
+  report_.leaves.push_back(rnti);
+}
+
+void Uplink::HearSounding(uint16_t rnti, Slot slot, const std::vector<double>& sinr_db) {
+  if (devices_.count(rnti) == 0) return;
+  links_.Measure(rnti, slot, {0, settings_.link.blocks}, sinr_db);
+  ReportQuality(rnti, {0, settings_.link.blocks});
+}
+
+void Uplink::HearBufferStatus(uint16_t rnti, Slot now, int bytes) {
+  const auto found = devices_.find(rnti);
+  if (found != devices_.end()) found->second.buffer.HearStatus(now, bytes);
+}
+
+void Uplink::HearSample(uint16_t rnti, Slot made) {
+  const auto found = devices_.find(rnti);
+  if (found == devices_.end() || found->second.freshest >= made) return;
+  found->second.freshest = made;
+  found->second.sample_is_news = true;
+}
+
+std::optional<std::vector<Dci>> Uplink::Schedule(Slot now, const CrcResults& results) {
+  const Slot slot = now + kGrantAhead;
+  std::vector<Transmission> planned = in_flight_[slot];  // random access, which the MAC has granted already
+  const size_t granted = planned.size();
+  if (now > 0) {
+    in_flight_.erase(in_flight_.begin(), in_flight_.lower_bound(now - 1));
+    for (Transmission& failed : ReportResults(now - 1, results)) {
+      const auto collides = [&](const Transmission& other) { return BandOf(other.dci).Overlaps(BandOf(failed.dci)); };
+      if (!WorthRetransmitting(failed, slot) || std::any_of(planned.begin(), planned.end(), collides)) continue;
+      failed.dci.m_ndi = 0;
+      failed.by_stock = false;
+      ++failed.retransmissions;
+      planned.push_back(failed);
+    }
+    report_.quality_slot = now - 1;
+    ReportAges(now);
+  }
+  ReportTaken(planned);
+  report_.slot = slot;
+  Require(gateway_.submit(report_), "the adapter made a bad report");
+  report_.clear();
+
+  const Assignment& assignment = gateway_.collect(slot, settings_.timeout);
+  if (assignment.late) return std::nullopt;
+  for (const Grant& grant : assignment.grants) planned.push_back(Plan(slot, grant));
+  in_flight_[slot] = planned;
+  std::vector<Dci> grants;
+  for (size_t i = granted; i < planned.size(); ++i) grants.push_back(planned[i].dci);
+  return grants;
+}
+
+void Uplink::NoteStockGrant(Slot now, const Dci& grant) {
+  const auto found = devices_.find(grant.m_rnti);
+  if (found == devices_.end()) return;
+  Transmission& transmission = in_flight_[now + kGrantAhead].emplace_back(Transmission{grant});
+  transmission.by_stock = true;
+  if (grant.m_ndi == 1) transmission.ends_sample = found->second.buffer.Fill(grant.m_tbSize);
+}
+
+CrcResults Uplink::ResultsOfStockGrants(Slot now, const CrcResults& results) {
+  const std::vector<Transmission>& sent = in_flight_[now - 1];
+  CrcResults kept = results;
+  EraseIf(kept, [&](const auto& result) {
+    return std::none_of(sent.begin(), sent.end(), [&](const Transmission& transmission) {
+      return transmission.by_stock && transmission.dci.m_rnti == result.m_rnti;
+    });
+  });
+  return kept;
+}
+
+std::vector<double> Uplink::DualCosts() {
+  Snapshot snapshot;
+  return gateway_.snapshot(snapshot).ok() ? snapshot.dual_costs : std::vector<double>();
+}
+
+Uplink::Transmission Uplink::Plan(Slot slot, const Grant& grant) {
+  const auto rnti = static_cast<uint16_t>(grant.source);
+  const Band band = bands()[grant.channel_type];
+  Buffer& buffer = devices_.at(rnti).buffer;
+  const auto [rate, chance] = links_.Choose(rnti, slot, band, buffer);
+  Transmission transmission{NewGrant(rnti, band, rate.mcs, rate.bytes), slot};
+  transmission.chance = chance;
+  transmission.whole = rate.bytes >= settings_.link.sample_bytes;
+  transmission.ends_sample = buffer.Fill(rate.bytes);
+  return transmission;
+}
+
+// Returns the transmissions that failed.
+std::vector<Uplink::Transmission> Uplink::ReportResults(Slot sent, const CrcResults& results) {
+  std::vector<Transmission> failed;
+  for (const Transmission& transmission : in_flight_[sent]) {
+    const uint16_t rnti = transmission.dci.m_rnti;
+    const auto result = std::find_if(results.begin(), results.end(), [&](const auto& r) { return r.m_rnti == rnti; });
+    const bool first_try = transmission.assigned == sent;
+    if (result == results.end()) {  // a device with nothing to send stays silent
+      if (first_try) report_.outcomes.push_back({sent, rnti, Result::not_sent});
+      continue;
+    }
+    links_.Measure(rnti, sent, BandOf(transmission.dci), data_sinr_db_);
+    ReportQuality(rnti, BandOf(transmission.dci));
+    const bool decoded = result->m_receptionStatus == ns3::UlInfoListElement_s::Ok;
+    ReportOutcome(transmission, decoded);
+    if (!decoded) failed.push_back(transmission);
+  }
+  return failed;
+}
+
+// An ACK tells the scheduler that a sample has arrived, so a piece that ends none is a NACK.
+void Uplink::ReportOutcome(const Transmission& transmission, bool decoded) {
+  const uint16_t rnti = transmission.dci.m_rnti;
+  Device& device = devices_.at(rnti);
+  const bool delivered = decoded && (device.freshest ? device.sample_is_news : transmission.ends_sample);
+  if (!transmission.assigned) {
+    if (delivered && !device.freshest) report_.ages.push_back({rnti, 1});
+  } else if (delivered) {
+    // After a retransmission this follows the first try's NACK, which stays the lesson about the link.
+    Outcome ack{*transmission.assigned, rnti, Result::ack};
+    if (device.freshest) ack.sample_age = ack.slot - std::min(ack.slot, *device.freshest);
+    report_.outcomes.push_back(ack);
+    device.sample_is_news = false;
+  } else if (transmission.retransmissions == 0) {
+    report_.outcomes.push_back({*transmission.assigned, rnti, Result::nack});
+  }
+}
+
+// The stock scheduler's grants match no channel type, so its deliveries are told as ages, and teach nothing wrong.
+void Uplink::ReportAges(Slot now) {
+  report_.ages_slot = now;
+  for (auto& [rnti, device] : devices_) {
+    if (device.sample_is_news) report_.ages.push_back({rnti, now - std::min(now - 1, *device.freshest)});
+    device.sample_is_news = false;
+  }
+}
+
+// Gives the bands that lie within `measured`. A device that both sounded and sent has one row.
+void Uplink::ReportQuality(uint16_t rnti, Band measured) {
+  auto& sources = report_.quality_source_ids;
+  const size_t row = std::find(sources.begin(), sources.end(), rnti) - sources.begin();
+  if (row == sources.size()) {
+    sources.push_back(rnti);
+    report_.quality.resize(sources.size() * bands().size(), std::numeric_limits<float>::quiet_NaN());
+  }
+  for (size_t type = 0; type < bands().size(); ++type) {
+    const Band band = bands()[type];
+    if (band.start >= measured.start && band.start + band.width <= measured.start + measured.width) {
+      report_.quality[row * bands().size() + type] = static_cast<float>(links_.Margin(rnti, band));
+    }
+  }
+}
+
+// A device sends once in a slot, and a block carries one transmission.
+void Uplink::ReportTaken(const std::vector<Transmission>& taken) {
+  if (taken.empty()) return;
+  for (const Transmission& transmission : taken) report_.empty_source_ids.push_back(transmission.dci.m_rnti);
+  report_.usable.emplace();
+  for (uint32_t type = 0; type < bands().size(); ++type) {
+    const auto takes = [&](const Transmission& other) { return BandOf(other.dci).Overlaps(bands()[type]); };
+    if (std::none_of(taken.begin(), taken.end(), takes)) report_.usable->push_back({type});
+  }
+}
+
+// A retransmission carries a sample that is 7 ms older than a new grant's could be. That pays only if the device has
+// no newer one, or if none is likely to get through. RLC drops a piece that comes after a later one.
+bool Uplink::WorthRetransmitting(const Transmission& failed, Slot slot) {
+  if (!settings_.harq || failed.retransmissions == kMaxRetransmissions || !failed.whole) return false;
+  const uint16_t rnti = failed.dci.m_rnti;
+  if (!failed.assigned || devices_.at(rnti).buffer.SampleGap() > kSlowSampleGap) return true;
+  double all_fail = 1;
+  for (auto later = in_flight_.upper_bound(slot - HARQ_PERIOD); later != in_flight_.end(); ++later) {
+    for (const Transmission& other : later->second) {
+      if (other.dci.m_rnti == rnti && other.retransmissions == 0) all_fail *= 1 - other.chance;
+    }
+  }
+  return all_fail > 0.5;
+}
+
+}  // namespace swim::lte

@@ -1,0 +1,93 @@
+// The gateway of one LTE cell: it turns the MAC's events into reports, and assignments into grants.
+//
+// A slot is a subframe, a source is an RNTI, and each band of the layout is a channel type with one instance, because
+// each fades on its own. In slot `now` the MAC hears the results of slot now - 1 and grants slot now + 6. The
+// simulation waits for the scheduler's answer, so a slot's retransmissions are known before the report is sent.
+#pragma once
+
+#include <ns3/ff-mac-common.h>
+#include <swim/gateway.h>
+
+#include <map>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "adapter/link_adaptation.h"
+
+namespace swim::lte {
+
+using Dci = ns3::UlDciListElement_s;  // a grant, as the MAC sends it
+using CrcResults = std::vector<ns3::UlInfoListElement_s>;
+
+Dci NewGrant(uint16_t rnti, Band band, int mcs, int bytes);
+
+struct Settings {
+  Options options;
+  std::string cell_name;
+  std::string policy;
+  std::vector<Band> bands;  // side by side, from block 0 to the last
+  LinkAdaptation::Settings link;
+  bool harq = false;
+  std::chrono::nanoseconds timeout{};
+};
+
+class Uplink {
+ public:
+  // Throws std::runtime_error if the scheduler cannot be reached: a run on the stand-in alone would mislead.
+  explicit Uplink(const Settings& settings);
+
+  void Attach(uint16_t rnti);
+  void Detach(uint16_t rnti);
+
+  // What the MAC and the application have heard since the last slot. SINRs come for every block of the cell.
+  void HearSounding(uint16_t rnti, Slot slot, const std::vector<double>& sinr_db);
+  void HearData(const std::vector<double>& sinr_db) { data_sinr_db_ = sinr_db; }
+  void HearBufferStatus(uint16_t rnti, Slot now, int bytes);
+  void HearSample(uint16_t rnti, Slot made);
+
+  // Call it in every slot. Without an answer it grants nothing, and the stock scheduler must act.
+  std::optional<std::vector<Dci>> Schedule(Slot now, const CrcResults& results);
+
+  // A grant of the stock scheduler: for random access before `Schedule`, or as the stand-in after it.
+  void NoteStockGrant(Slot now, const Dci& grant);
+  [[nodiscard]] CrcResults ResultsOfStockGrants(Slot now, const CrcResults& results);
+
+  [[nodiscard]] std::vector<double> DualCosts();
+  [[nodiscard]] const std::vector<Band>& bands() const { return settings_.bands; }
+
+ private:
+  struct Device {
+    Buffer buffer;
+    std::optional<Slot> freshest{};  // when the freshest sample that the application has was made
+    bool sample_is_news = false;
+  };
+
+  struct Transmission {
+    Dci dci;
+    std::optional<Slot> assigned{};  // the slot for which the scheduler granted its first try, if it did
+    bool by_stock = false;
+    int retransmissions = 0;
+    bool ends_sample = true;
+    double chance = 0;
+    bool whole = true;  // false for a piece of a sample
+  };
+
+  Transmission Plan(Slot slot, const Grant& grant);
+  std::vector<Transmission> ReportResults(Slot sent, const CrcResults& results);
+  void ReportOutcome(const Transmission& transmission, bool decoded);
+  void ReportQuality(uint16_t rnti, Band measured);
+  void ReportAges(Slot now);
+  void ReportTaken(const std::vector<Transmission>& taken);
+  bool WorthRetransmitting(const Transmission& failed, Slot slot);
+
+  Settings settings_;
+  Gateway gateway_;
+  LinkAdaptation links_;
+  Report report_;
+  std::map<uint16_t, Device> devices_;
+  std::map<Slot, std::vector<Transmission>> in_flight_;
+  std::vector<double> data_sinr_db_;
+};
+
+}  // namespace swim::lte
