@@ -16,7 +16,7 @@ struct BareStream::Parts {
   grpc::CompletionQueue queue;
   grpc::ClientContext context;
   std::unique_ptr<grpc::GenericClientAsyncReaderWriter> call;
-  swim::wire::Codec codec;
+  swim::wire::Response answer;
   swim::Request request;
   std::string bytes;
 };
@@ -33,10 +33,11 @@ BareStream::BareStream(const std::string& target) : parts_(std::make_unique<Part
 
 BareStream::~BareStream() { parts_->context.TryCancel(); }
 
-swim::Assignment BareStream::decide(const swim::Report& report) {
+const swim::Assignment& BareStream::decide(const swim::Report& report) {
   Parts& parts = *parts_;
   parts.request.report = report;
-  parts.codec.write(parts.request, parts.bytes);
+  parts.bytes.clear();
+  swim::wire::write_request(parts.request, parts.bytes);
   grpc::Slice slice(parts.bytes);
   grpc::ByteBuffer response;
   parts.call->Write({&slice, 1}, this);
@@ -44,5 +45,6 @@ swim::Assignment BareStream::decide(const swim::Report& report) {
   parts.wait();
   parts.wait();
   if (!response.DumpToSingleSlice(&slice).ok()) throw std::runtime_error("the bare stream gave no answer");
-  return parts.codec.read({reinterpret_cast<const char*>(slice.begin()), slice.size()}).assignment;
+  swim::wire::read_response({reinterpret_cast<const char*>(slice.begin()), slice.size()}, parts.answer);
+  return parts.answer.assignment;
 }

@@ -14,7 +14,7 @@ class BareStream {
   BareStream(const BareStream&) = delete;
   BareStream& operator=(const BareStream&) = delete;
 
-  swim::Assignment decide(const swim::Report& report);
+  const swim::Assignment& decide(const swim::Report& report);
 
  private:
   struct Parts;

@@ -51,7 +51,7 @@ class Cell {
     const swim::Report& report = radio_.report(slot);
     const auto start = Clock::now();
     if (!bare_) require(gateway_->submit(report));
-    const swim::Assignment assignment = bare_ ? bare_->decide(report) : gateway_->collect(slot, kPatience);
+    const swim::Assignment& assignment = bare_ ? bare_->decide(report) : gateway_->collect(slot, kPatience);
     const std::chrono::duration<double> time = Clock::now() - start;
     if (assignment.late) throw std::runtime_error("no answer came");
     transmit(assignment);

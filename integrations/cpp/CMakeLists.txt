@@ -26,7 +26,7 @@ add_custom_target(swim_messages DEPENDS ${generated}/scheduler/v1/scheduler.pb.h
 
 add_library(swim_client STATIC
   src/access.cc src/connector.cc src/gateway.cc src/grpc_client.cc src/ledger.cc src/session.cc
-  src/slot_unwrapper.cc src/socket_stream.cc src/wire.cc ${generated}/scheduler/v1/scheduler.pb.cc)
+  src/slot_bytes.cc src/slot_unwrapper.cc src/socket_stream.cc src/wire.cc ${generated}/scheduler/v1/scheduler.pb.cc)
 add_dependencies(swim_client swim_messages)
 add_library(swim::client ALIAS swim_client)
 set_target_properties(swim_client PROPERTIES EXPORT_NAME client POSITION_INDEPENDENT_CODE ON CXX_EXTENSIONS OFF)

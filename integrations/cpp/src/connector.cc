@@ -147,11 +147,10 @@ Status Connector::define(Members& theirs) {
 Status Connector::open_stream() {
   link_.stream = options_.socket.empty() ? client_.open_stream() : open_socket_stream(options_.socket);
   link_.stream->send(wire::opening_request(name_, gateway_id_, had_cell_));
-  wire::Codec codec;
   Status end;
   for (const auto deadline = after(kOpeningTimeout); !stopping_;) {
     if (const auto bytes = link_.stream->receive(end)) {
-      const wire::Response response = codec.read(*bytes);
+      const wire::Response response = wire::parse_response(*bytes);
       had_cell_ |= response.failure.ok();
       return response.failure;
     }

@@ -34,11 +34,11 @@ class Gateway::Parts {
       const auto bytes = link_->stream->receive(end);
       if (!bytes) return end.ok() ? watch_stall() : drop(std::move(end));
       stalled_since_.reset();
-      wire::Response response = codec_.read(*bytes);
+      wire::read_response(*bytes, response_);
       // A rejection ends the stream too. The two sides disagree about the cell, which a new stream mends.
-      if (response.kind == wire::Response::Kind::failure) return drop(std::move(response.failure));
-      if (response.kind == wire::Response::Kind::assignment) {
-        session.answered(std::move(response.assignment));
+      if (response_.kind == wire::Response::Kind::failure) return drop(response_.failure);
+      if (response_.kind == wire::Response::Kind::assignment) {
+        session.answered(response_.assignment);
       } else {
         session.answered_with_unknown();
       }
@@ -51,7 +51,7 @@ class Gateway::Parts {
       if (unsent_.empty()) {
         const Request* request = session.next_request();
         if (request == nullptr) return;
-        codec_.write(*request, unsent_);
+        wire::write_request(*request, unsent_);
       }
       if (!link_->stream->send(unsent_)) return;
       unsent_.clear();
@@ -89,7 +89,7 @@ class Gateway::Parts {
   }
 
   Link* link_ = nullptr;  // set exactly while the session is not offline
-  wire::Codec codec_;
+  wire::Response response_;
   std::string unsent_;  // a request for which the stream had no room
   std::optional<Clock::time_point> stalled_since_;
 };

@@ -106,6 +106,8 @@ Status Ledger::check_sources(const Report& report) const {
               "source " + to_string(source) + " joins group " + to_string(group) + ", which the cell does not have"};
     }
   }
+  if (report.joins.empty() && report.ages.empty() && report.quality.empty() && report.empty_source_ids.empty())
+    return {};
   auto joined = sources_in(report.joins);
   auto aged = sources_in(report.ages);
   auto measured = report.quality_source_ids;

@@ -73,13 +73,14 @@ Status Session::submit(const Report& report) {
   if (Status fault = ledger_.check(report); !fault.ok()) return fault;
   ledger_.record(report);
   if (open_.size() == kMostOpen) collect_nothing();
-  open_.push_back({report.slot});
+  open_.push_back({report.slot, /*late=*/true, std::exchange(spare_grants_, {})});
   if (online_) hold(report);
   return {};
 }
 
 const Assignment& Session::collect(Slot slot) {
-  collected_ = {slot};
+  spare_grants_ = std::exchange(collected_, {slot}).grants;
+  spare_grants_.clear();
   if (!is_open(slot)) return collected_;
   while (open_.front().slot != slot) collect_nothing();
   collected_ = std::move(open_.front());
@@ -104,11 +105,16 @@ Status Session::substitute(Slot slot, const std::vector<Grant>& sent) {
 }
 
 void Session::record_played(Slot slot, const std::vector<Grant>& grants, bool told) {
-  auto place = first_from(played_, slot);
-  if (place == played_.end() || place->slot != slot) place = played_.emplace(place);
-  *place = {{slot, grants}, told};
   any_untold_ |= !told;
-  if (played_.size() > kMemorySlots) {
+  // Nearly always the latest, and a search would touch memory that has left the cache.
+  auto place = played_.empty() || played_.back().slot < slot ? played_.end() : first_from(played_, slot);
+  if (place == played_.end() || place->slot != slot) place = played_.emplace(place);
+  place->slot = slot;
+  place->told = told;
+  const bool full = played_.size() > kMemorySlots;
+  if (full) place->grants.swap(played_.front().grants);  // for its memory
+  place->grants = grants;
+  if (full) {
     lacks_ages_ |= !played_.front().told;
     played_.pop_front();
   }
@@ -148,9 +154,9 @@ void Session::opened(const Members& theirs, std::size_t backlog) {
   for (Played& played : played_) played.told = played.slot < grants_told_from_;
 }
 
-void Session::answered(Assignment&& assignment) {
+void Session::answered(const Assignment& assignment) {
   while (expects_answers() && unanswered_.front() <= assignment.slot) unanswered_.pop_front();
-  if (is_open(assignment.slot)) *first_from(open_, assignment.slot) = std::move(assignment);
+  if (is_open(assignment.slot)) *first_from(open_, assignment.slot) = assignment;
 }
 
 // It stands for the oldest request's answer. If that was wrong, the true answer still finds its slot.

@@ -49,7 +49,7 @@ class Session {
 
   // From the stream. `theirs` are the scheduler's sources.
   void opened(const Members& theirs, std::size_t backlog);
-  void answered(Assignment&& assignment);
+  void answered(const Assignment& assignment);
   void answered_with_unknown();
   void closed();
 
@@ -82,6 +82,7 @@ class Session {
   std::deque<Assignment> open_;  // by slot; each is late until its answer comes
   std::deque<Played> played_;    // the latest collected slots, by slot
   Assignment collected_;
+  std::vector<Grant> spare_grants_;  // memory for the next open slot
   Slot last_stale_ = 0;
   int stale_in_a_row_ = 0;
 

@@ -58,99 +58,33 @@ pb::Cell definition_of(const Cell& cell) {
   return message;
 }
 
-void write_outcomes(const std::vector<Outcome>& outcomes, pb::Report& message) {
-  const bool aged = std::any_of(outcomes.begin(), outcomes.end(), [](const Outcome& each) { return each.sample_age; });
-  for (const Outcome& outcome : outcomes) {
-    message.add_outcome_slots(outcome.slot);
-    message.add_outcome_source_ids(outcome.source);
-    message.add_outcomes(static_cast<pb::Outcome>(outcome.result));
-    if (aged) message.add_sample_ages(outcome.sample_age.value_or(0));
-    if (outcome.channel_type) message.add_outcome_channel_types(*outcome.channel_type);
-  }
-}
-
-void write_report(const Report& report, pb::Report& message) {
-  message.set_slot(report.slot);
-  fill(message.mutable_left_source_ids(), report.leaves);
-  for (const auto& [source, group] : report.joins) {
-    message.add_joined_source_ids(source);
-    message.add_joined_groups(group);
-  }
-  write_outcomes(report.outcomes, message);
-  for (const auto& [source, age] : report.ages) {
-    message.add_age_source_ids(source);
-    message.add_ages(age);
-  }
-  if (report.ages_slot) message.set_ages_slot(*report.ages_slot);
-  fill(message.mutable_quality_source_ids(), report.quality_source_ids);
-  fill(message.mutable_quality(), report.quality);
-  if (report.quality_slot) message.set_quality_slot(*report.quality_slot);
-  fill(message.mutable_empty_source_ids(), report.empty_source_ids);
-  if (report.usable) {
-    pb::UsableInstances& usable = *message.mutable_usable();
-    for (const auto& [type, instance] : *report.usable) {
-      usable.add_channel_types(type);
-      usable.add_instances(instance);
-    }
-  }
-}
-
-Response failure(Status status) { return {Response::Kind::failure, {}, std::move(status)}; }
-
-Response read_assignment(const pb::Assignment& message) {
-  const int count = message.source_ids_size();
-  if (message.channel_types_size() != count || message.instances_size() != count) {
-    return failure(unreadable("assignment"));
-  }
-  Response response{Response::Kind::assignment, {message.slot(), /*late=*/false}};
-  response.assignment.grants.reserve(static_cast<std::size_t>(count));
-  for (int i = 0; i < count; ++i) {
-    response.assignment.grants.push_back({message.source_ids(i), message.channel_types(i), message.instances(i)});
-  }
-  return response;
-}
-
-Response read_rejection(const pb::Rejection& message) {
+Status status_of(const pb::Rejection& message) {
   const auto code = pb::RejectionCode_IsValid(message.code()) ? message.code() : pb::REJECTION_CODE_UNSPECIFIED;
-  return failure({pb::RejectionCode_Name(code).substr(std::string_view("REJECTION_CODE_").size()),
-                  "the report of slot " + std::to_string(message.slot()) + " was rejected: " + message.message()});
+  return {pb::RejectionCode_Name(code).substr(std::string_view("REJECTION_CODE_").size()),
+          "the report of slot " + std::to_string(message.slot()) + " was rejected: " + message.message()};
 }
 
 }  // namespace
 
-struct Codec::Messages {
-  pb::ScheduleRequest request;
-  pb::ScheduleResponse response;
-};
-
-Codec::Codec() : messages_(std::make_unique<Messages>()) {}
-Codec::~Codec() = default;
-
-void Codec::write(const Request& request, std::string& bytes) {
-  pb::Report& report = *messages_->request.mutable_report();
-  report.Clear();
-  write_report(request.report, report);
-  for (const auto& [slot, grants] : request.substitutions) {
-    pb::Substitution& added = *report.add_substitutions();
-    added.set_slot(slot);
-    for (const Grant& grant : grants) {
-      added.add_source_ids(grant.source);
-      added.add_channel_types(grant.channel_type);
-    }
-  }
-  messages_->request.SerializeToString(&bytes);
-}
-
-Response Codec::read(std::string_view bytes) {
-  pb::ScheduleResponse& message = messages_->response;
+Response parse_response(std::string_view bytes) {
+  const auto failure = [](Status status) { return Response{Response::Kind::failure, {}, std::move(status)}; };
+  pb::ScheduleResponse message;
   if (!message.ParseFromArray(bytes.data(), static_cast<int>(bytes.size()))) return failure(unreadable("response"));
-  if (message.has_assignment()) return read_assignment(message.assignment());
-  if (message.has_rejection()) return read_rejection(message.rejection());
+  if (message.has_rejection()) return failure(status_of(message.rejection()));
   if (message.has_ended()) {
-    const pb::Ended& ended = message.ended();
-    return failure({ended.status().empty() ? "UNKNOWN" : ended.status(), ended.message()});
+    return failure(
+        {message.ended().status().empty() ? "UNKNOWN" : message.ended().status(), message.ended().message()});
   }
-  return {message.has_opened() ? Response::Kind::opened : Response::Kind::unknown};
+  if (!message.has_assignment()) return {message.has_opened() ? Response::Kind::opened : Response::Kind::unknown};
+
+  const pb::Assignment& lists = message.assignment();
+  const int count = lists.source_ids_size();
+  if (lists.channel_types_size() != count || lists.instances_size() != count) return failure(unreadable("assignment"));
+  Response response{Response::Kind::assignment, {lists.slot(), /*late=*/false}};
+  for (int i = 0; i < count; ++i) {
+    response.assignment.grants.push_back({lists.source_ids(i), lists.channel_types(i), lists.instances(i)});
+  }
+  return response;
 }
 
 std::string opening_request(const std::string& cell, std::uint64_t gateway_id, bool resumes) {

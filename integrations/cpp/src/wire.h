@@ -1,7 +1,6 @@
-// Messages to and from their bytes. Only wire.cc sees protobuf.
+// Messages to and from their bytes. Protobuf stays behind this header.
 #pragma once
 
-#include <memory>
 #include <string>
 #include <string_view>
 
@@ -22,21 +21,14 @@ struct Response {
   Status failure{};
 };
 
-// For one stream's messages. It keeps their memory from slot to slot.
-class Codec {
- public:
-  Codec();
-  ~Codec();
-  Codec(const Codec&) = delete;
-  Codec& operator=(const Codec&) = delete;
+// Appends a ScheduleRequest to `bytes`.
+void write_request(const Request& request, std::string& bytes);
 
-  void write(const Request& request, std::string& bytes);
-  Response read(std::string_view bytes);
+// Reads a ScheduleResponse into `response`, whose memory is used again.
+void read_response(std::string_view bytes, Response& response);
 
- private:
-  struct Messages;
-  std::unique_ptr<Messages> messages_;
-};
+// The same by protobuf's own parser, which `read_response` leaves all but a plain assignment to.
+Response parse_response(std::string_view bytes);
 
 std::string opening_request(const std::string& cell, std::uint64_t gateway_id, bool resumes);
 std::string get_cell_request(const std::string& cell);

@@ -14,8 +14,9 @@ add_executable(docs_gateway ${CMAKE_CURRENT_BINARY_DIR}/docs/gateway.cc)
 target_link_libraries(docs_gateway PRIVATE swim::client)
 
 add_executable(swim_tests
-  main.cc faults_test.cc gateway_test.cc mac.cc server.cc session_test.cc slot_unwrapper_test.cc)
+  main.cc faults_test.cc gateway_test.cc mac.cc server.cc session_test.cc slot_unwrapper_test.cc wire_test.cc)
 target_include_directories(swim_tests PRIVATE ../src)
+target_include_directories(swim_tests SYSTEM PRIVATE ${generated})
 target_compile_definitions(swim_tests PRIVATE DOCS_GATEWAY="$<TARGET_FILE:docs_gateway>")
 target_link_libraries(swim_tests PRIVATE swim::client doctest::doctest)
 add_dependencies(swim_tests docs_gateway)

@@ -143,51 +143,72 @@ TEST_CASE("only a run of rising stale slots shows a new numbering") {
   CHECK(session.shows_new_numbering(14));
 }
 
+// A MAC that grants one source a slot on its own, before a Model that freezes, restarts and is reconnected at random.
+class RandomRun {
+ public:
+  explicit RandomRun(unsigned seed) : random_(seed) {
+    for (const Join& member : session_.members()) truth_[member.source] = -1;
+  }
+
+  // Returns whether a request was sent.
+  bool play() {
+    const Slot slot = report_.slot;
+    if (slot > 0 && one_in(200)) reconnect();
+    if (one_in(150)) frozen_ = !frozen_;
+    for (; !frozen_ && !unanswered_.empty(); unanswered_.pop_front()) session_.answered({unanswered_.front(), false});
+    if (one_in(10)) churn(12 + random_() % 8);
+
+    REQUIRE(session_.submit(report_).message == "");
+    const Request* request = session_.next_request();
+    if (request != nullptr) {
+      model_.apply(*request);
+      REQUIRE(model_.sampled == truth_);
+      unanswered_.push_back(slot);
+    }
+    session_.collect(slot);
+    const SourceId sender = std::next(truth_.begin(), static_cast<int>(random_() % truth_.size()))->first;
+    REQUIRE(session_.substitute(slot, {{sender}}).ok());
+    const bool delivered = !one_in(4);
+    if (delivered) truth_[sender] = static_cast<std::int64_t>(slot);
+    report_ = {slot + 1, {}, {}, {{slot, sender, delivered ? Result::ack : Result::nack}}};
+    return request != nullptr;
+  }
+
+ private:
+  bool one_in(unsigned count) { return random_() % count == 0; }
+
+  void reconnect() {
+    if (one_in(2)) model_.sampled.clear();
+    model_.granted.clear();
+    unanswered_.clear();
+    Members theirs;
+    for (const auto& each : model_.sampled) theirs.push_back({each.first, 0});
+    session_.opened(theirs, random_() % 3);
+  }
+
+  void churn(SourceId source) {
+    truth_.erase(source);
+    report_.leaves = {source};
+    if (one_in(2)) return;
+    report_.joins = {{source, 0}};
+    truth_[source] = static_cast<std::int64_t>(report_.slot) - 1;
+  }
+
+  std::mt19937 random_;
+  Session session_{small_cell("cell")};
+  Model model_;
+  std::map<SourceId, std::int64_t> truth_;
+  std::deque<Slot> unanswered_;
+  bool frozen_ = false;
+  Report report_;
+};
+
 TEST_CASE("through any run of stalls, churn and new streams, each request leaves the scheduler with the true ages") {
   for (unsigned seed = 0; seed < 10; ++seed) {
     CAPTURE(seed);
-    std::mt19937 random(seed);
-    const auto one_in = [&](unsigned count) { return random() % count == 0; };
-    Session session(small_cell("cell"));
-    Model model;
-    std::map<SourceId, std::int64_t> truth;
-    for (const Join& member : session.members()) truth[member.source] = -1;
-    std::deque<Slot> unanswered;
-    bool frozen = false;
+    RandomRun run(seed);
     int requests = 0;
-
-    Report report;
-    for (Slot slot = 0; slot < 3000; ++slot) {
-      if (slot > 0 && one_in(200)) {
-        if (one_in(2)) model.sampled.clear();
-        model.granted.clear();
-        unanswered.clear();
-        Members theirs;
-        for (const auto& each : model.sampled) theirs.push_back({each.first, 0});
-        session.opened(theirs, random() % 3);
-      }
-      frozen ^= one_in(150);
-      for (; !frozen && !unanswered.empty(); unanswered.pop_front()) session.answered({unanswered.front(), false});
-      if (const SourceId source = 12 + random() % 8; one_in(10)) {
-        truth.erase(source);
-        report.leaves = {source};
-        if (one_in(2)) report.joins = {{source, 0}};
-        if (!report.joins.empty()) truth[source] = static_cast<std::int64_t>(slot) - 1;
-      }
-      REQUIRE(session.submit(report).message == "");
-      if (const Request* request = session.next_request()) {
-        model.apply(*request);
-        REQUIRE(model.sampled == truth);
-        unanswered.push_back(slot);
-        ++requests;
-      }
-      session.collect(slot);
-      const SourceId sender = std::next(truth.begin(), static_cast<int>(random() % truth.size()))->first;
-      REQUIRE(session.substitute(slot, {{sender}}).ok());
-      const bool delivered = !one_in(4);
-      if (delivered) truth[sender] = static_cast<std::int64_t>(slot);
-      report = {slot + 1, {}, {}, {{slot, sender, delivered ? Result::ack : Result::nack}}};
-    }
+    for (int slot = 0; slot < 3000; ++slot) requests += run.play() ? 1 : 0;
     CHECK(requests > 100);
   }
 }
