@@ -1,10 +1,8 @@
-"""The assignment that a gateway makes alone when the scheduler's is late.
+"""The assignment that a gateway makes alone when the scheduler's is late: max-weight, with a greedy matching.
 
-Each pair of a source and a channel type has a claim: the slots that the source has waited, times the pair's appeal. The
-greatest claims get the instances. So a type goes to a source that it suits, and not to whoever is left over.
-
-The wait is that since the source's last turn, not its age. That needs no model of grants in flight, works without
-outcomes, and lets no dead source hold a channel. The ledger gives a turn back after a few NACKs.
+Each pair of a source and a channel type has a claim: the slots since the source's turn, times the root of its weight
+and its chance on that type. The greatest claims get the instances. So a type goes to a source that it suits, and not to
+whoever is left over. The ledger keeps the turns, and counts each group's outcomes for the chances that are not given.
 """
 
 import numpy as np
@@ -16,25 +14,28 @@ from scheduler.messages import Assignment
 
 # In a cell of more than a few sources, only so many are looked at for each free instance.
 _FEW, _CHOICE = 100, 4
-# Where probabilities are only believed, chance moves a claim by up to this share, so that every type gets tried.
-_DOUBT = 0.5
-_LEAST_BELIEF = 0.1
+# Where chances are learned, luck lowers a claim by up to this share, so that each source tries other types too.
+_DOUBT = 0.3
+_LEAST_BELIEF = 0.05
+# Chances are learned anew this often. A belief weighs as much as a few outcomes at first, and never more than many.
+_LEARNING_SLOTS, _FIRST_TRIALS, _MOST_TRIALS = 32, 2.0, 100.0
 
 
 class Fallback:
     def __init__(self, cell: Cell) -> None:
         self._counts = [each.count for each in cell.channel_types]
         self._instances = [range(count)[::-1] for count in self._counts]  # taken from the end
-        learns = np.array([[group.learn != "no"] for group in cell.groups])
-        success = np.array([group.success or (1.0,) * len(self._counts) for group in cell.groups])
-        success = np.maximum(success, _LEAST_BELIEF * learns)
-        best = success.max(axis=1, keepdims=True)
-        # Taking turns blindly is best at rates in proportion to the root of weight over success.
-        self._appeal = np.sqrt([[group.weight] for group in cell.groups] / best) * success / best
-        self._doubt = _DOUBT * learns if learns.any() else None
-        self._chance = np.random.default_rng(0)
+        self._weights = np.array([[group.weight] for group in cell.groups])
+        self._learning_groups = np.array([[group.learn != "no"] for group in cell.groups])
+        self._believed = np.array([group.success or (0.5,) * len(self._counts) for group in cell.groups])
+        self._trials = np.full(self._believed.shape, _FIRST_TRIALS)
+        self.learns, self._luck = bool(self._learning_groups.any()), np.random.default_rng(0)
+        self._learned_at = -_LEARNING_SLOTS
+        self._use_beliefs()
 
     def assign(self, ledger: Ledger, slot: int, offer: Offer) -> Assignment:
+        if self.learns and offer.time >= self._learned_at + _LEARNING_SLOTS:
+            self._learn(ledger, offer.time)
         free, types = self._free_instances(offer), len(self._counts)
         groups, waits = ledger.waits(offer)
         room = sum(map(len, free))
@@ -44,8 +45,10 @@ class Fallback:
             rows = self._candidates(groups, waits, free, room) if len(waits) > _FEW else None
             their_groups, their_waits = (groups, waits) if rows is None else (groups[rows], waits[rows])
             claims = self._appeal.take(their_groups, axis=0) * their_waits[:, None]
-            if self._doubt is not None:
-                claims *= 1 - self._doubt.take(their_groups, axis=0) * self._chance.random(claims.shape)
+            if self.learns:
+                claims *= 1 - _DOUBT * self._learning_groups.take(their_groups, axis=0) * self._luck.random(
+                    claims.shape
+                )
             pairs = claims.argsort(axis=None)[: -1 - np.count_nonzero(claims > 0) : -1]
             if rows is not None:
                 pairs = rows[pairs // types] * types + pairs % types
@@ -62,8 +65,25 @@ class Fallback:
         columns = np.array(list(zip(*granted.values(), strict=True)), np.uint64).reshape(3, -1)
         return Assignment(slot, columns[0], columns[1], columns[2], fallback=True)
 
+    def _learn(self, ledger: Ledger, time: int) -> None:
+        heard = np.zeros((*self._believed.shape, 2))
+        for place, count in ledger.heard_on.items():
+            heard[place] = count
+        ledger.heard_on.clear()
+        trials = self._trials + heard.sum(axis=2)
+        self._believed = np.where(
+            self._learning_groups, (self._believed * self._trials + heard[..., 1]) / trials, self._believed
+        )
+        self._trials, self._learned_at = np.minimum(trials, _MOST_TRIALS), time
+        self._use_beliefs()
+
+    def _use_beliefs(self) -> None:
+        success = np.maximum(self._believed, _LEAST_BELIEF * self._learning_groups)
+        self.success: list[list[float]] = success.tolist()
+        self._appeal = np.sqrt(self._weights * success)
+
     def _candidates(
-        self, groups: NDArray[np.int64], waits: NDArray[np.int64], free: list[list[int]], room: int
+        self, groups: NDArray[np.int64], waits: NDArray[np.float64], free: list[list[int]], room: int
     ) -> NDArray[np.intp]:
         """The rows with the greatest claims on the types that are still free."""
         appeal = self._appeal[:, [bool(each) for each in free]].max(axis=1)

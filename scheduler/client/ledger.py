@@ -1,14 +1,15 @@
 """The gateway's own account of its cell, from which it decides alone and brings a scheduler up to date.
 
 A *time* is a slot on the ledger's own clock, which goes on when the gateway's numbering restarts. A *birth* is the time
-at which a source's freshest delivered sample was made. Sources fill the rows of the arrays without gaps.
+at which a source's freshest delivered sample was made. Its *turn* is when it was last served, as far as can be
+expected: a grant moves it towards the present by its chance of success, and an outcome then settles it. Sources fill
+the rows of the arrays without gaps.
 """
 
 import collections
 import itertools
 from array import array
-from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,12 +20,13 @@ from scheduler.messages import Columns, Outcome, Substitution
 # Slots whose grants are remembered. No MAC waits longer for an outcome.
 KEPT_SLOTS = 256
 
-_ACK, _NACK = int(Outcome.ACK), int(Outcome.NACK)
+_ACK, _NACK, _NOT_SENT = int(Outcome.ACK), int(Outcome.NACK), int(Outcome.NOT_SENT)
 # A longer skip or age counts as this one, so that times fit 64 bits.
 _LONGEST_SKIP, _OLDEST = 2**40, 2**53
 _NEVER = -(2**62)
-# So many NACKs in a row give a source its turn back. After that, a silent one costs no more than a healthy one.
-_RETRIES = 3
+# A NACK gives a source its turn back, until so many deliveries were expected of it in vain. A healthy link gets there
+# in at most one run in 50. After that, a silent source takes no more turns than a healthy one.
+_PATIENCE = 4.0
 
 
 class Offer(NamedTuple):
@@ -44,11 +46,14 @@ class Ledger:
     def __init__(self, cell: Cell) -> None:
         self.last_slot: int | None = None
         self.grants: collections.OrderedDict[int, Substitution] = collections.OrderedDict()  # by slot
+        self.heard_on: collections.Counter[tuple[int, int, int]] = collections.Counter()  # by group, type and 1 for ACK
         self.rows: dict[int, int] = {}
         self.source_ids, self._groups, self._births = array("Q"), array("q"), array("q")
         self._settled = array("q")  # the birth counts every delivery known from before this time
-        self._turns, self._earlier_turns = array("q"), array("q")  # the times of the last two grants
-        self._misses = array("q")  # NACKs since the last ACK
+        # The last grant's time, channel type and chance of success.
+        self._granted, self._types, self._chances = array("q"), array("q"), array("d")
+        self._turns, self._earlier_turns = array("d"), array("d")  # with that grant, and without it
+        self._in_vain = array("d")  # the summed chances of the NACKs since the last ACK
         self._now, self._origin = -1, 0  # the last slot's time, and the slot of time 0
         self._heard = _NEVER
         for source, group in members_of(cell).items():
@@ -66,9 +71,9 @@ class Ledger:
         """Below 1 if its freshest delivered sample was made in `slot` or later."""
         return slot - self._origin - self._births[self.rows[source]]
 
-    def waits(self, offer: Offer) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    def waits(self, offer: Offer) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
         """For each row its group, and how long it has waited for a turn: 0 or less if it cannot have this one."""
-        waits = offer.time - np.frombuffer(self._turns, np.int64)
+        waits = offer.time - np.frombuffer(self._turns)
         if offer.empty_source_ids:
             waits[[self.rows[source] for source in offer.empty_source_ids if source in self.rows]] = 0
         return np.frombuffer(self._groups[:], np.int64), waits
@@ -78,8 +83,8 @@ class Ledger:
         self.last_slot = None
         self.grants.clear()
 
-    def record(self, report: Columns) -> Offer:
-        """Take in a report that has passed the check."""
+    def record(self, report: Columns, *, learning: bool) -> Offer:
+        """Take in a report that has passed the check. Its outcomes are counted in `heard_on` if `learning`."""
         slot = report.slot
         self._now += 1 if self.last_slot is None else min(slot - self.last_slot, _LONGEST_SKIP)
         self.last_slot, self._origin = slot, slot - self._now
@@ -89,7 +94,7 @@ class Ledger:
             for source, group in zip(report.joined_source_ids, report.joined_groups, strict=True):
                 self._join(source, group, self._now)
         if report.outcomes:
-            self._record_outcomes(report)
+            self._record_outcomes(report, learning)
         if report.ages:
             self._record_ages(report)
         usable = (report.usable_channel_types, report.usable_instances) if report.restricted else None
@@ -100,17 +105,21 @@ class Ledger:
         if len(self.grants) > KEPT_SLOTS:
             self.grants.popitem(last=False)
 
-    def record_turns(self, time: int, source_ids: Iterable[int]) -> None:
-        rows, turns, earlier = self.rows, self._turns, self._earlier_turns
-        for source in source_ids:
-            if (row := rows.get(source)) is not None and turns[row] < time:
-                earlier[row], turns[row] = turns[row], time
+    def record_turns(self, time: int, grants: Substitution, success: list[list[float]]) -> None:
+        """`success` has a row for each group."""
+        rows, turns = self.rows, self._turns
+        for source, m in zip(grants.source_ids, grants.channel_types, strict=True):
+            if (row := rows.get(source)) is not None and self._granted[row] < time:
+                self._granted[row], self._types[row] = time, m
+                chance = self._chances[row] = success[self._groups[row]][m]
+                turn = self._earlier_turns[row] = turns[row]
+                turns[row] = turn + chance * (time - turn)
 
     def time_of(self, slot: int) -> int:
         return max(slot - self._origin, self._now - _LONGEST_SKIP)
 
-    def _record_outcomes(self, report: Columns) -> None:
-        rows, births, settled, misses = self.rows, self._births, self._settled, self._misses
+    def _record_outcomes(self, report: Columns, learning: bool) -> None:
+        rows, births, settled, turns = self.rows, self._births, self._settled, self._turns
         now, origin, latest = self._now, self._origin, _NEVER
         sample_ages = report.sample_ages or itertools.repeat(0)
         for slot, source, outcome, sample_age in zip(
@@ -121,16 +130,22 @@ class Ledger:
                 continue
             if time > latest:
                 latest = time
+            if learning and outcome != _NOT_SENT and self._granted[row] == time:
+                self.heard_on[self._groups[row], self._types[row], int(outcome == _ACK)] += 1
             if outcome == _ACK:
-                misses[row] = 0
+                self._in_vain[row] = 0.0
                 if time - sample_age > births[row]:
                     births[row] = time - sample_age
                 if time >= settled[row]:
                     settled[row] = time + 1
             elif outcome == _NACK:
-                misses[row] += 1
-                if misses[row] <= _RETRIES and self._turns[row] == time:
-                    self._turns[row] = self._earlier_turns[row]
+                self._in_vain[row] += self._chances[row]
+                if self._in_vain[row] < _PATIENCE:
+                    if self._granted[row] == time:
+                        turns[row] = self._earlier_turns[row]
+                    continue
+            if time > turns[row]:
+                turns[row] = time
         if latest > _NEVER and latest >= self._heard:
             self._heard = latest + 1
 
@@ -146,25 +161,17 @@ class Ledger:
                     births[row] = birth
         self._heard = max(self._heard, time)
 
-    def _columns(self) -> tuple["array[int]", ...]:
-        return (
-            self.source_ids,
-            self._groups,
-            self._births,
-            self._settled,
-            self._turns,
-            self._earlier_turns,
-            self._misses,
-        )
+    def _columns(self) -> tuple["array[Any]", ...]:
+        ages = self.source_ids, self._groups, self._births, self._settled
+        return *ages, self._granted, self._types, self._chances, self._turns, self._earlier_turns, self._in_vain
 
     def _join(self, source: int, group: int, time: int) -> None:
         if source in self.rows:
             self._groups[self.rows[source]] = group
             return
         self.rows[source] = len(self.rows)
-        for column, value in zip(
-            self._columns(), (source, group, time - 1, _NEVER, time - 1, time - 1, 0), strict=True
-        ):
+        values = source, group, time - 1, _NEVER, time - 1, 0, 0.0, time - 1, time - 1, 0.0
+        for column, value in zip(self._columns(), values, strict=True):
             column.append(value)
 
     def _leave(self, source: int) -> None:

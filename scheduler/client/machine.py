@@ -63,7 +63,7 @@ class Machine:
                 self._refuse_stale(slot, last)
             self._renumber(slot)
         self._stale_slots.clear()
-        self._offers[slot] = self.ledger.record(columns)
+        self._offers[slot] = self.ledger.record(columns, learning=self._fallback.learns)
         self._slots_since_answer += 1
         if self.state in WITH_STREAM and max(self._slots_since_answer, len(self.unanswered)) > MOST_UNANSWERED:
             self.fail(ServiceError("DEADLINE_EXCEEDED", f"the scheduler is {MOST_UNANSWERED:,} slots behind"))
@@ -169,7 +169,7 @@ class Machine:
         self._on(Event.RENUMBERED)
 
     def _record(self, grants: Substitution, time: int, *, replaces: bool) -> None:
-        self.ledger.record_turns(time, grants.source_ids)
+        self.ledger.record_turns(time, grants, self._fallback.success)
         if time >= self._numbered_since:
             self.ledger.record_grants(grants)
             if replaces and self.state in WITH_STREAM:

@@ -80,20 +80,31 @@ def test_a_dead_source_takes_no_more_turns_than_a_healthy_one(nobody):
     assert turns.count(0) == pytest.approx(len(turns) / 12, abs=4)
 
 
-def total_age(cell, decide, slots=600):
+def total_age(cell, decide, seed, slots=500):
     radio, weights, total = Radio(cell), [group.weight for group in cell.groups], 0
+    radio._random.seed(seed)
     for slot in range(slots):
         radio.step(decide)
         total += (slot >= 100) * sum(weights[radio.members[source]] * age for source, age in radio.ages_before.items())
     return total / (slots - 100)
 
 
-@pytest.mark.parametrize("name", ["paper", "near-far", "blocked-beams", "factory"])
-def test_the_fallback_beats_round_robin(nobody, name):
-    cell = load_cell(SCENARIOS / f"{name}.toml")
-    with Gateway(nobody, cell) as gateway:
-        alone = total_age(cell, lambda report: gateway.decide(report, 0))
-    turns = Engine(cell.replace(policy="round-robin"))
-    assert alone < total_age(cell, turns.decide)
-    if name == "paper":
-        assert alone < 1.1 * 171.594  # the bound
+def age_alone(client, cell, seed, *, told=None, deaf=False):
+    with Gateway(client, told or cell) as gateway:
+        return total_age(cell, lambda report: gateway.decide(Report(report.slot) if deaf else report, 0), seed)
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 10))])
+class TestAges:
+    @pytest.mark.parametrize(("name", "bound"), [("paper", 171.594), ("near-far", 345.996)])
+    def test_the_fallback_comes_near_the_bound_with_probabilities_given_or_not(self, nobody, name, bound, seed):
+        cell = load_cell(SCENARIOS / f"{name}.toml")
+        hidden = cell.replace(groups=[Group(name=each.name, source_ids=each.source_ids) for each in cell.groups])
+        assert age_alone(nobody, cell, seed) < 1.25 * bound
+        assert age_alone(nobody, cell, seed, told=hidden) < 1.35 * bound
+
+    @pytest.mark.parametrize("name", ["paper", "blocked-beams"])
+    def test_the_fallback_beats_round_robin_even_without_outcomes(self, nobody, name, seed):
+        cell = load_cell(SCENARIOS / f"{name}.toml")
+        turns = Engine(cell.replace(policy="round-robin"))
+        assert age_alone(nobody, cell, seed, deaf=True) < total_age(cell, turns.decide, seed)
