@@ -25,7 +25,7 @@ _ACK, _NACK, _NOT_SENT = int(Outcome.ACK), int(Outcome.NACK), int(Outcome.NOT_SE
 _LONGEST_SKIP, _OLDEST = 2**40, 2**53
 _NEVER = -(2**62)
 # A NACK gives a source its turn back, until so many deliveries were expected of it in vain. A healthy link gets there
-# in at most one run in 50. After that, a silent source takes no more turns than a healthy one.
+# in at most one run in 50. After that, a silent source takes the turns of a healthy one with its group's chances.
 _PATIENCE = 4.0
 
 
@@ -140,10 +140,9 @@ class Ledger:
                     settled[row] = time + 1
             elif outcome == _NACK:
                 self._in_vain[row] += self._chances[row]
-                if self._in_vain[row] < _PATIENCE:
-                    if self._granted[row] == time:
-                        turns[row] = self._earlier_turns[row]
-                    continue
+                if self._in_vain[row] < _PATIENCE and self._granted[row] == time:
+                    turns[row] = self._earlier_turns[row]
+                continue
             if time > turns[row]:
                 turns[row] = time
         if latest > _NEVER and latest >= self._heard:
