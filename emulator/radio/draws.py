@@ -6,7 +6,7 @@ can be made again instead of being kept. A purpose keeps its number for good: se
 
 import numpy as np
 
-from scheduler.solver.kernel import inlined
+from scheduler.solver.kernel import inlined, kernel
 
 DELIVERY, UNSENT, LOST, JITTER, BUFFER, PHASE, SKIP, CHURN, NEW_ID, BUSY, RENEWAL, BURST = range(12)
 # `draw` adds 16 times the channel type to the purpose, so further purposes lie beyond all such sums.
@@ -22,7 +22,7 @@ def _mix(value: np.uint64) -> np.uint64:
     return value ^ (value >> np.uint64(33))
 
 
-@inlined
+@kernel
 def draw(seed: int, purpose: int, slot: int, subject: int | np.uint64, channel_type: int) -> float:
     """Uniform in [0, 1)."""
     value = _mix(np.uint64(seed) + np.uint64(0x9E3779B97F4A7C15))

@@ -36,9 +36,14 @@ def kernel(function: Function) -> Function:
     return _compile(function, _nrt=False)
 
 
+def stage(function: Function) -> Function:
+    """A part of a kernel. It gets no entry for Python and no place in the cache, which halves its compile time."""
+    return compiles_as(function)(function)
+
+
 def inlined(function: Function) -> Function:
-    """A kernel so short that calling it would cost more than running it."""
-    return _compile(function, _nrt=False, forceinline=True)
+    """A stage so short that calling it would cost more than running it."""
+    return compiles_as(function, forceinline=True)(function)
 
 
 def allocating_kernel(function: Function) -> Function:
@@ -46,12 +51,12 @@ def allocating_kernel(function: Function) -> Function:
     return _compile(function, _nrt=True)
 
 
-def compiles_as(function: Callable[..., Any]) -> Callable[[Function], Function]:
+def compiles_as(function: Callable[..., Any], **options: bool) -> Callable[[Function], Function]:
     """Let kernels call the plain Python `function`, by running the decorated one in its place."""
 
     def register(compiled: Function) -> Function:
-        options = {"_nrt": False, "error_model": "numpy"}
-        overload(function, jit_options=options, strict=False)(lambda *_: compiled)
+        settings = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
+        overload(function, jit_options=settings, strict=False)(lambda *_: compiled)
         return compiled
 
     return register
@@ -70,7 +75,9 @@ def _compile(function: Function, **options: bool) -> Function:
     # numba reads this setting as it decorates. Putting it back leaves the host program's own kernels alone.
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
     try:
-        compiled = numba.njit(function, cache=bool(folder), nogil=True, error_model="numpy", **options)
+        compiled = numba.njit(
+            function, cache=bool(folder), nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options
+        )
     finally:
         numba.config.CACHE_DIR = previous
     return cast(Function, compiled)
