@@ -165,6 +165,8 @@ def to_array(values: Column, field: str) -> NDArray[np.uint64]:
 
 
 def to_list(values: Column, field: str) -> list[int]:
+    if type(values) is np.ndarray and values.dtype is _UINT64 and values.ndim == 1:
+        return values.tolist()  # type: ignore[no-any-return]
     return to_array(values, field).tolist()  # type: ignore[no-any-return]
 
 

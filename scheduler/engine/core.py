@@ -19,7 +19,7 @@ from scheduler.engine.planning import Demand, Plan, Planner, planner_of, populat
 from scheduler.engine.slot import NO_ROOM, STALE, run_slot
 from scheduler.engine.snapshot import restored, take_snapshot
 from scheduler.engine.state import NONE, State
-from scheduler.engine.summary import Summary, summarize
+from scheduler.engine.summary import StaleSource, Summary, dead_sources, stalest, summarize
 from scheduler.errors import InputError, ReportError, ReportErrorCode
 from scheduler.messages import Assignment, Columns, Report, Snapshot, to_columns
 from scheduler.policies.catalog import MATCHING, Score
@@ -40,7 +40,8 @@ class Change:
     definition: Definition
     listed: Members | None  # None to keep the present sources
     new_group: Ints  # each old group's new position, or NONE
-    same_link: Ints
+    old_group: Ints  # the reverse
+    same_link: Ints  # the same, but only for groups whose probabilities and learning are unchanged
     plan: Plan
     snapshot: Snapshot  # the cell as it would have been, had the change been applied when it began
 
@@ -88,7 +89,7 @@ class Core:
 
     @property
     def refresh_due(self) -> bool:
-        length, slots, _ = self.state.epoch.head.item()
+        length, slots, *_ = self.state.epoch.head.item()
         return bool(slots >= length)
 
     def decide(self, report: Report, restart_slots: bool = False) -> Assignment:
@@ -118,6 +119,13 @@ class Core:
 
     def summary(self) -> Summary:
         return summarize(self.state, self.dual_costs, self._grid_misses)
+
+    def stalest(self, count: int) -> list[StaleSource]:
+        return stalest(self.state, count)
+
+    def dead_sources(self) -> dict[int, int]:
+        """For each dead source, the slots since it fell silent."""
+        return dead_sources(self.state)
 
     def demand(self) -> Demand:
         """What the bound depends on: the living sources, their estimated probabilities and the recent capacity."""
@@ -158,6 +166,7 @@ class Core:
             sources["table_row"][places[unmoved]] = len(state.sources.groups) + unmoved
         rows, types = links.success.shape
         state.epoch.head["length"] = self.cell.epoch_slots or default_epoch_slots(rows, types, len(links.alone_ids) > 0)
+        state.epoch.head["living"] = links.sources.sum()
         # One very old source can make a dual a million times its usual size, and spoil the costs for many epochs.
         usual = max(plan.table.costs.max(), (plan.anchor.load / plan.anchor.capacity.sum()) ** 2, links.weights.max())
         state.policy["dual_ceiling"] = 8 * usual if plan.planner.policy.allocation == MATCHING else np.inf
@@ -175,7 +184,7 @@ class Core:
 
     def finish_change(self, change: Change) -> None:
         members = change.listed or _kept_members(self.state, change.new_group)
-        self.state = layout.carried_over(self.state, change.definition, members, change.same_link)
+        self.state = layout.carried_over(self.state, change.definition, members, change.old_group, change.same_link)
         self.cell, self._definition = change.cell, change.definition
         self._mean_capacity = np.minimum(change.plan.anchor.capacity, self.state.counts)
         self._install(change.plan)
@@ -194,7 +203,8 @@ def _prepare_change(
     definition = layout.definition_of(cell, planner.policy)
     positions = {group.name: position for position, group in enumerate(cell.groups)}
     new_group = np.array([positions.get(group.name, NONE) for group in old_cell.groups])
-    same_link = np.full(len(cell.groups), NONE)
+    old_group, same_link = np.full((2, len(cell.groups)), NONE)
+    old_group[new_group[new_group != NONE]] = np.flatnonzero(new_group != NONE)
     for old_position, (group, position) in enumerate(zip(old_cell.groups, new_group, strict=True)):
         new = cell.groups[position]
         if position != NONE and (group.success, group.learn) == (new.success, new.learn):
@@ -202,9 +212,11 @@ def _prepare_change(
     listed = None if keep_sources else layout.listed_members(cell)
     members = listed or _kept_members(old, new_group)
     check_limit("sources", len(members.source_ids), layout.source_limit(definition))
-    state = layout.carried_over(old, definition, members, same_link)
+    state = layout.carried_over(old, definition, members, old_group, same_link)
 
     # The frame's share of uplink slots is assumed to stay as it was.
     share = np.divide(capacity, old.counts, out=np.ones(len(capacity)), where=old.counts > 0)
     plan = planner.plan(population(state, optimistic=True), share * state.counts, None, None)
-    return Change(cell, definition, listed, new_group, same_link, plan, take_snapshot(state, plan.table.costs))
+    return Change(
+        cell, definition, listed, new_group, old_group, same_link, plan, take_snapshot(state, plan.table.costs)
+    )

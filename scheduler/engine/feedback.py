@@ -1,22 +1,57 @@
-"""The stages of a slot that take in what a report says about the past."""
+"""What is still unknown? The stages of a slot that take in what a report says about the past.
+
+A grant is settled by its outcome. Until that comes it may get a *verdict* from a reported age: it delivered, it was
+*fruitless*, or a later delivery has hidden it. The beliefs take the verdict in once the outcome is overdue, or at once
+if the gateway reports none. An overdue grant without a verdict was fruitless too, unless its outcome may just be lost.
+Each grant teaches once, whatever mix of outcomes and ages tells of it.
+"""
 
 import numpy as np
 
-from scheduler.engine.bursts import observe_run
-from scheduler.engine.grants import add_grant, expire_grants, newest_before, take_grant
-from scheduler.engine.links import expected_success, observe, revive
+from scheduler.engine.grants import add_grant, find_nack, newest_before, remember_nack, take_grant
+from scheduler.engine.links import end_run, expected_success, is_dead, link_of, observe, proven_success
+from scheduler.engine.outages import HEALTHY_STREAK, count_delivery, note_failure, note_success, revive
+from scheduler.engine.quality import learn_meaning, note_measurements
+from scheduler.engine.samples import (
+    has_own_clock,
+    note_age,
+    note_delivery,
+    note_empty,
+    note_not_sent,
+    note_refusal,
+    note_untimed_delivery,
+)
 from scheduler.engine.sources import find_source, home_bucket
-from scheduler.engine.state import LONG_AGO, NONE, Counters, Grants, Links, Sources
+from scheduler.engine.state import (
+    DELIVERED,
+    FRUITLESS,
+    HIDDEN,
+    LONG_AGO,
+    NONE,
+    OPEN,
+    Counters,
+    Grants,
+    Links,
+    Quality,
+    Samples,
+    Sources,
+)
 from scheduler.messages import Columns, Outcome
+from scheduler.policies.allocation import uniform
 from scheduler.solver.instructions import prefetch
-from scheduler.solver.kernel import Records, inlined, kernel
+from scheduler.solver.kernel import inlined, stage
 
 ACK, NACK, NOT_SENT = int(Outcome.ACK), int(Outcome.NACK), int(Outcome.NOT_SENT)
 # Greater ages count as this one, the last that a float tells from its neighbour.
-OLDEST = 2**53
+_OLDEST = 2**53
 # A longer skip counts as this one, 35 years of 1 ms slots, so that the cell's clock cannot overflow.
 _LONGEST_SKIP = 2**40
 _AHEAD = 6  # outcomes, which take about as long as a fetch from memory
+_RECOVERY_STEP, _SUREST_RECOVERY = 0.1, 0.95
+# Told neither of empty grants nor of sample ages, we cannot tell a slow sensor from a weak link. After this many
+# failures in a row, each one empties the source.
+_MOST_BLIND_RETRIES = 8
+_DOUBT = 8  # deliveries that its ages must show in time before they are trusted again
 
 
 @inlined
@@ -24,166 +59,321 @@ def slots_between(earlier: np.uint64, later: np.uint64) -> int:
     return np.int64(min(later - earlier, np.uint64(_LONGEST_SKIP)))  # type: ignore[return-value]
 
 
-@kernel
-def expire(grants: Grants, counters: Counters, count: int, now: int, horizon: int) -> None:
-    """Give up on every grant before `horizon`."""
-    head = grants.head[0]
-    if head["oldest"] >= horizon:
-        return
-    oldest = now
-    for row in range(count):
-        source = grants.rows[row]
-        if (source["newest"] != NONE) & (source["oldest"] < horizon):
-            expire_grants(grants, counters, row, horizon)
-        oldest = min(oldest, source["oldest"] if source["newest"] != NONE else oldest)
-    head["oldest"] = oldest
-
-
-@kernel
+@stage
 def apply_substitutions(
-    sources: Sources, links: Links, grants: Grants, counters: Counters, now: int, report: Columns
-) -> None:
-    """Withdraw the grants of each substituted slot, and put in flight what the gateway sent instead."""
-    for slot in report.substituted_slots:
-        counters.cell[0]["substituted_slots"] += 1
-        lag = slots_between(slot, report.slot)
-        for row in range(sources.head[0]["count"] if lag <= grants.head[0]["expiry"] else 0):
-            entry = take_grant(grants, row, now - lag)
-            if entry != NONE:
-                counters.types[grants.pool[entry]["channel_type"]]["not_sent"] += 1
-    stop = 0
-    for slot, count in zip(report.substituted_slots, report.substitute_source_counts):  # noqa: B905
-        lag, first, stop = slots_between(slot, report.slot), stop, stop + int(np.int64(count))
-        for place in range(first, stop if lag <= grants.head[0]["expiry"] else first):
-            row = find_source(sources, report.substitute_source_ids[place])
-            if row != NONE:
-                sent_on = np.int64(report.substitute_channel_types[place])
-                add_grant(sources, links, grants, counters, row, now - lag, sent_on)  # type: ignore[arg-type]
-                counters.types[sent_on]["grants"] += 1
-
-
-@kernel
-def apply_outcomes(
-    sources: Sources, samples: Records, links: Links, grants: Grants, counters: Counters, now: int, report: Columns
-) -> None:
-    head = grants.head[0]
-    for place, slot in enumerate(report.outcome_slots):
-        head["hears_outcomes"] = 1
-        _fetch_ahead(sources, samples, links, grants, report, place)
-        if slot < report.slot and report.slot - slot > np.uint64(head["expiry"]):
-            counters.cell[0]["expired_outcomes"] += 1
-            continue
-        row = find_source(sources, report.outcome_source_ids[place])
-        time = now - slots_between(slot, report.slot)
-        entry = take_grant(grants, row, time) if row != NONE and slot < report.slot else NONE
-        if entry == NONE:
-            counters.cell[0]["stray_outcomes"] += 1
-            continue
-        outcome = np.int64(report.outcomes[place])
-        if outcome == NOT_SENT:
-            counters.types[grants.pool[entry]["channel_type"]]["not_sent"] += 1
-            continue
-        _count(sources, links, grants, counters, now, row, grants.pool[entry], outcome == ACK)
-        if outcome == ACK:
-            _credit(samples[row], time, _clipped(report.sample_ages[place]) if len(report.sample_ages) else 0)
-
-
-@inlined
-def _fetch_ahead(sources: Sources, samples: Records, links: Links, grants: Grants, report: Columns, place: int) -> None:
-    """A large cell does not fit the cache, and each outcome would wait for its bucket, then for its source."""
-    if place + 2 * _AHEAD < len(report.outcomes):
-        prefetch(sources.buckets, home_bucket(sources, report.outcome_source_ids[place + 2 * _AHEAD]))
-        likely_row = sources.buckets[home_bucket(sources, report.outcome_source_ids[place + _AHEAD])]
-        prefetch(sources.rows, likely_row)
-        prefetch(samples, likely_row)
-        prefetch(links.rows, likely_row)
-        prefetch(grants.rows, likely_row)
-        first_run = likely_row * links.runs.shape[1] * (report.outcomes[place + _AHEAD] == NACK)
-        prefetch(links.runs, first_run)
-        prefetch(links.runs, first_run + links.runs.shape[1] - 1)
-
-
-@inlined
-def _credit(source: np.void, time: int, sample_age: int) -> None:
-    # A fifth of each: steady for samples of random age, and quick to see a change. The cap bounds one freak's effect.
-    typical = source["sample_age"] + 0.2 * (min(sample_age, 4.0 * source["sample_age"] + 64.0) - source["sample_age"])
-    source["sample_age"] = typical if typical > 0.01 else 0.0
-    # Before `known`, a reported age has had the last word.
-    if time >= source["known"]:
-        source["birth"] = max(source["birth"], time - sample_age)
-        source["last_ack"] = max(source["last_ack"], time)
-
-
-@kernel
-def apply_ages(
-    sources: Sources, samples: Records, links: Links, grants: Grants, counters: Counters, now: int, report: Columns
-) -> None:
-    time = now - slots_between(report.ages_slot[0], report.slot) if len(report.ages_slot) else now
-    for place, source_id in enumerate(report.age_source_ids):
-        row = find_source(sources, source_id)
-        if row == NONE or time < samples[row]["known"]:
-            continue
-        source = samples[row]
-        birth = time - _clipped(report.ages[place])
-        if not grants.head[0]["hears_outcomes"]:
-            _infer_outcomes(sources, links, grants, counters, now, row, time, birth, birth > source["birth"])
-        if birth > source["birth"]:
-            revive(links, now, row)
-        # An ACK for a later transmission is newer than the report.
-        source["birth"] = max(birth, source["birth"]) if source["last_ack"] >= time else birth
-        source["known"] = time
-
-
-@inlined
-def _infer_outcomes(
     sources: Sources,
+    samples: Samples,
     links: Links,
+    quality: Quality,
     grants: Grants,
     counters: Counters,
     now: int,
-    row: int,
-    time: int,
-    birth: int,
-    fresher: bool,
+    report: Columns,
 ) -> None:
-    """For a gateway that reports ages alone: close the grants before `time` with what the age says of them."""
-    while True:
-        entry = newest_before(grants, row, time)
-        if entry == NONE:
-            return
-        grant = grants.pool[entry]
-        sent, older = grant["time"], grant["older"]
-        take_grant(grants, row, sent)
-        if fresher and sent < birth:
-            # A later delivery hides this one's outcome.
-            counters.types[grant["channel_type"]]["expired"] += 1
-        else:
-            # The first grant since the sample was made is taken to have carried it.
-            carried = fresher and (older == NONE or grants.pool[older]["time"] < birth)
-            _count(sources, links, grants, counters, now, row, grant, carried)
+    """Withdraw the grants of each substituted slot, and put in flight what the gateway sent instead."""
+    stop = 0
+    for substitution, slot in enumerate(report.substituted_slots):
+        counters.cell[0]["substituted_slots"] += 1
+        time, first = now - slots_between(slot, report.slot), stop
+        stop += int(np.int64(report.substitute_source_counts[substitution]))
+        if now - time > grants.head[0]["expiry"]:
+            continue
+        for row in range(sources.head[0]["count"]):
+            entry = take_grant(grants, row, time)
+            if entry != NONE:
+                counters.types[grants.pool[entry]["channel_type"]]["not_sent"] += 1
+        for place in range(first, stop):
+            row = find_source(sources, report.substitute_source_ids[place])
+            if row != NONE:
+                m = int(np.int64(report.substitute_channel_types[place]))
+                add_grant(sources, samples, links, quality, grants, counters, row, time, m)
 
 
-@kernel
-def _count(
+@stage
+def apply_outcomes(
     sources: Sources,
+    samples: Samples,
     links: Links,
+    quality: Quality,
     grants: Grants,
+    counters: Counters,
+    now: int,
+    report: Columns,
+) -> None:
+    head, longest, typed = grants.head[0], NONE, len(report.outcome_channel_types) > 0
+    for place, slot in enumerate(report.outcome_slots):
+        _fetch_ahead(sources, samples, links, grants, report, place)
+        row, outcome = find_source(sources, report.outcome_source_ids[place]), np.int64(report.outcomes[place])
+        time = now - slots_between(slot, report.slot)
+        if slot < report.slot and now - time > head["expiry"]:
+            counters.cell[0]["expired_outcomes"] += 1
+            continue
+        if row == NONE or slot >= report.slot:
+            counters.cell[0]["stray_outcomes"] += 1
+            continue
+        entry = take_grant(grants, row, time)
+        if entry != NONE:
+            longest = max(longest, now - 1 - time)
+            _time_feedback(head, now, time)
+        elif outcome == ACK and _recover(sources, links, grants, row, time):
+            _credit(samples, row, time, report, place)
+            continue
+        elif typed and time != samples.habits[row]["last_ack"] and find_nack(grants, row, time) == NONE:
+            m = int(np.int64(report.outcome_channel_types[place]))
+            add_grant(sources, samples, links, quality, grants, counters, row, time, m)
+            entry = take_grant(grants, row, time)
+        if entry == NONE:
+            counters.cell[0]["stray_outcomes"] += 1
+            continue
+
+        grant, source = grants.pool[entry], grants.rows[row]
+        if typed and np.int64(report.outcome_channel_types[place]) != grant["channel_type"]:
+            # The MAC moved it, so what was expected of it no longer holds.
+            counters.types[grant["channel_type"]]["not_sent"] += 1
+            m = int(np.int64(report.outcome_channel_types[place]))
+            add_grant(sources, samples, links, quality, grants, counters, row, time, m)
+            grant = grants.pool[take_grant(grants, row, time)]
+        head["heard_until"], source["unanswered"] = max(head["heard_until"], time), 0
+        head["nack_share"] = max(0.998 * head["nack_share"] + 0.002 * (outcome == NACK), 1e-9)
+        head["lost_share"] = max(0.998 * head["lost_share"], 1e-9)
+        if grant["verdict"] == FRUITLESS and outcome != NACK:
+            source["doubt"] = _DOUBT
+        if outcome == NOT_SENT:
+            counters.types[grant["channel_type"]]["not_sent"] += 1
+            counters.cell[0]["empty_grants"] += note_not_sent(samples, row, time)
+            continue
+        counters.types[grant["channel_type"]]["ack"] += outcome == ACK
+        counters.types[grant["channel_type"]]["nack"] += outcome == NACK
+        if not grant["judged"] or (grant["verdict"] == DELIVERED) != (outcome == ACK):
+            _learn_link(sources, links, quality, now, row, grant, outcome == ACK)
+        if outcome == ACK:
+            counters.cell[0]["empty_grants"] += not _credit(samples, row, time, report, place)
+        else:
+            note_refusal(samples, row, time)
+            remember_nack(grants, row, grant)
+            links.rows[row]["recovers"] *= (1.0 - _RECOVERY_STEP) * (links.rows[row]["recovers"] > 1e-3)
+    if longest != NONE:
+        # It rises by steps, so that one stall of the gateway does not pass for the rule.
+        most = 1.5 * head["longest_delay"] + 2.0 if head["hears_outcomes"] else np.inf
+        head["longest_delay"] = max(0.998 * head["longest_delay"], min(longest, most), 1e-3)
+        head["hears_outcomes"] = 1
+
+
+@inlined
+def _fetch_ahead(sources: Sources, samples: Samples, links: Links, grants: Grants, report: Columns, place: int) -> None:
+    """A large cell does not fit the cache, and each outcome would wait for its bucket, then for its source."""
+    if place + 2 * _AHEAD < len(report.outcomes):
+        prefetch(sources.buckets, home_bucket(sources, report.outcome_source_ids[place + 2 * _AHEAD]))
+        row, types = (
+            sources.buckets[home_bucket(sources, report.outcome_source_ids[place + _AHEAD])],
+            links.runs.shape[1],
+        )
+        prefetch(sources.rows, row)
+        prefetch(samples.rows, row)
+        prefetch(samples.habits, row)
+        prefetch(links.rows, row)
+        prefetch(grants.rows, row)
+        prefetch(links.evidence, (len(sources.groups) + row) * types)
+        prefetch(links.evidence, (len(sources.groups) + row + 1) * types - 1)
+        failed = row * (report.outcomes[place + _AHEAD] == NACK)
+        prefetch(links.runs, failed * types)
+        prefetch(grants.nacks, failed * grants.nacks.shape[1])
+
+
+@inlined
+def _time_feedback(head: np.void, now: int, time: int) -> None:
+    # Follows the last hundred outcomes or so. The floor keeps it out of the slow subnormal range.
+    head["delay"] = max(0.99 * head["delay"] + 0.01 * (now - 1 - time), 1e-3)
+
+
+@inlined
+def _credit(samples: Samples, row: int, time: int, report: Columns, place: int) -> bool:
+    """Take in an ACK. Returns whether its sample was new."""
+    sample, habit, timed = samples.rows[row], samples.habits[row], len(report.sample_ages) > 0
+    made = time - _clipped(report.sample_ages[place]) if timed else time
+    repeated = made <= habit["made"] and time > habit["sent"]
+    # Before `known`, a reported age has had the last word.
+    if time >= habit["known"]:
+        sample["birth"], sample["settled"] = max(sample["birth"], made), max(sample["settled"], time)
+    if timed:
+        note_delivery(samples, row, time, made)
+    else:
+        note_untimed_delivery(samples, row, time)
+    habit["last_ack"] = max(habit["last_ack"], time)
+    return not repeated
+
+
+@inlined
+def _recover(sources: Sources, links: Links, grants: Grants, row: int, time: int) -> bool:
+    """Take in an ACK that follows a NACK. Returns False if there was no such NACK."""
+    place, source = find_nack(grants, row, time), links.rows[row]
+    if place == NONE:
+        return False
+    m, grants.nacks[row, place] = grants.nacks[row, place] & 63, 0
+    source["recovers"] = min(source["recovers"] + _RECOVERY_STEP, _SUREST_RECOVERY)
+    # Its failures so far were counted before we knew that they would be made up for.
+    end_run(sources, links, row, m, is_dead(source))
+    note_success(links, row, m)
+    return True
+
+
+@stage
+def _learn_link(
+    sources: Sources, links: Links, quality: Quality, now: int, row: int, grant: np.void, delivered: bool
+) -> None:
+    source, link, m = links.rows[row], link_of(sources, links, row), int(np.int64(grant["channel_type"]))
+    on_failed_type = links.head[0]["failed_types"] >> m & 1
+    if grant["range"] != NONE and not is_dead(source) and not on_failed_type:
+        learn_meaning(quality, grant, expected_success(sources, links, link, m), delivered)
+    if delivered:
+        count_delivery(links, row, grant)
+        end_run(sources, links, row, m, is_dead(source) and source["streak"] >= HEALTHY_STREAK)
+        note_success(links, row, m)
+        observe(sources, links, row, m, 1.0)
+    else:
+        proven = proven_success(sources, links, link, m)
+        note_failure(links, row, grant, min(proven, grant["success"]) if grant["range"] != NONE else proven, now)
+        if not on_failed_type:
+            observe(sources, links, row, m, np.float64(source["recovers"]))
+
+
+@stage
+def apply_ages(
+    sources: Sources,
+    samples: Samples,
+    links: Links,
+    quality: Quality,
+    grants: Grants,
+    counters: Counters,
+    now: int,
+    report: Columns,
+) -> None:
+    head, time = grants.head[0], now - slots_between(report.ages_slot[0], report.slot) if len(report.ages_slot) else now
+    for place, source_id in enumerate(report.age_source_ids):
+        row = find_source(sources, source_id)
+        if row == NONE or time < samples.habits[row]["known"]:
+            continue
+        birth, source = time - _clipped(report.ages[place]), grants.rows[row]
+        fresher = birth > samples.rows[row]["birth"]
+        carried = _give_verdicts(grants, row, time, birth, fresher) if source["newest"] != NONE else LONG_AGO
+        if fresher and birth > source["last"] and is_dead(links.rows[row]):
+            # It delivers without our grants.
+            end_run(sources, links, row, 0, True)
+            revive(links, row)
+        entry = NONE if head["hears_outcomes"] else _oldest_before(grants, row, time)
+        while entry != NONE:
+            grant = grants.pool[entry]
+            take_grant(grants, row, grant["time"])
+            _time_feedback(head, now, grant["time"])
+            failed = _judge(sources, samples, links, quality, counters, now, row, grant)
+            totals = counters.types[grant["channel_type"]]
+            totals["ack"] += grant["verdict"] == DELIVERED
+            totals["nack"] += failed
+            totals["not_sent"] += grant["verdict"] == FRUITLESS and not failed
+            totals["expired"] += grant["verdict"] == HIDDEN
+            entry = _oldest_before(grants, row, time)
+        note_age(samples, row, time, birth, carried)
+        head["heard_until"] = max(head["heard_until"], time - 1)
+
+
+@inlined
+def _oldest_before(grants: Grants, row: int, time: int) -> int:
+    entry = newest_before(grants, row, time)
+    while entry != NONE and grants.pool[entry]["older"] != NONE:
+        entry = np.int64(grants.pool[entry]["older"])  # type: ignore[assignment]
+    return entry
+
+
+@inlined
+def _give_verdicts(grants: Grants, row: int, time: int, birth: int, fresher: bool) -> int:
+    """Returns the time of the grant that carried a fresher sample: the first since it was made. Or LONG_AGO."""
+    source, entry, carrier = grants.rows[row], newest_before(grants, row, time), NONE
+    while entry != NONE and (
+        grants.pool[entry]["verdict"] == OPEN
+        or (fresher and grants.pool[entry]["judged"] and grants.pool[entry]["time"] >= birth)
+    ):
+        grant = grants.pool[entry]
+        grant["verdict"] = FRUITLESS if grant["time"] >= birth else HIDDEN
+        grant["delivers"] *= source["doubt"] > 0
+        carrier = entry if fresher and grant["time"] >= birth else carrier
+        entry = np.int64(grant["older"])  # type: ignore[assignment]
+    if carrier == NONE:
+        return LONG_AGO
+    grant, source["doubt"] = grants.pool[carrier], max(source["doubt"] - 1, 0)
+    grant["verdict"] = DELIVERED
+    return int(grant["time"])
+
+
+@stage
+def judge_overdue(
+    sources: Sources, samples: Samples, links: Links, quality: Quality, grants: Grants, counters: Counters, now: int
+) -> None:
+    """An overdue grant stays in flight until it expires, since its outcome may yet come."""
+    head = grants.head[0]
+    since, horizon = head["judged_until"], now - int(head["longest_delay"] + 0.5)
+    if not head["hears_outcomes"] or horizon <= since:
+        return
+    head["judged_until"] = horizon
+    for row in range(sources.head[0]["count"] if head["in_flight"] else 0):
+        source = grants.rows[row]
+        entry = (
+            newest_before(grants, row, horizon) if (source["newest"] != NONE) & (source["oldest"] < horizon) else NONE
+        )
+        while entry != NONE and grants.pool[entry]["time"] >= since:
+            grant = grants.pool[entry]
+            entry = np.int64(grant["older"])  # type: ignore[assignment]
+            head["lost_share"] += 0.002 * (1.0 - head["lost_share"]) * (source["unanswered"] == 0)
+            source["unanswered"] = min(source["unanswered"] + 1, 100)
+            only_acks = head["nack_share"] < 0.05 * head["lost_share"]
+            if grant["verdict"] == OPEN and (only_acks or head["lost_share"] ** source["unanswered"] < 0.003):
+                grant["verdict"] = FRUITLESS
+            if grant["verdict"] != OPEN:
+                _judge(sources, samples, links, quality, counters, now, row, grant)
+
+
+@stage
+def _judge(
+    sources: Sources,
+    samples: Samples,
+    links: Links,
+    quality: Quality,
     counters: Counters,
     now: int,
     row: int,
     grant: np.void,
-    delivered: bool,
+) -> bool:
+    """Take a verdict in. Returns whether the link is blamed for a fruitless grant, which is drawn by its chance."""
+    grant["judged"], grant["delivers"] = 1, 0.0
+    if grant["verdict"] == DELIVERED:
+        _learn_link(sources, links, quality, now, row, grant, True)
+    if grant["verdict"] != FRUITLESS:
+        return False
+    has_sample = float(grant["has_sample"])
+    if has_own_clock(samples.habits[row]):
+        has_sample *= 0.9 ** min(links.rows[row]["failures"], 5)
+    lost = has_sample * (1.0 - min(grant["success"], 0.99))
+    failed = uniform(grant["time"] * 2**20 + row) * (lost + 1.0 - has_sample) < lost
+    if failed:
+        _learn_link(sources, links, quality, now, row, grant, False)
+    if not failed or (links.rows[row]["failures"] >= _MOST_BLIND_RETRIES and samples.habits[row]["made"] == LONG_AGO):
+        note_empty(samples, row, grant["time"], False)
+    counters.cell[0]["empty_grants"] += not failed
+    return bool(failed)
+
+
+@stage
+def apply_quality(
+    sources: Sources, quality: Quality, counters: Counters, now: int, heard_until: int, report: Columns
 ) -> None:
-    head, time, channel_type = grants.head[0], grant["time"], int(grant["channel_type"])
-    # Follows the last hundred outcomes or so. The floor keeps it out of the slow subnormal range.
-    head["delay"] = max(0.99 * head["delay"] + 0.01 * (now - 1 - time), 1e-3)
-    counters.types[channel_type]["ack"] += delivered
-    counters.types[channel_type]["nack"] += not delivered
-    if links.rows[row]["dead_since"] == LONG_AGO:
-        observe_run(links, row, grant, expected_success(sources, links, row, channel_type), delivered)
-    observe(sources, links, now, row, channel_type, delivered)
+    time = now - slots_between(report.quality_slot[0], report.slot) if len(report.quality_slot) else heard_until
+    types = len(quality.type_offsets)
+    for place, source_id in enumerate(report.quality_source_ids):
+        row = find_source(sources, source_id)
+        if row != NONE:
+            values = report.quality[place * types : (place + 1) * types]
+            counters.cell[0]["measurements"] += note_measurements(quality, row, time, values)
 
 
 @inlined
 def _clipped(age: np.uint64) -> int:
-    return np.int64(min(age, np.uint64(OLDEST)))  # type: ignore[return-value]
+    return np.int64(min(age, np.uint64(_OLDEST)))  # type: ignore[return-value]

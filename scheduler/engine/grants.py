@@ -1,16 +1,40 @@
 """Grants in flight. Each source has a list of them, newest first, whose entries come from one pool."""
 
-from scheduler.engine.bursts import discount_of, situation_of
-from scheduler.engine.links import expected_success
-from scheduler.engine.state import NONE, Counters, Grants, Links, Sources
-from scheduler.solver.kernel import Ints, inlined, kernel
+import numpy as np
+
+from scheduler.engine.links import expected_success, is_dead, link_of
+from scheduler.engine.outages import discount_of, situation_of
+from scheduler.engine.quality import predict
+from scheduler.engine.samples import chance_of_sample
+from scheduler.engine.state import (
+    HARQ_PROCESSES,
+    NONE,
+    OPEN,
+    Counters,
+    Grants,
+    Links,
+    Quality,
+    Samples,
+    Sources,
+)
+from scheduler.solver.kernel import Ints, inlined, kernel, stage
 
 
-@inlined
+@stage
 def add_grant(
-    sources: Sources, links: Links, grants: Grants, counters: Counters, row: int, time: int, channel_type: int
+    sources: Sources,
+    samples: Samples,
+    links: Links,
+    quality: Quality,
+    grants: Grants,
+    counters: Counters,
+    row: int,
+    time: int,
+    channel_type: int,
 ) -> None:
+    """Put a grant in flight, with all that is expected of it."""
     head, source = grants.head[0], grants.rows[row]
+    counters.types[channel_type]["grants"] += 1
     entry = head["free"]
     if entry != NONE:
         head["free"] = grants.pool[entry]["older"]
@@ -22,16 +46,42 @@ def add_grant(
         counters.types[channel_type]["expired"] += 1
         return
     newer, older = _seek(grants, row, time)
-    grant = grants.pool[entry]
-    grant["time"], grant["channel_type"], grant["older"] = time, channel_type, older
-    grant["situation"] = situation_of(links, row, channel_type, time)
-    grant["success"] = expected_success(sources, links, row, channel_type) * discount_of(links, grant["situation"])
     if older == NONE:
         source["oldest"] = time
-    head["oldest"] = min(head["oldest"], time)
+    head["oldest"], source["last"] = min(head["oldest"], time), max(source["last"], time)
     _link(grants, row, newer, entry)
-    source["last"] = max(source["last"], time)
     head["in_flight"] += 1
+
+    grant, link = grants.pool[entry], link_of(sources, links, row)
+    grant["time"], grant["channel_type"], grant["older"] = time, channel_type, older
+    grant["verdict"], grant["judged"], grant["range"] = OPEN, 0, NONE
+    grant["situation"] = situation_of(links, row, channel_type, time)
+    grant["success"] = expected_success(sources, links, link, channel_type)
+    if quality.rows[row]["count"] > 0.0:
+        predict(quality, row, grant, links.success[link, channel_type])
+    grant["has_sample"] = chance_of_sample(samples, row, time)
+    # A grant that finds nothing empties the source too, unless it only comes too early for a sample that is due.
+    delivers = grant["success"] * (grant["has_sample"] if samples.rows[row]["period"] > 0.0 else 1.0)
+    grant["delivers"] = (
+        0.0 if is_dead(links.rows[row]) else delivers * discount_of(links, grant["situation"], channel_type)
+    )
+
+
+@inlined
+def remember_nack(grants: Grants, row: int, grant: np.void) -> None:
+    nacks = grants.nacks[row]
+    for place in range(HARQ_PROCESSES - 1, 0, -1):
+        nacks[place] = nacks[place - 1]
+    nacks[0] = grant["time"] << 6 | grant["channel_type"]
+
+
+@inlined
+def find_nack(grants: Grants, row: int, time: int) -> int:
+    """The place in `grants.nacks[row]` of the NACK for `time`, or NONE."""
+    for place, nack in enumerate(grants.nacks[row]):
+        if nack and nack >> 6 == time:
+            return place
+    return NONE
 
 
 @inlined
@@ -49,6 +99,21 @@ def take_grant(grants: Grants, row: int, time: int) -> int:
 def newest_before(grants: Grants, row: int, time: int) -> int:
     """The pool entry of the source's newest grant before `time`, or NONE."""
     return _seek(grants, row, time - 1)[1]
+
+
+@stage
+def expire(grants: Grants, counters: Counters, count: int, now: int, horizon: int) -> None:
+    """Give up on every grant before `horizon`."""
+    head = grants.head[0]
+    if head["oldest"] >= horizon:
+        return
+    oldest = now
+    for row in range(count):
+        source = grants.rows[row]
+        if (source["newest"] != NONE) & (source["oldest"] < horizon):
+            expire_grants(grants, counters, row, horizon)
+        oldest = min(oldest, source["oldest"] if source["newest"] != NONE else oldest)
+    head["oldest"] = oldest
 
 
 @inlined
@@ -80,9 +145,9 @@ def _drop(grants: Grants, counters: Counters, entry: int) -> None:
 @inlined
 def _seek(grants: Grants, row: int, time: int) -> tuple[int, int]:
     """The last entry after `time` and the first at or before it; either may be NONE."""
-    newer, entry = NONE, int(grants.rows[row]["newest"])
+    newer, entry = NONE, int(np.int64(grants.rows[row]["newest"]))
     while entry != NONE and grants.pool[entry]["time"] > time:
-        newer, entry = entry, int(grants.pool[entry]["older"])
+        newer, entry = entry, int(np.int64(grants.pool[entry]["older"]))
     return newer, entry
 
 

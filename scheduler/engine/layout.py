@@ -10,8 +10,10 @@ from scheduler.cell import Cell
 from scheduler.engine import state as parts
 from scheduler.engine.grants import drop_grant_lists
 from scheduler.engine.links import BELIEF_TRIALS, optimistic_success
+from scheduler.engine.membership import join
+from scheduler.engine.quality import FIRST_VARIANCES, FIRST_WEIGHTS
 from scheduler.engine.sources import find_sources, index_sources
-from scheduler.engine.state import FIXED, LEARN_SOURCE, LONG_AGO, NONE, REMEMBERED_SLOTS, State
+from scheduler.engine.state import FIXED, LEARN_SOURCE, NONE, REMEMBERED_SLOTS, State
 from scheduler.errors import LimitError
 from scheduler.policies.catalog import RELAXED, Policy
 from scheduler.policies.table import most_rows, table_bytes
@@ -79,6 +81,11 @@ def present(state: State) -> Records:
     return state.sources.rows[: source_count(state)]
 
 
+def dead(state: State) -> NDArray[np.bool_]:
+    """Whether each present source is."""
+    return np.asarray(state.links.rows["dead_since"][: source_count(state)] != parts.LONG_AGO)
+
+
 def learned_alone(state: State) -> Ints:
     """The rows of the sources that have a link of their own."""
     return np.flatnonzero((state.sources.groups["learn"] == LEARN_SOURCE)[present(state)["group"]])
@@ -103,28 +110,34 @@ def lasting_copy(state: State) -> State:
 
 
 def _by_source(state: State) -> list[NDArray[Any]]:
-    """Every lasting array with a row for each source, but for `state.sources` and the links."""
-    return [state.samples, state.links.rows, state.links.runs, state.grants.rows, state.scratch.ages]
+    """Every lasting array with a row for each source, but for `state.sources` and the links' own."""
+    links, quality, grants = state.links, state.quality, state.grants
+    return [
+        *state.samples,
+        links.rows,
+        links.runs,
+        quality.rows,
+        quality.readings,
+        grants.rows,
+        grants.nacks,
+        state.scratch.ages,
+    ]
 
 
 def _whole_cell(state: State) -> list[NDArray[Any]]:
     """The lasting arrays whose size depends on neither the sources nor the groups."""
-    links, answers = state.links, state.answers
+    links, quality, counters, answers = state.links, state.quality, state.counters, state.answers
     return [
-        state.clock,
-        links.head,
-        links.situations,
-        *state.counters,
-        state.epoch.duals,
-        answers.slots,
-        answers.counts,
+        *(state.clock, counters.cell, counters.types, state.epoch.duals, answers.slots, answers.counts),
+        *(links.head, links.situations, links.type_runs),
+        *(quality.head, quality.type_offsets, quality.models, quality.weights, quality.covariances),
     ]
 
 
 def _blank(definition: Definition, sources: int, old: State | None = None) -> State:
     """Zeroed arrays for `sources` sources and some to spare, which also hold the grants and the answers of `old`."""
     room, types, instances = sources + sources // 2 + 16, len(definition.counts), int(definition.counts.sum())
-    links = len(definition.groups) + (room if (definition.groups["learn"] == LEARN_SOURCE).any() else 0)
+    groups = len(definition.groups)
     overbooks = definition.policy.allocation == RELAXED
     # The pool is reserved for the worst case, but only the entries ever used at once become resident.
     pool = max(instances, definition.listed_sources * overbooks) * (definition.expiry + 1)
@@ -136,7 +149,9 @@ def _blank(definition: Definition, sources: int, old: State | None = None) -> St
 
     return State(
         clock=zeros(1, parts.CLOCK),
-        policy=np.array([(definition.policy.allocation, definition.policy.reads, np.inf)], parts.POLICY),
+        policy=np.array(
+            [(definition.policy.allocation, definition.policy.reads, definition.policy.linear, np.inf)], parts.POLICY
+        ),
         counts=definition.counts,
         sources=parts.Sources(
             np.array([(0, source_limit(definition))], parts.SOURCES_HEAD),
@@ -144,17 +159,39 @@ def _blank(definition: Definition, sources: int, old: State | None = None) -> St
             np.full(1 << (4 * room).bit_length(), NONE, np.int32),
             definition.groups,
         ),
-        samples=zeros(room, parts.SAMPLE),
+        samples=parts.Samples(
+            zeros(room, parts.SAMPLE), zeros(room, parts.HABIT), zeros((room, parts.TIMES), np.float64)
+        ),
         links=parts.Links(
             zeros(1, parts.LINKS_HEAD),
             zeros(room, parts.LINK),
-            zeros((links, types), np.float64),
-            zeros((links, types), parts.EVIDENCE),
+            zeros((groups + room, types), np.float64),
+            zeros((groups + room, types), parts.EVIDENCE),
             zeros((room, types), parts.RUN),
             zeros(3 * parts.LAGS, parts.SITUATION),
+            zeros(types, parts.TYPE_RUN),
         ),
-        grants=parts.Grants(zeros(1, parts.GRANTS_HEAD), zeros(room, parts.GRANT_LIST), np.empty(pool, parts.GRANT)),
-        counters=parts.Counters(zeros(1, parts.CELL_COUNTERS), zeros(types, parts.TYPE_COUNTERS)),
+        quality=parts.Quality(
+            zeros(1, parts.QUALITY_HEAD),
+            zeros(room, parts.MEASURED),
+            zeros((room, types), parts.READING),
+            zeros((room, types), np.float64),
+            zeros(types, np.float64),
+            zeros(parts.RANGES, parts.MODEL),
+            np.tile(FIRST_WEIGHTS, (parts.RANGES, 1)),
+            np.tile(np.diag(FIRST_VARIANCES), (parts.RANGES, 1, 1)),
+        ),
+        grants=parts.Grants(
+            zeros(1, parts.GRANTS_HEAD),
+            zeros(room, parts.GRANT_LIST),
+            np.empty(pool, parts.GRANT),
+            zeros((room, parts.HARQ_PROCESSES)),
+        ),
+        counters=parts.Counters(
+            zeros(1, parts.CELL_COUNTERS),
+            zeros(types, parts.TYPE_COUNTERS),
+            zeros((min(groups, parts.AGE_GROUPS + 1), len(parts.AGE_EDGES) + 2), np.float64),
+        ),
         epoch=parts.Epoch(zeros(1, parts.EPOCH_HEAD), zeros(types, parts.EPOCH_TYPE), zeros(types, np.float64)),
         answers=parts.Answers(
             zeros(REMEMBERED_SLOTS, np.uint64),
@@ -168,8 +205,8 @@ def _blank(definition: Definition, sources: int, old: State | None = None) -> St
             instances=zeros(instances),
             ages=np.ones(room),
             scores=zeros((room, types), np.float64),
+            stakes=zeros(room, np.float64),
             chosen=zeros(room),
-            probed=zeros(room),
             granted_rows=zeros(room),
             matching=new_workspace(room, types, instances),
         ),
@@ -192,24 +229,17 @@ def new_state(definition: Definition, members: Members, old: State | None = None
     state.grants.head["expiry"], state.grants.head["free"] = definition.expiry, NONE
     if old:
         _take_over(state, old)
-    count = state.sources.head["count"] = len(members.source_ids)
-    sources, samples, links = present(state), state.samples[:count], state.links
-    sources["id"], sources["group"], sources["table_row"] = members.source_ids, members.groups, members.groups
-    index_sources(state.sources)
-    samples["birth"] = state.grants.rows["last"][:count] = state.clock["now"]
-    samples["known"] = samples["last_ack"] = links.rows["dead_since"][:count] = LONG_AGO
-    state.grants.rows["newest"][:count] = NONE
-
-    groups, learns = len(definition.groups), (definition.groups["learn"] != FIXED)[:, None]
+    groups, learns, links = len(definition.groups), (definition.groups["learn"] != FIXED)[:, None], state.links
     evidence = links.evidence[:groups]
     evidence["trials"] = BELIEF_TRIALS * (learns & ~np.isnan(definition.given))
     evidence["acks"] = evidence["trials"] * np.nan_to_num(definition.given)
     links.success[:groups] = np.where(
         learns, optimistic_success(evidence["acks"], evidence["trials"]), definition.given
     )
-    alone = learned_alone(state)
-    for each in (links.success, links.evidence):
-        each[groups + alone] = each[members.groups[alone]]
+    ids, positions = (np.array(each, np.uint64) for each in members)
+    join(
+        state.sources, state.samples, links, state.quality, state.grants, int(state.clock["now"][0]) + 1, ids, positions
+    )
     return state
 
 
@@ -218,12 +248,13 @@ def with_room(definition: Definition, old: State, sources: int) -> State:
     state, count = _blank(definition, sources, old), source_count(old)
     state.grants.head["expiry"] = definition.expiry
     _take_over(state, old)
-    links = min(len(definition.groups) + count, len(old.links.success))
+    links = len(definition.groups) + count
     state.links.success[:links], state.links.evidence[:links] = old.links.success[:links], old.links.evidence[:links]
     for ours, theirs in zip(_by_source(state), _by_source(old), strict=True):
         ours[:count] = theirs[:count]
     state.sources.head[:], state.sources.rows[:count], state.policy[:] = old.sources.head, present(old), old.policy
     state.epoch.head[:], state.epoch.sums[:] = old.epoch.head, old.epoch.sums
+    state.counters.age_counts[:], state.quality.rows["review"] = old.counters.age_counts, 0
     index_sources(state.sources)
     return state
 
@@ -231,29 +262,38 @@ def with_room(definition: Definition, old: State, sources: int) -> State:
 def refresh_estimates(state: State) -> None:
     """Make `success` follow `evidence` after that was set from outside the kernels."""
     groups, evidence = state.sources.groups, state.links.evidence
-    links = np.concatenate((np.flatnonzero(groups["learn"] != FIXED), len(groups) + learned_alone(state)))
+    own = np.flatnonzero(state.links.rows["own"][: source_count(state)])
+    links = np.concatenate((np.flatnonzero(groups["learn"] != FIXED), len(groups) + own))
     state.links.success[links] = optimistic_success(evidence["acks"][links], evidence["trials"][links])
 
 
-def carried_over(old: State, definition: Definition, members: Members, same_link: Ints) -> State:
-    """A new definition's state, with the ages, grants, evidence and counters of `old`, which stays as it is.
+def carried_over(old: State, definition: Definition, members: Members, old_group: Ints, same_link: Ints) -> State:
+    """A new definition's state, with the beliefs, grants and counters of `old`, which stays as it is.
 
-    `same_link` gives each new group's old position if its probabilities and learning are unchanged, else NONE.
+    `old_group` gives each new group's old position or NONE, and `same_link` likewise, but only if its probabilities
+    and its learning are unchanged.
     """
     state, old_rows = new_state(definition, members, old), rows_of(old, members.source_ids)
-    stays = np.flatnonzero(old_rows != NONE)
+    links, stays, alone = state.links, np.flatnonzero(old_rows != NONE), learned_alone(state)
     for ours, theirs in zip(_by_source(state), _by_source(old), strict=True):
         ours[stays] = theirs[old_rows[stays]]
-    links = state.links
-    links.rows["failing_types"] = 0
-    links.head["dead_sources"] = np.count_nonzero(links.rows["dead_since"][: len(old_rows)] != LONG_AGO)
+    links.head["dead_sources"], state.quality.rows["review"] = dead(state).sum(), 0
     gone = np.flatnonzero(rows_of(state, present(old)["id"]) == NONE)
-    drop_grant_lists(state.grants, state.counters, old.grants.rows["newest"][gone])
+    drop_grant_lists(state.grants, state.counters, old.grants.rows["newest"][gone].astype(np.int64))
 
     kept = np.flatnonzero(same_link != NONE)
     links.evidence[kept] = old.links.evidence[same_link[kept]]
-    alone = np.intersect1d(learned_alone(state), stays, assume_unique=True)
-    alone = alone[np.isin(old_rows[alone], learned_alone(old))]
-    links.evidence[len(definition.groups) + alone] = old.links.evidence[len(old.sources.groups) + old_rows[alone]]
+    # A source keeps its own evidence if its group's link is the same, or if it is learned alone before and after.
+    keeps = same_link[members.groups[stays]] == old.sources.rows["group"][old_rows[stays]]
+    keeps |= np.isin(stays, alone) & np.isin(old_rows[stays], learned_alone(old))
+    links.evidence[len(definition.groups) + stays[keeps]] = old.links.evidence[
+        len(old.sources.groups) + old_rows[stays[keeps]]
+    ]
+    links.rows["own"][stays[~keeps]] = links.rows["failing_types"][stays[~keeps]] = 0
+    links.rows["own"][alone] = 1
     refresh_estimates(state)
+
+    named = np.flatnonzero((old_group[: parts.AGE_GROUPS] != NONE) & (old_group[: parts.AGE_GROUPS] < parts.AGE_GROUPS))
+    state.counters.age_counts[named] = old.counters.age_counts[old_group[named]]
+    state.counters.age_counts[parts.AGE_GROUPS :] = old.counters.age_counts[parts.AGE_GROUPS :].sum(axis=0)
     return state

@@ -1,4 +1,7 @@
-"""What outcomes teach: each link's success probabilities, and whether a source is still there.
+"""Will it get through, in the long run?
+
+A source goes by its group's link, given or learned, or by its *own*: always if it is learned alone, and otherwise once
+its outcomes clearly differ from its group's.
 
 An estimate is a Beta posterior over fading counts, and the policy is told its mean plus one standard deviation, so
 that it tries what it knows little about. Fading follows slow drift. For a sudden change, two CUSUM tests watch each
@@ -11,23 +14,16 @@ import math
 import numpy as np
 
 from scheduler.engine.state import FIXED, LEARN_SOURCE, LONG_AGO, Links, Sources
-from scheduler.solver.kernel import Floats, inlined, kernel
+from scheduler.solver.kernel import Floats, inlined, stage
 
 BELIEF_TRIALS = 4.0  # what a starting belief is worth; a few outcomes overrule it
 _MEMORY = 2000.0  # outcomes of a link after which an old one counts 1/e
+_MEMBER_MEMORY = 50.0  # the same in deliveries, for a source that goes by its group
 _CHANGE_ODDS = 4.0  # the tests look for odds that rose or fell by this factor
 _CHANGE_ALARM = 8.0  # log-likelihood ratio; a false alarm about once in 20,000 outcomes
-
-# A source is dead once its run of NACKs has a chance below 1e-9. Counting p as at most 0.9 asks for 9 NACKs or more,
-# and counting a learned p as at least 0.02 ends the wait for a source that was never heard.
-_DEAD_SURPRISE = -math.log(1e-9)
-_SUREST, _WEAKEST = 0.9, 0.02
-
-
-@inlined
-def link_of(sources: Sources, row: int) -> int:
-    group = int(sources.rows[row]["group"])
-    return len(sources.groups) + row if sources.groups[group]["learn"] == LEARN_SOURCE else group
+# A source differs from its group by this much more than chance explains, in standard deviations and in probability.
+_CHANCE_DEVIATIONS, _CLEAR_DIFFERENCE = 4.0, 0.2
+_LONGEST_RUN = 96  # failures of a dead source that can count against its link
 
 
 def posterior_mean(acks: Floats, trials: Floats) -> Floats:
@@ -44,46 +40,104 @@ _mean, _optimistic = inlined(posterior_mean), inlined(optimistic_success)
 
 
 @inlined
-def expected_success(sources: Sources, links: Links, row: int, channel_type: int) -> float:
-    """The chance that a grant is delivered, without optimism."""
-    source, link = links.rows[row], link_of(sources, row)
-    if source["dead_since"] != LONG_AGO:
-        return 0.0
-    if sources.groups[sources.rows[row]["group"]]["learn"] == FIXED:
-        return float(links.success[link, channel_type])
-    evidence = links.evidence[link, channel_type]
-    return _mean(evidence["acks"], evidence["trials"])  # type: ignore[return-value]
+def is_dead(link: np.void) -> bool:
+    """See outages.py."""
+    return bool(link["dead_since"] != LONG_AGO)
 
 
-@kernel
-def observe(sources: Sources, links: Links, now: int, row: int, channel_type: int, delivered: bool) -> None:
-    source, link = links.rows[row], link_of(sources, row)
-    learn = sources.groups[sources.rows[row]["group"]]["learn"]
-    evidence = links.evidence[link, channel_type]
-    was_dead = source["dead_since"] != LONG_AGO
-    if delivered:
-        revive(links, now, row)
-        # Alarms wait for an ACK. Until then the run of NACKs may be a death, which the old estimates detect fastest.
-        if _alarmed(links, link) or (was_dead and learn == LEARN_SOURCE):
-            _forget(links, link)
-    elif was_dead:
+@inlined
+def link_of(sources: Sources, links: Links, row: int) -> int:
+    return len(sources.groups) + row if links.rows[row]["own"] else np.int64(sources.rows[row]["group"])  # type: ignore[return-value]
+
+
+@inlined
+def _is_given(sources: Sources, link: int) -> bool:
+    return link < len(sources.groups) and bool(sources.groups[link]["learn"] == FIXED)
+
+
+@inlined
+def expected_success(sources: Sources, links: Links, link: int, m: int) -> float:
+    """Without optimism."""
+    if _is_given(sources, link):
+        return float(links.success[link, m])
+    return _mean(links.evidence[link, m]["acks"], links.evidence[link, m]["trials"])  # type: ignore[return-value]
+
+
+@inlined
+def proven_success(sources: Sources, links: Links, link: int, m: int) -> float:
+    """What the link had shown before its present run of failures, which is what makes that run surprising."""
+    if _is_given(sources, link):
+        return float(links.success[link, m])
+    evidence = links.evidence[link, m]
+    return float((evidence["acks"] + 0.5) / (evidence["trials"] - evidence["recent"] + 2.0))
+
+
+@stage
+def start_link(sources: Sources, links: Links, row: int) -> None:
+    """A source learned alone starts from its group's belief, and any other with no evidence of its own."""
+    group, link = sources.rows[row]["group"], len(sources.groups) + row
+    own = links.rows[row]["own"] = sources.groups[group]["learn"] == LEARN_SOURCE
+    _forget(links, link)
+    for m in range(links.success.shape[1] if own else 0):
+        links.success[link, m], links.evidence[link, m] = links.success[group, m], links.evidence[group, m]
+
+
+@stage
+def observe(sources: Sources, links: Links, row: int, m: int, delivered: float) -> None:
+    """`delivered` is 1, or for a failure the chance that a retransmission makes up for it."""
+    source, group, link = links.rows[row], np.int64(sources.rows[row]["group"]), len(sources.groups) + row
+    if delivered < 1.0 and is_dead(source) and source["failures"] > _LONGEST_RUN:
         return
-    else:
-        cautious = max(evidence["acks"] / (evidence["trials"] + 2.0), _WEAKEST)
-        source["surprise"] -= math.log1p(
-            -min(links.success[link, channel_type] if learn == FIXED else cautious, _SUREST)
-        )
-        if source["surprise"] >= _DEAD_SURPRISE - 1e-4:
-            source["dead_since"], source["probes"] = now, 0
-            links.head[0]["dead_sources"] += 1
+    learn, evidence = sources.groups[group]["learn"], links.evidence[link, m]
+    # A given link hears of every source that lives. A learned one must not be dragged down by a few.
+    if not is_dead(source) and (learn == FIXED or not source["own"]):
+        _add_outcome(links, group, m, delivered, learn != FIXED)  # type: ignore[arg-type]
+    if source["own"] and _add_outcome(links, link, m, delivered, True) and learn != LEARN_SOURCE:
+        source["own"] = 0
+    elif not source["own"]:
+        kept = 1.0 - delivered / _MEMBER_MEMORY
+        evidence["acks"], evidence["trials"] = kept * evidence["acks"] + delivered, kept * evidence["trials"] + 1.0
+    evidence["recent"] = min(evidence["recent"] + 1.0 - delivered, evidence["trials"] - evidence["acks"])
 
-    mean = _mean(evidence["acks"], evidence["trials"])
-    for test, odds in ((0, 1.0 / _CHANGE_ODDS), (1, _CHANGE_ODDS)):
-        ratio = math.log((odds if delivered else 1.0) / (1.0 + mean * (odds - 1.0)))
-        if test == 0:
-            evidence["fall"] = max(0.0, evidence["fall"] + ratio)
-        else:
-            evidence["rise"] = max(0.0, evidence["rise"] + ratio)
+
+@stage
+def end_run(sources: Sources, links: Links, row: int, delivered_on: int, outage: bool) -> None:
+    """Settle the failures before a delivery: an outage says nothing about the link, and others may set it apart."""
+    source, group, link = links.rows[row], np.int64(sources.rows[row]["group"]), len(sources.groups) + row
+    differs = False
+    for m in range(links.success.shape[1]) if source["failures"] else range(delivered_on, delivered_on + 1):
+        evidence = links.evidence[link, m]
+        if outage:
+            evidence["trials"] = max(evidence["trials"] - evidence["recent"], evidence["acks"])
+            evidence["fall"] = 0.0
+        evidence["recent"] = 0.0
+        if not source["own"] and evidence["trials"] > 0.0:
+            usual, trials = expected_success(sources, links, group, m), evidence["trials"]  # type: ignore[arg-type]
+            chance = _CHANCE_DEVIATIONS * math.sqrt(trials * usual * (1.0 - usual)) + 1.0
+            differs |= abs(evidence["acks"] - trials * usual) > chance + _CLEAR_DIFFERENCE * trials
+    for m in range(links.success.shape[1] if differs or (outage and source["own"]) else 0):
+        evidence = links.evidence[link, m]
+        if differs:
+            # The group's link stays its belief about the types that it has hardly tried.
+            evidence["acks"] += expected_success(sources, links, group, m)  # type: ignore[arg-type]
+            evidence["trials"] += 1.0
+        links.success[link, m] = _optimistic(evidence["acks"], evidence["trials"])
+    source["own"] |= differs
+
+
+@stage
+def _add_outcome(links: Links, link: int, channel_type: int, delivered: float, learns: bool) -> bool:
+    """Returns whether the link has changed, and so forgot what came before."""
+    evidence, changed = links.evidence[link, channel_type], False
+    if learns:
+        # Alarms wait for a delivery. Until then the run of failures may be an outage.
+        for m in range(links.success.shape[1] if delivered == 1.0 else 0):
+            changed |= max(links.evidence[link, m]["fall"], links.evidence[link, m]["rise"]) > _CHANGE_ALARM
+        if changed:
+            _forget(links, link)
+        mean, shift = _mean(evidence["acks"], evidence["trials"]), delivered * math.log(_CHANGE_ODDS)
+        evidence["fall"] = max(0.0, evidence["fall"] - shift - math.log1p(mean * (1.0 / _CHANGE_ODDS - 1.0)))
+        evidence["rise"] = max(0.0, evidence["rise"] + shift - math.log1p(mean * (_CHANGE_ODDS - 1.0)))
     evidence["acks"] += delivered
     evidence["trials"] += 1.0
     for m in range(links.success.shape[1]):
@@ -91,30 +145,13 @@ def observe(sources: Sources, links: Links, now: int, row: int, channel_type: in
         # The floor keeps counts that fade for ever out of the slow subnormal range.
         each["acks"] = each["acks"] * (1.0 - 1.0 / _MEMORY) if each["acks"] > 1e-6 else 0.0
         each["trials"] = each["trials"] * (1.0 - 1.0 / _MEMORY) if each["trials"] > 1e-6 else 0.0
-        if learn != FIXED:
+        if learns:
             links.success[link, m] = _optimistic(each["acks"], each["trials"])
-
-
-@inlined
-def revive(links: Links, now: int, row: int) -> None:
-    head, source = links.head[0], links.rows[row]
-    if source["dead_since"] != LONG_AGO:
-        head["dead_sources"] -= 1
-        head["revived_at"], head["revived_after"] = now, now - source["dead_since"]
-        source["failing_types"] = 0
-    source["dead_since"], source["surprise"] = LONG_AGO, 0.0
-
-
-@inlined
-def _alarmed(links: Links, link: int) -> bool:
-    alarmed = False
-    for m in range(links.success.shape[1]):
-        alarmed |= max(links.evidence[link, m]["fall"], links.evidence[link, m]["rise"]) > _CHANGE_ALARM
-    return alarmed
+    return changed
 
 
 @inlined
 def _forget(links: Links, link: int) -> None:
     for m in range(links.success.shape[1]):
         each = links.evidence[link, m]
-        each["acks"] = each["trials"] = each["fall"] = each["rise"] = 0.0
+        each["acks"] = each["trials"] = each["recent"] = each["fall"] = each["rise"] = 0.0

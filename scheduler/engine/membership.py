@@ -3,72 +3,102 @@
 import numpy as np
 
 from scheduler.engine.grants import expire_grants
+from scheduler.engine.links import end_run, is_dead, start_link
+from scheduler.engine.outages import DEAD, revive
+from scheduler.engine.samples import start_samples
 from scheduler.engine.sources import find_source, index_source, unindex_source
-from scheduler.engine.state import LEARN_SOURCE, LONG_AGO, NONE, Counters, Grants, Links, Sources
-from scheduler.solver.kernel import Records, inlined, kernel
+from scheduler.engine.state import LEARN_SOURCE, LONG_AGO, NONE, Counters, Grants, Links, Quality, Samples, Sources
+from scheduler.solver.kernel import Ids, inlined, kernel, stage
 
 
 @kernel
 def join(
     sources: Sources,
-    samples: Records,
+    samples: Samples,
     links: Links,
+    quality: Quality,
     grants: Grants,
-    counters: Counters,
     now: int,
-    source_id: np.uint64,
-    group: int,
-) -> None:
-    """Add a source at age 1, or move a known one, which keeps its age and its grants."""
-    row, keeps_link = find_source(sources, source_id), False
-    if row == NONE:
-        row = sources.head[0]["count"]
-        sources.head[0]["count"] += 1
-        sources.rows[row]["id"] = source_id
-        index_source(sources, row)
-        sample, link = samples[row], links.rows[row]
-        sample["birth"] = grants.rows[row]["last"] = now - 1
-        sample["known"] = sample["last_ack"] = link["dead_since"] = LONG_AGO
-        grants.rows[row]["newest"] = NONE
-        sample["sample_age"] = link["surprise"] = 0.0
-        link["failing_types"] = 0
-    elif sources.rows[row]["group"] == group:
-        return
-    else:
-        keeps_link = sources.groups[sources.rows[row]["group"]]["learn"] == LEARN_SOURCE
-    counters.cell[0]["membership_changes"] += 1
-    # Until the next refresh it is scored as its group is.
-    sources.rows[row]["group"] = sources.rows[row]["table_row"] = group
-    if sources.groups[group]["learn"] == LEARN_SOURCE and not keeps_link:
-        _copy_link(links, group, len(sources.groups) + row)
-
-
-@kernel
-def leave(
-    sources: Sources, samples: Records, links: Links, grants: Grants, counters: Counters, now: int, source_id: np.uint64
-) -> None:
-    """The last source takes the row that is left."""
-    row = find_source(sources, source_id)
-    if row == NONE:
-        counters.cell[0]["stray_removals"] += 1
-        return
-    expire_grants(grants, counters, row, now + 1)
-    links.head[0]["dead_sources"] -= links.rows[row]["dead_since"] != LONG_AGO
-    counters.cell[0]["membership_changes"] += 1
-    unindex_source(sources, row)
-    last = sources.head[0]["count"] = sources.head[0]["count"] - 1
-    if row != last:
-        sources.rows[row], samples[row] = sources.rows[last], samples[last]
-        links.rows[row], grants.rows[row] = links.rows[last], grants.rows[last]
-        index_source(sources, row)
-        for m in range(links.runs.shape[1]):
-            links.runs[row, m] = links.runs[last, m]
-        if sources.groups[sources.rows[row]["group"]]["learn"] == LEARN_SOURCE:
-            _copy_link(links, len(sources.groups) + last, len(sources.groups) + row)
+    source_ids: Ids,
+    groups: Ids,
+) -> int:
+    """Add sources at age 1, or move known ones, which keep their ages and grants. Returns how many changed."""
+    changes = 0
+    for place, source_id in enumerate(source_ids):
+        row, group, keeps_link = find_source(sources, source_id), np.int64(groups[place]), False
+        if row == NONE:
+            row = sources.head[0]["count"]
+            sources.head[0]["count"] += 1
+            sources.rows[row]["id"] = source_id
+            index_source(sources, row)
+            start_samples(samples, row, now - 1)
+            _start(links, quality, grants, row, now)
+        else:
+            if is_dead(links.rows[row]):
+                # A sign of life. Its stake starts from its last probe, or joining again and again would hold a channel.
+                samples.rows[row]["emptied"] = max(samples.rows[row]["emptied"], grants.rows[row]["last"])
+                end_run(sources, links, row, 0, True)
+                revive(links, row)
+                links.rows[row]["surprise"] = DEAD
+            if sources.rows[row]["group"] == group:
+                continue
+            before, after = sources.groups[sources.rows[row]["group"]], sources.groups[group]
+            keeps_link = before["learn"] == LEARN_SOURCE and after["learn"] == LEARN_SOURCE
+        changes += 1
+        # Until the next refresh it is scored as its group is.
+        sources.rows[row]["group"] = sources.rows[row]["table_row"] = group
+        if not keeps_link:
+            start_link(sources, links, row)
+    return changes
 
 
 @inlined
-def _copy_link(links: Links, origin: int, target: int) -> None:
-    for m in range(links.success.shape[1]):
-        links.success[target, m] = links.success[origin, m]
-        links.evidence[target, m] = links.evidence[origin, m]
+def _start(links: Links, quality: Quality, grants: Grants, row: int, now: int) -> None:
+    link, source = links.rows[row], grants.rows[row]
+    link["dead_since"], source["newest"], source["last"] = LONG_AGO, NONE, now - 1
+    link["failing_types"] = link["failures"] = link["streak"] = source["unanswered"] = source["doubt"] = 0
+    link["surprise"] = link["recovers"] = 0.0
+    for place in range(grants.nacks.shape[1]):
+        grants.nacks[row, place] = 0
+    for m in range(quality.readings.shape[1] if quality.rows[row]["count"] > 0.0 else 0):
+        quality.readings[row, m]["time"] = 0
+    quality.rows[row]["count"] = quality.rows[row]["usual"] = 0.0
+
+
+@stage
+def leave(
+    sources: Sources,
+    samples: Samples,
+    links: Links,
+    quality: Quality,
+    grants: Grants,
+    counters: Counters,
+    now: int,
+    source_ids: Ids,
+) -> None:
+    """The last source takes the row that is left."""
+    for source_id in source_ids:
+        row = find_source(sources, source_id)
+        if row == NONE:
+            counters.cell[0]["stray_removals"] += 1
+            continue
+        counters.cell[0]["membership_changes"] += 1
+        expire_grants(grants, counters, row, now + 1)
+        revive(links, row)
+        unindex_source(sources, row)
+        last = sources.head[0]["count"] = sources.head[0]["count"] - 1
+        if row == last:
+            continue
+        sources.rows[row], links.rows[row], grants.rows[row] = sources.rows[last], links.rows[last], grants.rows[last]
+        samples.rows[row], samples.habits[row] = samples.rows[last], samples.habits[last]
+        quality.rows[row] = quality.rows[last]
+        quality.rows[row]["review"] = 0
+        index_source(sources, row)
+        link, last_link = len(sources.groups) + row, len(sources.groups) + last
+        for m in range(links.runs.shape[1]):
+            links.runs[row, m], quality.readings[row, m] = links.runs[last, m], quality.readings[last, m]
+            links.success[link, m], links.evidence[link, m] = links.success[last_link, m], links.evidence[last_link, m]
+        for place in range(samples.times.shape[1]):
+            samples.times[row, place] = samples.times[last, place]
+        for place in range(grants.nacks.shape[1]):
+            grants.nacks[row, place] = grants.nacks[last, place]

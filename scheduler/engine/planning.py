@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from scheduler.cell import Cell, known_success
-from scheduler.engine.layout import learned_alone, present
+from scheduler.engine.layout import dead, learned_alone, present
 from scheduler.engine.links import posterior_mean
-from scheduler.engine.state import FIXED, LEARN_SOURCE, LONG_AGO, State
+from scheduler.engine.state import FIXED, LEARN_SOURCE, State
 from scheduler.errors import InputError
 from scheduler.policies.catalog import Policy, Score
 from scheduler.policies.grid import Grid, grid_rows
@@ -51,7 +51,7 @@ class Demand(NamedTuple):
 
 def population(state: State, *, optimistic: bool) -> Population:
     groups, sources, alone = len(state.sources.groups), present(state), learned_alone(state)
-    living = state.links.rows["dead_since"][: len(sources)] == LONG_AGO
+    living = ~dead(state)
     counts = np.bincount(sources["group"], living, groups) * (state.sources.groups["learn"] != LEARN_SOURCE)
     alone_groups = sources["group"][alone].astype(np.int64)
     links, owners = (

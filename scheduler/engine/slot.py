@@ -3,26 +3,49 @@
 import numpy as np
 
 from scheduler.checks import FAULT_COUNT, SOUND
-from scheduler.engine.bursts import prefetch_run
-from scheduler.engine.feedback import apply_ages, apply_outcomes, apply_substitutions, expire, slots_between
-from scheduler.engine.grants import add_grant
+from scheduler.engine.feedback import (
+    apply_ages,
+    apply_outcomes,
+    apply_quality,
+    apply_substitutions,
+    judge_overdue,
+    slots_between,
+)
+from scheduler.engine.grants import add_grant, expire
+from scheduler.engine.links import is_dead
 from scheduler.engine.membership import join, leave
-from scheduler.engine.scoring import grant_probes, score_sources
+from scheduler.engine.outages import find_failed_types, prefetch_run
+from scheduler.engine.scoring import score_sources, weigh_sources
 from scheduler.engine.sources import find_source
-from scheduler.engine.state import NONE, REMEMBERED_SLOTS, Counters, Epoch, Grants, Links, Scratch, Sources, State
+from scheduler.engine.state import (
+    AGE_EDGES,
+    NONE,
+    REMEMBERED_SLOTS,
+    Counters,
+    Epoch,
+    Grants,
+    Links,
+    Quality,
+    Samples,
+    Scratch,
+    Sources,
+    State,
+)
 from scheduler.engine.validation import find_fault
 from scheduler.messages import Columns
 from scheduler.policies.allocation import relax, round_to_capacity, scramble
 from scheduler.policies.catalog import MATCHING, ROUNDED
 from scheduler.policies.table import IndexTable
 from scheduler.solver.instructions import prefetch
-from scheduler.solver.kernel import Floats, Ids, Ints, inlined, kernel
+from scheduler.solver.kernel import Floats, Ids, Ints, inlined, kernel, stage
 from scheduler.solver.matching import UNMATCHED, match
 
 # Beside the faults of `checks.py`: the slot is too old, or the report is sound but the arrays must grow first.
 STALE, NO_ROOM = FAULT_COUNT, FAULT_COUNT + 1
 
-_EMPTY = -2  # in `probed`: the source has nothing to send
+# An epoch ends early once this share of the sources has come, gone, died or returned.
+_SUDDEN_CHANGE, _SHORTEST_EPOCH = 0.2, 16
+_COUNTED_SHARE = 16  # one slot in so many goes into the histogram of ages
 _AHEAD = 32  # grants, half of which take about as long as a fetch from memory
 
 
@@ -34,6 +57,7 @@ def run_slot(state: State, table: IndexTable, report: Columns, restart: bool) ->
     """
     clock, answers = state.clock[0], state.answers
     sources, samples, links, grants, counters = state.sources, state.samples, state.links, state.grants, state.counters
+    quality = state.quality
     restart |= clock["answered"] == 0
     if not restart and report.slot <= clock["last_slot"]:
         for entry in range(min(clock["answered"], REMEMBERED_SLOTS)):
@@ -49,36 +73,41 @@ def run_slot(state: State, table: IndexTable, report: Columns, restart: bool) ->
     clock["last_slot"], clock["answered"] = report.slot, 1 if restart else clock["answered"] + 1
     counters.cell[0]["slots"] += 1
     expire(grants, counters, sources.head[0]["count"], now, now if restart else now - grants.head[0]["expiry"])
-    for source_id in report.left_source_ids:
-        leave(sources, samples, links, grants, counters, now, source_id)
-    for place, source_id in enumerate(report.joined_source_ids):
-        join(sources, samples, links, grants, counters, now, source_id, np.int64(report.joined_groups[place]))  # type: ignore[arg-type]
-    apply_substitutions(sources, links, grants, counters, now, report)
-    apply_outcomes(sources, samples, links, grants, counters, now, report)
-    apply_ages(sources, samples, links, grants, counters, now, report)
+    leave(sources, samples, links, quality, grants, counters, now, report.left_source_ids)
+    counters.cell[0]["membership_changes"] += join(
+        sources, samples, links, quality, grants, now, report.joined_source_ids, report.joined_groups
+    )
+    apply_substitutions(sources, samples, links, quality, grants, counters, now, report)
+    apply_outcomes(sources, samples, links, quality, grants, counters, now, report)
+    apply_ages(sources, samples, links, quality, grants, counters, now, report)
+    judge_overdue(sources, samples, links, quality, grants, counters, now)
+    apply_quality(sources, quality, counters, now, grants.head[0]["heard_until"], report)
+    find_failed_types(links, state.counts, now)
 
     scratch, epoch, policy = state.scratch, state.epoch.head[0], state.policy[0]
-    entry = (clock["answered"] - 1) % REMEMBERED_SLOTS
+    entry, turn = (clock["answered"] - 1) % REMEMBERED_SLOTS, scramble(counters.cell[0]["slots"])
     answers.slots[entry], answers.counts[entry] = report.slot, 0
     # A long pause is not the frame's pattern, and should not pass for a scarcity of channels.
     epoch["span"] += min(step, epoch["length"])
-    granting = _open_instances(state.counts, counters, state.epoch, scratch, report)
-    counters.cell[0]["summed_age"] += score_sources(
-        sources, samples, links, grants, policy, table, now, granting, scratch.ages, scratch.scores
-    )
-    if granting:
-        _hold_back(sources, scratch, report.empty_source_ids)
-        if links.head[0]["dead_sources"]:
-            grant_probes(sources, links, grants, counters, scratch, now)
-        _allocate(policy, table.costs, state.epoch, scratch, sources.head[0]["count"], counters.cell[0]["slots"])
+    weigh_sources(sources, samples, links, grants, counters, scratch, policy["reads"], now)
+    if scramble(turn) % _COUNTED_SHARE == 0:
+        _count_ages(sources, links, scratch.ages, counters.age_counts)
+    if _open_instances(state.counts, counters, scratch, report):
+        score_sources(sources, links, quality, grants, scratch, policy, table, now)
+        _hold_back(sources, scratch.scores, report.empty_source_ids)
+        _allocate(policy, table.costs, state.epoch.duals, scratch, sources.head[0]["count"], turn)
+        _add_to_epoch(state.epoch, scratch.capacity, links.head[0]["failed_types"], policy["dual_ceiling"])
         answers.counts[entry] = _issue(
-            sources, links, grants, counters, scratch, state.counts, now, answers.grants[entry]
+            sources, samples, links, quality, grants, counters, scratch, state.counts, now, answers.grants[entry]
         )
+    living = sources.head[0]["count"] - links.head[0]["dead_sources"]
+    if abs(living - epoch["living"]) > _SUDDEN_CHANGE * epoch["living"] + 1:
+        epoch["length"] = min(epoch["length"], _SHORTEST_EPOCH)
     return SOUND, int(epoch["slots"] >= epoch["length"]), entry
 
 
 @inlined
-def _open_instances(counts: Ints, counters: Counters, epoch: Epoch, scratch: Scratch, report: Columns) -> bool:
+def _open_instances(counts: Ints, counters: Counters, scratch: Scratch, report: Columns) -> bool:
     """Fill `capacity` and `instances`. Returns whether there is any."""
     capacity, first = scratch.capacity, scratch.first_instance
     for m, count in enumerate(counts):
@@ -91,44 +120,58 @@ def _open_instances(counts: Ints, counters: Counters, epoch: Epoch, scratch: Scr
     total = 0
     for m, usable in enumerate(capacity):
         scratch.taken[m] = 0
-        epoch.sums[m]["capacity"] += usable
         counters.types[m]["idle"] += usable
         total += usable
     return total > 0
 
 
 @inlined
-def _hold_back(sources: Sources, scratch: Scratch, source_ids: Ids) -> None:
+def _count_ages(sources: Sources, links: Links, ages: Floats, counts: Floats) -> None:
     for row in range(sources.head[0]["count"]):
-        scratch.probed[row] = NONE
-    for source_id in source_ids:
-        row = find_source(sources, source_id)
-        if row != NONE:
-            scratch.probed[row] = _EMPTY
-            for m in range(len(scratch.capacity)):
-                scratch.scores[row, m] = 0.0
+        if not is_dead(links.rows[row]):
+            group, bucket = min(sources.rows[row]["group"], len(counts) - 1), 0
+            for edge in AGE_EDGES:
+                bucket += ages[row] > edge
+            counts[group, bucket] += 1.0
+            counts[group, len(AGE_EDGES) + 1] += ages[row]
 
 
 @inlined
-def _allocate(policy: np.void, costs: Floats, epoch: Epoch, scratch: Scratch, count: int, slots: int) -> None:
-    scores, capacity, turn = scratch.scores[:count], scratch.capacity, scramble(slots)
+def _hold_back(sources: Sources, scores: Floats, source_ids: Ids) -> None:
+    for source_id in source_ids:
+        row = find_source(sources, source_id)
+        for m in range(scores.shape[1] if row != NONE else 0):
+            scores[row, m] = 0.0
+
+
+@inlined
+def _allocate(policy: np.void, costs: Floats, duals: Floats, scratch: Scratch, count: int, turn: int) -> None:
+    scores, capacity = scratch.scores[:count], scratch.capacity
     if policy["allocation"] == MATCHING:
-        match(scores, capacity, turn, epoch.duals, scratch.chosen, scratch.matching)
+        match(scores, capacity, turn, duals, scratch.chosen, scratch.matching)
     else:
-        relax(scores, costs, capacity, scratch.chosen, epoch.duals)
+        relax(scores, costs, capacity, scratch.chosen, duals)
         if policy["allocation"] == ROUNDED:
-            round_to_capacity(scores, scratch.ages, capacity, turn, scratch.chosen, epoch.duals)
+            round_to_capacity(scores, scratch.stakes, capacity, turn, scratch.chosen, duals)
+
+
+@inlined
+def _add_to_epoch(epoch: Epoch, capacity: Ints, failed_types: int, dual_ceiling: float) -> None:
+    """For the next costs, a type that has failed is as good as absent."""
     epoch.head[0]["slots"] += 1
     for m, sums in enumerate(epoch.sums):
-        if capacity[m] > 0:
-            sums["duals"] += min(epoch.duals[m], policy["dual_ceiling"])
+        if capacity[m] > 0 and not failed_types >> m & 1:
+            sums["capacity"] += capacity[m]
+            sums["duals"] += min(epoch.duals[m], dual_ceiling)
             sums["slots"] += 1
 
 
-@kernel
+@stage
 def _issue(
     sources: Sources,
+    samples: Samples,
     links: Links,
+    quality: Quality,
     grants: Grants,
     counters: Counters,
     scratch: Scratch,
@@ -139,13 +182,13 @@ def _issue(
     rows, chosen, total = scratch.granted_rows, scratch.chosen, 0
     # Listing the granted rows first takes no branch, and tells which sources to fetch ahead.
     for row in range(sources.head[0]["count"]):
-        chosen[row] = max(chosen[row], scratch.probed[row])
         rows[total] = row
         total += chosen[row] != UNMATCHED
     for count in range(total):
         later, soon = rows[min(count + _AHEAD, total - 1)], rows[min(count + _AHEAD // 2, total - 1)]
         prefetch(sources.rows, later)
         prefetch(links.rows, later)
+        prefetch(samples.habits, later)
         prefetch(grants.rows, later)
         prefetch_run(links, soon, chosen[soon])
         row = rows[count]
@@ -156,7 +199,7 @@ def _issue(
         assignment[0, count], assignment[1, count] = sources.rows[row]["id"], m
         assignment[2, count] = scratch.instances[scratch.first_instance[m] + taken] if exists else taken
         scratch.taken[m] += 1
-        counters.types[m]["grants"] += 1
+        counters.cell[0]["probes"] += is_dead(links.rows[row])
         counters.types[m]["idle"] -= exists
-        add_grant(sources, links, grants, counters, row, now, m)
+        add_grant(sources, samples, links, quality, grants, counters, row, now, m)
     return total

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from scheduler.engine.layout import Definition, Members, learned_alone, new_state, present, refresh_estimates
+from scheduler.engine.layout import Definition, Members, dead, learned_alone, new_state, present, refresh_estimates
 from scheduler.engine.links import posterior_mean
-from scheduler.engine.state import LONG_AGO, State
+from scheduler.engine.outages import HEALTHY_STREAK
+from scheduler.engine.state import State
 from scheduler.messages import Snapshot
 from scheduler.solver.kernel import Floats, Ints
 
@@ -20,8 +21,8 @@ def take_snapshot(state: State, dual_costs: Floats) -> Snapshot:
         dual_costs=dual_costs.copy(),
         source_ids=sources["id"].copy(),
         groups=sources["group"].astype(np.int64),
-        ages=np.maximum(1, state.clock["now"][0] - state.samples["birth"][: len(sources)]),
-        dead=state.links.rows["dead_since"][: len(sources)] != LONG_AGO,
+        ages=np.maximum(1, state.clock["now"][0] - state.samples.rows["birth"][: len(sources)]),
+        dead=dead(state),
         estimates=posterior_mean(evidence["acks"], evidence["trials"]).astype(np.float32, copy=False),
         trials=evidence["trials"].copy(),
     )
@@ -30,9 +31,10 @@ def take_snapshot(state: State, dual_costs: Floats) -> Snapshot:
 def restored(definition: Definition, snapshot: Snapshot) -> State:
     state = new_state(definition, Members(snapshot.source_ids, snapshot.groups))
     count, links, evidence = len(snapshot.ages), _links(state), state.links.evidence
-    state.samples["birth"][:count] = -snapshot.ages
+    state.samples.rows["birth"][:count] = state.samples.rows["emptied"][:count] = -snapshot.ages
     state.scratch.ages[:count] = snapshot.ages
     state.links.rows["dead_since"][:count][snapshot.dead] = 0
+    state.links.rows["streak"][:count] = HEALTHY_STREAK
     state.links.head["dead_sources"] = snapshot.dead.sum()
     evidence["acks"][links] = np.clip(snapshot.estimates * (snapshot.trials + 2) - 1, 0, snapshot.trials)
     evidence["trials"][links] = snapshot.trials

@@ -2,7 +2,7 @@
 
 Times are on the cell's own clock, `now`, which follows the gateway's slot numbers but survives their restart.
 Sources fill the first *rows* of each part without gaps; `room` is how many rows there are. A *link* is a row of success
-probabilities: link g belongs to group g, and link groups + r to the source in row r, if that source is learned alone.
+probabilities: link g belongs to group g, and link groups + r to the source in row r.
 A part's `head` is a single record, since a kernel can change only arrays.
 """
 
@@ -28,7 +28,11 @@ def _whole(*names: str) -> list[tuple[str, type]]:
     return [(name, np.int64) for name in names]
 
 
-POLICY = np.dtype([*_whole("allocation", "reads"), ("dual_ceiling", np.float64)])
+def _single(*names: str) -> list[tuple[str, type]]:
+    return [(name, np.float32) for name in names]
+
+
+POLICY = np.dtype([*_whole("allocation", "reads", "linear"), ("dual_ceiling", np.float64)])
 
 SOURCES_HEAD = np.dtype(_whole("count", "limit"))
 SOURCE = np.dtype([("id", np.uint64), ("group", np.int32), ("table_row", np.int32)])
@@ -46,46 +50,127 @@ class Sources(NamedTuple):
 
 SAMPLE = np.dtype(
     [
-        ("birth", np.int64),  # when its freshest delivered sample was made
-        ("known", np.int64),  # when its age was last reported
-        ("last_ack", np.int64),  # the latest transmission that was acknowledged
-        ("sample_age", np.float32),  # how old its samples tend to be when sent
-    ],
-    align=True,
+        *_whole(
+            "birth",  # when its freshest delivered sample was made
+            "settled",  # `birth` allows for every grant before this
+            "emptied",  # when it last had nothing more to send
+        ),
+        ("due", np.float64),  # when its next sample can be sent, if it has a period
+        *_single(
+            "period",  # 0 if it has none
+            "spread",  # the standard deviation of `due`
+            "backlog",  # how long its last sample had queued
+            "pace",  # scales the slots since it was emptied
+        ),
+    ]
 )
+HABIT = np.dtype(
+    [
+        *_whole(
+            "known",  # when its age was last reported
+            "last_ack",  # the latest transmission that was acknowledged
+            "made",  # the last sample whose time we were told, and
+            "sent",  # when that was delivered
+            "found_empty",  # the latest grant that found nothing new
+            "refused",  # the latest NACK
+        ),
+        *_single(
+            "advance",  # from the sample before `made` to it
+            "usual_advance",
+            "usual_age",  # of its newest sample, when it is emptied
+            "latency",  # from making a sample to being able to send it
+            "quiet",  # the longest that it was lately seen to go without a new sample
+            "queues",  # 0 to 1: how much it behaves like a queue
+            "empty_again",  # the chance that a retry after NOT_SENT finds nothing
+        ),
+        ("times", np.int8),  # how many of `Samples.times` are filled
+        ("timed", np.int8),  # whether those were told, or only bracketed by grants
+        ("retried", np.int8),  # whether its last NOT_SENT was taken for a dropped grant
+        ("overruled", np.int8),  # grants to go until a reported age may again undo a delivery
+    ]
+)
+TIMES = 12
+
+
+class Samples(NamedTuple):
+    """What a delivery would remove. See samples.py."""
+
+    rows: Records  # (room,) SAMPLE, which every slot reads
+    habits: Records  # (room,) HABIT, which only outcomes and ages do
+    times: Floats  # (room, TIMES) when its last samples were made, oldest first
+
 
 LINKS_HEAD = np.dtype(
     _whole(
         "dead_sources",
-        "revived_at",  # when a dead source last returned, and
-        "revived_after",  # how long it had been dead
         "bursty_situations",  # those with a shortfall
+        "failed_types",  # a bit for each type that fails everyone while another works
     )
 )
 LINK = np.dtype(
     [
-        ("surprise", np.float32),  # −log of the chance of its present run of NACKs
-        ("probes", np.int32),
-        ("dead_since", np.int64),  # LONG_AGO while it lives
-        ("failing_types", np.int64),  # a bit for each type whose last outcome was a NACK; only those have a RUN
+        *_whole(
+            "dead_since",  # LONG_AGO while it lives
+            "failing_types",  # a bit for each type whose last outcome was a NACK; only those have a RUN
+        ),
+        *_single(
+            "surprise",  # −log of the chance of its present run of failures
+            "recovers",  # the chance that an ACK follows its NACK
+        ),
+        ("failures", np.int32),  # in that run
+        ("streak", np.int16),  # deliveries since it was last dead
+        ("own", np.int16),  # whether it goes by its own link, not by its group's
     ]
 )
-EVIDENCE = np.dtype([("acks", np.float32), ("trials", np.float32), ("fall", np.float32), ("rise", np.float32)])
-# See bursts.py. A run's end is kept modulo 2^32, and its lag is sorted into this many octaves.
+# `recent` counts the failures since the source's last delivery. `fall` and `rise` watch for a sudden change.
+EVIDENCE = np.dtype(_single("acks", "trials", "recent", "fall", "rise"))
+# A run of NACKs on one type. Its end is kept modulo 2^32, and its lag is sorted into LAGS octaves.
 RUN = np.dtype([("surprise", np.float32), ("ended", np.uint32)])
-SITUATION = np.dtype([(name, np.float64) for name in ("acks", "expected", "variance", "shortfall")])
 LAGS = 9
+SITUATION = np.dtype([(name, np.float64) for name in ("acks", "expected", "variance", "shortfall")])
+TYPE_RUN = np.dtype([("surprise", np.float64), ("ended", np.int64)])
 
 
 class Links(NamedTuple):
-    """Whether a transmission will get through."""
+    """Whether a transmission will get through. See links.py for the long run, and outages.py for the moment."""
 
     head: Records  # LINKS_HEAD
     rows: Records  # (room,) LINK
-    success: Floats  # (links, types) what the policy is told: given, or an optimistic estimate
-    evidence: Records  # (links, types) EVIDENCE
+    success: Floats  # (groups + room, types) what the policy is told: given, or an optimistic estimate
+    evidence: Records  # (groups + room, types) EVIDENCE
     runs: Records  # (room, types) RUN
     situations: Records  # (3·LAGS,) SITUATION
+    type_runs: Records  # (types,) TYPE_RUN
+
+
+QUALITY_HEAD = np.dtype(
+    [
+        *_whole("useful_ranges"),  # a bit for each range whose model beats the long-run estimates
+        *((name, np.float64) for name in ("count", "mean", "deviation")),  # of all measurements
+    ]
+)
+MEASURED = np.dtype(
+    [
+        ("review", np.int64),  # when its `chances` must be worked out again
+        *_single("usual", "count"),  # the mean of its measurements, and how many are behind that
+    ]
+)
+READING = np.dtype([("value", np.float32), ("time", np.uint32)])  # its time is modulo 2^32, and 0 for none
+MODEL = np.dtype([(name, np.float64) for name in ("error", "gain", "gain_square")])
+RANGES, FEATURES = 8, 5
+
+
+class Quality(NamedTuple):
+    """Channel measurements, and what they mean. See quality.py."""
+
+    head: Records  # QUALITY_HEAD
+    rows: Records  # (room,) MEASURED
+    readings: Records  # (room, types) READING, the latest
+    chances: Floats  # (room, types) what those predict
+    type_offsets: Floats  # (types,) how far above a source's usual value each type reads
+    models: Records  # (RANGES,) MODEL
+    weights: Floats  # (RANGES, FEATURES)
+    covariances: Floats  # (RANGES, FEATURES, FEATURES)
 
 
 GRANTS_HEAD = np.dtype(
@@ -97,44 +182,73 @@ GRANTS_HEAD = np.dtype(
             "free",  # heads the list of entries that are free again
             "oldest",  # no grant in flight is older
             "hears_outcomes",
+            "heard_until",  # the latest slot of which an outcome or an age was reported
+            "judged_until",  # grants before this were overdue, and have been dealt with
         ),
         ("delay", np.float64),  # slots that are usually decided between a grant and its outcome
+        ("longest_delay", np.float64),
+        ("nack_share", np.float64),  # of the outcomes
+        ("lost_share", np.float64),  # of the grants to sources that answer
     ]
 )
 GRANT_LIST = np.dtype(
-    _whole(
-        "newest",  # the pool entry that heads the source's list, or NONE
-        "oldest",  # no grant on that list is older
-        "last",  # when it was last granted
-    )
+    [
+        *_whole(
+            "oldest",  # no grant on the source's list is older
+            "last",  # when it was last granted
+        ),
+        ("newest", np.int32),  # the pool entry that heads its list, or NONE
+        ("unanswered", np.int16),  # grants in a row that got no outcome
+        ("doubt", np.int16),  # above 0 while its reported ages lag behind its outcomes
+    ]
 )
 GRANT = np.dtype(
     [
         ("time", np.int64),
         ("older", np.int32),
-        ("channel_type", np.int16),
-        ("situation", np.int16),
-        ("success", np.float64),
+        ("channel_type", np.int8),
+        ("situation", np.int8),  # or NONE
+        ("range", np.int8),  # of its measurement's age, or NONE
+        ("verdict", np.int8),  # what is presumed of it while its outcome is missing
+        *_single(
+            "success",  # what the link was expected to deliver, were it memoryless
+            "has_sample",  # the chance that there was something to send
+            "delivers",  # the chance that it has emptied the source
+            "odds",  # this and the next three are what its measurement's model was given
+            "distance",
+            "usual",
+            "type_offset",
+        ),
+        ("judged", np.int32),  # whether the beliefs have taken its verdict in
     ]
 )
+OPEN, DELIVERED, FRUITLESS, HIDDEN = range(4)
+HARQ_PROCESSES = 16
 
 
 class Grants(NamedTuple):
-    """The grants in flight."""
+    """What is still unknown. See grants.py and feedback.py."""
 
     head: Records  # GRANTS_HEAD
     rows: Records  # (room,) GRANT_LIST
     pool: Records  # GRANT
+    nacks: Ints  # (room, HARQ_PROCESSES) its last NACKs, newest first, as time · 64 + type; 0 for none
 
 
 CELL_COUNTERS = np.dtype(
     [
-        *_whole("slots", "membership_changes", "probes", "substituted_slots"),
+        *_whole("slots", "membership_changes", "probes", "substituted_slots", "empty_grants", "measurements"),
         *_whole("stray_outcomes", "expired_outcomes", "stray_removals"),
         ("summed_age", np.float64),
+        ("summed_sampling_age", np.float64),  # the part of that which no delivery could have removed
     ]
 )
 TYPE_COUNTERS = np.dtype(_whole("grants", "idle", "ack", "nack", "not_sent", "expired"))
+
+
+# The first groups each have a histogram of their ages, and the others share one.
+AGE_GROUPS = 32
+AGE_EDGES = (1, 2, 3, 5, 7, 10, 15, 20, 30, 50, 70, 100, 150, 200, 300, 500, 1000, 2000, 5000, 10_000)
 
 
 class Counters(NamedTuple):
@@ -142,6 +256,7 @@ class Counters(NamedTuple):
 
     cell: Records  # CELL_COUNTERS
     types: Records  # (types,) TYPE_COUNTERS
+    age_counts: Floats  # (at most AGE_GROUPS + 1, len(AGE_EDGES) + 2) the ages up to each edge, the rest, and their sum
 
 
 EPOCH_HEAD = np.dtype(
@@ -149,6 +264,7 @@ EPOCH_HEAD = np.dtype(
         "length",
         "slots",  # those in which anything could be granted
         "span",  # all its slots, skipped ones too
+        "living",  # the sources that its table was made for
     )
 )
 EPOCH_TYPE = np.dtype([("duals", np.float64), *_whole("slots", "capacity")])
@@ -182,14 +298,14 @@ class Answers(NamedTuple):
 class Scratch(NamedTuple):
     """Rewritten in every slot."""
 
-    capacity: Ints  # (types,) usable instances that are still free
+    capacity: Ints  # (types,) usable instances
     first_instance: Ints  # (types,) where each type's start in `instances`
     taken: Ints  # (types,)
     instances: Ints  # (instances,) the numbers of the usable ones
     ages: Floats  # (room,) expected, given the grants in flight
+    stakes: Floats  # (room,) what its scores were read at
     scores: Floats  # (room, types)
     chosen: Ints  # (room,) a type, or UNMATCHED
-    probed: Ints  # (room,) a type, or NONE
     granted_rows: Ints  # (room,)
     matching: Workspace
 
@@ -199,8 +315,9 @@ class State(NamedTuple):
     policy: Records  # POLICY
     counts: Ints  # (types,) instances
     sources: Sources
-    samples: Records  # (room,) SAMPLE
+    samples: Samples
     links: Links
+    quality: Quality
     grants: Grants
     counters: Counters
     epoch: Epoch

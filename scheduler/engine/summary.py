@@ -1,15 +1,22 @@
 """A cell's counters, ages and learning as a frozen record, which is made between slots and may go to any thread."""
 
+import enum
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from scheduler.engine.state import FIXED, LEARN_SOURCE, LONG_AGO, Links, Sources, State
+from scheduler.engine.layout import dead, present
+from scheduler.engine.links import is_dead
+from scheduler.engine.state import AGE_EDGES as AGE_EDGES
+from scheduler.engine.state import FIXED, LEARN_SOURCE, Links, Sources, State
 from scheduler.solver.kernel import Floats, Records, inlined, kernel
 
 # A cell can have thousands of links, and none of them should stand out by chance.
 _CHANCE_DEVIATIONS = 4.0
+# A link is blamed for an age after this many failures in a row, or if it delivers less than this on every type.
+_SEVERAL_FAILURES, _WEAK = 3, 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +37,31 @@ class Summary:
     max_age: float
     mismatch: float  # the largest gap between a given probability and the observed one, less what chance explains
     deviation: float  # of the learned probabilities, weighted by their use
+    quality_skill: float  # 0 to 1: the share of the squared error in predicting outcomes that measurements remove
+    age_counts: Floats  # (groups up to 33, len(AGE_EDGES) + 1) from one slot in 16; the last row has all later groups
+    age_count_sums: Floats
+
+
+class Reason(enum.IntEnum):
+    """Why a source is as old as it is."""
+
+    WAITING = 1
+    BAD_LINK = 2
+    NOTHING_TO_SEND = 3
+    DEAD = 4
+
+
+class StaleSource(NamedTuple):
+    source_id: int
+    group: int
+    age: int
+    reason: Reason
 
 
 def summarize(state: State, dual_costs: Floats, grid_misses: int) -> Summary:
     living, age_sums = np.zeros((2, len(state.sources.groups)))
     max_age, mismatch, deviation = _gather(state.sources, state.links, state.scratch.ages, living, age_sums)
+    models = state.quality.models
     return Summary(
         counters=state.counters.cell.copy()[0],
         by_type=state.counters.types.copy(),
@@ -50,7 +77,40 @@ def summarize(state: State, dual_costs: Floats, grid_misses: int) -> Summary:
         max_age=max_age,
         mismatch=mismatch,
         deviation=deviation,
+        quality_skill=float(models["gain"].clip(0).sum() / max(models["error"].sum(), 1.0)),
+        age_counts=state.counters.age_counts[:, :-1].copy(),
+        age_count_sums=state.counters.age_counts[:, -1].copy(),
     )
+
+
+def stalest(state: State, count: int) -> list[StaleSource]:
+    sources = present(state)
+    ages = np.maximum(1, state.clock["now"][0] - state.samples.rows["birth"][: len(sources)])
+    rows = np.argpartition(-ages, count)[:count] if count < len(ages) else np.arange(len(ages))
+    return [
+        StaleSource(int(sources["id"][row]), int(sources["group"][row]), int(ages[row]), _reason(state, row, ages[row]))
+        for row in sorted(rows.tolist(), key=lambda row: -ages[row])
+    ]
+
+
+def _reason(state: State, row: int, age: int) -> Reason:
+    link, sample = state.links.rows[row], state.samples.rows[row]
+    success = state.links.success[len(state.sources.groups) + row if link["own"] else state.sources.rows[row]["group"]]
+    if is_dead(link):
+        return Reason.DEAD
+    if link["failures"] >= _SEVERAL_FAILURES:
+        return Reason.BAD_LINK
+    not_due = sample["period"] > 0 and sample["due"] > state.clock["now"][0]
+    if not sample["backlog"] and (not_due or 2 * (sample["emptied"] - sample["birth"]) > age):
+        return Reason.NOTHING_TO_SEND
+    return Reason.BAD_LINK if success[state.counts > 0].max(initial=0) < _WEAK else Reason.WAITING
+
+
+def dead_sources(state: State) -> dict[int, int]:
+    sources = present(state)
+    rows = np.flatnonzero(dead(state))
+    silent = state.clock["now"][0] - state.links.rows["dead_since"][rows]
+    return dict(zip(sources["id"][rows].tolist(), silent.tolist(), strict=True))
 
 
 @kernel
@@ -60,7 +120,7 @@ def _gather(
     groups, max_age, mismatch, deviations, trials = sources.groups, 0.0, 0.0, 0.0, 0.0
     for row in range(sources.head[0]["count"]):
         group = sources.rows[row]["group"]
-        if links.rows[row]["dead_since"] == LONG_AGO:
+        if not is_dead(links.rows[row]):
             living[group] += 1.0
             age_sums[group] += ages[row]
             max_age = max(max_age, ages[row])

@@ -12,7 +12,7 @@ from scheduler.engine.sources import find_source
 from scheduler.engine.state import NONE, Sources
 from scheduler.messages import Columns
 from scheduler.policies.allocation import scramble
-from scheduler.solver.kernel import Ids, Ints, Singles, compiles_as, inlined, kernel
+from scheduler.solver.kernel import Ids, Ints, Singles, compiles_as, inlined, stage
 
 # A report's lists can be far longer than any array of the cell, and a kernel cannot ask NumPy for memory.
 _calloc = types.ExternalFunction("calloc", types.CPointer(types.int32)(types.intp, types.intp))
@@ -34,7 +34,7 @@ def _new_table(entries: int) -> tuple[Any, int]:
     return _calloc(size, 4), size - 1
 
 
-@kernel
+@stage
 def _bucket(buckets: Any, mask: int, firsts: Ids, seconds: Ids, first: np.uint64, second: np.uint64) -> int:
     """Where the pair is in the table, or where it would go."""
     bucket = scramble(first + np.uint64(scramble(second))) & mask  # type: ignore[arg-type]

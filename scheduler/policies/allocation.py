@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scheduler.solver.kernel import Floats, Ints, inlined, kernel
+from scheduler.solver.kernel import Floats, Ints, inlined, stage
 from scheduler.solver.matching import UNMATCHED
 
 
@@ -15,7 +15,13 @@ def scramble(number: int) -> int:
     return np.int64((mixed ^ (mixed >> np.uint64(31))) >> np.uint64(2))  # type: ignore[return-value]
 
 
-@kernel
+@inlined
+def uniform(number: int) -> float:
+    """A pseudo-random number in [0, 1) that depends on `number` alone."""
+    return scramble(number) / 2.0**62
+
+
+@stage
 def relax(scores: Floats, costs: Floats, capacity: Ints, chosen: Ints, demand: Floats) -> None:
     """Let each source take the type that gains it most over its cost, however many others do."""
     for m in range(len(costs)):
@@ -29,7 +35,7 @@ def relax(scores: Floats, costs: Floats, capacity: Ints, chosen: Ints, demand: F
             demand[chosen[row]] += 1.0
 
 
-@kernel
+@stage
 def round_to_capacity(scores: Floats, ages: Floats, capacity: Ints, turn: int, chosen: Ints, demand: Floats) -> None:
     """Section 5.2: an oversubscribed type keeps a random subset, and an undersubscribed one adds the oldest sources."""
     rows, types = scores.shape

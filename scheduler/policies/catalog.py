@@ -73,6 +73,7 @@ class Policy:
     update_costs: Callable[[Floats, Floats, Floats, float], Floats] | None = None
     allocation: int = MATCHING
     reads: int = BY_STAKE
+    linear: bool = False  # whether its scores end up linear in the age, because they take links to be memoryless
 
     @property
     def feasible(self) -> bool:
@@ -81,8 +82,8 @@ class Policy:
 
 
 POLICIES = {
-    "swim": Policy(swim_scores, "partial indices and a matching", "C0", follow_duals),
-    "lagrangian": Policy(lagrangian_scores, "relative values and a matching", "C2", follow_duals),
+    "swim": Policy(swim_scores, "partial indices and a matching", "C0", follow_duals, linear=True),
+    "lagrangian": Policy(lagrangian_scores, "relative values and a matching", "C2", follow_duals, linear=True),
     "max-weight": Policy(max_weight_scores, "the drift of squared ages and a matching", "C4"),
     "rounded": Policy(lagrangian_scores, "each source picks alone, cut to capacity", "C1", allocation=ROUNDED),
     "max-age": Policy(max_age_scores, "the oldest first", "C3", reads=BY_AGE),

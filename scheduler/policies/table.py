@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scheduler.solver.kernel import Floats, Ints, Singles, inlined, kernel
+from scheduler.solver.kernel import Floats, Ints, Singles, inlined, stage
 
 EPOCH_SLOTS = 50  # the paper's
 # A table keeps to this size, some 2.5 ms of work, as long as it can by holding fewer ages a row.
@@ -27,6 +27,7 @@ class IndexTable(NamedTuple):
     scores: Singles  # (rows, ages, types) the worth of a grant over staying idle; 0 forbids it
     success: Floats  # (rows, types) what the scores assumed
     costs: Floats  # (types,) likewise
+    surest: Ints  # (rows,) the type with the most `success`
 
 
 def age_count(rows: int, types: int) -> int:
@@ -77,7 +78,8 @@ def new_table(centres: Floats, offsets: Floats, scores: Singles, success: Floats
     centres, offsets, success, costs = (
         np.ascontiguousarray(each, np.float64) for each in (centres, offsets, success, costs)
     )
-    return IndexTable(centres, offsets, shortcuts, np.ascontiguousarray(scores, np.float32), success, costs)
+    scores = np.ascontiguousarray(scores, np.float32)
+    return IndexTable(centres, offsets, shortcuts, scores, success, costs, success.argmax(axis=1))
 
 
 @inlined
@@ -106,14 +108,11 @@ def _search(offsets: Floats, offset: float) -> int:
     return low
 
 
-@kernel
+@stage
 def _extrapolate(table: IndexTable, row: int, age: float, scores: Floats) -> None:
-    success, last = table.success[row], len(table.offsets) - 1
-    surest = 0
-    for m in range(len(scores)):
-        surest = m if success[m] > success[surest] else surest
+    last = len(table.offsets) - 1
     # A weaker type's index can still be rising where the table ends, but in the end the most reliable type leads.
-    most = _growth(table, row, age, surest)
+    most = _growth(table, row, age, table.surest[row])
     for m in range(len(scores)):
         scores[m] = table.scores[row, last, m] + min(_growth(table, row, age, m), most)
 

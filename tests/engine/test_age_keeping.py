@@ -1,4 +1,4 @@
-from collections import Counter
+from collections import Counter, defaultdict
 
 import numpy as np
 import pytest
@@ -40,6 +40,7 @@ class Model:
         self.groups = {source: place for place, each in enumerate(cell.groups) for source in each.source_ids}
         self.births = dict.fromkeys(self.groups, first_slot - 1)
         self.reported, self.in_flight, self.counts = {}, set(), Counter()
+        self.nacks = defaultdict(list)
 
     def apply(self, slot, fields, sample_ages):
         self.in_flight = {(sent, source) for sent, source in self.in_flight if slot - sent <= self.expiry}
@@ -47,6 +48,7 @@ class Model:
             self.counts["stray_removals"] += self.groups.pop(source, None) is None
             self.births.pop(source, None)
             self.reported.pop(source, None)
+            self.nacks.pop(source, None)
             self.in_flight = {grant for grant in self.in_flight if grant[1] != source}
         for source, position in zip(fields["joined_source_ids"], fields["joined_groups"], strict=True):
             self.groups[source] = position
@@ -57,10 +59,15 @@ class Model:
                 self.in_flight |= {(each.slot, source) for source in each.source_ids if source in self.groups}
         columns = fields["outcome_slots"], fields["outcome_source_ids"], fields["outcomes"], sample_ages
         for sent, source, outcome, sample_age in zip(*columns, strict=True):
-            if (sent, source) not in self.in_flight:
+            nacks = self.nacks[source]
+            if (sent, source) in self.in_flight:
+                self.in_flight.remove((sent, source))
+                nacks[:] = [sent, *nacks[:15]] if outcome == NACK else nacks
+            elif outcome == ACK and sent in nacks and slot - sent <= self.expiry:
+                nacks[nacks.index(sent)] = None
+            else:
                 self.counts["expired_outcomes" if slot - sent > self.expiry else "stray_outcomes"] += 1
                 continue
-            self.in_flight.remove((sent, source))
             if outcome == ACK and sent >= self.reported.get(source, 0):
                 self.births[source] = max(self.births[source], sent - sample_age)
 

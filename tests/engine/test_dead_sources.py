@@ -34,7 +34,7 @@ def test_a_dead_source_is_probed_at_a_falling_rate_and_served_soon_after_it_retu
     gateway = after_a_death(learn, delay)
     assert dead(gateway.core) == {0}
     early, _, late = (grants_to(gateway.run(slots), 0) for slots in (500, 1000, 500))
-    assert 1 <= late < early <= 25
+    assert 1 <= late < early / 2 < 40
 
     gateway.success[0] = LIVING
     gateway.run(700)
@@ -93,8 +93,8 @@ def test_every_dead_source_is_probed_even_when_probes_fill_the_channel():
 def test_probes_leave_the_living_their_share_however_many_are_dead(count):
     cell = make_cell([count], group(range(1000), [0.1]))
     core = Core(cell, snapshot=dataclasses.replace(Core(cell).snapshot(), dead=np.arange(1000) >= 4))
-    grants = np.concatenate([decide(core, slot).source_ids for slot in range(400)])
-    assert (grants < 4).mean() == pytest.approx(0.5, abs=0.08)
+    grants = np.concatenate([decide(core, slot).source_ids for slot in range(4000 // count)])
+    assert 0.5 < (grants < 4).mean() < 0.7
 
 
 def test_a_fresher_reported_age_revives_a_source():

@@ -1,0 +1,161 @@
+"""Will it get through, given the channel's measurements? Their scale and meaning are learned.
+
+One logistic regression serves the whole cell. It is given the link's long-run odds, the source's *usual* value, the
+type's *offset* from that, and the measurement's *distance* from both. Keeping those apart lets it ignore a bias of a
+source or a type. An old measurement says less, so each *range* of ages has a model of its own, and a model is used only
+while it clearly predicts better than the long-run estimates do. Each outcome is one step of an extended Kalman filter.
+"""
+
+import math
+
+import numpy as np
+
+from scheduler.engine.state import FEATURES, NONE, RANGES, Quality
+from scheduler.solver.kernel import Floats, Singles, inlined, stage
+
+# The models start as the long-run odds alone, with these variances.
+FIRST_WEIGHTS = (0.0, 1.0, 0.0, 0.0, 0.0)
+FIRST_VARIANCES = (1.0, 0.5, 9.0, 9.0, 9.0)
+_DRIFT = 3e-5  # variance that a weight gains with each outcome
+_MEMORY = 2000.0  # outcomes by which a model is judged
+_CHANCE_DEVIATIONS = 2.5
+
+_CELL_MEMORY, _SOURCE_MEMORY = 20_000.0, 500.0  # measurements behind the usual values
+_FARTHEST = 5.0  # in deviations; a sentinel value such as −999 counts as no more
+_LEAST_CHANCE = 0.003
+_REVIEW_SLOTS = 32  # the long-run estimates and the models change too
+
+
+@stage
+def note_measurements(quality: Quality, row: int, time: int, values: Singles) -> int:
+    """Take in one source's row of measurements. Returns how many there were."""
+    head, source, stamp = quality.head[0], quality.rows[row], np.uint32(time & 0xFFFFFFFF | (time & 0xFFFFFFFF == 0))
+    reach = 8.0 * head["deviation"] if head["count"] > 64.0 and head["deviation"] > 0.0 else np.inf
+    low, high, mean = head["mean"] - reach, head["mean"] + reach, head["mean"]
+    count, total, spread, offsets = 0, 0.0, 0.0, 0.0
+    readings, step = quality.readings[row], len(values) / max(head["count"], 20.0 * len(values))
+    for m, measured in enumerate(values):
+        # An older measurement must not replace a newer one.
+        if measured == measured and (readings[m]["time"] == 0 or np.uint32(stamp - readings[m]["time"]) < 2**31):
+            readings[m]["value"], readings[m]["time"] = measured, stamp
+            value = min(max(measured, low), high)
+            count, total, spread = count + 1, total + value, spread + abs(value - mean)
+            offsets += quality.type_offsets[m]
+            if source["count"] > 0.0:
+                quality.type_offsets[m] += step * (value - source["usual"] - quality.type_offsets[m])
+    if count:
+        before = head["count"]
+        head["count"] = min(before + count, _CELL_MEMORY)
+        head["mean"] += (total - count * mean) / head["count"]
+        head["deviation"] += (spread * (before > 0.0) - count * head["deviation"]) / head["count"]
+        source["count"] = min(source["count"] + count, _SOURCE_MEMORY)
+        source["usual"] += (total - offsets * (count < len(values)) - count * source["usual"]) / source["count"]
+        source["review"] = 0
+    return count
+
+
+@inlined
+def _range_of(age: int) -> int:
+    """Below 4 slots, then by octaves."""
+    position = 0
+    while age >> (position + 2) and position < RANGES - 1:
+        position += 1
+    return position
+
+
+@inlined
+def _features(quality: Quality, row: int, m: int, success: float) -> tuple[float, float, float, float]:
+    head, usual, offset = quality.head[0], quality.rows[row]["usual"], quality.type_offsets[m]
+    unit, centred = 1.0 / max(head["deviation"], 1e-30), 2.0 * success - 1.0
+    return (
+        2.0 * centred / (1.0 - 0.45 * centred * centred),  # near the log-odds, and finite
+        min(max((quality.readings[row, m]["value"] - usual - offset) * unit, -_FARTHEST), _FARTHEST),
+        min(max((usual - head["mean"]) * unit, -_FARTHEST), _FARTHEST),
+        min(max(offset * unit, -_FARTHEST), _FARTHEST),
+    )
+
+
+@inlined
+def _predicted(weights: Floats, odds: float, distance: float, usual: float, offset: float) -> float:
+    total = weights[0] + weights[1] * odds + weights[2] * distance + weights[3] * usual + weights[4] * offset
+    # The logistic curve to within 0.001, at a fraction of the cost of an exponential.
+    size = abs(total)
+    root = 1.0 + size * (0.25 + size * (0.03125 + size * 0.003))
+    tail = 1.0 / (1.0 + (root * root) * (root * root))
+    return float(max(0.5 + math.copysign(0.5 - tail, total), _LEAST_CHANCE))
+
+
+@stage
+def review_chances(quality: Quality, row: int, now: int, success: Floats) -> None:
+    """Fill the source's `chances`, which hold until one of its measurements enters another range."""
+    useful, holds, stamp, position = quality.head[0]["useful_ranges"], _REVIEW_SLOTS, 0, NONE
+    for m, long_run in enumerate(success):
+        if quality.readings[row, m]["time"] != stamp:
+            stamp = np.int64(quality.readings[row, m]["time"])  # type: ignore[assignment]
+            age = (now - stamp) & 0xFFFFFFFF
+            position = _range_of(age) if stamp else NONE
+            if NONE < position < RANGES - 1:
+                holds = min(holds, (4 << position) - age)
+        if position != NONE and useful >> position & 1:
+            quality.chances[row, m] = _predicted(quality.weights[position], *_features(quality, row, m, long_run))
+        else:
+            quality.chances[row, m] = long_run
+    quality.rows[row]["review"] = now + holds
+
+
+@stage
+def predict(quality: Quality, row: int, grant: np.void, told: float) -> None:
+    """Keep in a new grant what its model is given, and let a useful model replace its `success`."""
+    reading = quality.readings[row, grant["channel_type"]]
+    age = (grant["time"] - np.int64(reading["time"])) & 0xFFFFFFFF
+    if reading["time"] == 0 or age >= 2**31:
+        return
+    position = grant["range"] = _range_of(age)
+    features = _features(quality, row, grant["channel_type"], told)
+    grant["odds"], grant["distance"], grant["usual"], grant["type_offset"] = features
+    if quality.head[0]["useful_ranges"] >> position & 1:
+        grant["success"] = _predicted(quality.weights[position], *features)
+
+
+@stage
+def learn_meaning(quality: Quality, grant: np.void, long_run: float, delivered: bool) -> None:
+    position = grant["range"]
+    model, weights, covariance = quality.models[position], quality.weights[position], quality.covariances[position]
+    odds, distance, usual, offset = (
+        np.float64(grant["odds"]),
+        np.float64(grant["distance"]),
+        np.float64(grant["usual"]),
+        np.float64(grant["type_offset"]),
+    )
+    chance, kept = _predicted(weights, odds, distance, usual, offset), 1.0 - 1.0 / _MEMORY
+    gain = (delivered - long_run) ** 2 - (delivered - chance) ** 2
+    model["error"] = kept * model["error"] + (delivered - long_run) ** 2
+    model["gain"], model["gain_square"] = kept * model["gain"] + gain, kept * kept * model["gain_square"] + gain * gain
+    useful = model["gain"] > _CHANCE_DEVIATIONS * math.sqrt(model["gain_square"]) + 0.01 * model["error"] + 1.0
+    quality.head[0]["useful_ranges"] = quality.head[0]["useful_ranges"] & ~(1 << position) | useful << position
+
+    given = (np.float64(1.0), odds, distance, usual, offset)
+    pulls = (
+        _dot(covariance[0], given),
+        _dot(covariance[1], given),
+        _dot(covariance[2], given),
+        _dot(covariance[3], given),
+        _dot(covariance[4], given),
+    )
+    variance, total = max(chance * (1.0 - chance), 0.01), 0.0
+    for first in range(FEATURES):
+        total += pulls[first] * given[first]
+    share = 1.0 / (1.0 + variance * total)
+    for first in range(FEATURES):
+        weights[first] += share * pulls[first] * (delivered - chance)
+        for second in range(FEATURES):
+            covariance[first, second] -= pulls[first] * pulls[second] * (share * variance)
+        covariance[first, first] += _DRIFT * (covariance[first, first] < FIRST_VARIANCES[first])
+
+
+@inlined
+def _dot(values: Floats, given: tuple[np.float64, ...]) -> float:
+    total = 0.0
+    for place in range(FEATURES):
+        total += values[place] * given[place]
+    return total
