@@ -25,6 +25,10 @@ class Driver:
         self._core, self._submit, self._run = core, submit, run
         self._refresh: Future[Plan] | None = None
 
+    @property
+    def is_refreshing(self) -> bool:
+        return self._refresh is not None
+
     def finish_refresh(self) -> None:
         """Take the new table if it is ready. If the refresh failed, this raises its error and the old table stays."""
         if self._refresh is not None and self._refresh.done():

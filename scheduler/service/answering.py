@@ -78,6 +78,7 @@ _CELL = np.dtype(
         ("mutex", np.uintp),
         ("run_slot", np.uintp),
         ("waits", np.int64),  # for its refreshes
+        ("watching", np.int64),  # for the end of the epoch
         ("refresh_due", np.int64),
         ("turns", np.int64),  # that Python has had
         ("answers", np.int64),
@@ -126,17 +127,24 @@ class SharedCell:
         self._state: object = None
         self._table: object = None
 
-    def follow(self) -> None:
-        """Point to the core's present arrays. Every turn that Python has on the core must end with this."""
+    def follow(self, is_refreshing: bool) -> None:
+        """Catch up with the core. Every turn that Python has on it must end with this."""
         core, head = self.core, self._head
+        self.follow_arrays()
+        waits = head["waits"] = core.cell.wait_for_refresh
+        # While one refresh is under way the next cannot begin, so nobody need be told that it is due.
+        watching = head["watching"] = waits or not is_refreshing
+        head["refresh_due"] = watching and core.refresh_due
+        head["turns"] += 1
+
+    def follow_arrays(self) -> None:
+        core = self.core
         if self._state is not core.state:
             self._state = core.state
             self.kernels.store_state(self.parts.state, core.state)
         if self._table is not core.table:
             self._table = core.table
             self.kernels.store_table(self.parts.table, core.table)
-        head["waits"], head["refresh_due"] = core.cell.wait_for_refresh, core.refresh_due
-        head["turns"] += 1
 
     @property
     def answers(self) -> int:
@@ -220,7 +228,7 @@ class Answerer:
             elif status == _REFUSED:
                 report = Columns(*map(reader.values, _REPORT_PATHS))._replace(slot=self.slot)
                 cell.core.mend(*self._head["fault"].tolist(), report)  # type: ignore[call-arg]
-                cell.follow()
+                cell.follow_arrays()
             elif status == UNREADABLE:
                 raise ReportError(ReportErrorCode.MALFORMED, "the request is not a ScheduleRequest")
             elif status == _NOT_A_REPORT:
@@ -326,7 +334,7 @@ def _decide(stream: _Stream, reader: Parts, cell: _Cell, types: Any, request: By
     shared["counts"][bucket] += 1
     shared["seconds"] += seconds
     shared["last_report_at"] = native.seconds(native.WALL_CLOCK, stream.clock)
-    shared["refresh_due"] |= epoch_over
+    shared["refresh_due"] |= epoch_over & shared["watching"]
     shared["answers"] += 1
     return _ANSWERED
 

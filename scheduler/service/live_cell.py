@@ -12,6 +12,7 @@ import collections
 import contextlib
 import logging
 import time
+import weakref
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import NamedTuple, TypeVar
@@ -59,15 +60,39 @@ def _differ(one: Demand, other: Demand) -> bool:
     return not all(a.shape == b.shape and np.allclose(a, b, rtol=1e-4, atol=0) for a, b in zip(one, other, strict=True))
 
 
+class _Refreshes:
+    """Runs and times a cell's refreshes. It holds the cell weakly, so that a deleted one frees its memory at once."""
+
+    def __init__(self, pool: Executor, loop: asyncio.AbstractEventLoop, on_done: Callable[[], None]) -> None:
+        self.times = Timings()
+        self._pool, self._loop, self._on_done = pool, loop, weakref.WeakMethod(on_done)
+
+    def run(self, refresh: Refresh) -> Plan:
+        started = time.perf_counter()
+        plan = refresh()
+        self.times = self.times.plus(time.perf_counter() - started)
+        return plan
+
+    def submit(self, refresh: Refresh) -> Future[Plan]:
+        future = self._pool.submit(self.run, refresh)
+        future.add_done_callback(self._announce)
+        return future
+
+    def _announce(self, _: object) -> None:
+        # A refresh may outlast its cell, and the loop too when the server stops.
+        if on_done := self._on_done():
+            with contextlib.suppress(RuntimeError):
+                self._loop.call_soon_threadsafe(on_done)
+
+
 class LiveCell:
     def __init__(self, core: Core, refreshes: Executor, loop: asyncio.AbstractEventLoop) -> None:
         self.name = core.cell.name
-        self._core, self._refreshes, self._loop = core, refreshes, loop
-        self._driver = Driver(core, self._submit, self._timed)
+        self._core, self._refreshes = core, _Refreshes(refreshes, loop, self.turn_epoch_soon)
+        self._driver = Driver(core, self._refreshes.submit, self._refreshes.run)
         self._mutex = Mutex()
         self._thread = ThreadPoolExecutor(1, "cell")  # starts when it is first needed
         self._rejected: collections.Counter[ReportErrorCode] = collections.Counter()
-        self._refresh_times = Timings()
         self.shared = SharedCell(core, self._mutex)
         self._publish()
         self._demand = core.demand()
@@ -98,7 +123,7 @@ class LiveCell:
                 self.shared.last_report_at,
                 self._rejected.copy(),
                 self.shared.decision_times(),
-                self._refresh_times,
+                self._refreshes.times,
             )
 
     def snapshot(self) -> tuple[Cell, Snapshot]:
@@ -134,7 +159,8 @@ class LiveCell:
                 return answerer.any_answer(self.shared, request)
             except ReportError as error:
                 self._rejected[error.code] += 1
-                rejection = error
+                # Without the traceback, which would keep the request's buffers until the next garbage collection.
+                rejection = ReportError(error.code, str(error))
         log.warning(
             "cell %r rejected the report of slot %d as %s: %s",
             self.name,
@@ -181,22 +207,6 @@ class LiveCell:
     def _publish(self) -> None:
         """Set what others may read without a turn."""
         core = self._core
-        self.shared.follow()
+        self.shared.follow(self._driver.is_refreshing)
         self.definition, self.table_bytes = core.cell, core.table_bytes
         self._is_small = core.state.scratch.scores.size <= _PAIRS_ON_THE_LOOP
-
-    def _submit(self, refresh: Refresh) -> Future[Plan]:
-        future = self._refreshes.submit(self._timed, refresh)
-        future.add_done_callback(lambda _: self._on_loop(self.turn_epoch_soon))
-        return future
-
-    def _on_loop(self, work: Callable[[], None]) -> None:
-        # A refresh may outlast the loop when the server stops.
-        with contextlib.suppress(RuntimeError):
-            self._loop.call_soon_threadsafe(work)
-
-    def _timed(self, refresh: Refresh) -> Plan:
-        started = time.perf_counter()
-        plan = refresh()
-        self._refresh_times = self._refresh_times.plus(time.perf_counter() - started)
-        return plan

@@ -1,25 +1,23 @@
 """Prometheus metrics. A scrape works from each cell's frozen record, so a slot pays nothing for them."""
 
 import itertools
-import time
-from collections.abc import Iterable, Iterator
-from typing import TypeVar
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
+from scheduler.cell import Cell
+from scheduler.engine.state import AGE_EDGES, AGE_GROUPS
 from scheduler.errors import ReportErrorCode
 from scheduler.service.answering import TIME_BOUNDS
 from scheduler.service.live_cell import CellRecord
+from scheduler.service.pace import Pace
 from scheduler.service.registry import Registry
 from scheduler.service.servicer import Servicer
+from scheduler.solver.kernel import Ints
 
-T = TypeVar("T")
-
-_WORK_SECONDS, _PAUSE_SECONDS = 100e-6, 700e-6
-GROUP_LABELS = 32
 OTHER_GROUPS = "(others)"
 
 # Name, the labels after `cell`, and help. A name that ends in _total is a counter's.
@@ -31,6 +29,7 @@ _CELL_METRICS = {
     "swim_max_age_slots": ((), "Greatest age of a living source in the last slot"),
     "swim_group_mean_age_slots": (("group",), "Mean age of a group's living sources in the last slot"),
     "swim_summed_age_slots_total": ((), "Total weighted age of the living sources, summed over the decided slots"),
+    "swim_summed_sampling_age_slots_total": ((), "The part of the summed age that no delivery could have removed"),
     "swim_slots_total": ((), "Slots decided"),
     "swim_bound_slots": ((), "Lower bound on the total weighted age of the living sources"),
     "swim_dual_cost": (("channel_type",), "Dual cost of one instance for one slot"),
@@ -39,6 +38,7 @@ _CELL_METRICS = {
     "swim_outcomes_total": (("channel_type", "outcome"), "Grants by what became of them"),
     "swim_grants_in_flight": ((), "Grants whose outcomes are not known yet"),
     "swim_feedback_delay_slots": ((), "Slots usually decided between a grant and its outcome"),
+    "swim_empty_grants_total": ((), "Grants that found nothing to send"),
     "swim_probes_total": ((), "Grants to dead sources"),
     "swim_membership_changes_total": ((), "Joins, leaves and moves between groups"),
     "swim_substituted_slots_total": ((), "Slots in which the gateway did not use the assignment"),
@@ -46,16 +46,18 @@ _CELL_METRICS = {
     "swim_rejected_reports_total": (("reason",), "Reports refused whole"),
     "swim_model_mismatch": ((), "Largest gap, beyond chance, between a given success probability and the observed one"),
     "swim_estimate_deviation": ((), "Standard deviation of the learned probabilities, averaged over recent grants"),
+    "swim_quality_skill": ((), "Share of the squared error in predicting outcomes that measurements remove"),
     "swim_grid_misses_total": ((), "Refreshes by the exact solver because the dual costs left the index table's grid"),
     "swim_slot_duration_seconds": ((), "The length of a slot, if the cell states it"),
     "swim_last_report_timestamp_seconds": ((), "When the last report was accepted, or else the cell was loaded"),
 }
-_TIMINGS = {
-    "swim_decision_seconds": ("decision_times", "Time from reading a report to having its answer"),
-    "swim_table_refresh_seconds": ("refresh_times", "Time to compute an epoch's index table"),
+_HISTOGRAMS = {
+    "swim_decision_seconds": ((), "Time from reading a report to having its answer", TIME_BOUNDS),
+    "swim_table_refresh_seconds": ((), "Time to compute an epoch's index table", TIME_BOUNDS),
+    "swim_group_age_slots": (("group",), "Ages of a group's living sources, from a sample of the slots", AGE_EDGES),
 }
 
-Sample = tuple[str, tuple[str, ...], float]
+Labels = tuple[str, ...]
 
 
 class SchedulerCollector(Collector):
@@ -63,10 +65,7 @@ class SchedulerCollector(Collector):
         self._registry, self._servicer = registry, servicer
 
     def collect(self) -> Iterator[Metric]:
-        return _with_pauses(self._families())
-
-    def _families(self) -> Iterator[Metric]:
-        cells = self._registry.cells.copy()
+        cells, pace = list(self._registry.cells.values()), Pace()
         yield GaugeMetricFamily("swim_cells", "Cells on this server", len(cells))
         yield GaugeMetricFamily("swim_streams", "Open scheduling streams", len(self._servicer.streams))
         yield CounterMetricFamily(
@@ -81,33 +80,25 @@ class SchedulerCollector(Collector):
             )
             for name, (labels, text) in _CELL_METRICS.items()
         }
-        records = {name: live.record() for name, live in _with_pauses(cells.items())}
-        for cell_name, record in _with_pauses(records.items()):
-            for name, labels, value in _samples(record):
-                families[name].add_metric((cell_name, *labels), float(value))
-        yield from families.values()
-
-        edges = [*map(floatToGoString, TIME_BOUNDS), "+Inf"]
-        for name, (attribute, text) in _TIMINGS.items():
-            family = HistogramMetricFamily(name, text, labels=["cell"])
-            for cell_name, record in records.items():
-                timings = getattr(record, attribute)
-                buckets = zip(edges, itertools.accumulate(timings.counts), strict=True)
-                family.add_metric([cell_name], list(buckets), timings.total)
+        histograms = {
+            name: HistogramMetricFamily(name, text, labels=("cell", *labels))
+            for name, (labels, text, _) in _HISTOGRAMS.items()
+        }
+        edges = {name: [*map(floatToGoString, bounds), "+Inf"] for name, (_, _, bounds) in _HISTOGRAMS.items()}
+        for live in cells:
+            record = live.record()
+            for name, labels, value in pace.over(_samples(record)):
+                families[name].add_metric((live.name, *labels), float(value))
+            for name, labels, counts, total in pace.over(_histograms(record)):
+                buckets = list(zip(edges[name], itertools.accumulate(counts), strict=True))
+                histograms[name].add_metric((live.name, *labels), buckets, total)
+        for family in (*families.values(), *histograms.values()):
+            # Writing the samples as text takes longer than making them.
+            family.samples = pace.over(family.samples)  # type: ignore[assignment]
             yield family
 
 
-def _with_pauses(items: Iterable[T]) -> Iterator[T]:
-    """Sleep now and then, as background kernels do. The time that the caller spends on each item counts as work."""
-    rested = time.perf_counter()
-    for item in items:
-        yield item
-        if time.perf_counter() - rested > _WORK_SECONDS:
-            time.sleep(_PAUSE_SECONDS)
-            rested = time.perf_counter()
-
-
-def _samples(record: CellRecord) -> Iterator[Sample]:
+def _samples(record: CellRecord) -> Iterator[tuple[str, Labels, float]]:
     cell, summary, counters = record.cell, record.summary, record.summary.counters
     for name, value in (
         ("swim_sources", summary.sources),
@@ -116,15 +107,18 @@ def _samples(record: CellRecord) -> Iterator[Sample]:
         ("swim_mean_age_slots", summary.age_sums.sum() / max(summary.living.sum(), 1)),
         ("swim_max_age_slots", summary.max_age),
         ("swim_summed_age_slots_total", counters["summed_age"]),
+        ("swim_summed_sampling_age_slots_total", counters["summed_sampling_age"]),
         ("swim_slots_total", counters["slots"]),
         ("swim_bound_slots", record.bound),
         ("swim_grants_in_flight", summary.grants_in_flight),
         ("swim_feedback_delay_slots", round(summary.feedback_delay, 2)),
+        ("swim_empty_grants_total", counters["empty_grants"]),
         ("swim_probes_total", counters["probes"]),
         ("swim_membership_changes_total", counters["membership_changes"]),
         ("swim_substituted_slots_total", counters["substituted_slots"]),
         ("swim_model_mismatch", summary.mismatch),
         ("swim_estimate_deviation", summary.deviation),
+        ("swim_quality_skill", summary.quality_skill),
         ("swim_grid_misses_total", summary.grid_misses),
         ("swim_last_report_timestamp_seconds", record.last_report_at),
     ):
@@ -143,11 +137,24 @@ def _samples(record: CellRecord) -> Iterator[Sample]:
         for outcome in ("ack", "nack", "not_sent", "expired"):
             yield "swim_outcomes_total", (channel_type.name, outcome), counters[outcome]
 
-    names = [group.name for group in cell.groups[:GROUP_LABELS]]
-    others = np.ones(len(summary.living), bool)
-    for position, name in enumerate(names):
-        others[position] = name == OTHER_GROUPS
-        if summary.living[position] and not others[position]:
-            yield "swim_group_mean_age_slots", (name,), summary.age_sums[position] / summary.living[position]
-    if living := summary.living[others].sum():
-        yield "swim_group_mean_age_slots", (OTHER_GROUPS,), summary.age_sums[others].sum() / living
+    for label, groups in _labelled_groups(cell).items():
+        if living := summary.living[groups].sum():
+            yield "swim_group_mean_age_slots", (label,), summary.age_sums[groups].sum() / living
+
+
+def _histograms(record: CellRecord) -> Iterator[tuple[str, Labels, Sequence[float], float]]:
+    yield "swim_decision_seconds", (), *record.decision_times
+    yield "swim_table_refresh_seconds", (), *record.refresh_times
+    counts, sums = record.summary.age_counts, record.summary.age_count_sums
+    for label, groups in _labelled_groups(record.cell).items():
+        # The last row holds all the groups from there on.
+        rows = groups[groups < len(counts)]
+        yield "swim_group_age_slots", (label,), counts[rows].sum(axis=0).tolist(), float(sums[rows].sum())
+
+
+def _labelled_groups(cell: Cell) -> dict[str, Ints]:
+    """The positions of each label's groups. The first groups go by their names, and the rest share one."""
+    labels = {group.name: np.array([position]) for position, group in enumerate(cell.groups[:AGE_GROUPS])}
+    if len(cell.groups) > AGE_GROUPS:
+        labels[OTHER_GROUPS] = np.r_[labels.get(OTHER_GROUPS, slice(0)), AGE_GROUPS : len(cell.groups)]
+    return labels

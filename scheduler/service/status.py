@@ -37,6 +37,12 @@ def cell_status(live: LiveCell, stalest: int) -> pb.CellStatus:
     )
     if stalest:
         _add_details(status, before, now)
+        with live.turn() as core:
+            groups, sources = core.cell.groups, core.stalest(stalest)
+        for source_id, group, age, reason in sources:
+            status.stalest.add(
+                source_id=source_id, group=groups[group].name, age=age, reason=f"STALE_REASON_{reason.name}"
+            )
     return status
 
 

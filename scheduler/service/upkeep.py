@@ -6,12 +6,9 @@ import time
 import weakref
 from collections.abc import Awaitable, Callable, Sequence
 
-import numpy as np
-
 from scheduler.errors import ServiceError
 from scheduler.service.live_cell import LiveCell
 from scheduler.service.registry import Registry, on_thread
-from scheduler.solver.kernel import Ids
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +23,7 @@ class Upkeep:
         self._registry = registry
         self._checkpoints_fail = False
         # As of each cell's last watch: how many reports it had answered, and its dead sources.
-        self._seen: weakref.WeakKeyDictionary[LiveCell, tuple[int, Ids]] = weakref.WeakKeyDictionary()
+        self._seen: weakref.WeakKeyDictionary[LiveCell, tuple[int, set[int]]] = weakref.WeakKeyDictionary()
 
     async def run(self, checkpoint_seconds: float) -> None:
         threads, cells = self._registry.threads, self._registry.cells
@@ -52,21 +49,20 @@ class Upkeep:
     def _watch(self, live: LiveCell) -> None:
         if time.monotonic() - live.history[-1].taken_at >= _HISTORY_SECONDS:
             live.history.append(live.record())
-        answers, were_dead = self._seen.get(live, (0, np.empty(0, np.uint64)))
+        answers, were_dead = self._seen.get(live, (0, set()))
         if answers == live.shared.answers:
             return
         with live.turn() as core:
-            slot, snapshot, answers = core.last_slot, core.snapshot(), live.shared.answers
-        dead = snapshot.source_ids[snapshot.dead]
+            slot, dead, answers = core.last_slot, set(core.dead_sources()), live.shared.answers
         self._seen[live] = answers, dead
-        if len(died := np.setdiff1d(dead, were_dead)):
+        if died := dead - were_dead:
             log.warning("cell %r by slot %d: %s stopped answering", live.name, slot, _named(died))
-        if len(not_dead := np.setdiff1d(were_dead, dead)):
-            present = np.isin(not_dead, snapshot.source_ids)
-            if present.any():
-                log.info("cell %r by slot %d: %s answered again", live.name, slot, _named(not_dead[present]))
-            if not present.all():
-                log.info("cell %r by slot %d: dead %s left", live.name, slot, _named(not_dead[~present]))
+        if not_dead := were_dead - dead:
+            left = not_dead.difference(live.snapshot()[1].source_ids.tolist())
+            if returned := not_dead - left:
+                log.info("cell %r by slot %d: %s answered again", live.name, slot, _named(returned))
+            if left:
+                log.info("cell %r by slot %d: dead %s left", live.name, slot, _named(left))
 
 
 async def _repeat(seconds: float, chore: Callable[[], Awaitable[None]]) -> None:
@@ -89,7 +85,7 @@ def _each(chore: Callable[[LiveCell], None], cells: Sequence[LiveCell]) -> None:
             log.exception("cell %r missed its upkeep", live.name)
 
 
-def _named(source_ids: Ids) -> str:
-    names = ", ".join(map(str, source_ids[:_MOST_NAMED]))
+def _named(source_ids: set[int]) -> str:
+    names = ", ".join(map(str, sorted(source_ids)[:_MOST_NAMED]))
     more = f" and {len(source_ids) - _MOST_NAMED:,} more" if len(source_ids) > _MOST_NAMED else ""
     return f"source{'s' * (len(source_ids) > 1)} {names}{more}"

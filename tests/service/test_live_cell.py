@@ -2,6 +2,7 @@
 
 import asyncio
 import threading
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
@@ -52,3 +53,8 @@ def test_the_bound_is_solved_again_only_after_a_change():
         decide(Report(50, left_source_ids=[1]))
         live.update_bound()
     assert live.record().bound < before
+
+
+def test_a_cell_that_is_let_go_is_freed_without_a_garbage_collection():
+    live = weakref.ref(LiveCell(Core(small_cell()), None, None))
+    assert live() is None

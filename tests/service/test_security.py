@@ -24,7 +24,7 @@ CALLS = {
     "UpdateCell": lambda client: client.update_cell(CELL.replace(policy="max-age")),
     "DeleteCell": lambda client: client.delete_cell(CELL.name),
     "GetSnapshot": lambda client: client.snapshot(CELL.name),
-    "GetStatus": lambda client: client._call("GetStatus", "", pb.GetStatusRequest()),
+    "GetStatus": lambda client: client.status(),
     "Schedule": lambda client: client.stream(CELL.name),
     "ScheduleSlot": lambda client: client.decide(CELL.name, Report(2**60)),
 }
