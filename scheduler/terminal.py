@@ -81,7 +81,8 @@ def parse_numbers(text: str, option: str) -> list[int]:
 
 
 def print_json(result: dict[str, Any]) -> None:
-    print(json.dumps(_finite(result)), flush=True)
+    # In one write, or a log line from another thread could land before the end of the line.
+    print(json.dumps(_finite(result)) + "\n", end="", flush=True)
 
 
 def _finite(value: Any) -> Any:
