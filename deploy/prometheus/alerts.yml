@@ -12,12 +12,15 @@ groups:
         annotations:
           summary: "Cell {{ $labels.cell }} has had no report accepted for {{ $value | humanizeDuration }}."
 
-      # The bound knows nothing of late feedback, bursts, old samples or the wait for an uplink slot. The factor covers
-      # them in a busy cell. The 5 slots of age for each source do so in a light one, whose bound is near 1 a source.
+      # The bound assumes fresh samples, so the age that sampling alone causes is added to it. Nor does it know of late
+      # feedback, bursts or the wait for an uplink slot. The factor covers those in a busy cell. The 5 slots of age for
+      # each source do so in a light one, whose bound is near 1 a source.
       - alert: SwimAgeFarAboveBound
         expr: |
           rate(swim_summed_age_slots_total[2m]) / (rate(swim_slots_total[2m]) > 0)
-            > 2 * avg_over_time(swim_bound_slots[2m]) + 5 * avg_over_time(swim_living_weight[2m])
+            > 2 * avg_over_time(swim_bound_slots[2m])
+            + 2 * rate(swim_summed_sampling_age_slots_total[2m]) / rate(swim_slots_total[2m])
+            + 5 * avg_over_time(swim_living_weight[2m])
         for: 5m
         labels: {severity: warning}
         annotations:

@@ -17,25 +17,39 @@ tests:
           - exp_labels: {cell: silent, severity: critical}
             exp_annotations: {summary: Cell silent has had no report accepted for 2m 0s.}
 
-  - name: an age far above the bound, but not that of TDD and late feedback, or of an idle cell
+  - name: an age far above the bound, but not that of TDD and late feedback, of slow sensors, or of an idle cell
     interval: 30s
     input_series:
       - {series: 'swim_summed_age_slots_total{cell="stale"}', values: 0+900000x20}
       - {series: 'swim_slots_total{cell="stale"}', values: 0+1000x20}
+      - {series: 'swim_summed_sampling_age_slots_total{cell="stale"}', values: 0x20}
       - {series: 'swim_bound_slots{cell="stale"}', values: 172x20}
       - {series: 'swim_living_weight{cell="stale"}', values: 50x20}
       - {series: 'swim_summed_age_slots_total{cell="busy-tdd"}', values: 0+7000000x20}
       - {series: 'swim_slots_total{cell="busy-tdd"}', values: 0+1000x20}
+      - {series: 'swim_summed_sampling_age_slots_total{cell="busy-tdd"}', values: 0x20}
       - {series: 'swim_bound_slots{cell="busy-tdd"}', values: 5000x20}
       - {series: 'swim_living_weight{cell="busy-tdd"}', values: 250x20}
       - {series: 'swim_summed_age_slots_total{cell="light-tdd"}', values: 0+16000x20}
       - {series: 'swim_slots_total{cell="light-tdd"}', values: 0+1000x20}
+      - {series: 'swim_summed_sampling_age_slots_total{cell="light-tdd"}', values: 0x20}
       - {series: 'swim_bound_slots{cell="light-tdd"}', values: 4.5x20}
       - {series: 'swim_living_weight{cell="light-tdd"}', values: 4x20}
       - {series: 'swim_summed_age_slots_total{cell="idle"}', values: 900000x20}
       - {series: 'swim_slots_total{cell="idle"}', values: 1000x20}
+      - {series: 'swim_summed_sampling_age_slots_total{cell="idle"}', values: 0x20}
       - {series: 'swim_bound_slots{cell="idle"}', values: 172x20}
       - {series: 'swim_living_weight{cell="idle"}', values: 50x20}
+      - {series: 'swim_summed_age_slots_total{cell="slow-sensors"}', values: 0+5200000x20}
+      - {series: 'swim_slots_total{cell="slow-sensors"}', values: 0+1000x20}
+      - {series: 'swim_summed_sampling_age_slots_total{cell="slow-sensors"}', values: 0+5000000x20}
+      - {series: 'swim_bound_slots{cell="slow-sensors"}', values: 60x20}
+      - {series: 'swim_living_weight{cell="slow-sensors"}', values: 20x20}
+      - {series: 'swim_summed_age_slots_total{cell="starved-sensors"}', values: 0+12000000x20}
+      - {series: 'swim_slots_total{cell="starved-sensors"}', values: 0+1000x20}
+      - {series: 'swim_summed_sampling_age_slots_total{cell="starved-sensors"}', values: 0+5000000x20}
+      - {series: 'swim_bound_slots{cell="starved-sensors"}', values: 60x20}
+      - {series: 'swim_living_weight{cell="starved-sensors"}', values: 20x20}
     alert_rule_test:
       - {alertname: SwimAgeFarAboveBound, eval_time: 4m}
       - alertname: SwimAgeFarAboveBound
@@ -43,6 +57,8 @@ tests:
         exp_alerts:
           - exp_labels: {cell: stale, severity: warning}
             exp_annotations: {summary: "The total weighted age of cell stale is 900, far above its bound."}
+          - exp_labels: {cell: starved-sensors, severity: warning}
+            exp_annotations: {summary: "The total weighted age of cell starved-sensors is 12k, far above its bound."}
 
   - name: 2% of decisions slow, but not 0.5%
     interval: 30s

@@ -25,7 +25,8 @@ def mounted(service, path):
 def test_the_manifests_follow_the_kubernetes_schema():
     files = [DEPLOY / name for name in read_yaml("kustomization.yaml")["resources"]]
     assert set(files) == set((DEPLOY / "kubernetes").iterdir())
-    assert run(lint_tool("kubernetes-validate"), "--strict", *files).stdout.count("passed") == len(manifests())
+    checked = run(lint_tool("kubernetes-validate"), "--strict", *files, DEPLOY / "sidecar/pod.yaml")
+    assert checked.stdout.count("passed") == len(manifests()) + 1
 
 
 def test_the_proxy_has_a_service_for_each_replica():
@@ -50,6 +51,12 @@ def test_the_manifests_name_the_projects_version():
     version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
     assert read_yaml("kustomization.yaml")["images"][0]["newTag"] == version
     assert container("StatefulSet", "swim-scheduler")["image"] == f"swim-scheduler:{version}"
+    assert set(re.findall(r"image: (.*)", (DEPLOY / "sidecar/pod.yaml").read_text())) == {f"swim-scheduler:{version}"}
+
+
+def test_images_from_elsewhere_have_a_fixed_version():
+    images = [container("Deployment", "swim-proxy")["image"], *(each.get("image") for each in SERVICES.values())]
+    assert all(re.search(r":v?\d+\.\d+\.\d+$", image) for image in images if image)
 
 
 def test_haproxy_accepts_its_configuration_without_a_warning():
@@ -77,7 +84,7 @@ def test_grafana_is_provisioned_with_the_dashboard_and_the_stacks_prometheus():
 
 def test_the_dashboard_declares_every_variable_that_it_uses():
     declared = {variable["name"] for variable in dashboard()["templating"]["list"]}
-    assert set(re.findall(r"\$\{?(\w+)", json.dumps(dashboard()))) == declared | {"__rate_interval"}
+    assert set(re.findall(r"\$\{?(\w+)", json.dumps(dashboard()))) == declared | {"__rate_interval", "__all"}
 
 
 def test_panels_have_their_own_ids_titles_and_places():

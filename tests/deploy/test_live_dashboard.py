@@ -21,7 +21,14 @@ from tests.deploy.shipped import addresses, alert_rules, dashboard, instructions
 pytestmark = pytest.mark.slow
 
 SLOTS = 1500
-SCENARIOS = {"paper": ROOT / "emulator/scenarios/paper.toml", "troubled": ROOT / "tests/deploy/troubled.toml"}
+# Its name holds all that a quoted PromQL string would need escaped.
+SENSORS = 'bob\'s "slow" \\ sensors'
+SCENARIOS = {
+    "paper": ROOT / "emulator/scenarios/paper.toml",
+    "troubled": ROOT / "tests/deploy/troubled.toml",
+    "fading": ROOT / "emulator/scenarios/fading.toml",
+    SENSORS: ROOT / "tests/deploy/slow-sensors.toml",
+}
 PANELS = {panel["title"]: panel for panel in dashboard()["panels"] if panel["type"] != "row"}
 SERVICES = read_yaml("compose.yaml")["services"]
 
@@ -35,11 +42,12 @@ class Stack:
     start: float  # the scrapes just before and after its runs
     end: float
 
-    def panel(self, title, cell):
+    def panel(self, title, cell, groups=".*"):
         """What the panel shows at the end, by legend, with the whole run as the rate interval."""
         shown, interval = {}, f"{round(1000 * (self.end - self.start)) + 1}ms"
         for target in PANELS[title]["targets"]:
-            expression = target["expr"].replace("${cell:raw}", cell).replace("$__rate_interval", interval)
+            expression = target["expr"].replace("${cell:raw}", cell).replace("${group:regex}", groups)
+            expression = expression.replace("$__rate_interval", interval)
             for series in self.prometheus.query(expression, time=self.end):
                 legend = target.get("legendFormat", "").replace("{{", "{").replace("}}", "}")
                 shown[legend.format(**series["metric"])] = float(series["value"][1])
@@ -72,10 +80,10 @@ def stack(tmp_path_factory, built_kernels):
             assert emulator.child.poll() is None, emulator.output()
 
         # A scrape of each counter at 0 makes a rate over the run exact.
-        for file in SCENARIOS.values():
-            client.create_cell(load_cell(file))
+        for name, file in SCENARIOS.items():
+            client.create_cell(load_cell(file).replace(name=name))
         start = next_scrape(prometheus)
-        with ThreadPoolExecutor() as pool:
+        with ThreadPoolExecutor(2) as pool:
             figures = dict(zip(SCENARIOS, pool.map(functools.partial(play, listen), SCENARIOS), strict=True))
         with pytest.raises(ReportError):
             client.decide("troubled", Report(0))
@@ -84,7 +92,8 @@ def stack(tmp_path_factory, built_kernels):
 
 
 def play(target, cell):
-    options = f"--target={target}", f"--cell={cell}", f"--slots={SLOTS}", "--warmup=0", "--json"
+    slots = 12_000 if cell == SENSORS else SLOTS
+    options = f"--target={target}", f"--cell={cell}", f"--slots={slots}", "--warmup=0", "--json"
     return json.loads(run("swim-emulator", "run", SCENARIOS[cell], *options).stdout)
 
 
@@ -93,9 +102,10 @@ def next_scrape(prometheus):
     return wait_for(lambda: prometheus.scrape_after(now), "a scrape")
 
 
+@pytest.mark.parametrize("cell", ["troubled", SENSORS])
 @pytest.mark.parametrize("title", PANELS)
-def test_every_query_of_a_panel_shows_numbers(stack, title):
-    shown = stack.panel(title, "troubled")
+def test_every_query_of_a_panel_shows_numbers(stack, title, cell):
+    shown = stack.panel(title, cell)
     assert len(shown) >= len(PANELS[title]["targets"])
     assert all(math.isfinite(value) and value >= 0 for value in shown.values())
 
@@ -103,12 +113,12 @@ def test_every_query_of_a_panel_shows_numbers(stack, title):
 def test_the_selector_offers_every_cell(stack):
     (variable,) = (each for each in dashboard()["templating"]["list"] if each["name"] == "cell")
     metric, label = re.fullmatch(r"label_values\((\w+), (\w+)\)", variable["query"]).groups()
-    assert stack.prometheus.ask(f"label/{label}/values", **{"match[]": metric}) == ["paper", "testbed-5g", "troubled"]
+    assert stack.prometheus.ask(f"label/{label}/values", **{"match[]": metric}) == sorted([*SCENARIOS, "testbed-5g"])
 
 
 def test_ages_and_the_bound_are_the_emulators(stack):
     figures = stack.figures["paper"]
-    expected = {"age": figures["total_age"], "bound": figures["bound"]}
+    expected = {"age": figures["total_age"], "bound": figures["bound"], "from sampling": 0}
     assert stack.panel("Total weighted age", "paper") == pytest.approx(expected, rel=1e-3)
     assert stack.stat("Mean age", "paper") == pytest.approx(figures["mean_age"], rel=1e-3)
     assert stack.stat("Age over bound", "paper") == pytest.approx(1 + figures["gap"], rel=1e-3)
@@ -120,6 +130,31 @@ def test_the_last_slots_ages_are_near_the_emulators_means(stack):
     assert shown["mean"] < shown["oldest"] <= figures["peak_age"]
     groups = {group["name"]: group["mean_age"] for group in figures["groups"]}
     assert stack.panel("Age by group", "paper") == pytest.approx(groups, rel=0.5)
+
+
+def test_ages_in_time_are_the_emulators_and_need_a_slot_duration(stack):
+    figures = stack.figures[SENSORS]
+    assert stack.stat("Mean age in time", SENSORS) == pytest.approx(0.002 * figures["mean_age"], rel=0.02)
+    shown = stack.panel("Age by group in time", SENSORS)
+    for group in figures["groups"]:
+        assert shown[group["name"]] == pytest.approx(0.002 * group["mean_age"], rel=0.05)
+    assert stack.panel("Mean age in time", "paper") == stack.panel("Age by group in time", "paper") == {}
+
+
+def test_the_histogram_shows_a_periodic_sensors_ages_spread_evenly_over_its_period(stack):
+    below = {float(edge): rate for edge, rate in stack.panel("Age histogram", SENSORS, "meters").items()}
+    for edge, rate in below.items():
+        assert rate / below[math.inf] == pytest.approx(min(edge / 300, 1), abs=0.1)
+    assert stack.panel("Age percentiles by group", SENSORS)["meters, median"] == pytest.approx(150, rel=0.2)
+
+
+def test_empty_grants_and_the_skill_of_measurements_show_where_there_are_some(stack):
+    assert stack.panel("Empty grants", SENSORS)["empty"] == pytest.approx(
+        stack.figures[SENSORS]["empty_share"], abs=0.05
+    )
+    assert stack.panel("How well measurements predict", "fading")["skill"] > 0.05
+    assert stack.panel("Empty grants", "paper") == {"empty": 0}
+    assert stack.panel("How well measurements predict", "paper") == {"skill": 0}
 
 
 def test_slots_grants_and_deliveries_are_the_emulators(stack):
@@ -177,14 +212,17 @@ def test_a_healthy_cell_shows_no_fault(stack, title):
     assert set(stack.panel(title, "paper").values()) == {0}
 
 
-def test_the_alerts_conditions_tell_the_troubled_cell_from_the_healthy_one(stack):
+def test_the_alerts_conditions_tell_the_troubled_cell_from_the_healthy_ones(stack):
     def cells(alert):
         # However long a loaded machine took, the windows must cover the run.
         expression = re.sub(r"\[\dm\]", "[1h]", alert_rules()[alert]["expr"])
         return {each["metric"]["cell"] for each in stack.prometheus.query(expression, time=stack.end)} & set(SCENARIOS)
 
-    assert cells("SwimDeadSources") == cells("SwimModelMismatch") == {"troubled"}
-    assert "paper" not in cells("SwimAgeFarAboveBound")
+    assert cells("SwimDeadSources") == {"troubled"}
+    assert cells("SwimModelMismatch") - {"fading"} == {"troubled"}
+    assert cells("SwimAgeFarAboveBound") <= {"troubled"}
+    # The bound alone would have condemned the slow sensors.
+    assert stack.stat("Age over bound", SENSORS) > 10
     (group,) = stack.prometheus.ask("rules")["groups"]
     assert [rule["name"] for rule in group["rules"]] == list(alert_rules())
 
