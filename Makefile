@@ -3,7 +3,7 @@ BIN := .venv/bin
 GENERATE = PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m grpc_tools.protoc -Iproto --python_out=$(1) \
 	--grpc_python_out=$(1) --mypy_out=quiet:$(1) --mypy_grpc_out=quiet:$(1) proto/scheduler/v1/scheduler.proto
 
-.PHONY: demo test test-slow lint bench proto contract
+.PHONY: demo test test-slow lint bench ns3 proto contract
 
 demo: .venv/has-plot
 	$(BIN)/swim-emulator run paper --slots 20000 --baseline max-age
@@ -28,6 +28,9 @@ lint: .venv/has-lint
 
 bench: .venv/has-bench
 	$(BIN)/python -m benchmarks $(ONLY)
+
+ns3: .venv/has-plot
+	$(BIN)/python integrations/ns3/compare.py $(CASES)
 
 proto: .venv/has-lint
 	$(call GENERATE,.)
