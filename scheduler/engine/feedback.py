@@ -8,7 +8,7 @@ Each grant teaches once, whatever mix of outcomes and ages tells of it.
 
 import numpy as np
 
-from scheduler.engine.grants import add_grant, find_nack, newest_before, remember_nack, take_grant
+from scheduler.engine.grants import add_foreign_grant, find_nack, newest_before, remember_nack, take_grant
 from scheduler.engine.links import end_run, expected_success, is_dead, link_of, observe, proven_success
 from scheduler.engine.outages import HEALTHY_STREAK, count_delivery, note_failure, note_success, revive
 from scheduler.engine.quality import learn_meaning, note_measurements
@@ -37,16 +37,16 @@ from scheduler.engine.state import (
     Sources,
 )
 from scheduler.messages import Columns, Outcome
-from scheduler.policies.allocation import uniform
+from scheduler.policies.allocation import scramble, uniform
 from scheduler.solver.instructions import prefetch
-from scheduler.solver.kernel import inlined, stage
+from scheduler.solver.kernel import Ids, inlined, stage
 
 ACK, NACK, NOT_SENT = int(Outcome.ACK), int(Outcome.NACK), int(Outcome.NOT_SENT)
 # Greater ages count as this one, the last that a float tells from its neighbour.
 _OLDEST = 2**53
 # A longer skip counts as this one, 35 years of 1 ms slots, so that the cell's clock cannot overflow.
 _LONGEST_SKIP = 2**40
-_AHEAD = 6  # outcomes, which take about as long as a fetch from memory
+_AHEAD = 16  # outcomes whose sources are fetched from memory together
 _RECOVERY_STEP, _SUREST_RECOVERY = 0.1, 0.95
 # Told neither of empty grants nor of sample ages, we cannot tell a slow sensor from a weak link. After this many
 # failures in a row, each one empties the source.
@@ -86,7 +86,7 @@ def apply_substitutions(
             row = find_source(sources, report.substitute_source_ids[place])
             if row != NONE:
                 m = int(np.int64(report.substitute_channel_types[place]))
-                add_grant(sources, samples, links, quality, grants, counters, row, time, m)
+                add_foreign_grant(sources, samples, links, quality, grants, counters, row, time, m)
 
 
 @stage
@@ -102,7 +102,8 @@ def apply_outcomes(
 ) -> None:
     head, longest, typed = grants.head[0], NONE, len(report.outcome_channel_types) > 0
     for place, slot in enumerate(report.outcome_slots):
-        _fetch_ahead(sources, samples, links, grants, report, place)
+        if place % _AHEAD == 0:
+            _fetch_ahead(sources, samples, links, grants, report.outcome_source_ids[place : place + _AHEAD])
         row, outcome = find_source(sources, report.outcome_source_ids[place]), np.int64(report.outcomes[place])
         time = now - slots_between(slot, report.slot)
         if slot < report.slot and now - time > head["expiry"]:
@@ -120,7 +121,7 @@ def apply_outcomes(
             continue
         elif typed and time != samples.habits[row]["last_ack"] and find_nack(grants, row, time) == NONE:
             m = int(np.int64(report.outcome_channel_types[place]))
-            add_grant(sources, samples, links, quality, grants, counters, row, time, m)
+            add_foreign_grant(sources, samples, links, quality, grants, counters, row, time, m)
             entry = take_grant(grants, row, time)
         if entry == NONE:
             counters.cell[0]["stray_outcomes"] += 1
@@ -131,7 +132,7 @@ def apply_outcomes(
             # The MAC moved it, so what was expected of it no longer holds.
             counters.types[grant["channel_type"]]["not_sent"] += 1
             m = int(np.int64(report.outcome_channel_types[place]))
-            add_grant(sources, samples, links, quality, grants, counters, row, time, m)
+            add_foreign_grant(sources, samples, links, quality, grants, counters, row, time, m)
             grant = grants.pool[take_grant(grants, row, time)]
         head["heard_until"], source["unanswered"] = max(head["heard_until"], time), 0
         head["nack_share"] = max(0.998 * head["nack_share"] + 0.002 * (outcome == NACK), 1e-9)
@@ -160,24 +161,26 @@ def apply_outcomes(
 
 
 @inlined
-def _fetch_ahead(sources: Sources, samples: Samples, links: Links, grants: Grants, report: Columns, place: int) -> None:
+def _fetch_ahead(sources: Sources, samples: Samples, links: Links, grants: Grants, source_ids: Ids) -> None:
     """A large cell does not fit the cache, and each outcome would wait for its bucket, then for its source."""
-    if place + 2 * _AHEAD < len(report.outcomes):
-        prefetch(sources.buckets, home_bucket(sources, report.outcome_source_ids[place + 2 * _AHEAD]))
-        row, types = (
-            sources.buckets[home_bucket(sources, report.outcome_source_ids[place + _AHEAD])],
-            links.runs.shape[1],
-        )
+    for source_id in source_ids:
+        prefetch(sources.buckets, home_bucket(sources, source_id))
+    for source_id in source_ids:
+        row = sources.buckets[home_bucket(sources, source_id)]
         prefetch(sources.rows, row)
         prefetch(samples.rows, row)
         prefetch(samples.habits, row)
         prefetch(links.rows, row)
         prefetch(grants.rows, row)
-        prefetch(links.evidence, (len(sources.groups) + row) * types)
-        prefetch(links.evidence, (len(sources.groups) + row + 1) * types - 1)
-        failed = row * (report.outcomes[place + _AHEAD] == NACK)
-        prefetch(links.runs, failed * types)
-        prefetch(grants.nacks, failed * grants.nacks.shape[1])
+    for source_id in source_ids:
+        row = sources.buckets[home_bucket(sources, source_id)]
+        if row != NONE and grants.rows[row]["newest"] != NONE:
+            m, types = grants.pool[grants.rows[row]["newest"]]["channel_type"], links.runs.shape[1]
+            prefetch(links.evidence, sources.rows[row]["group"] * types + m)
+            prefetch(links.evidence, (len(sources.groups) + row) * types + m)
+            prefetch(links.success, (len(sources.groups) + row) * types + m)
+            prefetch(samples.times, row * samples.times.shape[1])
+            prefetch(samples.times, (row + 1) * samples.times.shape[1] - 1)
 
 
 @inlined
@@ -217,7 +220,7 @@ def _recover(sources: Sources, links: Links, grants: Grants, row: int, time: int
     return True
 
 
-@stage
+@inlined
 def _learn_link(
     sources: Sources, links: Links, quality: Quality, now: int, row: int, grant: np.void, delivered: bool
 ) -> None:
@@ -225,16 +228,18 @@ def _learn_link(
     on_failed_type = links.head[0]["failed_types"] >> m & 1
     if grant["range"] != NONE and not is_dead(source) and not on_failed_type:
         learn_meaning(quality, grant, expected_success(sources, links, link, m), delivered)
+    ends_run, seed = source["failures"] > 0, grant["time"] * 2**20 + row
     if delivered:
         count_delivery(links, row, grant)
-        end_run(sources, links, row, m, is_dead(source) and source["streak"] >= HEALTHY_STREAK)
+        # Without a failure there is only the question whether it is better than its group, which can wait.
+        if ends_run or (not source["own"] and scramble(-seed) % 8 == 0):
+            end_run(sources, links, row, m, is_dead(source) and source["streak"] >= HEALTHY_STREAK)
         note_success(links, row, m)
-        observe(sources, links, row, m, 1.0)
     else:
         proven = proven_success(sources, links, link, m)
         note_failure(links, row, grant, min(proven, grant["success"]) if grant["range"] != NONE else proven, now)
-        if not on_failed_type:
-            observe(sources, links, row, m, np.float64(source["recovers"]))
+    if delivered or not on_failed_type:
+        observe(sources, links, row, m, 1.0 if delivered else np.float64(source["recovers"]), ends_run, seed)
 
 
 @stage
@@ -344,21 +349,17 @@ def _judge(
 ) -> bool:
     """Take a verdict in. Returns whether the link is blamed for a fruitless grant, which is drawn by its chance."""
     grant["judged"], grant["delivers"] = 1, 0.0
-    if grant["verdict"] == DELIVERED:
-        _learn_link(sources, links, quality, now, row, grant, True)
-    if grant["verdict"] != FRUITLESS:
-        return False
-    has_sample = float(grant["has_sample"])
-    if has_own_clock(samples.habits[row]):
-        has_sample *= 0.9 ** min(links.rows[row]["failures"], 5)
-    lost = has_sample * (1.0 - min(grant["success"], 0.99))
-    failed = uniform(grant["time"] * 2**20 + row) * (lost + 1.0 - has_sample) < lost
-    if failed:
-        _learn_link(sources, links, quality, now, row, grant, False)
-    if not failed or (links.rows[row]["failures"] >= _MOST_BLIND_RETRIES and samples.habits[row]["made"] == LONG_AGO):
-        note_empty(samples, row, grant["time"], False)
-    counters.cell[0]["empty_grants"] += not failed
-    return bool(failed)
+    habit, failed, has_sample = samples.habits[row], False, float(grant["has_sample"])
+    if grant["verdict"] == FRUITLESS:
+        has_sample *= 0.9 ** min(links.rows[row]["failures"], 5) if has_own_clock(habit) else 1.0
+        lost = has_sample * (1.0 - min(grant["success"], 0.99))
+        failed = uniform(grant["time"] * 2**21 + row) * (lost + 1.0 - has_sample) < lost
+        counters.cell[0]["empty_grants"] += not failed
+        if not failed or (links.rows[row]["failures"] >= _MOST_BLIND_RETRIES and habit["made"] == LONG_AGO):
+            note_empty(samples, row, grant["time"], False)
+    if failed or grant["verdict"] == DELIVERED:
+        _learn_link(sources, links, quality, now, row, grant, not failed)
+    return failed
 
 
 @stage

@@ -20,7 +20,7 @@ from scheduler.engine.state import (
 from scheduler.solver.kernel import Ints, inlined, kernel, stage
 
 
-@stage
+@inlined
 def add_grant(
     sources: Sources,
     samples: Samples,
@@ -65,6 +65,22 @@ def add_grant(
     grant["delivers"] = (
         0.0 if is_dead(links.rows[row]) else delivers * discount_of(links, grant["situation"], channel_type)
     )
+
+
+@stage
+def add_foreign_grant(
+    sources: Sources,
+    samples: Samples,
+    links: Links,
+    quality: Quality,
+    grants: Grants,
+    counters: Counters,
+    row: int,
+    time: int,
+    channel_type: int,
+) -> None:
+    """One that the gateway made. These are rare, so one compiled copy serves all who add them."""
+    add_grant(sources, samples, links, quality, grants, counters, row, time, channel_type)
 
 
 @inlined

@@ -150,7 +150,8 @@ def _blank(definition: Definition, sources: int, old: State | None = None) -> St
     return State(
         clock=zeros(1, parts.CLOCK),
         policy=np.array(
-            [(definition.policy.allocation, definition.policy.reads, definition.policy.linear, np.inf)], parts.POLICY
+            [(definition.policy.allocation, definition.policy.reads, definition.policy.linear, np.inf, 0.0)],
+            parts.POLICY,
         ),
         counts=definition.counts,
         sources=parts.Sources(
@@ -207,7 +208,7 @@ def _blank(definition: Definition, sources: int, old: State | None = None) -> St
             scores=zeros((room, types), np.float64),
             stakes=zeros(room, np.float64),
             chosen=zeros(room),
-            granted_rows=zeros(room),
+            candidates=zeros(room),
             matching=new_workspace(room, types, instances),
         ),
     )

@@ -14,10 +14,12 @@ import math
 import numpy as np
 
 from scheduler.engine.state import FIXED, LEARN_SOURCE, LONG_AGO, Links, Sources
-from scheduler.solver.kernel import Floats, inlined, stage
+from scheduler.policies.allocation import scramble
+from scheduler.solver.kernel import Floats, Records, inlined, stage
 
 BELIEF_TRIALS = 4.0  # what a starting belief is worth; a few outcomes overrule it
 _MEMORY = 2000.0  # outcomes of a link after which an old one counts 1/e
+_FADE_EVERY = 16  # outcomes on average, since fading touches every type
 _MEMBER_MEMORY = 50.0  # the same in deliveries, for a source that goes by its group
 _CHANGE_ODDS = 4.0  # the tests look for odds that rose or fell by this factor
 _CHANGE_ALARM = 8.0  # log-likelihood ratio; a false alarm about once in 20,000 outcomes
@@ -77,24 +79,30 @@ def start_link(sources: Sources, links: Links, row: int) -> None:
     """A source learned alone starts from its group's belief, and any other with no evidence of its own."""
     group, link = sources.rows[row]["group"], len(sources.groups) + row
     own = links.rows[row]["own"] = sources.groups[group]["learn"] == LEARN_SOURCE
-    _forget(links, link)
+    _forget(links.evidence[link])
     for m in range(links.success.shape[1] if own else 0):
         links.success[link, m], links.evidence[link, m] = links.success[group, m], links.evidence[group, m]
 
 
-@stage
-def observe(sources: Sources, links: Links, row: int, m: int, delivered: float) -> None:
+@inlined
+def observe(sources: Sources, links: Links, row: int, m: int, delivered: float, ends_run: bool, seed: int) -> None:
     """`delivered` is 1, or for a failure the chance that a retransmission makes up for it."""
-    source, group, link = links.rows[row], np.int64(sources.rows[row]["group"]), len(sources.groups) + row
+    source, group, own_link = links.rows[row], np.int64(sources.rows[row]["group"]), len(sources.groups) + row
     if delivered < 1.0 and is_dead(source) and source["failures"] > _LONGEST_RUN:
         return
-    learn, evidence = sources.groups[group]["learn"], links.evidence[link, m]
-    # A given link hears of every source that lives. A learned one must not be dragged down by a few.
-    if not is_dead(source) and (learn == FIXED or not source["own"]):
-        _add_outcome(links, group, m, delivered, learn != FIXED)  # type: ignore[arg-type]
-    if source["own"] and _add_outcome(links, link, m, delivered, True) and learn != LEARN_SOURCE:
-        source["own"] = 0
-    elif not source["own"]:
+    learn, evidence = sources.groups[group]["learn"], links.evidence[own_link, m]
+    # A given link hears of every source that lives. A learned one must not be dragged down by those that differ.
+    for_group = not is_dead(source) and (learn == FIXED or not source["own"])
+    for link in (group, own_link):
+        if for_group if link == group else source["own"]:
+            learns = link == own_link or learn != FIXED
+            # Alarms wait for a delivery. Until then the run of failures may be an outage.
+            if learns and delivered == 1.0 and _has_changed(links.evidence[link], m, ends_run):
+                _forget(links.evidence[link])
+                _estimate(links.evidence[link], links.success[link])
+                source["own"] &= link == group or learn == LEARN_SOURCE
+            _add_outcome(links.evidence[link], links.success[link], m, delivered, learns, seed)
+    if not source["own"]:
         kept = 1.0 - delivered / _MEMBER_MEMORY
         evidence["acks"], evidence["trials"] = kept * evidence["acks"] + delivered, kept * evidence["trials"] + 1.0
     evidence["recent"] = min(evidence["recent"] + 1.0 - delivered, evidence["trials"] - evidence["acks"])
@@ -125,33 +133,41 @@ def end_run(sources: Sources, links: Links, row: int, delivered_on: int, outage:
     source["own"] |= differs
 
 
-@stage
-def _add_outcome(links: Links, link: int, channel_type: int, delivered: float, learns: bool) -> bool:
-    """Returns whether the link has changed, and so forgot what came before."""
-    evidence, changed = links.evidence[link, channel_type], False
+@inlined
+def _add_outcome(link: Records, success: Floats, m: int, delivered: float, learns: bool, seed: int) -> None:
+    evidence = link[m]
     if learns:
-        # Alarms wait for a delivery. Until then the run of failures may be an outage.
-        for m in range(links.success.shape[1] if delivered == 1.0 else 0):
-            changed |= max(links.evidence[link, m]["fall"], links.evidence[link, m]["rise"]) > _CHANGE_ALARM
-        if changed:
-            _forget(links, link)
         mean, shift = _mean(evidence["acks"], evidence["trials"]), delivered * math.log(_CHANGE_ODDS)
-        evidence["fall"] = max(0.0, evidence["fall"] - shift - math.log1p(mean * (1.0 / _CHANGE_ODDS - 1.0)))
-        evidence["rise"] = max(0.0, evidence["rise"] + shift - math.log1p(mean * (_CHANGE_ODDS - 1.0)))
+        evidence["fall"] = max(0.0, evidence["fall"] - shift - math.log(1.0 + mean * (1.0 / _CHANGE_ODDS - 1.0)))
+        evidence["rise"] = max(0.0, evidence["rise"] + shift - math.log(1.0 + mean * (_CHANGE_ODDS - 1.0)))
     evidence["acks"] += delivered
     evidence["trials"] += 1.0
-    for m in range(links.success.shape[1]):
-        each = links.evidence[link, m]
-        # The floor keeps counts that fade for ever out of the slow subnormal range.
-        each["acks"] = each["acks"] * (1.0 - 1.0 / _MEMORY) if each["acks"] > 1e-6 else 0.0
-        each["trials"] = each["trials"] * (1.0 - 1.0 / _MEMORY) if each["trials"] > 1e-6 else 0.0
+    if scramble(seed) % _FADE_EVERY == 0:
+        for each in link:
+            # The floor keeps counts that fade for ever out of the slow subnormal range.
+            each["acks"] = each["acks"] * (1.0 - _FADE_EVERY / _MEMORY) if each["acks"] > 1e-6 else 0.0
+            each["trials"] = each["trials"] * (1.0 - _FADE_EVERY / _MEMORY) if each["trials"] > 1e-6 else 0.0
         if learns:
-            links.success[link, m] = _optimistic(each["acks"], each["trials"])
-    return changed
+            _estimate(link, success)
+    elif learns:
+        success[m] = _optimistic(evidence["acks"], evidence["trials"])
 
 
 @inlined
-def _forget(links: Links, link: int) -> None:
-    for m in range(links.success.shape[1]):
-        each = links.evidence[link, m]
+def _has_changed(link: Records, delivered_on: int, on_any_type: bool) -> bool:
+    changed = False
+    for m in range(len(link)) if on_any_type else range(delivered_on, delivered_on + 1):
+        changed |= max(link[m]["fall"], link[m]["rise"]) > _CHANGE_ALARM
+    return changed
+
+
+@stage
+def _estimate(link: Records, success: Floats) -> None:
+    for m, evidence in enumerate(link):
+        success[m] = _optimistic(evidence["acks"], evidence["trials"])
+
+
+@stage
+def _forget(link: Records) -> None:
+    for each in link:
         each["acks"] = each["trials"] = each["recent"] = each["fall"] = each["rise"] = 0.0

@@ -10,7 +10,7 @@ import math
 from scheduler.solver.kernel import Floats, inlined, stage
 
 _FEWEST_TIMES = 5
-_MOST_SKIPPED = 8
+_MOST_SKIPPED = 4  # a period that is yet shorter beside the gaps is of no use
 _SHORTEST_PERIOD = 1.9
 # Of the period. Times without any pattern scatter by 0.29, and about 1 in 100 sets of twelve by less than this.
 _MOST_SCATTER = 0.15
@@ -18,13 +18,13 @@ _ROUNDING = 1 / 12  # the variance that whole slots add to a time
 
 
 @stage
-def fit_period(times: Floats) -> tuple[float, float, float]:
-    """The period or 0, when the next sample will be made, and the standard deviation of that. `times` rise."""
+def fit_period(times: Floats, longest: float) -> tuple[float, float, float]:
+    """The period, or 0 if there is none up to `longest`; when the next sample will be made; and its deviation."""
     count, shortest = len(times), math.inf
     best, least_scatter = (0.0, 0.0, 0.0), _MOST_SCATTER * min(1.0, (count - 2) / 8)
     for place in range(1, count):
         shortest = min(shortest, times[place] - times[place - 1])
-    for periods in range(1, _MOST_SKIPPED + 1 if count >= _FEWEST_TIMES else 0):
+    for periods in range(1, _MOST_SKIPPED + 1 if count >= _FEWEST_TIMES and shortest <= _MOST_SKIPPED * longest else 0):
         if shortest < _SHORTEST_PERIOD * periods:
             break
         period, following, variance = _fit_line(times, shortest, periods)
@@ -34,7 +34,8 @@ def fit_period(times: Floats) -> tuple[float, float, float]:
             best, least_scatter = (period, following, spread), scatter
             if variance < 1.5 * _ROUNDING:
                 break
-    return best
+    # The fractions of a period that is too long fit as well, and must not stand in for it.
+    return best if best[0] <= longest else (0.0, 0.0, 0.0)
 
 
 @inlined

@@ -34,6 +34,7 @@ def note_measurements(quality: Quality, row: int, time: int, values: Singles) ->
     low, high, mean = head["mean"] - reach, head["mean"] + reach, head["mean"]
     count, total, spread, offsets = 0, 0.0, 0.0, 0.0
     readings, step = quality.readings[row], len(values) / max(head["count"], 20.0 * len(values))
+    usual, step = float(source["usual"]), step * (source["count"] > 0.0)
     for m, measured in enumerate(values):
         # An older measurement must not replace a newer one.
         if measured == measured and (readings[m]["time"] == 0 or np.uint32(stamp - readings[m]["time"]) < 2**31):
@@ -41,8 +42,7 @@ def note_measurements(quality: Quality, row: int, time: int, values: Singles) ->
             value = min(max(measured, low), high)
             count, total, spread = count + 1, total + value, spread + abs(value - mean)
             offsets += quality.type_offsets[m]
-            if source["count"] > 0.0:
-                quality.type_offsets[m] += step * (value - source["usual"] - quality.type_offsets[m])
+            quality.type_offsets[m] += step * (value - usual - quality.type_offsets[m])
     if count:
         before = head["count"]
         head["count"] = min(before + count, _CELL_MEMORY)
@@ -64,63 +64,94 @@ def _range_of(age: int) -> int:
 
 
 @inlined
-def _features(quality: Quality, row: int, m: int, success: float) -> tuple[float, float, float, float]:
-    head, usual, offset = quality.head[0], quality.rows[row]["usual"], quality.type_offsets[m]
-    unit, centred = 1.0 / max(head["deviation"], 1e-30), 2.0 * success - 1.0
-    return (
-        2.0 * centred / (1.0 - 0.45 * centred * centred),  # near the log-odds, and finite
-        min(max((quality.readings[row, m]["value"] - usual - offset) * unit, -_FARTHEST), _FARTHEST),
-        min(max((usual - head["mean"]) * unit, -_FARTHEST), _FARTHEST),
-        min(max(offset * unit, -_FARTHEST), _FARTHEST),
-    )
+def _features(
+    success: float, value: float, usual: float, offset: float, mean: float, unit: float
+) -> tuple[float, float, float, float]:
+    """`mean` is the cell's, and `unit` one over its deviation."""
+    centred = 2.0 * success - 1.0
+    odds = 2.0 * centred / (1.0 - 0.45 * centred * centred)  # near the log-odds, and finite
+    return odds, _near((value - usual - offset) * unit), _near((usual - mean) * unit), _near(offset * unit)
 
 
 @inlined
-def _predicted(weights: Floats, odds: float, distance: float, usual: float, offset: float) -> float:
+def _near(distance: float) -> float:
+    distance = distance if distance < _FARTHEST else _FARTHEST
+    return distance if distance > -_FARTHEST else -_FARTHEST
+
+
+@inlined
+def _predicted(weights: Floats | tuple[float, ...], odds: float, distance: float, usual: float, offset: float) -> float:
     total = weights[0] + weights[1] * odds + weights[2] * distance + weights[3] * usual + weights[4] * offset
     # The logistic curve to within 0.001, at a fraction of the cost of an exponential.
     size = abs(total)
     root = 1.0 + size * (0.25 + size * (0.03125 + size * 0.003))
     tail = 1.0 / (1.0 + (root * root) * (root * root))
-    return float(max(0.5 + math.copysign(0.5 - tail, total), _LEAST_CHANCE))
+    chance = 0.5 + math.copysign(0.5 - tail, total)
+    return chance if chance > _LEAST_CHANCE else _LEAST_CHANCE
 
 
-@stage
+@inlined
 def review_chances(quality: Quality, row: int, now: int, success: Floats) -> None:
     """Fill the source's `chances`, which hold until one of its measurements enters another range."""
-    useful, holds, stamp, position = quality.head[0]["useful_ranges"], _REVIEW_SLOTS, 0, NONE
-    for m, long_run in enumerate(success):
-        if quality.readings[row, m]["time"] != stamp:
-            stamp = np.int64(quality.readings[row, m]["time"])  # type: ignore[assignment]
-            age = (now - stamp) & 0xFFFFFFFF
-            position = _range_of(age) if stamp else NONE
-            if NONE < position < RANGES - 1:
-                holds = min(holds, (4 << position) - age)
-        if position != NONE and useful >> position & 1:
-            quality.chances[row, m] = _predicted(quality.weights[position], *_features(quality, row, m, long_run))
+    head, readings, chances, offsets = (
+        quality.head[0],
+        quality.readings[row],
+        quality.chances[row],
+        quality.type_offsets,
+    )
+    usual, mean, unit = float(quality.rows[row]["usual"]), head["mean"], 1.0 / max(head["deviation"], 1e-30)
+    holds, stop = _REVIEW_SLOTS, 0
+    while stop < len(readings):
+        # Types that were measured together share a model, and the processor works out several of them at once.
+        first, stamp = stop, readings[stop]["time"]
+        while stop < len(readings) and readings[stop]["time"] == stamp:
+            stop += 1
+        age = (now - np.int64(stamp)) & 0xFFFFFFFF
+        position = _range_of(age)  # type: ignore[arg-type]
+        holds = min(holds, (4 << position) - age) if stamp and position < RANGES - 1 else holds  # type: ignore[assignment]
+        if stamp and head["useful_ranges"] >> position & 1:
+            model = quality.weights[position]
+            weights = model[0], model[1], model[2], model[3], model[4]
+            for each in range(first, stop):
+                m = np.uint64(each)
+                chances[m] = _predicted(
+                    weights, *_features(success[m], readings[m]["value"], usual, offsets[m], mean, unit)
+                )
         else:
-            quality.chances[row, m] = long_run
+            for each in range(first, stop):
+                chances[each] = success[each]
     quality.rows[row]["review"] = now + holds
 
 
-@stage
+@inlined
 def predict(quality: Quality, row: int, grant: np.void, told: float) -> None:
     """Keep in a new grant what its model is given, and let a useful model replace its `success`."""
-    reading = quality.readings[row, grant["channel_type"]]
+    head, reading = quality.head[0], quality.readings[row, grant["channel_type"]]
     age = (grant["time"] - np.int64(reading["time"])) & 0xFFFFFFFF
     if reading["time"] == 0 or age >= 2**31:
         return
     position = grant["range"] = _range_of(age)
-    features = _features(quality, row, grant["channel_type"], told)
+    usual, offset = float(quality.rows[row]["usual"]), quality.type_offsets[grant["channel_type"]]
+    features = _features(told, reading["value"], usual, offset, head["mean"], 1.0 / max(head["deviation"], 1e-30))
     grant["odds"], grant["distance"], grant["usual"], grant["type_offset"] = features
-    if quality.head[0]["useful_ranges"] >> position & 1:
+    if head["useful_ranges"] >> position & 1:
         grant["success"] = _predicted(quality.weights[position], *features)
 
 
-@stage
+@inlined
 def learn_meaning(quality: Quality, grant: np.void, long_run: float, delivered: bool) -> None:
-    position = grant["range"]
-    model, weights, covariance = quality.models[position], quality.weights[position], quality.covariances[position]
+    head, position = quality.head[0], grant["range"]
+    useful = _learn(
+        quality.models[position], quality.weights[position], quality.covariances[position], grant, long_run, delivered
+    )
+    head["useful_ranges"] = head["useful_ranges"] & ~(1 << position) | useful << position
+
+
+@stage
+def _learn(
+    model: np.void, weights: Floats, covariance: Floats, grant: np.void, long_run: float, delivered: bool
+) -> bool:
+    """Judge the model by one more outcome, and then fit it to that. Returns whether it is useful."""
     odds, distance, usual, offset = (
         np.float64(grant["odds"]),
         np.float64(grant["distance"]),
@@ -132,7 +163,6 @@ def learn_meaning(quality: Quality, grant: np.void, long_run: float, delivered: 
     model["error"] = kept * model["error"] + (delivered - long_run) ** 2
     model["gain"], model["gain_square"] = kept * model["gain"] + gain, kept * kept * model["gain_square"] + gain * gain
     useful = model["gain"] > _CHANCE_DEVIATIONS * math.sqrt(model["gain_square"]) + 0.01 * model["error"] + 1.0
-    quality.head[0]["useful_ranges"] = quality.head[0]["useful_ranges"] & ~(1 << position) | useful << position
 
     given = (np.float64(1.0), odds, distance, usual, offset)
     pulls = (
@@ -151,6 +181,7 @@ def learn_meaning(quality: Quality, grant: np.void, long_run: float, delivered: 
         for second in range(FEATURES):
             covariance[first, second] -= pulls[first] * pulls[second] * (share * variance)
         covariance[first, first] += _DRIFT * (covariance[first, first] < FIRST_VARIANCES[first])
+    return bool(useful)
 
 
 @inlined

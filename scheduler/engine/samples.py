@@ -199,10 +199,9 @@ def _add_time(samples: Samples, row: int, made: float) -> None:
     # period counts only while the source was lately seen to stay quiet for half of it.
     habit["quiet"], sample["period"] = _faded(habit["quiet"], 0.993), 0.0
     if habit["quiet"] > 0.5:
-        period, following, spread = fit_period(times[: habit["times"]])
-        if period <= 2.0 * habit["quiet"] + 1.0:
-            sample["period"], sample["due"] = period, following + habit["latency"]
-            sample["spread"] = spread if habit["timed"] else max(spread, _LEAST_GUESSED_SPREAD)
+        period, following, spread = fit_period(times[: habit["times"]], 2.0 * habit["quiet"] + 1.0)
+        sample["period"], sample["due"] = period, following + habit["latency"]
+        sample["spread"] = spread if habit["timed"] else max(spread, _LEAST_GUESSED_SPREAD)
 
 
 @inlined

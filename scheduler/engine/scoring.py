@@ -11,11 +11,13 @@ from scheduler.engine.samples import backlog_stake, due_after, stake_of
 from scheduler.engine.state import FIXED, NONE, Counters, Grants, Links, Quality, Samples, Scratch, Sources
 from scheduler.policies.allocation import uniform
 from scheduler.policies.catalog import BY_AGE, BY_STAKE, MATCHING
-from scheduler.policies.table import IndexTable, look_up
+from scheduler.policies.table import IndexTable, ceiling, look_up, prefetch_scores
+from scheduler.solver.instructions import prefetch
 from scheduler.solver.kernel import Floats, inlined, stage
 
 # Once the chance that every newer grant failed is this small, older ones are not weighed.
 _NEGLIGIBLE = 1e-4
+_AHEAD = 6  # candidates, which take about as long as a fetch from memory
 _FREE_PROBE = 1e-9  # scales the stake of a probe that is not due, so that it takes only what nobody else wants
 
 
@@ -32,20 +34,22 @@ def weigh_sources(
 ) -> None:
     """Fill `ages` and `stakes`, and count the total age."""
     count, total_age, removable = sources.head[0]["count"], 0.0, 0.0
-    for row in range(count):
+    for each in range(count):
+        # An unsigned position spares each array the test for a negative one.
+        row = np.uint64(each)
         sample, link, source = samples.rows[row], links.rows[row], grants.rows[row]
         age, stake = float(now - sample["birth"]), stake_of(sample, sample["emptied"], sample["due"], now)
         if (source["newest"] != NONE) | (sample["backlog"] > 0.0):
-            age, stake = _weigh_in_flight(samples, grants, row, now, age, stake)
+            age, stake = _weigh_in_flight(samples, grants, each, now, age, stake)
         if not is_dead(link):
-            weight = sources.groups[sources.rows[row]["group"]]["weight"]
+            weight = sources.groups[np.uint64(sources.rows[row]["group"])]["weight"]
             total_age, removable = total_age + weight * age, removable + weight * min(stake, age)
         if reads != BY_STAKE:
             stake = age if reads == BY_AGE else float(now - source["last"])
         if is_dead(link):
-            waited, wait = now - source["last"], probe_wait(links, row, count, len(scratch.instances), now)
+            waited, wait = now - source["last"], probe_wait(links, each, count, len(scratch.instances), now)
             # The jitter keeps probes from falling in step with a source that wakes now and then.
-            due = waited >= wait * (0.5 + uniform(source["last"] * 2**20 + row))
+            due = waited >= wait * (0.5 + uniform(source["last"] * 2**20 + each))
             stake = min(stake, waited) if due else min(stake, 1.0) * _FREE_PROBE * min(waited, 1000)
         scratch.ages[row], scratch.stakes[row] = age, stake
     counters.cell[0]["summed_age"] += total_age
@@ -89,7 +93,7 @@ def _stake_after(sample: np.void, time: int, now: int) -> float:
 
 
 @stage
-def score_sources(
+def score_candidates(
     sources: Sources,
     links: Links,
     quality: Quality,
@@ -98,57 +102,85 @@ def score_sources(
     policy: np.void,
     table: IndexTable,
     now: int,
-) -> None:
-    head, informed = links.head[0], policy["reads"] == BY_STAKE
+    floor: float,
+) -> int:
+    """List in `candidates` the sources that may score above `floor`, and fill their `scores`. Returns how many."""
+    head, informed, count = links.head[0], policy["reads"] == BY_STAKE, 0
     measured = informed and quality.head[0]["useful_ranges"] != 0
     steers = informed and policy["allocation"] == MATCHING
-    all_discounted, runs_discounted = steers and head["failed_types"] != 0, steers and head["bursty_situations"] > 0
-    for row in range(sources.head[0]["count"]):
-        source, link, scores, stake = sources.rows[row], links.rows[row], scratch.scores[row], scratch.stakes[row]
-        table_row = source["table_row"]
+    type_failed, bursty = steers and head["failed_types"] != 0, steers and head["bursty_situations"] > 0
+    fades = policy["linear"] != 0 and (measured or bursty)
+    for each in range(sources.head[0]["count"]):
+        row = np.uint64(each)
+        table_row, stake = np.uint64(sources.rows[row]["table_row"]), scratch.stakes[row]
+        # Whatever has been learned since the table was made, no link is better than perfect.
+        most = ceiling(table, table_row, stake) * table.headroom[table_row]
+        scratch.candidates[np.uint64(count)] = each
+        count += (most > floor) & (stake > 0.0)
+
+    for place in range(count):
+        _fetch_ahead(sources, links, quality, scratch, table, scratch.candidates[min(place + _AHEAD, count - 1)])
+        row, scores = scratch.candidates[place], scratch.scores[place]
+        source, link, stake = sources.rows[row], links.rows[row], scratch.stakes[row]
+        table_row, chances = source["table_row"], links.success[link_of(sources, links, row)]
         # The table's row does not describe a source that differs from its group, or one whose channels are measured.
         apart = informed and link["own"] != 0 and table_row < len(sources.groups)
         predicted = measured and quality.rows[row]["count"] > 0.0
+        scale = min(stake, 1.0)
+        if fades:
+            # Past its threshold an index is linear, since the link will serve as well next slot. One that fades may not.
+            scale *= max(stake / table.centres[table_row], 1.0)
+        # An index grows as success × stake², so a weaker link reaches it later by the root of the ratio.
+        ratio = min(_highest(chances) * table.headroom[table_row], 1.0) if apart else 1.0
+        look_up(table, table_row, max(stake * math.sqrt(ratio), 1.0), scores)
+        assumed, perfect = table.success[table_row], scores[table.surest[table_row]] * table.headroom[table_row]
         if apart or predicted:
-            chances = links.success[link_of(sources, links, row)]
-            # An index grows as success × stake², so a weaker link reaches it later by the root of the ratio.
-            surest, best = table.surest[table_row], 0.0
-            for chance in chances if apart else chances[:0]:
-                best = max(best, chance)
-            ratio = best / table.success[table_row, surest] if apart else 1.0
-            look_up(table, table_row, max(stake * math.sqrt(ratio), 1.0), scores)
-            worth = scores[surest] / (ratio * table.success[table_row, surest])
-            if predicted:
-                if quality.rows[row]["review"] <= now:
-                    review_chances(quality, row, now, chances)
-                chances = quality.chances[row]
+            if predicted and quality.rows[row]["review"] <= now:
+                review_chances(quality, row, now, chances)
+            chances, worth = quality.chances[row] if predicted else chances, scale * perfect / ratio
             for m in range(len(scores)):
-                scores[m] = worth * chances[m] * (table.success[table_row, m] > 0.0)
-        else:
-            look_up(table, table_row, max(stake, 1.0), scores)
-            if informed and sources.groups[source["group"]]["learn"] != FIXED:
-                # The table is up to an epoch old. Without this a bad channel would be tried until the next refresh.
-                current, assumed = links.success[link_of(sources, links, row)], table.success[table_row]
-                for m in range(len(scores)):
-                    scores[m] *= current[m] / assumed[m]
+                scores[m] = worth * chances[m] * (assumed[m] > 0.0)
+        elif informed and sources.groups[source["group"]]["learn"] != FIXED:
+            # The table is up to an epoch old. Without this a bad channel would be tried until the next refresh.
+            most = _highest(scores) * table.headroom[table_row]
+            for m in range(len(scores)):
+                score = scores[m] * chances[m] / assumed[m]
+                scores[m] = scale * (score if score < most else most)
+        elif scale != 1.0:
+            for m in range(len(scores)):
+                scores[m] *= scale
         if is_dead(link):
             _vary_probe(scores, grants.rows[row]["last"] * 2**20 + row)
-        scale = min(stake, 1.0)
-        if policy["linear"] and (predicted or runs_discounted):
-            # Past its threshold an index is linear, as the link will serve again next slot. One that fades may not.
-            scale *= max(stake / table.centres[table_row], 1.0)
-        for m in range(len(scores) if scale != 1.0 else 0):
-            scores[m] *= scale
-        if all_discounted or (runs_discounted and link["failing_types"] != 0 and not is_dead(link)):
+        if type_failed or (bursty and link["failing_types"] != 0 and not is_dead(link)):
             discount_scores(links, row, now, scores)
+    return count
+
+
+@inlined
+def _fetch_ahead(
+    sources: Sources, links: Links, quality: Quality, scratch: Scratch, table: IndexTable, row: int
+) -> None:
+    table_row, types = np.int64(sources.rows[row]["table_row"]), links.success.shape[1]
+    prefetch_scores(table, table_row, scratch.stakes[row])  # type: ignore[arg-type]
+    for m in range(0, types if links.rows[row]["own"] else 0, 8):
+        prefetch(table.success, table_row * types + m)
+        prefetch(links.success, (len(sources.groups) + row) * types + m)
+    for m in range(0, types if quality.head[0]["useful_ranges"] else 0, 8):
+        prefetch(quality.chances, row * types + m)
+
+
+@inlined
+def _highest(values: Floats) -> float:
+    highest = 0.0
+    for value in values:
+        highest = value if value > highest else highest
+    return highest
 
 
 @inlined
 def _vary_probe(scores: Floats, seed: int) -> None:
     """Every other probe prefers a type at random, in case only the source's best ones have failed."""
     if uniform(-seed) < 0.5:
-        best = 0.0
-        for score in scores:
-            best = max(best, score)
+        best = _highest(scores)
         for m in range(len(scores)):
             scores[m] = best * (0.5 + 0.5 * uniform(64 * seed + m)) * (scores[m] > 0.0)

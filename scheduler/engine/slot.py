@@ -15,7 +15,7 @@ from scheduler.engine.grants import add_grant, expire
 from scheduler.engine.links import is_dead
 from scheduler.engine.membership import join, leave
 from scheduler.engine.outages import find_failed_types, prefetch_run
-from scheduler.engine.scoring import score_sources, weigh_sources
+from scheduler.engine.scoring import score_candidates, weigh_sources
 from scheduler.engine.sources import find_source
 from scheduler.engine.state import (
     AGE_EDGES,
@@ -45,6 +45,7 @@ STALE, NO_ROOM = FAULT_COUNT, FAULT_COUNT + 1
 
 # An epoch ends early once this share of the sources has come, gone, died or returned.
 _SUDDEN_CHANGE, _SHORTEST_EPOCH = 0.2, 16
+_FLOOR_SHARE, _FLOOR_RISE = 0.92, 1.005
 _COUNTED_SHARE = 16  # one slot in so many goes into the histogram of ages
 _AHEAD = 32  # grants, half of which take about as long as a fetch from memory
 
@@ -93,12 +94,11 @@ def run_slot(state: State, table: IndexTable, report: Columns, restart: bool) ->
     if scramble(turn) % _COUNTED_SHARE == 0:
         _count_ages(sources, links, scratch.ages, counters.age_counts)
     if _open_instances(state.counts, counters, scratch, report):
-        score_sources(sources, links, quality, grants, scratch, policy, table, now)
-        _hold_back(sources, scratch.scores, report.empty_source_ids)
-        _allocate(policy, table.costs, state.epoch.duals, scratch, sources.head[0]["count"], turn)
+        _hold_back(sources, scratch.stakes, report.empty_source_ids)
+        count = _allocate(sources, links, quality, grants, scratch, policy, table, state.epoch.duals, now, turn)
         _add_to_epoch(state.epoch, scratch.capacity, links.head[0]["failed_types"], policy["dual_ceiling"])
         answers.counts[entry] = _issue(
-            sources, samples, links, quality, grants, counters, scratch, state.counts, now, answers.grants[entry]
+            sources, samples, links, quality, grants, counters, scratch, state.counts, now, count, answers.grants[entry]
         )
     living = sources.head[0]["count"] - links.head[0]["dead_sources"]
     if abs(living - epoch["living"]) > _SUDDEN_CHANGE * epoch["living"] + 1:
@@ -137,22 +137,60 @@ def _count_ages(sources: Sources, links: Links, ages: Floats, counts: Floats) ->
 
 
 @inlined
-def _hold_back(sources: Sources, scores: Floats, source_ids: Ids) -> None:
+def _hold_back(sources: Sources, stakes: Floats, source_ids: Ids) -> None:
     for source_id in source_ids:
         row = find_source(sources, source_id)
-        for m in range(scores.shape[1] if row != NONE else 0):
-            scores[row, m] = 0.0
+        if row != NONE:
+            stakes[row] = 0.0
 
 
 @inlined
-def _allocate(policy: np.void, costs: Floats, duals: Floats, scratch: Scratch, count: int, turn: int) -> None:
-    scores, capacity = scratch.scores[:count], scratch.capacity
-    if policy["allocation"] == MATCHING:
-        match(scores, capacity, turn, duals, scratch.chosen, scratch.matching)
-    else:
-        relax(scores, costs, capacity, scratch.chosen, duals)
-        if policy["allocation"] == ROUNDED:
-            round_to_capacity(scores, scratch.stakes, capacity, turn, scratch.chosen, duals)
+def _allocate(
+    sources: Sources,
+    links: Links,
+    quality: Quality,
+    grants: Grants,
+    scratch: Scratch,
+    policy: np.void,
+    table: IndexTable,
+    duals: Floats,
+    now: int,
+    turn: int,
+) -> int:
+    """Fill `chosen` for the candidates, and return how many those are.
+
+    A source whose scores are all below every dual cannot win, and is not even scored. `floor` keeps below the duals of
+    the last slots. Where it proves too high, a second round takes in more sources, which can only raise the duals.
+    """
+    capacity, matches, count = scratch.capacity, policy["allocation"] == MATCHING, 0
+    floor = policy["floor"] if matches else 0.0
+    for _ in range(2):
+        count = score_candidates(sources, links, quality, grants, scratch, policy, table, now, floor)
+        if not matches:
+            break
+        match(scratch.scores[:count], capacity, turn, duals, scratch.chosen, scratch.matching)
+        if _lowest(duals, capacity) >= floor:
+            break
+        floor = _lowest(duals, capacity)
+    policy["floor"] = min(
+        _FLOOR_SHARE * _lowest(duals, capacity), max(_FLOOR_RISE * floor, 0.5 * _lowest(duals, capacity))
+    )
+    if not matches:
+        relax(scratch.scores[:count], table.costs, capacity, scratch.chosen, duals)
+    if policy["allocation"] == ROUNDED:
+        # Each candidate's row is at or after its place, so this reads no stake that it has overwritten.
+        for place in range(count):
+            scratch.stakes[place] = scratch.stakes[scratch.candidates[place]]
+        round_to_capacity(scratch.scores[:count], scratch.stakes, capacity, turn, scratch.chosen, duals)
+    return count
+
+
+@inlined
+def _lowest(duals: Floats, capacity: Ints) -> float:
+    lowest = np.inf
+    for m, dual in enumerate(duals):
+        lowest = min(lowest, dual if capacity[m] > 0 else np.inf)
+    return lowest
 
 
 @inlined
@@ -177,22 +215,23 @@ def _issue(
     scratch: Scratch,
     counts: Ints,
     now: int,
+    candidates: int,
     assignment: Ids,
 ) -> int:
-    rows, chosen, total = scratch.granted_rows, scratch.chosen, 0
-    # Listing the granted rows first takes no branch, and tells which sources to fetch ahead.
-    for row in range(sources.head[0]["count"]):
-        rows[total] = row
-        total += chosen[row] != UNMATCHED
+    rows, chosen, total = scratch.candidates, scratch.chosen, 0
+    # Moving the granted ones to the front takes no branch, and tells which sources to fetch ahead.
+    for place in range(candidates):
+        granted = chosen[place] != UNMATCHED
+        rows[total], chosen[total] = rows[place], chosen[place]
+        total += granted
     for count in range(total):
-        later, soon = rows[min(count + _AHEAD, total - 1)], rows[min(count + _AHEAD // 2, total - 1)]
+        later, soon = rows[min(count + _AHEAD, total - 1)], min(count + _AHEAD // 2, total - 1)
         prefetch(sources.rows, later)
         prefetch(links.rows, later)
         prefetch(samples.habits, later)
         prefetch(grants.rows, later)
-        prefetch_run(links, soon, chosen[soon])
-        row = rows[count]
-        m = chosen[row]
+        prefetch_run(links, rows[soon], chosen[soon])
+        row, m = rows[count], chosen[count]
         # The relaxed policy goes on counting past the instances that exist.
         taken = scratch.taken[m]
         exists = taken < counts[m]

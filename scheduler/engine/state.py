@@ -32,7 +32,7 @@ def _single(*names: str) -> list[tuple[str, type]]:
     return [(name, np.float32) for name in names]
 
 
-POLICY = np.dtype([*_whole("allocation", "reads", "linear"), ("dual_ceiling", np.float64)])
+POLICY = np.dtype([*_whole("allocation", "reads", "linear"), ("dual_ceiling", np.float64), ("floor", np.float64)])
 
 SOURCES_HEAD = np.dtype(_whole("count", "limit"))
 SOURCE = np.dtype([("id", np.uint64), ("group", np.int32), ("table_row", np.int32)])
@@ -214,7 +214,7 @@ GRANT = np.dtype(
             "success",  # what the link was expected to deliver, were it memoryless
             "has_sample",  # the chance that there was something to send
             "delivers",  # the chance that it has emptied the source
-            "odds",  # this and the next three are what its measurement's model was given
+            "odds",  # this and the next two are what its measurement's model was given
             "distance",
             "usual",
             "type_offset",
@@ -303,10 +303,10 @@ class Scratch(NamedTuple):
     taken: Ints  # (types,)
     instances: Ints  # (instances,) the numbers of the usable ones
     ages: Floats  # (room,) expected, given the grants in flight
-    stakes: Floats  # (room,) what its scores were read at
+    stakes: Floats  # (room,) what its scores are read at
+    candidates: Ints  # (room,) the rows of the sources that may win a grant; the next two are in their order
     scores: Floats  # (room, types)
     chosen: Ints  # (room,) a type, or UNMATCHED
-    granted_rows: Ints  # (room,)
     matching: Workspace
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from scheduler.solver.instructions import prefetch
 from scheduler.solver.kernel import Floats, Ints, Singles, inlined, stage
 
 EPOCH_SLOTS = 50  # the paper's
@@ -18,6 +19,8 @@ _USUAL_ENTRIES = 12_800
 _ENTRIES_PER_SLOT = 64
 _FEWEST_AGES, _MOST_AGES = 16, 128
 _SHORTCUT_REACH = 512
+_MARKS = (0.5, 0.75, 0.85, 0.92)  # of the centre
+MARKS = len(_MARKS)
 
 
 class IndexTable(NamedTuple):
@@ -27,7 +30,9 @@ class IndexTable(NamedTuple):
     scores: Singles  # (rows, ages, types) the worth of a grant over staying idle; 0 forbids it
     success: Floats  # (rows, types) what the scores assumed
     costs: Floats  # (types,) likewise
-    surest: Ints  # (rows,) the type with the most `success`
+    surest: Ints  # (rows,) the type with the most `success`, and
+    headroom: Floats  # (rows,) how many times better a perfect link would be
+    landmarks: Singles  # (rows, 2·MARKS) some ages below the centre, and then for each a ceiling on the scores up to it
 
 
 def age_count(rows: int, types: int) -> int:
@@ -79,7 +84,17 @@ def new_table(centres: Floats, offsets: Floats, scores: Singles, success: Floats
         np.ascontiguousarray(each, np.float64) for each in (centres, offsets, success, costs)
     )
     scores = np.ascontiguousarray(scores, np.float32)
-    return IndexTable(centres, offsets, shortcuts, scores, success, costs, success.argmax(axis=1))
+    headroom = 1.0 / np.maximum(success.max(axis=1), 1e-9)
+    # Scores are interpolated, so up to a mark none is above the same mixture of the highest ones so far.
+    ages, peaks = table_ages(centres, offsets), np.maximum.accumulate(scores.max(axis=2), axis=1)
+    marks = np.maximum(1.0, centres[:, None] * _MARKS)
+    above = (ages[:, None, :] <= marks[:, :, None]).sum(axis=2)
+    low_age, high_age, low, high = (
+        np.take_along_axis(each, above + step, 1) for each in (ages, peaks) for step in (-1, 0)
+    )
+    ceilings = low + (high - low) * (marks - low_age) / (high_age - low_age)
+    landmarks = np.concatenate((marks, ceilings * 1.0001), axis=1).astype(np.float32)
+    return IndexTable(centres, offsets, shortcuts, scores, success, costs, success.argmax(axis=1), headroom, landmarks)
 
 
 @inlined
@@ -96,6 +111,24 @@ def look_up(table: IndexTable, row: int, age: float, scores: Floats) -> None:
     lower, upper = table.scores[np.uint64(row), np.uint64(low)], table.scores[np.uint64(row), np.uint64(low + 1)]
     for m in range(len(scores)):
         scores[m] = (1.0 - upper_share) * lower[m] + upper_share * upper[m]
+
+
+@inlined
+def ceiling(table: IndexTable, row: np.uint64, age: float) -> float:
+    """No score that `look_up` gives is higher. It takes no branch, and reads far less memory."""
+    most = np.float32(np.inf)
+    for mark in range(MARKS - 1, -1, -1):
+        mark_age, mark_ceiling = table.landmarks[row, mark], table.landmarks[row, MARKS + mark]
+        most = mark_ceiling if age <= mark_age else most
+    return float(most)
+
+
+@inlined
+def prefetch_scores(table: IndexTable, row: int, age: float) -> None:
+    reach, (_, ages, types) = len(table.shortcuts) // 2, table.scores.shape
+    low = table.shortcuts[np.uint64(min(max(age - table.centres[row], -reach), reach) + reach)]
+    for first in (0, types, 2 * types - 1):
+        prefetch(table.scores, (row * ages + low) * types + first)
 
 
 @inlined
