@@ -74,12 +74,14 @@ class Registry:
         digests = await asyncio.to_thread(self._restore)
         for path, cell in files:
             digest = hashlib.sha256(wire.cell_to_proto(cell).SerializeToString()).hexdigest()
+            if digests.get(cell.name) == digest:
+                continue
             try:
-                if cell.name not in self.cells:
-                    await self.create(cell, digest)
-                elif digests.get(cell.name) != digest:
+                if cell.name in self.cells:
                     _check_same_channel_types(self.cells[cell.name].definition, cell)
                     await self.update(cell, False, digest)
+                else:
+                    await self.create(cell, digest)
             except InputError as error:
                 raise InputError(f"{path}: {error}") from None
 

@@ -191,3 +191,13 @@ def test_a_state_folder_of_version_1_opens_and_becomes_version_2_with_its_first_
                 assert len(client.decide("learning", Report(0))) == 3
         assert server.stop() == 0
         assert version_of(folder) == version
+
+
+def test_a_state_folder_of_version_2_opens(start, tmp_path):
+    # Nor must this one.
+    folder = shutil.copytree(Path(__file__).parent / "fixtures" / "state-v2", tmp_path / "state")
+    (tmp_path / "mine.py").write_text("mine = lambda success, weights, costs, ages: ages[..., None] * success[:, None]")
+    with start("--state-dir", folder, "--policy", f"{tmp_path}/mine.py:mine").ready().client() as client:
+        assert client.get_cell("own") == small_cell("own", policy="own:mine")
+        assert client.get_cell("learning") == learning_cell("learning").replace(slot_duration=0.001)
+        assert client.snapshot("learning").estimates[1, 0] == pytest.approx(0.507, abs=0.001)
