@@ -12,7 +12,7 @@ namespace swim {
 namespace {
 
 // A stream is given up when an answer is overdue and none comes for this long. A socket has no pings to do that.
-constexpr std::chrono::seconds kLongestStall{5};
+constexpr std::chrono::seconds kLongestStall{4};
 
 }  // namespace
 
