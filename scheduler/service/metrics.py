@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
+from prometheus_client.samples import Sample
 from prometheus_client.utils import floatToGoString
 
 from scheduler.cell import Cell
@@ -60,6 +61,17 @@ _HISTOGRAMS = {
 Labels = tuple[str, ...]
 
 
+class _PacedSamples(list[Sample]):
+    """Writing samples as text takes longer than making them, and happens inside prometheus-client's loops."""
+
+    def __init__(self, samples: list[Sample], pace: Pace) -> None:
+        super().__init__(samples)
+        self._pace = pace
+
+    def __iter__(self) -> Iterator[Sample]:
+        return self._pace.over(super().__iter__())
+
+
 class SchedulerCollector(Collector):
     def __init__(self, registry: Registry, servicer: Servicer) -> None:
         self._registry, self._servicer = registry, servicer
@@ -93,8 +105,7 @@ class SchedulerCollector(Collector):
                 buckets = list(zip(edges[name], itertools.accumulate(counts), strict=True))
                 histograms[name].add_metric((live.name, *labels), buckets, total)
         for family in (*families.values(), *histograms.values()):
-            # Writing the samples as text takes longer than making them.
-            family.samples = pace.over(family.samples)  # type: ignore[assignment]
+            family.samples = _PacedSamples(family.samples, pace)
             yield family
 
 

@@ -89,8 +89,9 @@ class Server:
     def client(self, **options):
         return Client(self.address, timeout=PATIENCE, **options)
 
-    def metrics(self):
+    def metrics(self, accept="text/plain"):
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        opener.addheaders = [("Accept", accept)]
         with opener.open(f"http://{self.metrics_address}/metrics", timeout=PATIENCE) as response:
             return response.read().decode()
 

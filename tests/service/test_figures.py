@@ -102,3 +102,11 @@ def test_the_age_histogram_has_a_label_for_the_first_groups_and_one_for_the_rest
     assert (metric("count", group="(others)"), metric("sum", group="(others)")) == (9 * count, 9 * 40 * count)
     assert metric("count") == 40 * count > 0
     assert server.metric("swim_slot_duration_seconds", cell=cell.name) == 0.001
+
+
+def test_a_scrape_has_the_same_series_in_the_format_that_prometheus_asks_for(server, cell):
+    texts = server.metrics(), server.metrics("application/openmetrics-text; version=1.0.0")
+    plain, open_metrics = ([line.partition("{")[0] for line in text.splitlines() if "cell=" in line] for text in texts)
+    assert texts[1].endswith("# EOF\n")
+    assert plain == open_metrics
+    assert "swim_group_age_slots_bucket" in plain
