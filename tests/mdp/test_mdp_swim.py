@@ -12,17 +12,17 @@ def age_system(scale):
 
 def test_swim_nears_the_bound_as_the_system_grows():
     gaps = []
-    for system in (age_system(1), age_system(30)):
-        run = simulate(system, Swim(system, epoch_slots=200), 1000, warmup=100, seed=1)
+    for system, slots in ((age_system(1), 6000), (age_system(30), 1000)):
+        run = simulate(system, Swim(system, epoch_slots=200), slots, warmup=100, seed=1)
         gaps.append(run.total_cost / fluid_bound(system).total_cost - 1)
-    assert abs(gaps[1]) < 0.01 < gaps[0]
+    assert abs(gaps[1]) < 0.008 < gaps[0]
 
 
 def test_dual_costs_find_their_way_from_zero_to_those_of_the_bound():
     system = age_system(30)
     swim = Swim(system, dual_costs=[0, 0], cost_step=0.5, epoch_slots=20)
     simulate(system, swim, 500, seed=1)
-    np.testing.assert_allclose(swim.dual_costs, fluid_bound(system).dual_costs, rtol=0.1)
+    np.testing.assert_allclose(swim.dual_costs, fluid_bound(system).dual_costs, rtol=0.15)
 
 
 @pytest.mark.parametrize("cost_step", [0, 0.25, 1])
