@@ -143,6 +143,7 @@ def test_ages_in_time_are_the_emulators_and_need_a_slot_duration(stack):
 
 def test_the_histogram_shows_a_periodic_sensors_ages_spread_evenly_over_its_period(stack):
     below = {float(edge): rate for edge, rate in stack.panel("Age histogram", SENSORS, "meters").items()}
+    assert len(below) > 5
     for edge, rate in below.items():
         assert rate / below[math.inf] == pytest.approx(min(edge / 300, 1), abs=0.1)
     assert stack.panel("Age percentiles by group", SENSORS)["meters, median"] == pytest.approx(150, rel=0.2)

@@ -2,6 +2,7 @@ import contextlib
 import re
 import shutil
 import socket
+import time
 
 import pytest
 
@@ -15,6 +16,15 @@ DEFAULT_PORTS = (50051, 9464)
 
 def name(page):
     return page.name
+
+
+def comes_free(port):
+    """The servers of the page before may still be dying."""
+    for _ in range(100):
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return True
+        time.sleep(0.1)
+    return False
 
 
 def follow(page, folder):
@@ -38,9 +48,7 @@ def test_the_blocks_of_a_page_run_in_order(page, tmp_path):
         system_tool(tool, tool)
     # The pages use fixed ports, and must not talk to a server of the user's.
     for port in {*DEFAULT_PORTS, *map(int, re.findall(r"127\.0\.0\.1:([0-9]{4,5})\b(?!\$)", code))}:
-        try:
-            socket.create_server(("127.0.0.1", port)).close()
-        except OSError:
+        if not comes_free(port):
             pytest.skip(f"needs the port {port}, which is in use")
     follow(page, tmp_path)
 
