@@ -3,7 +3,9 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 
+from emulator.scenarios.scenario import load_scenario
 from scheduler.files.cell_file import load_cell, read_cell_file
 from scheduler.files.grid_file import load_grid
 
@@ -25,6 +27,18 @@ def test_a_version_1_cell_file_opens():
 
 def test_a_version_2_cell_file_opens():
     assert load_cell(FIXTURES / "cell-v2.toml") == load_cell(FIXTURES / "cell-v1.toml").replace(slot_duration=0.0005)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_scenario_of_each_version_opens_with_every_key(version):
+    file = FIXTURES / f"scenario-v{version}.toml"
+    written, radio = read_cell_file(file)[1], load_scenario(str(file)).radio
+    if "slot_duration" in written:
+        written["slot_duration"] = 0.001
+    for name, keys in written.pop("groups", {}).items():
+        assert radio.groups[name].model_dump(include=keys.keys()) == keys
+    assert [event.model_dump(exclude_none=True) for event in radio.events] == written.pop("events")
+    assert {key: getattr(radio, key) for key in written} == written
 
 
 def test_a_version_1_survey_opens():
