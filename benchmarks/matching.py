@@ -128,6 +128,7 @@ def run(effort: Effort) -> Iterator[Row]:
         contenders = {"ours": _ours(slots, capacity)} | {
             name: [peer(weights, capacity) for weights in slots]
             for name, peer in (("SciPy", _scipy), ("POT", _pot), ("OR-Tools", _ortools))
+            if peer is not _scipy or scenario.cell.source_count < 10_000  # there it takes seconds for one slot
         }
         totals = {name: [each.solve()() for each in solvers] for name, solvers in contenders.items()}
         for name, theirs in totals.items():

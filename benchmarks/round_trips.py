@@ -70,7 +70,7 @@ def deadlines(name: str, clock: Clock, target: float, effort: Effort) -> Iterato
 
 def load(effort: Effort) -> Iterator[Row]:
     def missed_share(server: Server, cells: int) -> float:
-        command = ["load", "paper", "--slot-duration=1ms", "--slots-ahead=2", "--duration=5", "--json"]
+        command = ["load", "paper", "--slot-duration=1ms", "--slots-ahead=2", "--duration=5s", "--json"]
         command += [f"--cells={cells}", f"--target={server.listen}", f"--socket={server.socket}"]
         with python(ROOT, "-c", "from emulator.cli import main; main()", *command) as emulator:
             return float(json.loads(emulator.process.communicate()[0])["missed_share"])

@@ -22,6 +22,9 @@ struct Link {
   std::unique_ptr<Stream> stream{};
   Members members{};  // the scheduler's when it is handed over, and the gateway's when it is handed back
   Status end{};       // why it was handed back; good if nothing went wrong
+  // Whether the stream is opened with restart_slots. That squeezes an outage into one slot, which costs the scheduler
+  // the phase of each periodic source, so it is only for a numbering that the scheduler does not know.
+  bool restarts_slots = true;
 };
 
 class Connector {

@@ -23,8 +23,15 @@ class Gateway::Parts {
   // Takes what the connector has made ready.
   void adopt() {
     if (const auto cell = connector.take_update()) session.redefine(*cell);
-    if (link_ == nullptr && (link_ = connector.link()) != nullptr)
-      session.opened(link_->members, link_->stream->backlog());
+    if (link_ != nullptr || (link_ = connector.link()) == nullptr) return;
+    if (!numbering_is_known_ && !link_->restarts_slots) return drop({});  // it restarted while this was opened
+    session.opened(link_->members, link_->stream->backlog());
+  }
+
+  void restart_slots() {
+    numbering_is_known_ = false;
+    drop({});
+    session.restart_slots();
   }
 
   // Takes the answers that have come.
@@ -38,6 +45,7 @@ class Gateway::Parts {
       // A rejection ends the stream too. The two sides disagree about the cell, which a new stream mends.
       if (response_.kind == wire::Response::Kind::failure) return drop(response_.failure);
       if (response_.kind == wire::Response::Kind::assignment) {
+        numbering_is_known_ = true;
         session.answered(response_.assignment);
       } else {
         session.answered_with_unknown();
@@ -70,6 +78,8 @@ class Gateway::Parts {
     if (link_ == nullptr) return;
     session.closed();
     link_->members = session.members();
+    if (end.code == "STALE_SLOT") numbering_is_known_ = false;
+    link_->restarts_slots = !numbering_is_known_;
     link_->end = std::move(end);
     link_ = nullptr;
     unsent_.clear();
@@ -88,7 +98,8 @@ class Gateway::Parts {
     if (now - *stalled_since_ > kLongestStall) drop({"DEADLINE_EXCEEDED", "the scheduler has stopped answering"});
   }
 
-  Link* link_ = nullptr;  // set exactly while the session is not offline
+  Link* link_ = nullptr;             // set exactly while the session is not offline
+  bool numbering_is_known_ = false;  // to the scheduler
   wire::Response response_;
   std::string unsent_;  // a request for which the stream had no room
   std::optional<Clock::time_point> stalled_since_;
@@ -114,10 +125,7 @@ const Assignment& Gateway::collect(Slot slot, std::chrono::nanoseconds timeout) 
 
 Status Gateway::substitute(Slot slot, const std::vector<Grant>& sent) { return parts_->session.substitute(slot, sent); }
 
-void Gateway::restart_slots() {
-  parts_->drop({});
-  parts_->session.restart_slots();
-}
+void Gateway::restart_slots() { parts_->restart_slots(); }
 
 Status Gateway::connection(std::chrono::nanoseconds timeout) {
   parts_->adopt();

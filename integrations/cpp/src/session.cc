@@ -74,7 +74,7 @@ Status Session::submit(const Report& report) {
   ledger_.record(report);
   if (open_.size() == kMostOpen) collect_nothing();
   open_.push_back({report.slot, /*late=*/true, std::exchange(spare_grants_, {})});
-  if (online_) hold(report);
+  hold(report);
   return {};
 }
 
@@ -123,6 +123,7 @@ void Session::record_played(Slot slot, const std::vector<Grant>& grants, bool to
 void Session::restart_slots() {
   closed();
   ledger_.restart_slots();
+  held_.clear();
   open_.clear();
   played_.clear();
 }
@@ -149,9 +150,9 @@ void Session::opened(const Members& theirs, std::size_t backlog) {
     return found != their_groups.end() && found->second == ours.group;
   });
 
-  // A new stream starts with no grant in flight. The ages cover those whose outcomes have been heard.
+  // The scheduler may know of no grant in flight. The ages cover those whose outcomes have been heard.
   grants_told_from_ = ledger_.heard_until().value_or(0);
-  for (Played& played : played_) played.told = played.slot < grants_told_from_;
+  for (Played& played : played_) played.told &= played.slot < grants_told_from_;
 }
 
 void Session::answered(const Assignment& assignment) {
@@ -167,16 +168,19 @@ void Session::answered_with_unknown() {
 void Session::closed() {
   online_ = holding_ = false;
   unanswered_.clear();
-  held_.clear();
+  held_.leaves.clear();
+  held_.joins.clear();
   ages_due_.clear();
 }
 
 void Session::hold(const Report& report) {
   make_way_for(report);
-  holding_ = true;
+  holding_ = online_;
   held_.slot = report.slot;
-  append(held_.leaves, report.leaves);
-  append(held_.joins, report.joins);
+  if (online_) {  // a new stream compares the sources anyway
+    append(held_.leaves, report.leaves);
+    append(held_.joins, report.joins);
+  }
   append(held_.outcomes, report.outcomes);
   held_.ages = report.ages;
   held_.ages_slot = report.ages_slot;
@@ -202,9 +206,11 @@ void Session::make_way_for(const Report& report) {
     remove_where(held_.joins, is_changed);
   }
   lacks_ages_ |= !held_.joins.empty() || !held_.ages.empty();
-  lacks_ages_ |= remove_where(held_.outcomes, [&](const Outcome& each) {
-    return each.slot >= held_.slot || report.slot - each.slot >= kMemorySlots;
-  });
+  // A quarter at a time, so that a long outage does not move them all in each slot.
+  if (!held_.outcomes.empty() && report.slot - held_.outcomes.front().slot >= kMemorySlots) {
+    remove_where(held_.outcomes, [&](const Outcome& each) { return report.slot - each.slot >= kMemorySlots * 3 / 4; });
+    lacks_ages_ = true;
+  }
   // Channel types are given for all outcomes or for none.
   if (!held_.outcomes.empty() && !report.outcomes.empty() &&
       held_.outcomes.front().channel_type.has_value() != report.outcomes.front().channel_type.has_value()) {

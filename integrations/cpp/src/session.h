@@ -3,7 +3,7 @@
 // A slot is *open* from its `submit` to its `collect`. An answer is *overdue* once its slot is no longer open.
 // The session is in one of three states:
 //
-//   offline   There is no stream. Reports go only to the ledger.
+//   offline   There is no stream. Reports are merged as in a stall, and no answer is awaited.
 //   flowing   Each report is sent as it comes.
 //   stalled   More answers are overdue than the stream's *backlog* allows. Behind them every later one would be late
 //             too, so reports are merged into one, which is sent when answers come again.
@@ -88,7 +88,7 @@ class Session {
 
   bool online_ = false;
   std::size_t backlog_ = 0;
-  Slot grants_told_from_ = 0;  // of earlier slots, this stream was told only the ages
+  Slot grants_told_from_ = 0;  // of earlier slots, this stream may have been told only the ages
   std::deque<Slot> unanswered_;
   Report held_;
   bool holding_ = false;  // `held_` asks for a slot

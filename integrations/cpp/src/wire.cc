@@ -87,10 +87,10 @@ Response parse_response(std::string_view bytes) {
   return response;
 }
 
-std::string opening_request(const std::string& cell, std::uint64_t gateway_id, bool resumes) {
+std::string opening_request(const std::string& cell, std::uint64_t gateway_id, bool resumes, bool restart_slots) {
   pb::ScheduleRequest request;
   request.set_cell(cell);
-  request.set_restart_slots(true);  // the cell may remember the slots of another run
+  request.set_restart_slots(restart_slots);
   request.set_gateway_id(gateway_id);
   request.set_resumes(resumes);
   return request.SerializeAsString();

@@ -30,7 +30,7 @@ void read_response(std::string_view bytes, Response& response);
 // The same by protobuf's own parser, which `read_response` leaves all but a plain assignment to.
 Response parse_response(std::string_view bytes);
 
-std::string opening_request(const std::string& cell, std::uint64_t gateway_id, bool resumes);
+std::string opening_request(const std::string& cell, std::uint64_t gateway_id, bool resumes, bool restart_slots);
 std::string get_cell_request(const std::string& cell);
 std::string snapshot_request(const std::string& cell);
 // These two ignore the cell's own source_ids.

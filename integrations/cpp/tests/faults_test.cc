@@ -135,15 +135,18 @@ TEST_CASE("the newer gateway takes a cell over for good") {
   }
 }
 
-TEST_CASE("ages carry over when the numbering restarts") {
-  Cells cells;
+TEST_CASE("ages carry over when the numbering restarts, also past a store that remembers the old one") {
+  const Folder state;
+  Cells cells({"--state-dir=" + state.path, "--checkpoint-seconds=1000"});
+  cells.server.process->stop();  // which stores the cells as they are
+  cells.play_until_given_up();
+  cells.server.start();
   cells.each([](Mac& mac) {
-    // The last outcomes are reported, and nothing is sent, in a slot of the old numbering.
-    mac.report.usable.emplace();
-    REQUIRE(mac.play(kPatience));
-    mac.gateway.restart_slots();
-    REQUIRE(mac.gateway.connection(kPatience).message == "");
-    mac.report.slot = 0;
+    mac.require_agreement();
+    mac.restart_slots();
     mac.require_agreement();
   });
+  cells.server.kill();
+  cells.server.start();
+  cells.each(agree);
 }

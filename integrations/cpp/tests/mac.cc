@@ -81,6 +81,14 @@ void Mac::require_agreement() {
   }
 }
 
+void Mac::restart_slots() {
+  // The last outcomes are reported, and nothing is sent, in a slot of the old numbering.
+  report.usable.emplace();
+  REQUIRE(play(kPatience));
+  gateway.restart_slots();
+  report.slot = 0;
+}
+
 void Mac::join(swim::SourceId source, std::uint32_t group) {
   sources_[source].group = group;
   report.joins.push_back({source, group});

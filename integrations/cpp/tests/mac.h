@@ -23,6 +23,7 @@ class Mac {
   void play_with_churn(int slots);
   // Plays until the scheduler decides every slot, and requires that it then has the same sources and ages.
   void require_agreement();
+  void restart_slots();  // at 0
   void join(swim::SourceId source, std::uint32_t group);
   void leave(swim::SourceId source);
 

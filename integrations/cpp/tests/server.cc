@@ -53,6 +53,11 @@ void Process::freeze() const {
 
 void Process::thaw() const { ::kill(id_, SIGCONT); }
 
+void Process::stop() {
+  ::kill(id_, SIGTERM);
+  CHECK(wait() == 0);
+}
+
 int Process::wait() {
   int status = 0;
   ::waitpid(std::exchange(id_, 0), &status, 0);

@@ -30,7 +30,8 @@ class Process {
   [[nodiscard]] std::string read_line() const;  // of its output; empty at the end
   void freeze() const;
   void thaw() const;
-  int wait();  // its exit status
+  void stop();  // with SIGTERM
+  int wait();   // its exit status
 
  private:
   pid_t id_ = 0;

@@ -128,6 +128,7 @@ TEST_CASE("a new stream is told the grants in flight, and the age after a late A
   const Request* request = play_late(session, {5});
   REQUIRE(request->substitutions.size() == 2);
   CHECK(request->substitutions[0].slot == 2);
+  CHECK(request->report.outcomes.size() == 1);  // which the old stream never got
   CHECK(request->report.ages_slot == 2);
 
   request = play_late(session, {6, {}, {}, {{1, 1, Result::ack}}});
