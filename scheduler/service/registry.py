@@ -23,6 +23,7 @@ from scheduler.messages import Snapshot
 from scheduler.policies.catalog import Score
 from scheduler.policies.grid import Grid
 from scheduler.service.live_cell import LiveCell
+from scheduler.service.pace import Pace
 from scheduler.service.settings import Settings
 from scheduler.service.store import Store
 
@@ -161,7 +162,7 @@ class Registry:
         """Store a snapshot of every cell that has moved on since its last."""
 
         def write(store: Store, moved: Mapping[LiveCell, int]) -> None:
-            store.put_snapshots({live.name: live.snapshot()[1] for live in moved})
+            store.put_snapshots((live.name, live.snapshot()[1]) for live in Pace().over(moved))
 
         async with self._writing:
             answers = {live: live.shared.answers for live in self.cells.values()}

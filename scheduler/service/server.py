@@ -3,11 +3,9 @@
 import asyncio
 import contextlib
 import errno
-import gc
 import logging
 import signal
 import socket
-import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -35,6 +33,7 @@ from scheduler.service.socket_file import listening_at
 from scheduler.service.socket_stream import accept_all
 from scheduler.service.store import Store
 from scheduler.service.streams import FAREWELL_SECONDS, Streams
+from scheduler.service.tuning import tune_for_serving
 from scheduler.service.upkeep import Upkeep
 from scheduler.service.warmup import warm_up
 from scheduler.solver.background import enter_background
@@ -55,8 +54,6 @@ _OPTIONS = [
     ("grpc.keepalive_permit_without_calls", 1),
     ("grpc.http2.min_ping_interval_without_data_ms", 250),
 ]
-# How long a scrape or a refresh may keep the interpreter's lock from a slot. Python's default is 5 ms.
-_SWITCH_SECONDS = 20e-6
 _GRACE_SECONDS = 2 * FAREWELL_SECONDS
 
 
@@ -106,10 +103,7 @@ async def _run(
     listener: socket.socket | None,
     on_ready: Callable[[Addresses], None],
 ) -> None:
-    # A full collection would walk all that was imported, for tens of milliseconds, in the middle of some slot.
-    gc.freeze()
-    gc.enable()
-    sys.setswitchinterval(_SWITCH_SECONDS)
+    tune_for_serving()
     stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)

@@ -13,7 +13,7 @@ import io
 import os
 import sqlite3
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -94,9 +94,9 @@ class Store:
             )
             self._put_snapshot(cell.name, snapshot)
 
-    def put_snapshots(self, snapshots: Mapping[str, Snapshot]) -> None:
+    def put_snapshots(self, snapshots: Iterable[tuple[str, Snapshot]]) -> None:
         with self._writing():
-            for name, snapshot in snapshots.items():
+            for name, snapshot in snapshots:
                 self._put_snapshot(name, snapshot)
 
     def delete(self, name: str) -> None:

@@ -8,6 +8,7 @@ from collections.abc import Awaitable, Callable, Sequence
 
 from scheduler.errors import ServiceError
 from scheduler.service.live_cell import LiveCell
+from scheduler.service.pace import Pace
 from scheduler.service.registry import Registry, on_thread
 
 log = logging.getLogger(__name__)
@@ -78,7 +79,7 @@ async def _repeat(seconds: float, chore: Callable[[], Awaitable[None]]) -> None:
 
 
 def _each(chore: Callable[[LiveCell], None], cells: Sequence[LiveCell]) -> None:
-    for live in cells:
+    for live in Pace().over(cells):
         try:
             chore(live)
         except Exception:
