@@ -73,7 +73,8 @@ def load(effort: Effort) -> Iterator[Row]:
         command = ["load", "paper", "--slot-duration=1ms", "--slots-ahead=2", "--duration=5s", "--json"]
         command += [f"--cells={cells}", f"--target={server.listen}", f"--socket={server.socket}"]
         with python(ROOT, "-c", "from emulator.cli import main; main()", *command) as emulator:
-            return float(json.loads(emulator.process.communicate()[0])["missed_share"])
+            share = json.loads(emulator.process.communicate()[0])["missed_share"]
+        return 1.0 if share is None else float(share)  # it fell so far behind that it stopped while warming up
 
     with scheduler() as server:
         for cells, runs in ((4, 3), (8, 1)):
