@@ -110,7 +110,7 @@ class _Stream(NamedTuple):
     head: Records  # _STREAM
     members: Ints  # the reader's column for each member of `Columns`, and then that of the report itself
     spans: Ints  # for `native.views`
-    clock: Ints  # for `native.seconds`
+    words: Ints  # two, for the C library to read or fill
     tags: Ints
     response: Bytes
 
@@ -190,9 +190,9 @@ class Answerer:
 
     def __init__(self, method: Method) -> None:
         self._method, self._reader = method, Reader(method.schema, _USUAL_ENTRIES)
-        spans, clock = np.empty(2 * len(_REPORT_PATHS), np.int64), np.empty(2, np.int64)
+        spans, words = np.empty(2 * len(_REPORT_PATHS), np.int64), np.empty(2, np.int64)
         response = np.empty(LONGEST_RESPONSE, np.uint8)  # only the pages that are used take memory
-        self._parts = _Stream(np.zeros(1, _STREAM), method.members, spans, clock, method.tags, response)
+        self._parts = _Stream(np.zeros(1, _STREAM), method.members, spans, words, method.tags, response)
         self._head = self._parts.head[0]
 
     @property
@@ -305,7 +305,7 @@ def _decide(stream: _Stream, reader: Parts, cell: _Cell, types: Any, request: By
         return _STOPPED
     if shared["waits"] and shared["refresh_due"]:
         return _MUST_REFRESH
-    started, status = native.seconds(native.STEADY_CLOCK, stream.clock), read(reader, request)
+    started, status = native.seconds(native.STEADY_CLOCK, stream.words), read(reader, request)
     ours["has_slot"] = status != UNREADABLE and reader.columns[stream.members[-1]]["count"] > 0
     slot = ours["slot"] = reader.columns[stream.members[_SLOT]]["last"]
     if status != READ or not ours["has_slot"]:
@@ -327,13 +327,13 @@ def _decide(stream: _Stream, reader: Parts, cell: _Cell, types: Any, request: By
         stream.tags, slot, state.answers.grants[entry], state.answers.counts[entry], stream.response
     )
 
-    seconds = native.seconds(native.STEADY_CLOCK, stream.clock) - started
+    seconds = native.seconds(native.STEADY_CLOCK, stream.words) - started
     bucket = 0
     for bound in TIME_BOUNDS:
         bucket += seconds > bound
     shared["counts"][bucket] += 1
     shared["seconds"] += seconds
-    shared["last_report_at"] = native.seconds(native.WALL_CLOCK, stream.clock)
+    shared["last_report_at"] = native.seconds(native.WALL_CLOCK, stream.words)
     shared["refresh_due"] |= epoch_over & shared["watching"]
     shared["answers"] += 1
     return _ANSWERED
@@ -360,7 +360,7 @@ def _answer_packets(
         response = stream.response[ours["first"] :]
         sent = native.send(connection, response.ctypes.data, len(response), _NO_SIGNAL)
         if due and turns != rung_at:
-            rung_at = turns
-            native.eventfd_write(bell, 1)
+            rung_at, stream.words[0] = turns, 1
+            native.write(bell, stream.words.ctypes.data, 8)
         if sent < 0:
             return True, length

@@ -23,11 +23,15 @@ def metadata_of(context: Context, key: str) -> list[str]:
     return [str(value) for name, value in context.invocation_metadata() or () if name == key]
 
 
+def peer_of(context: Context) -> str:
+    return urllib.parse.unquote(context.peer()).partition(":")[2]
+
+
 class GrpcStream(Stream):
     transport = "grpc"
 
     def __init__(self, context: Context) -> None:
-        super().__init__(urllib.parse.unquote(context.peer()).partition(":")[2])
+        super().__init__(peer_of(context))
         self._context = context
         self._writing = asyncio.Lock()  # gRPC takes one write at a time
 

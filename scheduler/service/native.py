@@ -21,7 +21,7 @@ lock = types.ExternalFunction("pthread_mutex_lock", _INT(_ADDRESS))
 unlock = types.ExternalFunction("pthread_mutex_unlock", _INT(_ADDRESS))
 recv = types.ExternalFunction("recv", _SIZE(_INT, _ADDRESS, _SIZE, _INT))
 send = types.ExternalFunction("send", _SIZE(_INT, _ADDRESS, _SIZE, _INT))
-eventfd_write = types.ExternalFunction("eventfd_write", _INT(_INT, types.uint64))
+write = types.ExternalFunction("write", _SIZE(_INT, _ADDRESS, _SIZE))
 _clock_gettime = types.ExternalFunction("clock_gettime", _INT(_INT, _ADDRESS))
 STEADY_CLOCK, WALL_CLOCK = time.CLOCK_MONOTONIC, time.CLOCK_REALTIME
 

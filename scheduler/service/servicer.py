@@ -3,6 +3,7 @@
 import asyncio
 import functools
 import hmac
+import logging
 import time
 from collections.abc import Awaitable, Callable
 from typing import Any, NoReturn
@@ -12,7 +13,7 @@ import grpc
 from scheduler import limits, wire
 from scheduler.errors import ServiceError
 from scheduler.service.answering import UNARY, Answerer
-from scheduler.service.grpc_stream import Context, GrpcStream, metadata_of
+from scheduler.service.grpc_stream import Context, GrpcStream, metadata_of, peer_of
 from scheduler.service.live_cell import by_size
 from scheduler.service.reader import Reader, Schema
 from scheduler.service.registry import Registry, on_thread
@@ -20,6 +21,9 @@ from scheduler.service.status import cell_status
 from scheduler.service.streams import Streams, status_of
 from scheduler.v1 import scheduler_pb2 as pb
 
+log = logging.getLogger(__name__)
+
+_REFUSED = "%s from %s was refused with %s: %s"
 # Decoded, an empty message takes thirty times its bytes on the wire, so requests are counted first.
 _MOST_IN_A_CELL = {
     "cell.channel_types": limits.CHANNEL_TYPES,
@@ -43,7 +47,7 @@ class Servicer:
         # survives a request that cannot be parsed.
         handlers: dict[str, grpc.RpcMethodHandler[Any, Any]] = {
             "Schedule": grpc.stream_stream_rpc_method_handler(self._schedule),
-            "ScheduleSlot": self._unary(self._schedule_slot),
+            "ScheduleSlot": self._unary("ScheduleSlot", self._schedule_slot),
         }
         for name, method in (
             ("CreateCell", self._create_cell),
@@ -54,10 +58,10 @@ class Servicer:
             ("GetSnapshot", self._get_snapshot),
             ("GetStatus", self._get_status),
         ):
-            handlers[name] = self._unary(_with_messages(method, getattr(pb, f"{name}Request")))
+            handlers[name] = self._unary(name, _with_messages(method, getattr(pb, f"{name}Request")))
         server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(wire.SERVICE_NAME, handlers)])
 
-    def _unary(self, method: Callable[[bytes], Awaitable[bytes | None]]) -> Any:
+    def _unary(self, name: str, method: Callable[[bytes], Awaitable[bytes | None]]) -> Any:
         async def call(request: bytes, context: Context) -> bytes | None:
             try:
                 if refusal := self._refusal(context):
@@ -65,7 +69,11 @@ class Servicer:
                 # A client that hangs up must not stop a change between the store and the cell.
                 return await asyncio.shield(method(request))
             except Exception as error:
-                await _abort(context, status_of(error))
+                reason = status_of(error)
+                # Asking for a cell is how a gateway finds out that it must create it.
+                if reason.status != "NOT_FOUND":
+                    log.warning(_REFUSED, name, peer_of(context), reason.status, reason)
+                await _abort(context, reason)
 
         return grpc.unary_unary_rpc_method_handler(call)
 
@@ -130,6 +138,7 @@ class Servicer:
     async def _schedule(self, _: Any, context: Context) -> None:
         stream = GrpcStream(context)
         if reason := self._refusal(context):
+            log.warning(_REFUSED, "Schedule", stream.peer, reason.status, reason)
             await stream.say_why(reason, None)
         else:
             reason = await self.streams.serve(stream)

@@ -123,6 +123,7 @@ def test_no_secret_reaches_a_log(start, ours, right, wrong_token, caplog):
     metrics = server.metrics()
     assert server.stop() == 0
     assert "was created" in server.log
+    assert "was refused with UNAUTHENTICATED" in server.log
     for secret in (TOKEN, WRONG_TOKEN, ours.server_key.read_text().splitlines()[1]):
         assert secret not in server.log + caplog.text + metrics
 
