@@ -19,6 +19,7 @@ from scheduler.engine.samples import (
     note_empty,
     note_not_sent,
     note_refusal,
+    note_sent,
     note_untimed_delivery,
 )
 from scheduler.engine.sources import find_source, home_bucket
@@ -198,6 +199,7 @@ def _credit(samples: Samples, row: int, time: int, report: Columns, place: int) 
     # Before `known`, a reported age has had the last word.
     if time >= habit["known"]:
         sample["birth"], sample["settled"] = max(sample["birth"], made), max(sample["settled"], time)
+    note_sent(habit)
     if timed:
         note_delivery(samples, row, time, made)
     else:
@@ -236,7 +238,7 @@ def _learn_link(
             end_run(sources, links, row, m, is_dead(source) and source["streak"] >= HEALTHY_STREAK)
         note_success(links, row, m)
     else:
-        proven = proven_success(sources, links, link, m)
+        proven = proven_success(sources, links, row, m)
         note_failure(links, row, grant, min(proven, grant["success"]) if grant["range"] != NONE else proven, now)
     if delivered or not on_failed_type:
         observe(sources, links, row, m, 1.0 if delivered else np.float64(source["recovers"]), ends_run, seed)
@@ -277,7 +279,7 @@ def apply_ages(
             totals["not_sent"] += grant["verdict"] == FRUITLESS and not failed
             totals["expired"] += grant["verdict"] == HIDDEN
             entry = _oldest_before(grants, row, time)
-        note_age(samples, row, time, birth, carried)
+        note_age(samples, row, time, birth, carried, source["last"])
         head["heard_until"] = max(head["heard_until"], time - 1)
 
 

@@ -66,12 +66,14 @@ def expected_success(sources: Sources, links: Links, link: int, m: int) -> float
 
 
 @inlined
-def proven_success(sources: Sources, links: Links, link: int, m: int) -> float:
-    """What the link had shown before its present run of failures, which is what makes that run surprising."""
+def proven_success(sources: Sources, links: Links, row: int, m: int) -> float:
+    """What the source had shown before its present run of failures, which is what makes that run surprising."""
+    link, own = link_of(sources, links, row), links.evidence[len(sources.groups) + row, m]
     if _is_given(sources, link):
         return float(links.success[link, m])
-    evidence = links.evidence[link, m]
-    return float((evidence["acks"] + 0.5) / (evidence["trials"] - evidence["recent"] + 2.0))
+    shown = float((own["acks"] + 0.5) / (own["trials"] - own["recent"] + 2.0))
+    # Several sources that fail together drag their group's estimate down, so that alone would not do.
+    return shown if links.rows[row]["own"] else max(shown, expected_success(sources, links, link, m))
 
 
 @stage

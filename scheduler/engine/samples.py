@@ -28,7 +28,7 @@ _LEAST_GUESSED_SPREAD, _CREEP = 0.5, 0.3  # in slots and in spreads, where we ar
 def start_samples(samples: Samples, row: int, birth: int) -> None:
     sample, habit = samples.rows[row], samples.habits[row]
     sample["birth"] = sample["emptied"] = birth
-    sample["settled"] = habit["known"] = habit["last_ack"] = LONG_AGO
+    sample["settled"] = habit["known"] = habit["told"] = habit["last_ack"] = LONG_AGO
     habit["made"] = habit["sent"] = habit["found_empty"] = habit["refused"] = LONG_AGO
     sample["period"] = sample["backlog"] = habit["advance"] = habit["usual_advance"] = habit["usual_age"] = 0.0
     habit["latency"] = habit["quiet"] = habit["queues"] = 0.0
@@ -130,7 +130,6 @@ def note_delivery(samples: Samples, row: int, time: int, made: int) -> None:
             sample["due"] = due_after(sample, habit["last_ack"])
     else:
         _bracket(samples, row, time)
-    _note_sent(habit)
     _empty(sample, habit, time)
 
 
@@ -159,7 +158,6 @@ def note_untimed_delivery(samples: Samples, row: int, time: int) -> None:
     elif sample["period"] > 0.0:
         sample["due"] = due_after(sample, time)
     sample["backlog"] = 0.0
-    _note_sent(habit)
     _empty(sample, habit, time)
 
 
@@ -212,7 +210,7 @@ def note_refusal(samples: Samples, row: int, time: int) -> None:
         return
     if habit["refused"] <= sample["emptied"]:
         habit["refused"] = time
-    _note_sent(habit)
+    note_sent(habit)
     if sample["period"] > 0.0 and 0.0 < _chance_made(sample, sample["emptied"], sample["due"], time) < 1.0:
         sample["due"], sample["spread"] = min(sample["due"], time), 0.1
 
@@ -240,7 +238,8 @@ def note_not_sent(samples: Samples, row: int, time: int) -> bool:
 
 
 @inlined
-def _note_sent(habit: np.void) -> None:
+def note_sent(habit: np.void) -> None:
+    """An ACK or a NACK."""
     if habit["retried"]:
         habit["empty_again"], habit["retried"] = _faded(habit["empty_again"], 1.0 - _RETRY_STEP), 0
 
@@ -275,19 +274,24 @@ def _empty(sample: np.void, habit: np.void, time: int) -> None:
 
 
 @stage
-def note_age(samples: Samples, row: int, time: int, birth: int, carried: int) -> None:
+def note_age(samples: Samples, row: int, time: int, birth: int, carried: int, last_grant: int) -> None:
     """The gateway says that `birth` held at `time`. `carried` is the grant in flight that brought it, or LONG_AGO."""
     sample, habit = samples.rows[row], samples.habits[row]
-    # An ACK for a later transmission is newer than the report.
-    sample["birth"] = max(birth, sample["birth"]) if habit["last_ack"] >= time else birth
-    sample["settled"], habit["known"] = max(sample["settled"], time), time
-    if habit["last_ack"] < time and (birth < habit["made"] or habit["made"] == LONG_AGO) and not habit["overruled"]:
+    older = birth < habit["made"] or habit["made"] == LONG_AGO
+    if older and habit["last_ack"] < time and not habit["overruled"]:
         # It is older than we thought. That is believed only now and then, or a false age would hold a channel.
         sample["emptied"], sample["period"], sample["backlog"] = max(birth, carried), 0.0, 0.0
         habit["overruled"] = _OVERRULE_GRANTS * (habit["made"] != LONG_AGO)
         habit["made"], habit["sent"], habit["times"] = birth, sample["emptied"], 0
     elif birth > habit["made"]:
         note_delivery(samples, row, max(carried, birth, min(habit["last_ack"], time - 1)), birth)
+    elif carried != LONG_AGO or birth < habit["told"] - 1:
+        # Its ages go back and forth, and show nothing of what its grants did. So each of those counts as emptying it.
+        note_empty(samples, row, max(carried, last_grant), False)
+        sample["backlog"] = habit["queues"] = 0.0
+    # An ACK for a later transmission is newer than the report.
+    sample["birth"] = max(birth, sample["birth"]) if habit["last_ack"] >= time else birth
+    sample["settled"], habit["known"], habit["told"] = max(sample["settled"], time), time, birth
 
 
 @inlined

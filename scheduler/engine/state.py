@@ -67,7 +67,8 @@ SAMPLE = np.dtype(
 HABIT = np.dtype(
     [
         *_whole(
-            "known",  # when its age was last reported
+            "known",  # when its age was last reported, and
+            "told",  # the birth that this gave
             "last_ack",  # the latest transmission that was acknowledged
             "made",  # the last sample whose time we were told, and
             "sent",  # when that was delivered
