@@ -9,8 +9,16 @@ Each grant teaches once, whatever mix of outcomes and ages tells of it.
 import numpy as np
 
 from scheduler.engine.grants import add_foreign_grant, find_nack, newest_before, remember_nack, take_grant
-from scheduler.engine.links import end_run, expected_success, is_dead, link_of, observe, proven_success
-from scheduler.engine.outages import HEALTHY_STREAK, count_delivery, note_failure, note_success, revive
+from scheduler.engine.links import end_run, expected_success, is_dead, link_of, observe, proven_success, start_link
+from scheduler.engine.outages import (
+    count_delivery,
+    is_sleeper,
+    note_failure,
+    note_rebound,
+    note_success,
+    revive,
+    was_outage,
+)
 from scheduler.engine.quality import learn_meaning, note_measurements
 from scheduler.engine.samples import (
     has_own_clock,
@@ -49,6 +57,8 @@ _OLDEST = 2**53
 _LONGEST_SKIP = 2**40
 _AHEAD = 16  # outcomes whose sources are fetched from memory together
 _RECOVERY_STEP, _SUREST_RECOVERY = 0.1, 0.95
+# A new grant beats waiting for a retransmission, until the chance that all of those fail is as small as this.
+_SURELY_RECOVERED = 0.01
 # Told neither of empty grants nor of sample ages, we cannot tell a slow sensor from a weak link. After this many
 # failures in a row, each one empties the source.
 _MOST_BLIND_RETRIES = 8
@@ -117,7 +127,7 @@ def apply_outcomes(
         if entry != NONE:
             longest = max(longest, now - 1 - time)
             _time_feedback(head, now, time)
-        elif outcome == ACK and _recover(sources, links, grants, row, time):
+        elif outcome == ACK and _recover(sources, links, grants, now, row, time):
             _credit(samples, row, time, report, place)
             continue
         elif typed and time != samples.habits[row]["last_ack"] and find_nack(grants, row, time) == NONE:
@@ -153,7 +163,10 @@ def apply_outcomes(
         else:
             note_refusal(samples, row, time)
             remember_nack(grants, row, grant)
-            links.rows[row]["recovers"] *= (1.0 - _RECOVERY_STEP) * (links.rows[row]["recovers"] > 1e-3)
+            link = links.rows[row]
+            if link["recovers"] > 0.0 and (1.0 - link["recovers"]) ** link["failures"] < _SURELY_RECOVERED:
+                note_empty(samples, row, time, False)
+            link["recovers"] *= (1.0 - _RECOVERY_STEP) * (link["recovers"] > 1e-3)
     if longest != NONE:
         # It rises by steps, so that one stall of the gateway does not pass for the rule.
         most = 1.5 * head["longest_delay"] + 2.0 if head["hears_outcomes"] else np.inf
@@ -179,9 +192,11 @@ def _fetch_ahead(sources: Sources, samples: Samples, links: Links, grants: Grant
             m, types = grants.pool[grants.rows[row]["newest"]]["channel_type"], links.runs.shape[1]
             prefetch(links.evidence, sources.rows[row]["group"] * types + m)
             prefetch(links.evidence, (len(sources.groups) + row) * types + m)
-            prefetch(links.success, (len(sources.groups) + row) * types + m)
-            prefetch(samples.times, row * samples.times.shape[1])
-            prefetch(samples.times, (row + 1) * samples.times.shape[1] - 1)
+            if links.rows[row]["own"]:
+                prefetch(links.success, (len(sources.groups) + row) * types + m)
+            if samples.habits[row]["times"]:
+                prefetch(samples.times, row * samples.times.shape[1])
+                prefetch(samples.times, (row + 1) * samples.times.shape[1] - 1)
 
 
 @inlined
@@ -209,7 +224,7 @@ def _credit(samples: Samples, row: int, time: int, report: Columns, place: int) 
 
 
 @inlined
-def _recover(sources: Sources, links: Links, grants: Grants, row: int, time: int) -> bool:
+def _recover(sources: Sources, links: Links, grants: Grants, now: int, row: int, time: int) -> bool:
     """Take in an ACK that follows a NACK. Returns False if there was no such NACK."""
     place, source = find_nack(grants, row, time), links.rows[row]
     if place == NONE:
@@ -218,7 +233,7 @@ def _recover(sources: Sources, links: Links, grants: Grants, row: int, time: int
     source["recovers"] = min(source["recovers"] + _RECOVERY_STEP, _SUREST_RECOVERY)
     # Its failures so far were counted before we knew that they would be made up for.
     end_run(sources, links, row, m, is_dead(source))
-    note_success(links, row, m)
+    note_success(links, row, m, now)
     return True
 
 
@@ -230,16 +245,21 @@ def _learn_link(
     on_failed_type = links.head[0]["failed_types"] >> m & 1
     if grant["range"] != NONE and not is_dead(source) and not on_failed_type:
         learn_meaning(quality, grant, expected_success(sources, links, link, m), delivered)
+    if source["rebounds"] and note_rebound(source, grant["success"], delivered):
+        # What it has learned so far took its outages for failures.
+        start_link(sources, links, row)
     ends_run, seed = source["failures"] > 0, grant["time"] * 2**20 + row
     if delivered:
         count_delivery(links, row, grant)
         # Without a failure there is only the question whether it is better than its group, which can wait.
         if ends_run or (not source["own"] and scramble(-seed) % 8 == 0):
-            end_run(sources, links, row, m, is_dead(source) and source["streak"] >= HEALTHY_STREAK)
-        note_success(links, row, m)
+            end_run(sources, links, row, m, was_outage(source))
+        note_success(links, row, m, now)
     else:
-        proven = proven_success(sources, links, row, m)
-        note_failure(links, row, grant, min(proven, grant["success"]) if grant["range"] != NONE else proven, now)
+        proven = proven_success(sources, links, row, m, is_sleeper(source))
+        note_failure(
+            links, row, grant, min(proven, max(grant["success"], 0.02)) if grant["range"] != NONE else proven, now
+        )
     if delivered or not on_failed_type:
         observe(sources, links, row, m, 1.0 if delivered else np.float64(source["recovers"]), ends_run, seed)
 
@@ -353,7 +373,7 @@ def _judge(
     grant["judged"], grant["delivers"] = 1, 0.0
     habit, failed, has_sample = samples.habits[row], False, float(grant["has_sample"])
     if grant["verdict"] == FRUITLESS:
-        has_sample *= 0.9 ** min(links.rows[row]["failures"], 5) if has_own_clock(habit) else 1.0
+        has_sample *= 0.9 ** min(links.rows[row]["failures"], 5) if has_own_clock(samples.rows[row], habit) else 1.0
         lost = has_sample * (1.0 - min(grant["success"], 0.99))
         failed = uniform(grant["time"] * 2**21 + row) * (lost + 1.0 - has_sample) < lost
         counters.cell[0]["empty_grants"] += not failed

@@ -57,7 +57,7 @@ def add_grant(
     grant["verdict"], grant["judged"], grant["range"] = OPEN, 0, NONE
     grant["situation"] = situation_of(links, row, channel_type, time)
     grant["success"] = expected_success(sources, links, link, channel_type)
-    if quality.rows[row]["count"] > 0.0:
+    if quality.head[0]["count"] > 0.0:
         predict(quality, row, grant, links.success[link, channel_type])
     grant["has_sample"] = chance_of_sample(samples, row, time)
     # A grant that finds nothing empties the source too, unless it only comes too early for a sample that is due.
@@ -85,10 +85,9 @@ def add_foreign_grant(
 
 @inlined
 def remember_nack(grants: Grants, row: int, grant: np.void) -> None:
-    nacks = grants.nacks[row]
-    for place in range(HARQ_PROCESSES - 1, 0, -1):
-        nacks[place] = nacks[place - 1]
-    nacks[0] = grant["time"] << 6 | grant["channel_type"]
+    source = grants.rows[row]
+    source["nacks"] = (source["nacks"] + 1) % HARQ_PROCESSES
+    grants.nacks[row, source["nacks"]] = grant["time"] << 6 | grant["channel_type"]
 
 
 @inlined

@@ -66,12 +66,14 @@ def expected_success(sources: Sources, links: Links, link: int, m: int) -> float
 
 
 @inlined
-def proven_success(sources: Sources, links: Links, row: int, m: int) -> float:
-    """What the source had shown before its present run of failures, which is what makes that run surprising."""
+def proven_success(sources: Sources, links: Links, row: int, m: int, sleeps: bool) -> float:
+    """What makes the source's next failure surprising. It takes many deliveries to prove that a link is not weak."""
     link, own = link_of(sources, links, row), links.evidence[len(sources.groups) + row, m]
     if _is_given(sources, link):
         return float(links.success[link, m])
-    shown = float((own["acks"] + 0.5) / (own["trials"] - own["recent"] + 2.0))
+    # The floors end the wait for a source that was seldom or never heard, after 1,025 or 404 failures.
+    floor = 0.02 if links.rows[row]["streak"] else 0.05
+    shown = max(float(own["acks"] / (own["trials"] - own["recent"] * sleeps + 2.0)), floor)
     # Several sources that fail together drag their group's estimate down, so that alone would not do.
     return shown if links.rows[row]["own"] else max(shown, expected_success(sources, links, link, m))
 

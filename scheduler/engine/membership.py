@@ -56,8 +56,10 @@ def join(
 def _start(links: Links, quality: Quality, grants: Grants, row: int, now: int) -> None:
     link, source = links.rows[row], grants.rows[row]
     link["dead_since"], source["newest"], source["last"] = LONG_AGO, NONE, now - 1
-    link["failing_types"] = link["failures"] = link["streak"] = source["unanswered"] = source["doubt"] = 0
-    link["surprise"] = link["recovers"] = 0.0
+    link["failing_types"] = link["failures"] = link["streak"] = link["rebounds"] = source["unanswered"] = source[
+        "doubt"
+    ] = 0
+    link["surprise"] = link["recovers"] = link["sleeps"] = 0.0
     for place in range(grants.nacks.shape[1]):
         grants.nacks[row, place] = 0
     for m in range(quality.readings.shape[1] if quality.rows[row]["count"] > 0.0 else 0):

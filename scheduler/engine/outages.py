@@ -17,6 +17,7 @@ import numpy as np
 
 from scheduler.engine.links import is_dead
 from scheduler.engine.state import LAGS, LONG_AGO, NONE, Links
+from scheduler.policies.allocation import uniform
 from scheduler.solver.instructions import prefetch
 from scheduler.solver.kernel import Floats, Ints, inlined
 
@@ -26,19 +27,22 @@ _LEAST_DISCOUNT = 0.02  # a score of 0 would forbid the grant
 # Runs on one type are told apart at these surprises. Below the first, a run is too common to mean anything.
 _NOTABLE, _UNLIKELY, _RARE = 0.6, 2.0, 4.0
 
-# A chance of 1e-9. Counting a success as at most 0.9 asks for 9 failures, and as at least 0.02 for no more than 1,025.
+# A chance of 1e-9. Counting a success as at most 0.9 asks for 9 failures or more.
 DEAD = 20.7
-_SUREST, _WEAKEST = 0.9, 0.02
-# Between two outages a sleeper delivers several times in a row, and a weak link once.
-HEALTHY_STREAK = 3
+_SUREST = 0.9
+# A long run is an outage if deliveries came before it. Where one long run follows another, the source may sleep or be
+# on a weak link. It is granted again at once after such a run: a sleeper then delivers, and a weak link hardly does.
+HEALTHY_STREAK, _LONG_RUN = 3, 6
+_SLEEPS, _WEAK = 4.0, -3.0  # log-likelihood ratios
 
 # A dead source waits this share of the time that it has been dead. That finds a link of 3%
 # within some 2,000 slots 99 times in 100.
 _PATIENCE = 1 / 64
 _LONG_SILENCE, _LONGEST_WAIT = 4096, 256  # from the first on, the wait grows faster, up to the second
+_FOLLOW_SLOTS = 100
 _PROBE_SHARE = 0.05  # of the instances; with very many dead sources the wait grows to keep to it
 
-# It takes the failures of six sources or more to fail a type. One that nobody has tried for long gets another chance.
+# It takes the failures of several sources to fail a type. One that nobody has tried for long gets another chance.
 _TYPE_FAILED, _TYPE_STEP, _TYPE_PATIENCE = 25.0, 1.5, 256
 
 
@@ -95,16 +99,50 @@ def note_failure(links: Links, row: int, grant: np.void, proven: float, now: int
     if links.head[0]["failed_types"] >> m & 1:
         return
     source["failures"] = min(source["failures"] + 1, 2**30)
-    source["surprise"] -= math.log1p(-kept * min(max(proven, _WEAKEST), _SUREST))
-    if source["surprise"] >= DEAD and not is_dead(source):
-        source["dead_since"] = now
+    source["surprise"] -= math.log1p(-kept * min(proven, _SUREST))
+    if not is_dead(source) and source["surprise"] >= DEAD:
+        source["dead_since"] = source["probed"] = now
         links.head[0]["dead_sources"] += 1
 
 
 @inlined
-def note_success(links: Links, row: int, channel_type: int) -> None:
+def was_outage(source: np.void) -> bool:
+    """Whether the run that a delivery has just ended says nothing about the link."""
+    return bool((is_sleeper(source) and _is_long(source)) or (is_dead(source) and source["streak"] >= HEALTHY_STREAK))
+
+
+@inlined
+def is_sleeper(source: np.void) -> bool:
+    return bool(source["sleeps"] > _SLEEPS)
+
+
+@inlined
+def _is_long(source: np.void) -> bool:
+    """An estimate of its own may have taken its outages in, and then they are no great surprise."""
+    return bool(source["failures"] >= _LONG_RUN and source["surprise"] >= (0.7 if source["own"] else DEAD / 2))
+
+
+@inlined
+def note_rebound(source: np.void, success: float, delivered: bool) -> bool:
+    """Weigh the first outcome after the delivery that ended a long run. Returns whether that has shown it to sleep."""
+    weak, before = min(max(success, 0.05), 0.4) if source["own"] else 0.1, source["sleeps"]
+    evidence = math.log(0.8 / weak) if delivered else math.log(0.2 / (1.0 - weak))
+    source["sleeps"], source["rebounds"] = min(max(before + evidence, _WEAK), 2.0 * _SLEEPS), 0
+    return bool(before <= _SLEEPS < source["sleeps"])
+
+
+@inlined
+def note_success(links: Links, row: int, channel_type: int, now: int) -> None:
     source = links.rows[row]
-    source["streak"] = min(source["streak"] + 1, HEALTHY_STREAK) if not is_dead(source) else 1
+    if is_dead(source) and now - source["dead_since"] > _FOLLOW_SLOTS:
+        links.head[0]["returned_at"], links.head[0]["returned_after"] = now, now - source["dead_since"]
+    source["streak"] = 1 if is_dead(source) else min(source["streak"] + 1, HEALTHY_STREAK)
+    # A link that has proved weak is tested again only now and then.
+    source["rebounds"] = _is_long(source) and (source["sleeps"] > _WEAK or uniform(now * 2**20 + row) < 1 / 6)
+    for m in range(links.runs.shape[1] if is_dead(source) else 0):
+        # It was there after all, so the type may be to blame.
+        if source["failing_types"] >> m & 1:
+            links.type_runs[m]["surprise"] += min(links.runs[row, m]["surprise"], _TYPE_FAILED / 3)
     source["failing_types"] &= 0 if is_dead(source) else ~(1 << channel_type)
     revive(links, row)
     links.type_runs[channel_type]["surprise"] = 0.0
@@ -150,10 +188,14 @@ def find_failed_types(links: Links, counts: Ints, now: int) -> None:
 
 
 @inlined
-def probe_wait(links: Links, row: int, sources: int, instances: int, now: int) -> float:
-    """The mean slots between a dead source's probes. However many are dead, the living keep half the instances."""
-    dead = links.head[0]["dead_sources"]
-    turn = dead / max(instances, 1)
+def probe_is_due(links: Links, row: int, sources: int, instances: int, now: int) -> bool:
+    """However many are dead, the living keep half the instances."""
+    source, dead = links.rows[row], links.head[0]["dead_sources"]
+    turn, silence = dead / max(instances, 1), now - source["dead_since"]
+    # Sources that fell silent together tend to return together.
+    since, after = now - links.head[0]["returned_at"], links.head[0]["returned_after"]
+    silence *= not (since < _FOLLOW_SLOTS and 4 * abs(silence - since - after) < after)
     longest = max(_LONGEST_WAIT, (1.0 - dead / sources) * turn / _PROBE_SHARE)
-    silence = now - links.rows[row]["dead_since"]
-    return float(max(min(_PATIENCE * silence * (1.0 + silence / _LONG_SILENCE), longest), 2.0 * turn))
+    wait = max(min(_PATIENCE * silence * (1.0 + silence / _LONG_SILENCE), longest), 2.0 * turn)
+    # The jitter keeps probes from falling in step with a source that wakes now and then.
+    return bool(now - source["probed"] >= wait * (0.5 + uniform(source["probed"] * 2**20 + row)))

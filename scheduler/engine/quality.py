@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from scheduler.engine.state import FEATURES, NONE, RANGES, Quality
+from scheduler.engine.state import FEATURES, RANGES, Quality
 from scheduler.solver.kernel import Floats, Singles, inlined, stage
 
 # The models start as the long-run odds alone, with these variances.

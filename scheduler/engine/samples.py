@@ -15,12 +15,14 @@ import numpy as np
 
 from scheduler.engine.periods import fit_period
 from scheduler.engine.state import LONG_AGO, TIMES, Samples
+from scheduler.policies.allocation import uniform
 from scheduler.solver.kernel import inlined, stage
 
 _MARGIN = 3.0  # standard deviations around `due`, beyond which a sample is surely there, or surely not
 _LEAST_CHANCE = 0.02  # of a sample being there, below which not even an idle instance is granted
 _OVERRULE_GRANTS = 64
 _RETRY_STEP = 0.1
+_CHECKED_SHARE = 1 / 16  # of the periods
 _LEAST_GUESSED_SPREAD, _CREEP = 0.5, 0.3  # in slots and in spreads, where we are not told when samples were made
 
 
@@ -32,7 +34,7 @@ def start_samples(samples: Samples, row: int, birth: int) -> None:
     habit["made"] = habit["sent"] = habit["found_empty"] = habit["refused"] = LONG_AGO
     sample["period"] = sample["backlog"] = habit["advance"] = habit["usual_advance"] = habit["usual_age"] = 0.0
     habit["latency"] = habit["quiet"] = habit["queues"] = 0.0
-    habit["times"] = habit["timed"] = habit["retried"] = habit["overruled"] = 0
+    habit["times"] = habit["timed"] = habit["retried"] = habit["too_early"] = habit["overruled"] = 0
     sample["pace"], habit["empty_again"] = 1.0, 0.35
 
 
@@ -42,6 +44,8 @@ def stake_of(sample: np.void, emptied: int, due: float, now: int) -> float:
     period = sample["period"]
     if period == 0.0:
         return float((now - emptied) * sample["pace"])
+    if now == sample["check"]:
+        return float(period / 2.0)
     late = now + 0.5 - due
     chance = _chance_made(sample, emptied, due, now)
     if chance == 1.0:
@@ -79,9 +83,11 @@ def backlog_stake(samples: Samples, row: int, now: int, deliveries: float) -> fl
     sample, advance = samples.rows[row], samples.habits[row]["usual_advance"]
     if sample["period"] > 0.0:
         waiting = math.floor((now + 0.5 - sample["due"]) / sample["period"]) + 1.0 - deliveries
+        urgency = (waiting + 1.0) ** 2
     else:
         waiting = (sample["backlog"] + now - sample["emptied"]) / advance - deliveries
-    return min(advance * waiting * max(waiting, 1.0), 8.0 * (advance - 1.0) ** 2) if waiting > 0.5 else 0.0
+        urgency = waiting * max(waiting, 1.0)
+    return float(min(advance * urgency, 8.0 * (advance - 1.0) ** 2)) if waiting > 0.5 else 0.0
 
 
 @inlined
@@ -90,15 +96,15 @@ def chance_of_sample(samples: Samples, row: int, time: int) -> float:
     sample, habit = samples.rows[row], samples.habits[row]
     if sample["period"] > 0.0:
         return _chance_made(sample, sample["emptied"], sample["due"], time)
-    if not has_own_clock(habit):
+    if not has_own_clock(sample, habit):
         return 1.0
     # Samples that were replaced before we asked make the gaps that we see too long.
     return float(min(1.0, 2.0 * (max(time - sample["emptied"], 1) + sample["backlog"]) / habit["usual_advance"]))
 
 
 @inlined
-def has_own_clock(habit: np.void) -> bool:
-    return bool(habit["timed"] and habit["quiet"] > 0.5 and habit["usual_advance"] > 0.0)
+def has_own_clock(sample: np.void, habit: np.void) -> bool:
+    return bool(habit["timed"] and (habit["quiet"] > 0.5 or sample["period"] > 0.0) and habit["usual_advance"] > 0.0)
 
 
 @stage
@@ -110,15 +116,16 @@ def note_delivery(samples: Samples, row: int, time: int, made: int) -> None:
             note_empty(samples, row, time, True)
         return
     age = float(time - made)
-    if habit["refused"] < habit["sent"] and made <= habit["found_empty"] < time:
-        # It was there and could not be sent yet. Half the way at a time, in case the MAC had dropped that grant.
-        habit["latency"] = max(habit["latency"], (habit["latency"] + habit["found_empty"] + 1.25 - made) / 2.0)
-    habit["latency"] = min(_faded(habit["latency"], 0.995), age)
+    # The sample was there and could not be sent yet. Once would not tell that from a grant that the MAC dropped.
+    missed = habit["refused"] < habit["sent"] and made + habit["latency"] <= habit["found_empty"] < time
+    habit["too_early"] = min(habit["too_early"] + 1, 3) if missed else max(habit["too_early"] - 1, 0)
+    habit["latency"] = min(habit["found_empty"] + 1 - made if habit["too_early"] == 3 else habit["latency"], age)
     if habit["made"] != LONG_AGO:
+        after_pause = made - habit["made"] > 16.0 * habit["usual_advance"] > 0.0
         _watch_queue(habit, time, made)
         # Samples of different ages show a clock of the source's own; a constant age may be a mere delay.
         shown = habit["advance"] if habit["queues"] > 0.5 else abs(age - (habit["sent"] - habit["made"]))
-        habit["quiet"] = max(habit["quiet"], shown)
+        habit["quiet"] = 0.0 if after_pause else max(habit["quiet"], shown)
     queued = habit["queues"] > 0.5 and time > habit["sent"] and time >= habit["last_ack"]
     sample["backlog"] = max(age - habit["latency"], 0.01) if queued else 0.0
     habit["made"], habit["sent"] = made, max(time, habit["sent"])
@@ -193,13 +200,20 @@ def _add_time(samples: Samples, row: int, made: float) -> None:
     times[habit["times"] - 1] = made
     if habit["times"] > 1:
         habit["quiet"] = min(habit["quiet"], made - times[habit["times"] - 2])
-    # Our own grants come at regular times too, and granting only when a sample is due would hide any in between. So a
-    # period counts only while the source was lately seen to stay quiet for half of it.
-    habit["quiet"], sample["period"] = _faded(habit["quiet"], 0.993), 0.0
-    if habit["quiet"] > 0.5:
-        period, following, spread = fit_period(times[: habit["times"]], 2.0 * habit["quiet"] + 1.0)
-        sample["period"], sample["due"] = period, following + habit["latency"]
+    # Our own grants come at regular times too. So a period counts only if the source was lately seen to stay quiet for
+    # half of it, or has kept to it since.
+    kept = abs(made + habit["latency"] - (due_after(sample, int(made + habit["latency"])) - sample["period"]))
+    longest = 1.2 * sample["period"] if kept <= _MARGIN * sample["spread"] + 1.0 else 0.0
+    habit["quiet"], sample["period"] = _faded(habit["quiet"], 0.97), 0.0
+    if habit["quiet"] > 0.5 or longest > 0.0:
+        period, following, spread = fit_period(times[: habit["times"]], max(longest, 2.0 * habit["quiet"] + 1.0))
+        # Guessed times follow our grants, and would fit random samples too. Those have longer pauses.
+        sample["period"] = period if habit["timed"] or habit["quiet"] < 1.2 * period else 0.0
+        sample["due"] = following + habit["latency"]
         sample["spread"] = spread if habit["timed"] else max(spread, _LEAST_GUESSED_SPREAD)
+        # Granting only when a sample is due would hide any in between.
+        draw = uniform(int(made) * 2**20 + row) / _CHECKED_SHARE
+        sample["check"] = int(sample["due"] - period * (0.1 + 0.35 * draw)) if draw < 1.0 else LONG_AGO
 
 
 @inlined
@@ -230,7 +244,7 @@ def note_not_sent(samples: Samples, row: int, time: int) -> bool:
         else:
             # Sooner or later it is tried again, in case the cause has changed.
             habit["empty_again"] = _faded(habit["empty_again"], 0.998)
-        habit["retried"] = habit["empty_again"] < 0.5
+        habit["retried"], habit["found_empty"] = habit["empty_again"] < 0.5, time
         if habit["retried"]:
             return False
     note_empty(samples, row, time, True)
@@ -266,8 +280,10 @@ def note_empty(samples: Samples, row: int, time: int, sure: bool) -> None:
 def _empty(sample: np.void, habit: np.void, time: int) -> None:
     if time <= sample["emptied"]:
         return
-    sample["emptied"], habit["overruled"] = time, max(habit["overruled"] - 1, 0)
+    before, sample["emptied"], habit["overruled"] = sample["emptied"], time, max(habit["overruled"] - 1, 0)
     age = float(max(time - max(sample["birth"], habit["made"]), 0))
+    # One that has a fresh sample at the first try may have begun to sample when granted.
+    habit["usual_age"] *= 0.6 if age == 0.0 and habit["found_empty"] < before else 1.0
     usual = habit["usual_age"] = _faded(habit["usual_age"], 0.95) + 0.05 * min(age, 4.0 * habit["usual_age"] + 64.0)
     # After a long gap between random samples, the next one removes more than usual.
     sample["pace"] = min((usual + age + 2.0) / (2.0 * usual + 2.0), 1.4)
@@ -278,12 +294,14 @@ def note_age(samples: Samples, row: int, time: int, birth: int, carried: int, la
     """The gateway says that `birth` held at `time`. `carried` is the grant in flight that brought it, or LONG_AGO."""
     sample, habit = samples.rows[row], samples.habits[row]
     older = birth < habit["made"] or habit["made"] == LONG_AGO
-    if older and habit["last_ack"] < time and not habit["overruled"]:
+    # A gateway that has reconnected tells us our own count, which rests on no sample's time.
+    news = birth != sample["birth"] or habit["timed"]
+    if news and older and habit["last_ack"] < time and not habit["overruled"]:
         # It is older than we thought. That is believed only now and then, or a false age would hold a channel.
         sample["emptied"], sample["period"], sample["backlog"] = max(birth, carried), 0.0, 0.0
         habit["overruled"] = _OVERRULE_GRANTS * (habit["made"] != LONG_AGO)
         habit["made"], habit["sent"], habit["times"] = birth, sample["emptied"], 0
-    elif birth > habit["made"]:
+    elif news and birth > habit["made"]:
         note_delivery(samples, row, max(carried, birth, min(habit["last_ack"], time - 1)), birth)
     elif carried != LONG_AGO or birth < habit["told"] - 1:
         # Its ages go back and forth, and show nothing of what its grants did. So each of those counts as emptying it.

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from scheduler.engine.links import is_dead, link_of
-from scheduler.engine.outages import discount_scores, probe_wait
+from scheduler.engine.outages import discount_scores, probe_is_due
 from scheduler.engine.quality import review_chances
 from scheduler.engine.samples import backlog_stake, due_after, stake_of
 from scheduler.engine.state import FIXED, NONE, Counters, Grants, Links, Quality, Samples, Scratch, Sources
@@ -13,12 +13,12 @@ from scheduler.policies.allocation import uniform
 from scheduler.policies.catalog import BY_AGE, BY_STAKE, MATCHING
 from scheduler.policies.table import IndexTable, ceiling, look_up, prefetch_scores
 from scheduler.solver.instructions import prefetch
-from scheduler.solver.kernel import Floats, inlined, stage
+from scheduler.solver.kernel import Floats, Ints, inlined, stage
 
 # Once the chance that every newer grant failed is this small, older ones are not weighed.
 _NEGLIGIBLE = 1e-4
 _AHEAD = 6  # candidates, which take about as long as a fetch from memory
-_FREE_PROBE = 1e-9  # scales the stake of a probe that is not due, so that it takes only what nobody else wants
+_FREE_PROBE = 1e-6  # the highest stake of a probe that is not due, so that it takes only what nobody else wants
 
 
 @stage
@@ -29,6 +29,7 @@ def weigh_sources(
     grants: Grants,
     counters: Counters,
     scratch: Scratch,
+    centres: Floats,
     reads: int,
     now: int,
 ) -> None:
@@ -47,10 +48,12 @@ def weigh_sources(
         if reads != BY_STAKE:
             stake = age if reads == BY_AGE else float(now - source["last"])
         if is_dead(link):
-            waited, wait = now - source["last"], probe_wait(links, each, count, len(scratch.instances), now)
-            # The jitter keeps probes from falling in step with a source that wakes now and then.
-            due = waited >= wait * (0.5 + uniform(source["last"] * 2**20 + each))
-            stake = min(stake, waited) if due else min(stake, 1.0) * _FREE_PROBE * min(waited, 1000)
+            waited, due = now - link["probed"], probe_is_due(links, each, count, len(scratch.instances), now)
+            stake = (
+                min(stake, waited) if due else min(stake, 1.0) * _FREE_PROBE * min(now - source["last"], 1000) / 1000
+            )
+        elif link["rebounds"] and source["last"] <= sample["birth"]:
+            stake = max(stake, 1.5 * centres[sources.rows[row]["table_row"]] * (reads == BY_STAKE and stake > 0.0))
         scratch.ages[row], scratch.stakes[row] = age, stake
     counters.cell[0]["summed_age"] += total_age
     counters.cell[0]["summed_sampling_age"] += max(total_age - removable, 0.0)
@@ -97,7 +100,6 @@ def score_candidates(
     sources: Sources,
     links: Links,
     quality: Quality,
-    grants: Grants,
     scratch: Scratch,
     policy: np.void,
     table: IndexTable,
@@ -125,10 +127,12 @@ def score_candidates(
         table_row, chances = source["table_row"], links.success[link_of(sources, links, row)]
         # The table's row does not describe a source that differs from its group, or one whose channels are measured.
         apart = informed and link["own"] != 0 and table_row < len(sources.groups)
+        if apart and link["rebounds"]:
+            chances = table.success[table_row]
         predicted = measured and quality.rows[row]["count"] > 0.0
         scale = min(stake, 1.0)
         if fades:
-            # Past its threshold an index is linear, since the link will serve as well next slot. One that fades may not.
+            # Past its threshold an index is linear, as the link will do as well next slot. One that fades may not.
             scale *= max(stake / table.centres[table_row], 1.0)
         # An index grows as success × stake², so a weaker link reaches it later by the root of the ratio.
         ratio = min(_highest(chances) * table.headroom[table_row], 1.0) if apart else 1.0
@@ -149,8 +153,8 @@ def score_candidates(
         elif scale != 1.0:
             for m in range(len(scores)):
                 scores[m] *= scale
-        if is_dead(link):
-            _vary_probe(scores, grants.rows[row]["last"] * 2**20 + row)
+        if is_dead(link) and stake > _FREE_PROBE:
+            _aim_probe(scores, chances, scratch.capacity, head["failed_types"], link["probed"] * 2**20 + row)
         if type_failed or (bursty and link["failing_types"] != 0 and not is_dead(link)):
             discount_scores(links, row, now, scores)
     return count
@@ -177,10 +181,16 @@ def _highest(values: Floats) -> float:
     return highest
 
 
-@inlined
-def _vary_probe(scores: Floats, seed: int) -> None:
-    """Every other probe prefers a type at random, in case only the source's best ones have failed."""
-    if uniform(-seed) < 0.5:
-        best = _highest(scores)
-        for m in range(len(scores)):
-            scores[m] = best * (0.5 + 0.5 * uniform(64 * seed + m)) * (scores[m] > 0.0)
+@stage
+def _aim_probe(scores: Floats, chances: Floats, capacity: Ints, failed_types: int, seed: int) -> None:
+    """Bid for one type alone, or a probe would always take the cheapest.
+
+    Every other time that is the likeliest type, and otherwise one at random, in case only the likely ones have failed.
+    """
+    bid, at_random, aim, likeliest = _highest(scores), uniform(-seed) < 0.5, NONE, 0.0
+    for m, score in enumerate(scores):
+        chance = uniform(64 * seed + m) if at_random else chances[m]
+        if score > 0.0 and capacity[m] > 0 and not failed_types >> m & 1 and chance > likeliest:
+            aim, likeliest = m, chance
+    for m in range(len(scores) if aim != NONE else 0):
+        scores[m] = bid * (m == aim)

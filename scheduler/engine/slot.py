@@ -14,7 +14,7 @@ from scheduler.engine.feedback import (
 from scheduler.engine.grants import add_grant, expire
 from scheduler.engine.links import is_dead
 from scheduler.engine.membership import join, leave
-from scheduler.engine.outages import find_failed_types, prefetch_run
+from scheduler.engine.outages import find_failed_types, prefetch_run, probe_is_due
 from scheduler.engine.scoring import score_candidates, weigh_sources
 from scheduler.engine.sources import find_source
 from scheduler.engine.state import (
@@ -90,12 +90,12 @@ def run_slot(state: State, table: IndexTable, report: Columns, restart: bool) ->
     answers.slots[entry], answers.counts[entry] = report.slot, 0
     # A long pause is not the frame's pattern, and should not pass for a scarcity of channels.
     epoch["span"] += min(step, epoch["length"])
-    weigh_sources(sources, samples, links, grants, counters, scratch, policy["reads"], now)
+    weigh_sources(sources, samples, links, grants, counters, scratch, table.centres, policy["reads"], now)
     if scramble(turn) % _COUNTED_SHARE == 0:
         _count_ages(sources, links, scratch.ages, counters.age_counts)
     if _open_instances(state.counts, counters, scratch, report):
         _hold_back(sources, scratch.stakes, report.empty_source_ids)
-        count = _allocate(sources, links, quality, grants, scratch, policy, table, state.epoch.duals, now, turn)
+        count = _allocate(sources, links, quality, scratch, policy, table, state.epoch.duals, now, turn)
         _add_to_epoch(state.epoch, scratch.capacity, links.head[0]["failed_types"], policy["dual_ceiling"])
         answers.counts[entry] = _issue(
             sources, samples, links, quality, grants, counters, scratch, state.counts, now, count, answers.grants[entry]
@@ -149,7 +149,6 @@ def _allocate(
     sources: Sources,
     links: Links,
     quality: Quality,
-    grants: Grants,
     scratch: Scratch,
     policy: np.void,
     table: IndexTable,
@@ -165,7 +164,7 @@ def _allocate(
     capacity, matches, count = scratch.capacity, policy["allocation"] == MATCHING, 0
     floor = policy["floor"] if matches else 0.0
     for _ in range(2):
-        count = score_candidates(sources, links, quality, grants, scratch, policy, table, now, floor)
+        count = score_candidates(sources, links, quality, scratch, policy, table, now, floor)
         if not matches:
             break
         match(scratch.scores[:count], capacity, turn, duals, scratch.chosen, scratch.matching)
@@ -228,6 +227,7 @@ def _issue(
         later, soon = rows[min(count + _AHEAD, total - 1)], min(count + _AHEAD // 2, total - 1)
         prefetch(sources.rows, later)
         prefetch(links.rows, later)
+        prefetch(samples.rows, later)
         prefetch(samples.habits, later)
         prefetch(grants.rows, later)
         prefetch_run(links, rows[soon], chosen[soon])
@@ -238,7 +238,11 @@ def _issue(
         assignment[0, count], assignment[1, count] = sources.rows[row]["id"], m
         assignment[2, count] = scratch.instances[scratch.first_instance[m] + taken] if exists else taken
         scratch.taken[m] += 1
-        counters.cell[0]["probes"] += is_dead(links.rows[row])
+        if is_dead(links.rows[row]):
+            counters.cell[0]["probes"] += 1
+            # A free probe does not put off the next one that is due, since what is idle may be what does not work.
+            if probe_is_due(links, row, sources.head[0]["count"], len(scratch.instances), now):
+                links.rows[row]["probed"] = now
         counters.types[m]["idle"] -= exists
         add_grant(sources, samples, links, quality, grants, counters, row, now, m)
     return total

@@ -54,6 +54,7 @@ SAMPLE = np.dtype(
             "birth",  # when its freshest delivered sample was made
             "settled",  # `birth` allows for every grant before this
             "emptied",  # when it last had nothing more to send
+            "check",  # when to make sure that it has no sample between those that we know of
         ),
         ("due", np.float64),  # when its next sample can be sent, if it has a period
         *_single(
@@ -87,6 +88,7 @@ HABIT = np.dtype(
         ("times", np.int8),  # how many of `Samples.times` are filled
         ("timed", np.int8),  # whether those were told, or only bracketed by grants
         ("retried", np.int8),  # whether its last NOT_SENT was taken for a dropped grant
+        ("too_early", np.int8),  # rises with each sample that a grant missed although it was made
         ("overruled", np.int8),  # grants to go until a reported age may again undo a delivery
     ]
 )
@@ -104,6 +106,8 @@ class Samples(NamedTuple):
 LINKS_HEAD = np.dtype(
     _whole(
         "dead_sources",
+        "returned_at",  # when a dead source last returned, and
+        "returned_after",  # how long it had been dead
         "bursty_situations",  # those with a shortfall
         "failed_types",  # a bit for each type that fails everyone while another works
     )
@@ -112,16 +116,20 @@ LINK = np.dtype(
     [
         *_whole(
             "dead_since",  # LONG_AGO while it lives
+            "probed",  # when it died, or last got a probe that was due
             "failing_types",  # a bit for each type whose last outcome was a NACK; only those have a RUN
         ),
         *_single(
             "surprise",  # −log of the chance of its present run of failures
             "recovers",  # the chance that an ACK follows its NACK
+            "sleeps",  # the evidence that its long runs are outages, and not a weak link's
         ),
         ("failures", np.int32),  # in that run
-        ("streak", np.int16),  # deliveries since it was last dead
-        ("own", np.int16),  # whether it goes by its own link, not by its group's
-    ]
+        ("streak", np.int16),  # deliveries since it joined or returned
+        ("rebounds", np.int8),  # whether its last outcome was a delivery that ended a long run
+        ("own", np.int8),  # whether it goes by its own link, not by its group's
+    ],
+    align=True,
 )
 # `recent` counts the failures since the source's last delivery. `fall` and `rise` watch for a sudden change.
 EVIDENCE = np.dtype(_single("acks", "trials", "recent", "fall", "rise"))
@@ -200,7 +208,8 @@ GRANT_LIST = np.dtype(
         ),
         ("newest", np.int32),  # the pool entry that heads its list, or NONE
         ("unanswered", np.int16),  # grants in a row that got no outcome
-        ("doubt", np.int16),  # above 0 while its reported ages lag behind its outcomes
+        ("nacks", np.int8),  # the place of its last one in `Grants.nacks`
+        ("doubt", np.int8),  # above 0 while its reported ages lag behind its outcomes
     ]
 )
 GRANT = np.dtype(
@@ -233,7 +242,7 @@ class Grants(NamedTuple):
     head: Records  # GRANTS_HEAD
     rows: Records  # (room,) GRANT_LIST
     pool: Records  # GRANT
-    nacks: Ints  # (room, HARQ_PROCESSES) its last NACKs, newest first, as time · 64 + type; 0 for none
+    nacks: Ints  # (room, HARQ_PROCESSES) its last NACKs, as time · 64 + type; 0 for none
 
 
 CELL_COUNTERS = np.dtype(

@@ -60,7 +60,8 @@ class StaleSource(NamedTuple):
 
 def summarize(state: State, dual_costs: Floats, grid_misses: int) -> Summary:
     living, age_sums = np.zeros((2, len(state.sources.groups)))
-    max_age, mismatch, deviation = _gather(state.sources, state.links, state.scratch.ages, living, age_sums)
+    fades = bool(state.quality.head["useful_ranges"][0] or state.links.head["bursty_situations"][0])
+    max_age, mismatch, deviation = _gather(state.sources, state.links, fades, state.scratch.ages, living, age_sums)
     models = state.quality.models
     return Summary(
         counters=state.counters.cell.copy()[0],
@@ -115,7 +116,7 @@ def dead_sources(state: State) -> dict[int, int]:
 
 @kernel
 def _gather(
-    sources: Sources, links: Links, ages: Floats, living: Floats, age_sums: Floats
+    sources: Sources, links: Links, fades: bool, ages: Floats, living: Floats, age_sums: Floats
 ) -> tuple[float, float, float]:
     groups, max_age, mismatch, deviations, trials = sources.groups, 0.0, 0.0, 0.0, 0.0
     for row in range(sources.head[0]["count"]):
@@ -130,7 +131,9 @@ def _gather(
         if living[group] and groups[group]["learn"] == FIXED:
             for m, evidence in enumerate(links.evidence[group]):
                 if evidence["trials"] >= 1.0:
-                    gap = abs(evidence["acks"] / evidence["trials"] - links.success[group, m])
+                    gap = links.success[group, m] - evidence["acks"] / evidence["trials"]
+                    # Where the scheduler can pick its moments, a link delivers more than its mean.
+                    gap = gap if fades else abs(gap)
                     mismatch = max(mismatch, gap - _CHANCE_DEVIATIONS * 0.5 / math.sqrt(evidence["trials"]))
         elif living[group] and groups[group]["learn"] != LEARN_SOURCE:
             deviations, trials = _add_deviations(links.evidence[group], deviations, trials)

@@ -25,7 +25,7 @@ _ROOT = Path(__file__).parents[1]
 # The packages whose kernels call each other's, lowest first.
 _LAYERS = [_ROOT / name for name in ("solver", "policies", "engine", "service")]
 # These define no kernel, but kernels above the solver are compiled from their functions, types and constants.
-_SHARED = [_ROOT / name for name in ("checks.py", "messages.py")]
+_SHARED = [_ROOT / name for name in ("checks.py", "limits.py", "messages.py")]
 
 
 def kernel(function: Function) -> Function:

@@ -4,6 +4,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from scheduler import Engine, Report
 from tests.engine.gateway import ACK, NACK, NOT_SENT
@@ -65,3 +66,23 @@ class Field:
                         due[slot + 1 + self.delay + later].append((slot, source, outcome, int(sample_age)))
         self.wasted = empty / max(grants, 1)
         return np.arange(slots)[:, None] - births[:-1]
+
+
+class Oracle:
+    """An independent answer: max-weight by SciPy on single instances, told the true chances and every sample's time."""
+
+    def __init__(self, field, chances=None):
+        self.field, self.chances = field, field.success if chances is None else chances
+        self.held, self.waiting = np.full(field.made.shape[1], -1), {}
+
+    def decide(self, report):
+        for slot, source, outcome in zip(report.outcome_slots, report.outcome_source_ids, report.outcomes, strict=True):
+            del self.waiting[slot, source]
+            self.held[source] = self.field.made[slot, source] if outcome != NACK else self.held[source]
+        held = self.held.astype(float)
+        for (slot, source), chance in self.waiting.items():
+            held[source] += chance * (self.field.made[slot, source] - held[source])
+        gain, chances = self.field.made[report.slot] - held, self.chances[report.slot]
+        pairs = list(zip(*linear_sum_assignment((gain * (gain + 2))[:, None] * chances, maximize=True), strict=True))
+        self.waiting |= {(report.slot, source): chances[source, m] for source, m in pairs}
+        return [(source, m, 0) for source, m in pairs]

@@ -64,7 +64,9 @@ def harm(seed, sending=None, claim=None):
     def edit(report):
         if report.slot >= ONSET and (claimed := CLAIMS[case["claim"]]):
             report.age_source_ids = np.arange(max(troubled, len(report.ages)))
-            report.ages = [claimed(report.slot, luck) for luck in random.random(troubled)] + list(report.ages[troubled:])
+            report.ages = [claimed(report.slot, luck) for luck in random.random(troubled)] + list(
+                report.ages[troubled:]
+            )
         if report.slot >= ONSET and case["claim"] == "joins again and again":
             report.joined_source_ids, report.joined_groups = range(troubled), [0] * troubled
 

@@ -1,0 +1,103 @@
+"""Fading links, and channel measurements whose meaning must be learned."""
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+from scheduler import Engine, Report
+from tests.engine.field import Field, Oracle
+from tests.engine.gateway import group, make_cell
+
+SLOTS, SETTLED, SOURCES, TYPES, DELAY, EVERY = 3000, 1000, 30, 4, 3, 10
+
+
+def faded(seed, coherence):
+    """The field, and the SINR in dB behind it."""
+    random, kept = np.random.default_rng(seed), np.exp(-1 / coherence)
+    noise = random.normal(size=(SLOTS + 1000, SOURCES, TYPES, 2)) * np.sqrt((1 - kept**2) / 2)
+    power = (lfilter([1], [1, -kept], noise, axis=0)[1000:] ** 2).sum(axis=-1)
+    sinr = np.linspace(2, 15, SOURCES)[:, None] + 10 * np.log10(power)
+    return Field.of(SLOTS, SOURCES, 1 / (1 + np.exp(0.8 * (4 - sinr))), seed, delay=DELAY), sinr
+
+
+def measured_in(slots):
+    return np.maximum(0, slots - slots % EVERY - DELAY - 1)
+
+
+def age_with(field, quality, learn="source", dated=True, sources=range(SOURCES)):
+    engine = Engine(make_cell([1] * TYPES, group(range(SOURCES), None, learn=learn)))
+
+    def edit(report):
+        if quality is not None and report.slot % EVERY == 0:
+            slot = int(measured_in(report.slot))
+            report.quality_source_ids, report.quality = sources, quality[slot, sources]
+            report.quality_slot = slot if dated else None
+
+    return field.play(engine, edit)[SETTLED:].mean(), engine._core.summary().quality_skill
+
+
+def understood(seed, scale=lambda sinr, random: sinr, coherence=200, **settings):
+    """Right: the oracle, told what each measurement means."""
+    field, sinr = faded(seed, coherence)
+    oracle = Oracle(
+        field, 0.9 * field.success[measured_in(np.arange(SLOTS))] + 0.1 * field.success.mean(axis=(0, 2))[:, None]
+    )
+    return (
+        age_with(field, scale(sinr, np.random.default_rng(seed)), **settings)[0] / field.play(oracle)[SETTLED:].mean()
+    )
+
+
+def harmless(seed, scale=lambda sinr, random: sinr, **settings):
+    """Right: no measurements at all."""
+    field, sinr = faded(seed, 200)
+    return age_with(field, scale(sinr, np.random.default_rng(seed)), **settings)[0] / age_with(field, None)[0]
+
+
+def with_gaps(sinr, random, gap, share):
+    return np.where(random.random(sinr.shape) < share, gap, sinr)
+
+
+CASES = {
+    "SINR": (understood, {}, 1.05),
+    "SINR, in fast fading": (understood, {"coherence": 25}, 1.05),
+    "SINR, undated": (understood, {"dated": False}, 1.05),
+    "SINR, of a learned group": (understood, {"learn": "group"}, 1.08),
+    "RSSI, in another unit": (understood, {"scale": lambda sinr, random: 1e-6 * (sinr - 120)}, 1.05),
+    "CQI": (understood, {"scale": lambda sinr, random: np.clip(np.round(sinr / 2 + 4), 0, 15)}, 1.1),
+    "biased, by type": (understood, {"scale": lambda sinr, random: sinr + 6 * np.arange(TYPES)}, 1.08),
+    "biased, by source": (understood, {"scale": lambda sinr, random: sinr + random.normal(0, 8, (SOURCES, 1))}, 1.35),
+    "partial, half the values": (
+        understood,
+        {"scale": lambda sinr, random: with_gaps(sinr, random, np.nan, 0.5)},
+        1.15,
+    ),
+    "partial, with sentinels": (understood, {"scale": lambda sinr, random: with_gaps(sinr, random, -999, 0.02)}, 1.15),
+    "partial, half the sources": (harmless, {"sources": range(0, SOURCES, 2)}, 1.0),
+    "useless": (harmless, {"scale": lambda sinr, random: random.normal(size=sinr.shape)}, 1.1),
+    "useless, constant": (harmless, {"scale": lambda sinr, random: 0 * sinr + 7}, 1.1),
+    "stale, frozen": (harmless, {"scale": lambda sinr, random: sinr[np.minimum(np.arange(SLOTS), 500)]}, 1.1),
+    "stale, by 500 slots": (harmless, {"scale": lambda sinr, random: np.roll(sinr, 500, axis=0)}, 1.1),
+}
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * ("," in name)) for name in CASES])
+def test_the_age_is_near_the_right_one(name):
+    case, settings, most = CASES[name]
+    assert case(0, **settings) < most
+
+
+def test_the_skill_tells_good_measurements_from_noise():
+    field, sinr = faded(0, 200)
+    assert age_with(field, sinr)[1] > 0.12
+    assert age_with(field, np.random.default_rng(0).normal(size=sinr.shape))[1] < 0.08
+
+
+def test_the_largest_and_the_smallest_values_leave_a_working_cell():
+    engine, random = Engine(make_cell([1, 1], group(range(5), [0.9, 0.5]))), np.random.default_rng(0)
+    field = Field.of(500, 5, [0.9, 0.5])
+
+    def edit(report):
+        report.quality_source_ids, report.quality = range(5), random.choice([3e38, -3e38, 1e-44, 0, np.nan], (5, 2))
+
+    assert field.play(engine, edit).mean() < 3
+    assert len(engine.decide(Report(500))) == 2

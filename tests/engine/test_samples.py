@@ -1,0 +1,140 @@
+"""Sources with clocks of their own. Each case gives the age reached over a right one."""
+
+import numpy as np
+import pytest
+
+from scheduler import Engine
+from tests.engine.field import Field, Oracle
+from tests.engine.gateway import ACK, NACK, NOT_SENT, group, make_cell
+
+SUCCESS, SLOTS, SETTLED = (0.9, 0.8, 0.6), 3000, 1200
+
+
+def cell_of(sources, success=SUCCESS, **settings):
+    return make_cell([1] * len(success), group(range(sources), success), **settings)
+
+
+def sensors(seed, periods, sources=30, jitter=0.0, drift=0.0, **settings):
+    field, random = Field.of(SLOTS, sources, SUCCESS, seed, **settings), np.random.default_rng(seed)
+    for source in range(sources):
+        period = periods[source % len(periods)]
+        gaps = period * (1 + drift * np.linspace(-1, 1, int(SLOTS / period) + 1))
+        field.sample_at(
+            source, gaps.cumsum() - random.uniform(0, period) * (1 - drift) + random.uniform(0, jitter, len(gaps))
+        )
+    return field
+
+
+def periodic(seed, periods=(4, 9, 16.7, 40), **settings):
+    field = sensors(seed, periods, **settings)
+    reached = field.play(cell_of(field.made.shape[1]))[SETTLED:].mean()
+    field.told = ACK, NACK, NOT_SENT
+    return reached / field.play(Oracle(field))[SETTLED:].mean()
+
+
+def changing_period(seed, before, after):
+    field, first = sensors(seed, [after]), sensors(seed + 100, [before])
+    field.made[:600] = first.made[:600]
+    field.made = np.maximum.accumulate(field.made)
+    return field.play(cell_of(30))[-800:].mean() / field.play(Oracle(field))[-800:].mean()
+
+
+def at_random(seed, **settings):
+    """Right: the oracle that takes every slot to bring a sample."""
+    field, random = Field.of(SLOTS, 30, SUCCESS, seed, **settings), np.random.default_rng(seed)
+    for source in range(30):
+        field.sample_at(source, random.exponential((3, 10, 30)[source % 3], SLOTS).cumsum())
+    reached, field.told = field.play(cell_of(30))[SETTLED:].mean(), (ACK, NACK, NOT_SENT)
+    return reached / field.play(Oracle(Field.of(SLOTS, 30, SUCCESS)))[SETTLED:].mean()
+
+
+def queues(seed, random_times=False, **settings):
+    """Five queues that need more turns than the others get. Right: the same sources keeping their latest sample."""
+    field, random = Field.of(SLOTS, 30, SUCCESS, seed, **settings), np.random.default_rng(seed)
+    for source in range(5):
+        gaps = random.exponential(9, SLOTS) if random_times else np.full(SLOTS, 9)
+        field.sample_at(source, source + gaps.cumsum())
+    latest, field.queued = field.play(cell_of(30))[SETTLED:].mean(), range(5)
+    return field.play(cell_of(30))[SETTLED:].mean() / latest
+
+
+def late_to_send(seed):
+    """A device fills its block 4 slots ahead. Right: the oracle, told when a sample can be sent."""
+    field = sensors(seed, [20], delay=6)
+    oracle = Oracle(sensors(seed, [20]))
+    field.made[4:] = field.made[:-4].copy()
+    oracle.field.made[4:] = np.where(field.made[4:] < 0, -1, field.made[4:] + 4)
+    return field.play(cell_of(30))[SETTLED:].mean() / field.play(oracle)[SETTLED:].mean()
+
+
+def dropped_grants(seed, share=0.15):
+    """Right: the same grants reported as lost on the air, to a scheduler that knows how often."""
+    field, dropped = Field.of(SLOTS, 20, SUCCESS, seed), np.random.default_rng(seed + 1).random((SLOTS, 20)) < share
+
+    def age(success, outcome):
+        def send(slot, source, *rest):
+            return (None, [(0, outcome, 0)]) if dropped[slot, source] else field.send(slot, source, *rest)
+
+        return field.play(cell_of(20, success), send=send)[SETTLED:].mean()
+
+    return age(SUCCESS, NOT_SENT) / age([(1 - share) * each for each in SUCCESS], NACK)
+
+
+def repaired(seed, repeats):
+    """A sensor is stuck for 1,000 slots. Right, from 300 slots after: the age of its peers."""
+    field = Field.of(SLOTS, 20, SUCCESS, seed)
+    field.made[200:1200, 0] = 200
+    ages = field.play(
+        cell_of(20), send=lambda slot, source, m, held, luck: field.send(slot, source, m, -1 if repeats else held, luck)
+    )
+    return ages[1500:, 0].mean() / ages[1500:, 1:].mean()
+
+
+CASES = {
+    "periodic": (periodic, {}, 1.1),
+    "periodic, with jitter": (periodic, {"jitter": 2}, 1.15),
+    "periodic, drifting": (periodic, {"drift": 0.03}, 1.1),
+    "periodic and slow, with late feedback": (periodic, {"periods": (20, 50, 100), "sources": 90, "delay": 4}, 1.1),
+    "periodic, from NOT_SENT alone": (periodic, {"sample_ages": False}, 1.3),
+    "periodic, from ages alone": (periodic, {"told": (), "ages": True}, 1.15),
+    "periodic, from ACKs alone": (periodic, {"told": (ACK,)}, 1.15),
+    "periodic, from outcomes and late ages": (periodic, {"sample_ages": False, "ages": True, "delay": 2}, 1.15),
+    "a period that changes": (changing_period, {"before": 40, "after": 25}, 1.1),
+    "a period that halves": (changing_period, {"before": 24, "after": 12}, 1.15),
+    "random": (at_random, {}, 1.02),
+    "random, from NOT_SENT alone": (at_random, {"sample_ages": False}, 1.03),
+    "random, from ages alone": (at_random, {"told": (), "ages": True}, 1.15),
+    "periodic queues": (queues, {}, 1.15),
+    "periodic queues, with late feedback": (queues, {"delay": 4}, 1.15),
+    "periodic queues, from ages alone": (queues, {"told": (), "ages": True}, 1.15),
+    "random queues": (queues, {"random_times": True}, 1.25),
+    "samples that wait to be sent": (late_to_send, {}, 1.1),
+    "grants that the MAC drops": (dropped_grants, {}, 1.04),
+    "a stuck sensor, repaired": (repaired, {"repeats": True}, 1.15),
+    "an absent sensor, back": (repaired, {"repeats": False}, 1.15),
+}
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * ("," in name)) for name in CASES])
+def test_the_age_is_near_the_right_one(name):
+    case, settings, most = CASES[name]
+    assert case(0, **settings) < most
+
+
+def test_periodic_sensors_are_seldom_granted_in_vain_and_their_sampling_age_is_told_apart():
+    field, engine = sensors(0, [50]), Engine(cell_of(30))
+    ages, counters = field.play(engine), engine._core.summary().counters
+    assert field.wasted < 0.6
+    # The first few are taken for grants that the MAC dropped.
+    assert 0.75 < counters["empty_grants"] / engine._core.summary().by_type["not_sent"].sum() <= 1
+    newest = np.arange(SLOTS)[:, None] - field.made
+    assert counters["summed_sampling_age"] == pytest.approx(newest.sum(), rel=0.1)
+    assert counters["summed_age"] == pytest.approx(ages.sum(), rel=0.01)
+
+
+def test_the_naive_policies_take_no_notice_of_samples():
+    field = sensors(0, (4, 9, 16.7, 40))
+    swim, round_robin, max_age = (
+        field.play(cell_of(30, policy=each)).mean() for each in ("swim", "round-robin", "max-age")
+    )
+    assert swim < 0.85 * min(round_robin, max_age)
