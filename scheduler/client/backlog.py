@@ -1,7 +1,7 @@
 """What the scheduler has yet to hear, and how it is folded into the next report that is sent.
 
 Reports that a stall holds back end up here, and so does what a new stream's scheduler has missed. Nothing here grows
-with the length of a stall. Where outcomes are given up, the ledger's ages make up for them: those are *owed*.
+with the length of an outage. Where outcomes are given up, the ledger's ages make up for them: those are *owed*.
 
 A scheduler may not credit an ACK from before the ages that it was told, or from before its stream. Such an ACK, as
 after a retransmission, makes its source's age owed again. The *horizon* is the slot below which that holds.
@@ -29,7 +29,7 @@ class _Outcome(NamedTuple):
     slot: int
     source: int
     outcome: int
-    sample_age: int
+    sample_age: int | None
     channel_type: int | None
 
 
@@ -52,32 +52,39 @@ class Backlog:
         self._horizon_moves = False  # up to the latest slot heard of, at the next report
         self._new_stream = False
 
-    def restart(self, theirs: dict[int, int]) -> None:
-        """Start on a new stream, whose scheduler has these sources in these groups and no grant in flight."""
-        ours, heard = self._ledger.members(), self._ledger.heard_until or 0
+    def lose_stream(self) -> None:
+        """The next stream's scheduler may know nothing of the grants in flight."""
+        heard = self._ledger.heard_until or 0
+        self._substituted.update(slot for slot in self._ledger.grants if slot >= heard)
+
+    def begin_stream(self, theirs: dict[int, int]) -> None:
+        """Its scheduler has these sources in these groups."""
+        ours = self._ledger.members()
         self._left = theirs.keys() - ours.keys()
         self._joined = {s: group for s, group in ours.items() if theirs.get(s) != group or s in self._joined}
-        self._substituted = {slot for slot in self._ledger.grants if slot >= heard}
-        self._outcomes.clear()
         self._horizon, self._new_stream = 0, True
         self._owe(ours)
 
     def renumber(self) -> None:
-        self._measured.clear()
+        for held in (self._outcomes, self._measured, self._substituted):
+            held.clear()
 
     def substitute(self, slot: int) -> None:
         self._substituted.add(slot)
+        if len(self._substituted) > 2 * KEPT_SLOTS:
+            self._substituted.intersection_update(self._ledger.grants)
 
     def hold(self, report: Columns, *, has_stream: bool) -> None:
-        """Keep what a report says. Without a stream, `restart` will work most of it out from the ledger."""
+        """Keep what a report says."""
         self._hold_members(report)
         self._hold_measurements(report)
-        if not has_stream:
-            self._left.clear()
-            return
         self._hold_outcomes(report)
         # The scheduler would date a join by the report that carries it.
         self._owe([*report.age_source_ids, *report.joined_source_ids])
+        if not has_stream:
+            # These would grow with the outage, and `begin_stream` works them out anew.
+            self._left.clear()
+            self._owed.clear()
 
     def take_substitutions(self, before: int) -> list[Substitution]:
         """For the report of slot `before`. Call it ahead of `adds_to` and `merged`."""
@@ -155,7 +162,7 @@ class Backlog:
             "outcome_slots": slots,
             "outcome_source_ids": source_ids,
             "outcomes": results,
-            "sample_ages": sample_ages if any(sample_ages) else [],
+            "sample_ages": [age or 0 for age in sample_ages] if sample_ages.count(None) < len(slots) else [],
             "outcome_channel_types": types if typed else [],
         }
 
@@ -208,6 +215,6 @@ class Backlog:
 
 
 def _outcomes_of(report: Columns) -> Iterable[_Outcome]:
-    sample_ages = report.sample_ages or itertools.repeat(0)
+    sample_ages = report.sample_ages or itertools.repeat(None)
     types = report.outcome_channel_types or itertools.repeat(None)
     return map(_Outcome, report.outcome_slots, report.outcome_source_ids, report.outcomes, sample_ages, types)

@@ -28,17 +28,17 @@ class Claim:
         self._client, self._ours, self._closed = client, ours, closed
         self._gateway_id, self._resumes = 1 + secrets.randbelow(2**64 - 1), False
 
-    def connect(self, name: str) -> tuple[Transport, dict[int, int]]:
+    def connect(self, name: str, restart_slots: bool) -> tuple[Transport, dict[int, int]]:
         """An open stream, and the group of each source that its scheduler has."""
         if not self._resumes:
             self._define(name, holding=False)
         try:
-            transport = self._open(name)
+            transport = self._open(name, restart_slots)
         except ServiceError as error:
             if error.status != "NOT_FOUND":
                 raise
             self._define(name, holding=False)
-            transport = self._open(name)
+            transport = self._open(name, restart_slots)
         self._resumes = True
         try:
             # Until the takeover, an older gateway could still change the definition, and its backlog the sources.
@@ -58,10 +58,12 @@ class Claim:
         if self._closed.is_set():
             raise ServiceError("CANCELLED", "the gateway is closed")
 
-    def _open(self, name: str) -> Transport:
+    def _open(self, name: str, restart_slots: bool) -> Transport:
         self._check_open()
         return self._client._dialer.open(
-            pb.ScheduleRequest(cell=name, restart_slots=True, gateway_id=self._gateway_id, resumes=self._resumes)
+            pb.ScheduleRequest(
+                cell=name, restart_slots=restart_slots, gateway_id=self._gateway_id, resumes=self._resumes
+            )
         )
 
     def _define(self, name: str, *, holding: bool) -> dict[int, int]:

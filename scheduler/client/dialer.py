@@ -7,6 +7,7 @@ that may list every source. Its pings allow 30 s, in which 2 Mbit/s empty the la
 
 import functools
 import math
+import threading
 import time
 import urllib.parse
 import weakref
@@ -68,6 +69,7 @@ class Dialer:
             for options in (_QUICK, _BULK)
         )
         self._sockets: weakref.WeakSet[SocketTransport] = weakref.WeakSet()
+        self._closing = threading.Lock()  # so that no socket is opened behind `close`
         self._answered_at, self._closed = -math.inf, False
 
     def call(self, rpc: str, name: str, request: Any) -> Any:
@@ -82,11 +84,12 @@ class Dialer:
         return self._attempt(lambda: self._open(first))
 
     def close(self) -> None:
-        self._closed = True
+        with self._closing:
+            self._closed = True
+            for transport in self._sockets:
+                transport.close()
         self._quick.close()
         self._bulk.close()
-        for transport in self._sockets.copy():
-            transport.close()
 
     def _attempt(self, action: Callable[[], T]) -> T:
         try:
@@ -107,8 +110,9 @@ class Dialer:
             start = functools.partial(self._invoke, self._quick.stream_stream, "Schedule", first.cell)
             transport = GrpcTransport(start, self._explain)
         else:
-            self._check_open()
-            self._sockets.add(transport := SocketTransport(self._socket, self._ping))
+            with self._closing:
+                self._check_open()
+                self._sockets.add(transport := SocketTransport(self._socket, self._ping))
         try:
             transport.send(first.SerializeToString())
             read_answer(transport.receive())

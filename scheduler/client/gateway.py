@@ -44,8 +44,9 @@ class Gateway:
     arrives, and on the socket usually in `collect`. By then `answered_at` is the `time.monotonic()` of its arrival.
     """
 
+    answered_at: float = math.nan
+
     def __init__(self, client: Client, cell: Cell, *, on_answer: Callable[[int], object] | None = None) -> None:
-        self.answered_at = math.nan
         self._on_answer = on_answer
         self._machine = Machine(cell)
         self._transport: Transport | None = None  # there is one in just the states that have a stream
@@ -210,12 +211,13 @@ class Gateway:
                 return
 
     def _stay_connected(self) -> None:
-        machine = self._machine
+        machine, pause = self._machine, _RETRY_SECONDS
         while machine.state not in FINAL:
-            transport = None
+            transport, began = None, time.monotonic()
             try:
-                transport, members = self._claim.connect(machine.cell.name)
-                self._begin(transport, members)
+                restarts_slots = machine.restarts_slots
+                transport, members = self._claim.connect(machine.cell.name, restarts_slots)
+                self._begin(transport, members, restarts_slots)
                 self._listen(transport)
             except Exception as error:
                 self._fail(transport, error)
@@ -224,14 +226,17 @@ class Gateway:
                 if self._logged != refused:
                     log.warning("cell %r is on the local fallback: %s", machine.cell.name, machine.error)
                     self._logged = refused
+                # A new stream usually cures a rejection, but not one for sources beyond the server's limit.
+                rejected_again = isinstance(machine.error, ReportError) and time.monotonic() < began + _REFUSED_SECONDS
+                pause = min(2 * pause, _REFUSED_SECONDS) if rejected_again else _RETRY_SECONDS
                 if machine.state is State.CONNECTING:
-                    self._closed.wait(_REFUSED_SECONDS if refused else _RETRY_SECONDS)
+                    self._closed.wait(_REFUSED_SECONDS if refused else pause)
 
-    def _begin(self, transport: Transport, members: dict[int, int]) -> None:
+    def _begin(self, transport: Transport, members: dict[int, int], restarts_slots: bool) -> None:
         most_overdue = _OVERDUE_ON_SOCKET if type(transport) is SocketTransport else 0
         with self._lock:
             self._transport = transport
-            self._act(self._machine.open(members, transport.largest_request, most_overdue))
+            self._act(self._machine.open(members, restarts_slots, transport.largest_request, most_overdue))
             self._changed.notify_all()
         if self._logged is not None and self.connected:
             log.info("cell %r is back on the scheduler", self._machine.cell.name)

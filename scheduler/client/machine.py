@@ -23,15 +23,18 @@ from scheduler.messages import Assignment, Columns, Report, Substitution, check_
 from scheduler.v1 import scheduler_pb2 as pb
 
 # After this many slots without an answer the stream is given up, whatever its pings say.
-MOST_UNANSWERED = 4096
+_MOST_UNANSWERED = 4096
 # So many stale slots in a row, each after the one before, are no slip: the numbering has gone back.
-STALE_RUN = 5
+_STALE_RUN = 5
 
 
 class Machine:
     def __init__(self, cell: Cell) -> None:
         self.state = State.CONNECTING
         self.error: InputError | ServiceError | None = None  # why there is no stream
+        # Whether the next stream must set restart_slots. That hides an outage's length from the scheduler, which would
+        # lose the rhythm of every periodic source, so it is only for a scheduler that may have other numbers in mind.
+        self.restarts_slots = True
         self.ledger = Ledger(cell)
         self.define(cell, Fallback(cell))
         self.unanswered: collections.deque[int] = collections.deque()
@@ -65,8 +68,8 @@ class Machine:
         self._stale_slots.clear()
         self._offers[slot] = self.ledger.record(columns, learning=self._fallback.learns)
         self._slots_since_answer += 1
-        if self.state in WITH_STREAM and max(self._slots_since_answer, len(self.unanswered)) > MOST_UNANSWERED:
-            self.fail(ServiceError("DEADLINE_EXCEEDED", f"the scheduler is {MOST_UNANSWERED:,} slots behind"))
+        if self.state in WITH_STREAM and max(self._slots_since_answer, len(self.unanswered)) > _MOST_UNANSWERED:
+            self.fail(ServiceError("DEADLINE_EXCEEDED", f"the scheduler is {_MOST_UNANSWERED:,} slots behind"))
         if self.state is State.FLOWING:
             return self._send(columns, request)
         self._held = slot
@@ -89,7 +92,7 @@ class Machine:
         if assignment is None or arrived > arrived_by:
             assignment = self._fallback.assign(self.ledger, oldest, offer)
         grants = Substitution(oldest, assignment.source_ids.tolist(), assignment.channel_types.tolist())
-        self._record(grants, offer.time, replaces=assignment.fallback)
+        self._record(grants, offer.time, replaces=assignment.fallback or self.state not in WITH_STREAM)
         if self._is_overdue():
             self._on(Event.OVERDUE)
         return assignment
@@ -108,14 +111,17 @@ class Machine:
 
     # What the stream does.
 
-    def open(self, members: dict[int, int], largest_request: int, most_overdue: int) -> bytes | None:
+    def open(
+        self, members: dict[int, int], restarts_slots: bool, largest_request: int, most_overdue: int
+    ) -> bytes | None:
         """A new stream's scheduler has `members`. It is stalled while more than `most_overdue` answers are overdue."""
-        if self.state in FINAL:
+        if self.state in FINAL or (self.restarts_slots and not restarts_slots):
+            self.fail(ServiceError("CANCELLED", "the numbering restarted while the stream was opening"))
             return None
         self.error, self._largest_request, self._most_overdue = None, largest_request, most_overdue
         self._slots_since_answer, self._excused = 0, None
         self._answers.clear()
-        self._backlog.restart(members)
+        self._backlog.begin_stream(members)
         self._on(Event.OPENED)
         return self._send_held()
 
@@ -124,7 +130,7 @@ class Machine:
         if assignment is None:
             self._excused = self.unanswered[0] if self.unanswered else None
         elif self.unanswered and assignment.slot == self.unanswered[0]:
-            self._slots_since_answer = 0
+            self._slots_since_answer, self.restarts_slots = 0, False
             if self.unanswered.popleft() in self._offers:
                 self._answers[assignment.slot] = assignment, arrived
         else:
@@ -138,12 +144,14 @@ class Machine:
         """The stream ended, could not be opened, or rejected a report that our own check had passed."""
         if self.state not in FINAL:
             self.error = error
+            self.restarts_slots |= isinstance(error, ReportError)
             self._on(Event.TAKEN_OVER if getattr(error, "status", None) == "ABORTED" else Event.BROKE)
 
     def _on(self, event: Event) -> None:
-        self.state = TRANSITIONS[self.state].get(event, self.state)
-        if self.state not in WITH_STREAM:
+        before, self.state = self.state, TRANSITIONS[self.state].get(event, self.state)
+        if before in WITH_STREAM and self.state not in WITH_STREAM:
             self.unanswered.clear()
+            self._backlog.lose_stream()
 
     def _checked(self, report: Report) -> Columns:
         columns = to_columns(report, to_list)
@@ -153,7 +161,7 @@ class Machine:
     def _refuse_stale(self, slot: int, last: int) -> None:
         run = self._stale_slots
         run[:] = [*run, slot] if run and slot > run[-1] else [slot]
-        if len(run) < STALE_RUN:
+        if len(run) < _STALE_RUN:
             raise ReportError(
                 ReportErrorCode.STALE_SLOT,
                 f"slot {slot} does not follow slot {last}; if the numbering starts anew, set restart_slots",
@@ -161,6 +169,7 @@ class Machine:
 
     def _renumber(self, slot: int) -> None:
         self._numbered_since = self.ledger.time_of(self.ledger.last_slot or 0) + 1
+        self.restarts_slots = True
         self.ledger.renumber()
         self._backlog.renumber()
         self._answers.clear()
@@ -172,7 +181,7 @@ class Machine:
         self.ledger.record_turns(time, grants, self._fallback.success)
         if time >= self._numbered_since:
             self.ledger.record_grants(grants)
-            if replaces and self.state in WITH_STREAM:
+            if replaces:
                 self._backlog.substitute(grants.slot)
 
     def _is_overdue(self) -> bool:

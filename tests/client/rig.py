@@ -27,6 +27,7 @@ class Rig:
     def __init__(self, cell, largest_request=2**21, most_overdue=0):
         self.cell, self.machine, self.engine, self.radio = cell, Machine(cell), Engine(cell), Radio(cell)
         self.sent, self.waiting = [], collections.deque()  # as protobuf reports
+        self._decided, self.restarted_at = False, None  # the slot at which a used engine last restarted
         self._limits = largest_request, most_overdue
         self.open()
 
@@ -34,9 +35,10 @@ class Rig:
         if new_scheduler:
             members = self.machine.ledger.members()
             self.engine = Engine(self.cell.with_sources(members.keys(), members.values()))
+            self._decided, self.restarted_at = False, None
         self.waiting.clear()
-        self._restarts = True
-        self.carry(self.machine.open(self.members(), *self._limits))
+        self._restarts = self.machine.restarts_slots
+        self.carry(self.machine.open(self.members(), self._restarts, *self._limits))
 
     def break_stream(self):
         self.machine.fail(ServiceError("UNAVAILABLE", "the stream broke"))
@@ -53,6 +55,9 @@ class Rig:
     def decide_next(self):
         """The engine's answer to the oldest request, which the machine does not hear of."""
         restarts, self._restarts = self._restarts, False
+        if restarts and self._decided:
+            self.restarted_at = self.waiting[0].slot
+        self._decided = True
         return self.engine.decide(report_of(self.waiting.popleft()), restart_slots=restarts)
 
     def answer(self):

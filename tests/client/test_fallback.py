@@ -3,7 +3,13 @@ import random
 
 import pytest
 
+from emulator.radio.uplink import Uplink
+from emulator.results.ages import ages_of
+from emulator.runs.run import Length, prepared, run_in_process
+from emulator.scenarios.scenario import load_scenario
 from scheduler import ChannelType, Client, Engine, Gateway, Group, Outcome, Report, load_cell
+from scheduler.client.fallback import Fallback
+from scheduler.client.machine import Machine
 from tests.commands import SCENARIOS
 from tests.service.cells import Radio, assert_feasible, learning_cell, members_of, small_cell
 from tests.service.servers import PATIENCE, reserved_address
@@ -103,8 +109,27 @@ class TestAges:
         assert age_alone(nobody, cell, seed) < 1.25 * bound
         assert age_alone(nobody, cell, seed, told=hidden) < 1.35 * bound
 
+    @pytest.mark.slow
     @pytest.mark.parametrize("name", ["paper", "blocked-beams"])
     def test_the_fallback_beats_round_robin_even_without_outcomes(self, nobody, name, seed):
         cell = load_cell(SCENARIOS / f"{name}.toml")
         turns = Engine(cell.replace(policy="round-robin"))
         assert age_alone(nobody, cell, seed, deaf=True) < total_age(cell, turns.decide, seed)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [*sorted(path.stem for path in SCENARIOS.glob("*.toml")), "large"])
+def test_the_fallback_beats_round_robin_on_every_bundled_scenario(name):
+    scenario, length = load_scenario(name), Length(slots=10_000, warmup=2000, seed=0)
+    uplink = Uplink(prepared(scenario), length.seed, length.warmup, length.slots)
+    machine = Machine(uplink.world.told)
+    for slot in range(length.warmup + length.slots):
+        if uplink.world.advance(slot):
+            machine.define(uplink.world.told, Fallback(uplink.world.told))
+            uplink.world.confirm()
+        if report := uplink.report(slot):
+            machine.submit(report)
+        uplink.transmit(slot, report and machine.collect(slot))
+    alone, turns = ages_of(uplink).gap, run_in_process(scenario.with_policy("round-robin"), length).summary.gap
+    print(f"\n{name}: the fallback's gap is {alone:.1%}, and round-robin's {turns:.1%}")
+    assert alone < turns

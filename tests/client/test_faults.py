@@ -66,10 +66,10 @@ def gate(monkeypatch):
     """While it is clear, a gateway waits before it connects. Only the gateway that came first heeds it."""
     gate, claims, connect = threading.Event(), [], Claim.connect
 
-    def gated(claim, name):
+    def gated(claim, *arguments):
         claims.append(claim)
         assert claim is not claims[0] or gate.wait(PATIENCE)
-        return connect(claim, name)
+        return connect(claim, *arguments)
 
     monkeypatch.setattr(Claim, "connect", gated)
     gate.set()
@@ -110,6 +110,16 @@ def test_sources_too_many_for_a_report_are_corrected_by_a_call(client, cell):
         assert not Radio(many).step(patiently(gateway)).fallback
 
 
+def test_a_gateway_recovers_from_a_strangers_slot_numbers(client, cell):
+    radio = Radio(cell)
+    with connected(client, cell) as gateway:
+        radio.play(patiently(gateway), 10)
+        client.decide(cell.name, Report(10**6))
+        assert radio.step(patiently(gateway)).fallback
+        wait_for(lambda: not radio.step(patiently(gateway)).fallback)
+    assert ages_of(client.snapshot(cell.name)) == radio.ages_before
+
+
 def test_a_stream_says_why_it_ended(client, cell):
     with refused("NOT_FOUND", "nowhere"):
         client.stream("nowhere")
@@ -132,6 +142,7 @@ def test_closing_a_stream_wakes_its_reader(client, cell):
         stream.receive()
 
 
+@pytest.mark.slow
 def test_a_stream_queues_more_reports_than_any_buffer_holds(server, client, cell):
     strays = [0] * 2000, [2**63] * 2000, [1] * 2000
     with client.stream(cell.name) as stream:

@@ -68,7 +68,7 @@ def test_a_stall_leaves_no_backlog_where_reports_carry_ages(rig):
     assert (rig.ages()[1], rig.ages()[2]) == (10, 751)
 
 
-@pytest.mark.parametrize("slots", [300, 2000])
+@pytest.mark.parametrize("slots", [300, pytest.param(2000, marks=pytest.mark.slow)])
 def test_a_delivery_early_in_a_long_stall_is_not_forgotten(rig, slots):
     rig.radio.play(rig.late, 50)
     for _ in range(slots):
@@ -139,6 +139,24 @@ def test_a_new_stream_hears_of_the_grants_in_flight(rig):
     assert substitutions(rig.sent[-1]) == [(0, granted.source_ids.tolist(), granted.channel_types.tolist())]
 
 
+def test_an_outage_is_told_like_a_stall_and_keeps_its_length(rig):
+    rig.radio.play(rig.in_time, 10)
+    rig.break_stream()
+    rig.radio.play(rig.late, 20)
+    assert not rig.machine.restarts_slots
+    rig.open()
+    rig.assert_scheduler_knows_the_truth()
+    assert {each.slot for each in rig.sent[-1].substitutions} == set(rig.sent[-1].outcome_slots) == set(range(9, 30))
+
+
+def test_a_stream_that_was_opened_before_the_numbering_restarted_is_not_used(rig):
+    rig.in_time(Report(10))
+    rig.break_stream()
+    rig.submit(Report(9), restart_slots=True)
+    assert rig.machine.open(rig.members(), False, 2**21, 0) is None
+    assert rig.machine.state is State.CONNECTING
+
+
 def test_a_large_cells_ages_go_in_instalments():
     cell = small_cell(groups=[Group(name="many", source_ids=range(2**60, 2**60 + 10_000), success=(1, 1))])
     rig = Rig(cell, largest_request=100_000)
@@ -170,6 +188,15 @@ def test_true_serves_as_an_ack(rig):
     source = int(rig.in_time(Report(0)).source_ids[0])
     assert not rig.in_time(Report(1, [0], [source], [True])).fallback
     assert rig.ages()[source] == 1
+
+
+@pytest.mark.parametrize("sample_ages", [[], [0]])
+def test_a_merged_report_has_sample_ages_only_if_they_were_given(rig, sample_ages):
+    stall(rig)
+    rig.late(Report(1, [0], [1], [ACK], sample_ages))
+    rig.answer()
+    rig.in_time(Report(2))
+    assert rig.sent[-1].sample_ages == sample_ages
 
 
 def test_merged_outcomes_keep_their_order_sample_ages_and_channel_types(rig):

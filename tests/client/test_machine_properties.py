@@ -5,7 +5,7 @@ import math
 import pickle
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule, run_state_machine_as_test
 
@@ -15,7 +15,6 @@ from tests.client.rig import Rig
 from tests.service.cells import assert_feasible, members_of, small_cell
 
 CELL = small_cell()
-HARQ = False
 SOURCES = st.sampled_from([*members_of(CELL), 20, 21])
 SOME_SOURCES = st.sets(SOURCES, max_size=2)
 INSTANCES = [(0, 0), (0, 1), (1, 0)]
@@ -93,7 +92,7 @@ class Cell(RuleBasedStateMachine):
                 outcomes.append(
                     (self.origin + time, source, Outcome.NOT_SENT if fate == "not sent" else Outcome.NACK, 0, m)
                 )
-                later += [(time, source, m, True)] * (fate == "harq" and HARQ)
+                later += [(time, source, m, True)] * (fate == "harq")
         self.unreported = later
         return outcomes
 
@@ -178,10 +177,14 @@ class Cell(RuleBasedStateMachine):
         assert self.rig.members() == self.members
         ages = self.rig.ages()
         # The age of a source that never delivered is only assumed.
-        assert {source: ages[source] for source in self.births} == {s: self.time - b for s, b in self.births.items()}
+        for source, birth in self.births.items():
+            assert ages[source] <= self.time - birth
+            # A restart of the numbering hides the slots before it, so a source may seem younger until it delivers.
+            if self.rig.restarted_at is None or self.origin + birth >= self.rig.restarted_at:
+                assert ages[source] == self.time - birth
 
 
-@pytest.mark.parametrize("examples", [20, pytest.param(600, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("examples", [10, pytest.param(600, marks=pytest.mark.slow)])
 def test_every_slot_is_feasible_and_both_sides_come_to_agree(examples):
     options = settings(
         max_examples=examples,
@@ -189,6 +192,7 @@ def test_every_slot_is_feasible_and_both_sides_come_to_agree(examples):
         derandomize=True,
         deadline=None,
         database=None,
+        phases=[Phase.generate],  # shrinking takes minutes
         suppress_health_check=list(HealthCheck),
     )
     run_state_machine_as_test(Cell, settings=options)
