@@ -68,7 +68,10 @@ def flags(name, command):
         yield from flags(f"{name} {word}", inner)
 
 
-if __name__ == "__main__":
+def all_flags():
     programs = ("swim-scheduler", scheduler.cli.app), ("swim-emulator", emulator.cli.app)
-    found = [flag for name, app in programs for flag in flags(name, typer.main.get_command(app))]
-    print(json.dumps({"package": scheduler.__file__, "names": dict(names()), "flags": found}))
+    return [flag for name, app in programs for flag in flags(name, typer.main.get_command(app))]
+
+
+if __name__ == "__main__":
+    print(json.dumps({"package": scheduler.__file__, "names": dict(names()), "flags": all_flags()}))

@@ -1,0 +1,61 @@
+"""docs/reference.md names all that is public."""
+
+import re
+
+import pytest
+
+from scheduler import Client, Report
+from tests.compatibility import surface
+from tests.compatibility.trees import HERE, RELEASED_COMMANDS, REPRODUCE, key_paths
+
+DOCS = HERE.parents[1] / "docs"
+COMMANDS = [
+    *RELEASED_COMMANDS.values(),
+    REPRODUCE,
+    "emulator run testbed-5g --slots 6000 --in-process",
+    "scheduler status --target {target}",
+    "scheduler status paper --target {target}",
+    "scheduler delete passing --target {target}",
+]
+
+
+def section(page, heading):
+    text = (DOCS / page).read_text()
+    level, body = re.search(rf"^(#+) {re.escape(heading)}\n(.*)", text, re.MULTILINE | re.DOTALL).groups()
+    return re.split(rf"^#{{1,{len(level)}}} ", body, flags=re.MULTILINE)[0]
+
+
+def code_words(text):
+    return set(re.findall(r"\w+", " ".join(re.findall("`([^`]+)`", text))))
+
+
+def test_each_python_name_has_a_row_with_its_arguments():
+    rows, names = section("reference.md", "Python").splitlines(), dict(surface.names())
+    for name in filter(re.compile(r"[\w.]+[^_]$").fullmatch, names):
+        wanted = {*name.split(".")[1:], *names[name]} - {"self"}
+        if "mdp" in wanted:
+            assert name.split(".")[2] in code_words(" ".join(rows))
+        else:
+            assert any(wanted <= code_words(row) for row in rows), name
+    for row in rows:
+        if listed := re.match(r"\| `([\w.]+)", row):
+            assert f"scheduler.{listed[1]}" in names
+
+
+def test_each_command_has_a_section():
+    with_json = [flag.removesuffix(" --json") for flag in surface.all_flags() if flag.endswith(" --json")]
+    assert sorted(re.findall("^### `(.+)`", section("reference.md", "JSON"), re.MULTILINE)) == sorted(with_json)
+
+
+@pytest.mark.slow
+def test_each_json_key_is_named(today):
+    with Client(today.addresses["listen"]) as client:
+        client.create_cell(client.get_cell("paper").replace(name="passing"))
+        client.decide("paper", Report(0), restart_slots=True)
+    printed = [("scheduler serve", today.addresses), *((command, today.json_of(command)) for command in COMMANDS)]
+    for command, result in printed:
+        text = section("reference.md", "`swim-" + re.match(r"\w+ (table )?\w+", command)[0] + "`")
+        if "emulator.md#results" in text:
+            text += section("emulator.md", "Results")
+        keys = {re.sub("_age_ms$", "_age", path[-1]) for path in key_paths(result)}
+        assert keys - code_words(text) == set(), command
