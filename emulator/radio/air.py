@@ -8,7 +8,7 @@ from emulator.radio import draws, links, sensors
 from emulator.radio.draws import draw
 from emulator.radio.state import Air, row_of
 from emulator.radio.station import ACK, NACK, NOT_SENT, is_empty, is_usable
-from scheduler.solver.kernel import Ids, inlined, kernel
+from scheduler.solver.kernel import Ids, inlined, kernel, stage
 
 FAULTS = (
     "",
@@ -112,7 +112,7 @@ def _outcome(air: Air, slot: int, source: np.void, m: int) -> int:
     return ACK if luck < links.success(air, slot, source, m) else NACK
 
 
-@kernel
+@stage
 def _conclude(air: Air, slot: int, source: np.void, m: int, birth: int, outcome: int, named_slot: int) -> None:
     """Count what became of a use of an instance, and queue it for a later report."""
     head, source_id = air.head[0], source["id"]

@@ -13,7 +13,7 @@ import numpy as np
 from emulator.radio import draws
 from emulator.radio.draws import draw
 from emulator.radio.state import CQI, FOREVER, RSSI, USELESS, Air
-from scheduler.solver.kernel import Floats, Ids, Singles, inlined, kernel
+from scheduler.solver.kernel import Floats, Ids, Singles, inlined, kernel, stage
 
 _HALF_LOST_DB = 4.0
 # The log-odds of a success are kept within this, which is one in a million from 0 or 1.
@@ -42,7 +42,7 @@ def is_silent(seed: int, slot: int, source: np.void, group: np.void) -> bool:
     return bool((slot + int(period * draw(seed, draws.SLEEP, 0, source["id"], 0))) % period >= group["awake_slots"])
 
 
-@kernel
+@stage
 def success(air: Air, slot: int, source: np.void, m: int) -> float:
     head, group = air.head[0], air.groups[source["group"]]
     if is_silent(head["seed"], slot, source, group) or slot < air.channel_types[m]["fails_until"]:
@@ -54,7 +54,7 @@ def success(air: Air, slot: int, source: np.void, m: int) -> float:
     return 1.0 / (1.0 + math.exp(_HALF_LOST_DB - sinr))
 
 
-@kernel
+@stage
 def _with_bursts(head: np.void, slot: int, source_id: np.uint64, m: int, mean: float) -> float:
     if head["renewal"] == 0.0:
         return mean
@@ -67,7 +67,7 @@ def _with_bursts(head: np.void, slot: int, source_id: np.uint64, m: int, mean: f
     return bad if draw(head["seed"], draws.BURST, slot, source_id, m) < share else good
 
 
-@kernel
+@stage
 def _sinr(table: Floats, seed: int, slot: int, source_id: np.uint64, m: int, mean: float, fading_slots: float) -> float:
     log_odds = min(max(math.log(max(mean, 0.0) / (1.0 - mean)), -_MOST_LOG_ODDS), _MOST_LOG_ODDS)
     if fading_slots == 0.0:

@@ -12,14 +12,14 @@ import numpy as np
 from emulator.radio import draws
 from emulator.radio.draws import draw
 from emulator.radio.state import ABSENT, FOREVER, POLLED, RANDOM, STUCK
-from scheduler.solver.kernel import inlined, kernel
+from scheduler.solver.kernel import inlined, stage
 
 NOTHING = -FOREVER
 # A drifting period swings once around its mean in so many samples.
 _DRIFT_SAMPLES = 500
 
 
-@kernel
+@stage
 def offered_birth(seed: int, slot: int, source: np.void, group: np.void) -> int:
     """The birth of the sample that the source would send in `slot`, or NOTHING."""
     sampling = group["sampling"]
@@ -60,7 +60,7 @@ def _start(seed: int, source: np.void, group: np.void) -> None:
     source["oldest"]["number"], source["oldest"]["time"] = coming["number"], coming["time"]
 
 
-@kernel
+@stage
 def _step(seed: int, source: np.void, group: np.void, cursor: np.void) -> None:
     gap = group["sample_period"]
     if group["sampling"] == RANDOM:
@@ -73,7 +73,7 @@ def _step(seed: int, source: np.void, group: np.void, cursor: np.void) -> None:
     cursor["time"] += gap
 
 
-@kernel
+@stage
 def _birth(seed: int, source: np.void, group: np.void, cursor: np.void) -> int:
     late = group["sample_jitter"] * draw(seed, draws.SAMPLE_JITTER, cursor["number"], source["id"], 0)
     return int(math.ceil(cursor["time"] + late))  # noqa: RUF046

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from emulator.runs.run import Length, run_in_process
-from emulator.scenarios.scenario import load_scenario
+from emulator.scenarios.scenario import BUNDLED, load_scenario
 from scheduler import Cell, ChannelType, Group
 from tests.emulator.scenarios import scenario_of
 
@@ -99,7 +99,15 @@ def test_swim_stays_near_the_bound_on_measured_links():
     assert 0 < result.gap <= 0.025
 
 
-def test_the_testbed_scenario_runs_and_swim_beats_the_blind_policies():
-    scenario = load_scenario("testbed-5g")
-    ages = [summary(scenario.with_policy(policy)).total_age for policy in ("swim", "max-age", "round-robin")]
-    assert ages == sorted(ages)
+@pytest.mark.parametrize("name", BUNDLED)
+def test_swim_beats_the_naive_policies_on_every_bundled_scenario(name):
+    scenario = load_scenario(name)
+    swim, *naive = (summary(scenario.with_policy(each), 1500, 1000) for each in ("swim", "max-age", "round-robin"))
+    assert swim.total_age < min(each.total_age for each in naive)
+
+
+def test_measurements_lower_the_age_under_fading_and_useless_ones_do_no_harm():
+    radios = {}, {"quality": "useless"}, {"measure_every": 0}
+    true, useless, none = (summary(load_scenario("fading").with_radio(**each), 4000).total_age for each in radios)
+    assert true < 0.9 * none
+    assert useless < 1.05 * none
