@@ -31,5 +31,5 @@ def open_cell(file: Path, channels: str | None) -> tuple["Cell", dict[str, Any]]
         if name in bundled and not file.is_file():
             file = bundled[name]
         elif name.replace("-", "_").isidentifier() and not file.exists():
-            raise InputError(f"is no file, and no scenario is bundled as one; {suggestion(name, bundled)}")
+            raise InputError(f"is neither a file nor a bundled cell file; {suggestion(name, bundled)}")
     return read_cell_file(file, None if channels is None else [each.strip() for each in channels.split(",")])

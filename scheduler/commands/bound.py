@@ -40,7 +40,7 @@ def bound(
         )
     if radio:
         _log.warning(
-            "%s: the bound leaves out its [emulator] table (%s); see swim-emulator run for those",
+            "%s: its [emulator] table (%s) is not allowed for, except as stated; swim-emulator run plays it",
             file,
             ", ".join(radio),
         )

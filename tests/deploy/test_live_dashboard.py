@@ -220,7 +220,7 @@ def test_the_alerts_conditions_tell_the_troubled_cell_from_the_healthy_ones(stac
         return {each["metric"]["cell"] for each in stack.prometheus.query(expression, time=stack.end)} & set(SCENARIOS)
 
     assert cells("SwimDeadSources") == {"troubled"}
-    assert cells("SwimModelMismatch") - {"fading"} == {"troubled"}
+    assert cells("SwimModelMismatch") == {"troubled"}
     assert cells("SwimAgeFarAboveBound") <= {"troubled"}
     # The bound alone would have condemned the slow sensors.
     assert stack.stat("Age over bound", SENSORS) > 10
