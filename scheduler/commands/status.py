@@ -197,6 +197,6 @@ def _age(record: Json, key: str, style: str = ",.1f") -> str:
 
 def _span(seconds: float) -> str:
     for unit, length in (("days", 86_400), ("h", 3600), ("min", 60), ("s", 1)):
-        if seconds >= 2 * length:
+        if seconds >= length:
             return f"{seconds / length:,.1f} {unit}"
     return f"{1000 * seconds:,.1f} ms"
