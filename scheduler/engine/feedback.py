@@ -1,14 +1,8 @@
-"""What is still unknown? The stages of a slot that take in what a report says about the past.
-
-A grant is settled by its outcome. Until that comes it may get a *verdict* from a reported age: it delivered, it was
-*fruitless*, or a later delivery has hidden it. The beliefs take the verdict in once the outcome is overdue, or at once
-if the gateway reports none. An overdue grant without a verdict was fruitless too, unless its outcome may just be lost.
-Each grant teaches once, whatever mix of outcomes and ages tells of it.
-"""
+"""The stages of a slot that hand what a report says of the past to the beliefs: substitutions, outcomes, quality."""
 
 import numpy as np
 
-from scheduler.engine.grants import add_foreign_grant, find_nack, newest_before, remember_nack, take_grant
+from scheduler.engine.grants import add_foreign_grant, find_nack, first_nack, remember_nack, take_grant
 from scheduler.engine.links import end_run, expected_success, is_dead, link_of, observe, proven_success, start_link
 from scheduler.engine.outages import (
     count_delivery,
@@ -16,13 +10,10 @@ from scheduler.engine.outages import (
     note_failure,
     note_rebound,
     note_success,
-    revive,
     was_outage,
 )
 from scheduler.engine.quality import learn_meaning, note_measurements
 from scheduler.engine.samples import (
-    has_own_clock,
-    note_age,
     note_delivery,
     note_empty,
     note_not_sent,
@@ -34,10 +25,7 @@ from scheduler.engine.sources import find_source, home_bucket
 from scheduler.engine.state import (
     DELIVERED,
     FRUITLESS,
-    HIDDEN,
-    LONG_AGO,
     NONE,
-    OPEN,
     Counters,
     Grants,
     Links,
@@ -46,7 +34,7 @@ from scheduler.engine.state import (
     Sources,
 )
 from scheduler.messages import Columns, Outcome
-from scheduler.policies.allocation import scramble, uniform
+from scheduler.policies.allocation import scramble
 from scheduler.solver.instructions import prefetch
 from scheduler.solver.kernel import Ids, inlined, stage
 
@@ -59,9 +47,6 @@ _AHEAD = 16  # outcomes whose sources are fetched from memory together
 _RECOVERY_STEP, _SUREST_RECOVERY = 0.1, 0.95
 # A new grant beats waiting for a retransmission, until the chance that all of those fail is as small as this.
 _SURELY_RECOVERED = 0.01
-# Told neither of empty grants nor of sample ages, we cannot tell a slow sensor from a weak link. After this many
-# failures in a row, each one empties the source.
-_MOST_BLIND_RETRIES = 8
 _DOUBT = 8  # deliveries that its ages must show in time before they are trusted again
 
 
@@ -123,17 +108,18 @@ def apply_outcomes(
         if row == NONE or slot >= report.slot:
             counters.cell[0]["stray_outcomes"] += 1
             continue
-        entry = take_grant(grants, row, time)
+        entry, timed = take_grant(grants, row, time), len(report.sample_ages) > 0
+        made, filled = time - clipped_age(report.sample_ages[place]) if timed else time, time
         if entry != NONE:
             longest = max(longest, now - 1 - time)
-            _time_feedback(head, now, time)
+            time_feedback(head, now, time)
         elif outcome == ACK and _recover(sources, links, grants, now, row, time):
-            _credit(samples, row, time, report, place)
+            _credit(samples, row, time, filled, made, timed)
             continue
         elif typed and time != samples.habits[row]["last_ack"] and find_nack(grants, row, time) == NONE:
             m = int(np.int64(report.outcome_channel_types[place]))
             add_foreign_grant(sources, samples, links, quality, grants, counters, row, time, m)
-            entry = take_grant(grants, row, time)
+            entry, filled = take_grant(grants, row, time), first_nack(grants, row, made, time)
         if entry == NONE:
             counters.cell[0]["stray_outcomes"] += 1
             continue
@@ -157,9 +143,9 @@ def apply_outcomes(
         counters.types[grant["channel_type"]]["ack"] += outcome == ACK
         counters.types[grant["channel_type"]]["nack"] += outcome == NACK
         if not grant["judged"] or (grant["verdict"] == DELIVERED) != (outcome == ACK):
-            _learn_link(sources, links, quality, now, row, grant, outcome == ACK)
+            learn_link(sources, links, quality, now, row, grant, outcome == ACK)
         if outcome == ACK:
-            counters.cell[0]["empty_grants"] += not _credit(samples, row, time, report, place)
+            counters.cell[0]["empty_grants"] += not _credit(samples, row, time, filled, made, timed)
         else:
             note_refusal(samples, row, time)
             remember_nack(grants, row, grant)
@@ -200,23 +186,22 @@ def _fetch_ahead(sources: Sources, samples: Samples, links: Links, grants: Grant
 
 
 @inlined
-def _time_feedback(head: np.void, now: int, time: int) -> None:
+def time_feedback(head: np.void, now: int, time: int) -> None:
     # Follows the last hundred outcomes or so. The floor keeps it out of the slow subnormal range.
     head["delay"] = max(0.99 * head["delay"] + 0.01 * (now - 1 - time), 1e-3)
 
 
 @inlined
-def _credit(samples: Samples, row: int, time: int, report: Columns, place: int) -> bool:
-    """Take in an ACK. Returns whether its sample was new."""
-    sample, habit, timed = samples.rows[row], samples.habits[row], len(report.sample_ages) > 0
-    made = time - _clipped(report.sample_ages[place]) if timed else time
-    repeated = made <= habit["made"] and time > habit["sent"]
+def _credit(samples: Samples, row: int, time: int, filled: int, made: int, timed: bool) -> bool:
+    """Take in an ACK. `filled` is when its packet was first sent. Returns whether the grant found something."""
+    sample, habit = samples.rows[row], samples.habits[row]
+    repeated = made <= habit["made"] and filled > habit["sent"]
     # Before `known`, a reported age has had the last word.
     if time >= habit["known"]:
         sample["birth"], sample["settled"] = max(sample["birth"], made), max(sample["settled"], time)
     note_sent(habit)
     if timed:
-        note_delivery(samples, row, time, made)
+        note_delivery(samples, row, filled, made)
     else:
         note_untimed_delivery(samples, row, time)
     habit["last_ack"] = max(habit["last_ack"], time)
@@ -238,7 +223,7 @@ def _recover(sources: Sources, links: Links, grants: Grants, now: int, row: int,
 
 
 @inlined
-def _learn_link(
+def learn_link(
     sources: Sources, links: Links, quality: Quality, now: int, row: int, grant: np.void, delivered: bool
 ) -> None:
     source, link, m = links.rows[row], link_of(sources, links, row), int(np.int64(grant["channel_type"]))
@@ -265,126 +250,6 @@ def _learn_link(
 
 
 @stage
-def apply_ages(
-    sources: Sources,
-    samples: Samples,
-    links: Links,
-    quality: Quality,
-    grants: Grants,
-    counters: Counters,
-    now: int,
-    report: Columns,
-) -> None:
-    head, time = grants.head[0], now - slots_between(report.ages_slot[0], report.slot) if len(report.ages_slot) else now
-    for place, source_id in enumerate(report.age_source_ids):
-        row = find_source(sources, source_id)
-        if row == NONE or time < samples.habits[row]["known"]:
-            continue
-        birth, source = time - _clipped(report.ages[place]), grants.rows[row]
-        fresher = birth > samples.rows[row]["birth"]
-        carried = _give_verdicts(grants, row, time, birth, fresher) if source["newest"] != NONE else LONG_AGO
-        if fresher and birth > source["last"] and is_dead(links.rows[row]):
-            # It delivers without our grants.
-            end_run(sources, links, row, 0, True)
-            revive(links, row)
-        entry = NONE if head["hears_outcomes"] else _oldest_before(grants, row, time)
-        while entry != NONE:
-            grant = grants.pool[entry]
-            take_grant(grants, row, grant["time"])
-            _time_feedback(head, now, grant["time"])
-            failed = _judge(sources, samples, links, quality, counters, now, row, grant)
-            totals = counters.types[grant["channel_type"]]
-            totals["ack"] += grant["verdict"] == DELIVERED
-            totals["nack"] += failed
-            totals["not_sent"] += grant["verdict"] == FRUITLESS and not failed
-            totals["expired"] += grant["verdict"] == HIDDEN
-            entry = _oldest_before(grants, row, time)
-        note_age(samples, row, time, birth, carried, source["last"])
-        head["heard_until"] = max(head["heard_until"], time - 1)
-
-
-@inlined
-def _oldest_before(grants: Grants, row: int, time: int) -> int:
-    entry = newest_before(grants, row, time)
-    while entry != NONE and grants.pool[entry]["older"] != NONE:
-        entry = np.int64(grants.pool[entry]["older"])  # type: ignore[assignment]
-    return entry
-
-
-@inlined
-def _give_verdicts(grants: Grants, row: int, time: int, birth: int, fresher: bool) -> int:
-    """Returns the time of the grant that carried a fresher sample: the first since it was made. Or LONG_AGO."""
-    source, entry, carrier = grants.rows[row], newest_before(grants, row, time), NONE
-    while entry != NONE and (
-        grants.pool[entry]["verdict"] == OPEN
-        or (fresher and grants.pool[entry]["judged"] and grants.pool[entry]["time"] >= birth)
-    ):
-        grant = grants.pool[entry]
-        grant["verdict"] = FRUITLESS if grant["time"] >= birth else HIDDEN
-        grant["delivers"] *= source["doubt"] > 0
-        carrier = entry if fresher and grant["time"] >= birth else carrier
-        entry = np.int64(grant["older"])  # type: ignore[assignment]
-    if carrier == NONE:
-        return LONG_AGO
-    grant, source["doubt"] = grants.pool[carrier], max(source["doubt"] - 1, 0)
-    grant["verdict"] = DELIVERED
-    return int(grant["time"])
-
-
-@stage
-def judge_overdue(
-    sources: Sources, samples: Samples, links: Links, quality: Quality, grants: Grants, counters: Counters, now: int
-) -> None:
-    """An overdue grant stays in flight until it expires, since its outcome may yet come."""
-    head = grants.head[0]
-    since, horizon = head["judged_until"], now - int(head["longest_delay"] + 0.5)
-    if not head["hears_outcomes"] or horizon <= since:
-        return
-    head["judged_until"] = horizon
-    for row in range(sources.head[0]["count"] if head["in_flight"] else 0):
-        source = grants.rows[row]
-        entry = (
-            newest_before(grants, row, horizon) if (source["newest"] != NONE) & (source["oldest"] < horizon) else NONE
-        )
-        while entry != NONE and grants.pool[entry]["time"] >= since:
-            grant = grants.pool[entry]
-            entry = np.int64(grant["older"])  # type: ignore[assignment]
-            head["lost_share"] += 0.002 * (1.0 - head["lost_share"]) * (source["unanswered"] == 0)
-            source["unanswered"] = min(source["unanswered"] + 1, 100)
-            only_acks = head["nack_share"] < 0.05 * head["lost_share"]
-            if grant["verdict"] == OPEN and (only_acks or head["lost_share"] ** source["unanswered"] < 0.003):
-                grant["verdict"] = FRUITLESS
-            if grant["verdict"] != OPEN:
-                _judge(sources, samples, links, quality, counters, now, row, grant)
-
-
-@stage
-def _judge(
-    sources: Sources,
-    samples: Samples,
-    links: Links,
-    quality: Quality,
-    counters: Counters,
-    now: int,
-    row: int,
-    grant: np.void,
-) -> bool:
-    """Take a verdict in. Returns whether the link is blamed for a fruitless grant, which is drawn by its chance."""
-    grant["judged"], grant["delivers"] = 1, 0.0
-    habit, failed, has_sample = samples.habits[row], False, float(grant["has_sample"])
-    if grant["verdict"] == FRUITLESS:
-        has_sample *= 0.9 ** min(links.rows[row]["failures"], 5) if has_own_clock(samples.rows[row], habit) else 1.0
-        lost = has_sample * (1.0 - min(grant["success"], 0.99))
-        failed = uniform(grant["time"] * 2**21 + row) * (lost + 1.0 - has_sample) < lost
-        counters.cell[0]["empty_grants"] += not failed
-        if not failed or (links.rows[row]["failures"] >= _MOST_BLIND_RETRIES and habit["made"] == LONG_AGO):
-            note_empty(samples, row, grant["time"], False)
-    if failed or grant["verdict"] == DELIVERED:
-        _learn_link(sources, links, quality, now, row, grant, not failed)
-    return failed
-
-
-@stage
 def apply_quality(
     sources: Sources, quality: Quality, counters: Counters, now: int, heard_until: int, report: Columns
 ) -> None:
@@ -398,5 +263,5 @@ def apply_quality(
 
 
 @inlined
-def _clipped(age: np.uint64) -> int:
+def clipped_age(age: np.uint64) -> int:
     return np.int64(min(age, np.uint64(_OLDEST)))  # type: ignore[return-value]

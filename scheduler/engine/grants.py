@@ -100,6 +100,15 @@ def find_nack(grants: Grants, row: int, time: int) -> int:
 
 
 @inlined
+def first_nack(grants: Grants, row: int, made: int, time: int) -> int:
+    """When a sample from `made` that got through at `time` was first sent in vain; else `time`."""
+    for nack in grants.nacks[row]:
+        if nack and made <= nack >> 6 < time:
+            time = nack >> 6
+    return time
+
+
+@inlined
 def take_grant(grants: Grants, row: int, time: int) -> int:
     """Remove the source's grant for `time`. Returns NONE or its pool entry, which is good until the next grant."""
     newer, entry = _seek(grants, row, time)

@@ -60,6 +60,7 @@ def _start(links: Links, quality: Quality, grants: Grants, row: int, now: int) -
         "doubt"
     ] = 0
     link["surprise"] = link["recovers"] = link["sleeps"] = 0.0
+    link["hope"] = 0
     for place in range(grants.nacks.shape[1]):
         grants.nacks[row, place] = 0
     for m in range(quality.readings.shape[1] if quality.rows[row]["count"] > 0.0 else 0):

@@ -30,17 +30,22 @@ _NOTABLE, _UNLIKELY, _RARE = 0.6, 2.0, 4.0
 # A chance of 1e-9. Counting a success as at most 0.9 asks for 9 failures or more.
 DEAD = 20.7
 _SUREST = 0.9
+
 # A long run is an outage if deliveries came before it. Where one long run follows another, the source may sleep or be
 # on a weak link. It is granted again at once after such a run: a sleeper then delivers, and a weak link hardly does.
 HEALTHY_STREAK, _LONG_RUN = 3, 6
 _SLEEPS, _WEAK = 4.0, -3.0  # log-likelihood ratios
 
-# A dead source waits this share of the time that it has been dead. That finds a link of 3%
-# within some 2,000 slots 99 times in 100.
+# A dead source waits this share of the time that it has been dead. That finds a link of 3% within some 2,000 slots
+# 99 times in 100.
 _PATIENCE = 1 / 64
-_LONG_SILENCE, _LONGEST_WAIT = 4096, 256  # from the first on, the wait grows faster, up to the second
-_FOLLOW_SLOTS = 100
-_PROBE_SHARE = 0.05  # of the instances; with very many dead sources the wait grows to keep to it
+_LONG_SILENCE = 4096  # from here on the wait grows faster
+# It stops growing once probes take this share of the instances, or at these slots if they take no more than the second.
+_USUAL_SHARE, _LONGEST_WAIT, _MOST_SHARE = 0.003, 256, 0.05
+# A source that has come through long runs may well do so again. Its longest wait is divided by 1 + its *hope*, which
+# counts its returns, or its longest run in steps of so many failures.
+_HOPEFUL_RUN, _MOST_HOPE = 8, 15
+_FOLLOW_SLOTS = 100  # for how long one source's return hastens the probes of those that died with it
 
 # It takes the failures of several sources to fail a type. One that nobody has tried for long gets another chance.
 _TYPE_FAILED, _TYPE_STEP, _TYPE_PATIENCE = 25.0, 1.5, 256
@@ -134,6 +139,7 @@ def note_rebound(source: np.void, success: float, delivered: bool) -> bool:
 @inlined
 def note_success(links: Links, row: int, channel_type: int, now: int) -> None:
     source = links.rows[row]
+    source["hope"] = min(max(source["hope"] + is_dead(source), source["failures"] // _HOPEFUL_RUN), _MOST_HOPE)
     if is_dead(source) and now - source["dead_since"] > _FOLLOW_SLOTS:
         links.head[0]["returned_at"], links.head[0]["returned_after"] = now, now - source["dead_since"]
     source["streak"] = 1 if is_dead(source) else min(source["streak"] + 1, HEALTHY_STREAK)
@@ -195,7 +201,9 @@ def probe_is_due(links: Links, row: int, sources: int, instances: int, now: int)
     # Sources that fell silent together tend to return together.
     since, after = now - links.head[0]["returned_at"], links.head[0]["returned_after"]
     silence *= not (since < _FOLLOW_SLOTS and 4 * abs(silence - since - after) < after)
-    longest = max(_LONGEST_WAIT, (1.0 - dead / sources) * turn / _PROBE_SHARE)
+    longest = max(
+        min(turn / _USUAL_SHARE, _LONGEST_WAIT) / (1 + source["hope"]), (1.0 - dead / sources) * turn / _MOST_SHARE
+    )
     wait = max(min(_PATIENCE * silence * (1.0 + silence / _LONG_SILENCE), longest), 2.0 * turn)
     # The jitter keeps probes from falling in step with a source that wakes now and then.
     return bool(now - source["probed"] >= wait * (0.5 + uniform(source["probed"] * 2**20 + row)))

@@ -126,15 +126,17 @@ def note_delivery(samples: Samples, row: int, time: int, made: int) -> None:
         # Samples of different ages show a clock of the source's own; a constant age may be a mere delay.
         shown = habit["advance"] if habit["queues"] > 0.5 else abs(age - (habit["sent"] - habit["made"]))
         habit["quiet"] = 0.0 if after_pause else max(habit["quiet"], shown)
-    queued = habit["queues"] > 0.5 and time > habit["sent"] and time >= habit["last_ack"]
+    # Ages can tell of a delivery after later ones were acknowledged.
+    acknowledged = min(habit["last_ack"], sample["emptied"])
+    queued = habit["queues"] > 0.5 and time > habit["sent"] and time >= acknowledged
     sample["backlog"] = max(age - habit["latency"], 0.01) if queued else 0.0
     habit["made"], habit["sent"] = made, max(time, habit["sent"])
     if not habit["timed"] and age > 0.0:
         habit["timed"], habit["times"] = 1, 0
     if habit["timed"]:
         _add_time(samples, row, float(made))
-        if habit["last_ack"] > time and sample["due"] < habit["last_ack"]:
-            sample["due"] = due_after(sample, habit["last_ack"])
+        if acknowledged > time and sample["due"] < acknowledged:
+            sample["due"] = due_after(sample, acknowledged)
     else:
         _bracket(samples, row, time)
     _empty(sample, habit, time)

@@ -143,7 +143,8 @@ def score_candidates(
                 review_chances(quality, row, now, chances)
             chances, worth = quality.chances[row] if predicted else chances, scale * perfect / ratio
             for m in range(len(scores)):
-                scores[m] = worth * chances[m] * (assumed[m] > 0.0)
+                # An index is 0 on a type that the young source would not pick. Any other score of 0 forbids the grant.
+                scores[m] = worth * chances[m] * ((assumed[m] if policy["linear"] else scores[m]) > 0.0)
         elif informed and sources.groups[source["group"]]["learn"] != FIXED:
             # The table is up to an epoch old. Without this a bad channel would be tried until the next refresh.
             most = _highest(scores) * table.headroom[table_row]

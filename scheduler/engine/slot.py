@@ -4,11 +4,9 @@ import numpy as np
 
 from scheduler.checks import FAULT_COUNT, SOUND
 from scheduler.engine.feedback import (
-    apply_ages,
     apply_outcomes,
     apply_quality,
     apply_substitutions,
-    judge_overdue,
     slots_between,
 )
 from scheduler.engine.grants import add_grant, expire
@@ -32,6 +30,7 @@ from scheduler.engine.state import (
     State,
 )
 from scheduler.engine.validation import find_fault
+from scheduler.engine.verdicts import apply_ages, judge_overdue
 from scheduler.messages import Columns
 from scheduler.policies.allocation import relax, round_to_capacity, scramble
 from scheduler.policies.catalog import MATCHING, ROUNDED

@@ -125,7 +125,8 @@ LINK = np.dtype(
             "sleeps",  # the evidence that its long runs are outages, and not a weak link's
         ),
         ("failures", np.int32),  # in that run
-        ("streak", np.int16),  # deliveries since it joined or returned
+        ("hope", np.int8),  # that it returns, should it die
+        ("streak", np.int8),  # deliveries since it joined or returned
         ("rebounds", np.int8),  # whether its last outcome was a delivery that ended a long run
         ("own", np.int8),  # whether it goes by its own link, not by its group's
     ],
@@ -237,7 +238,7 @@ HARQ_PROCESSES = 16
 
 
 class Grants(NamedTuple):
-    """What is still unknown. See grants.py and feedback.py."""
+    """What is still unknown. See grants.py and verdicts.py."""
 
     head: Records  # GRANTS_HEAD
     rows: Records  # (room,) GRANT_LIST
