@@ -20,6 +20,11 @@ from emulator.results.summaries import (
     to_json,
 )
 
+_FIRST_COLUMNS = (
+    *("policy", "total_age", "total_age_ci", "mean_age", "mean_age_ci", "gap", "gap_ci", "difference", "difference_ci"),
+    *("p99_age", "mean_peak_age", "others_total_age", "peak_age", "bound"),
+)
+
 
 def comparison_of(runs: Sequence[Sequence[RunSummary]]) -> Comparison:
     """`runs` has a row for each policy, and a column for each seed."""
@@ -45,7 +50,7 @@ def csv_rows(comparison: Comparison) -> list[dict[str, Any]]:
     """One flat row for each policy."""
     whole, rows = to_json(comparison), []
     for policy in whole["policies"]:
-        row = {"policy": policy["policy"]} | {key: each for key, each in policy.items() if not isinstance(each, list)}
+        row = dict.fromkeys(_FIRST_COLUMNS) | {key: each for key, each in policy.items() if not isinstance(each, list)}
         row |= {key: whole[key] for key in ("bound", "late_bound", "sampling_bound")}
         for entries in (policy["groups"], policy["channel_types"]):
             row |= {f"{key}[{each['name']}]": each[key] for key in entries[0] if key != "name" for each in entries}

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from emulator.results.summaries import Comparison, Distribution, Result, Setting
+from emulator.results.summaries import Bounds, Comparison, Distribution, Result, Setting
 from scheduler.errors import InputError
 from scheduler.files.text import replacing
 from scheduler.policies.catalog import POLICIES
@@ -77,9 +77,9 @@ def plot_run(path: Path, result: Result) -> None:
     run, history, (bins, counts) = result
     figure, (ages, costs, tails) = _figure(3)
     costs.sharex(ages)
-    window, label = int(history.slots[0] - run.warmup), "lower bound" if run.bound_is_proven else "bound"
+    window = int(history.slots[0] - run.warmup)
     ages.plot(history.slots, history.total_ages, linewidth=1, label=f"{_plain(run.policy)}, mean of {window:,} slots")
-    ages.stairs(history.bounds, history.bound_edges, baseline=None, label=label, **_BOUND)
+    ages.stairs(history.bounds, history.bound_edges, baseline=None, label=_bound_label(run), **_BOUND)
     if run.baseline:
         ages.axhline(run.baseline.total_age, color="C3", linewidth=1, label=f"{_plain(run.baseline.policy)}, mean")
     if history.total_ages.max() > 10 * history.total_ages.min() > 0:
@@ -107,8 +107,9 @@ def plot_comparison(path: Path, comparison: Comparison, distributions: Sequence[
     widths = np.nan_to_num([each.total_age_ci for each in policies])
     bars = totals.barh(names, [each.total_age for each in policies], xerr=widths, color=colours)
     totals.bar_label(bars, [shown(each.gap, "+.1%") for each in policies], padding=4)
-    totals.axvline(comparison.bound, label="bound", **_BOUND)
+    totals.axvline(comparison.bound, label=_bound_label(comparison), **_BOUND)
     totals.margins(x=0.3)
+    totals.xaxis.set_major_locator(MaxNLocator(6))
     totals.invert_yaxis()
     _finish(totals, TOTAL_AGE, "", "Total age, 95% interval and gap")
     for (bins, counts), name, colour in zip(distributions, names, colours, strict=True):
@@ -122,6 +123,10 @@ def plot_comparison(path: Path, comparison: Comparison, distributions: Sequence[
     _side_by_side(use, places, [[100 * each.delivered for each in row] for row in types], colours)
     _finish(use, "channel type", "share of capacity (%)", "Granted (pale) and delivered")
     _save(figure, path)
+
+
+def _bound_label(bounds: Bounds) -> str:
+    return "lower bound" if bounds.bound_is_proven else "bound of a steady cell,\nwhich can be beaten"
 
 
 def _tail(axes: Axes, setting: Setting, bins: Ints, counts: Ints, **style: Any) -> None:
