@@ -30,6 +30,10 @@ def serve(
     socket: Annotated[
         Path | None, _setting("socket", "Also answer slots on this Unix socket, much sooner than gRPC can.", "PATH")
     ] = None,
+    busy_poll_us: Annotated[
+        int,
+        _setting("busy-poll-us", "How long a socket stream stays awake for its next report.", "N", min=0, max=10**6),
+    ] = 0,
     metrics: Annotated[str, _setting("metrics", "The Prometheus address, or 'off'.", "HOST:PORT")] = "127.0.0.1:9464",
     state_dir: Annotated[Path | None, _setting("state-dir", "Keep cells and what they learned here.", "DIR")] = None,
     checkpoint_seconds: Annotated[
@@ -71,6 +75,7 @@ def serve(
         cell_files=cells or (),
         listen=parse_address(listen),
         socket=socket,
+        busy_poll_us=busy_poll_us,
         metrics=None if metrics.lower() == "off" else parse_address(metrics),
         state_dir=state_dir,
         checkpoint_seconds=checkpoint_seconds,

@@ -57,7 +57,8 @@ TIME_BOUNDS = (
     1.0,
     3.0,
 )
-_NO_SIGNAL, _TRUE_LENGTH = int(getattr(socket, "MSG_NOSIGNAL", 0)), int(socket.MSG_TRUNC)
+_NO_SIGNAL = int(getattr(socket, "MSG_NOSIGNAL", 0))
+_TRUE_LENGTH, _NO_WAIT = int(socket.MSG_TRUNC), int(socket.MSG_DONTWAIT)
 
 
 class Timings(NamedTuple):
@@ -248,15 +249,18 @@ class Answerer:
         """The last assignment."""
         return self._parts.response[self._head["first"] :].tobytes()
 
-    def answer_packets(self, cell: SharedCell, connection: socket.socket, bell: int, packet: Bytes) -> tuple[bool, int]:
+    def answer_packets(
+        self, cell: SharedCell, connection: socket.socket, bell: int, packet: Bytes, poll: float
+    ) -> tuple[bool, int]:
         """Outside the cell's turn: answer for as long as all is usual, and ring the eventfd `bell` after each epoch.
 
+        Each wait for a packet begins with `poll` seconds of asking without sleeping.
         Returns what `recv` last did, after whether that packet was answered and only `send` failed.
         """
         kernels = cell.kernels
         try:
             return kernels.answer_packets(  # type: ignore[no-any-return]
-                self._parts, self._reader.parts, cell.parts, kernels.types, packet, connection.fileno(), bell
+                self._parts, self._reader.parts, cell.parts, kernels.types, packet, connection.fileno(), bell, poll
             )
         finally:
             # Only a kernel with bounds checks on can raise.
@@ -285,7 +289,7 @@ def _kernels(state: Any, table: Any) -> _Kernels:
     types, answerer, cell = (state, table, report, result), Answerer(STREAM), _new_cell(state, table)
     examples = answerer._parts, answerer._reader.parts, cell, types, as_array(b"")
     store_state, store_table = (_store.compile((numba.typeof(cell.state), each)) for each in (state, table))  # type: ignore[attr-defined]
-    decide, answer_packets = specialize(_decide, *examples), specialize(_answer_packets, *examples, 0, 0)
+    decide, answer_packets = specialize(_decide, *examples), specialize(_answer_packets, *examples, 0, 0, 0.0)
     return _Kernels(types, address, store_state, store_table, decide, answer_packets)
 
 
@@ -341,11 +345,16 @@ def _decide(stream: _Stream, reader: Parts, cell: _Cell, types: Any, request: By
 
 @kernel
 def _answer_packets(
-    stream: _Stream, reader: Parts, cell: _Cell, types: Any, packet: Bytes, connection: int, bell: int
+    stream: _Stream, reader: Parts, cell: _Cell, types: Any, packet: Bytes, connection: int, bell: int, poll: float
 ) -> tuple[bool, int]:
     ours, shared, rung_at = stream.head[0], cell.head[0], -1
     while True:
-        length = native.recv(connection, packet.ctypes.data, len(packet), _TRUE_LENGTH)
+        until = native.seconds(native.STEADY_CLOCK, stream.words) + poll
+        while True:
+            polls = native.seconds(native.STEADY_CLOCK, stream.words) < until
+            length = native.recv(connection, packet.ctypes.data, len(packet), _TRUE_LENGTH + polls * _NO_WAIT)
+            if length >= 0 or not polls:
+                break
         if not 0 < length <= len(packet):
             return False, length
         native.lock(shared["mutex"])

@@ -120,7 +120,7 @@ async def _run(
     await server.start()
     tasks = [asyncio.create_task(Upkeep(registry).run(settings.checkpoint_seconds))]
     if listener:
-        tasks.append(asyncio.create_task(accept_all(listener, streams)))
+        tasks.append(asyncio.create_task(accept_all(listener, streams, settings.busy_poll_us / 1e6)))
     places = f"{listen} and {settings.socket}" if listener else listen
     log.info("serving %d cells on %s; metrics on %s", len(registry.cells), places, metrics or "no port")
     on_ready(Addresses(listen, metrics, settings.socket))

@@ -12,6 +12,7 @@ class Settings:
     cell_files: Sequence[Path]
     listen: Address
     socket: Path | None
+    busy_poll_us: int
     metrics: Address | None
     state_dir: Path | None
     checkpoint_seconds: float

@@ -29,12 +29,12 @@ log = logging.getLogger(__name__)
 _PAUSE_SECONDS = 200e-6
 
 
-async def accept_all(listener: socket.socket, streams: Streams) -> None:
+async def accept_all(listener: socket.socket, streams: Streams, poll_seconds: float) -> None:
     loop = asyncio.get_running_loop()
     while True:
         try:
             connection, _ = await loop.sock_accept(listener)
-            streams.start(SocketStream(connection))
+            streams.start(SocketStream(connection, poll_seconds))
         except OSError as error:
             log.error("the socket cannot take a connection: %s", error.strerror)
             await asyncio.sleep(0.1)
@@ -43,13 +43,13 @@ async def accept_all(listener: socket.socket, streams: Streams) -> None:
 class SocketStream(Stream):
     transport = "socket"
 
-    def __init__(self, connection: socket.socket) -> None:
+    def __init__(self, connection: socket.socket, poll_seconds: float) -> None:
         process, user, _ = struct.unpack("iII", connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
         super().__init__(f"process {process} of user {user}")
         connection.setblocking(True)
         # The system grants what it allows of this, and a packet must fit.
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, limits.PACKET_BYTES)
-        self._connection = connection
+        self._connection, self._poll_seconds = connection, poll_seconds
         self._packet = np.empty(limits.PACKET_BYTES, np.uint8)  # only the pages that are used take memory
         self._thread = ThreadPoolExecutor(1, "socket")
         self._loop = asyncio.get_running_loop()
@@ -96,7 +96,9 @@ class SocketStream(Stream):
     def _answer_all(self, live: LiveCell, request: bytes | None) -> None:
         goes_on = request is None or self._answer(live, request)
         while goes_on:
-            answered, length = self.answerer.answer_packets(live.shared, self._connection, self._bell, self._packet)
+            answered, length = self.answerer.answer_packets(
+                live.shared, self._connection, self._bell, self._packet, self._poll_seconds
+            )
             # Where a system call failed in the kernel, trying it again here succeeds or tells why.
             if answered:
                 goes_on = self._send(self.answerer.response())

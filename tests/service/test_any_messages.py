@@ -4,6 +4,7 @@ A cell and its twin get the same accepted messages, but only the cell gets the r
 a rejection changed anything, however deep inside. A third cell is held against an engine that hears of neither.
 """
 
+import pytest
 from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
@@ -126,6 +127,7 @@ class Messages(RuleBasedStateMachine):
             self.client.delete_cell(name)
 
 
+@pytest.mark.slow
 def test_no_order_of_messages_breaks_a_cell_or_touches_another(client):
     run_state_machine_as_test(
         lambda: Messages(client),

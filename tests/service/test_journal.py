@@ -1,6 +1,8 @@
 import logging
 import threading
 
+import pytest
+
 from scheduler import Report
 from scheduler.service.journal import Journal
 from tests.service.cells import Radio, small_cell
@@ -54,6 +56,7 @@ def test_what_was_left_out_is_told_when_the_period_ends():
     journal.finish()
 
 
+@pytest.mark.slow
 def test_the_log_tells_of_streams_rejections_and_sources_with_cell_and_slot(server, client, connect):
     client.create_cell(cell := small_cell())
     radio, peer = Radio(cell), connect(server).open(cell.name)

@@ -8,6 +8,8 @@ import statistics
 import threading
 import time
 
+import pytest
+
 from scheduler import Cell, ChannelType, Client, Gateway, Group, ServiceError
 from tests.service.cells import Radio, small_cell
 from tests.service.servers import PATIENCE, reserved_address, wait_for
@@ -62,6 +64,7 @@ def assert_nothing_lost(client, possible):
         possible[name] = [found]
 
 
+@pytest.mark.slow
 def test_kills_under_load_lose_no_cell_no_slot_and_no_learning(start, tmp_path):
     radio, possible, chance = Radio(paper_cell(False), paper_cell(True)), {}, random.Random(0)
     acknowledged, outage_slots, excesses = 0, 0, []

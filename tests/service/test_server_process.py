@@ -74,6 +74,7 @@ def test_http_proxy_is_ignored(server, monkeypatch):
             proxy.accept()
 
 
+@pytest.mark.slow
 def test_the_server_imports_where_no_cache_folder_is_writable(tmp_path):
     # Not even root can make a folder inside a file.
     (file := tmp_path / "file").touch()

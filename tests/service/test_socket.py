@@ -5,6 +5,7 @@ import os
 import socket
 import stat
 import threading
+import time
 from pathlib import Path
 
 import pytest
@@ -140,3 +141,16 @@ def test_the_largest_answer_arrives_whole_or_says_why_not(server, client):
         assert len(set(response.assignment.source_ids)) == instances
     else:
         assert "net.core.wmem_max" in response.ended.message
+
+
+def test_a_stream_that_polls_answers_before_and_after_it_has_gone_to_sleep_and_still_ends(start):
+    server = start("--busy-poll-us", 5000).ready()
+    with server.client() as client, contextlib.closing(SocketPeer(server)) as peer:
+        client.create_cell(cell := small_cell())
+        peer.open(cell.name)
+        for slot, pause in enumerate((0, 0, 0.05, 0)):
+            time.sleep(pause)
+            assert peer.ask(report={"slot": slot}).assignment.slot == slot
+        client.delete_cell(cell.name)
+        assert peer.ending().status == "NOT_FOUND"
+    assert server.stop() == 0
