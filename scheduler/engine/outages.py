@@ -41,7 +41,7 @@ _SLEEPS, _WEAK = 4.0, -3.0  # log-likelihood ratios
 _PATIENCE = 1 / 64
 _LONG_SILENCE = 4096  # from here on the wait grows faster
 # It stops growing once probes take this share of the instances, or at these slots if they take no more than the second.
-_USUAL_SHARE, _LONGEST_WAIT, _MOST_SHARE = 0.003, 256, 0.05
+_USUAL_SHARE, _LONGEST_WAIT, _MOST_SHARE = 0.002, 256, 0.05
 # A source that has come through long runs may well do so again. Its longest wait is divided by 1 + its *hope*, which
 # counts its returns, or its longest run in steps of so many failures.
 _HOPEFUL_RUN, _MOST_HOPE = 8, 15
@@ -194,7 +194,7 @@ def find_failed_types(links: Links, counts: Ints, now: int) -> None:
 
 
 @inlined
-def probe_is_due(links: Links, row: int, sources: int, instances: int, now: int) -> bool:
+def probe_is_due(links: Links, row: int, sources: int, instances: int, informed: bool, now: int) -> bool:
     """However many are dead, the living keep half the instances."""
     source, dead = links.rows[row], links.head[0]["dead_sources"]
     turn, silence = dead / max(instances, 1), now - source["dead_since"]
@@ -202,7 +202,8 @@ def probe_is_due(links: Links, row: int, sources: int, instances: int, now: int)
     since, after = now - links.head[0]["returned_at"], links.head[0]["returned_after"]
     silence *= not (since < _FOLLOW_SLOTS and 4 * abs(silence - since - after) < after)
     longest = max(
-        min(turn / _USUAL_SHARE, _LONGEST_WAIT) / (1 + source["hope"]), (1.0 - dead / sources) * turn / _MOST_SHARE
+        min(turn / _USUAL_SHARE, _LONGEST_WAIT) / (1 + informed * source["hope"]),
+        (1.0 - dead / sources) * turn / _MOST_SHARE,
     )
     wait = max(min(_PATIENCE * silence * (1.0 + silence / _LONG_SILENCE), longest), 2.0 * turn)
     # The jitter keeps probes from falling in step with a source that wakes now and then.

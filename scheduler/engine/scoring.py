@@ -48,7 +48,10 @@ def weigh_sources(
         if reads != BY_STAKE:
             stake = age if reads == BY_AGE else float(now - source["last"])
         if is_dead(link):
-            waited, due = now - link["probed"], probe_is_due(links, each, count, len(scratch.instances), now)
+            waited, due = (
+                now - link["probed"],
+                probe_is_due(links, each, count, len(scratch.instances), reads == BY_STAKE, now),
+            )
             stake = (
                 min(stake, waited) if due else min(stake, 1.0) * _FREE_PROBE * min(now - source["last"], 1000) / 1000
             )
@@ -118,7 +121,7 @@ def score_candidates(
         # Whatever has been learned since the table was made, no link is better than perfect.
         most = ceiling(table, table_row, stake) * table.headroom[table_row]
         scratch.candidates[np.uint64(count)] = each
-        count += (most > floor) & (stake > 0.0)
+        count += ((most > floor) | is_dead(links.rows[row])) & (stake > 0.0)
 
     for place in range(count):
         _fetch_ahead(sources, links, quality, scratch, table, scratch.candidates[min(place + _AHEAD, count - 1)])
@@ -136,9 +139,14 @@ def score_candidates(
             scale *= max(stake / table.centres[table_row], 1.0)
         # An index grows as success × stake², so a weaker link reaches it later by the root of the ratio.
         ratio = min(_highest(chances) * table.headroom[table_row], 1.0) if apart else 1.0
-        look_up(table, table_row, max(stake * math.sqrt(ratio), 1.0), scores)
+        probing = is_dead(link) and stake > _FREE_PROBE
+        # A probe bids as a perfect link would, so it gets one source's turn however little is expected of it.
+        reach = table.headroom[table_row] if probing and informed else ratio
+        look_up(table, table_row, max(stake * math.sqrt(reach), 1.0), scores)
         assumed, perfect = table.success[table_row], scores[table.surest[table_row]] * table.headroom[table_row]
-        if apart or predicted:
+        if probing:
+            _aim_probe(scores, chances, scratch.capacity, head["failed_types"], link["probed"] * 2**20 + row)
+        elif apart or predicted:
             if predicted and quality.rows[row]["review"] <= now:
                 review_chances(quality, row, now, chances)
             chances, worth = quality.chances[row] if predicted else chances, scale * perfect / ratio
@@ -154,8 +162,6 @@ def score_candidates(
         elif scale != 1.0:
             for m in range(len(scores)):
                 scores[m] *= scale
-        if is_dead(link) and stake > _FREE_PROBE:
-            _aim_probe(scores, chances, scratch.capacity, head["failed_types"], link["probed"] * 2**20 + row)
         if type_failed or (bursty and link["failing_types"] != 0 and not is_dead(link)):
             discount_scores(links, row, now, scores)
     return count

@@ -33,7 +33,7 @@ from scheduler.engine.validation import find_fault
 from scheduler.engine.verdicts import apply_ages, judge_overdue
 from scheduler.messages import Columns
 from scheduler.policies.allocation import relax, round_to_capacity, scramble
-from scheduler.policies.catalog import MATCHING, ROUNDED
+from scheduler.policies.catalog import BY_STAKE, MATCHING, ROUNDED
 from scheduler.policies.table import IndexTable
 from scheduler.solver.instructions import prefetch
 from scheduler.solver.kernel import Floats, Ids, Ints, inlined, kernel, stage
@@ -97,7 +97,18 @@ def run_slot(state: State, table: IndexTable, report: Columns, restart: bool) ->
         count = _allocate(sources, links, quality, scratch, policy, table, state.epoch.duals, now, turn)
         _add_to_epoch(state.epoch, scratch.capacity, links.head[0]["failed_types"], policy["dual_ceiling"])
         answers.counts[entry] = _issue(
-            sources, samples, links, quality, grants, counters, scratch, state.counts, now, count, answers.grants[entry]
+            sources,
+            samples,
+            links,
+            quality,
+            grants,
+            counters,
+            scratch,
+            state.counts,
+            policy["reads"],
+            now,
+            count,
+            answers.grants[entry],
         )
     living = sources.head[0]["count"] - links.head[0]["dead_sources"]
     if abs(living - epoch["living"]) > _SUDDEN_CHANGE * epoch["living"] + 1:
@@ -212,6 +223,7 @@ def _issue(
     counters: Counters,
     scratch: Scratch,
     counts: Ints,
+    reads: int,
     now: int,
     candidates: int,
     assignment: Ids,
@@ -240,7 +252,7 @@ def _issue(
         if is_dead(links.rows[row]):
             counters.cell[0]["probes"] += 1
             # A free probe does not put off the next one that is due, since what is idle may be what does not work.
-            if probe_is_due(links, row, sources.head[0]["count"], len(scratch.instances), now):
+            if probe_is_due(links, row, sources.head[0]["count"], len(scratch.instances), reads == BY_STAKE, now):
                 links.rows[row]["probed"] = now
         counters.types[m]["idle"] -= exists
         add_grant(sources, samples, links, quality, grants, counters, row, now, m)
