@@ -35,11 +35,12 @@ class Prometheus:
 
 @contextlib.contextmanager
 def start_prometheus(folder, target):
-    """Scrapes `target` in place of the stack's scheduler, and much more often."""
+    """Scrapes `target` in place of the stack's scheduler, and more often."""
     program, service = system_tool("prometheus", "prometheus"), read_yaml("compose.yaml")["services"]["prometheus"]
     shutil.copytree(DEPLOY / "prometheus", folder / "etc/prometheus")
     config = yaml.safe_load((DEPLOY / "prometheus/compose.yml").read_text().replace("scheduler:9464", target))
-    config["global"]["scrape_interval"] = "200ms"
+    # The interval is also a scrape's timeout, so it leaves room for a loaded machine.
+    config["global"]["scrape_interval"] = "2s"
     (folder / "etc/prometheus/compose.yml").write_text(yaml.safe_dump(config))
     options = [each.replace("=/", f"={folder}/").replace("0.0.0.0:9090", "127.0.0.1:0") for each in service["command"]]
     with Process([program, *options], folder / "log") as process:
