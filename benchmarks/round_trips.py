@@ -23,9 +23,14 @@ def _empty_for(scenario: Scenario) -> contextlib.AbstractContextManager[Server]:
 
 def on_socket(name: str, median_target: float, effort: Effort) -> Iterator[Row]:
     scenario = load_scenario(name)
-    with scheduler() as ours, _empty_for(scenario) as empty:
+    with (
+        scheduler() as ours,
+        scheduler(settings={"SWIM_BUSY_POLL_US": "2000"}) as polling,
+        _empty_for(scenario) as empty,
+    ):
         contenders = {
             "ours": Contender(ours, "socket", "leads"),
+            "polling": Contender(polling, "socket", "alone"),
             "library": Contender(empty, "grpc", "follows"),
             "blocking": Contender(empty, "grpc", "bare"),
             "socket": Contender(empty, "socket", "follows"),
@@ -37,8 +42,10 @@ def on_socket(name: str, median_target: float, effort: Effort) -> Iterator[Row]:
             f"empty gRPC {microseconds(at['library'])}, with a blocking client {microseconds(at['blocking'])}; "
             f"empty socket {microseconds(at['socket'])}"
         )
-        result = at["ours"] / min(at["library"], at["blocking"])
-        yield ratio(f"Round trip on the socket, {label}, {name}", microseconds(at["ours"]), beside, result, target)
+        work, yardstick = f"Round trip on the socket, {label}, {name}", min(at["library"], at["blocking"])
+        yield ratio(work, microseconds(at["ours"]), beside, at["ours"] / yardstick, target)
+        # No target: the empty servers sleep between requests, and this one does not.
+        yield Row("The same with --busy-poll-us", microseconds(at["polling"]), "", f"{at['polling'] / yardstick:.2f}×")
 
 
 def over_grpc(effort: Effort) -> Iterator[Row]:
