@@ -13,7 +13,7 @@ SCHEDULERS = ("stock", "round-robin", "swim")
 class Case(NamedTuple):
     title: str
     options: tuple[str, ...]
-    # The best that `compare.py --tune` finds for each baseline, on the very seeds that are then measured.
+    # The best that was found for each, on the very seeds that are then measured. `compare.py --tune` looks again.
     stock: Settings
     round_robin: Settings
     swim: Settings
@@ -37,10 +37,10 @@ def _adapter(layout: str, pieces: int = 3) -> Settings:
 _DEEP = "--queue=10240"  # ns-3's default
 
 CASES = {
-    "static": Case("Latest sample, static channel", ("--doppler=0",), _stock(15), _adapter("1"), _adapter("1")),
+    "static": Case("Latest sample, static channel", ("--doppler=0",), _stock(14), _adapter("1"), _adapter("1")),
     "5hz": Case("Latest sample, 5 Hz", (), _stock(14), _adapter("1", 1), _adapter("1")),
-    "70hz": Case("Latest sample, 70 Hz", ("--doppler=70",), _stock(14), _adapter("2", 1), _adapter("1")),
-    "20ms": Case("A sample every 20 ms", ("--period=20",), _stock(13), _adapter("3"), _adapter("3")),
+    "70hz": Case("Latest sample, 70 Hz", ("--doppler=70",), _stock(15), _adapter("1", 1), _adapter("2")),
+    "20ms": Case("A sample every 20 ms", ("--period=20",), _stock(12), _adapter("3"), _adapter("1,1,3")),
     "queue-7ms": Case("Deep queue, every 7 ms", ("--period=7", _DEEP), _stock(16, False), _adapter("2"), _adapter("1")),
     "queue-5ms": Case(
         "Deep queue, every 5 ms, 15–30 dB",

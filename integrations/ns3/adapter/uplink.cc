@@ -10,8 +10,7 @@ namespace swim::lte {
 namespace {
 
 constexpr Slot kGrantAhead = HARQ_PERIOD - 1;
-constexpr double kSlowSampleGap =
-    10;  // slots; the next sample of a quicker device is about as soon as a retransmission
+constexpr double kSlowSampleGap = 10;   // slots; a quicker device has a new sample by the time of a retransmission
 constexpr int kMaxRetransmissions = 3;  // as many as ns-3's receiver combines
 
 Band BandOf(const Dci& dci) { return {dci.m_rbStart, dci.m_rbLen}; }
