@@ -169,8 +169,8 @@ TypeId SwimFfMacScheduler::GetTypeId() {
                         StringValue(""), MakeStringAccessor(&Self::cell_name_), MakeStringChecker())
           .AddAttribute("Policy", "The scheduler's policy", StringValue("swim"), MakeStringAccessor(&Self::policy_),
                         MakeStringChecker())
-          .AddAttribute("Layout", "The widths of the bands in resource blocks, repeated until the uplink is full",
-                        StringValue("1"), MakeStringAccessor(&Self::layout_), MakeStringChecker())
+          .AddAttribute("Layout", "The bands' widths in resource blocks, repeated; empty means up to 25 equal bands",
+                        StringValue(""), MakeStringAccessor(&Self::layout_), MakeStringChecker())
           .AddAttribute("SampleBytes", "The size of one sample with all its headers", UintegerValue(40),
                         MakeUintegerAccessor(&Self::sample_bytes_), MakeUintegerChecker<uint16_t>(8))
           .AddAttribute("MaxPieces", "The most grants over which a weak device may spread its latest sample",
@@ -227,7 +227,7 @@ void SwimFfMacScheduler::Connect(int blocks) {
   settings.link = {blocks, sample_bytes_, most_pieces_, DevicesSendAtFullPower()};
   settings.harq = harq.Get();
   settings.timeout = std::chrono::nanoseconds(timeout_.GetNanoSeconds());
-  settings.bands = ParseLayout(layout_, blocks);
+  settings.bands = ParseLayout(layout_.empty() ? std::to_string((blocks + 24) / 25) : layout_, blocks);
   uplink_ = std::make_unique<swim::lte::Uplink>(settings);
 }
 
