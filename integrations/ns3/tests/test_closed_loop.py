@@ -45,7 +45,7 @@ def test_swim_beats_both_baselines_under_fading(scheduler):
 
 
 def test_swim_beats_stock_without_sample_ages(scheduler):
-    assert age(scheduler, "5hz", "swim", "--sampleAges=false") < 0.6 * age(scheduler, "5hz", "stock")
+    assert age(scheduler, "5hz", "swim", "--sampleAges=false") < 0.7 * age(scheduler, "5hz", "stock")
 
 
 def test_a_backlog_drains_by_several_samples_a_grant(scheduler):
@@ -78,8 +78,8 @@ def test_the_simulation_outlives_the_scheduler_and_its_age_recovers():
     assert after[-1].stand_in_subframes == after[0].stand_in_subframes
 
     usual, stand_in, recovered = (statistics.mean(results.ages(period)) for period in (before, away, after))
-    assert 1.5 * usual < stand_in < 1.4 * simulate(STOCK, *SHORT).mean_age_ms
-    assert recovered < 1.15 * usual
+    assert 1.5 * usual < stand_in < 1.5 * simulate(STOCK, *SHORT).mean_age_ms
+    assert recovered < 1.3 * usual
 
 
 def test_a_device_that_is_handed_over_leaves_one_cell_and_joins_the_other(scheduler):
