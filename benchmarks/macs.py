@@ -38,12 +38,20 @@ def take_turns(
         for name, (server, transport, role) in contenders.items():
             mac.ask(f"connect {name} {role} {server.listen} {server.socket if transport == 'socket' else '-'}")
 
-        def one_round() -> dict[str, Floats]:
-            return {name: _play(mac, name, each.server, clock) for name, each in contenders.items()}
+        def one_round() -> tuple[dict[str, Floats], float]:
+            started = time.monotonic()
+            figures = {name: _play(mac, name, each.server, clock) for name, each in contenders.items()}
+            return figures, time.monotonic() - started
 
         for _ in range(effort.count(_WARM_UP_TURNS)):
             one_round()
-        rounds = [effort.undisturbed(one_round) for _ in range(effort.count(turns))]
+        # On a slow host a turn's slots outlast their second. Fewer rounds then keep the run's length.
+        rounds: list[dict[str, Floats]] = []
+        seconds = 0.0
+        while seconds < effort.count(turns) * len(contenders):
+            figures, took = effort.undisturbed(one_round)
+            rounds.append(figures)
+            seconds += took
     return {name: np.concatenate([each[name] for each in rounds]) for name in contenders}
 
 
