@@ -65,7 +65,7 @@ CASES = {
     "RSSI, in another unit": (understood, {"scale": lambda sinr, random: 1e-6 * (sinr - 120)}, 1.05),
     "CQI": (understood, {"scale": lambda sinr, random: np.clip(np.round(sinr / 2 + 4), 0, 15)}, 1.1),
     "biased, by type": (understood, {"scale": lambda sinr, random: sinr + 6 * np.arange(TYPES)}, 1.08),
-    "biased, by source": (understood, {"scale": lambda sinr, random: sinr + random.normal(0, 8, (SOURCES, 1))}, 1.35),
+    "biased, by source": (understood, {"scale": lambda sinr, random: sinr + random.normal(0, 8, (SOURCES, 1))}, 1.1),
     "partial, half the values": (
         understood,
         {"scale": lambda sinr, random: with_gaps(sinr, random, np.nan, 0.5)},
