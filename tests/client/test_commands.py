@@ -76,6 +76,8 @@ def test_both_commands_take_tls_and_a_token(start, tmp_path):
 @pytest.mark.slow
 def test_watch_waits_for_its_server_and_ends_on_ctrl_c(start, place):
     command = [sys.executable, "-m", "scheduler", "status", "hall", "--watch", "--json", "--target", place.address]
+    # Tests that run as a background job ignore SIGINT, and their children would inherit that.
+    command = ["env", "--default-signal=INT", *command]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as watch:
         try:
             assert watch.stderr.readline().startswith("waiting: no scheduler answers")
