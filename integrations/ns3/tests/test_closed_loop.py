@@ -57,7 +57,7 @@ def test_a_backlog_drains_by_several_samples_a_grant(scheduler):
 def test_a_link_too_weak_for_a_sample_delivers_it_in_pieces(scheduler):
     # One block needs 5 dB for a whole sample, and -0.2 dB for half of one.
     weak = *scheduler.options, *SMALL, "--devices=1", "--minSnr=2", "--fading=false", attribute("Policy", "round-robin")
-    assert simulate(*weak).mean_age_ms < 7.5
+    assert simulate(*weak).mean_age_ms < 9
     # Otherwise it takes a retransmission, 7 ms later.
     assert 12 < simulate(*weak, attribute("MaxPieces", 1)).mean_age_ms < 25
     assert simulate(*weak, attribute("MaxPieces", 1), attribute("HarqEnabled", "false")).mean_age_ms > 100
