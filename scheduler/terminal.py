@@ -94,9 +94,9 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def shown(value: float, style: str) -> str:
+def shown(value: float | None, style: str) -> str:
     """For a table: a figure that does not exist is a dash."""
-    return format(value, style) if math.isfinite(value) else "-"
+    return format(value, style) if value is not None and math.isfinite(value) else "-"
 
 
 def print_table(header: Sequence[str] | None, rows: Iterable[Sequence[str]], title: str = "") -> None:

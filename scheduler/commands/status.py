@@ -10,7 +10,7 @@ import typer
 
 from scheduler.commands import remote
 from scheduler.errors import ServiceError
-from scheduler.terminal import AsJson, print_json, print_table
+from scheduler.terminal import AsJson, print_json, print_table, shown
 
 if TYPE_CHECKING:
     from scheduler.client.calls import Client
@@ -127,10 +127,10 @@ def _print_cells(result: Json) -> None:
                 f"{cell['sources']:,}",
                 f"{cell['dead_sources']:,}",
                 f"{cell['slots_per_second']:,.0f}",
-                _figure(cell["late_share"], ".1%"),
-                _figure(cell["total_age"], ",.1f"),
-                _figure(cell["bound"] or None, ",.1f"),
-                _figure(cell["gap"], ".1%"),
+                shown(cell["late_share"], ".1%"),
+                shown(cell["total_age"], ",.1f"),
+                shown(cell["bound"] or None, ",.1f"),
+                shown(cell["gap"], ".1%"),
                 _age(cell, "mean_age"),
             )
             for cell in result["cells"]
@@ -142,7 +142,7 @@ def _print_cells(result: Json) -> None:
 def _print_cell(result: Json) -> None:
     (cell,) = result["cells"]
     last = "none" if cell["last_slot"] is None else f"{cell['last_slot']}, {_span(cell['idle_seconds'] or 0)} ago"
-    total, bound = _figure(cell["total_age"], ",.1f"), _figure(cell["bound"] or None, ",.1f")
+    total, bound = shown(cell["total_age"], ",.1f"), shown(cell["bound"] or None, ",.1f")
     print_table(
         None,
         (
@@ -151,9 +151,9 @@ def _print_cell(result: Json) -> None:
             ("Sources", f"{cell['sources']:,}, of which {cell['dead_sources']:,} dead"),
             ("Slots", f"{cell['slots_per_second']:,.0f} a second; {cell['slots']:,} in all"),
             ("Last slot", last),
-            ("Late slots", f"{_figure(cell['late_share'], '.1%')} now; {cell['late_slots']:,} in all"),
+            ("Late slots", f"{shown(cell['late_share'], '.1%')} now; {cell['late_slots']:,} in all"),
             ("Rejected reports", f"{cell['rejected_reports']:,}"),
-            ("Total age", f"{total}; the bound is {bound}, and the gap {_figure(cell['gap'], '.1%')}"),
+            ("Total age", f"{total}; the bound is {bound}, and the gap {shown(cell['gap'], '.1%')}"),
             ("Age in slots", f"mean {_age(cell, 'mean_age')}, greatest {_age(cell, 'max_age', ',.0f')}"),
         ),
         f"Cell {cell['name']}",
@@ -172,7 +172,7 @@ def _print_cell(result: Json) -> None:
                 each["name"],
                 f"{each['count']:,}",
                 f"{each['dual_cost']:,.2f}",
-                *(_figure(each[key], ".1%") for key in ("used_share", "ack_share", "not_sent_share")),
+                *(shown(each[key], ".1%") for key in ("used_share", "ack_share", "not_sent_share")),
             )
             for each in cell["channel_types"]
         ),
@@ -186,13 +186,9 @@ def _print_cell(result: Json) -> None:
     )
 
 
-def _figure(value: float | None, style: str) -> str:
-    return "-" if value is None else format(value, style)
-
-
 def _age(record: Json, key: str, style: str = ",.1f") -> str:
     seconds = record[f"{key}_seconds"]
-    return _figure(record[key], style) + ("" if seconds is None else f" ({_span(seconds)})")
+    return shown(record[key], style) + ("" if seconds is None else f" ({_span(seconds)})")
 
 
 def _span(seconds: float) -> str:
