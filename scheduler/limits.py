@@ -18,3 +18,8 @@ GRID_BYTES = 2**30
 
 # Below this the closed forms of the subproblem lose their digits, and no radio could tell it from 0.
 SMALLEST_SUCCESS = 1e-6
+
+# Greater ages count as this one, the last that a float tells from its neighbour.
+OLDEST_AGE = 2**53
+# A longer skip counts as this one, 35 years of 1 ms slots, so that the cell's clock cannot overflow.
+LONGEST_SKIP = 2**40

@@ -15,14 +15,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scheduler.cell import Cell
+from scheduler.limits import LONGEST_SKIP, OLDEST_AGE
 from scheduler.messages import Columns, Outcome, Substitution
 
 # Slots whose grants are remembered. No MAC waits longer for an outcome.
 KEPT_SLOTS = 256
 
 _ACK, _NACK, _NOT_SENT = int(Outcome.ACK), int(Outcome.NACK), int(Outcome.NOT_SENT)
-# A longer skip or age counts as this one, so that times fit 64 bits.
-_LONGEST_SKIP, _OLDEST = 2**40, 2**53
 _NEVER = -(2**62)
 # A NACK gives a source its turn back, until so many deliveries were expected of it in vain. A healthy link gets there
 # in at most one run in 50. After that, a silent source takes the turns of a healthy one with its group's chances.
@@ -86,7 +85,7 @@ class Ledger:
     def record(self, report: Columns, *, learning: bool) -> Offer:
         """Take in a report that has passed the check. Its outcomes are counted in `heard_on` if `learning`."""
         slot = report.slot
-        self._now += 1 if self.last_slot is None else min(slot - self.last_slot, _LONGEST_SKIP)
+        self._now += 1 if self.last_slot is None else min(slot - self.last_slot, LONGEST_SKIP)
         self.last_slot, self._origin = slot, slot - self._now
         for source in report.left_source_ids:
             self._leave(source)
@@ -116,7 +115,7 @@ class Ledger:
                 turns[row] = turn + chance * (time - turn)
 
     def time_of(self, slot: int) -> int:
-        return max(slot - self._origin, self._now - _LONGEST_SKIP)
+        return max(slot - self._origin, self._now - LONGEST_SKIP)
 
     def _record_outcomes(self, report: Columns, learning: bool) -> None:
         rows, births, settled, turns = self.rows, self._births, self._settled, self._turns
@@ -153,7 +152,7 @@ class Ledger:
         time = self.time_of(report.ages_slot[0]) if report.ages_slot else self._now
         for source, age in zip(report.age_source_ids, report.ages, strict=True):
             if (row := rows.get(source)) is not None:
-                birth = time - min(age, _OLDEST)
+                birth = time - min(age, OLDEST_AGE)
                 if time >= settled[row]:
                     births[row], settled[row] = birth, time
                 elif birth > births[row]:

@@ -33,16 +33,13 @@ from scheduler.engine.state import (
     Samples,
     Sources,
 )
+from scheduler.limits import LONGEST_SKIP, OLDEST_AGE
 from scheduler.messages import Columns, Outcome
 from scheduler.policies.allocation import scramble
 from scheduler.solver.instructions import prefetch
 from scheduler.solver.kernel import Ids, inlined, stage
 
 ACK, NACK, NOT_SENT = int(Outcome.ACK), int(Outcome.NACK), int(Outcome.NOT_SENT)
-# Greater ages count as this one, the last that a float tells from its neighbour.
-_OLDEST = 2**53
-# A longer skip counts as this one, 35 years of 1 ms slots, so that the cell's clock cannot overflow.
-_LONGEST_SKIP = 2**40
 _AHEAD = 16  # outcomes whose sources are fetched from memory together
 _RECOVERY_STEP, _SUREST_RECOVERY = 0.1, 0.95
 # A new grant beats waiting for a retransmission, until the chance that all of those fail is as small as this.
@@ -52,7 +49,7 @@ _DOUBT = 8  # deliveries that its ages must show in time before they are trusted
 
 @inlined
 def slots_between(earlier: np.uint64, later: np.uint64) -> int:
-    return np.int64(min(later - earlier, np.uint64(_LONGEST_SKIP)))  # type: ignore[return-value]
+    return np.int64(min(later - earlier, np.uint64(LONGEST_SKIP)))  # type: ignore[return-value]
 
 
 @stage
@@ -264,4 +261,4 @@ def apply_quality(
 
 @inlined
 def clipped_age(age: np.uint64) -> int:
-    return np.int64(min(age, np.uint64(_OLDEST)))  # type: ignore[return-value]
+    return np.int64(min(age, np.uint64(OLDEST_AGE)))  # type: ignore[return-value]
