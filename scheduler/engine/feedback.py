@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scheduler.engine.grants import add_foreign_grant, find_nack, first_nack, remember_nack, take_grant
+from scheduler.engine.grants import add_foreign_grant, find_nack, first_nack, remember_nack, take_grant, take_nack
 from scheduler.engine.links import end_run, expected_success, is_dead, link_of, observe, proven_success, start_link
 from scheduler.engine.outages import (
     count_delivery,
@@ -21,7 +21,7 @@ from scheduler.engine.samples import (
     note_sent,
     note_untimed_delivery,
 )
-from scheduler.engine.sources import find_source, home_bucket
+from scheduler.engine.sources import find_source, home_bucket, likely_row
 from scheduler.engine.state import (
     DELIVERED,
     FRUITLESS,
@@ -36,7 +36,7 @@ from scheduler.engine.state import (
 from scheduler.limits import LONGEST_SKIP, OLDEST_AGE
 from scheduler.messages import Columns, Outcome
 from scheduler.policies.allocation import scramble
-from scheduler.solver.instructions import prefetch
+from scheduler.solver.instructions import prefetch, prefetch_row
 from scheduler.solver.kernel import Ids, inlined, stage
 
 ACK, NACK, NOT_SENT = int(Outcome.ACK), int(Outcome.NACK), int(Outcome.NOT_SENT)
@@ -163,14 +163,14 @@ def _fetch_ahead(sources: Sources, samples: Samples, links: Links, grants: Grant
     for source_id in source_ids:
         prefetch(sources.buckets, home_bucket(sources, source_id))
     for source_id in source_ids:
-        row = sources.buckets[home_bucket(sources, source_id)]
+        row = likely_row(sources, source_id)
         prefetch(sources.rows, row)
         prefetch(samples.rows, row)
         prefetch(samples.habits, row)
         prefetch(links.rows, row)
         prefetch(grants.rows, row)
     for source_id in source_ids:
-        row = sources.buckets[home_bucket(sources, source_id)]
+        row = likely_row(sources, source_id)
         if row != NONE and grants.rows[row]["newest"] != NONE:
             m, types = grants.pool[grants.rows[row]["newest"]]["channel_type"], links.runs.shape[1]
             prefetch(links.evidence, sources.rows[row]["group"] * types + m)
@@ -178,8 +178,7 @@ def _fetch_ahead(sources: Sources, samples: Samples, links: Links, grants: Grant
             if links.rows[row]["own"]:
                 prefetch(links.success, (len(sources.groups) + row) * types + m)
             if samples.habits[row]["times"]:
-                prefetch(samples.times, row * samples.times.shape[1])
-                prefetch(samples.times, (row + 1) * samples.times.shape[1] - 1)
+                prefetch_row(samples.times, row)
 
 
 @inlined
@@ -211,7 +210,7 @@ def _recover(sources: Sources, links: Links, grants: Grants, now: int, row: int,
     place, source = find_nack(grants, row, time), links.rows[row]
     if place == NONE:
         return False
-    m, grants.nacks[row, place] = grants.nacks[row, place] & 63, 0
+    m = take_nack(grants, row, place)
     source["recovers"] = min(source["recovers"] + _RECOVERY_STEP, _SUREST_RECOVERY)
     # Its failures so far were counted before we knew that they would be made up for.
     end_run(sources, links, row, m, is_dead(source))
@@ -251,12 +250,8 @@ def apply_quality(
     sources: Sources, quality: Quality, counters: Counters, now: int, heard_until: int, report: Columns
 ) -> None:
     time = now - slots_between(report.quality_slot[0], report.slot) if len(report.quality_slot) else heard_until
-    types = len(quality.type_offsets)
-    for place, source_id in enumerate(report.quality_source_ids):
-        row = find_source(sources, source_id)
-        if row != NONE:
-            values = report.quality[place * types : (place + 1) * types]
-            counters.cell[0]["measurements"] += note_measurements(quality, row, time, values)
+    taken = note_measurements(sources, quality, time, report.quality_source_ids, report.quality)
+    counters.cell[0]["measurements"] += taken
 
 
 @inlined

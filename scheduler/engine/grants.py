@@ -3,7 +3,7 @@
 import numpy as np
 
 from scheduler.engine.links import expected_success, is_dead, link_of
-from scheduler.engine.outages import discount_of, situation_of
+from scheduler.engine.outages import discount_of, prefetch_run, situation_of
 from scheduler.engine.quality import predict
 from scheduler.engine.samples import chance_of_sample
 from scheduler.engine.state import (
@@ -17,6 +17,7 @@ from scheduler.engine.state import (
     Samples,
     Sources,
 )
+from scheduler.solver.instructions import prefetch
 from scheduler.solver.kernel import Ints, inlined, kernel, stage
 
 
@@ -67,6 +68,27 @@ def add_grant(
     )
 
 
+@inlined
+def fetch_for_grants(
+    sources: Sources, samples: Samples, links: Links, quality: Quality, grants: Grants, rows: Ints, channel_types: Ints
+) -> None:
+    """Start loading what `add_grant` will read. A large cell does not fit the cache."""
+    types, measured = links.success.shape[1], quality.head[0]["count"] > 0.0
+    for row in rows:
+        prefetch(sources.rows, row)
+        prefetch(links.rows, row)
+        prefetch(samples.rows, row)
+        prefetch(samples.habits, row)
+        prefetch(grants.rows, row)
+    for place, row in enumerate(rows):
+        m = channel_types[place]
+        prefetch_run(links, row, m)
+        prefetch(links.evidence, link_of(sources, links, row) * types + m)
+        if measured:
+            prefetch(quality.values, row * types + m)
+            prefetch(quality.stamps, row * types + m)
+
+
 @stage
 def add_foreign_grant(
     sources: Sources,
@@ -97,6 +119,13 @@ def find_nack(grants: Grants, row: int, time: int) -> int:
         if nack and nack >> 6 == time:
             return place
     return NONE
+
+
+@inlined
+def take_nack(grants: Grants, row: int, place: int) -> int:
+    """Forget the NACK that `find_nack` found, and return its channel type."""
+    nack, grants.nacks[row, place] = grants.nacks[row, place], 0
+    return nack & 63  # type: ignore[no-any-return]
 
 
 @inlined

@@ -56,15 +56,13 @@ def join(
 def _start(links: Links, quality: Quality, grants: Grants, row: int, now: int) -> None:
     link, source = links.rows[row], grants.rows[row]
     link["dead_since"], source["newest"], source["last"] = LONG_AGO, NONE, now - 1
-    link["failing_types"] = link["failures"] = link["streak"] = link["rebounds"] = source["unanswered"] = source[
-        "doubt"
-    ] = 0
+    link["failing_types"] = link["failures"] = link["streak"] = link["rebounds"] = link["hope"] = 0
     link["surprise"] = link["recovers"] = link["sleeps"] = 0.0
-    link["hope"] = 0
+    source["unanswered"] = source["doubt"] = 0
     for place in range(grants.nacks.shape[1]):
         grants.nacks[row, place] = 0
-    for m in range(quality.readings.shape[1] if quality.rows[row]["count"] > 0.0 else 0):
-        quality.readings[row, m]["time"] = 0
+    for m in range(quality.stamps.shape[1] if quality.rows[row]["count"] > 0.0 else 0):
+        quality.stamps[row, m] = 0
     quality.rows[row]["count"] = quality.rows[row]["usual"] = 0.0
 
 
@@ -99,7 +97,8 @@ def leave(
         index_source(sources, row)
         link, last_link = len(sources.groups) + row, len(sources.groups) + last
         for m in range(links.runs.shape[1]):
-            links.runs[row, m], quality.readings[row, m] = links.runs[last, m], quality.readings[last, m]
+            links.runs[row, m] = links.runs[last, m]
+            quality.values[row, m], quality.stamps[row, m] = quality.values[last, m], quality.stamps[last, m]
             links.success[link, m], links.evidence[link, m] = links.success[last_link, m], links.evidence[last_link, m]
         for place in range(samples.times.shape[1]):
             samples.times[row, place] = samples.times[last, place]

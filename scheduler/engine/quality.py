@@ -10,8 +10,10 @@ import math
 
 import numpy as np
 
-from scheduler.engine.state import FEATURES, RANGES, Quality
-from scheduler.solver.kernel import Floats, Singles, inlined, stage
+from scheduler.engine.sources import find_source, likely_row
+from scheduler.engine.state import FEATURES, NONE, RANGES, Quality, Sources
+from scheduler.solver.instructions import prefetch, prefetch_row
+from scheduler.solver.kernel import Floats, Ids, Singles, inlined, stage, summing
 
 # The models start as the long-run odds alone, with these variances.
 FIRST_WEIGHTS = (0.0, 1.0, 0.0, 0.0, 0.0)
@@ -21,37 +23,67 @@ _MEMORY = 2000.0  # outcomes by which a model is judged
 _CHANCE_DEVIATIONS = 2.5
 
 _CELL_MEMORY, _SOURCE_MEMORY = 20_000.0, 500.0  # measurements behind the usual values
+_BATCH_SHARE = 1 / 32  # of the measurements behind the cell's figures
+_AHEAD = 12  # sources, which take about as long as a fetch from memory
 _FARTHEST = 5.0  # in deviations; a sentinel value such as −999 counts as no more
 _LEAST_CHANCE = 0.003
 _REVIEW_SLOTS = 32  # the long-run estimates and the models change too
 
 
-@stage
-def note_measurements(quality: Quality, row: int, time: int, values: Singles) -> int:
-    """Take in one source's row of measurements. Returns how many there were."""
-    head, source, stamp = quality.head[0], quality.rows[row], np.uint32(time & 0xFFFFFFFF | (time & 0xFFFFFFFF == 0))
-    reach = 8.0 * head["deviation"] if head["count"] > 64.0 and head["deviation"] > 0.0 else np.inf
-    low, high, mean = head["mean"] - reach, head["mean"] + reach, head["mean"]
-    count, total, spread, offsets = 0, 0.0, 0.0, 0.0
-    readings, step = quality.readings[row], len(values) / max(head["count"], 20.0 * len(values))
-    usual, step = float(source["usual"]), step * (source["count"] > 0.0)
-    for m, measured in enumerate(values):
+@inlined
+def note_measurements(sources: Sources, quality: Quality, time: int, source_ids: Ids, values: Singles) -> int:
+    """Take in a row of measurements for each source that is still there. Returns how many there were."""
+    head, types, taken, place = quality.head[0], len(quality.type_offsets), 0, 0
+    stamp = np.uint32(time & 0xFFFFFFFF | (time & 0xFFFFFFFF == 0))
+    while place < len(source_ids):
+        # The cell's figures stand still for a batch of sources, or each source would have to wait for the one before.
+        before, mean, count, total, spread = head["count"], head["mean"], 0, 0.0, 0.0
+        reach = 8.0 * head["deviation"] if before > 64.0 and head["deviation"] > 0.0 else np.inf
+        step = types / max(before, 20.0 * types)
+        while place < len(source_ids) and count <= _BATCH_SHARE * before:
+            later = likely_row(sources, source_ids[min(place + _AHEAD, len(source_ids) - 1)])
+            prefetch(quality.rows, later)
+            prefetch_row(quality.values, later)
+            prefetch_row(quality.stamps, later)
+            row, measured = find_source(sources, source_ids[place]), values[place * types : (place + 1) * types]
+            if row != NONE:
+                added = _note_source(quality, np.uint64(row), stamp, measured, mean, reach, step)
+                count, total, spread = count + added[0], total + added[1], spread + added[2]
+            place += 1
+        if count:
+            head["count"] = min(before + count, _CELL_MEMORY)
+            head["mean"] += (total - count * mean) / head["count"]
+            head["deviation"] += (spread * (before > 0.0) - count * head["deviation"]) / head["count"]
+            taken += count
+    return taken
+
+
+@summing
+def _note_source(
+    quality: Quality, row: np.uint64, stamp: np.uint32, values: Singles, mean: float, reach: float, step: float
+) -> tuple[int, float, float]:
+    """Returns how many values were taken, their sum, and that of their distances from `mean`, which `reach` caps."""
+    source, latest, stamps = quality.rows[row], quality.values[row], quality.stamps[row]
+    usual, step = np.float64(source["usual"]), step if source["count"] > 0.0 else 0.0
+    low, high, count, total, spread, offsets = mean - reach, mean + reach, 0, 0.0, 0.0, 0.0
+    # Without a branch, so that it takes several types at once.
+    for m in range(len(values)):
+        measured, known, known_at, offset = values[m], latest[m], stamps[m], quality.type_offsets[m]
         # An older measurement must not replace a newer one.
-        if measured == measured and (readings[m]["time"] == 0 or np.uint32(stamp - readings[m]["time"]) < 2**31):
-            readings[m]["value"], readings[m]["time"] = measured, stamp
-            value = min(max(measured, low), high)
-            count, total, spread = count + 1, total + value, spread + abs(value - mean)
-            offsets += quality.type_offsets[m]
-            quality.type_offsets[m] += step * (value - usual - quality.type_offsets[m])
+        new = (measured == measured) & ((known_at == 0) | (np.int32(stamp - known_at) >= 0))
+        latest[m], stamps[m] = measured if new else known, stamp if new else known_at
+        value = measured if measured > low else low
+        value = value if value < high else high
+        count += new
+        total += value if new else 0.0
+        spread += abs(value - mean) if new else 0.0
+        offsets += offset if new else 0.0
+        quality.type_offsets[m] = offset + (step * (value - usual - offset) if new else 0.0)
     if count:
-        before = head["count"]
-        head["count"] = min(before + count, _CELL_MEMORY)
-        head["mean"] += (total - count * mean) / head["count"]
-        head["deviation"] += (spread * (before > 0.0) - count * head["deviation"]) / head["count"]
         source["count"] = min(source["count"] + count, _SOURCE_MEMORY)
-        source["usual"] += (total - offsets * (count < len(values)) - count * source["usual"]) / source["count"]
+        source["usual"] += (total - offsets * (count < len(values)) - count * usual) / source["count"]
         source["review"] = 0
-    return count
+    return count, total, spread
 
 
 @inlined
@@ -93,18 +125,14 @@ def _predicted(weights: Floats | tuple[float, ...], odds: float, distance: float
 @inlined
 def review_chances(quality: Quality, row: int, now: int, success: Floats) -> None:
     """Fill the source's `chances`, which hold until one of its measurements enters another range."""
-    head, readings, chances, offsets = (
-        quality.head[0],
-        quality.readings[row],
-        quality.chances[row],
-        quality.type_offsets,
-    )
+    head, offsets, chances = quality.head[0], quality.type_offsets, quality.chances[row]
+    values, stamps = quality.values[row], quality.stamps[row]
     usual, mean, unit = float(quality.rows[row]["usual"]), head["mean"], 1.0 / max(head["deviation"], 1e-30)
     holds, stop = _REVIEW_SLOTS, 0
-    while stop < len(readings):
+    while stop < len(stamps):
         # Types that were measured together share a model, and the processor works out several of them at once.
-        first, stamp = stop, readings[stop]["time"]
-        while stop < len(readings) and readings[stop]["time"] == stamp:
+        first, stamp = stop, stamps[stop]
+        while stop < len(stamps) and stamps[np.uint64(stop)] == stamp:
             stop += 1
         age = (now - np.int64(stamp)) & 0xFFFFFFFF
         position = _range_of(age)  # type: ignore[arg-type]
@@ -114,9 +142,7 @@ def review_chances(quality: Quality, row: int, now: int, success: Floats) -> Non
             weights = model[0], model[1], model[2], model[3], model[4]
             for each in range(first, stop):
                 m = np.uint64(each)
-                chances[m] = _predicted(
-                    weights, *_features(success[m], readings[m]["value"], usual, offsets[m], mean, unit)
-                )
+                chances[m] = _predicted(weights, *_features(success[m], values[m], usual, offsets[m], mean, unit))
         else:
             for each in range(first, stop):
                 chances[each] = success[each]
@@ -126,13 +152,13 @@ def review_chances(quality: Quality, row: int, now: int, success: Floats) -> Non
 @inlined
 def predict(quality: Quality, row: int, grant: np.void, told: float) -> None:
     """Keep in a new grant what its model is given, and let a useful model replace its `success`."""
-    head, reading = quality.head[0], quality.readings[row, grant["channel_type"]]
-    age = (grant["time"] - np.int64(reading["time"])) & 0xFFFFFFFF
-    if reading["time"] == 0 or age >= 2**31:
+    head, m = quality.head[0], grant["channel_type"]
+    age = (grant["time"] - np.int64(quality.stamps[row, m])) & 0xFFFFFFFF
+    if quality.stamps[row, m] == 0 or age >= 2**31:
         return
     position = grant["range"] = _range_of(age)
-    usual, offset = float(quality.rows[row]["usual"]), quality.type_offsets[grant["channel_type"]]
-    features = _features(told, reading["value"], usual, offset, head["mean"], 1.0 / max(head["deviation"], 1e-30))
+    value, usual, offset = quality.values[row, m], float(quality.rows[row]["usual"]), quality.type_offsets[m]
+    features = _features(told, value, usual, offset, head["mean"], 1.0 / max(head["deviation"], 1e-30))
     grant["odds"], grant["distance"], grant["usual"], grant["type_offset"] = features
     if head["useful_ranges"] >> position & 1:
         grant["success"] = _predicted(quality.weights[position], *features)

@@ -12,7 +12,7 @@ from scheduler.engine.state import FIXED, NONE, Counters, Grants, Links, Quality
 from scheduler.policies.allocation import uniform
 from scheduler.policies.catalog import BY_AGE, BY_STAKE, MATCHING
 from scheduler.policies.table import IndexTable, ceiling, look_up, prefetch_scores
-from scheduler.solver.instructions import prefetch
+from scheduler.solver.instructions import prefetch_row
 from scheduler.solver.kernel import Floats, Ints, inlined, stage
 
 # Once the chance that every newer grant failed is this small, older ones are not weighed.
@@ -114,7 +114,8 @@ def score_candidates(
     measured = informed and quality.head[0]["useful_ranges"] != 0
     steers = informed and policy["allocation"] == MATCHING
     type_failed, bursty = steers and head["failed_types"] != 0, steers and head["bursty_situations"] > 0
-    fades = policy["linear"] != 0 and (measured or bursty)
+    linear = policy["linear"] != 0
+    fades = linear and (measured or bursty)
     for each in range(sources.head[0]["count"]):
         row = np.uint64(each)
         table_row, stake = np.uint64(sources.rows[row]["table_row"]), scratch.stakes[row]
@@ -124,7 +125,7 @@ def score_candidates(
         count += ((most > floor) | is_dead(links.rows[row])) & (stake > 0.0)
 
     for place in range(count):
-        _fetch_ahead(sources, links, quality, scratch, table, scratch.candidates[min(place + _AHEAD, count - 1)])
+        _fetch_ahead(sources, links, quality, scratch, table, scratch.candidates[min(place + _AHEAD, count - 1)], now)
         row, scores = scratch.candidates[place], scratch.scores[place]
         source, link, stake = sources.rows[row], links.rows[row], scratch.stakes[row]
         table_row, chances = source["table_row"], links.success[link_of(sources, links, row)]
@@ -152,7 +153,7 @@ def score_candidates(
             chances, worth = quality.chances[row] if predicted else chances, scale * perfect / ratio
             for m in range(len(scores)):
                 # An index is 0 on a type that the young source would not pick. Any other score of 0 forbids the grant.
-                scores[m] = worth * chances[m] * ((assumed[m] if policy["linear"] else scores[m]) > 0.0)
+                scores[m] = worth * chances[m] * ((linear & (assumed[m] > 0.0)) | (scores[m] > 0.0))
         elif informed and sources.groups[source["group"]]["learn"] != FIXED:
             # The table is up to an epoch old. Without this a bad channel would be tried until the next refresh.
             most = _highest(scores) * table.headroom[table_row]
@@ -169,15 +170,18 @@ def score_candidates(
 
 @inlined
 def _fetch_ahead(
-    sources: Sources, links: Links, quality: Quality, scratch: Scratch, table: IndexTable, row: int
+    sources: Sources, links: Links, quality: Quality, scratch: Scratch, table: IndexTable, row: int, now: int
 ) -> None:
-    table_row, types = np.int64(sources.rows[row]["table_row"]), links.success.shape[1]
-    prefetch_scores(table, table_row, scratch.stakes[row])  # type: ignore[arg-type]
-    for m in range(0, types if links.rows[row]["own"] else 0, 8):
-        prefetch(table.success, table_row * types + m)
-        prefetch(links.success, (len(sources.groups) + row) * types + m)
-    for m in range(0, types if quality.head[0]["useful_ranges"] else 0, 8):
-        prefetch(quality.chances, row * types + m)
+    table_row = int(np.int64(sources.rows[row]["table_row"]))
+    prefetch_scores(table, table_row, scratch.stakes[row])
+    if links.rows[row]["own"]:
+        prefetch_row(table.success, table_row)
+        prefetch_row(links.success, len(sources.groups) + row)
+    if quality.head[0]["useful_ranges"]:
+        prefetch_row(quality.chances, row)
+        if quality.rows[row]["review"] <= now:
+            prefetch_row(quality.values, row)
+            prefetch_row(quality.stamps, row)
 
 
 @inlined

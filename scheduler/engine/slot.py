@@ -9,10 +9,10 @@ from scheduler.engine.feedback import (
     apply_substitutions,
     slots_between,
 )
-from scheduler.engine.grants import add_grant, expire
+from scheduler.engine.grants import add_grant, expire, fetch_for_grants
 from scheduler.engine.links import is_dead
 from scheduler.engine.membership import join, leave
-from scheduler.engine.outages import find_failed_types, prefetch_run, probe_is_due
+from scheduler.engine.outages import find_failed_types, probe_is_due
 from scheduler.engine.scoring import score_candidates, weigh_sources
 from scheduler.engine.sources import find_source
 from scheduler.engine.state import (
@@ -35,7 +35,6 @@ from scheduler.messages import Columns
 from scheduler.policies.allocation import relax, round_to_capacity, scramble
 from scheduler.policies.catalog import BY_STAKE, MATCHING, ROUNDED
 from scheduler.policies.table import IndexTable
-from scheduler.solver.instructions import prefetch
 from scheduler.solver.kernel import Floats, Ids, Ints, inlined, kernel, stage
 from scheduler.solver.matching import UNMATCHED, match
 
@@ -46,7 +45,7 @@ STALE, NO_ROOM = FAULT_COUNT, FAULT_COUNT + 1
 _SUDDEN_CHANGE, _SHORTEST_EPOCH = 0.2, 16
 _FLOOR_SHARE, _FLOOR_RISE = 0.92, 1.005
 _COUNTED_SHARE = 16  # one slot in so many goes into the histogram of ages
-_AHEAD = 32  # grants, half of which take about as long as a fetch from memory
+_AHEAD = 16  # grants whose sources are fetched from memory together
 
 
 @kernel
@@ -235,13 +234,8 @@ def _issue(
         rows[total], chosen[total] = rows[place], chosen[place]
         total += granted
     for count in range(total):
-        later, soon = rows[min(count + _AHEAD, total - 1)], min(count + _AHEAD // 2, total - 1)
-        prefetch(sources.rows, later)
-        prefetch(links.rows, later)
-        prefetch(samples.rows, later)
-        prefetch(samples.habits, later)
-        prefetch(grants.rows, later)
-        prefetch_run(links, rows[soon], chosen[soon])
+        if count % _AHEAD == 0:
+            fetch_for_grants(sources, samples, links, quality, grants, rows[count:total][:_AHEAD], chosen[count:])
         row, m = rows[count], chosen[count]
         # The relaxed policy goes on counting past the instances that exist.
         taken = scratch.taken[m]

@@ -28,6 +28,12 @@ def find_source(sources: Sources, source_id: np.uint64) -> int:
     return np.int64(sources.buckets[_bucket(sources, source_id)])  # type: ignore[return-value]
 
 
+@inlined
+def likely_row(sources: Sources, source_id: np.uint64) -> int:
+    """For fetching ahead: it takes no branch, and is wrong where ids collide."""
+    return np.int64(sources.buckets[np.uint64(home_bucket(sources, source_id))])  # type: ignore[return-value]
+
+
 @kernel
 def find_sources(sources: Sources, source_ids: Ids, rows: Ints) -> None:
     for place, source_id in enumerate(source_ids):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from scheduler.solver.kernel import Floats, Ids, Ints, Records
+from scheduler.solver.kernel import Floats, Ids, Ints, Records, Singles
 from scheduler.solver.matching import Workspace
 
 NONE = -1
@@ -165,7 +165,6 @@ MEASURED = np.dtype(
         *_single("usual", "count"),  # the mean of its measurements, and how many are behind that
     ]
 )
-READING = np.dtype([("value", np.float32), ("time", np.uint32)])  # its time is modulo 2^32, and 0 for none
 MODEL = np.dtype([(name, np.float64) for name in ("error", "gain", "gain_square")])
 RANGES, FEATURES = 8, 5
 
@@ -175,7 +174,8 @@ class Quality(NamedTuple):
 
     head: Records  # QUALITY_HEAD
     rows: Records  # (room,) MEASURED
-    readings: Records  # (room, types) READING, the latest
+    values: Singles  # (room, types) the latest measurements, and
+    stamps: NDArray[np.uint32]  # (room, types) their times modulo 2^32; 0 for none
     chances: Floats  # (room, types) what those predict
     type_offsets: Floats  # (types,) how far above a source's usual value each type reads
     models: Records  # (RANGES,) MODEL

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scheduler.engine.layout import dead, present
-from scheduler.engine.links import is_dead
+from scheduler.engine.links import is_dead, link_of
 from scheduler.engine.state import AGE_EDGES as AGE_EDGES
 from scheduler.engine.state import FIXED, LEARN_SOURCE, Links, Sources, State
 from scheduler.solver.kernel import Floats, Records, inlined, kernel
@@ -96,7 +96,7 @@ def stalest(state: State, count: int) -> list[StaleSource]:
 
 def _reason(state: State, row: int, age: int) -> Reason:
     link, sample = state.links.rows[row], state.samples.rows[row]
-    success = state.links.success[len(state.sources.groups) + row if link["own"] else state.sources.rows[row]["group"]]
+    success = state.links.success[link_of(state.sources, state.links, row)]
     if is_dead(link):
         return Reason.DEAD
     if link["failures"] >= _SEVERAL_FAILURES:

@@ -8,10 +8,11 @@ from numba import types
 
 from scheduler import checks
 from scheduler.checks import NOWHERE
-from scheduler.engine.sources import find_source
+from scheduler.engine.sources import find_source, home_bucket
 from scheduler.engine.state import NONE, Sources
 from scheduler.messages import Columns
 from scheduler.policies.allocation import scramble
+from scheduler.solver.instructions import prefetch
 from scheduler.solver.kernel import Ids, Ints, Singles, compiles_as, inlined, stage
 
 # A report's lists can be far longer than any array of the cell, and a kernel cannot ask NumPy for memory.
@@ -45,6 +46,12 @@ def _bucket(buckets: Any, mask: int, firsts: Ids, seconds: Ids, first: np.uint64
 
 @compiles_as(checks.first_repeat)
 def _first_repeat(firsts: Ids, seconds: Ids) -> int:
+    # Most gateways list their sources in rising order, which takes no table to check.
+    falls = 0
+    for place in range(1, len(firsts)):
+        falls += firsts[place - 1] >= firsts[place]
+    if not falls:
+        return NOWHERE
     buckets, mask = _new_table(len(firsts))
     found = NOWHERE
     for place in range(len(firsts)):
@@ -63,6 +70,9 @@ def _first_stranger(source_ids: Ids, members: Sources, joined: Ids) -> int:
     found = NOWHERE
     for place, source_id in enumerate(joined):
         buckets[_bucket(buckets, mask, joined, joined, source_id, source_id)] = place + 1
+    # The processor waits for all the buckets of a long list at once here, and would for each in turn below.
+    for source_id in source_ids:
+        prefetch(members.buckets, home_bucket(members, source_id))
     for place, source_id in enumerate(source_ids):
         if (
             find_source(members, source_id) == NONE

@@ -6,6 +6,9 @@ import numba
 from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+from scheduler.solver.kernel import inlined
 
 LANES = 8
 
@@ -32,6 +35,15 @@ def prefetch(typing_context: Any, array: Any, position: Any) -> Any:
         return context.get_dummy_value()
 
     return numba.void(array, position), generate
+
+
+@inlined
+def prefetch_row(array: NDArray[Any], row: int) -> None:
+    """The same for a row of a matrix: its first, middle and last entries, which is all of a row of up to 128 bytes."""
+    width = array.shape[1]
+    prefetch(array, row * width)
+    prefetch(array, row * width + width // 2)
+    prefetch(array, row * width + width - 1)
 
 
 @intrinsic  # type: ignore[untyped-decorator]

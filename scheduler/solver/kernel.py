@@ -46,12 +46,17 @@ def inlined(function: Function) -> Function:
     return compiles_as(function, forceinline=True)(function)
 
 
+def summing(function: Function) -> Function:
+    """An inlined stage whose sums may be taken in any order, which lets the processor add several terms at once."""
+    return compiles_as(function, forceinline=True, fastmath={"reassoc"})(function)
+
+
 def allocating_kernel(function: Function) -> Function:
     """Compile a function that makes its own arrays."""
     return _compile(function, _nrt=True)
 
 
-def compiles_as(function: Callable[..., Any], **options: bool) -> Callable[[Function], Function]:
+def compiles_as(function: Callable[..., Any], **options: object) -> Callable[[Function], Function]:
     """Let kernels call the plain Python `function`, by running the decorated one in its place."""
 
     def register(compiled: Function) -> Function:
