@@ -1,9 +1,12 @@
-"""Servers take turns, a second each, at the MAC of cpp/mac.cc."""
+"""Servers take turns, a second each, and each has a MAC of cpp/mac.cc."""
 
+import contextlib
 import http.client
 import random
+import tempfile
 import time
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -33,14 +36,16 @@ def take_turns(
     scenario: Scenario, clock: Clock, contenders: Mapping[str, Contender], turns: int, effort: Effort
 ) -> dict[str, Floats]:
     """Each one's figures of all slots: round trips, or else 1 for a missed deadline and 0 for a met one."""
-    with child(cpp_programs() / "mac", *clock) as mac:
-        mac.tell(_described(scenario))
+    with contextlib.ExitStack() as stack:
+        script, macs = Path(stack.enter_context(tempfile.TemporaryDirectory()), "script"), {}
         for name, (server, transport, role) in contenders.items():
-            mac.ask(f"connect {name} {role} {server.listen} {server.socket if transport == 'socket' else '-'}")
+            places = server.listen, server.socket if transport == "socket" else "-", script
+            macs[name] = stack.enter_context(child(cpp_programs() / "mac", *clock, role, *places))
+            macs[name].tell(_described(scenario))
 
         def one_round() -> tuple[dict[str, Floats], float]:
             started = time.monotonic()
-            figures = {name: _play(mac, name, each.server, clock) for name, each in contenders.items()}
+            figures = {name: _play(macs[name], each.server, clock) for name, each in contenders.items()}
             return figures, time.monotonic() - started
 
         for _ in range(effort.count(_WARM_UP_TURNS)):
@@ -55,8 +60,8 @@ def take_turns(
     return {name: np.concatenate([each[name] for each in rounds]) for name in contenders}
 
 
-def _play(mac: Child, name: str, server: Server, clock: Clock) -> Floats:
-    mac.tell(f"play {name} {10**6 // clock.slot_microseconds}")
+def _play(mac: Child, server: Server, clock: Clock) -> Floats:
+    mac.tell(str(10**6 // clock.slot_microseconds))
     if server.metrics:
         time.sleep(random.uniform(0, 0.9))
         connection = http.client.HTTPConnection(server.metrics)

@@ -38,14 +38,13 @@ def on_socket(name: str, median_target: float, effort: Effort) -> Iterator[Row]:
         times = take_turns(scenario, _HALF_MILLISECOND, contenders, 12, effort)
     for (label, percent), target in zip(_PERCENTILES.items(), (median_target, 1), strict=True):
         at = {who: float(np.percentile(each, percent)) for who, each in times.items()}
-        beside = (
-            f"empty gRPC {microseconds(at['library'])}, with a blocking client {microseconds(at['blocking'])}; "
-            f"empty socket {microseconds(at['socket'])}"
-        )
-        work, yardstick = f"Round trip on the socket, {label}, {name}", min(at["library"], at["blocking"])
-        yield ratio(work, microseconds(at["ours"]), beside, at["ours"] / yardstick, target)
+        work, ours_took = f"Round trip on the socket, {label}, {name}", microseconds(at["ours"])
+        beside = f"empty gRPC {microseconds(at['library'])}; empty socket {microseconds(at['socket'])}"
+        yield ratio(work, ours_took, beside, at["ours"] / at["library"], target)
+        beside = f"empty gRPC {microseconds(at['blocking'])}"
+        yield ratio("The same beside a blocking client", ours_took, beside, at["ours"] / at["blocking"], target)
         # No target: the empty servers sleep between requests, and this one does not.
-        yield Row("The same with --busy-poll-us", microseconds(at["polling"]), "", f"{at['polling'] / yardstick:.2f}×")
+        yield Row("The same with --busy-poll-us", microseconds(at["polling"]))
 
 
 def over_grpc(effort: Effort) -> Iterator[Row]:

@@ -1,20 +1,22 @@
 // A MAC on the clock, which benchmarks/macs.py drives through its input and output.
 //
-//   mac SLOT_MICROSECONDS AHEAD CELLS
+//   mac SLOT_MICROSECONDS AHEAD CELLS ROLE TARGET SOCKET SCRIPT
 //
-// The input starts with the cell, as Links reads it. Each command after that is answered by one line:
+// It plays CELLS cells on one server; SOCKET is "-" for gRPC. Each server needs a process of its own: in gRPC, any
+// thread that waits may poll for all streams, and would put a detour into the others' round trips.
 //
-//   connect NAME ROLE TARGET SOCKET   Adds a server with CELLS cells. SOCKET is "-" for gRPC.
-//   play NAME SLOTS                   With AHEAD 0, each slot waits for its answer; prints the round trips in seconds.
-//                                     Otherwise no slot waits; prints 1 for each missed deadline and 0 for the others.
+// The input starts with the cell, as Links reads it. Each line after that is a number of slots to play, and is answered
+// by one line. With AHEAD 0, each slot waits for its answer, and the line has the round trips in seconds. Otherwise no
+// slot waits, and it has 1 for each missed deadline and 0 for the others.
 //
-// A server's ROLE says whose grants the radio plays. For "leads" and "alone", its own. For "follows" and "bare", those
-// that the leader gave in the same slot, so that an empty server gets the leader's requests. "bare" uses a BareStream.
+// ROLE says whose grants the radio plays. For "leads" and "alone", the server's own. For "follows" and "bare", those
+// that the leader wrote to the file SCRIPT, so that an empty server gets the leader's requests. "bare" has a
+// BareStream.
 #include <sys/prctl.h>
 
 #include <deque>
+#include <fstream>
 #include <iostream>
-#include <map>
 #include <sstream>
 #include <thread>
 
@@ -26,13 +28,15 @@ namespace {
 
 using namespace std::chrono_literals;
 using Clock = std::chrono::steady_clock;
-using Script = std::deque<std::vector<swim::Grant>>;  // by slot
+using Script = std::deque<std::vector<swim::Grant>>;  // of one turn, for each slot and cell in the order of playing
 
 constexpr auto kPatience = 60s;
 
 void require(const swim::Status& status) {
   if (!status.ok()) throw std::runtime_error(status.code + ": " + status.message);
 }
+
+bool follows(const std::string& role) { return role == "follows" || role == "bare"; }
 
 class Cell {
  public:
@@ -69,8 +73,9 @@ class Cell {
  private:
   // A late slot is played with the grants of the one before, which stand for the MAC's own.
   void transmit(const swim::Assignment& assignment) {
-    if (role_ == "follows" || role_ == "bare") {
-      played_ = script_.at(assignment.slot);
+    if (follows(role_)) {
+      played_.swap(script_.at(0));
+      script_.pop_front();
     } else if (!assignment.late) {
       played_ = assignment.grants;
     }
@@ -125,35 +130,49 @@ std::vector<double> missed_deadlines(Server& server, swim::Slot slots, Clock::du
   return missed;
 }
 
+void write_script(const std::string& path, const Script& script) {
+  std::ofstream file(path);
+  for (const auto& grants : script) {
+    file << grants.size() << ' ';
+    for (const auto& [source, type, instance] : grants) file << source << ' ' << type << ' ' << instance << ' ';
+  }
+}
+
+Script read_script(const std::string& path) {
+  Script script;
+  std::ifstream file(path);
+  for (std::size_t count = 0; file >> count;) {
+    for (auto& [source, type, instance] : script.emplace_back(count)) file >> source >> type >> instance;
+  }
+  return script;
+}
+
 }  // namespace
 
 int main(int argc, char** argv) try {
   const std::vector<std::string> arguments(argv, argv + argc);
   const std::chrono::microseconds period(std::stoi(arguments.at(1)));
   const swim::Slot ahead = std::stoul(arguments.at(2));
-  std::vector<Script> scripts(std::stoul(arguments.at(3)));
+  const std::string& role = arguments.at(4);
+  swim::Options options;
+  options.target = arguments.at(5);
+  if (arguments.at(6) != "-") options.socket = arguments.at(6);
+  const std::string& script_path = arguments.at(7);
   ::prctl(PR_SET_TIMERSLACK, 1);  // or Linux may add 50 µs to each sleep
 
   const Links links(std::cin);
-  std::map<std::string, Server> servers;
-  for (std::string command, name; std::cin >> command >> name;) {
-    Server& server = servers[name];
+  Script script;
+  Server server;
+  while (server.cells.size() < std::stoul(arguments.at(3))) {
+    server.cells.emplace_back(links, "cell-" + std::to_string(server.cells.size()), role, options, script);
+  }
+  for (swim::Slot slots = 0; std::cin >> slots;) {
+    script = follows(role) ? read_script(script_path) : Script{};
+    const auto figures =
+        ahead == 0 ? round_trips(server, slots, period) : missed_deadlines(server, slots, period, ahead);
+    if (role == "leads") write_script(script_path, script);
     std::ostringstream line;
-    if (command == "connect") {
-      std::string role;
-      swim::Options options;
-      std::cin >> role >> options.target >> options.socket;
-      if (options.socket == "-") options.socket.clear();
-      for (Script& script : scripts) {
-        server.cells.emplace_back(links, name + "-" + std::to_string(server.cells.size()), role, options, script);
-      }
-    } else {
-      swim::Slot slots = 0;
-      std::cin >> slots;
-      const auto figures =
-          ahead == 0 ? round_trips(server, slots, period) : missed_deadlines(server, slots, period, ahead);
-      for (const double figure : figures) line << figure << ' ';
-    }
+    for (const double figure : figures) line << figure << ' ';
     std::cout << line.str() << std::endl;
   }
 } catch (const std::exception& error) {
