@@ -3,6 +3,7 @@
 #include <grpcpp/create_channel.h>
 #include <grpcpp/generic/generic_stub.h>
 
+#include <array>
 #include <stdexcept>
 
 #include "wire.h"
@@ -37,10 +38,11 @@ const swim::Assignment& BareStream::decide(const swim::Report& report) {
   Parts& parts = *parts_;
   parts.request.report = report;
   parts.bytes.clear();
-  swim::wire::write_request(parts.request, parts.bytes);
-  grpc::Slice slice(parts.bytes);
+  const std::string_view tail = swim::wire::write_request(parts.request, parts.bytes);
+  const std::array slices{grpc::Slice(parts.bytes), grpc::Slice(tail.data(), tail.size(), grpc::Slice::STATIC_SLICE)};
+  grpc::Slice slice;
   grpc::ByteBuffer response;
-  parts.call->Write({&slice, 1}, this);
+  parts.call->Write({slices.data(), tail.empty() ? 1U : 2U}, this);
   parts.call->Read(&response, &response);
   parts.wait();
   parts.wait();

@@ -146,7 +146,7 @@ Status Connector::define(Members& theirs) {
 
 Status Connector::open_stream() {
   link_.stream = options_.socket.empty() ? client_.open_stream() : open_socket_stream(options_.socket);
-  link_.stream->send(wire::opening_request(name_, gateway_id_, had_cell_, link_.restarts_slots));
+  link_.stream->send(wire::opening_request(name_, gateway_id_, had_cell_, link_.restarts_slots), {});
   Status end;
   for (const auto deadline = after(kOpeningTimeout); !stopping_;) {
     if (const auto bytes = link_.stream->receive(end)) {

@@ -59,9 +59,9 @@ class Gateway::Parts {
       if (unsent_.empty()) {
         const Request* request = session.next_request();
         if (request == nullptr) return;
-        wire::write_request(*request, unsent_);
+        unsent_tail_ = wire::write_request(*request, unsent_);
       }
-      if (!link_->stream->send(unsent_)) return;
+      if (!link_->stream->send(unsent_, unsent_tail_)) return;
       unsent_.clear();
     }
   }
@@ -101,7 +101,8 @@ class Gateway::Parts {
   Link* link_ = nullptr;             // set exactly while the session is not offline
   bool numbering_is_known_ = false;  // to the scheduler
   wire::Response response_;
-  std::string unsent_;  // a request for which the stream had no room
+  std::string unsent_;            // a request for which the stream had no room, and
+  std::string_view unsent_tail_;  // its end, which lies in the session
   std::optional<Clock::time_point> stalled_since_;
 };
 

@@ -50,9 +50,9 @@ Status status_of(const grpc::Status& status, const std::string& target) {
           (silent ? "no scheduler answers at " + target + ": " : "") + status.error_message()};
 }
 
-grpc::ByteBuffer buffer_of(const std::string& bytes) {
-  const grpc::Slice slice(bytes);
-  return {&slice, 1};
+grpc::ByteBuffer buffer_of(std::string_view head, std::string_view tail = {}) {
+  const std::array slices{grpc::Slice(head.data(), head.size()), grpc::Slice(tail.data(), tail.size())};
+  return {slices.data(), tail.empty() ? 1U : 2U};
 }
 
 std::string bytes_of(const grpc::ByteBuffer& buffer) {
@@ -86,7 +86,8 @@ class GrpcStream final : public Stream {
   GrpcStream(const GrpcStream&) = delete;
   GrpcStream& operator=(const GrpcStream&) = delete;
 
-  bool send(const std::string& message) override {
+  bool send(std::string_view head, std::string_view tail) override {
+    const grpc::ByteBuffer message = buffer_of(head, tail);
     {
       const std::lock_guard lock(mutex_);
       if (!end_.ok()) return true;
@@ -95,7 +96,7 @@ class GrpcStream final : public Stream {
         return true;
       }
     }
-    call_->Write(buffer_of(message), &written_);
+    call_->Write(message, &written_);
     return true;
   }
 
@@ -143,10 +144,10 @@ class GrpcStream final : public Stream {
     if (!ok) outbox_.clear();
     writing_ = !outbox_.empty();
     if (!writing_) return;
-    const std::string message = std::move(outbox_.front());
+    const grpc::ByteBuffer message = outbox_.front();
     outbox_.pop_front();
     lock.unlock();
-    call_->Write(buffer_of(message), &written_);
+    call_->Write(message, &written_);
   }
 
   void read_next() {
@@ -179,7 +180,7 @@ class GrpcStream final : public Stream {
 
   std::mutex mutex_;  // guards the next four, and is never held across a call into gRPC
   std::deque<std::string> inbox_;
-  std::deque<std::string> outbox_;
+  std::deque<grpc::ByteBuffer> outbox_;
   bool writing_ = true;  // starting the call counts as a write
   Status end_;
 

@@ -28,6 +28,13 @@ std::optional<std::uint64_t> sort_and_find_repeat(std::vector<std::uint64_t>& va
   return repeat == values.end() ? std::nullopt : std::optional(*repeat);
 }
 
+// It has no early exit, so the compiler can do several values at once.
+bool any_infinite(const std::vector<float>& values) {
+  int found = 0;
+  for (const float value : values) found |= std::abs(value) == std::numeric_limits<float>::infinity() ? -1 : 0;
+  return found != 0;
+}
+
 Status listed_twice(const char* field, SourceId source) {
   return {"MALFORMED", std::string(field) + " lists source " + to_string(source) + " twice"};
 }
@@ -77,10 +84,7 @@ Status Ledger::check(const Report& report) const {
                              to_string(report.quality_source_ids.size()) + " sources and " +
                              to_string(channel_types()) + " channel types"};
   }
-  // Counting has no early exit, so the compiler can do several values at once.
-  if (std::count_if(report.quality.begin(), report.quality.end(), [](float value) { return std::isinf(value); }) > 0) {
-    return {"MALFORMED", "quality holds an infinite value; NaN means not measured"};
-  }
+  if (any_infinite(report.quality)) return {"MALFORMED", "quality holds an infinite value; NaN means not measured"};
   if (Status fault = check_outcomes(report); !fault.ok()) return fault;
   if (Status fault = check_sources(report); !fault.ok()) return fault;
   return report.usable ? check_usable(*report.usable) : Status{};
@@ -110,7 +114,7 @@ Status Ledger::check_sources(const Report& report) const {
     return {};
   auto joined = sources_in(report.joins);
   auto aged = sources_in(report.ages);
-  auto measured = report.quality_source_ids;
+  auto measured = report.quality_source_ids == last_measured_ ? std::vector<SourceId>{} : report.quality_source_ids;
   if (const auto twice = sort_and_find_repeat(joined)) return listed_twice("joins", *twice);
   if (const auto twice = sort_and_find_repeat(aged)) return listed_twice("ages", *twice);
   if (const auto twice = sort_and_find_repeat(measured)) return listed_twice("quality_source_ids", *twice);
@@ -153,6 +157,9 @@ Status Ledger::check(const std::vector<Grant>& sent) const {
 void Ledger::record(const Report& report) {
   now_ += last_slot_ ? span(report.slot - *last_slot_) : 1;
   last_slot_ = report.slot;
+  if (!report.quality.empty() && report.quality_source_ids != last_measured_)
+    last_measured_ = report.quality_source_ids;
+  if (!report.leaves.empty()) last_measured_.clear();
   for (const SourceId source : report.leaves) sources_.erase(source);
   for (const auto& [source, group] : report.joins) {
     sources_.try_emplace(source, Source{group, now_ - 1}).first->second.group = group;

@@ -61,6 +61,8 @@ class Ledger {
   std::vector<std::uint32_t> instances_;  // of each channel type
   std::size_t groups_ = 0;
   std::unordered_map<SourceId, Source> sources_;
+  // Distinct and all present. A MAC mostly measures the same sources again, and then they need no check.
+  std::vector<SourceId> last_measured_;
   std::optional<Slot> last_slot_;
   Time now_ = -1;  // of the last report
   Time heard_until_ = kNever;

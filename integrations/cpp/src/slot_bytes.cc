@@ -27,14 +27,14 @@ class Writer {
     varint(*value);
   }
 
-  // A field whose length comes before what `fill` writes.
+  // A field whose length comes before what `fill` writes. It has `more` bytes, which the caller sends after all else.
   template <typename Fill>
-  void block(int field, Fill fill) {
+  void block(int field, Fill fill, std::size_t more = 0) {
     varint(block_tag(field));
     const std::size_t start = bytes_.size();
     fill();
     std::string length;
-    Writer(length).varint(bytes_.size() - start);
+    Writer(length).varint(bytes_.size() - start + more);
     bytes_.insert(start, length);
   }
 
@@ -48,13 +48,6 @@ class Writer {
 
   void list(int field, const std::vector<SourceId>& sources) {
     list(field, sources, [](SourceId source) { return source; });
-  }
-
-  void list(int field, const std::vector<float>& values) {
-    if (values.empty()) return;
-    varint(block_tag(field));
-    varint(values.size() * sizeof(float));
-    bytes_.append(reinterpret_cast<const char*>(values.data()), values.size() * sizeof(float));
   }
 
  private:
@@ -78,7 +71,7 @@ void write_outcomes(Writer& out, const std::vector<Outcome>& outcomes) {
   }
 }
 
-void write_report(Writer& out, const Request& request) {
+void write_report(Writer& out, const Request& request, std::size_t quality_bytes) {
   const Report& report = request.report;
   out.number(pb::Report::kSlotFieldNumber, report.slot);
   out.list(pb::Report::kLeftSourceIdsFieldNumber, report.leaves);
@@ -104,7 +97,9 @@ void write_report(Writer& out, const Request& request) {
   }
   out.number(pb::Report::kQualitySlotFieldNumber, report.quality_slot);
   out.list(pb::Report::kQualitySourceIdsFieldNumber, report.quality_source_ids);
-  out.list(pb::Report::kQualityFieldNumber, report.quality);
+  if (quality_bytes > 0)
+    out.block(
+        pb::Report::kQualityFieldNumber, [] {}, quality_bytes);
 }
 
 // Each of these takes its part from the front of `bytes`, or returns false.
@@ -157,9 +152,13 @@ bool read_plain_assignment(std::string_view bytes, Assignment& assignment) {
 
 }  // namespace
 
-void write_request(const Request& request, std::string& bytes) {
+std::string_view write_request(const Request& request, std::string& bytes) {
+  const std::vector<float>& quality = request.report.quality;
+  const std::string_view tail(reinterpret_cast<const char*>(quality.data()), quality.size() * sizeof(float));
   Writer out(bytes);
-  out.block(pb::ScheduleRequest::kReportFieldNumber, [&] { write_report(out, request); });
+  const auto fill = [&] { write_report(out, request, tail.size()); };
+  out.block(pb::ScheduleRequest::kReportFieldNumber, fill, tail.size());
+  return tail;
 }
 
 void read_response(std::string_view bytes, Response& response) {

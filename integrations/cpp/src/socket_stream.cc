@@ -2,6 +2,7 @@
 #include <sys/socket.h>
 #include <sys/un.h>
 
+#include <array>
 #include <stdexcept>
 #include <vector>
 
@@ -14,6 +15,9 @@ namespace {
 // Holds an assignment of the most instances that a cell can have.
 constexpr int kLargestPacket = 2 << 20;
 
+// Sending only reads it.
+iovec part_of(std::string_view bytes) { return {const_cast<char*>(bytes.data()), bytes.size()}; }
+
 class SocketStream final : public Stream {
  public:
   explicit SocketStream(const std::string& path)
@@ -25,11 +29,15 @@ class SocketStream final : public Stream {
     if (::connect(descriptor(), reinterpret_cast<const sockaddr*>(&address), sizeof address) != 0) fail(errno);
   }
 
-  bool send(const std::string& message) override {
-    if (!failure_.ok() || ::send(descriptor(), message.data(), message.size(), MSG_NOSIGNAL) >= 0) return true;
+  bool send(std::string_view head, std::string_view tail) override {
+    std::array parts{part_of(head), part_of(tail)};
+    msghdr message{};
+    message.msg_iov = parts.data();
+    message.msg_iovlen = parts.size();
+    if (!failure_.ok() || ::sendmsg(descriptor(), &message, MSG_NOSIGNAL) >= 0) return true;
     if (errno == EAGAIN || errno == EINTR) return false;
     if (errno == EMSGSIZE) {
-      too_large(message.size());
+      too_large(head.size() + tail.size());
     } else {
       fail(errno);
     }

@@ -17,8 +17,9 @@ class Stream {
   Stream(const Stream&) = delete;
   Stream& operator=(const Stream&) = delete;
 
-  // Returns false if there is no room now. A failure shows in `receive`, after the messages that came before it.
-  virtual bool send(const std::string& message) = 0;
+  // Sends both parts as one message. Returns false if there is no room now.
+  // A failure shows in `receive`, after the messages that came before it.
+  virtual bool send(std::string_view head, std::string_view tail) = 0;
   // The next message, valid until the next call. If there is none and none will come, it sets `end` to the cause.
   virtual std::optional<std::string_view> receive(Status& end) = 0;
   // After `receive` gave nothing, this becomes readable when it is worth calling again.

@@ -21,8 +21,9 @@ struct Response {
   Status failure{};
 };
 
-// Appends a ScheduleRequest to `bytes`.
-void write_request(const Request& request, std::string& bytes);
+// Appends a ScheduleRequest to `bytes`, but for its end. That is the measurements, which are too many to copy, and are
+// returned where they lie in `request`.
+[[nodiscard]] std::string_view write_request(const Request& request, std::string& bytes);
 
 // Reads a ScheduleResponse into `response`, whose memory is used again.
 void read_response(std::string_view bytes, Response& response);

@@ -87,6 +87,19 @@ TEST_CASE("a bad report is refused with its cause, and changes nothing") {
   CHECK(session.submit({11}).ok());
 }
 
+TEST_CASE("measuring the same sources again is refused once one of them has left") {
+  for (const bool leaves_as_measured : {false, true}) {
+    Session session = online();
+    const auto measuring = [](Slot slot, std::vector<SourceId> leaves = {}) {
+      return Report{slot, std::move(leaves), {}, {}, {}, {}, {2, 1}, {1, 2, 3, 4}};
+    };
+    REQUIRE(session.submit(measuring(1)).ok());
+    REQUIRE(session.submit(measuring(2)).ok());
+    REQUIRE(session.submit(leaves_as_measured ? measuring(3, {1}) : Report{3, {1}}).ok());
+    CHECK(session.submit(measuring(4)).code == "UNKNOWN_SOURCE");
+  }
+}
+
 TEST_CASE("during a stall reports are merged, and sent as one when the answer comes") {
   Session session = online();
   CHECK(play_late(session, {1}) != nullptr);

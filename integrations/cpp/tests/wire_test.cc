@@ -15,7 +15,7 @@ namespace pb = scheduler::v1;
 
 void check_written(const Request& request, const std::string& expected_report) {
   std::string bytes;
-  write_request(request, bytes);
+  bytes.append(write_request(request, bytes));
   pb::ScheduleRequest written;
   pb::ScheduleRequest expected;
   REQUIRE(written.ParseFromString(bytes));
