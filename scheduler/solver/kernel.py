@@ -13,6 +13,8 @@ import numpy as np
 from numba.extending import overload
 from numpy.typing import NDArray
 
+from scheduler.solver.stage_compiler import StageCompiler
+
 Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]
 Ints = NDArray[np.int64]
@@ -26,6 +28,14 @@ _ROOT = Path(__file__).parents[1]
 _LAYERS = [_ROOT / name for name in ("solver", "policies", "engine", "service")]
 # These define no kernel, but kernels above the solver are compiled from their functions, types and constants.
 _SHARED = [_ROOT / name for name in ("checks.py", "limits.py", "messages.py")]
+_STAGE_OPTIONS: dict[str, object] = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "fastmath": False,
+    "forceinline": False,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": StageCompiler,
+}
 
 
 def kernel(function: Function) -> Function:
@@ -60,8 +70,7 @@ def compiles_as(function: Callable[..., Any], **options: object) -> Callable[[Fu
     """Let kernels call the plain Python `function`, by running the decorated one in its place."""
 
     def register(compiled: Function) -> Function:
-        settings = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
-        overload(function, jit_options=settings, strict=False)(lambda *_: compiled)
+        overload(function, jit_options=_STAGE_OPTIONS | options, strict=False)(lambda *_: compiled)
         return compiled
 
     return register
@@ -98,7 +107,7 @@ def _cache_folder(package: Path) -> str:
     packages = _LAYERS[: _LAYERS.index(package) + 1] if package in _LAYERS else [_LAYERS[0], package]
     for path in sorted(path for each in packages for path in each.glob("*.py")):
         source = path.read_bytes()
-        if b"scheduler.solver.kernel import" in source or path.name in ("kernel.py", "instructions.py"):
+        if b"scheduler.solver.kernel import" in source or path.name in ("kernel.py", "stage_compiler.py"):
             digest.update(source)
     for path in _SHARED if package in _LAYERS[2:] else ():
         digest.update(path.read_bytes())
