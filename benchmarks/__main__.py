@@ -44,9 +44,11 @@ def main() -> None:
         # Or a collection among all that the peers import would land in someone's time.
         gc.collect()
         gc.freeze()
+        effort.disturbed = False
         for row in BENCHMARKS[name](effort):
-            print(f"{time.monotonic() - started:4.0f} s", *filter(None, row[:4]), sep=" | ", file=sys.stderr)
-            rows.append((*row[:-1], {True: "met", False: "MISSED", None: ""}[row.met]))
+            verdict = "disturbed" if effort.disturbed else {True: "met", False: "MISSED", None: ""}[row.met]
+            rows.append((*row[:-1], verdict))
+            print(f"{time.monotonic() - started:4.0f} s", *filter(None, rows[-1]), sep=" | ", file=sys.stderr)
     print_table(("work", "ours", "beside", "result", "target", ""), rows)
 
 

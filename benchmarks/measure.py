@@ -3,7 +3,6 @@
 import math
 import os
 import statistics
-import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -55,7 +54,8 @@ class Effort:
 
     def __init__(self, short: bool) -> None:
         self._short = short
-        self._seconds_for_repeats = 0.0 if short else 120.0  # of the whole run, so that it ends on a busy host too
+        self._seconds_for_repeats = 0.0 if short else 600.0  # of the whole run, so that it ends on a busy host too
+        self.disturbed = False  # a measurement had to be kept all the same
 
     def count(self, full: int) -> int:
         return math.ceil(full / 4) if self._short else full
@@ -70,7 +70,7 @@ class Effort:
             if share <= 0.01:
                 return result
             if seconds > self._seconds_for_repeats:
-                print(f"warning: the host took {share:.0%} of the processors during a measurement", file=sys.stderr)
+                self.disturbed = True
                 return result
             self._seconds_for_repeats -= seconds
 
