@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 from scheduler import Engine, Report
+from scheduler.engine.core import Core
 from tests.engine.field import Field, Oracle
 from tests.engine.gateway import group, make_cell
 
@@ -101,3 +103,26 @@ def test_the_largest_and_the_smallest_values_leave_a_working_cell():
 
     assert field.play(engine, edit).mean() < 3
     assert len(engine.decide(Report(500))) == 2
+
+
+@pytest.mark.parametrize("types", [3, 16, 21])
+def test_a_large_report_leaves_each_link_its_newest_measurement(types):
+    random, count = np.random.default_rng(types), 300
+    core = Core(make_cell([1] * types, group(range(count + 1), [0.5] * types)))
+    latest, measured_in, taken = np.full((count, types), np.nan), np.zeros((count, types)), []
+    # The second report's measurements are older than the first one's. The third names a source as it leaves.
+    for slot, quality_slot, leaves in ((10, 8, []), (11, 5, []), (12, 12, [count])):
+        order = random.permutation(count)
+        values = np.where(random.random((count, types)) < 0.6, random.uniform(10, 20, (count, types)), np.nan)
+        rows = np.concatenate((values[order], np.full((len(leaves), types), 15.0)))
+        measured = {"quality_source_ids": [*order, *leaves], "quality": rows.ravel(), "quality_slot": quality_slot}
+        core.decide(Report(slot, left_source_ids=leaves, **measured))
+        new = ~np.isnan(values) & (measured_in <= quality_slot)
+        latest[new], measured_in[new] = values[new], quality_slot
+        taken.extend(values[new])
+
+    quality = core.state.quality
+    assert_allclose(np.where(quality.stamps[:count] != 0, quality.values[:count], np.nan), latest, rtol=1e-6)
+    assert core.summary().counters["measurements"] == len(taken)
+    assert quality.head["mean"][0] == pytest.approx(np.mean(taken))
+    assert quality.head["deviation"][0] == pytest.approx(2.5, rel=0.1)  # of a uniform spread over 10
