@@ -10,6 +10,8 @@ from scheduler.errors import InputError
 
 FilePath = str | os.PathLike[str]
 
+DEFAULT_ADDRESS = "127.0.0.1:50051"
+
 
 class Address(NamedTuple):
     host: str

@@ -9,7 +9,7 @@ from scheduler import wire
 from scheduler.cell import Cell
 from scheduler.client.dialer import Dialer
 from scheduler.client.stream import Stream
-from scheduler.connection import FilePath, parse_address, read_authority, read_identity, read_token
+from scheduler.connection import DEFAULT_ADDRESS, FilePath, parse_address, read_authority, read_identity, read_token
 from scheduler.errors import InputError
 from scheduler.messages import Assignment, Report, Snapshot
 from scheduler.v1 import scheduler_pb2 as pb
@@ -27,7 +27,7 @@ class Client:
 
     def __init__(
         self,
-        target: str = "127.0.0.1:50051",
+        target: str = DEFAULT_ADDRESS,
         *,
         tls_ca: FilePath | None = None,
         tls_cert: FilePath | None = None,

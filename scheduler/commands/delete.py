@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from scheduler.commands import remote
+from scheduler.connection import DEFAULT_ADDRESS
 from scheduler.terminal import AsJson, print_json
 
 EXAMPLE = "swim-scheduler delete hall-3 --target 127.0.0.1:50051"
@@ -12,7 +13,7 @@ EXAMPLE = "swim-scheduler delete hall-3 --target 127.0.0.1:50051"
 
 def delete(
     cell: Annotated[str, typer.Argument(metavar="CELL", help="The cell's name.")],
-    target: remote.Target = remote.DEFAULT_TARGET,
+    target: remote.Target = DEFAULT_ADDRESS,
     tls_ca: remote.TlsCa = None,
     tls_cert: remote.TlsCert = None,
     tls_key: remote.TlsKey = None,

@@ -5,8 +5,6 @@ from typing import Annotated
 
 import typer
 
-DEFAULT_TARGET = "127.0.0.1:50051"
-
 Target = Annotated[str, typer.Option(metavar="HOST:PORT", help="The scheduler's address.")]
 TlsCa = Annotated[Path | None, typer.Option(metavar="FILE", help="Use TLS, and trust this authority.")]
 TlsCert = Annotated[Path | None, typer.Option(metavar="FILE", help="The client certificate, for mutual TLS.")]

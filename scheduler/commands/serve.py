@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from scheduler.connection import parse_address
+from scheduler.connection import DEFAULT_ADDRESS, parse_address
 from scheduler.terminal import print_json
 
 EXAMPLE = "swim-scheduler serve cell.toml --listen 127.0.0.1:50051 --state-dir state"
@@ -24,9 +24,9 @@ def serve(
         list[Path] | None,
         typer.Argument(metavar="[CELL]...", envvar="SWIM_CELLS", help="Cell files or site surveys to load at start."),
     ] = None,
-    listen: Annotated[str, _setting("listen", "The gRPC address; port 0 takes a free one.", "HOST:PORT")] = (
-        "127.0.0.1:50051"
-    ),
+    listen: Annotated[
+        str, _setting("listen", "The gRPC address; port 0 takes a free one.", "HOST:PORT")
+    ] = DEFAULT_ADDRESS,
     socket: Annotated[
         Path | None, _setting("socket", "Also answer slots on this Unix socket, much sooner than gRPC can.", "PATH")
     ] = None,

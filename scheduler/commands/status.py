@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from scheduler.commands import remote
+from scheduler.connection import DEFAULT_ADDRESS
 from scheduler.errors import ServiceError
 from scheduler.terminal import AsJson, print_json, print_table, shown
 
@@ -34,7 +35,7 @@ def status(
     cell: Annotated[str | None, typer.Argument(metavar="[CELL]", help="Show this cell in detail.")] = None,
     watch: Annotated[bool, typer.Option("--watch", help="Show it anew each second, until Ctrl-C.")] = False,
     stalest: Annotated[int, typer.Option(min=1, max=1000, metavar="N", help="List CELL's N stalest sources.")] = 10,
-    target: remote.Target = remote.DEFAULT_TARGET,
+    target: remote.Target = DEFAULT_ADDRESS,
     tls_ca: remote.TlsCa = None,
     tls_cert: remote.TlsCert = None,
     tls_key: remote.TlsKey = None,

@@ -11,14 +11,8 @@ import numpy as np
 from scheduler.engine.feedback import clipped_age, learn_link, slots_between, time_feedback
 from scheduler.engine.grants import newest_before, take_grant
 from scheduler.engine.links import end_run, is_dead
-from scheduler.engine.outages import (
-    revive,
-)
-from scheduler.engine.samples import (
-    has_own_clock,
-    note_age,
-    note_empty,
-)
+from scheduler.engine.outages import revive
+from scheduler.engine.samples import has_own_clock, note_age, note_empty
 from scheduler.engine.sources import find_source
 from scheduler.engine.state import (
     DELIVERED,

@@ -1,4 +1,4 @@
-"""Two processor instructions that numba does not emit by itself. They can be called only from kernels."""
+"""Processor instructions that numba does not emit by itself. They can be called only from kernels."""
 
 from typing import Any
 
