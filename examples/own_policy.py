@@ -14,6 +14,6 @@ def cubes(success: Floats, weights: Floats, costs: Floats, ages: Floats) -> Floa
 
     A row is a group, or a source that is learned alone. `success` is (rows, types), as given or learned; `weights` is
     (rows,); `costs`, the dual costs, is (types,); and `ages` is (rows, ages). A score of 0 or less forbids the grant.
-    The engine calls this once an epoch, and looks the scores up in each slot.
+    The engine calls this each epoch, with some of the rows at a time, and looks the scores up in each slot.
     """
     return (weights[:, None] * ages**3)[:, :, None] * success[:, None, :]

@@ -24,8 +24,8 @@ from scheduler.solver.kernel import Floats, Ids, Ints, Singles
 _LOAD_CHANGE, _CAPACITY_CHANGE = 1.15, 1.4
 # A type that is out keeps a finite cost, and so a column in the table for when it returns.
 _LEAST_CAPACITY = 0.01
-# Rows scored at once, so that a huge table never exists in double precision.
-_CHUNK_ENTRIES = 2**20
+# Scored at once. A larger piece would take fresh pages from the system, and keep its core for milliseconds.
+_CHUNK_ENTRIES = 12_800
 
 
 class Population(NamedTuple):
@@ -115,7 +115,6 @@ class Planner:
             centres = thresholds(links.success, links.weights, costs)
             offsets = age_offsets(age_count(*links.success.shape), centres.max())
             scores = self._exact_scores(links, costs, centres, offsets)
-        scores *= (links.success > 0)[:, None, :]
         table = new_table(centres, offsets, scores, links.success, costs)
         return Plan(self, table, links, anchor or now, self.grid is not None and not on_grid)
 

@@ -1,7 +1,7 @@
 """Every policy. Names, help and colours elsewhere follow from `POLICIES`.
 
 A score function takes `success` (rows, types), `weights` (rows,), `costs` (types,) and `ages` (rows, ages). It returns
-what a grant is worth over staying idle, as (rows, ages, types).
+what a grant is worth over staying idle, as (rows, ages, types). It may be given only some of a cell's rows at a time.
 
 A gateway reads the names here and must not load the compiler, so the scores import the solver when they are called.
 """

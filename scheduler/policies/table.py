@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from scheduler.solver.background import step_aside
 from scheduler.solver.instructions import prefetch
-from scheduler.solver.kernel import Floats, Ints, Singles, inlined, stage
+from scheduler.solver.kernel import Floats, Ints, Singles, inlined, kernel, stage
 
 EPOCH_SLOTS = 50  # the paper's
 # A table keeps to this size, some 2.5 ms of work, as long as it can by holding fewer ages a row.
@@ -19,6 +20,7 @@ _USUAL_ENTRIES = 12_800
 _ENTRIES_PER_SLOT = 64
 _FEWEST_AGES, _MOST_AGES = 16, 128
 _SHORTCUT_REACH = 512
+_PAUSE_ROWS = 256  # about 100 µs of work
 _MARKS = (0.5, 0.75, 0.85, 0.92)  # of the centre
 MARKS = len(_MARKS)
 
@@ -77,6 +79,7 @@ def table_ages(centres: Floats, offsets: Floats) -> Floats:
 
 
 def new_table(centres: Floats, offsets: Floats, scores: Singles, success: Floats, costs: Floats) -> IndexTable:
+    """The table takes `scores` for its own."""
     reach = int(min(max(-offsets[0], offsets[-1]), _SHORTCUT_REACH))
     shortcuts = np.searchsorted(offsets[1:-1], np.arange(-reach, reach + 1.0), "right")
     # The slot's kernel is compiled for one table and trusts every later one to have the same types.
@@ -84,17 +87,37 @@ def new_table(centres: Floats, offsets: Floats, scores: Singles, success: Floats
         np.ascontiguousarray(each, np.float64) for each in (centres, offsets, success, costs)
     )
     scores = np.ascontiguousarray(scores, np.float32)
-    headroom = 1.0 / np.maximum(success.max(axis=1), 1e-9)
-    # Scores are interpolated, so up to a mark none is above the same mixture of the highest ones so far.
-    ages, peaks = table_ages(centres, offsets), np.maximum.accumulate(scores.max(axis=2), axis=1)
-    marks = np.maximum(1.0, centres[:, None] * _MARKS)
-    above = (ages[:, None, :] <= marks[:, :, None]).sum(axis=2)
-    low_age, high_age, low, high = (
-        np.take_along_axis(each, above + step, 1) for each in (ages, peaks) for step in (-1, 0)
-    )
-    ceilings = low + (high - low) * (marks - low_age) / (high_age - low_age)
-    landmarks = np.concatenate((marks, ceilings * 1.0001), axis=1).astype(np.float32)
-    return IndexTable(centres, offsets, shortcuts, scores, success, costs, success.argmax(axis=1), headroom, landmarks)
+    rows = len(centres)
+    surest, headroom, landmarks = np.empty(rows, np.int64), np.empty(rows), np.empty((rows, 2 * MARKS), np.float32)
+    table = IndexTable(centres, offsets, shortcuts, scores, success, costs, surest, headroom, landmarks)
+    _complete(table)
+    return table
+
+
+@kernel
+def _complete(table: IndexTable) -> None:
+    """Forbid the types that never deliver, and fill `surest`, `headroom` and `landmarks`."""
+    for row, centre in enumerate(table.centres):
+        if (row + 1) % _PAUSE_ROWS == 0:
+            step_aside()
+        scores, success, surest = table.scores[row], table.success[row], 0
+        for m, chance in enumerate(success):
+            surest = m if chance > success[surest] else surest
+            for place in range(0 if chance > 0.0 else len(scores)):
+                scores[place, m] = 0.0
+        table.surest[row], table.headroom[row] = surest, 1.0 / max(success[surest], 1e-9)
+
+        # Scores are interpolated, so up to a mark none is above the same mixture of the highest ones so far.
+        place, low_age, high_age, low, high = 0, 0.0, 0.0, 0.0, 0.0
+        for mark, share in enumerate(_MARKS):
+            age = max(1.0, share * centre)
+            while high_age <= age and place < len(scores):
+                low_age, high_age, low = high_age, max(1.0, centre + table.offsets[place]), high
+                for score in scores[place]:
+                    high = max(high, score)
+                place += 1
+            most = low + (high - low) * (age - low_age) / (high_age - low_age)
+            table.landmarks[row, mark], table.landmarks[row, MARKS + mark] = age, 1.0001 * most
 
 
 @inlined

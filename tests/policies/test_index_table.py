@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 from scheduler.engine.planning import Planner, Population
 from scheduler.policies.catalog import POLICIES
-from scheduler.policies.table import age_offsets, default_epoch_slots, look_up, table_ages
+from scheduler.policies.table import age_offsets, ceiling, default_epoch_slots, look_up, table_ages
 from tests.solver import plain
 
 SCORING_POLICIES = ["swim", "lagrangian", "max-weight", "max-age"]
@@ -105,3 +105,15 @@ def test_offsets_rise_from_age_one_to_well_past_the_centre(count, centre):
 def test_only_a_large_table_lengthens_the_epoch():
     assert default_epoch_slots(5, 5, False) == 50
     assert default_epoch_slots(1024, 16, False) > 500
+
+
+@pytest.mark.parametrize("policy", SCORING_POLICIES)
+def test_no_score_is_above_its_ceiling(policy):
+    random = np.random.default_rng(0)
+    for _ in range(10):
+        success = random.choice([0.0, 0.05, 0.5, 0.9], (3, 3)) + np.array([0.05, 0, 0])
+        table = table_for(policy, success, random.choice([0.1, 1, 10], 3), random.choice([1, 30, 2000], 3), [1, 2, 3])
+        ages = np.maximum(1, table.centres[:, None] * random.uniform(0, 0.9, 20))
+        ceilings = [[ceiling(table, row, age) for age in each] for row, each in enumerate(ages)]
+        assert np.isfinite(ceilings).all()
+        assert (looked_up(table, ages).max(axis=2) <= ceilings).all()
