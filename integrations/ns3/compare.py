@@ -24,9 +24,9 @@ OUTAGE = "outage"
 KILLED, RESTARTED, END = 1.0, 2.0, 4.0  # measured seconds
 
 
-def _in_parallel(description: str, jobs: Sequence[Callable[[], T]]) -> list[T]:
+def _in_parallel(description: str, jobs: Sequence[Callable[[], T]], cores_each: int = 1) -> list[T]:
     # A simulation and its scheduler take turns, so each run keeps about one core busy.
-    pool = ThreadPoolExecutor(harness.cores())
+    pool = ThreadPoolExecutor(max(1, harness.cores() // cores_each))
     try:
         with progress(description, len(jobs)) as advance:
             done = []
@@ -67,7 +67,8 @@ def _outages(seeds: range) -> results.Outages:
     # The stand-in gets the stock scheduler's best settings.
     command = [*case.command("swim", {**case.stock, **case.swim}), f"--seconds={END}"]
     outage = partial(harness.simulate_outage, *command, killed=KILLED, restarted=RESTARTED)
-    intervals = _in_parallel("killing the scheduler", [partial(outage, f"--seed={seed}") for seed in seeds])
+    # The simulation runs on while the gateway reconnects, so a scheduler that lacked a core would come back later.
+    intervals = _in_parallel("killing the scheduler", [partial(outage, f"--seed={seed}") for seed in seeds], 2)
     return results.Outages(KILLED, RESTARTED, intervals)
 
 
