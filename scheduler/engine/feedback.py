@@ -2,7 +2,15 @@
 
 import numpy as np
 
-from scheduler.engine.grants import add_foreign_grant, find_nack, first_nack, remember_nack, take_grant, take_nack
+from scheduler.engine.grants import (
+    add_foreign_grant,
+    find_nack,
+    first_nack,
+    prefetch_source,
+    remember_nack,
+    take_grant,
+    take_nack,
+)
 from scheduler.engine.links import end_run, expected_success, is_dead, link_of, observe, proven_success, start_link
 from scheduler.engine.outages import (
     count_delivery,
@@ -163,12 +171,7 @@ def _fetch_ahead(sources: Sources, samples: Samples, links: Links, grants: Grant
     for source_id in source_ids:
         prefetch(sources.buckets, home_bucket(sources, source_id))
     for source_id in source_ids:
-        row = likely_row(sources, source_id)
-        prefetch(sources.rows, row)
-        prefetch(samples.rows, row)
-        prefetch(samples.habits, row)
-        prefetch(links.rows, row)
-        prefetch(grants.rows, row)
+        prefetch_source(sources, samples, links, grants, likely_row(sources, source_id))
     for source_id in source_ids:
         row = likely_row(sources, source_id)
         if row != NONE and grants.rows[row]["newest"] != NONE:

@@ -69,17 +69,23 @@ def add_grant(
 
 
 @inlined
+def prefetch_source(sources: Sources, samples: Samples, links: Links, grants: Grants, row: int) -> None:
+    """Start loading the source's records, which both a grant and its outcome read."""
+    prefetch(sources.rows, row)
+    prefetch(samples.rows, row)
+    prefetch(samples.habits, row)
+    prefetch(links.rows, row)
+    prefetch(grants.rows, row)
+
+
+@inlined
 def fetch_for_grants(
     sources: Sources, samples: Samples, links: Links, quality: Quality, grants: Grants, rows: Ints, channel_types: Ints
 ) -> None:
     """Start loading what `add_grant` will read. A large cell does not fit the cache."""
     types, measured = links.success.shape[1], quality.head[0]["count"] > 0.0
     for row in rows:
-        prefetch(sources.rows, row)
-        prefetch(links.rows, row)
-        prefetch(samples.rows, row)
-        prefetch(samples.habits, row)
-        prefetch(grants.rows, row)
+        prefetch_source(sources, samples, links, grants, row)
     for place, row in enumerate(rows):
         m = channel_types[place]
         prefetch_run(links, row, m)

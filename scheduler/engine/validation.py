@@ -46,7 +46,7 @@ def _bucket(buckets: Any, mask: int, firsts: Ids, seconds: Ids, first: np.uint64
 
 @compiles_as(checks.first_repeat)
 def _first_repeat(firsts: Ids, seconds: Ids) -> int:
-    # Most gateways list their sources in rising order, which takes no table to check.
+    # A list in rising order has no repeat, and that takes no table to see.
     falls = 0
     for place in range(1, len(firsts)):
         falls += firsts[place - 1] >= firsts[place]
