@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import os
+import re
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -23,11 +24,10 @@ Records = NDArray[np.void]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_ROOT = Path(__file__).parents[1]
-# The packages whose kernels call each other's, lowest first.
-_LAYERS = [_ROOT / name for name in ("solver", "policies", "engine", "service")]
-# These define no kernel, but kernels above the solver are compiled from their functions, types and constants.
-_SHARED = [_ROOT / name for name in ("checks.py", "limits.py", "messages.py")]
+_ROOT = Path(__file__).parents[2]
+# An import at the top of a module, with the names that it takes. One inside a function is never compiled in.
+_IMPORT = re.compile(rb"^(?:import ([\w.]+)|from ([\w.]+) import (\([^)]*\)|.*))", re.MULTILINE)
+_PACKAGES = (b"scheduler", b"emulator")
 _STAGE_OPTIONS: dict[str, object] = {
     "_nrt": False,
     "error_model": "numpy",
@@ -85,7 +85,7 @@ def specialize(function: Function, *examples: Any) -> Function:
 
 
 def _compile(function: Function, **options: bool) -> Function:
-    folder = _cache_folder(Path(function.__code__.co_filename).parent)
+    folder = _cache_folder(Path(function.__code__.co_filename))
     # numba reads this setting as it decorates. Putting it back leaves the host program's own kernels alone.
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
     try:
@@ -97,22 +97,36 @@ def _compile(function: Function, **options: bool) -> Function:
     return cast(Function, compiled)
 
 
+def source_digest(module: Path, root: Path = _ROOT) -> str:
+    """Of a module and all of ours that it imports, however indirectly: whatever its kernels can be compiled from."""
+    digests, waiting = {}, [module]
+    while waiting:
+        if (path := waiting.pop()) not in digests:
+            digests[path], imported = _read_module(path, root)
+            waiting += imported
+    return hashlib.sha256(b"".join(sorted(digests.values()))).hexdigest()[:16]
+
+
 @functools.cache
-def _cache_folder(package: Path) -> str:
-    """A writable folder named after the kernels in and below `package`, or "" to compile at every start.
+def _read_module(path: Path, root: Path) -> tuple[bytes, list[Path]]:
+    """Its digest, and the files of our modules that it imports."""
+    source, imported = path.read_bytes(), []
+    for whole, package, names in _IMPORT.findall(source):
+        if (whole or package).partition(b".")[0] in _PACKAGES:
+            place = root.joinpath(*(whole or package).decode().split("."))
+            members = [place / f"{name.decode()}.py" for name in re.findall(rb"\w+", names)] if place.is_dir() else []
+            imported += filter(Path.is_file, [place.with_suffix(".py"), place / "__init__.py", *members])
+    return hashlib.sha256(source).digest(), imported
+
+
+@functools.cache
+def _cache_folder(module: Path) -> str:
+    """A writable folder named after the source of the module's kernels, or "" to compile at every start.
 
     numba's own cache misses an edit to a callee in another file, and raises where it cannot write.
     """
-    digest = hashlib.sha256()
-    packages = _LAYERS[: _LAYERS.index(package) + 1] if package in _LAYERS else [_LAYERS[0], package]
-    for path in sorted(path for each in packages for path in each.glob("*.py")):
-        source = path.read_bytes()
-        if b"scheduler.solver.kernel import" in source or path.name in ("kernel.py", "stage_compiler.py"):
-            digest.update(source)
-    for path in _SHARED if package in _LAYERS[2:] else ():
-        digest.update(path.read_bytes())
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    folder = Path(os.environ.get("NUMBA_CACHE_DIR") or home, "swim-scheduler", digest.hexdigest()[:16])
+    folder = Path(os.environ.get("NUMBA_CACHE_DIR") or home, "swim-scheduler", source_digest(module))
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
