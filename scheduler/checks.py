@@ -1,7 +1,7 @@
 """The one check of a report. A client runs it as it stands, and the engine compiles it into its slot.
 
 So `find_fault` keeps to what numba can compile, and returns numbers that `describe_fault` puts into words. The four
-searches that it calls are written here with Python's sets, and in `engine/validation.py` with hash tables.
+searches that it calls are written here with Python's sets, and in `engine/slot/validation.py` with hash tables.
 """
 
 from collections.abc import Sequence

@@ -21,7 +21,7 @@ def pytest_sessionstart(session):
     if not hasattr(session.config, "workerinput") and session.config.getoption("numprocesses", None):
         for child in [subprocess.Popen([sys.executable, "-c", code], cwd=session.config.rootpath) for code in WARM_UPS]:
             child.wait()
-        subprocess.run([sys.executable, "-c", "from scheduler.service.warmup import warm_up; warm_up()"])
+        subprocess.run([sys.executable, "-c", "from scheduler.service.native.warmup import warm_up; warm_up()"])
 
 
 def fail_if_skipped(report, config):

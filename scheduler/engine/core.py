@@ -13,12 +13,12 @@ import numpy as np
 
 from scheduler.cell import Cell, check_limit
 from scheduler.checks import SOUND, describe_fault
-from scheduler.engine import layout
-from scheduler.engine.layout import Definition, Members
 from scheduler.engine.planning import Demand, Plan, Planner, planner_of, population
-from scheduler.engine.slot import NO_ROOM, STALE, run_slot
-from scheduler.engine.snapshot import restored, take_snapshot
-from scheduler.engine.state import NONE, State
+from scheduler.engine.slot.run import NO_ROOM, STALE, run_slot
+from scheduler.engine.state import layout
+from scheduler.engine.state.arrays import NONE, State
+from scheduler.engine.state.layout import Definition, Members
+from scheduler.engine.state.snapshot import restored, take_snapshot
 from scheduler.engine.summary import StaleSource, Summary, dead_sources, stalest, summarize
 from scheduler.errors import InputError, ReportError, ReportErrorCode
 from scheduler.messages import Assignment, Columns, Report, Snapshot, to_columns

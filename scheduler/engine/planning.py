@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from scheduler.cell import Cell, known_success
-from scheduler.engine.layout import dead, learned_alone, present
-from scheduler.engine.links import posterior_mean
-from scheduler.engine.state import FIXED, LEARN_SOURCE, State
+from scheduler.engine.beliefs.links import posterior_mean
+from scheduler.engine.state.arrays import FIXED, LEARN_SOURCE, State
+from scheduler.engine.state.layout import dead, learned_alone, present
 from scheduler.errors import InputError
 from scheduler.policies.catalog import Policy, Score
 from scheduler.policies.grid import Grid, grid_rows

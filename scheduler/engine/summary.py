@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scheduler.engine.layout import dead, present
-from scheduler.engine.links import is_dead, link_of
-from scheduler.engine.state import AGE_EDGES as AGE_EDGES
-from scheduler.engine.state import FIXED, LEARN_SOURCE, Links, Sources, State
+from scheduler.engine.beliefs.links import is_dead, link_of
+from scheduler.engine.state.arrays import AGE_EDGES as AGE_EDGES
+from scheduler.engine.state.arrays import FIXED, LEARN_SOURCE, Links, Sources, State
+from scheduler.engine.state.layout import dead, present
 from scheduler.solver.kernel import Floats, Records, inlined, kernel
 
 # A cell can have thousands of links, and none of them should stand out by chance.

@@ -24,18 +24,18 @@ from scheduler.errors import InputError, ServiceError
 from scheduler.files.cell_file import load_cell
 from scheduler.policies.catalog import Score
 from scheduler.policies.own import load_score
-from scheduler.service.journal import journal
-from scheduler.service.metrics import SchedulerCollector
-from scheduler.service.registry import Registry, Threads
-from scheduler.service.servicer import Servicer
+from scheduler.service.cells.registry import Registry, Threads
+from scheduler.service.cells.store import Store
+from scheduler.service.cells.upkeep import Upkeep
+from scheduler.service.monitoring.journal import journal
+from scheduler.service.monitoring.metrics import SchedulerCollector
+from scheduler.service.native.warmup import warm_up
 from scheduler.service.settings import Settings
-from scheduler.service.socket_file import listening_at
-from scheduler.service.socket_stream import accept_all
-from scheduler.service.store import Store
-from scheduler.service.streams import FAREWELL_SECONDS, Streams
+from scheduler.service.transport.servicer import Servicer
+from scheduler.service.transport.socket_file import listening_at
+from scheduler.service.transport.socket_stream import accept_all
+from scheduler.service.transport.streams import FAREWELL_SECONDS, Streams
 from scheduler.service.tuning import tune_for_serving
-from scheduler.service.upkeep import Upkeep
-from scheduler.service.warmup import warm_up
 from scheduler.solver.background import enter_background
 
 log = logging.getLogger(__name__)

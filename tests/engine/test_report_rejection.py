@@ -4,7 +4,7 @@ import pytest
 from scheduler import limits
 from scheduler.checks import check_report
 from scheduler.engine.core import Core
-from scheduler.engine.state import REMEMBERED_SLOTS
+from scheduler.engine.state.arrays import REMEMBERED_SLOTS
 from scheduler.errors import ReportError
 from scheduler.errors import ReportErrorCode as Code
 from scheduler.messages import Report, Substitution, to_columns, to_list

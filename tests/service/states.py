@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 
 from scheduler import InputError
-from scheduler.service.store import Store
+from scheduler.service.cells.store import Store
 
 
 def stored_trials(folder, name):

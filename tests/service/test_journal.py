@@ -4,7 +4,7 @@ import threading
 import pytest
 
 from scheduler import Report
-from scheduler.service.journal import Journal
+from scheduler.service.monitoring.journal import Journal
 from tests.service.cells import Radio, small_cell
 from tests.service.servers import wait_for
 

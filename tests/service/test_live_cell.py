@@ -11,8 +11,8 @@ import pytest
 from scheduler import Report
 from scheduler.engine.core import Core
 from scheduler.engine.planning import Demand
-from scheduler.service.answering import STREAM, Answerer
-from scheduler.service.live_cell import LiveCell
+from scheduler.service.cells.live_cell import LiveCell
+from scheduler.service.native.answering import STREAM, Answerer
 from scheduler.v1 import scheduler_pb2 as pb
 from tests.service.cells import Radio, small_cell, wide_cell
 

@@ -10,7 +10,7 @@ from google.protobuf.descriptor import FieldDescriptor as Field
 from google.protobuf.message import DecodeError
 
 from scheduler import LimitError, limits
-from scheduler.service.reader import NO_BUFFER, READ, UNREADABLE, Reader, Schema, as_array, read
+from scheduler.service.native.reader import NO_BUFFER, READ, UNREADABLE, Reader, Schema, as_array, read
 from scheduler.v1 import scheduler_pb2 as pb
 
 SCHEMA = Schema(pb.ScheduleRequest.DESCRIPTOR, {"report.substitutions": 50})

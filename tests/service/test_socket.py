@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from scheduler import ChannelType, Engine, Group, InputError, limits
-from scheduler.service.socket_file import listening_at
+from scheduler.service.transport.socket_file import listening_at
 from scheduler.v1 import scheduler_pb2 as pb
 from tests.service.cells import Radio, small_cell
 from tests.service.peers import SocketPeer

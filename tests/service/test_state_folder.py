@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from scheduler import Report, cli
-from scheduler.service.store import FILE_NAME
+from scheduler.service.cells.store import FILE_NAME
 from tests.service.cells import Radio, ages_of, as_lists, learning_cell, members_of, small_cell
 from tests.service.servers import wait_for
 from tests.service.serving import refused

@@ -5,7 +5,7 @@ import sqlite3
 import pytest
 
 from scheduler import Engine, InputError
-from scheduler.service.store import FILE_NAME, Store
+from scheduler.service.cells.store import FILE_NAME, Store
 from tests.service.cells import as_lists, learning_cell, small_cell
 
 

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from scheduler.service.writer import tags_of, write_response
+from scheduler.service.native.writer import tags_of, write_response
 from scheduler.v1 import scheduler_pb2 as pb
 
 numbers = st.integers(0, 64).flatmap(lambda bits: st.integers(0, 2**bits - 1))

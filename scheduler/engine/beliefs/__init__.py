@@ -1,0 +1,1 @@
+"""What the engine believes of each source, and how outcomes change that. docs/method.md has the formulas."""

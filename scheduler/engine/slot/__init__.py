@@ -1,0 +1,1 @@
+"""The stages of one slot, from a report to an assignment."""

@@ -1,0 +1,253 @@
+"""The slot function: one report in, one assignment out."""
+
+import numpy as np
+
+from scheduler.checks import FAULT_COUNT, SOUND
+from scheduler.engine.beliefs.links import is_dead
+from scheduler.engine.beliefs.outages import find_failed_types, probe_is_due
+from scheduler.engine.slot.feedback import (
+    apply_outcomes,
+    apply_quality,
+    apply_substitutions,
+    slots_between,
+)
+from scheduler.engine.slot.grants import add_grant, expire, fetch_for_grants
+from scheduler.engine.slot.membership import join, leave
+from scheduler.engine.slot.scoring import score_candidates, weigh_sources
+from scheduler.engine.slot.validation import find_fault
+from scheduler.engine.slot.verdicts import apply_ages, judge_overdue
+from scheduler.engine.state.arrays import (
+    AGE_EDGES,
+    NONE,
+    REMEMBERED_SLOTS,
+    Counters,
+    Epoch,
+    Grants,
+    Links,
+    Quality,
+    Samples,
+    Scratch,
+    Sources,
+    State,
+)
+from scheduler.engine.state.sources import find_source
+from scheduler.messages import Columns
+from scheduler.policies.allocation import relax, round_to_capacity, scramble
+from scheduler.policies.catalog import BY_STAKE, MATCHING, ROUNDED
+from scheduler.policies.table import IndexTable
+from scheduler.solver.kernel import Floats, Ids, Ints, inlined, kernel, stage
+from scheduler.solver.matching import UNMATCHED, match
+
+# Beside the faults of `checks.py`: the slot is too old, or the report is sound but the arrays must grow first.
+STALE, NO_ROOM = FAULT_COUNT, FAULT_COUNT + 1
+
+# An epoch ends early once this share of the sources has come, gone, died or returned.
+_SUDDEN_CHANGE, _SHORTEST_EPOCH = 0.2, 16
+_FLOOR_SHARE, _FLOOR_RISE = 0.92, 1.005
+_COUNTED_SHARE = 16  # one slot in so many goes into the histogram of ages
+_AHEAD = 16  # grants whose sources are fetched from memory together
+
+
+@kernel
+def run_slot(state: State, table: IndexTable, report: Columns, restart: bool) -> tuple[int, int, int]:
+    """Returns SOUND, whether the epoch is over, and the answer's entry in `state.answers`.
+
+    Otherwise it has changed nothing, and returns a fault and two numbers for `Core.mend`.
+    """
+    clock, answers = state.clock[0], state.answers
+    sources, samples, links, grants, counters = state.sources, state.samples, state.links, state.grants, state.counters
+    quality = state.quality
+    restart |= clock["answered"] == 0
+    if not restart and report.slot <= clock["last_slot"]:
+        for entry in range(min(clock["answered"], REMEMBERED_SLOTS)):
+            if answers.slots[entry] == report.slot:
+                return SOUND, 0, entry
+        return STALE, 0, 0
+    fault, column, place = find_fault(sources, state.counts, report)
+    if fault != SOUND or place > len(sources.rows):
+        return NO_ROOM if fault == SOUND else fault, column, place
+
+    step = 1 if restart else slots_between(clock["last_slot"], report.slot)
+    now = clock["now"] = clock["now"] + step
+    clock["last_slot"], clock["answered"] = report.slot, 1 if restart else clock["answered"] + 1
+    counters.cell[0]["slots"] += 1
+    expire(grants, counters, sources.head[0]["count"], now, now if restart else now - grants.head[0]["expiry"])
+    leave(sources, samples, links, quality, grants, counters, now, report.left_source_ids)
+    counters.cell[0]["membership_changes"] += join(
+        sources, samples, links, quality, grants, now, report.joined_source_ids, report.joined_groups
+    )
+    apply_substitutions(sources, samples, links, quality, grants, counters, now, report)
+    apply_outcomes(sources, samples, links, quality, grants, counters, now, report)
+    apply_ages(sources, samples, links, quality, grants, counters, now, report)
+    judge_overdue(sources, samples, links, quality, grants, counters, now)
+    apply_quality(sources, quality, counters, now, grants.head[0]["heard_until"], report)
+    find_failed_types(links, state.counts, now)
+
+    scratch, epoch, policy = state.scratch, state.epoch.head[0], state.policy[0]
+    entry, turn = (clock["answered"] - 1) % REMEMBERED_SLOTS, scramble(counters.cell[0]["slots"])
+    answers.slots[entry], answers.counts[entry] = report.slot, 0
+    # A long pause is not the frame's pattern, and should not pass for a scarcity of channels.
+    epoch["span"] += min(step, epoch["length"])
+    weigh_sources(sources, samples, links, grants, counters, scratch, table.centres, policy["reads"], now)
+    if scramble(turn) % _COUNTED_SHARE == 0:
+        _count_ages(sources, links, scratch.ages, counters.age_counts)
+    if _open_instances(state.counts, counters, scratch, report):
+        _hold_back(sources, scratch.stakes, report.empty_source_ids)
+        count = _allocate(sources, links, quality, scratch, policy, table, state.epoch.duals, now, turn)
+        _add_to_epoch(state.epoch, scratch.capacity, links.head[0]["failed_types"], policy["dual_ceiling"])
+        answers.counts[entry] = _issue(
+            sources,
+            samples,
+            links,
+            quality,
+            grants,
+            counters,
+            scratch,
+            state.counts,
+            policy["reads"],
+            now,
+            count,
+            answers.grants[entry],
+        )
+    living = sources.head[0]["count"] - links.head[0]["dead_sources"]
+    if abs(living - epoch["living"]) > _SUDDEN_CHANGE * epoch["living"] + 1:
+        epoch["length"] = min(epoch["length"], _SHORTEST_EPOCH)
+    return SOUND, int(epoch["slots"] >= epoch["length"]), entry
+
+
+@inlined
+def _open_instances(counts: Ints, counters: Counters, scratch: Scratch, report: Columns) -> bool:
+    """Fill `capacity` and `instances`. Returns whether there is any."""
+    capacity, first = scratch.capacity, scratch.first_instance
+    for m, count in enumerate(counts):
+        capacity[m] = 0 if len(report.restricted) else count
+        for instance in range(capacity[m]):
+            scratch.instances[first[m] + instance] = instance
+    for place, m in enumerate(report.usable_channel_types):
+        scratch.instances[first[m] + capacity[m]] = report.usable_instances[place]
+        capacity[m] += 1
+    total = 0
+    for m, usable in enumerate(capacity):
+        scratch.taken[m] = 0
+        counters.types[m]["idle"] += usable
+        total += usable
+    return total > 0
+
+
+@inlined
+def _count_ages(sources: Sources, links: Links, ages: Floats, counts: Floats) -> None:
+    for row in range(sources.head[0]["count"]):
+        if not is_dead(links.rows[row]):
+            group, bucket = min(sources.rows[row]["group"], len(counts) - 1), 0
+            for edge in AGE_EDGES:
+                bucket += ages[row] > edge
+            counts[group, bucket] += 1.0
+            counts[group, len(AGE_EDGES) + 1] += ages[row]
+
+
+@inlined
+def _hold_back(sources: Sources, stakes: Floats, source_ids: Ids) -> None:
+    for source_id in source_ids:
+        row = find_source(sources, source_id)
+        if row != NONE:
+            stakes[row] = 0.0
+
+
+@inlined
+def _allocate(
+    sources: Sources,
+    links: Links,
+    quality: Quality,
+    scratch: Scratch,
+    policy: np.void,
+    table: IndexTable,
+    duals: Floats,
+    now: int,
+    turn: int,
+) -> int:
+    """Fill `chosen` for the candidates, and return how many those are.
+
+    A source whose scores are all below every dual cannot win, and is not even scored. `floor` keeps below the duals of
+    the last slots. Where it proves too high, a second round takes in more sources, which can only raise the duals.
+    """
+    capacity, matches, count = scratch.capacity, policy["allocation"] == MATCHING, 0
+    floor = policy["floor"] if matches else 0.0
+    for _ in range(2):
+        count = score_candidates(sources, links, quality, scratch, policy, table, now, floor)
+        if not matches:
+            break
+        match(scratch.scores[:count], capacity, turn, duals, scratch.chosen, scratch.matching)
+        if _lowest(duals, capacity) >= floor:
+            break
+        floor = _lowest(duals, capacity)
+    policy["floor"] = min(
+        _FLOOR_SHARE * _lowest(duals, capacity), max(_FLOOR_RISE * floor, 0.5 * _lowest(duals, capacity))
+    )
+    if not matches:
+        relax(scratch.scores[:count], table.costs, capacity, scratch.chosen, duals)
+    if policy["allocation"] == ROUNDED:
+        # Each candidate's row is at or after its place, so this reads no stake that it has overwritten.
+        for place in range(count):
+            scratch.stakes[place] = scratch.stakes[scratch.candidates[place]]
+        round_to_capacity(scratch.scores[:count], scratch.stakes, capacity, turn, scratch.chosen, duals)
+    return count
+
+
+@inlined
+def _lowest(duals: Floats, capacity: Ints) -> float:
+    lowest = np.inf
+    for m, dual in enumerate(duals):
+        lowest = min(lowest, dual if capacity[m] > 0 else np.inf)
+    return lowest
+
+
+@inlined
+def _add_to_epoch(epoch: Epoch, capacity: Ints, failed_types: int, dual_ceiling: float) -> None:
+    """For the next costs, a type that has failed is as good as absent."""
+    epoch.head[0]["slots"] += 1
+    for m, sums in enumerate(epoch.sums):
+        if capacity[m] > 0 and not failed_types >> m & 1:
+            sums["capacity"] += capacity[m]
+            sums["duals"] += min(epoch.duals[m], dual_ceiling)
+            sums["slots"] += 1
+
+
+@stage
+def _issue(
+    sources: Sources,
+    samples: Samples,
+    links: Links,
+    quality: Quality,
+    grants: Grants,
+    counters: Counters,
+    scratch: Scratch,
+    counts: Ints,
+    reads: int,
+    now: int,
+    candidates: int,
+    assignment: Ids,
+) -> int:
+    rows, chosen, total = scratch.candidates, scratch.chosen, 0
+    # Moving the granted ones to the front takes no branch, and tells which sources to fetch ahead.
+    for place in range(candidates):
+        granted = chosen[place] != UNMATCHED
+        rows[total], chosen[total] = rows[place], chosen[place]
+        total += granted
+    for count in range(total):
+        if count % _AHEAD == 0:
+            fetch_for_grants(sources, samples, links, quality, grants, rows[count:total][:_AHEAD], chosen[count:])
+        row, m = rows[count], chosen[count]
+        # The relaxed policy goes on counting past the instances that exist.
+        taken = scratch.taken[m]
+        exists = taken < counts[m]
+        assignment[0, count], assignment[1, count] = sources.rows[row]["id"], m
+        assignment[2, count] = scratch.instances[scratch.first_instance[m] + taken] if exists else taken
+        scratch.taken[m] += 1
+        if is_dead(links.rows[row]):
+            counters.cell[0]["probes"] += 1
+            # A free probe does not put off the next one that is due, since what is idle may be what does not work.
+            if probe_is_due(links, row, sources.head[0]["count"], len(scratch.instances), reads == BY_STAKE, now):
+                links.rows[row]["probed"] = now
+        counters.types[m]["idle"] -= exists
+        add_grant(sources, samples, links, quality, grants, counters, row, now, m)
+    return total

@@ -1,0 +1,157 @@
+"""What is still unknown? Grants whose outcomes are missing, and what ages and the passing of time say of them.
+
+A grant is settled by its outcome. Until that comes it may get a *verdict* from a reported age: it delivered, it was
+*fruitless*, or a later delivery has hidden it. The beliefs take the verdict in once the outcome is overdue, or at once
+if the gateway reports none. An overdue grant without a verdict was fruitless too, unless its outcome may just be lost.
+Each grant teaches once, whatever mix of outcomes and ages tells of it.
+"""
+
+import numpy as np
+
+from scheduler.engine.beliefs.links import end_run, is_dead
+from scheduler.engine.beliefs.outages import revive
+from scheduler.engine.beliefs.samples import has_own_clock, note_age, note_empty
+from scheduler.engine.slot.feedback import clipped_age, learn_link, slots_between, time_feedback
+from scheduler.engine.slot.grants import newest_before, take_grant
+from scheduler.engine.state.arrays import (
+    DELIVERED,
+    FRUITLESS,
+    HIDDEN,
+    LONG_AGO,
+    NONE,
+    OPEN,
+    Counters,
+    Grants,
+    Links,
+    Quality,
+    Samples,
+    Sources,
+)
+from scheduler.engine.state.sources import find_source
+from scheduler.messages import Columns
+from scheduler.policies.allocation import uniform
+from scheduler.solver.kernel import inlined, stage
+
+# Told neither of empty grants nor of sample ages, we cannot tell a slow sensor from a weak link. After this many
+# failures in a row, each one empties the source.
+_MOST_BLIND_RETRIES = 8
+
+
+@stage
+def apply_ages(
+    sources: Sources,
+    samples: Samples,
+    links: Links,
+    quality: Quality,
+    grants: Grants,
+    counters: Counters,
+    now: int,
+    report: Columns,
+) -> None:
+    head, time = grants.head[0], now - slots_between(report.ages_slot[0], report.slot) if len(report.ages_slot) else now
+    for place, source_id in enumerate(report.age_source_ids):
+        row = find_source(sources, source_id)
+        if row == NONE or time < samples.habits[row]["known"]:
+            continue
+        birth, source = time - clipped_age(report.ages[place]), grants.rows[row]
+        fresher = birth > samples.rows[row]["birth"]
+        carried = _give_verdicts(grants, row, time, birth, fresher) if source["newest"] != NONE else LONG_AGO
+        if fresher and birth > source["last"] and is_dead(links.rows[row]):
+            # It delivers without our grants.
+            end_run(sources, links, row, 0, True)
+            revive(links, row)
+        entry = NONE if head["hears_outcomes"] else _oldest_before(grants, row, time)
+        while entry != NONE:
+            grant = grants.pool[entry]
+            take_grant(grants, row, grant["time"])
+            time_feedback(head, now, grant["time"])
+            failed = _judge(sources, samples, links, quality, counters, now, row, grant)
+            totals = counters.types[grant["channel_type"]]
+            totals["ack"] += grant["verdict"] == DELIVERED
+            totals["nack"] += failed
+            totals["not_sent"] += grant["verdict"] == FRUITLESS and not failed
+            totals["expired"] += grant["verdict"] == HIDDEN
+            entry = _oldest_before(grants, row, time)
+        note_age(samples, row, time, birth, carried, source["last"])
+        head["heard_until"] = max(head["heard_until"], time - 1)
+
+
+@inlined
+def _oldest_before(grants: Grants, row: int, time: int) -> int:
+    entry = newest_before(grants, row, time)
+    while entry != NONE and grants.pool[entry]["older"] != NONE:
+        entry = np.int64(grants.pool[entry]["older"])  # type: ignore[assignment]
+    return entry
+
+
+@inlined
+def _give_verdicts(grants: Grants, row: int, time: int, birth: int, fresher: bool) -> int:
+    """Returns the time of the grant that carried a fresher sample: the first since it was made. Or LONG_AGO."""
+    source, entry, carrier = grants.rows[row], newest_before(grants, row, time), NONE
+    while entry != NONE and (
+        grants.pool[entry]["verdict"] == OPEN
+        or (fresher and grants.pool[entry]["judged"] and grants.pool[entry]["time"] >= birth)
+    ):
+        grant = grants.pool[entry]
+        grant["verdict"] = FRUITLESS if grant["time"] >= birth else HIDDEN
+        grant["delivers"] *= source["doubt"] > 0
+        carrier = entry if fresher and grant["time"] >= birth else carrier
+        entry = np.int64(grant["older"])  # type: ignore[assignment]
+    if carrier == NONE:
+        return LONG_AGO
+    grant, source["doubt"] = grants.pool[carrier], max(source["doubt"] - 1, 0)
+    grant["verdict"] = DELIVERED
+    return int(grant["time"])
+
+
+@stage
+def judge_overdue(
+    sources: Sources, samples: Samples, links: Links, quality: Quality, grants: Grants, counters: Counters, now: int
+) -> None:
+    """An overdue grant stays in flight until it expires, since its outcome may yet come."""
+    head = grants.head[0]
+    since, horizon = head["judged_until"], now - int(head["longest_delay"] + 0.5)
+    if not head["hears_outcomes"] or horizon <= since:
+        return
+    head["judged_until"] = horizon
+    for row in range(sources.head[0]["count"] if head["in_flight"] else 0):
+        source = grants.rows[row]
+        entry = (
+            newest_before(grants, row, horizon) if (source["newest"] != NONE) & (source["oldest"] < horizon) else NONE
+        )
+        while entry != NONE and grants.pool[entry]["time"] >= since:
+            grant = grants.pool[entry]
+            entry = np.int64(grant["older"])  # type: ignore[assignment]
+            head["lost_share"] += 0.002 * (1.0 - head["lost_share"]) * (source["unanswered"] == 0)
+            source["unanswered"] = min(source["unanswered"] + 1, 100)
+            only_acks = head["nack_share"] < 0.05 * head["lost_share"]
+            if grant["verdict"] == OPEN and (only_acks or head["lost_share"] ** source["unanswered"] < 0.003):
+                grant["verdict"] = FRUITLESS
+            if grant["verdict"] != OPEN:
+                _judge(sources, samples, links, quality, counters, now, row, grant)
+
+
+@stage
+def _judge(
+    sources: Sources,
+    samples: Samples,
+    links: Links,
+    quality: Quality,
+    counters: Counters,
+    now: int,
+    row: int,
+    grant: np.void,
+) -> bool:
+    """Take a verdict in. Returns whether the link is blamed for a fruitless grant, which is drawn by its chance."""
+    grant["judged"], grant["delivers"] = 1, 0.0
+    habit, failed, has_sample = samples.habits[row], False, float(grant["has_sample"])
+    if grant["verdict"] == FRUITLESS:
+        has_sample *= 0.9 ** min(links.rows[row]["failures"], 5) if has_own_clock(samples.rows[row], habit) else 1.0
+        lost = has_sample * (1.0 - min(grant["success"], 0.99))
+        failed = uniform(grant["time"] * 2**21 + row) * (lost + 1.0 - has_sample) < lost
+        counters.cell[0]["empty_grants"] += not failed
+        if not failed or (links.rows[row]["failures"] >= _MOST_BLIND_RETRIES and habit["made"] == LONG_AGO):
+            note_empty(samples, row, grant["time"], False)
+    if failed or grant["verdict"] == DELIVERED:
+        learn_link(sources, links, quality, now, row, grant, not failed)
+    return failed

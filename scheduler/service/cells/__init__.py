@@ -1,0 +1,1 @@
+"""A server's cells: who holds them, their upkeep and their store."""

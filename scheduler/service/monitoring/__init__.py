@@ -1,0 +1,1 @@
+"""What a server tells of itself: metrics, log and status."""

@@ -1,0 +1,71 @@
+"""How a cell is doing, for people: its present record, held against one from some seconds ago."""
+
+import time
+
+from scheduler.service.cells.live_cell import CellRecord, LiveCell
+from scheduler.v1 import scheduler_pb2 as pb
+
+
+def cell_status(live: LiveCell, stalest: int) -> pb.CellStatus:
+    """With `stalest` above 0 it goes into detail. The caller knows the cell's stream."""
+    before, now = live.history[0], live.record()
+    cell, summary, seconds = now.cell, now.summary, now.taken_at - before.taken_at
+    slots, late, summed_age = (
+        (summary.counters[name] - before.summary.counters[name]).item()
+        for name in ("slots", "substituted_slots", "summed_age")
+    )
+    living = summary.living.sum()
+    status = pb.CellStatus(
+        name=cell.name,
+        policy=cell.policy,
+        slot_duration=cell.slot_duration,
+        last_slot=now.last_slot,
+        idle_seconds=None if now.last_slot is None else max(0.0, time.time() - now.last_report_at),
+        sources=summary.sources,
+        dead_sources=summary.dead_sources,
+        slots=int(summary.counters["slots"]),
+        late_slots=int(summary.counters["substituted_slots"]),
+        rejected_reports=sum(now.rejected.values()),
+        recent_seconds=seconds,
+        slots_per_second=slots / seconds,
+        # A gateway that was away reports slots that were never decided here.
+        late_share=_ratio(min(late, slots), slots),
+        total_age=_ratio(summed_age, slots),
+        bound=now.bound,
+        mean_age=_ratio(summary.age_sums.sum(), living),
+        max_age=summary.max_age if living else None,
+    )
+    if stalest:
+        _add_details(status, before, now)
+        with live.turn() as core:
+            groups, sources = core.cell.groups, core.stalest(stalest)
+        for source_id, group, age, reason in sources:
+            status.stalest.add(
+                source_id=source_id, group=groups[group].name, age=age, reason=f"STALE_REASON_{reason.name}"
+            )
+    return status
+
+
+def _add_details(status: pb.CellStatus, before: CellRecord, now: CellRecord) -> None:
+    summary = now.summary
+    for group, living, age_sum in zip(now.cell.groups, summary.living, summary.age_sums, strict=True):
+        status.groups.add(
+            name=group.name, weight=group.weight, living_sources=int(living), mean_age=_ratio(age_sum, living)
+        )
+    for m, channel_type in enumerate(now.cell.channel_types):
+        grants, idle, acks, nacks, unsent = (
+            summary.by_type[name][m] - before.summary.by_type[name][m]
+            for name in ("grants", "idle", "ack", "nack", "not_sent")
+        )
+        status.channel_types.add(
+            name=channel_type.name,
+            count=channel_type.count,
+            dual_cost=summary.dual_costs[m],
+            used_share=_ratio(grants, grants + idle),
+            ack_share=_ratio(acks, acks + nacks),
+            not_sent_share=_ratio(unsent, acks + nacks + unsent),
+        )
+
+
+def _ratio(part: float, whole: float) -> float | None:
+    return float(part / whole) if whole else None

@@ -1,0 +1,1 @@
+"""A slot from bytes to bytes, without the interpreter."""

@@ -1,0 +1,1 @@
+"""Calls and streams, over gRPC and on the slot socket."""
