@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 ROOT = Path(__file__).parents[1]
 BUILD = ROOT / "build" / "benchmarks"
-RELEASE = "ca30969"
+RELEASE = "38ad2eb"
 
 
 class Child:
@@ -90,11 +90,11 @@ class Server(NamedTuple):
 
 @contextlib.contextmanager
 def scheduler(tree: Path = ROOT, settings: Mapping[str, str] | None = None) -> Iterator[Server]:
-    """A healthy one that stores a checkpoint each second. The release's has no socket."""
+    """A healthy one that stores a checkpoint each second."""
     with tempfile.TemporaryDirectory() as folder:
-        socket = f"{folder}/slots" if tree == ROOT else None
+        socket = f"{folder}/slots"
         flags = ["--listen=127.0.0.1:0", "--metrics=127.0.0.1:0", f"--state-dir={folder}/state", "--json"]
-        flags += [f"--socket={socket}"] if socket else []
+        flags += [f"--socket={socket}"]
         # Its log of streams that open and end would bury the results.
         program = "import logging; logging.disable(logging.INFO); from scheduler.cli import main; main()"
         with python(tree, "-c", program, "serve", *flags, settings=settings) as server:

@@ -47,15 +47,16 @@ def on_socket(name: str, median_target: float, effort: Effort) -> Iterator[Row]:
         yield Row("The same with --busy-poll-us", microseconds(at["polling"]))
 
 
-def over_grpc(effort: Effort) -> Iterator[Row]:
+def beside_release(transport: str, target: float, effort: Effort) -> Iterator[Row]:
     for name in ("paper", "large"):
         with scheduler() as ours, scheduler(release_tree()) as release:
-            contenders = {"ours": Contender(ours, "grpc", "alone"), "release": Contender(release, "grpc", "alone")}
-            times = take_turns(load_scenario(name), _HALF_MILLISECOND, contenders, 8, effort)
+            servers = {"ours": ours, "release": release}
+            contenders = {who: Contender(server, transport, "alone") for who, server in servers.items()}
+            times = take_turns(load_scenario(name), _HALF_MILLISECOND, contenders, 12, effort)
         for label, percent in _PERCENTILES.items():
             now, then = (float(np.percentile(times[who], percent)) for who in contenders)
-            work = f"Round trip over gRPC, {label}, {name}"
-            yield ratio(work, microseconds(now), f"release {microseconds(then)}", now / then, 1.1)
+            work = f"Round trip over {transport}, {label}, {name}"
+            yield ratio(work, microseconds(now), f"release {microseconds(then)}", now / then, target)
 
 
 def deadlines(name: str, clock: Clock, target: float, effort: Effort) -> Iterator[Row]:

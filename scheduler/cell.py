@@ -16,6 +16,7 @@ from scheduler.errors import InputError, LimitError
 from scheduler.policies.catalog import OWN, POLICIES
 
 POLICY_NAMES = tuple(POLICIES)
+_GROUP_TIMES = ("sample_period",)  # in slots, or with a unit
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
@@ -66,6 +67,17 @@ def parse_duration(text: object) -> float:
     return float(found[1]) * _SECONDS_IN[found[2]]
 
 
+def in_slots(time: object, slot_duration: object) -> object:
+    """A time that is given with a unit, such as "4ms", in slots. Any other value is left to its field's checks."""
+    if not isinstance(time, str) or not any(map(str.isalpha, time)):
+        return time
+    seconds, slot = parse_duration(time), _seconds(slot_duration)
+    if not isinstance(slot, int | float) or slot <= 0:
+        raise InputError(f"{time!r} needs the length of a slot; give the cell a slot_duration, or write slots")
+    # 4ms is 8 slots of 0.5ms, however the division rounds.
+    return float(f"{seconds / slot:.12g}")
+
+
 def _seconds(value: object) -> object:
     return parse_duration(value) if isinstance(value, str) else value
 
@@ -105,6 +117,7 @@ class Group(Model):
 
     `learn` is "no" (trust `success`), "group" (one estimate for all its sources) or "source" (each learned alone).
     When learning, `success` is only a starting belief. A group without `success` learns as a group by default.
+    `sample_period` is the slots between a source's samples, if they are known.
     """
 
     name: Name
@@ -114,6 +127,7 @@ class Group(Model):
     learn: Literal["no", "group", "source"] = Field(
         default_factory=lambda fields: "group" if fields.get("success") is None else "no"
     )
+    sample_period: Annotated[Number, Field(ge=1, le=10**9)] | None = None
 
     @model_validator(mode="after")
     def _reachable(self) -> Self:
@@ -139,6 +153,13 @@ class Cell(Model):
     wait_for_refresh: bool = False
     index_table: Name | None = None
     slot_duration: Annotated[Number, Field(ge=1e-9, le=1e9), BeforeValidator(_seconds)] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _times_in_slots(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping) or not isinstance(data.get("groups"), list | tuple):
+            return data
+        return {**data, "groups": [_group_in_slots(each, data.get("slot_duration")) for each in data["groups"]]}
 
     @model_validator(mode="after")
     def _within_limits(self) -> Self:
@@ -206,6 +227,16 @@ class Cell(Model):
             first += count
         types = [{"name": each.name, "count": each.count * scale} for each in self.channel_types]
         return self.replace(groups=groups, channel_types=types)
+
+
+def _group_in_slots(group: Any, slot_duration: object) -> Any:
+    for key in _GROUP_TIMES if isinstance(group, dict) else ():
+        if isinstance(group.get(key), str):
+            try:
+                group = group | {key: in_slots(group[key], slot_duration)}
+            except InputError as error:
+                raise ValueError(f"group {group.get('name')!r:.60}: {key}: {error}") from None
+    return group
 
 
 def check_limit(what: str, size: int, limit: int) -> None:

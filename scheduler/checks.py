@@ -150,7 +150,8 @@ def count_sources(members: Any, left: Any, joined: Any) -> tuple[int, int]:
 
 
 def first_infinite(values: Any) -> int:
-    infinite = np.flatnonzero(np.isinf(values))
+    """Minus infinity is the logarithm of no power, and so a measurement."""
+    infinite = np.flatnonzero(np.isposinf(values))
     return int(infinite[0]) if len(infinite) else NOWHERE
 
 

@@ -103,6 +103,14 @@ class Snapshot:
     trials: NDArray[np.float32]  # the fading counts of outcomes behind them
 
 
+@dataclass(frozen=True, eq=False)
+class Checkpoint(Snapshot):
+    """A snapshot with what else the state folder keeps. `engine/state/snapshot.py` names the rows."""
+
+    sampling: NDArray[np.float32]  # (7, sources) periods, and what goes with them
+    surprises: NDArray[np.float32]  # (2, groups) how often those periods have failed
+
+
 class Columns(NamedTuple):
     """A report as flat lists, which is how it is checked, encoded and applied.
 

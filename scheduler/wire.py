@@ -51,6 +51,7 @@ def cell_to_proto(cell: Cell) -> pb.Cell:
             success=group.success,
             weight=group.weight,
             learning=_LEARNING[group.learn],
+            sample_period=group.sample_period,
         )
     return message
 
@@ -67,7 +68,7 @@ def cell_from_proto(message: pb.Cell) -> Cell:
         fields = {"name": group.name, "source_ids": group.source_ids[:], "success": group.success[:] or None}
         if group.learning != pb.LEARNING_UNSPECIFIED:
             fields["learn"] = _LEARN.get(group.learning, str(group.learning))
-        fields |= _present(group, "weight")
+        fields |= _present(group, "weight", "sample_period")
         try:
             groups.append(Group.model_validate(fields))
         except ValidationError:

@@ -65,7 +65,7 @@ def _new_head(scenario: Scenario, seed: int, warmup: int, slots: int) -> Records
 
 def _new_groups(scenario: Scenario) -> Records:
     groups = np.zeros(len(scenario.cell.groups), state.GROUP)
-    devices = [scenario.radio.devices_of(group.name) for group in scenario.cell.groups]
+    devices = scenario.devices
     for name, _ in state.GROUP_SETTINGS:
         groups[name] = [getattr(each, name) or 0 for each in devices]
     groups["sampling"] = [state.SAMPLINGS.index(each.sampling) for each in devices]

@@ -28,7 +28,7 @@ class Uplink:
     def __init__(self, scenario: Scenario, seed: int, warmup: int, slots: int) -> None:
         self.world, self.warmup, self.slots = World(scenario, seed, warmup, slots), warmup, slots
         self._radio = radio = scenario.radio
-        self._delay, self._gives_sample_ages = radio.delay, radio.sample_ages and radio.has_old_samples
+        self._delay, self._gives_sample_ages = radio.delay, radio.sample_ages and scenario.has_old_samples
         self._outcomes = np.empty((5, 0), np.uint64)
         self._waiting, self._retries = self.world.air.head["waiting"], self.world.air.head["retries"]
         self._leaves: collections.deque[int] = collections.deque()

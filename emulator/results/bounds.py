@@ -55,7 +55,7 @@ def bounds_of(uplink: Uplink, bound: float) -> Bounds:
         doubts.append("The bounds take each link at its mean. A policy that picks good moments can beat them.")
     if radio.replace_every:
         doubts.append("The bounds leave out that new sources start at age 1, which can take the age below them.")
-    if radio.has_old_samples:
+    if scenario.has_old_samples:
         notes.append("The plain bound assumes that every grant finds a fresh sample.")
     return Bounds(bound, late, delay, sampling, not doubts, doubts + notes)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from emulator.scenarios.settings import Event, Radio
+from emulator.scenarios.settings import Devices, Event, Radio
 from emulator.scenarios.trace import Trace, looks_like_trace, read_trace
 from scheduler import limits
 from scheduler.cell import Cell, ChannelType, Model, check_limit, parse, parse_duration, suggestion
@@ -41,6 +41,17 @@ class Scenario:
         """In seconds: the clock's, or else the one that the cell states."""
         return self.radio.slot_duration or self.cell.slot_duration
 
+    @property
+    def devices(self) -> list[Devices]:
+        """For each group."""
+        return [self.radio.devices_of(group) for group in self.cell.groups]
+
+    @property
+    def has_old_samples(self) -> bool:
+        """Whether a sample can be sent later than in the slot of its birth."""
+        radio, own_clock = self.radio, any(each.sample_period > 1 or each.sampling != "polled" for each in self.devices)
+        return own_clock or radio.harq_retries > 0 or any(event.action == "stick" for event in radio.events)
+
     def checked(self) -> "Scenario":
         """Itself, unless the radio does not fit the cell."""
         cell, radio, names = self.cell, self.radio, [group.name.lower() for group in self.cell.groups]
@@ -51,6 +62,9 @@ class Scenario:
             if count != 1:
                 cure = "they differ only in case, so rename one" if count else suggestion(name, names)
                 raise InputError(f"emulator.groups: {count or 'no'} groups are named {name!r}; {cure}")
+        for group, devices in zip(cell.groups, self.devices, strict=True):
+            with at(f"emulator: group {group.name!r}"):
+                devices.check_fit()
         joining = sum(event.sources or 0 for event in radio.events if event.action == "join")
         check_limit("sources", cell.source_count + joining, limits.SOURCES)
         given = {event.group for event in radio.events if event.slot == 0 and event.success}

@@ -5,7 +5,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, model_validator
 
-from scheduler.cell import Model, Name, Number, Probability, SourceId, Weight, Whole, parse_duration
+from scheduler.cell import Group, Model, Name, Number, Probability, SourceId, Weight, Whole, parse_duration
+from scheduler.errors import InputError
 
 # For each action: the keys that it needs one of, then the others that it takes.
 _KEYS = {
@@ -81,15 +82,15 @@ class Devices(Model):
     def check_fit(self) -> None:
         """Only once a group's keys have been laid over the common ones can they be judged together."""
         if self.sample_jitter >= self.sample_period:
-            raise ValueError(f"sample_jitter must be less than the sample_period of {self.sample_period:g}")
+            raise InputError(f"sample_jitter must be less than the sample_period of {self.sample_period:g}")
         if self.sampling == "random" and (self.sample_jitter or self.sample_drift):
-            raise ValueError("random sampling has no sample_jitter or sample_drift; set them to 0")
+            raise InputError("random sampling has no sample_jitter or sample_drift; set them to 0")
         if self.sampling == "polled" and self.queue > 1:
-            raise ValueError('a polled source has no queue; set sampling to "periodic" or "random"')
+            raise InputError('a polled source has no queue; set sampling to "periodic" or "random"')
         if (self.sleep_period is None) != (self.awake_slots is None):
-            raise ValueError("sleep_period and awake_slots go together; give both")
+            raise InputError("sleep_period and awake_slots go together; give both")
         if (self.awake_slots or 0) > (self.sleep_period or 0):
-            raise ValueError(f"awake_slots must be at most the sleep_period of {self.sleep_period}")
+            raise InputError(f"awake_slots must be at most the sleep_period of {self.sleep_period}")
 
 
 class Radio(Devices):
@@ -132,27 +133,15 @@ class Radio(Devices):
     def _consistent(self) -> Self:
         if not re.fullmatch("[dsu]*u[dsu]*", self.tdd[:1000]):
             raise ValueError("tdd lists the slots of a frame as D, S and U, with at least one U, such as DDDDDDSUUU")
-        self.check_fit()
-        for name in self.groups:
-            try:
-                self.devices_of(name).check_fit()
-            except ValueError as error:
-                raise ValueError(f"group {name!r}: {error}") from None
         return self
 
-    def devices_of(self, group: str) -> Devices:
-        own = self.groups.get(group.lower())
-        return self if own is None else self.model_copy(update=own.model_dump(exclude_unset=True))
-
-    @property
-    def all_devices(self) -> list[Devices]:
-        return [self, *map(self.devices_of, self.groups)]
-
-    @property
-    def has_old_samples(self) -> bool:
-        """Whether a sample can be sent later than in the slot of its birth."""
-        on_own_clock = any(each.sample_period > 1 or each.sampling != "polled" for each in self.all_devices)
-        return on_own_clock or self.harq_retries > 0 or any(event.action == "stick" for event in self.events)
+    def devices_of(self, group: Group) -> Devices:
+        """The group's own keys go before the common ones, and those before the period that the group declares."""
+        declared = {} if group.sample_period is None else {"sampling": "periodic", "sample_period": group.sample_period}
+        keys = {key: value for key, value in declared.items() if key not in self.model_fields_set}
+        if (own := self.groups.get(group.name.lower())) is not None:
+            keys |= own.model_dump(exclude_unset=True)
+        return self.model_copy(update=keys) if keys else self
 
     @property
     def ahead(self) -> int:

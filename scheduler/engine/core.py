@@ -18,10 +18,10 @@ from scheduler.engine.slot.run import NO_ROOM, STALE, run_slot
 from scheduler.engine.state import layout
 from scheduler.engine.state.arrays import NONE, State
 from scheduler.engine.state.layout import Definition, Members
-from scheduler.engine.state.snapshot import restored, take_snapshot
+from scheduler.engine.state.snapshot import restored, take_checkpoint, take_snapshot
 from scheduler.engine.summary import StaleSource, Summary, dead_sources, stalest, summarize
 from scheduler.errors import InputError, ReportError, ReportErrorCode
-from scheduler.messages import Assignment, Columns, Report, Snapshot, to_columns
+from scheduler.messages import Assignment, Checkpoint, Columns, Report, Snapshot, to_columns
 from scheduler.policies.catalog import MATCHING, Score
 from scheduler.policies.grid import Grid
 from scheduler.policies.table import IndexTable, default_epoch_slots
@@ -43,7 +43,7 @@ class Change:
     old_group: Ints  # the reverse
     same_link: Ints  # the same, but only for groups whose probabilities and learning are unchanged
     plan: Plan
-    snapshot: Snapshot  # the cell as it would have been, had the change been applied when it began
+    checkpoint: Checkpoint  # the cell as it would have been, had the change been applied when it began
 
 
 class Core:
@@ -116,6 +116,9 @@ class Core:
 
     def snapshot(self) -> Snapshot:
         return take_snapshot(self.state, self.dual_costs)
+
+    def checkpoint(self) -> Checkpoint:
+        return take_checkpoint(self.state, self.dual_costs)
 
     def summary(self) -> Summary:
         return summarize(self.state, self.dual_costs, self._grid_misses)
@@ -218,5 +221,5 @@ def _prepare_change(
     share = np.divide(capacity, old.counts, out=np.ones(len(capacity)), where=old.counts > 0)
     plan = planner.plan(population(state, optimistic=True), share * state.counts, None, None)
     return Change(
-        cell, definition, listed, new_group, old_group, same_link, plan, take_snapshot(state, plan.table.costs)
+        cell, definition, listed, new_group, old_group, same_link, plan, take_checkpoint(state, plan.table.costs)
     )

@@ -9,7 +9,7 @@ import numpy as np
 from scheduler.cell import Cell, known_success
 from scheduler.engine.beliefs.links import posterior_mean
 from scheduler.engine.state.arrays import FIXED, LEARN_SOURCE, State
-from scheduler.engine.state.layout import dead, learned_alone, present
+from scheduler.engine.state.layout import dead, learned_alone, link_rows, present
 from scheduler.errors import InputError
 from scheduler.policies.catalog import Policy, Score
 from scheduler.policies.grid import Grid, grid_rows
@@ -54,16 +54,12 @@ def population(state: State, *, optimistic: bool) -> Population:
     living = ~dead(state)
     counts = np.bincount(sources["group"], living, groups) * (state.sources.groups["learn"] != LEARN_SOURCE)
     alone_groups = sources["group"][alone].astype(np.int64)
-    links, owners = (
-        np.concatenate((np.arange(groups), groups + alone)),
-        np.concatenate((np.arange(groups), alone_groups)),
-    )
-    success = state.links.success[links]
+    owners, links = np.concatenate((np.arange(groups), alone_groups)), state.links
+    success = link_rows(state, links.success, links.own_success)
     if not optimistic:
         learned = state.sources.groups["learn"][owners] != FIXED
-        success[learned] = posterior_mean(
-            state.links.evidence["acks"][links[learned]], state.links.evidence["trials"][links[learned]]
-        )
+        evidence = link_rows(state, links.evidence, links.own_evidence)[learned]
+        success[learned] = posterior_mean(evidence["acks"], evidence["trials"])
     weights = state.sources.groups["weight"][owners]
     return Population(success, weights, np.concatenate((counts, living[alone])), sources["id"][alone], alone_groups)
 

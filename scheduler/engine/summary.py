@@ -7,14 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scheduler.engine.beliefs.links import is_dead, link_of
+from scheduler.engine.beliefs.bursts import CHANCE_DEVIATIONS
+from scheduler.engine.beliefs.life import is_dead
 from scheduler.engine.state.arrays import AGE_EDGES as AGE_EDGES
 from scheduler.engine.state.arrays import FIXED, LEARN_SOURCE, Links, Sources, State
 from scheduler.engine.state.layout import dead, present
 from scheduler.solver.kernel import Floats, Records, inlined, kernel
 
-# A cell can have thousands of links, and none of them should stand out by chance.
-_CHANCE_DEVIATIONS = 4.0
 # A link is blamed for an age after this many failures in a row, or if it delivers less than this on every type.
 _SEVERAL_FAILURES, _WEAK = 3, 0.25
 
@@ -95,14 +94,15 @@ def stalest(state: State, count: int) -> list[StaleSource]:
 
 
 def _reason(state: State, row: int, age: int) -> Reason:
-    link, sample = state.links.rows[row], state.samples.rows[row]
-    success = state.links.success[link_of(state.sources, state.links, row)]
+    link, sample, group = state.links.lives[row], state.samples.rows[row], state.sources.rows[row]["group"]
+    alone = state.sources.groups[group]["learn"] == LEARN_SOURCE
+    success = state.links.own_success[row] if alone else state.links.success[group]
     if is_dead(link):
         return Reason.DEAD
     if link["failures"] >= _SEVERAL_FAILURES:
         return Reason.BAD_LINK
-    not_due = sample["period"] > 0 and sample["due"] > state.clock["now"][0]
-    if not sample["backlog"] and (not_due or 2 * (sample["emptied"] - sample["birth"]) > age):
+    not_due = sample["periodic"] > 0.5 and sample["due"] > state.clock["now"][0]
+    if not_due or (state.samples.habits[row]["queues"] < 0.5 and 2 * (sample["emptied"] - sample["birth"]) > age):
         return Reason.NOTHING_TO_SEND
     return Reason.BAD_LINK if success[state.counts > 0].max(initial=0) < _WEAK else Reason.WAITING
 
@@ -110,7 +110,7 @@ def _reason(state: State, row: int, age: int) -> Reason:
 def dead_sources(state: State) -> dict[int, int]:
     sources = present(state)
     rows = np.flatnonzero(dead(state))
-    silent = state.clock["now"][0] - state.links.rows["dead_since"][rows]
+    silent = state.clock["now"][0] - state.links.lives["dead_since"][rows]
     return dict(zip(sources["id"][rows].tolist(), silent.tolist(), strict=True))
 
 
@@ -121,12 +121,12 @@ def _gather(
     groups, max_age, mismatch, deviations, trials = sources.groups, 0.0, 0.0, 0.0, 0.0
     for row in range(sources.head[0]["count"]):
         group = sources.rows[row]["group"]
-        if not is_dead(links.rows[row]):
+        if not is_dead(links.lives[row]):
             living[group] += 1.0
             age_sums[group] += ages[row]
             max_age = max(max_age, ages[row])
             if groups[group]["learn"] == LEARN_SOURCE:
-                deviations, trials = _add_deviations(links.evidence[len(groups) + row], deviations, trials)
+                deviations, trials = _add_deviations(links.own_evidence[row], deviations, trials)
     for group in range(len(groups)):
         if living[group] and groups[group]["learn"] == FIXED:
             for m, evidence in enumerate(links.evidence[group]):
@@ -134,7 +134,7 @@ def _gather(
                     gap = links.success[group, m] - evidence["acks"] / evidence["trials"]
                     # Where the scheduler can pick its moments, a link delivers more than its mean.
                     gap = gap if fades else abs(gap)
-                    mismatch = max(mismatch, gap - _CHANCE_DEVIATIONS * 0.5 / math.sqrt(evidence["trials"]))
+                    mismatch = max(mismatch, gap - CHANCE_DEVIATIONS * 0.5 / math.sqrt(evidence["trials"]))
         elif living[group] and groups[group]["learn"] != LEARN_SOURCE:
             deviations, trials = _add_deviations(links.evidence[group], deviations, trials)
     return max_age, mismatch, deviations / trials if trials else 0.0

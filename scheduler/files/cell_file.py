@@ -16,8 +16,8 @@ from scheduler.errors import InputError
 from scheduler.files.survey import parse_survey
 from scheduler.files.text import FilePath, at, naming, quote, read_text
 
-# Version 2 only added keys, so one reader opens both.
-VERSION = 2
+# Each version only added keys, so one reader opens all.
+VERSION = 3
 
 _Table = dict[str, Any]
 
@@ -30,6 +30,7 @@ _TOML_LINE = re.compile(r"""^[ \t]*(?:\[[\[\w. "']+\]+[ \t]*(?:#|$)|(?!sep=)[\w"
 # What a line that is not TOML probably meant. The first pattern found in it gives the cure.
 _SYNTAX_CURES = (
     (r"""(?i)^\s*(?:name|policy|index_table|slot_duration)\s*=\s*[^\s"']""", "put the text in double quotes"),
+    (r"=\s*[0-9.]+\s*(?:[uµm]?s|min|h)\b", 'put a time with a unit in double quotes, such as "4ms"'),
     (r"[0-9]\s*%", "write a percentage as a fraction, 0.9 for 90%"),
     (r";", "part values with commas, write decimals with a point, and begin a comment with #"),
     (r"[0-9],[0-9]", "write numbers with a decimal point and no grouping, 0.9 and not the decimal comma 0,9"),

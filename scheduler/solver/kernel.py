@@ -110,7 +110,8 @@ def source_digest(module: Path, root: Path = _ROOT) -> str:
 @functools.cache
 def _read_module(path: Path, root: Path) -> tuple[bytes, list[Path]]:
     """Its digest, and the files of our modules that it imports."""
-    source, imported = path.read_bytes(), []
+    source = path.read_bytes()
+    imported: list[Path] = []
     for whole, package, names in _IMPORT.findall(source):
         if (whole or package).partition(b".")[0] in _PACKAGES:
             place = root.joinpath(*(whole or package).decode().split("."))

@@ -258,10 +258,15 @@ class Group(_message.Message):
     SUCCESS_FIELD_NUMBER: _builtins.int
     WEIGHT_FIELD_NUMBER: _builtins.int
     LEARNING_FIELD_NUMBER: _builtins.int
+    SAMPLE_PERIOD_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     weight: _builtins.float
     """What a slot of age costs, 1e-6 to 1e6. Absent means 1."""
     learning: Global___Learning.ValueType
+    sample_period: _builtins.float
+    """The slots between a source's samples, 1 to 1e9. One delivery then gives its phase, and it is not polled in between
+    until outcomes contradict that. Absent means that periods are learned.
+    """
     @_builtins.property
     def source_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The gateway's own numbers, unique in the cell. May be empty: sources can join in a report."""
@@ -278,13 +283,19 @@ class Group(_message.Message):
         success: _abc.Iterable[_builtins.float] | None = ...,
         weight: _builtins.float | None = ...,
         learning: Global___Learning.ValueType = ...,
+        sample_period: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_weight", b"_weight", "weight", b"weight"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_sample_period", b"_sample_period", "_weight", b"_weight", "sample_period", b"sample_period", "weight", b"weight"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_weight", b"_weight", "learning", b"learning", "name", b"name", "source_ids", b"source_ids", "success", b"success", "weight", b"weight"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sample_period", b"_sample_period", "_weight", b"_weight", "learning", b"learning", "name", b"name", "sample_period", b"sample_period", "source_ids", b"source_ids", "success", b"success", "weight", b"weight"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__sample_period: _TypeAlias = _typing.Literal["sample_period"]  # noqa: Y015
+    _WhichOneofArgType__sample_period: _TypeAlias = _typing.Literal["_sample_period", b"_sample_period"]  # noqa: Y015
     _WhichOneofReturnType__weight: _TypeAlias = _typing.Literal["weight"]  # noqa: Y015
     _WhichOneofArgType__weight: _TypeAlias = _typing.Literal["_weight", b"_weight"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__sample_period) -> _WhichOneofReturnType__sample_period | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__weight) -> _WhichOneofReturnType__weight | None: ...
 
 Global___Group: _TypeAlias = Group  # noqa: Y015
@@ -381,6 +392,7 @@ class Report(_message.Message):
     def quality_source_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """Channel measurements of some or all sources. `quality` has a row for each source, laid end to end, with one value
         for each channel type. Higher is better, on any one scale: SINR in dB, CQI or RSSI. NaN means not measured.
+        Minus infinity is the lowest value; plus infinity is rejected.
         """
 
     @_builtins.property

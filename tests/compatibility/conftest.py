@@ -2,7 +2,7 @@ import subprocess
 
 import pytest
 
-from tests.compatibility.trees import HERE, RELEASE, Tree
+from tests.compatibility.trees import HERE, RELEASES, Tree
 
 ROOT = HERE.parents[1]
 
@@ -13,12 +13,12 @@ def today():
         yield tree
 
 
-@pytest.fixture(scope="session")
-def release(tmp_path_factory):
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
+@pytest.fixture(scope="session", params=RELEASES)
+def release(request, tmp_path_factory):
+    archive = subprocess.run(["git", "archive", request.param], cwd=ROOT, capture_output=True)
     if archive.returncode:
-        pytest.skip(f"needs a clone that has the release, commit {RELEASE}")
+        pytest.skip(f"needs a clone that has the release, commit {request.param}")
     root = tmp_path_factory.mktemp("release")
     subprocess.run(["tar", "-x"], input=archive.stdout, cwd=root, check=True)
-    with Tree(root).serving() as tree:
+    with Tree(root, request.param).serving() as tree:
         yield tree

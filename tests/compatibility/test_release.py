@@ -1,12 +1,14 @@
 """A program written against the release keeps working. Each test asks the release itself what that means."""
 
+import contextlib
+
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from scheduler import Client, Report, ServiceError
 from scheduler.cli import app
 from tests.commands import invoke
-from tests.compatibility.trees import HERE, RELEASED_COMMANDS, REPRODUCE, key_paths
+from tests.compatibility.trees import FIRST_RELEASE, HERE, RELEASED_COMMANDS, REPRODUCE, key_paths
 
 pytestmark = pytest.mark.slow
 
@@ -23,14 +25,15 @@ def surfaces(release, today):
 @pytest.mark.parametrize(
     ("client", "server"), [("release", "release"), ("release", "today"), ("today", "release"), ("today", "today")]
 )
-def test_either_client_works_with_either_server(request, client, server):
-    client, server = map(request.getfixturevalue, (client, server))
+def test_either_client_works_with_either_server(release, today, client, server):
+    client, server = ({"release": release, "today": today}[each] for each in (client, server))
     assert client.python(HERE / "program.py", server.addresses["listen"])["package"].startswith(str(client.root))
 
 
-def test_status_says_that_a_released_server_is_too_old(release):
-    with pytest.raises(ServiceError, match="too old"):
-        invoke(app, "status", "--target", release.addresses["listen"])
+def test_status_works_with_a_released_server_or_says_that_it_is_too_old(release):
+    command = app, "status", "--target", release.addresses["listen"]
+    with pytest.raises(ServiceError, match="too old") if release.commit == FIRST_RELEASE else contextlib.nullcontext():
+        assert "paper" in invoke(*command)
 
 
 def test_every_released_name_takes_its_released_arguments(surfaces):

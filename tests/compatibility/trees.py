@@ -11,7 +11,7 @@ import urllib.request
 from pathlib import Path
 
 HERE = Path(__file__).parent
-RELEASE = "ca30969"
+RELEASES = FIRST_RELEASE, _ = "ca30969", "38ad2eb"
 # A tree's first run on a machine compiles its kernels.
 _SECONDS = 900
 
@@ -34,8 +34,8 @@ REPRODUCE = "emulator reproduce --slots 100 --out {folder}"
 
 
 class Tree:
-    def __init__(self, root):
-        self.root = root
+    def __init__(self, root, commit=None):
+        self.root, self.commit = root, commit
         inherited = {key: value for key, value in os.environ.items() if not key.startswith("SWIM_")}
         path = os.pathsep.join(filter(None, (str(root), os.environ.get("PYTHONPATH"))))
         self._settings = {"cwd": root, "env": inherited | {"PYTHONPATH": path}, "text": True}

@@ -32,7 +32,8 @@ def test_a_setting_leaves_the_rest_alone_and_none_restores_a_default():
     assert overridden(testbed, []) == testbed
     radio = overridden(testbed, ["burst_slots=none", "events.0.slot=7", "emulator.groups.machines.queue=2"]).radio
     assert (radio.burst_slots, radio.events[0].slot) == (None, 7)
-    assert (radio.devices_of("machines").queue, radio.devices_of("machines").sampling) == (2, "periodic")
+    machines = radio.devices_of(testbed.cell.groups[1])
+    assert (machines.queue, machines.sampling) == (2, "periodic")
 
 
 @pytest.mark.parametrize(

@@ -81,14 +81,15 @@ def test_ages_alone_are_enough_to_learn_from(lag):
 def test_an_estimate_stays_with_its_source_when_others_leave_and_join():
     gateway = Gateway(two_groups(learn="source"), TRUTH)
     gateway.run(500)
+    gateway.run(1, usable_channel_types=[])
     core = gateway.core
     before = core.snapshot().estimates[2 + 7]
-    decide(core, 500, left_source_ids=[0], joined_source_ids=[7, *range(100, 150)], joined_groups=[0] * 51)
+    decide(core, 501, left_source_ids=[0], joined_source_ids=[7, *range(100, 150)], joined_groups=[0] * 51)
     after = core.snapshot()
     rows = after.source_ids.tolist()
     assert_array_equal(after.estimates[2 + rows.index(7)], before)
     assert not after.trials[2 + rows.index(100)].any()
-    assert len(granted(decide(core, 501))) == 2
+    assert len(granted(decide(core, 502))) == 2
 
 
 @pytest.mark.parametrize(("truth", "least", "most"), [(TRUTH, 0, 0), ([[0.6, 0.2], [0.3, 0.8]], 0.15, 0.33)])

@@ -55,17 +55,32 @@ def harmless(seed, scale=lambda sinr, random: sinr, **settings):
     return age_with(field, scale(sinr, np.random.default_rng(seed)), **settings)[0] / age_with(field, None)[0]
 
 
+def odd_at_first(sinr, change):
+    return np.concatenate((change(sinr[:400]), sinr[400:]))
+
+
 def with_gaps(sinr, random, gap, share):
     return np.where(random.random(sinr.shape) < share, gap, sinr)
 
 
-CASES = {
+QUICK = {
     "SINR": (understood, {}, 1.05),
+    "CQI": (understood, {"scale": lambda sinr, random: np.clip(np.round(sinr / 2 + 4), 0, 15)}, 1.1),
+    "useless": (harmless, {"scale": lambda sinr, random: random.normal(size=sinr.shape)}, 1.1),
+}
+SLOW = {
+    "after a sentinel": (
+        understood,
+        {"scale": lambda sinr, _: odd_at_first(sinr, lambda x: x + 2e9 * (x > 15))},
+        1.06,
+    ),
+    "after nonsense": (understood, {"scale": lambda sinr, _: odd_at_first(sinr, lambda x: 0 * x - 400)}, 1.06),
+    "after another unit": (understood, {"scale": lambda sinr, _: odd_at_first(sinr, lambda x: 1e3 * x - 1e5)}, 1.06),
+    "with no power in deep fades": (understood, {"scale": lambda sinr, _: np.where(sinr < -3, -np.inf, sinr)}, 1.06),
     "SINR, in fast fading": (understood, {"coherence": 25}, 1.05),
     "SINR, undated": (understood, {"dated": False}, 1.05),
     "SINR, of a learned group": (understood, {"learn": "group"}, 1.08),
     "RSSI, in another unit": (understood, {"scale": lambda sinr, random: 1e-6 * (sinr - 120)}, 1.05),
-    "CQI": (understood, {"scale": lambda sinr, random: np.clip(np.round(sinr / 2 + 4), 0, 15)}, 1.1),
     "biased, by type": (understood, {"scale": lambda sinr, random: sinr + 6 * np.arange(TYPES)}, 1.08),
     "biased, by source": (understood, {"scale": lambda sinr, random: sinr + random.normal(0, 8, (SOURCES, 1))}, 1.1),
     "partial, half the values": (
@@ -75,14 +90,14 @@ CASES = {
     ),
     "partial, with sentinels": (understood, {"scale": lambda sinr, random: with_gaps(sinr, random, -999, 0.02)}, 1.15),
     "partial, half the sources": (harmless, {"sources": range(0, SOURCES, 2)}, 1.0),
-    "useless": (harmless, {"scale": lambda sinr, random: random.normal(size=sinr.shape)}, 1.1),
     "useless, constant": (harmless, {"scale": lambda sinr, random: 0 * sinr + 7}, 1.1),
     "stale, frozen": (harmless, {"scale": lambda sinr, random: sinr[np.minimum(np.arange(SLOTS), 500)]}, 1.1),
     "stale, by 500 slots": (harmless, {"scale": lambda sinr, random: np.roll(sinr, 500, axis=0)}, 1.1),
 }
+CASES = QUICK | SLOW
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * ("," in name)) for name in CASES])
+@pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)])
 def test_the_age_is_near_the_right_one(name):
     case, settings, most = CASES[name]
     assert case(0, **settings) < most
@@ -122,7 +137,16 @@ def test_a_large_report_leaves_each_link_its_newest_measurement(types):
         taken.extend(values[new])
 
     quality = core.state.quality
-    assert_allclose(np.where(quality.stamps[:count] != 0, quality.values[:count], np.nan), latest, rtol=1e-6)
+    assert_allclose(np.where(np.isfinite(quality.lags[:count]), quality.values[:count], np.nan), latest, rtol=1e-6)
     assert core.summary().counters["measurements"] == len(taken)
-    assert quality.head["mean"][0] == pytest.approx(np.mean(taken))
-    assert quality.head["deviation"][0] == pytest.approx(2.5, rel=0.1)  # of a uniform spread over 10
+
+
+@pytest.mark.parametrize(("first_slot", "pause"), [(3 * 10**9, 0), (0, 2**31), (0, 2**32), (0, 2**39)])
+def test_measurements_count_however_old_the_ones_before_them_are(first_slot, pause):
+    core = Core(make_cell([1, 1], group([1], [0.5, 0.5])))
+    core.decide(Report(first_slot, quality_source_ids=[1], quality=[[1, 2]], quality_slot=0))
+    for step in (1, 2):
+        slot = first_slot + pause + step
+        core.decide(Report(slot, quality_source_ids=[1], quality=[[step, -np.inf]], quality_slot=slot))
+    assert core.summary().counters["measurements"] == 6
+    assert core.state.quality.values[0].tolist() == [2, -np.inf]

@@ -84,36 +84,39 @@ def retransmitted(seed, learn):
 
 
 DURING, AFTER = slice(600, 1500), slice(1600, 2100)
-CASES = {
+QUICK = {
     "a weak link": (weak_link, {"learn": "group"}, 2),
+    "sleepers": (sleepers, {"whose": "own"}, 1.6),
+    "the best type fails": (failure, {"types": [0], "slots": DURING}, 1.1),
+    "the best type returns": (failure, {"types": [0], "slots": AFTER}, 1.1),
+    "a blackout": (failure, {"types": [0, 1], "slots": AFTER}, 1.1),
+    "only ACKs": (less_feedback, {"told": (ACK,)}, 1.05),
+    "HARQ": (retransmitted, {"learn": "no"}, 1.25),
+}
+SLOW = {
     "a weak link, given as good": (weak_link, {"learn": "no", "onset": 500}, 2),
     "a weak link, learned alone": (weak_link, {"learn": "source"}, 2),
     "a link that is unlike its group's, by type": (weak_link, {"learn": "no", "chance": (0.05, 0.9)}, 1.2),
     "a weak link, recovered": (weak_link_recovers, {"learn": "group"}, 1.2),
-    "sleepers": (sleepers, {"whose": "own"}, 1.6),
     "sleepers, for the others": (sleepers, {"whose": "others"}, 1.2),
     "sleepers, learned alone": (sleepers, {"whose": "own", "learn": "source"}, 1.6),
-    "the best type fails": (failure, {"types": [0], "slots": DURING}, 1.1),
     "the best type fails, with late feedback": (failure, {"types": [0], "slots": DURING, "delay": 4}, 1.1),
     "the best type fails, learned": (failure, {"types": [0], "slots": DURING, "learn": "source"}, 1.1),
     "the best type fails, in a small cell": (failure, {"types": [0], "slots": DURING, "sources": 4}, 1.15),
-    "the best type returns": (failure, {"types": [0], "slots": AFTER}, 1.1),
     "the best type returns, learned": (failure, {"types": [0], "slots": AFTER, "learn": "group"}, 1.1),
-    "a blackout": (failure, {"types": [0, 1], "slots": AFTER}, 1.1),
     "a blackout, learned": (failure, {"types": [0, 1], "slots": AFTER, "learn": "source", "delay": 4}, 1.1),
     "a blackout, of a learned group": (failure, {"types": [0, 1], "slots": AFTER, "learn": "group"}, 1.1),
     "a blackout, of a small cell": (failure, {"types": [0, 1], "slots": slice(1520, 2100), "sources": 4}, 1.1),
-    "only ACKs": (less_feedback, {"told": (ACK,)}, 1.05),
     "only ACKs, late": (less_feedback, {"told": (ACK,), "delay": 5}, 1.05),
     "only ACKs, and ages": (less_feedback, {"told": (ACK,), "ages": True, "delay": 2}, 1.05),
     "only NACKs, and ages": (less_feedback, {"told": (NACK,), "ages": True}, 1.05),
     "every outcome, and ages": (less_feedback, {"ages": True, "delay": 3}, 1.03),
-    "HARQ": (retransmitted, {"learn": "no"}, 1.25),
     "HARQ, learned alone": (retransmitted, {"learn": "source"}, 1.25),
 }
+CASES = QUICK | SLOW
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * ("," in name)) for name in CASES])
+@pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)])
 def test_the_age_is_near_the_right_one(name):
     case, settings, most = CASES[name]
     assert case(0, **settings) < most

@@ -85,7 +85,7 @@ BAD_REPORTS = [
     (measuring([1], [[3], [4]]), Code.MALFORMED, r"shape \(2, 1\)"),
     (measuring([1, 2], [[3, 4], [5]]), Code.MALFORMED, "rows of quality differ"),
     (measuring([1], [["3", None]]), Code.MALFORMED, "must hold numbers"),
-    (measuring([1, 2], [[3, 4], [5, -np.inf]]), Code.MALFORMED, "source 2 on channel type 1 is infinite"),
+    (measuring([1, 2], [[3, 4], [5, np.inf]]), Code.MALFORMED, "source 2 on channel type 1 is infinite"),
     (measuring([1], [[1e300, 4]]), Code.MALFORMED, "is infinite"),
     (measuring([1, 1], [[3, 4], [5, 6]]), Code.MALFORMED, "quality_source_ids lists 1 twice"),
     (measuring([77], [[3, 4]]), Code.UNKNOWN_SOURCE, "quality_source_ids names source 77"),

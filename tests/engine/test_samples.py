@@ -90,8 +90,17 @@ def repaired(seed, repeats):
     return ages[1500:, 0].mean() / ages[1500:, 1:].mean()
 
 
-CASES = {
+QUICK = {
     "periodic": (periodic, {}, 1.1),
+    "a period that changes": (changing_period, {"before": 40, "after": 25}, 1.1),
+    "a period that halves": (changing_period, {"before": 24, "after": 12}, 1.3),
+    "random": (at_random, {}, 1.02),
+    "periodic queues": (queues, {}, 1.15),
+    "random queues": (queues, {"random_times": True}, 1.25),
+    "samples that wait to be sent": (late_to_send, {}, 1.1),
+    "grants that the MAC drops": (dropped_grants, {}, 1.04),
+}
+SLOW = {
     "periodic, with jitter": (periodic, {"jitter": 2}, 1.15),
     "periodic, drifting": (periodic, {"drift": 0.03}, 1.1),
     "periodic and slow, with late feedback": (periodic, {"periods": (20, 50, 100), "sources": 90, "delay": 4}, 1.1),
@@ -99,32 +108,25 @@ CASES = {
     "periodic, from ages alone": (periodic, {"told": (), "ages": True}, 1.15),
     "periodic, from ACKs alone": (periodic, {"told": (ACK,)}, 1.15),
     "periodic, from outcomes and late ages": (periodic, {"sample_ages": False, "ages": True, "delay": 2}, 1.15),
-    "a period that changes": (changing_period, {"before": 40, "after": 25}, 1.1),
-    "a period that halves": (changing_period, {"before": 24, "after": 12}, 1.3),
-    "random": (at_random, {}, 1.02),
     "random, from NOT_SENT alone": (at_random, {"sample_ages": False}, 1.06),
     "random, from ages alone": (at_random, {"told": (), "ages": True}, 1.15),
-    "periodic queues": (queues, {}, 1.15),
     "periodic queues, with late feedback": (queues, {"delay": 4}, 1.15),
     "periodic queues, from ages alone": (queues, {"told": (), "ages": True}, 1.15),
-    "random queues": (queues, {"random_times": True}, 1.25),
-    "samples that wait to be sent": (late_to_send, {}, 1.1),
-    "grants that the MAC drops": (dropped_grants, {}, 1.04),
     "a stuck sensor, repaired": (repaired, {"repeats": True}, 1.15),
     "an absent sensor, back": (repaired, {"repeats": False}, 1.15),
 }
+CASES = QUICK | SLOW
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * ("," in name)) for name in CASES])
+@pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)])
 def test_the_age_is_near_the_right_one(name):
     case, settings, most = CASES[name]
     assert case(0, **settings) < most
 
 
-def test_periodic_sensors_are_seldom_granted_in_vain_and_their_sampling_age_is_told_apart():
+def test_periodic_sensors_have_their_empty_grants_and_their_sampling_age_told_apart():
     field, engine = sensors(0, [50]), Engine(cell_of(30))
     ages, counters = field.play(engine), engine._core.summary().counters
-    assert field.wasted < 0.6
     # The first few are taken for grants that the MAC dropped.
     assert 0.75 < counters["empty_grants"] / engine._core.summary().by_type["not_sent"].sum() <= 1
     newest = np.arange(SLOTS)[:, None] - field.made

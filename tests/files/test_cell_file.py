@@ -96,7 +96,7 @@ def test_toml_is_recognised_under_another_suffix(load):
         ("sources = 3", "sources = 3\nsource_ids = [7]", "keep one of the two"),
         ('"hall"', "hall", "line 1.*double quotes"),
         ('"hall"', "“hall”", "line 1.*left double quotation mark"),
-        ('"hall"', '"hall"\nversion = 3', "upgrade swim-scheduler"),
+        ('"hall"', '"hall"\nversion = 4', "upgrade swim-scheduler"),
         ('"hall"', '"hall"\nslot_duration = 1', "slot_duration: needs a unit"),
         ('"hall"', '"hall"\nslot_duration = "1"', "slot_duration: .*its unit"),
         ('"hall"', '"hall"\nslot_duration = 1ms', "line 2.*double quotes"),

@@ -29,6 +29,13 @@ def test_a_version_2_cell_file_opens():
     assert load_cell(FIXTURES / "cell-v2.toml") == load_cell(FIXTURES / "cell-v1.toml").replace(slot_duration=0.0005)
 
 
+def test_a_version_3_cell_file_opens():
+    cell = load_cell(FIXTURES / "cell-v3.toml")
+    assert [each.sample_period for each in cell.groups] == [8, 16.7]
+    groups = [{**dict(each), "sample_period": None} for each in cell.groups]
+    assert cell.replace(groups=groups) == load_cell(FIXTURES / "cell-v2.toml")
+
+
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_scenario_of_each_version_opens_with_every_key(version):
     file = FIXTURES / f"scenario-v{version}.toml"

@@ -173,10 +173,10 @@ def version_of(folder):
         return database.execute("PRAGMA user_version").fetchone()[0]
 
 
-def test_a_state_folder_of_version_1_opens_and_becomes_version_2_with_its_first_change(start, tmp_path):
+def test_a_state_folder_of_version_1_opens_and_becomes_version_3_with_its_first_change(start, tmp_path):
     # Users have folders like this one, so it must never be made anew.
     folder = shutil.copytree(Path(__file__).parent / "fixtures" / "state-v1", tmp_path / "state")
-    for version, duration in ((1, None), (2, 0.001), (2, None)):
+    for version, duration in ((1, None), (3, 0.001), (3, None)):
         server = start("--state-dir", folder).ready()
         with server.client() as client:
             assert client.list_cells() == ["known", "learning"]
@@ -187,7 +187,7 @@ def test_a_state_folder_of_version_1_opens_and_becomes_version_2_with_its_first_
             if duration:
                 client.update_cell(small_cell("known", slot_duration=duration))
             assert client.get_cell("known") == small_cell("known", slot_duration=None if version == 1 else 0.001)
-            if version == 2 and not duration:
+            if version == 3 and not duration:
                 assert len(client.decide("learning", Report(0))) == 3
         assert server.stop() == 0
         assert version_of(folder) == version

@@ -58,7 +58,7 @@ def test_a_damaged_store_is_reported_and_left_untouched(folder, damage):
 
 
 def test_a_store_of_a_newer_release_is_refused(folder):
-    execute(folder / FILE_NAME, "PRAGMA user_version = 3")
+    execute(folder / FILE_NAME, "PRAGMA user_version = 4")
     with pytest.raises(InputError, match="newer release"):
         load(folder)
 

@@ -31,7 +31,7 @@ std::optional<std::uint64_t> sort_and_find_repeat(std::vector<std::uint64_t>& va
 // It has no early exit, so the compiler can do several values at once.
 bool any_infinite(const std::vector<float>& values) {
   int found = 0;
-  for (const float value : values) found |= std::abs(value) == std::numeric_limits<float>::infinity() ? -1 : 0;
+  for (const float value : values) found |= value == std::numeric_limits<float>::infinity() ? -1 : 0;
   return found != 0;
 }
 
@@ -84,7 +84,7 @@ Status Ledger::check(const Report& report) const {
                              to_string(report.quality_source_ids.size()) + " sources and " +
                              to_string(channel_types()) + " channel types"};
   }
-  if (any_infinite(report.quality)) return {"MALFORMED", "quality holds an infinite value; NaN means not measured"};
+  if (any_infinite(report.quality)) return {"MALFORMED", "quality holds plus infinity; NaN means not measured"};
   if (Status fault = check_outcomes(report); !fault.ok()) return fault;
   if (Status fault = check_sources(report); !fault.ok()) return fault;
   return report.usable ? check_usable(*report.usable) : Status{};

@@ -46,6 +46,7 @@ pb::Cell definition_of(const Cell& cell) {
     fill(added.mutable_success(), group.success);
     added.set_weight(group.weight);
     added.set_learning(learning_of(group));
+    if (group.sample_period) added.set_sample_period(*group.sample_period);
   }
   message.set_policy(cell.policy);
   if (cell.slot_duration) message.set_slot_duration(*cell.slot_duration);

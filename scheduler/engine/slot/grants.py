@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from scheduler.engine.beliefs.links import expected_success, is_dead, link_of
-from scheduler.engine.beliefs.outages import discount_of, prefetch_run, situation_of
+from scheduler.engine.beliefs.bursts import discount_of, situation_of
+from scheduler.engine.beliefs.life import note_grant
+from scheduler.engine.beliefs.links import expected_success, link_of
 from scheduler.engine.beliefs.quality import predict
-from scheduler.engine.beliefs.samples import chance_of_sample
 from scheduler.engine.state.arrays import (
     HARQ_PROCESSES,
     NONE,
@@ -24,7 +24,6 @@ from scheduler.solver.kernel import Ints, inlined, kernel, stage
 @inlined
 def add_grant(
     sources: Sources,
-    samples: Samples,
     links: Links,
     quality: Quality,
     grants: Grants,
@@ -53,19 +52,15 @@ def add_grant(
     _link(grants, row, newer, entry)
     head["in_flight"] += 1
 
-    grant, link = grants.pool[entry], link_of(sources, links, row)
+    grant, life = grants.pool[entry], links.lives[row]
     grant["time"], grant["channel_type"], grant["older"] = time, channel_type, older
     grant["verdict"], grant["judged"], grant["range"] = OPEN, 0, NONE
     grant["situation"] = situation_of(links, row, channel_type, time)
-    grant["success"] = expected_success(sources, links, link, channel_type)
-    if quality.head[0]["count"] > 0.0:
-        predict(quality, row, grant, links.success[link, channel_type])
-    grant["has_sample"] = chance_of_sample(samples, row, time)
-    # A grant that finds nothing empties the source too, unless it only comes too early for a sample that is due.
-    delivers = grant["success"] * (grant["has_sample"] if samples.rows[row]["period"] > 0.0 else 1.0)
-    grant["delivers"] = (
-        0.0 if is_dead(links.rows[row]) else delivers * discount_of(links, grant["situation"], channel_type)
-    )
+    grant["success"] = expected_success(sources, links, row, channel_type)
+    note_grant(life, time, grant["success"])
+    if quality.scale[0]["pools"]:
+        predict(quality, row, grant, link_of(sources, links, row)[0][channel_type])
+    grant["delivers"] = grant["success"] * life["reach"] * discount_of(links, grant["situation"], channel_type)
 
 
 @inlined
@@ -74,7 +69,8 @@ def prefetch_source(sources: Sources, samples: Samples, links: Links, grants: Gr
     prefetch(sources.rows, row)
     prefetch(samples.rows, row)
     prefetch(samples.habits, row)
-    prefetch(links.rows, row)
+    prefetch(links.lives, row)
+    prefetch(links.failing, row)
     prefetch(grants.rows, row)
 
 
@@ -83,22 +79,22 @@ def fetch_for_grants(
     sources: Sources, samples: Samples, links: Links, quality: Quality, grants: Grants, rows: Ints, channel_types: Ints
 ) -> None:
     """Start loading what `add_grant` will read. A large cell does not fit the cache."""
-    types, measured = links.success.shape[1], quality.head[0]["count"] > 0.0
+    types, measured = links.success.shape[1], quality.scale[0]["pools"] > 0
     for row in rows:
         prefetch_source(sources, samples, links, grants, row)
     for place, row in enumerate(rows):
         m = channel_types[place]
-        prefetch_run(links, row, m)
-        prefetch(links.evidence, link_of(sources, links, row) * types + m)
+        # Without a branch: a source that has no run there fetches entry 0 instead.
+        prefetch(links.runs, (links.failing[row] >> m & 1) * (row * types + m))
+        prefetch(link_of(sources, links, row)[1], m)
         if measured:
             prefetch(quality.values, row * types + m)
-            prefetch(quality.stamps, row * types + m)
+            prefetch(quality.lags, row * types + m)
 
 
 @stage
 def add_foreign_grant(
     sources: Sources,
-    samples: Samples,
     links: Links,
     quality: Quality,
     grants: Grants,
@@ -108,7 +104,7 @@ def add_foreign_grant(
     channel_type: int,
 ) -> None:
     """One that the gateway made. These are rare, so one compiled copy serves all who add them."""
-    add_grant(sources, samples, links, quality, grants, counters, row, time, channel_type)
+    add_grant(sources, links, quality, grants, counters, row, time, channel_type)
 
 
 @inlined

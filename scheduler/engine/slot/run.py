@@ -3,8 +3,8 @@
 import numpy as np
 
 from scheduler.checks import FAULT_COUNT, SOUND
-from scheduler.engine.beliefs.links import is_dead
-from scheduler.engine.beliefs.outages import find_failed_types, probe_is_due
+from scheduler.engine.beliefs.bursts import find_failed_types
+from scheduler.engine.beliefs.life import is_dead
 from scheduler.engine.slot.feedback import (
     apply_outcomes,
     apply_quality,
@@ -33,7 +33,7 @@ from scheduler.engine.state.arrays import (
 from scheduler.engine.state.sources import find_source
 from scheduler.messages import Columns
 from scheduler.policies.allocation import relax, round_to_capacity, scramble
-from scheduler.policies.catalog import BY_STAKE, MATCHING, ROUNDED
+from scheduler.policies.catalog import MATCHING, ROUNDED
 from scheduler.policies.table import IndexTable
 from scheduler.solver.kernel import Floats, Ids, Ints, inlined, kernel, stage
 from scheduler.solver.matching import UNMATCHED, match
@@ -64,7 +64,7 @@ def run_slot(state: State, table: IndexTable, report: Columns, restart: bool) ->
                 return SOUND, 0, entry
         return STALE, 0, 0
     fault, column, place = find_fault(sources, state.counts, report)
-    if fault != SOUND or place > len(sources.rows):
+    if fault != SOUND or place >= len(sources.rows):
         return NO_ROOM if fault == SOUND else fault, column, place
 
     step = 1 if restart else slots_between(clock["last_slot"], report.slot)
@@ -72,23 +72,23 @@ def run_slot(state: State, table: IndexTable, report: Columns, restart: bool) ->
     clock["last_slot"], clock["answered"] = report.slot, 1 if restart else clock["answered"] + 1
     counters.cell[0]["slots"] += 1
     expire(grants, counters, sources.head[0]["count"], now, now if restart else now - grants.head[0]["expiry"])
-    leave(sources, samples, links, quality, grants, counters, now, report.left_source_ids)
-    counters.cell[0]["membership_changes"] += join(
-        sources, samples, links, quality, grants, now, report.joined_source_ids, report.joined_groups
-    )
-    apply_substitutions(sources, samples, links, quality, grants, counters, now, report)
+    if len(report.left_source_ids):
+        leave(state, now, report.left_source_ids)
+    if len(report.joined_source_ids):
+        counters.cell[0]["membership_changes"] += join(state, now, report.joined_source_ids, report.joined_groups)
+    apply_substitutions(sources, links, quality, grants, counters, now, report)
     apply_outcomes(sources, samples, links, quality, grants, counters, now, report)
     apply_ages(sources, samples, links, quality, grants, counters, now, report)
     judge_overdue(sources, samples, links, quality, grants, counters, now)
     apply_quality(sources, quality, counters, now, grants.head[0]["heard_until"], report)
-    find_failed_types(links, state.counts, now)
+    find_failed_types(links, state.counts)
 
     scratch, epoch, policy = state.scratch, state.epoch.head[0], state.policy[0]
     entry, turn = (clock["answered"] - 1) % REMEMBERED_SLOTS, scramble(counters.cell[0]["slots"])
     answers.slots[entry], answers.counts[entry] = report.slot, 0
     # A long pause is not the frame's pattern, and should not pass for a scarcity of channels.
     epoch["span"] += min(step, epoch["length"])
-    weigh_sources(sources, samples, links, grants, counters, scratch, table.centres, policy["reads"], now)
+    weigh_sources(sources, samples, links, grants, counters, scratch, policy["reads"], now)
     if scramble(turn) % _COUNTED_SHARE == 0:
         _count_ages(sources, links, scratch.ages, counters.age_counts)
     if _open_instances(state.counts, counters, scratch, report):
@@ -104,7 +104,6 @@ def run_slot(state: State, table: IndexTable, report: Columns, restart: bool) ->
             counters,
             scratch,
             state.counts,
-            policy["reads"],
             now,
             count,
             answers.grants[entry],
@@ -137,7 +136,7 @@ def _open_instances(counts: Ints, counters: Counters, scratch: Scratch, report: 
 @inlined
 def _count_ages(sources: Sources, links: Links, ages: Floats, counts: Floats) -> None:
     for row in range(sources.head[0]["count"]):
-        if not is_dead(links.rows[row]):
+        if not is_dead(links.lives[row]):
             group, bucket = min(sources.rows[row]["group"], len(counts) - 1), 0
             for edge in AGE_EDGES:
                 bucket += ages[row] > edge
@@ -222,7 +221,6 @@ def _issue(
     counters: Counters,
     scratch: Scratch,
     counts: Ints,
-    reads: int,
     now: int,
     candidates: int,
     assignment: Ids,
@@ -243,11 +241,7 @@ def _issue(
         assignment[0, count], assignment[1, count] = sources.rows[row]["id"], m
         assignment[2, count] = scratch.instances[scratch.first_instance[m] + taken] if exists else taken
         scratch.taken[m] += 1
-        if is_dead(links.rows[row]):
-            counters.cell[0]["probes"] += 1
-            # A free probe does not put off the next one that is due, since what is idle may be what does not work.
-            if probe_is_due(links, row, sources.head[0]["count"], len(scratch.instances), reads == BY_STAKE, now):
-                links.rows[row]["probed"] = now
+        counters.cell[0]["probes"] += is_dead(links.lives[row])
         counters.types[m]["idle"] -= exists
-        add_grant(sources, samples, links, quality, grants, counters, row, now, m)
+        add_grant(sources, links, quality, grants, counters, row, now, m)
     return total

@@ -105,8 +105,8 @@ def _first_infinite(values: Singles) -> int:
     # Counting first takes no branch, and there is nearly never one to find.
     infinite = 0
     for place in range(len(values)):
-        infinite += abs(values[place]) == math.inf
+        infinite += values[place] == math.inf
     for place in range(len(values) if infinite else 0):
-        if abs(values[place]) == math.inf:
+        if values[place] == math.inf:
             return place
     return NOWHERE

@@ -8,11 +8,12 @@ Each grant teaches once, whatever mix of outcomes and ages tells of it.
 
 import numpy as np
 
-from scheduler.engine.beliefs.links import end_run, is_dead
-from scheduler.engine.beliefs.outages import revive
-from scheduler.engine.beliefs.samples import has_own_clock, note_age, note_empty
-from scheduler.engine.slot.feedback import clipped_age, learn_link, slots_between, time_feedback
+from scheduler.engine.beliefs import life
+from scheduler.engine.beliefs.samples import chance_of_sample, note_empty
+from scheduler.engine.beliefs.stamps import note_age
+from scheduler.engine.slot.feedback import FEEDBACK_STEP, clipped_age, slots_between, time_feedback
 from scheduler.engine.slot.grants import newest_before, take_grant
+from scheduler.engine.slot.learning import learn_link
 from scheduler.engine.state.arrays import (
     DELIVERED,
     FRUITLESS,
@@ -56,10 +57,9 @@ def apply_ages(
         birth, source = time - clipped_age(report.ages[place]), grants.rows[row]
         fresher = birth > samples.rows[row]["birth"]
         carried = _give_verdicts(grants, row, time, birth, fresher) if source["newest"] != NONE else LONG_AGO
-        if fresher and birth > source["last"] and is_dead(links.rows[row]):
+        if fresher and birth > source["last"]:
             # It delivers without our grants.
-            end_run(sources, links, row, 0, True)
-            revive(links, row)
+            life.note_sign_of_life(links.head[0], links.lives[row])
         entry = NONE if head["hears_outcomes"] else _oldest_before(grants, row, time)
         while entry != NONE:
             grant = grants.pool[entry]
@@ -72,7 +72,15 @@ def apply_ages(
             totals["not_sent"] += grant["verdict"] == FRUITLESS and not failed
             totals["expired"] += grant["verdict"] == HIDDEN
             entry = _oldest_before(grants, row, time)
-        note_age(samples, row, time, birth, carried, source["last"])
+        note_age(
+            samples.rows[row],
+            samples.habits[row],
+            sources.groups[sources.rows[row]["group"]],
+            time,
+            birth,
+            carried,
+            source["last"],
+        )
         head["heard_until"] = max(head["heard_until"], time - 1)
 
 
@@ -94,12 +102,12 @@ def _give_verdicts(grants: Grants, row: int, time: int, birth: int, fresher: boo
     ):
         grant = grants.pool[entry]
         grant["verdict"] = FRUITLESS if grant["time"] >= birth else HIDDEN
-        grant["delivers"] *= source["doubt"] > 0
+        grant["delivers"] *= source["lagging"] > 0
         carrier = entry if fresher and grant["time"] >= birth else carrier
         entry = np.int64(grant["older"])  # type: ignore[assignment]
     if carrier == NONE:
         return LONG_AGO
-    grant, source["doubt"] = grants.pool[carrier], max(source["doubt"] - 1, 0)
+    grant, source["lagging"] = grants.pool[carrier], max(source["lagging"] - 1, 0)
     grant["verdict"] = DELIVERED
     return int(grant["time"])
 
@@ -122,7 +130,7 @@ def judge_overdue(
         while entry != NONE and grants.pool[entry]["time"] >= since:
             grant = grants.pool[entry]
             entry = np.int64(grant["older"])  # type: ignore[assignment]
-            head["lost_share"] += 0.002 * (1.0 - head["lost_share"]) * (source["unanswered"] == 0)
+            head["lost_share"] += FEEDBACK_STEP * (1.0 - head["lost_share"]) * (source["unanswered"] == 0)
             source["unanswered"] = min(source["unanswered"] + 1, 100)
             only_acks = head["nack_share"] < 0.05 * head["lost_share"]
             if grant["verdict"] == OPEN and (only_acks or head["lost_share"] ** source["unanswered"] < 0.003):
@@ -144,14 +152,19 @@ def _judge(
 ) -> bool:
     """Take a verdict in. Returns whether the link is blamed for a fruitless grant, which is drawn by its chance."""
     grant["judged"], grant["delivers"] = 1, 0.0
-    habit, failed, has_sample = samples.habits[row], False, float(grant["has_sample"])
+    sample, habit, group, failed = (
+        samples.rows[row],
+        samples.habits[row],
+        sources.groups[sources.rows[row]["group"]],
+        False,
+    )
     if grant["verdict"] == FRUITLESS:
-        has_sample *= 0.9 ** min(links.rows[row]["failures"], 5) if has_own_clock(samples.rows[row], habit) else 1.0
+        has_sample = chance_of_sample(sample, habit, grant["time"]) if habit["timed"] else 1.0
         lost = has_sample * (1.0 - min(grant["success"], 0.99))
         failed = uniform(grant["time"] * 2**21 + row) * (lost + 1.0 - has_sample) < lost
         counters.cell[0]["empty_grants"] += not failed
-        if not failed or (links.rows[row]["failures"] >= _MOST_BLIND_RETRIES and habit["made"] == LONG_AGO):
-            note_empty(samples, row, grant["time"], False)
+        if not failed or (links.lives[row]["failures"] >= _MOST_BLIND_RETRIES and habit["made"] == LONG_AGO):
+            note_empty(sample, habit, group, grant["time"])
     if failed or grant["verdict"] == DELIVERED:
         learn_link(sources, links, quality, now, row, grant, not failed)
     return failed

@@ -1,16 +1,17 @@
 """The arrays that hold a cell between slots, in named parts. A kernel takes only the parts that it touches.
 
-Times are on the cell's own clock, `now`, which follows the gateway's slot numbers but survives their restart.
-Sources fill the first *rows* of each part without gaps; `room` is how many rows there are. A *link* is a row of success
-probabilities: link g belongs to group g, and link groups + r to the source in row r.
-A part's `head` is a single record, since a kernel can change only arrays.
+Times are on the cell's own clock, `now`, which follows the gateway's slot numbers but survives their restart. They are
+all kept in 64 bits. Sources fill the first *rows* of each array of SOURCES without gaps. A part's `head` is a single
+record, since a kernel can change only arrays.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
+from numpy import float32, float64, int8, int16, int32, int64, uint64
 from numpy.typing import NDArray
 
+from scheduler.engine.state.declaring import GROUPS, SOURCES, TYPES, Array, record
 from scheduler.solver.kernel import Floats, Ids, Ints, Records, Singles
 from scheduler.solver.matching import Workspace
 
@@ -22,240 +23,194 @@ LEARN_MODES = {"no": FIXED, "group": LEARN_GROUP, "source": LEARN_SOURCE}
 
 # Slots whose answers are kept for a gateway that asks again: more than any has in its pipeline.
 REMEMBERED_SLOTS = 32
+HARQ_PROCESSES = 16  # NR's most
 
-
-def _whole(*names: str) -> list[tuple[str, type]]:
-    return [(name, np.int64) for name in names]
-
-
-def _single(*names: str) -> list[tuple[str, type]]:
-    return [(name, np.float32) for name in names]
-
-
-POLICY = np.dtype([*_whole("allocation", "reads", "linear"), ("dual_ceiling", np.float64), ("floor", np.float64)])
-
-SOURCES_HEAD = np.dtype(_whole("count", "limit"))
-SOURCE = np.dtype([("id", np.uint64), ("group", np.int32), ("table_row", np.int32)])
-GROUP = np.dtype([("weight", np.float64), ("learn", np.int64)])
+SOURCE = record(id=uint64, group=int32, table_row=int32)
+SURPRISES = record(rate=float32, watched=float32)  # samples outside a trusted period, per period that was watched
+GROUP = record(weight=float64, learn=int32, period=float32, surprises=SURPRISES)  # a period of 0 is not declared
 
 
 class Sources(NamedTuple):
     """Who is in the cell."""
 
-    head: Records  # SOURCES_HEAD
-    rows: Records  # (room,) SOURCE
-    buckets: NDArray[np.int32]  # a hash table from source id to row
-    groups: Records  # (groups,) GROUP
+    head: Annotated[Records, Array(record(count=int64, limit=int64))]
+    rows: Annotated[Records, Array(SOURCE, (SOURCES,))]
+    buckets: Annotated[NDArray[int32], Array(int32, ("buckets",), NONE, lasts=False)]  # from source id to row
+    groups: Annotated[Records, Array(GROUP, (GROUPS,))]
 
 
-SAMPLE = np.dtype(
-    [
-        *_whole(
-            "birth",  # when its freshest delivered sample was made
-            "settled",  # `birth` allows for every grant before this
-            "emptied",  # when it last had nothing more to send
-            "check",  # when to make sure that it has no sample between those that we know of
-        ),
-        ("due", np.float64),  # when its next sample can be sent, if it has a period
-        *_single(
-            "period",  # 0 if it has none
-            "spread",  # the standard deviation of `due`
-            "backlog",  # how long its last sample had queued
-            "pace",  # scales the slots since it was emptied
-        ),
-    ]
+# All that `samples.stake` reads.
+SAMPLE = record(
+    birth=int64,  # when its freshest delivered sample was made
+    emptied=int64,  # when it last had nothing more to send
+    due=float64,  # when its next sample can be sent, if it has a period
+    period=float32,  # 0 if it has none
+    spread=float32,  # how far from `due` its samples usually come
+    passed=float32,  # the chance that the sample due had come by `emptied`, before we knew that it had not
+    periodic=float32,  # the weight of the periodic belief
+    plain=float32,  # what a slot adds to the plain stake: its pace, times the root of its weight
+    backlog=float32,  # how long its last sample had queued
+    spared=float32,  # the plain stake below which it is left alone
 )
-HABIT = np.dtype(
-    [
-        *_whole(
-            "known",  # when its age was last reported, and
-            "told",  # the birth that this gave
-            "last_ack",  # the latest transmission that was acknowledged
-            "made",  # the last sample whose time we were told, and
-            "sent",  # when that was delivered
-            "found_empty",  # the latest grant that found nothing new
-            "refused",  # the latest NACK
-        ),
-        *_single(
-            "advance",  # from the sample before `made` to it
-            "usual_advance",
-            "usual_age",  # of its newest sample, when it is emptied
-            "latency",  # from making a sample to being able to send it
-            "quiet",  # the longest that it was lately seen to go without a new sample
-            "queues",  # 0 to 1: how much it behaves like a queue
-            "empty_again",  # the chance that a retry after NOT_SENT finds nothing
-        ),
-        ("times", np.int8),  # how many of `Samples.times` are filled
-        ("timed", np.int8),  # whether those were told, or only bracketed by grants
-        ("retried", np.int8),  # whether its last NOT_SENT was taken for a dropped grant
-        ("too_early", np.int8),  # rises with each sample that a grant missed although it was made
-        ("overruled", np.int8),  # grants to go until a reported age may again undo a delivery
-    ]
+HABIT = record(
+    known=int64,  # when its age was last reported, and
+    told=int64,  # the birth that this gave
+    last_ack=int64,  # the latest transmission that was acknowledged
+    made=int64,  # the last sample whose time we were told
+    sent=int64,  # the last delivery that brought news
+    found_empty=int64,  # the latest NOT_SENT
+    refused=int64,  # the first NACK after `emptied`
+    came=float64,  # when its last sample could first be sent, as far as we can tell, and
+    gap=float32,  # how long that was after the one before
+    other_gap=float32,  # the last gap of another length
+    lull=float32,  # for how long it has been seen without a sample since
+    usual_lull=float32,
+    trust=float32,  # the chance that its period holds
+    declared=float32,  # its group's period, when it last took notice of that
+    surprises=SURPRISES,
+    age=float32,  # of its last sample, when that was sent
+    advance=float32,  # from the sample before `made` to it
+    latency=float32,  # from making a sample to being able to send it
+    missed_by=float32,  # the least latency that its last sample showed
+    queues=float32,  # 0 to 1: how much it behaves like a queue
+    empty_again=float32,  # the chance that a retry after NOT_SENT finds nothing
+    samples=int8,  # seen so far, up to a cap
+    fitted=int8,  # samples behind `due`; 0 while the phase is unknown
+    timed=int8,  # whether it has ever told of a sample that was not fresh
+    retried=int8,  # whether its last NOT_SENT was taken for a dropped grant
+    overruled=int8,  # grants to go until a reported age may again undo a delivery
 )
-TIMES = 12
+_NEVER = dict.fromkeys(("known", "told", "last_ack", "made", "found_empty", "refused"), LONG_AGO)
 
 
 class Samples(NamedTuple):
-    """What a delivery would remove. See samples.py."""
+    """What a delivery would remove. See samples.py, periods.py and stamps.py."""
 
-    rows: Records  # (room,) SAMPLE, which every slot reads
-    habits: Records  # (room,) HABIT, which only outcomes and ages do
-    times: Floats  # (room, TIMES) when its last samples were made, oldest first
+    rows: Annotated[Records, Array(SAMPLE, (SOURCES,), {"plain": 1.0})]
+    habits: Annotated[Records, Array(HABIT, (SOURCES,), _NEVER | {"empty_again": 0.35})]
 
 
-LINKS_HEAD = np.dtype(
-    _whole(
-        "dead_sources",
-        "returned_at",  # when a dead source last returned, and
-        "returned_after",  # how long it had been dead
-        "bursty_situations",  # those with a shortfall
-        "failed_types",  # a bit for each type that fails everyone while another works
-    )
+LIFE = record(
+    dead_since=int64,  # LONG_AGO while it lives
+    spent=float64,  # its stake up to this time is used up, unless it is in reach
+    reach=float32,  # the chance that it is there to be reached
+    turns=float32,  # of a healthy source, that it waits if it is not
+    surprise=float32,  # −log of the chance of its present run of failures
+    effort=float32,  # the surprise after which it usually delivers; at least 1
+    failures=int32,  # in that run
+    deliveries=int32,
 )
-LINK = np.dtype(
-    [
-        *_whole(
-            "dead_since",  # LONG_AGO while it lives
-            "probed",  # when it died, or last got a probe that was due
-            "failing_types",  # a bit for each type whose last outcome was a NACK; only those have a RUN
-        ),
-        *_single(
-            "surprise",  # −log of the chance of its present run of failures
-            "recovers",  # the chance that an ACK follows its NACK
-            "sleeps",  # the evidence that its long runs are outages, and not a weak link's
-        ),
-        ("failures", np.int32),  # in that run
-        ("hope", np.int8),  # that it returns, should it die
-        ("streak", np.int8),  # deliveries since it joined or returned
-        ("rebounds", np.int8),  # whether its last outcome was a delivery that ended a long run
-        ("own", np.int8),  # whether it goes by its own link, not by its group's
-    ],
-    align=True,
-)
-# `recent` counts the failures since the source's last delivery. `fall` and `rise` watch for a sudden change.
-EVIDENCE = np.dtype(_single("acks", "trials", "recent", "fall", "rise"))
-# A run of NACKs on one type. Its end is kept modulo 2^32, and its lag is sorted into LAGS octaves.
-RUN = np.dtype([("surprise", np.float32), ("ended", np.uint32)])
-LAGS = 9
-SITUATION = np.dtype([(name, np.float64) for name in ("acks", "expected", "variance", "shortfall")])
-TYPE_RUN = np.dtype([("surprise", np.float64), ("ended", np.int64)])
+EVIDENCE = record(acks=float32, trials=float32, fall=float32, rise=float32)  # the last two watch for a sudden change
+RUN = record(ended=int64, surprise=float32)  # of NACKs on one type
+LEVELS, LAGS = 4, 9  # runs are sorted by their surprise, and by the octave of the slots since they ended
+SITUATION = record(acks=float64, expected=float64, variance=float64, shortfall=float64)
+_NEW_LIFE = {"dead_since": LONG_AGO, "reach": 1.0, "effort": 1.0}
 
 
 class Links(NamedTuple):
-    """Whether a transmission will get through. See links.py for the long run, and outages.py for the moment."""
+    """Whether a transmission will get through. See links.py, life.py and bursts.py.
 
-    head: Records  # LINKS_HEAD
-    rows: Records  # (room,) LINK
-    success: Floats  # (groups + room, types) what the policy is told: given, or an optimistic estimate
-    evidence: Records  # (groups + room, types) EVIDENCE
-    runs: Records  # (room, types) RUN
-    situations: Records  # (3·LAGS,) SITUATION
-    type_runs: Records  # (types,) TYPE_RUN
+    `success` is what the policy is told: given, or an optimistic estimate. Only sources that are learned alone use
+    their own, and in a cell without any those arrays have no columns.
+    """
 
-
-QUALITY_HEAD = np.dtype(
-    [
-        *_whole("useful_ranges"),  # a bit for each range whose model beats the long-run estimates
-        *((name, np.float64) for name in ("count", "mean", "deviation")),  # of all measurements
+    head: Annotated[
+        Records, Array(record(dead_sources=int64, crowd=float64, bursty_situations=int64, failed_types=int64))
     ]
+    success: Annotated[Floats, Array(float64, (GROUPS, TYPES))]
+    evidence: Annotated[Records, Array(EVIDENCE, (GROUPS, TYPES))]
+    own_success: Annotated[Floats, Array(float64, (SOURCES, "own_types"))]
+    own_evidence: Annotated[Records, Array(EVIDENCE, (SOURCES, "own_types"))]
+    lives: Annotated[Records, Array(LIFE, (SOURCES,), _NEW_LIFE)]
+    failing: Annotated[Ints, Array(int64, (SOURCES,))]  # a bit for each type on which it has a run
+    runs: Annotated[Records, Array(RUN, (SOURCES, TYPES))]
+    situations: Annotated[Records, Array(SITUATION, (LEVELS * LAGS,))]
+    type_surprises: Annotated[Floats, Array(float64, (TYPES,))]  # of the failures since anyone delivered on it
+
+
+SCALE = record(median=float64, spread=float64, pools=int64, pooled=int64)
+POOL = 32  # measurements of which a median is taken
+MEASURED = record(
+    review=int64,  # when its `chances` must be worked out again
+    newest=int64,  # the time of its newest measurement; LONG_AGO for none
+    usual=float32,  # the mean of its measurements on the cell's scale, and
+    count=float32,  # how many are behind that
 )
-MEASURED = np.dtype(
-    [
-        ("review", np.int64),  # when its `chances` must be worked out again
-        *_single("usual", "count"),  # the mean of its measurements, and how many are behind that
-    ]
-)
-MODEL = np.dtype([(name, np.float64) for name in ("error", "gain", "gain_square")])
 RANGES, FEATURES = 8, 5
+# A model starts as the long-run odds alone, with these variances.
+FIRST_WEIGHTS, FIRST_VARIANCES = (0.0, 1.0, 0.0, 0.0, 0.0), (1.0, 0.5, 9.0, 9.0, 9.0)
 
 
 class Quality(NamedTuple):
-    """Channel measurements, and what they mean. See quality.py."""
+    """Channel measurements, and what they mean. See scale.py and quality.py."""
 
-    head: Records  # QUALITY_HEAD
-    rows: Records  # (room,) MEASURED
-    values: Singles  # (room, types) the latest measurements, and
-    stamps: NDArray[np.uint32]  # (room, types) their times modulo 2^32; 0 for none
-    chances: Floats  # (room, types) what those predict
-    type_offsets: Floats  # (types,) how far above a source's usual value each type reads
-    models: Records  # (RANGES,) MODEL
-    weights: Floats  # (RANGES, FEATURES)
-    covariances: Floats  # (RANGES, FEATURES, FEATURES)
+    head: Annotated[Records, Array(record(useful_ranges=int64, draws=int64))]  # a bit for each useful model
+    scale: Annotated[Records, Array(SCALE)]
+    pool: Annotated[Floats, Array(float64, (POOL,))]
+    rows: Annotated[Records, Array(MEASURED, (SOURCES,), {"newest": LONG_AGO})]
+    values: Annotated[Singles, Array(float32, (SOURCES, TYPES))]  # the latest measurements, and
+    lags: Annotated[Singles, Array(float32, (SOURCES, TYPES), np.inf)]  # how long before `newest` they were made
+    chances: Annotated[Floats, Array(float64, (SOURCES, TYPES))]  # what they predict
+    type_offsets: Annotated[Singles, Array(float32, (TYPES,))]  # how far above a source's usual value each type reads
+    models: Annotated[Records, Array(record(error=float64, gain=float64, gain_square=float64), (RANGES,))]
+    weights: Annotated[Floats, Array(float64, (RANGES, FEATURES), FIRST_WEIGHTS)]
+    covariances: Annotated[Floats, Array(float64, (RANGES, FEATURES, FEATURES), np.diag(FIRST_VARIANCES))]
 
 
-GRANTS_HEAD = np.dtype(
-    [
-        *_whole(
-            "expiry",
-            "in_flight",
-            "used",  # pool entries ever used; the rest of the pool is untouched memory
-            "free",  # heads the list of entries that are free again
-            "oldest",  # no grant in flight is older
-            "hears_outcomes",
-            "heard_until",  # the latest slot of which an outcome or an age was reported
-            "judged_until",  # grants before this were overdue, and have been dealt with
-        ),
-        ("delay", np.float64),  # slots that are usually decided between a grant and its outcome
-        ("longest_delay", np.float64),
-        ("nack_share", np.float64),  # of the outcomes
-        ("lost_share", np.float64),  # of the grants to sources that answer
-    ]
+GRANTS_HEAD = record(
+    expiry=int64,
+    in_flight=int64,
+    used=int64,  # pool entries ever used; the rest of the pool is untouched memory
+    free=int64,  # heads the list of entries that are free again
+    oldest=int64,  # no grant in flight is older
+    hears_outcomes=int64,
+    heard_until=int64,  # the latest slot of which an outcome or an age was reported
+    judged_until=int64,  # grants before this were overdue, and have been dealt with
+    delay=float64,  # slots that are usually decided between a grant and its outcome
+    longest_delay=float64,
+    nack_share=float64,  # of the outcomes
+    lost_share=float64,  # of the grants to sources that answer
 )
-GRANT_LIST = np.dtype(
-    [
-        *_whole(
-            "oldest",  # no grant on the source's list is older
-            "last",  # when it was last granted
-        ),
-        ("newest", np.int32),  # the pool entry that heads its list, or NONE
-        ("unanswered", np.int16),  # grants in a row that got no outcome
-        ("nacks", np.int8),  # the place of its last one in `Grants.nacks`
-        ("doubt", np.int8),  # above 0 while its reported ages lag behind its outcomes
-    ]
+GRANT_LIST = record(
+    oldest=int64,  # no grant on the source's list is older
+    last=int64,  # when it was last granted
+    newest=int32,  # the pool entry that heads its list, or NONE
+    unanswered=int16,  # grants in a row that got no outcome
+    nacks=int8,  # the place of its last one in `Grants.nacks`
+    lagging=int8,  # above 0 while its reported ages lag behind its outcomes
 )
-GRANT = np.dtype(
-    [
-        ("time", np.int64),
-        ("older", np.int32),
-        ("channel_type", np.int8),
-        ("situation", np.int8),  # or NONE
-        ("range", np.int8),  # of its measurement's age, or NONE
-        ("verdict", np.int8),  # what is presumed of it while its outcome is missing
-        *_single(
-            "success",  # what the link was expected to deliver, were it memoryless
-            "has_sample",  # the chance that there was something to send
-            "delivers",  # the chance that it has emptied the source
-            "odds",  # this and the next two are what its measurement's model was given
-            "distance",
-            "usual",
-            "type_offset",
-        ),
-        ("judged", np.int32),  # whether the beliefs have taken its verdict in
-    ]
+GRANT = record(
+    time=int64,
+    older=int32,
+    channel_type=int8,
+    situation=int8,  # or NONE
+    range=int8,  # of its measurement's age, or NONE
+    verdict=int8,  # what is presumed of it while its outcome is missing
+    success=float32,  # what the link was expected to deliver, were it memoryless
+    delivers=float32,  # the chance that it has emptied the source
+    measured=float32,  # its measurement, on the cell's scale
+    judged=int8,  # whether the beliefs have taken its verdict in
 )
 OPEN, DELIVERED, FRUITLESS, HIDDEN = range(4)
-HARQ_PROCESSES = 16
 
 
 class Grants(NamedTuple):
     """What is still unknown. See grants.py and verdicts.py."""
 
-    head: Records  # GRANTS_HEAD
-    rows: Records  # (room,) GRANT_LIST
-    pool: Records  # GRANT
-    nacks: Ints  # (room, HARQ_PROCESSES) its last NACKs, as time · 64 + type; 0 for none
+    head: Annotated[Records, Array(GRANTS_HEAD, start={"free": NONE})]
+    rows: Annotated[Records, Array(GRANT_LIST, (SOURCES,), {"newest": NONE})]
+    pool: Annotated[Records, Array(GRANT, ("pool",))]
+    nacks: Annotated[Ints, Array(int64, (SOURCES, HARQ_PROCESSES))]  # its last NACKs, as time · 64 + type; 0 for none
 
 
-CELL_COUNTERS = np.dtype(
-    [
-        *_whole("slots", "membership_changes", "probes", "substituted_slots", "empty_grants", "measurements"),
-        *_whole("stray_outcomes", "expired_outcomes", "stray_removals"),
-        ("summed_age", np.float64),
-        ("summed_sampling_age", np.float64),  # the part of that which no delivery could have removed
-    ]
+CELL_COUNTERS = record(
+    **dict.fromkeys(("slots", "membership_changes", "probes", "substituted_slots", "empty_grants"), int64),
+    **dict.fromkeys(("measurements", "stray_outcomes", "expired_outcomes", "stray_removals"), int64),
+    summed_age=float64,
+    summed_sampling_age=float64,  # the part of that which no delivery could have removed
+    summed_slots=int64,  # behind those two sums
 )
-TYPE_COUNTERS = np.dtype(_whole("grants", "idle", "ack", "nack", "not_sent", "expired"))
-
+TYPE_COUNTERS = record(**dict.fromkeys(("grants", "idle", "ack", "nack", "not_sent", "expired"), int64))
 
 # The first groups each have a histogram of their ages, and the others share one.
 AGE_GROUPS = 32
@@ -265,66 +220,65 @@ AGE_EDGES = (1, 2, 3, 5, 7, 10, 15, 20, 30, 50, 70, 100, 150, 200, 300, 500, 100
 class Counters(NamedTuple):
     """What only ever rises."""
 
-    cell: Records  # CELL_COUNTERS
-    types: Records  # (types,) TYPE_COUNTERS
-    age_counts: Floats  # (at most AGE_GROUPS + 1, len(AGE_EDGES) + 2) the ages up to each edge, the rest, and their sum
+    cell: Annotated[Records, Array(CELL_COUNTERS)]
+    types: Annotated[Records, Array(TYPE_COUNTERS, (TYPES,))]
+    # The ages up to each edge, the rest, and their sum.
+    age_counts: Annotated[Floats, Array(float64, ("age_groups", len(AGE_EDGES) + 2))]
 
 
-EPOCH_HEAD = np.dtype(
-    _whole(
-        "length",
-        "slots",  # those in which anything could be granted
-        "span",  # all its slots, skipped ones too
-        "living",  # the sources that its table was made for
-    )
+EPOCH_HEAD = record(
+    length=int64,
+    slots=int64,  # those in which anything could be granted
+    span=int64,  # all its slots, skipped ones too
+    living=int64,  # the sources that its table was made for
 )
-EPOCH_TYPE = np.dtype([("duals", np.float64), *_whole("slots", "capacity")])
 
 
 class Epoch(NamedTuple):
     """What the next dual costs are made from."""
 
-    head: Records  # EPOCH_HEAD
-    sums: Records  # (types,) EPOCH_TYPE
-    duals: Floats  # (types,) of the last matching
-
-
-CLOCK = np.dtype(
-    [
-        ("now", np.int64),
-        ("last_slot", np.uint64),  # the gateway's number for `now`
-        ("answered", np.int64),  # slots since its numbering started; the last one's answer is at (answered − 1) % 32
-    ]
-)
+    head: Annotated[Records, Array(EPOCH_HEAD)]
+    sums: Annotated[Records, Array(record(duals=float64, slots=int64, capacity=int64), (TYPES,))]
+    duals: Annotated[Floats, Array(float64, (TYPES,))]  # of the last matching
 
 
 class Answers(NamedTuple):
     """The assignments of the last slots."""
 
-    slots: Ids  # (REMEMBERED_SLOTS,)
-    counts: Ints  # (REMEMBERED_SLOTS,)
-    grants: Ids  # (REMEMBERED_SLOTS, 3, most grants) source id, channel type, instance
+    slots: Annotated[Ids, Array(uint64, (REMEMBERED_SLOTS,))]
+    counts: Annotated[Ints, Array(int64, (REMEMBERED_SLOTS,))]
+    grants: Annotated[Ids, Array(uint64, (REMEMBERED_SLOTS, 3, "most_grants"))]  # source id, channel type, instance
 
 
 class Scratch(NamedTuple):
     """Rewritten in every slot."""
 
-    capacity: Ints  # (types,) usable instances
-    first_instance: Ints  # (types,) where each type's start in `instances`
-    taken: Ints  # (types,)
-    instances: Ints  # (instances,) the numbers of the usable ones
-    ages: Floats  # (room,) expected, given the grants in flight
-    stakes: Floats  # (room,) what its scores are read at
-    candidates: Ints  # (room,) the rows of the sources that may win a grant; the next two are in their order
-    scores: Floats  # (room, types)
-    chosen: Ints  # (room,) a type, or UNMATCHED
+    capacity: Annotated[Ints, Array(int64, (TYPES,), lasts=False)]  # usable instances
+    first_instance: Annotated[Ints, Array(int64, (TYPES,), lasts=False)]  # where each type's start in `instances`
+    taken: Annotated[Ints, Array(int64, (TYPES,), lasts=False)]
+    chances: Annotated[Floats, Array(float64, (TYPES,), lasts=False)]  # of the source that is being scored
+    instances: Annotated[Ints, Array(int64, ("instances",), lasts=False)]  # the numbers of the usable ones
+    ages: Annotated[Floats, Array(float64, (SOURCES,), 1.0)]  # expected, given the grants in flight
+    stakes: Annotated[Floats, Array(float64, (SOURCES,), lasts=False)]  # what its scores are read at
+    # The rows of the sources that may win a grant; and in their order their scores, and their type or UNMATCHED.
+    candidates: Annotated[Ints, Array(int64, (SOURCES,), lasts=False)]
+    scores: Annotated[Floats, Array(float64, (SOURCES, TYPES), lasts=False)]
+    chosen: Annotated[Ints, Array(int64, (SOURCES,), lasts=False)]
     matching: Workspace
 
 
+CLOCK = record(
+    now=int64,
+    last_slot=uint64,  # the gateway's number for `now`
+    answered=int64,  # slots since its numbering started; the last one's answer is at (answered − 1) % 32
+)
+POLICY = record(allocation=int64, reads=int64, linear=int64, dual_ceiling=float64, floor=float64)
+
+
 class State(NamedTuple):
-    clock: Records  # CLOCK
-    policy: Records  # POLICY
-    counts: Ints  # (types,) instances
+    clock: Annotated[Records, Array(CLOCK)]
+    policy: Annotated[Records, Array(POLICY, start={"dual_ceiling": np.inf})]
+    counts: Annotated[Ints, Array(int64, (TYPES,), lasts=False)]  # instances
     sources: Sources
     samples: Samples
     links: Links

@@ -8,11 +8,10 @@ from numpy.typing import NDArray
 from scheduler import limits
 from scheduler.cell import Cell
 from scheduler.engine.beliefs.links import BELIEF_TRIALS, optimistic_success
-from scheduler.engine.beliefs.quality import FIRST_VARIANCES, FIRST_WEIGHTS
 from scheduler.engine.slot.grants import drop_grant_lists
 from scheduler.engine.slot.membership import join
-from scheduler.engine.state import arrays as parts
-from scheduler.engine.state.arrays import FIXED, LEARN_SOURCE, NONE, REMEMBERED_SLOTS, State
+from scheduler.engine.state.arrays import AGE_GROUPS, FIXED, GROUP, LEARN_MODES, LEARN_SOURCE, LONG_AGO, NONE, State
+from scheduler.engine.state.declaring import GROUPS, SOURCES, TYPES, build, lasting
 from scheduler.engine.state.sources import find_sources, index_sources
 from scheduler.errors import LimitError
 from scheduler.policies.catalog import RELAXED, Policy
@@ -42,7 +41,9 @@ def definition_of(cell: Cell, policy: Policy) -> Definition:
     return Definition(
         policy,
         np.array([each.count for each in cell.channel_types], np.int64),
-        np.array([(group.weight, parts.LEARN_MODES[group.learn]) for group in cell.groups], parts.GROUP),
+        np.array(
+            [(each.weight, LEARN_MODES[each.learn], each.sample_period or 0, (0, 0)) for each in cell.groups], GROUP
+        ),
         np.array([group.success or (np.nan,) * len(cell.channel_types) for group in cell.groups]),
         cell.grant_expiry_slots,
         cell.source_count,
@@ -83,7 +84,7 @@ def present(state: State) -> Records:
 
 def dead(state: State) -> NDArray[np.bool_]:
     """Whether each present source is."""
-    return np.asarray(state.links.rows["dead_since"][: source_count(state)] != parts.LONG_AGO)
+    return np.asarray(state.links.lives["dead_since"][: source_count(state)] != LONG_AGO)
 
 
 def learned_alone(state: State) -> Ints:
@@ -98,176 +99,91 @@ def rows_of(state: State, source_ids: Ids) -> Ints:
     return rows
 
 
+def link_rows(state: State, of_groups: NDArray[Any], of_sources: NDArray[Any]) -> NDArray[Any]:
+    """A row for each group, and then one for each source that is learned alone."""
+    alone = learned_alone(state)
+    return np.concatenate((of_groups, of_sources.take(alone, axis=0))) if len(alone) else of_groups.copy()
+
+
 def lasting_copy(state: State) -> State:
     """All that `carried_over` reads, in memory of its own."""
-
-    def copied(part: Any) -> Any:
-        return part.copy() if isinstance(part, np.ndarray) else type(part)(*map(copied, part))
-
-    grants = state.grants._replace(pool=state.grants.pool[: state.grants.head["used"][0]])
-    lasting = copied(state._replace(grants=grants, scratch=np.empty(0)))  # type: ignore[arg-type]
-    return lasting._replace(scratch=state.scratch._replace(ages=state.scratch.ages.copy()))  # type: ignore[no-any-return]
+    state = state._replace(grants=state.grants._replace(pool=state.grants.pool[: state.grants.head["used"][0]]))
+    copy: State = build(State, {declared: array.copy() for declared, array in lasting(state)}.get, matching=None)
+    sources = copy.sources._replace(buckets=state.sources.buckets.copy())
+    return copy._replace(sources=sources, counts=state.counts)
 
 
-def _by_source(state: State) -> list[NDArray[Any]]:
-    """Every lasting array with a row for each source, but for `state.sources` and the links' own."""
-    links, quality, grants = state.links, state.quality, state.grants
-    return [
-        *state.samples,
-        links.rows,
-        links.runs,
-        quality.rows,
-        quality.values,
-        quality.stamps,
-        grants.rows,
-        grants.nacks,
-        state.scratch.ages,
-    ]
-
-
-def _whole_cell(state: State) -> list[NDArray[Any]]:
-    """The lasting arrays whose size depends on neither the sources nor the groups."""
-    links, quality, counters, answers = state.links, state.quality, state.counters, state.answers
-    return [
-        *(state.clock, counters.cell, counters.types, state.epoch.duals, answers.slots, answers.counts),
-        *(links.head, links.situations, links.type_runs),
-        *(quality.head, quality.type_offsets, quality.models, quality.weights, quality.covariances),
-    ]
-
-
-def _blank(definition: Definition, sources: int, old: State | None = None) -> State:
-    """Zeroed arrays for `sources` sources and some to spare, which also hold the grants and the answers of `old`."""
-    room, types, instances = sources + sources // 2 + 16, len(definition.counts), int(definition.counts.sum())
-    groups = len(definition.groups)
-    overbooks = definition.policy.allocation == RELAXED
+def _blank(definition: Definition, sources: int, old: State | None) -> State:
+    """Arrays for `sources` sources and a quarter more. They take from `old` all that is not by source or by group."""
+    room, types, instances = sources + sources // 4 + 16, len(definition.counts), int(definition.counts.sum())
+    policy, used = definition.policy, int(old.grants.head["used"][0]) if old else 0
+    overbooks = policy.allocation == RELAXED
     # The pool is reserved for the worst case, but only the entries ever used at once become resident.
     pool = max(instances, definition.listed_sources * overbooks) * (definition.expiry + 1)
-    pool = min(pool, 2 * limits.GRANTS_IN_FLIGHT) + (int(old.grants.head["used"][0]) if old else 0)
-    most_grants = max(room if overbooks else min(room, instances), int(old.answers.counts.max()) if old else 0)
-
-    def zeros(shape: int | tuple[int, ...], kind: Any = np.int64) -> Any:
-        return np.zeros(shape, kind)
-
-    return State(
-        clock=zeros(1, parts.CLOCK),
-        policy=np.array(
-            [(definition.policy.allocation, definition.policy.reads, definition.policy.linear, np.inf, 0.0)],
-            parts.POLICY,
-        ),
-        counts=definition.counts,
-        sources=parts.Sources(
-            np.array([(0, source_limit(definition))], parts.SOURCES_HEAD),
-            zeros(room, parts.SOURCE),
-            np.full(1 << (4 * room).bit_length(), NONE, np.int32),
-            definition.groups,
-        ),
-        samples=parts.Samples(
-            zeros(room, parts.SAMPLE), zeros(room, parts.HABIT), zeros((room, parts.TIMES), np.float64)
-        ),
-        links=parts.Links(
-            zeros(1, parts.LINKS_HEAD),
-            zeros(room, parts.LINK),
-            zeros((groups + room, types), np.float64),
-            zeros((groups + room, types), parts.EVIDENCE),
-            zeros((room, types), parts.RUN),
-            zeros(3 * parts.LAGS, parts.SITUATION),
-            zeros(types, parts.TYPE_RUN),
-        ),
-        quality=parts.Quality(
-            zeros(1, parts.QUALITY_HEAD),
-            zeros(room, parts.MEASURED),
-            zeros((room, types), np.float32),
-            zeros((room, types), np.uint32),
-            zeros((room, types), np.float64),
-            zeros(types, np.float64),
-            zeros(parts.RANGES, parts.MODEL),
-            np.tile(FIRST_WEIGHTS, (parts.RANGES, 1)),
-            np.tile(np.diag(FIRST_VARIANCES), (parts.RANGES, 1, 1)),
-        ),
-        grants=parts.Grants(
-            zeros(1, parts.GRANTS_HEAD),
-            zeros(room, parts.GRANT_LIST),
-            np.empty(pool, parts.GRANT),
-            zeros((room, parts.HARQ_PROCESSES)),
-        ),
-        counters=parts.Counters(
-            zeros(1, parts.CELL_COUNTERS),
-            zeros(types, parts.TYPE_COUNTERS),
-            zeros((min(groups, parts.AGE_GROUPS + 1), len(parts.AGE_EDGES) + 2), np.float64),
-        ),
-        epoch=parts.Epoch(zeros(1, parts.EPOCH_HEAD), zeros(types, parts.EPOCH_TYPE), zeros(types, np.float64)),
-        answers=parts.Answers(
-            zeros(REMEMBERED_SLOTS, np.uint64),
-            zeros(REMEMBERED_SLOTS),
-            zeros((REMEMBERED_SLOTS, 3, most_grants), np.uint64),
-        ),
-        scratch=parts.Scratch(
-            capacity=zeros(types),
-            first_instance=np.cumsum(definition.counts) - definition.counts,
-            taken=zeros(types),
-            instances=zeros(instances),
-            ages=np.ones(room),
-            scores=zeros((room, types), np.float64),
-            stakes=zeros(room, np.float64),
-            chosen=zeros(room),
-            candidates=zeros(room),
-            matching=new_workspace(room, types, instances),
-        ),
-    )
+    sizes = {
+        SOURCES: room + 1,
+        GROUPS: len(definition.groups),
+        TYPES: types,
+        "own_types": types if (definition.groups["learn"] == LEARN_SOURCE).any() else 0,
+        "instances": instances,
+        "buckets": 1 << (3 * room).bit_length(),
+        "pool": min(pool, 2 * limits.GRANTS_IN_FLIGHT) + used,
+        "most_grants": max(room if overbooks else min(room, instances), int(old.answers.counts.max()) if old else 0),
+        "age_groups": min(len(definition.groups), AGE_GROUPS + 1),
+    }
+    state: State = build(State, lambda array: array.make(sizes), matching=new_workspace(room, types, instances))
+    for kind, ours, theirs in _pairs(state, old) if old else ():
+        if kind not in (SOURCES, GROUPS, "age_groups"):
+            _copy_overlap(ours, theirs[:used] if kind == "pool" else theirs)
+    state.counts[:], state.sources.groups[:] = definition.counts, definition.groups
+    state.scratch.first_instance[:] = np.cumsum(definition.counts) - definition.counts
+    state.policy[["allocation", "reads", "linear"]] = policy.allocation, policy.reads, policy.linear
+    state.sources.head["limit"], state.grants.head["expiry"] = source_limit(definition), definition.expiry
+    return state
 
 
-def _take_over(state: State, old: State) -> None:
-    """Copy the clock, the counters, the grants and the answers."""
-    for ours, theirs in zip(_whole_cell(state), _whole_cell(old), strict=True):
-        ours[:] = theirs
-    expiry, used, most = int(state.grants.head["expiry"][0]), old.grants.head["used"][0], old.answers.counts.max()
-    state.grants.head[:], state.grants.pool[:used] = old.grants.head, old.grants.pool[:used]
-    state.grants.head["expiry"] = expiry
-    state.answers.grants[:, :, :most] = old.answers.grants[:, :, :most]
+def _pairs(state: State, old: State) -> list[tuple[int | str, NDArray[Any], NDArray[Any]]]:
+    """Each lasting array of both states, after what its rows stand for."""
+    both = zip(lasting(state), lasting(old), strict=True)
+    return [(declared.shape[0], ours, theirs) for (declared, ours), (_, theirs) in both]
+
+
+def _copy_overlap(ours: NDArray[Any], theirs: NDArray[Any]) -> None:
+    overlap = tuple(slice(min(sizes)) for sizes in zip(ours.shape, theirs.shape, strict=True))
+    ours[overlap] = theirs[overlap]
 
 
 def new_state(definition: Definition, members: Members, old: State | None = None) -> State:
     """A cell with these sources, each at age 1 in the next slot. It goes on from the time of `old`."""
     state = _blank(definition, len(members.source_ids), old)
-    state.grants.head["expiry"], state.grants.head["free"] = definition.expiry, NONE
-    if old:
-        _take_over(state, old)
-    groups, learns, links = len(definition.groups), (definition.groups["learn"] != FIXED)[:, None], state.links
-    evidence = links.evidence[:groups]
-    evidence["trials"] = BELIEF_TRIALS * (learns & ~np.isnan(definition.given))
-    evidence["acks"] = evidence["trials"] * np.nan_to_num(definition.given)
-    links.success[:groups] = np.where(
-        learns, optimistic_success(evidence["acks"], evidence["trials"]), definition.given
-    )
-    ids, positions = (np.array(each, np.uint64) for each in members)
-    join(
-        state.sources, state.samples, links, state.quality, state.grants, int(state.clock["now"][0]) + 1, ids, positions
-    )
+    state.sources.head["count"] = state.links.head["dead_sources"] = state.epoch.sums[:] = 0
+    state.epoch.head["slots"] = state.epoch.head["span"] = state.policy["floor"] = 0
+    evidence = state.links.evidence
+    evidence["trials"] = BELIEF_TRIALS * ((definition.groups["learn"] != FIXED)[:, None] & ~np.isnan(definition.given))
+    evidence["acks"], state.links.success[:] = evidence["trials"] * np.nan_to_num(definition.given), definition.given
+    refresh_estimates(state)
+    join(state, int(state.clock["now"][0]) + 1, *(np.array(each, np.uint64) for each in members))
     return state
 
 
 def with_room(definition: Definition, old: State, sources: int) -> State:
     """The same state in arrays that hold `sources` sources."""
-    state, count = _blank(definition, sources, old), source_count(old)
-    state.grants.head["expiry"] = definition.expiry
-    _take_over(state, old)
-    links = len(definition.groups) + count
-    state.links.success[:links], state.links.evidence[:links] = old.links.success[:links], old.links.evidence[:links]
-    for ours, theirs in zip(_by_source(state), _by_source(old), strict=True):
-        ours[:count] = theirs[:count]
-    state.sources.head[:], state.sources.rows[:count], state.policy[:] = old.sources.head, present(old), old.policy
-    state.epoch.head[:], state.epoch.sums[:] = old.epoch.head, old.epoch.sums
-    state.counters.age_counts[:], state.quality.rows["review"] = old.counters.age_counts, 0
+    state = _blank(definition, sources, old)
+    for kind, ours, theirs in _pairs(state, old):
+        if kind in (SOURCES, GROUPS, "age_groups"):
+            _copy_overlap(ours, theirs[: source_count(old)] if kind == SOURCES else theirs)
     index_sources(state.sources)
     return state
 
 
 def refresh_estimates(state: State) -> None:
     """Make `success` follow `evidence` after that was set from outside the kernels."""
-    groups, evidence = state.sources.groups, state.links.evidence
-    own = np.flatnonzero(state.links.rows["own"][: source_count(state)])
-    links = np.concatenate((np.flatnonzero(groups["learn"] != FIXED), len(groups) + own))
-    state.links.success[links] = optimistic_success(evidence["acks"][links], evidence["trials"][links])
+    links, learning = state.links, np.flatnonzero(state.sources.groups["learn"] != FIXED)
+    for success, evidence, rows in (
+        (links.success, links.evidence, learning),
+        (links.own_success, links.own_evidence, learned_alone(state)),
+    ):
+        success[rows] = optimistic_success(evidence["acks"][rows], evidence["trials"][rows])
 
 
 def carried_over(old: State, definition: Definition, members: Members, old_group: Ints, same_link: Ints) -> State:
@@ -277,26 +193,30 @@ def carried_over(old: State, definition: Definition, members: Members, old_group
     and its learning are unchanged.
     """
     state, old_rows = new_state(definition, members, old), rows_of(old, members.source_ids)
-    links, stays, alone = state.links, np.flatnonzero(old_rows != NONE), learned_alone(state)
-    for ours, theirs in zip(_by_source(state), _by_source(old), strict=True):
-        ours[stays] = theirs[old_rows[stays]]
-    links.head["dead_sources"], state.quality.rows["review"] = dead(state).sum(), 0
+    links, stays = state.links, np.flatnonzero(old_rows != NONE)
+    # A source keeps its own link only if it is learned alone before and after.
+    alone = stays[np.isin(stays, learned_alone(state)) & np.isin(old_rows[stays], learned_alone(old))]
+    for kind, ours, theirs in _pairs(state, old):
+        if kind == SOURCES and ours is not state.sources.rows:
+            rows, before = alone if ours is links.own_evidence or ours is links.own_success else stays, old_rows
+        elif ours is state.sources.groups:
+            ours, theirs, before, rows = (
+                ours["surprises"],
+                theirs["surprises"],
+                old_group,
+                np.flatnonzero(old_group != NONE),
+            )
+        elif kind == GROUPS:
+            before, rows = same_link, np.flatnonzero(same_link != NONE)
+        else:
+            continue
+        if len(rows):
+            ours[rows] = theirs[before[rows]]
+    links.head["dead_sources"] = dead(state).sum()
     gone = np.flatnonzero(rows_of(state, present(old)["id"]) == NONE)
     drop_grant_lists(state.grants, state.counters, old.grants.rows["newest"][gone].astype(np.int64))
 
-    kept = np.flatnonzero(same_link != NONE)
-    links.evidence[kept] = old.links.evidence[same_link[kept]]
-    # A source keeps its own evidence if its group's link is the same, or if it is learned alone before and after.
-    keeps = same_link[members.groups[stays]] == old.sources.rows["group"][old_rows[stays]]
-    keeps |= np.isin(stays, alone) & np.isin(old_rows[stays], learned_alone(old))
-    links.evidence[len(definition.groups) + stays[keeps]] = old.links.evidence[
-        len(old.sources.groups) + old_rows[stays[keeps]]
-    ]
-    links.rows["own"][stays[~keeps]] = links.rows["failing_types"][stays[~keeps]] = 0
-    links.rows["own"][alone] = 1
-    refresh_estimates(state)
-
-    named = np.flatnonzero((old_group[: parts.AGE_GROUPS] != NONE) & (old_group[: parts.AGE_GROUPS] < parts.AGE_GROUPS))
+    named = np.flatnonzero((old_group[:AGE_GROUPS] != NONE) & (old_group[:AGE_GROUPS] < AGE_GROUPS))
     state.counters.age_counts[named] = old.counters.age_counts[old_group[named]]
-    state.counters.age_counts[parts.AGE_GROUPS :] = old.counters.age_counts[parts.AGE_GROUPS :].sum(axis=0)
+    state.counters.age_counts[AGE_GROUPS:] = old.counters.age_counts[AGE_GROUPS:].sum(axis=0)
     return state

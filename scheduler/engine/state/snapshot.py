@@ -2,49 +2,57 @@
 
 import numpy as np
 
+from scheduler.engine.beliefs.life import resume_lives
 from scheduler.engine.beliefs.links import posterior_mean
-from scheduler.engine.beliefs.outages import HEALTHY_STREAK
+from scheduler.engine.state import layout
 from scheduler.engine.state.arrays import State
-from scheduler.engine.state.layout import (
-    Definition,
-    Members,
-    dead,
-    learned_alone,
-    new_state,
-    present,
-    refresh_estimates,
-)
-from scheduler.messages import Snapshot
-from scheduler.solver.kernel import Floats, Ints
+from scheduler.engine.state.layout import Definition, Members
+from scheduler.messages import Checkpoint, Snapshot
+from scheduler.solver.kernel import Floats
 
-
-def _links(state: State) -> Ints:
-    groups = len(state.sources.groups)
-    return np.concatenate((np.arange(groups), groups + learned_alone(state)))
+# What a checkpoint keeps of each source's samples, in stored order. A phase would not outlast the restart.
+_OF_SAMPLE, _OF_HABIT = ("period", "spread"), ("trust", "declared", "usual_lull", "latency", "queues")
 
 
 def take_snapshot(state: State, dual_costs: Floats) -> Snapshot:
-    sources, evidence = present(state), state.links.evidence.take(_links(state), axis=0)
+    sources, evidence = layout.present(state), layout.link_rows(state, state.links.evidence, state.links.own_evidence)
     return Snapshot(
         dual_costs=dual_costs.copy(),
         source_ids=sources["id"].copy(),
         groups=sources["group"].astype(np.int64),
         ages=np.maximum(1, state.clock["now"][0] - state.samples.rows["birth"][: len(sources)]),
-        dead=dead(state),
+        dead=layout.dead(state),
         estimates=posterior_mean(evidence["acks"], evidence["trials"]).astype(np.float32, copy=False),
         trials=evidence["trials"].copy(),
     )
 
 
+def take_checkpoint(state: State, dual_costs: Floats) -> Checkpoint:
+    count, (rows, habits), surprises = layout.source_count(state), state.samples, state.sources.groups["surprises"]
+    sampling = [*(rows[name][:count] for name in _OF_SAMPLE), *(habits[name][:count] for name in _OF_HABIT)]
+    return Checkpoint(
+        **vars(take_snapshot(state, dual_costs)),
+        sampling=np.array(sampling),
+        surprises=np.array([surprises["rate"], surprises["watched"]]),
+    )
+
+
 def restored(definition: Definition, snapshot: Snapshot) -> State:
-    state = new_state(definition, Members(snapshot.source_ids, snapshot.groups))
-    count, links, evidence = len(snapshot.ages), _links(state), state.links.evidence
-    state.samples.rows["birth"][:count] = state.samples.rows["emptied"][:count] = -snapshot.ages
+    state = layout.new_state(definition, Members(snapshot.source_ids, snapshot.groups))
+    count, groups, links = len(snapshot.ages), len(definition.groups), state.links
+    (rows, habits), surprises = state.samples, state.sources.groups["surprises"]
+    rows["birth"][:count] = rows["emptied"][:count] = -snapshot.ages
     state.scratch.ages[:count] = snapshot.ages
-    state.links.rows["dead_since"][:count][snapshot.dead] = 0
-    state.links.rows["streak"][:count] = HEALTHY_STREAK
-    state.links.head["dead_sources"] = snapshot.dead.sum()
-    evidence["acks"][links] = np.clip(snapshot.estimates * (snapshot.trials + 2) - 1, 0, snapshot.trials)
-    evidence["trials"][links] = snapshot.trials
-    refresh_estimates(state)
+    resume_lives(links.lives[:count], snapshot.dead)
+    links.head["dead_sources"] = snapshot.dead.sum()
+    acks = np.clip(snapshot.estimates * (snapshot.trials + 2) - 1, 0, snapshot.trials)
+    links.evidence["acks"], links.evidence["trials"] = acks[:groups], snapshot.trials[:groups]
+    if len(alone := layout.learned_alone(state)):
+        links.own_evidence["acks"][alone], links.own_evidence["trials"][alone] = acks[groups:], snapshot.trials[groups:]
+    layout.refresh_estimates(state)
+    if isinstance(snapshot, Checkpoint):
+        columns = *(rows[name] for name in _OF_SAMPLE), *(habits[name] for name in _OF_HABIT)
+        for column, stored in zip(columns, snapshot.sampling, strict=True):
+            column[:count] = stored
+        surprises["rate"], surprises["watched"] = snapshot.surprises
     return state

@@ -25,7 +25,7 @@ from scheduler.engine.driver import Driver, Refresh
 from scheduler.engine.planning import Demand, Plan
 from scheduler.engine.summary import Summary
 from scheduler.errors import InputError, ReportError, ReportErrorCode
-from scheduler.messages import Snapshot
+from scheduler.messages import Checkpoint, Snapshot
 from scheduler.service.native.answering import Answerer, SharedCell, Timings
 from scheduler.service.native.system import Mutex
 
@@ -129,6 +129,10 @@ class LiveCell:
     def snapshot(self) -> tuple[Cell, Snapshot]:
         with self.turn() as core:
             return core.cell, core.snapshot()
+
+    def checkpoint(self) -> tuple[Cell, Checkpoint]:
+        with self.turn() as core:
+            return core.cell, core.checkpoint()
 
     def update_bound(self) -> None:
         """Solve the bound again, if what it depends on has changed."""

@@ -111,7 +111,7 @@ class Registry:
             live = await on_thread(self.threads.definitions, self._live_cell, cell, grid, None)
             if store := self._store:
                 async with self._writing:
-                    await on_thread(self.threads.storage, lambda: store.put(*live.snapshot(), file_digest))
+                    await on_thread(self.threads.storage, lambda: store.put(*live.checkpoint(), file_digest))
             self._set_aside.pop(cell.name, None)
             self._add(live, grid)
             log.info("cell %r was created", cell.name)
@@ -139,7 +139,7 @@ class Registry:
             change = await on_thread(self.threads.definitions, prepare)
             async with self._writing:
                 if self._store:
-                    await on_thread(self.threads.storage, self._store.put, cell, change.snapshot, file_digest)
+                    await on_thread(self.threads.storage, self._store.put, cell, change.checkpoint, file_digest)
                 await on_thread(self.threads.definitions, apply)
                 # What was stored lacks the slots since `prepare`.
                 self._saved[live] = -1
@@ -162,7 +162,7 @@ class Registry:
         """Store a snapshot of every cell that has moved on since its last."""
 
         def write(store: Store, moved: Mapping[LiveCell, int]) -> None:
-            store.put_snapshots((live.name, live.snapshot()[1]) for live in Pace().over(moved))
+            store.put_snapshots((live.name, live.checkpoint()[1]) for live in Pace().over(moved))
 
         async with self._writing:
             answers = {live: live.shared.answers for live in self.cells.values()}

@@ -3,8 +3,9 @@
 A definition is the wire's Cell message and a snapshot an .npz archive, each beside its CRC-32, because SQLite does not
 notice a flipped bit inside a value.
 
-Version 2 has the tables of version 1, but its cells can hold what a server of version 1 would drop or refuse: a
-`slot_duration`, and an own policy. So a store is read as it is, and takes the new version with the first write.
+All versions have the same tables, but a later one can hold what an earlier server would drop or refuse. Version 2 added
+a cell's `slot_duration` and own policy, and version 3 a group's `sample_period` and what was learned of periods. So a
+store is read as it is, and takes the new version with the first write.
 """
 
 import contextlib
@@ -22,11 +23,11 @@ import numpy as np
 from scheduler import wire
 from scheduler.cell import Cell
 from scheduler.errors import InputError, ServiceError
-from scheduler.messages import Snapshot
+from scheduler.messages import Checkpoint, Snapshot
 from scheduler.v1 import scheduler_pb2 as pb
 
 FILE_NAME = "cells.sqlite"
-SCHEMA_VERSION = 2
+SCHEMA_VERSION = 3
 _APPLICATION_ID = int.from_bytes(b"SWIM")
 _SCHEMA = f"""
     PRAGMA application_id = {_APPLICATION_ID};
@@ -81,7 +82,9 @@ class Store:
                 if not (_intact(definition, definition_crc) and _intact(snapshot, snapshot_crc)):
                     raise sqlite3.DatabaseError(f"the record of cell {name!r} fails its checksum")
                 cell = wire.cell_from_proto(pb.Cell.FromString(definition))
-                cells.append(StoredCell(cell, Snapshot(**np.load(io.BytesIO(snapshot))), file_digest))
+                arrays = np.load(io.BytesIO(snapshot))
+                kind = Checkpoint if "sampling" in arrays else Snapshot
+                cells.append(StoredCell(cell, kind(**arrays), file_digest))
             return cells
 
     def put(self, cell: Cell, snapshot: Snapshot, file_digest: str | None = None) -> None:

@@ -10,10 +10,13 @@ def cell_status(live: LiveCell, stalest: int) -> pb.CellStatus:
     """With `stalest` above 0 it goes into detail. The caller knows the cell's stream."""
     before, now = live.history[0], live.record()
     cell, summary, seconds = now.cell, now.summary, now.taken_at - before.taken_at
-    slots, late, summed_age = (
+    slots, late, summed_age, summed_slots = (
         (summary.counters[name] - before.summary.counters[name]).item()
-        for name in ("slots", "substituted_slots", "summed_age")
+        for name in ("slots", "substituted_slots", "summed_age", "summed_slots")
     )
+    if summed_slots != slots:
+        # The sum has started again meanwhile.
+        summed_age, summed_slots = summary.counters["summed_age"].item(), summary.counters["summed_slots"].item()
     living = summary.living.sum()
     status = pb.CellStatus(
         name=cell.name,
@@ -30,7 +33,7 @@ def cell_status(live: LiveCell, stalest: int) -> pb.CellStatus:
         slots_per_second=slots / seconds,
         # A gateway that was away reports slots that were never decided here.
         late_share=_ratio(min(late, slots), slots),
-        total_age=_ratio(summed_age, slots),
+        total_age=_ratio(summed_age, summed_slots),
         bound=now.bound,
         mean_age=_ratio(summary.age_sums.sum(), living),
         max_age=summary.max_age if living else None,

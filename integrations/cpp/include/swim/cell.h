@@ -31,6 +31,7 @@ struct Group {
   std::vector<double> success{};       // empty means unknown, to be learned
   double weight = 1;
   Learning learning = Learning::automatic;
+  std::optional<double> sample_period{};  // slots between a source's samples; without it they are learned
 };
 
 // Reports and grants name channel types and groups by their positions here, from 0.

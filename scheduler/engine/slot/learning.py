@@ -1,0 +1,45 @@
+"""Handing what became of one grant to the beliefs about its source's link."""
+
+import numpy as np
+
+from scheduler.engine.beliefs import bursts, life
+from scheduler.engine.beliefs.links import expected_success, learning_of, link_of, observe
+from scheduler.engine.beliefs.quality import learn_meaning
+from scheduler.engine.state.arrays import FIXED, NONE, Links, Quality, Sources
+from scheduler.solver.kernel import inlined, stage
+
+# Failures pull an estimate down, and so would excuse each other. Against them it counts as at least this.
+_LEAST_HOPE = 0.6
+
+
+@inlined
+def learn_link(
+    sources: Sources, links: Links, quality: Quality, now: int, row: int, grant: np.void, delivered: bool
+) -> None:
+    source, m, seed = links.lives[row], int(np.int64(grant["channel_type"])), grant["time"] * 2**20 + row
+    (success, evidence), learns = link_of(sources, links, row), learning_of(sources, row) != FIXED
+    expected, type_failed = expected_success(sources, links, row, m), bursts.has_failed(links, m)
+    if grant["range"] != NONE and not life.is_dead(source) and not type_failed:
+        learn_meaning(quality, row, grant, success[m], expected, delivered)
+    bursts.note_outcome(links, row, grant, delivered)
+    if not delivered and type_failed:
+        return
+    # The tries of one run may share a cause, so each says less. A given link only keeps count, to show where it errs.
+    weight = 1.0 / (1.0 + source["failures"]) if learns else 1.0 - life.is_dead(source)
+    observe(success, evidence, m, delivered, weight, learns, seed)
+    if delivered:
+        life.note_delivery(links.head[0], source)
+    else:
+        # A failure that a measurement foretold is less of a surprise.
+        foretold = grant["success"] / expected if grant["range"] != NONE and grant["success"] < expected else 1.0
+        life.note_failure(links.head[0], source, foretold * max(expected, _LEAST_HOPE * learns), seed, now)
+
+
+@stage
+def learn_recovery(sources: Sources, links: Links, row: int, m: int, time: int) -> None:
+    """A retransmission got through. The first try's NACK stays a lesson too."""
+    bursts.end_runs(links, row, m)
+    life.note_delivery(links.head[0], links.lives[row])
+    if learning_of(sources, row) != FIXED:
+        success, evidence = link_of(sources, links, row)
+        observe(success, evidence, m, True, 1.0, True, time * 2**20 + row)

@@ -1,0 +1,64 @@
+"""One source's records, for running a belief as plain Python on a list of outcomes."""
+
+import numpy as np
+
+from scheduler.engine.beliefs import samples, stamps
+from scheduler.engine.state.arrays import GRANT, GROUP, NONE, Links, Quality, Samples
+from scheduler.engine.state.declaring import GROUPS, SOURCES, TYPES, build
+
+
+def new_part(kind, sources=1, types=1):
+    """Each of its sources has just joined."""
+
+    def make(declared):
+        array = declared.make({SOURCES: sources + 1, GROUPS: 1, TYPES: types, "own_types": types})
+        array[:] = array[-1] if declared.shape[0] == SOURCES else array
+        return array
+
+    return build(kind, make)
+
+
+def new_links(**sizes):
+    return new_part(Links, **sizes)
+
+
+def new_quality(**sizes):
+    return new_part(Quality, **sizes)
+
+
+def grant(time, m, success, situation=NONE):
+    record = np.zeros(1, GRANT)[0]
+    record["time"], record["channel_type"], record["success"], record["situation"] = time, m, success, situation
+    return record
+
+
+class Sensor:
+    """What the engine believes of one source's samples."""
+
+    def __init__(self, declared=0.0, group=None):
+        rows, habits = new_part(Samples)
+        self.sample, self.habit, self.group = rows[0], habits[0], np.zeros(1, GROUP)[0] if group is None else group
+        self.group["period"], self._held = declared, -1
+        samples.start_samples(self.sample, self.habit, -1)
+
+    def deliver(self, time, made=None):
+        samples.note_sent(self.sample, self.habit, time, True)
+        stamped = made is not None
+        return stamps.note_delivery(self.sample, self.habit, self.group, time, made if stamped else time, stamped)
+
+    def decline(self, time):
+        return samples.note_not_sent(self.sample, self.habit, self.group, time)
+
+    def look(self, made, times, stamp=lambda made: made):
+        """Grant it at `times`. It keeps the latest of the samples that it makes at `made`."""
+        for time in times:
+            newest = max((int(each) for each in made if each <= time), default=-1)
+            if newest > self._held:
+                self.deliver(time, stamp(newest))
+            else:
+                self.decline(time)
+            self._held = newest
+        return self
+
+    def stake(self, now):
+        return samples.stake_of(self.sample, self.sample["emptied"], now)

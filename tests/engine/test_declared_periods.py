@@ -1,0 +1,91 @@
+"""Periods that the user declares, or that a restart finds stored."""
+
+import numpy as np
+import pytest
+
+from scheduler import Engine, InputError
+from scheduler.engine.core import Core
+from scheduler.engine.driver import Driver
+from tests.engine.field import Field
+from tests.engine.gateway import group, make_cell
+
+SIZES, PERIODS = (12, 40, 200), (8, 40, 2000)
+
+
+def sensors(seed, slots, periods, **settings):
+    field, random = Field.of(slots, len(periods), [0.9], seed, **settings), np.random.default_rng(seed)
+    for source, period in enumerate(periods):
+        field.sample_at(source, np.arange(random.uniform(0, period), slots, period))
+    return field
+
+
+def crowded_cell(declared):
+    ends = np.cumsum(SIZES)
+    return make_cell(
+        [16],
+        *(
+            group(range(end - size, end), [0.9], sample_period=period if declared else None)
+            for size, end, period in zip(SIZES, ends, PERIODS, strict=True)
+        ),
+    )
+
+
+def late_share(scheduler, seed, slots):
+    """How often the fastest sensors are over three periods old, after the slowest period. A slot in 5 is uplink."""
+
+    def edit(report):
+        report.usable_channel_types = None if report.slot % 5 == 4 else []
+
+    ages = sensors(seed, slots, np.repeat(PERIODS, SIZES), delay=4).play(scheduler, edit)
+    return (ages[2100:, : SIZES[0]] > 24).mean()
+
+
+def after_a_restart(seed):
+    engine = Engine(crowded_cell(declared=False))
+    first = late_share(engine, seed, 12_000)
+    engine._core = Core(engine.cell, snapshot=engine._core.checkpoint())
+    engine._driver = Driver(engine._core, None)
+    return first, late_share(engine, seed + 1, 5000)
+
+
+def test_a_crowded_cell_with_declared_periods_settles_within_the_slowest_one():
+    assert late_share(crowded_cell(declared=True), 0, 5000) < 0.005
+
+
+def test_so_does_one_that_has_learned_them_before_a_restart():
+    first, again = after_a_restart(0)
+    assert again < 0.005 < 0.1 < first
+
+
+@pytest.mark.parametrize("sample_ages", [True, False])
+def test_a_declared_sensor_is_left_alone_between_samples_although_instances_are_idle(sample_ages):
+    field = sensors(0, 4000, [40] * 8, sample_ages=sample_ages)
+    ages = field.play(make_cell([4], group(range(8), [0.9], sample_period=40)))
+    # The wasted ones include the search for the first sample.
+    assert field.wasted < 0.35
+    assert (ages - np.arange(4000)[:, None] + field.made)[100:].mean() < 1.3
+
+
+@pytest.mark.parametrize("true_period", [1, 10, 20, 27, 90])
+def test_a_wrong_period_is_found_out(true_period):
+    field = sensors(0, 5000, [true_period] * 8)
+    told, untold = (field.play(make_cell([2], group(range(8), [0.9], sample_period=each))) for each in (40, None))
+    assert told[3000:].mean() < 1.1 * untold[3000:].mean()
+
+
+def test_an_update_that_declares_a_period_takes_effect():
+    engine, field = Engine(make_cell([4], group(range(8), [0.9]))), sensors(0, 3000, [40] * 8)
+
+    def edit(report):
+        if report.slot == 10:
+            engine.update(make_cell([4], group(range(8), [0.9], sample_period=40)))
+
+    field.play(engine, edit)
+    assert field.wasted < 0.3
+
+
+def test_a_period_may_be_a_time_if_the_slot_is_known():
+    cell = make_cell([1], group([0], [0.9], sample_period="4ms"), slot_duration="0.5ms")
+    assert cell.groups[0].sample_period == 8
+    with pytest.raises(InputError, match="group 'a': sample_period: '4ms' needs the length of a slot"):
+        cell.replace(slot_duration=None, groups=[{"name": "a", "sample_period": "4ms"}])
