@@ -30,6 +30,9 @@ from scheduler.solver.kernel import Floats, Ints, specialize
 
 # The slot is a Python int, which numba would take for a signed one.
 EXAMPLE_COLUMNS = to_columns(Report(0))._replace(slot=np.uint64(0))
+_CAPACITY_STEP = 0.1  # ten epochs even out a frame's pattern
+# Times the usual cost. One very old source can make a dual a million times that, and spoil the costs for many epochs.
+_DUAL_CEILING = 8.0
 
 
 @dataclass(frozen=True)
@@ -144,7 +147,7 @@ class Core:
         if (update := planner.policy.update_costs) is not None:
             heard = sums["duals"] / np.maximum(sums["slots"], 1)
             costs = np.where(sums["slots"] > 0, update(costs, heard, capacity, self.cell.cost_step), costs)
-        self._mean_capacity = self._mean_capacity + 0.1 * (capacity - self._mean_capacity)
+        self._mean_capacity = self._mean_capacity + _CAPACITY_STEP * (capacity - self._mean_capacity)
         head["slots"] = head["span"] = sums[:] = 0
         links = population(self.state, optimistic=True)
         return functools.partial(planner.plan, links, capacity, costs, self._plan.anchor)
@@ -170,9 +173,8 @@ class Core:
         rows, types = links.success.shape
         state.epoch.head["length"] = self.cell.epoch_slots or default_epoch_slots(rows, types, len(links.alone_ids) > 0)
         state.epoch.head["living"] = links.sources.sum()
-        # One very old source can make a dual a million times its usual size, and spoil the costs for many epochs.
         usual = max(plan.table.costs.max(), (plan.anchor.load / plan.anchor.capacity.sum()) ** 2, links.weights.max())
-        state.policy["dual_ceiling"] = 8 * usual if plan.planner.policy.allocation == MATCHING else np.inf
+        state.policy["dual_ceiling"] = _DUAL_CEILING * usual if plan.planner.policy.allocation == MATCHING else np.inf
 
     def begin_change(self, cell: Cell, keep_sources: bool, grid: Grid | None = None) -> Callable[[], Change]:
         old_names, new_names = ([each.name for each in side.channel_types] for side in (self.cell, cell))

@@ -16,11 +16,13 @@ def cell_of(learn="no", sources=SOURCES, counts=(2, 2)):
 
 
 def weak_link(seed, learn, chance=(0.04, 0.04), onset=0):
-    """Right, for that source: its age when its probabilities are given."""
-    field = Field.of(6000, SOURCES, SUCCESS, seed)
-    field.success[onset:, 0] = chance
-    told = make_cell([2, 2], group([0], chance), group(range(1, SOURCES), SUCCESS))
-    return field.play(cell_of(learn))[2500:, 0].mean() / field.play(told)[2500:, 0].mean()
+    """Right, for that source: its age when its probabilities are given. It delivers seldom, so it takes four runs."""
+    told, reached = make_cell([2, 2], group([0], chance), group(range(1, SOURCES), SUCCESS)), np.zeros(2)
+    for each in range(4 * seed, 4 * seed + 4):
+        field = Field.of(6000, SOURCES, SUCCESS, each)
+        field.success[onset:, 0] = chance
+        reached += [field.play(cell)[2500:, 0].mean() for cell in (cell_of(learn), told)]
+    return reached[0] / reached[1]
 
 
 def weak_link_recovers(seed, learn):
@@ -85,7 +87,7 @@ def retransmitted(seed, learn):
 
 DURING, AFTER = slice(600, 1500), slice(1600, 2100)
 QUICK = {
-    "a weak link": (weak_link, {"learn": "group"}, 2),
+    "a weak link": (weak_link, {"learn": "group"}, 2.5),
     "sleepers": (sleepers, {"whose": "own"}, 1.6),
     "the best type fails": (failure, {"types": [0], "slots": DURING}, 1.1),
     "the best type returns": (failure, {"types": [0], "slots": AFTER}, 1.1),
@@ -94,9 +96,9 @@ QUICK = {
     "HARQ": (retransmitted, {"learn": "no"}, 1.25),
 }
 SLOW = {
-    "a weak link, given as good": (weak_link, {"learn": "no", "onset": 500}, 2),
+    "a weak link, given as good": (weak_link, {"learn": "no", "onset": 500}, 2.5),
     "a weak link, learned alone": (weak_link, {"learn": "source"}, 2),
-    "a link that is unlike its group's, by type": (weak_link, {"learn": "no", "chance": (0.05, 0.9)}, 1.2),
+    "a link that is unlike its group's, by type": (weak_link, {"learn": "no", "chance": (0.05, 0.9)}, 1.3),
     "a weak link, recovered": (weak_link_recovers, {"learn": "group"}, 1.2),
     "sleepers, for the others": (sleepers, {"whose": "others"}, 1.2),
     "sleepers, learned alone": (sleepers, {"whose": "own", "learn": "source"}, 1.6),

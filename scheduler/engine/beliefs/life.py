@@ -79,7 +79,9 @@ def surprise_of(chance: float) -> float:
 
 @inlined
 def note_failure(head: np.void, life: np.void, chance: float, seed: int, now: int) -> None:
-    reach = life["reach"] if life["failures"] else 1.0 / (1.0 + _OUTAGE * life["effort"] ** 2 / (life["deliveries"] + 1.0))
+    reach = (
+        life["reach"] if life["failures"] else 1.0 / (1.0 + _OUTAGE * life["effort"] ** 2 / (life["deliveries"] + 1.0))
+    )
     chance = min(chance, _SUREST)
     life["reach"] = reach * (1.0 - chance) / (1.0 - reach * chance) if reach > TINY * TINY else 0.0
     life["failures"], life["surprise"] = min(life["failures"] + 1, 2**30), life["surprise"] + surprise_of(chance)

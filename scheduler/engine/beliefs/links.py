@@ -70,15 +70,17 @@ def start_own_link(links: Links, row: int, group: int) -> None:
 
 
 @inlined
-def observe(success: Floats, link: Records, m: int, delivered: bool, weight: float, learns: bool, seed: int) -> None:
-    """`weight` is how far the outcome speaks of the link. `success` follows only if it `learns`."""
+def observe(
+    success: Floats, link: Records, m: int, delivered: bool, weight: float, reach: float, learns: bool, seed: int
+) -> None:
+    """It counts `weight` in the estimate, and `reach` toward a change. `success` follows only if it `learns`."""
     evidence = link[m]
     if learns:
         mean, shift = _mean(evidence["acks"], evidence["trials"]), delivered * math.log(_CHANGE_ODDS)
         fall = -shift - math.log(1.0 - mean + mean / _CHANGE_ODDS)
         rise = shift - math.log(1.0 - mean + mean * _CHANGE_ODDS)
-        evidence["fall"] = max(0.0, evidence["fall"] + weight * fall)
-        evidence["rise"] = max(0.0, evidence["rise"] + weight * rise)
+        evidence["fall"] = max(0.0, evidence["fall"] + reach * fall)
+        evidence["rise"] = max(0.0, evidence["rise"] + reach * rise)
         if max(evidence["fall"], evidence["rise"]) > _CHANGE_ALARM:
             _fade(success, link, 0.0, learns)
     evidence["acks"] += weight * delivered

@@ -3,7 +3,7 @@
 One logistic regression serves the whole cell. It is given the link's long-run odds, the source's *usual* value, the
 type's *offset* from that, and the measurement's *distance* from both. Keeping those apart lets it ignore a bias of a
 source or a type. An old measurement says less, so each *range* of ages has a model of its own. Each outcome is one step
-of an extended Kalman filter. A model is judged by every outcome, and used while it clearly beats the long run.
+of an extended Kalman filter. A model is used while it predicts clearly better than it would without the distance.
 """
 
 import math
@@ -20,10 +20,11 @@ from scheduler.solver.instructions import prefetch, prefetch_row
 from scheduler.solver.kernel import Floats, Ids, Singles, inlined, stage, summing
 
 _DRIFT = 3e-5  # variance that a weight gains with each outcome, so that it follows a meaning that changes
-_USEFUL_DEVIATIONS = 2.5  # by which a model must beat the long run; noise does so about once in 150 looks
+_USEFUL_DEVIATIONS = 2.5  # by which a model must do better with the distance; noise does so about once in 150 looks
 _USUAL_MEMORY = 500.0  # measurements behind a source's usual value, and behind a type's offset
 _LEAST_PREDICTION = 0.003
 _REVIEW_SLOTS = 32  # the long-run estimates and the models change too
+_FIRST_RANGE = 4  # slots, in which no channel that is worth measuring changes much
 _AHEAD = 12  # sources, which take about as long as a fetch from memory
 
 
@@ -77,9 +78,9 @@ def _note_source(quality: Quality, row: np.uint64, time: int, values: Singles, m
 
 @inlined
 def _range_of(age: float) -> int:
-    """Below 4 slots, then by octaves."""
+    """Each range after the first is an octave."""
     position = 0
-    while age >= 4 << position and position < RANGES - 1:
+    while age >= _FIRST_RANGE << position and position < RANGES - 1:
         position += 1
     return position
 
@@ -116,12 +117,8 @@ def is_measured(quality: Quality, row: int) -> bool:
 def review_chances(quality: Quality, row: int, now: int, success: Floats) -> None:
     """Fill the source's `chances`, which hold until one of its measurements enters another range."""
     source, offsets, chances = quality.rows[row], quality.type_offsets, quality.chances[row]
-    values, lags, median, unit = (
-        quality.values[row],
-        quality.lags[row],
-        quality.scale[0]["median"],
-        unit_of(quality.scale[0]),
-    )
+    values, lags = quality.values[row], quality.lags[row]
+    median, unit = quality.scale[0]["median"], unit_of(quality.scale[0])
     usual, holds, stop = source["usual"], float(_REVIEW_SLOTS), 0
     while stop < len(lags):
         # Types that were measured together share a model, and the processor works out several of them at once.
@@ -131,7 +128,7 @@ def review_chances(quality: Quality, row: int, now: int, success: Floats) -> Non
         age = now - source["newest"] + lag
         position = _range_of(age)
         if position < RANGES - 1:
-            holds = min(holds, (4 << position) - age)
+            holds = min(holds, (_FIRST_RANGE << position) - age)
         if lag < np.inf and quality.head[0]["useful_ranges"] >> position & 1:
             model = quality.weights[position]
             weights = model[0], model[1], model[2], model[3], model[4]
@@ -159,22 +156,21 @@ def predict(quality: Quality, row: int, grant: np.void, told: float) -> None:
 
 
 @inlined
-def learn_meaning(quality: Quality, row: int, grant: np.void, told: float, long_run: float, delivered: bool) -> None:
+def learn_meaning(quality: Quality, row: int, grant: np.void, told: float, delivered: bool) -> None:
     head, position = quality.head[0], grant["range"]
     given = _features(told, grant["measured"], quality.rows[row]["usual"], quality.type_offsets[grant["channel_type"]])
     model, weights, covariance = quality.models[position], quality.weights[position], quality.covariances[position]
-    useful = _learn(model, weights, covariance, given, long_run, delivered)
+    useful = _learn(model, weights, covariance, given, delivered)
     head["useful_ranges"] = head["useful_ranges"] & ~(1 << position) | useful << position
 
 
 @stage
-def _learn(
-    model: np.void, weights: Floats, covariance: Floats, given: tuple[float, ...], long_run: float, delivered: bool
-) -> bool:
+def _learn(model: np.void, weights: Floats, covariance: Floats, given: tuple[float, ...], delivered: bool) -> bool:
     """Judge the model by one more outcome, and then fit it to that. Returns whether it is useful."""
     chance, kept = _logistic(_dot(weights, given)), 1.0 - 1.0 / MEMORY
-    gain = (delivered - long_run) ** 2 - (delivered - chance) ** 2
-    model["error"] = kept * model["error"] + (delivered - long_run) ** 2
+    blind = _logistic(_dot(weights, given) - weights[2] * given[2])
+    gain = (delivered - blind) ** 2 - (delivered - chance) ** 2
+    model["error"] = kept * model["error"] + (delivered - blind) ** 2
     model["gain"], model["gain_square"] = kept * model["gain"] + gain, kept * kept * model["gain_square"] + gain * gain
 
     pulls = (

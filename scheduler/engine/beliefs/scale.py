@@ -9,9 +9,8 @@ from scheduler.solver.kernel import Floats, inlined, stage
 
 _FARTHEST = 5.0  # in spreads; a sentinel value such as −999 counts as no more
 _MOST_POOLS = 64  # behind the scale, which then wavers by about 0.03 spreads
-_NEW_SCALE = (
-    8.0  # a pool whose median is so many spreads away, or whose spread differs by that factor, starts a new one
-)
+# A pool whose median is so many spreads away, or whose spread differs by that factor, starts a new scale.
+_NEW_SCALE = 8.0
 
 
 @inlined
@@ -48,10 +47,8 @@ def _follow_pool(scale: np.void, pool: Floats) -> None:
         scale["pools"] = 0
     scale["pools"], scale["pooled"] = min(scale["pools"] + 1, _MOST_POOLS), 0
     step = 1.0 / scale["pools"]
-    scale["median"], scale["spread"] = (
-        (1.0 - step) * scale["median"] + step * median,
-        (1.0 - step) * before + step * spread,
-    )
+    scale["median"] = (1.0 - step) * scale["median"] + step * median
+    scale["spread"] = (1.0 - step) * before + step * spread
 
 
 @stage

@@ -20,13 +20,15 @@ from scheduler.engine.state.arrays import DELIVERED, FRUITLESS, NONE, Counters, 
 from scheduler.engine.state.sources import find_source, home_bucket, likely_row
 from scheduler.limits import LONGEST_SKIP, OLDEST_AGE
 from scheduler.messages import Columns, Outcome
-from scheduler.solver.instructions import prefetch
-from scheduler.solver.kernel import Ids, inlined, stage
+from scheduler.solver.instructions import prefetch, prefetch_row
+from scheduler.solver.kernel import inlined, stage
 
 ACK, NACK, NOT_SENT = int(Outcome.ACK), int(Outcome.NACK), int(Outcome.NOT_SENT)
-_AHEAD = 16  # outcomes whose sources are fetched from memory together
+_AHEAD = 6  # outcomes, which take about as long as a fetch from memory
 _LAGGING = 8  # deliveries that its ages must show in time before they are trusted again
 FEEDBACK_STEP = 0.002  # by which each outcome moves what we know of the gateway's habits
+_DELAY_STEP = 0.01  # faster, since each bid with a grant in flight depends on the delay
+_DELAY_GROWTH = 1.5  # the most for each report, so that one stall of the gateway does not pass for the rule
 
 
 @inlined
@@ -75,9 +77,11 @@ def apply_outcomes(
     report: Columns,
 ) -> None:
     head, longest, typed = grants.head[0], NONE, len(report.outcome_channel_types) > 0
-    for place, slot in enumerate(report.outcome_slots):
-        if place % _AHEAD == 0:
-            _fetch_ahead(sources, samples, links, grants, report.outcome_source_ids[place : place + _AHEAD])
+    for place in range(-3 * _AHEAD, len(report.outcomes)):
+        _fetch_ahead(sources, samples, links, grants, report, place)
+        if place < 0:
+            continue
+        slot = report.outcome_slots[place]
         row, outcome = find_source(sources, report.outcome_source_ids[place]), np.int64(report.outcomes[place])
         time = now - slots_between(slot, report.slot)
         if slot < report.slot and now - time > head["expiry"]:
@@ -131,30 +135,37 @@ def apply_outcomes(
             note_sent(samples.rows[row], samples.habits[row], time, False)
             remember_nack(grants, row, grant)
     if longest != NONE:
-        # It rises by steps, so that one stall of the gateway does not pass for the rule.
-        most = 1.5 * head["longest_delay"] + 2.0 if head["hears_outcomes"] else np.inf
+        most = _DELAY_GROWTH * (head["longest_delay"] + 1.0) if head["hears_outcomes"] else np.inf
         head["longest_delay"] = max((1.0 - FEEDBACK_STEP) * head["longest_delay"], min(longest, most), TINY)
         head["hears_outcomes"] = 1
 
 
 @inlined
-def _fetch_ahead(sources: Sources, samples: Samples, links: Links, grants: Grants, source_ids: Ids) -> None:
-    """A large cell does not fit the cache, and each outcome would wait for its bucket, then for its source."""
-    for source_id in source_ids:
-        prefetch(sources.buckets, home_bucket(sources, source_id))
-    for source_id in source_ids:
-        prefetch_source(sources, samples, links, grants, likely_row(sources, source_id))
-    for source_id in source_ids:
-        row = likely_row(sources, source_id)
+def _fetch_ahead(sources: Sources, samples: Samples, links: Links, grants: Grants, report: Columns, place: int) -> None:
+    """A large cell does not fit the cache. Each outcome would wait for its bucket, its source, and then its link."""
+    source_ids = report.outcome_source_ids
+    if place + 3 * _AHEAD < len(source_ids):
+        prefetch(sources.buckets, home_bucket(sources, source_ids[place + 3 * _AHEAD]))
+    if 0 <= place + 2 * _AHEAD < len(source_ids):
+        row = likely_row(sources, source_ids[place + 2 * _AHEAD])
+        prefetch_source(sources, links, grants, row)
+        prefetch(samples.rows, row)
+        prefetch(samples.habits, row)
+        if report.outcomes[place + 2 * _AHEAD] == NACK:
+            prefetch_row(grants.nacks, row)
+            prefetch_row(links.runs, row)
+    if 0 <= place + _AHEAD < len(source_ids):
+        row = likely_row(sources, source_ids[place + _AHEAD])
         if row != NONE and grants.rows[row]["newest"] != NONE:
             success, evidence = link_of(sources, links, row)
-            prefetch(success, grants.pool[grants.rows[row]["newest"]]["channel_type"])
-            prefetch(evidence, grants.pool[grants.rows[row]["newest"]]["channel_type"])
+            m = grants.pool[grants.rows[row]["newest"]]["channel_type"]
+            prefetch(success, m)
+            prefetch(evidence, m)
 
 
 @inlined
 def time_feedback(head: np.void, now: int, time: int) -> None:
-    head["delay"] = max(head["delay"] + 5.0 * FEEDBACK_STEP * (now - 1 - time - head["delay"]), TINY)
+    head["delay"] = max(head["delay"] + _DELAY_STEP * (now - 1 - time - head["delay"]), TINY)
 
 
 @inlined

@@ -14,7 +14,6 @@ from scheduler.engine.state.arrays import (
     Grants,
     Links,
     Quality,
-    Samples,
     Sources,
 )
 from scheduler.solver.instructions import prefetch
@@ -64,32 +63,24 @@ def add_grant(
 
 
 @inlined
-def prefetch_source(sources: Sources, samples: Samples, links: Links, grants: Grants, row: int) -> None:
+def prefetch_source(sources: Sources, links: Links, grants: Grants, row: int) -> None:
     """Start loading the source's records, which both a grant and its outcome read."""
     prefetch(sources.rows, row)
-    prefetch(samples.rows, row)
-    prefetch(samples.habits, row)
     prefetch(links.lives, row)
     prefetch(links.failing, row)
     prefetch(grants.rows, row)
 
 
 @inlined
-def fetch_for_grants(
-    sources: Sources, samples: Samples, links: Links, quality: Quality, grants: Grants, rows: Ints, channel_types: Ints
-) -> None:
-    """Start loading what `add_grant` will read. A large cell does not fit the cache."""
-    types, measured = links.success.shape[1], quality.scale[0]["pools"] > 0
-    for row in rows:
-        prefetch_source(sources, samples, links, grants, row)
-    for place, row in enumerate(rows):
-        m = channel_types[place]
-        # Without a branch: a source that has no run there fetches entry 0 instead.
-        prefetch(links.runs, (links.failing[row] >> m & 1) * (row * types + m))
-        prefetch(link_of(sources, links, row)[1], m)
-        if measured:
-            prefetch(quality.values, row * types + m)
-            prefetch(quality.lags, row * types + m)
+def prefetch_link(sources: Sources, links: Links, quality: Quality, row: int, m: int) -> None:
+    """Start loading the rest of what `add_grant` will read."""
+    types = links.success.shape[1]
+    # Without a branch: a source that has no run there fetches entry 0 instead.
+    prefetch(links.runs, (links.failing[row] >> m & 1) * (row * types + m))
+    prefetch(link_of(sources, links, row)[1], m)
+    if quality.scale[0]["pools"]:
+        prefetch(quality.values, row * types + m)
+        prefetch(quality.lags, row * types + m)
 
 
 @stage

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from scheduler import limits
 from scheduler.engine.beliefs import bursts, life
 from scheduler.engine.beliefs.links import expected_success, learning_of, link_of, observe
 from scheduler.engine.beliefs.quality import learn_meaning
@@ -13,20 +14,26 @@ _LEAST_HOPE = 0.6
 
 
 @inlined
+def seed_of(time: int, row: int) -> int:
+    """For the draws that one grant needs."""
+    return time * limits.SOURCES + row
+
+
+@inlined
 def learn_link(
     sources: Sources, links: Links, quality: Quality, now: int, row: int, grant: np.void, delivered: bool
 ) -> None:
-    source, m, seed = links.lives[row], int(np.int64(grant["channel_type"])), grant["time"] * 2**20 + row
+    source, m, seed = links.lives[row], int(np.int64(grant["channel_type"])), seed_of(grant["time"], row)
     (success, evidence), learns = link_of(sources, links, row), learning_of(sources, row) != FIXED
     expected, type_failed = expected_success(sources, links, row, m), bursts.has_failed(links, m)
     if grant["range"] != NONE and not life.is_dead(source) and not type_failed:
-        learn_meaning(quality, row, grant, success[m], expected, delivered)
+        learn_meaning(quality, row, grant, success[m], delivered)
     bursts.note_outcome(links, row, grant, delivered)
     if not delivered and type_failed:
         return
     # The tries of one run may share a cause, so each says less. A given link only keeps count, to show where it errs.
     weight = 1.0 / (1.0 + source["failures"]) if learns else 1.0 - life.is_dead(source)
-    observe(success, evidence, m, delivered, weight, learns, seed)
+    observe(success, evidence, m, delivered, weight, source["reach"], learns, seed)
     if delivered:
         life.note_delivery(links.head[0], source)
     else:
@@ -42,4 +49,4 @@ def learn_recovery(sources: Sources, links: Links, row: int, m: int, time: int) 
     life.note_delivery(links.head[0], links.lives[row])
     if learning_of(sources, row) != FIXED:
         success, evidence = link_of(sources, links, row)
-        observe(success, evidence, m, True, 1.0, True, time * 2**20 + row)
+        observe(success, evidence, m, True, 1.0, 1.0, True, seed_of(time, row))

@@ -11,7 +11,7 @@ from scheduler.engine.slot.feedback import (
     apply_substitutions,
     slots_between,
 )
-from scheduler.engine.slot.grants import add_grant, expire, fetch_for_grants
+from scheduler.engine.slot.grants import add_grant, expire, prefetch_link, prefetch_source
 from scheduler.engine.slot.membership import join, leave
 from scheduler.engine.slot.scoring import score_candidates, weigh_sources
 from scheduler.engine.slot.validation import find_fault
@@ -25,7 +25,6 @@ from scheduler.engine.state.arrays import (
     Grants,
     Links,
     Quality,
-    Samples,
     Scratch,
     Sources,
     State,
@@ -43,9 +42,10 @@ STALE, NO_ROOM = FAULT_COUNT, FAULT_COUNT + 1
 
 # An epoch ends early once this share of the sources has come, gone, died or returned.
 _SUDDEN_CHANGE, _SHORTEST_EPOCH = 0.2, 16
-_FLOOR_SHARE, _FLOOR_RISE = 0.92, 1.005
+# The floor keeps this far below the duals. It rises slowly, so that it stays below their dips, unless it is far behind.
+_FLOOR_SHARE, _FLOOR_RISE, _FLOOR_LAG = 0.92, 1.005, 0.5
 _COUNTED_SHARE = 16  # one slot in so many goes into the histogram of ages
-_AHEAD = 16  # grants whose sources are fetched from memory together
+_AHEAD = 8  # grants, which take about as long as a fetch from memory
 
 
 @kernel
@@ -96,17 +96,7 @@ def run_slot(state: State, table: IndexTable, report: Columns, restart: bool) ->
         count = _allocate(sources, links, quality, scratch, policy, table, state.epoch.duals, now, turn)
         _add_to_epoch(state.epoch, scratch.capacity, links.head[0]["failed_types"], policy["dual_ceiling"])
         answers.counts[entry] = _issue(
-            sources,
-            samples,
-            links,
-            quality,
-            grants,
-            counters,
-            scratch,
-            state.counts,
-            now,
-            count,
-            answers.grants[entry],
+            sources, links, quality, grants, counters, scratch, state.counts, now, count, answers.grants[entry]
         )
     living = sources.head[0]["count"] - links.head[0]["dead_sources"]
     if abs(living - epoch["living"]) > _SUDDEN_CHANGE * epoch["living"] + 1:
@@ -179,9 +169,8 @@ def _allocate(
         if _lowest(duals, capacity) >= floor:
             break
         floor = _lowest(duals, capacity)
-    policy["floor"] = min(
-        _FLOOR_SHARE * _lowest(duals, capacity), max(_FLOOR_RISE * floor, 0.5 * _lowest(duals, capacity))
-    )
+    lowest = _lowest(duals, capacity)
+    policy["floor"] = min(_FLOOR_SHARE * lowest, max(_FLOOR_RISE * floor, _FLOOR_LAG * lowest))
     if not matches:
         relax(scratch.scores[:count], table.costs, capacity, scratch.chosen, duals)
     if policy["allocation"] == ROUNDED:
@@ -214,7 +203,6 @@ def _add_to_epoch(epoch: Epoch, capacity: Ints, failed_types: int, dual_ceiling:
 @stage
 def _issue(
     sources: Sources,
-    samples: Samples,
     links: Links,
     quality: Quality,
     grants: Grants,
@@ -231,9 +219,13 @@ def _issue(
         granted = chosen[place] != UNMATCHED
         rows[total], chosen[total] = rows[place], chosen[place]
         total += granted
-    for count in range(total):
-        if count % _AHEAD == 0:
-            fetch_for_grants(sources, samples, links, quality, grants, rows[count:total][:_AHEAD], chosen[count:])
+    for count in range(-2 * _AHEAD, total):
+        if count + 2 * _AHEAD < total:
+            prefetch_source(sources, links, grants, rows[count + 2 * _AHEAD])
+        if 0 <= count + _AHEAD < total:
+            prefetch_link(sources, links, quality, rows[count + _AHEAD], chosen[count + _AHEAD])
+        if count < 0:
+            continue
         row, m = rows[count], chosen[count]
         # The relaxed policy goes on counting past the instances that exist.
         taken = scratch.taken[m]

@@ -9,11 +9,12 @@ Each grant teaches once, whatever mix of outcomes and ages tells of it.
 import numpy as np
 
 from scheduler.engine.beliefs import life
+from scheduler.engine.beliefs.bursts import LEAST_CHANCE
 from scheduler.engine.beliefs.samples import chance_of_sample, note_empty
 from scheduler.engine.beliefs.stamps import note_age
 from scheduler.engine.slot.feedback import FEEDBACK_STEP, clipped_age, slots_between, time_feedback
 from scheduler.engine.slot.grants import newest_before, take_grant
-from scheduler.engine.slot.learning import learn_link
+from scheduler.engine.slot.learning import learn_link, seed_of
 from scheduler.engine.state.arrays import (
     DELIVERED,
     FRUITLESS,
@@ -36,6 +37,9 @@ from scheduler.solver.kernel import inlined, stage
 # Told neither of empty grants nor of sample ages, we cannot tell a slow sensor from a weak link. After this many
 # failures in a row, each one empties the source.
 _MOST_BLIND_RETRIES = 8
+_FEW_NACKS = 0.05  # beside the outcomes that go missing: such a gateway reports only ACKs
+_UNLIKELY_LOSSES = 0.003  # a run of missing outcomes that is less likely than this is the source's own silence
+_LONGEST_SILENCE = 100  # the count stops here, long after it has told
 
 
 @stage
@@ -72,15 +76,8 @@ def apply_ages(
             totals["not_sent"] += grant["verdict"] == FRUITLESS and not failed
             totals["expired"] += grant["verdict"] == HIDDEN
             entry = _oldest_before(grants, row, time)
-        note_age(
-            samples.rows[row],
-            samples.habits[row],
-            sources.groups[sources.rows[row]["group"]],
-            time,
-            birth,
-            carried,
-            source["last"],
-        )
+        group = sources.groups[sources.rows[row]["group"]]
+        note_age(samples.rows[row], samples.habits[row], group, time, birth, carried, source["last"])
         head["heard_until"] = max(head["heard_until"], time - 1)
 
 
@@ -102,7 +99,8 @@ def _give_verdicts(grants: Grants, row: int, time: int, birth: int, fresher: boo
     ):
         grant = grants.pool[entry]
         grant["verdict"] = FRUITLESS if grant["time"] >= birth else HIDDEN
-        grant["delivers"] *= source["lagging"] > 0
+        if not source["lagging"]:
+            grant["delivers"] = 0.0
         carrier = entry if fresher and grant["time"] >= birth else carrier
         entry = np.int64(grant["older"])  # type: ignore[assignment]
     if carrier == NONE:
@@ -130,10 +128,13 @@ def judge_overdue(
         while entry != NONE and grants.pool[entry]["time"] >= since:
             grant = grants.pool[entry]
             entry = np.int64(grant["older"])  # type: ignore[assignment]
-            head["lost_share"] += FEEDBACK_STEP * (1.0 - head["lost_share"]) * (source["unanswered"] == 0)
-            source["unanswered"] = min(source["unanswered"] + 1, 100)
-            only_acks = head["nack_share"] < 0.05 * head["lost_share"]
-            if grant["verdict"] == OPEN and (only_acks or head["lost_share"] ** source["unanswered"] < 0.003):
+            if source["unanswered"] == 0:
+                head["lost_share"] += FEEDBACK_STEP * (1.0 - head["lost_share"])
+            source["unanswered"] = min(source["unanswered"] + 1, _LONGEST_SILENCE)
+            only_acks = head["nack_share"] < _FEW_NACKS * head["lost_share"]
+            if grant["verdict"] == OPEN and (
+                only_acks or head["lost_share"] ** source["unanswered"] < _UNLIKELY_LOSSES
+            ):
                 grant["verdict"] = FRUITLESS
             if grant["verdict"] != OPEN:
                 _judge(sources, samples, links, quality, counters, now, row, grant)
@@ -152,19 +153,14 @@ def _judge(
 ) -> bool:
     """Take a verdict in. Returns whether the link is blamed for a fruitless grant, which is drawn by its chance."""
     grant["judged"], grant["delivers"] = 1, 0.0
-    sample, habit, group, failed = (
-        samples.rows[row],
-        samples.habits[row],
-        sources.groups[sources.rows[row]["group"]],
-        False,
-    )
+    sample, habit, failed = samples.rows[row], samples.habits[row], False
     if grant["verdict"] == FRUITLESS:
         has_sample = chance_of_sample(sample, habit, grant["time"]) if habit["timed"] else 1.0
-        lost = has_sample * (1.0 - min(grant["success"], 0.99))
-        failed = uniform(grant["time"] * 2**21 + row) * (lost + 1.0 - has_sample) < lost
+        lost = has_sample * (1.0 - min(grant["success"], 1.0 - LEAST_CHANCE))
+        failed = uniform(~seed_of(grant["time"], row)) * (lost + 1.0 - has_sample) < lost
         counters.cell[0]["empty_grants"] += not failed
         if not failed or (links.lives[row]["failures"] >= _MOST_BLIND_RETRIES and habit["made"] == LONG_AGO):
-            note_empty(sample, habit, group, grant["time"])
+            note_empty(sample, habit, sources.groups[sources.rows[row]["group"]], grant["time"])
     if failed or grant["verdict"] == DELIVERED:
         learn_link(sources, links, quality, now, row, grant, not failed)
     return failed

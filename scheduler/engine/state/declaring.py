@@ -1,6 +1,7 @@
 """How an array of a cell is declared. Making, growing, carrying over, joining and leaving all follow from that."""
 
 import functools
+import math
 import typing
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 # The sizes that an array's first axis can have. One of SOURCES has a last row more, which a new source starts as.
 SOURCES, GROUPS, TYPES = "sources", "groups", "types"
 NEW_SOURCE = -1
+_CACHE_LINE = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +26,11 @@ class Array:
     start: Any = None  # of each row: a value, or values by field. Zeros if None
     lasts: bool = True  # False if nothing in it outlives a slot
 
-    def make(self, sizes: Mapping[str, int]) -> NDArray[Any]:
-        array = np.zeros([sizes[each] if isinstance(each, str) else each for each in self.shape], self.dtype)
+    def shape_in(self, sizes: Mapping[str, int]) -> list[int]:
+        return [sizes[each] if isinstance(each, str) else each for each in self.shape]
+
+    def make(self, sizes: Mapping[str, int], zeros: NDArray[np.uint8]) -> NDArray[Any]:
+        array: NDArray[Any] = np.ndarray(self.shape_in(sizes), self.dtype, zeros)
         # Memory that is never touched costs nothing, so rows for sources are left to those who join.
         rows = array[NEW_SOURCE:] if self.shape[0] == SOURCES else array
         for field, value in self.start.items() if isinstance(self.start, dict) else ():
@@ -63,6 +68,17 @@ def build(kind: Any, make: Callable[[Array], Any], **others: Any) -> Any:
     return kind(*(made(name, member) for name, member in _members(kind).items()))
 
 
+def allocate(kind: Any, sizes: Mapping[str, int], **others: Any) -> Any:
+    """Build it in one block, for which NumPy asks for huge pages, with each array at the start of a cache line."""
+    starts, end = {}, 0
+    for array, _ in _paths(kind):
+        size = math.prod(array.shape_in(sizes)) * np.dtype(array.dtype).itemsize
+        starts[array], end = end, end + size + -size % _CACHE_LINE
+    block = np.zeros(end + _CACHE_LINE, np.uint8)
+    block = block[-block.ctypes.data % _CACHE_LINE :]
+    return build(kind, lambda array: array.make(sizes, block[starts[array] :]), **others)
+
+
 @functools.cache
 def _paths(kind: type) -> list[tuple[Array, tuple[int, ...]]]:
     paths: list[tuple[Array, tuple[int, ...]]] = []
@@ -89,7 +105,9 @@ def copy_source(typing_context: Any, state: Any, target: Any, origin: Any) -> An
             if declared.lasts and declared.shape[0] == SOURCES:
                 kind = functools.reduce(lambda part, place: part[place], path, state)
                 array = context.make_array(kind)(context, builder, builder.extract_value(values[0], list(path)))
-                rows, row_bytes = builder.extract_value(array.shape, 0), builder.extract_value(array.strides, 0)
+                # Not from the strides, which are arbitrary for an array without columns.
+                rows, *columns = cgutils.unpack_tuple(builder, array.shape)
+                row_bytes = functools.reduce(builder.mul, columns, array.itemsize)
                 wraps = cgutils.is_neg_int(builder, values[2])
                 to, source = (
                     cgutils.pointer_add(builder, array.data, builder.mul(row, row_bytes), cgutils.voidptr_t)

@@ -11,7 +11,7 @@ from scheduler.engine.beliefs.links import BELIEF_TRIALS, optimistic_success
 from scheduler.engine.slot.grants import drop_grant_lists
 from scheduler.engine.slot.membership import join
 from scheduler.engine.state.arrays import AGE_GROUPS, FIXED, GROUP, LEARN_MODES, LEARN_SOURCE, LONG_AGO, NONE, State
-from scheduler.engine.state.declaring import GROUPS, SOURCES, TYPES, build, lasting
+from scheduler.engine.state.declaring import GROUPS, SOURCES, TYPES, allocate, build, lasting
 from scheduler.engine.state.sources import find_sources, index_sources
 from scheduler.errors import LimitError
 from scheduler.policies.catalog import RELAXED, Policy
@@ -114,8 +114,8 @@ def lasting_copy(state: State) -> State:
 
 
 def _blank(definition: Definition, sources: int, old: State | None) -> State:
-    """Arrays for `sources` sources and a quarter more. They take from `old` all that is not by source or by group."""
-    room, types, instances = sources + sources // 4 + 16, len(definition.counts), int(definition.counts.sum())
+    """Arrays for `sources` sources and an eighth more. They take from `old` all that is not by source or by group."""
+    room, types, instances = sources + sources // 8 + 16, len(definition.counts), int(definition.counts.sum())
     policy, used = definition.policy, int(old.grants.head["used"][0]) if old else 0
     overbooks = policy.allocation == RELAXED
     # The pool is reserved for the worst case, but only the entries ever used at once become resident.
@@ -131,7 +131,7 @@ def _blank(definition: Definition, sources: int, old: State | None) -> State:
         "most_grants": max(room if overbooks else min(room, instances), int(old.answers.counts.max()) if old else 0),
         "age_groups": min(len(definition.groups), AGE_GROUPS + 1),
     }
-    state: State = build(State, lambda array: array.make(sizes), matching=new_workspace(room, types, instances))
+    state: State = allocate(State, sizes, matching=new_workspace(room, types, instances))
     for kind, ours, theirs in _pairs(state, old) if old else ():
         if kind not in (SOURCES, GROUPS, "age_groups"):
             _copy_overlap(ours, theirs[:used] if kind == "pool" else theirs)
@@ -200,12 +200,8 @@ def carried_over(old: State, definition: Definition, members: Members, old_group
         if kind == SOURCES and ours is not state.sources.rows:
             rows, before = alone if ours is links.own_evidence or ours is links.own_success else stays, old_rows
         elif ours is state.sources.groups:
-            ours, theirs, before, rows = (
-                ours["surprises"],
-                theirs["surprises"],
-                old_group,
-                np.flatnonzero(old_group != NONE),
-            )
+            ours, theirs = ours["surprises"], theirs["surprises"]
+            before, rows = old_group, np.flatnonzero(old_group != NONE)
         elif kind == GROUPS:
             before, rows = same_link, np.flatnonzero(same_link != NONE)
         else:

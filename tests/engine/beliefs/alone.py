@@ -4,18 +4,15 @@ import numpy as np
 
 from scheduler.engine.beliefs import samples, stamps
 from scheduler.engine.state.arrays import GRANT, GROUP, NONE, Links, Quality, Samples
-from scheduler.engine.state.declaring import GROUPS, SOURCES, TYPES, build
+from scheduler.engine.state.declaring import GROUPS, SOURCES, TYPES, allocate, lasting
 
 
 def new_part(kind, sources=1, types=1):
     """Each of its sources has just joined."""
-
-    def make(declared):
-        array = declared.make({SOURCES: sources + 1, GROUPS: 1, TYPES: types, "own_types": types})
+    part = allocate(kind, {SOURCES: sources + 1, GROUPS: 1, TYPES: types, "own_types": types})
+    for declared, array in lasting(part):
         array[:] = array[-1] if declared.shape[0] == SOURCES else array
-        return array
-
-    return build(kind, make)
+    return part
 
 
 def new_links(**sizes):

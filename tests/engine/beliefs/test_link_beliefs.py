@@ -69,7 +69,7 @@ def test_few_silent_sources_wait_less_than_many_and_a_return_hastens_the_others(
 def estimate(outcomes, weight=1.0):
     part = new_links()
     for seed, delivered in enumerate(outcomes):
-        links.observe(part.success[0], part.evidence[0], 0, delivered, 1.0 if delivered else weight, True, seed)
+        links.observe(part.success[0], part.evidence[0], 0, delivered, *[1.0 if delivered else weight] * 2, True, seed)
     return part.success[0, 0]
 
 
