@@ -9,9 +9,10 @@ from scheduler.solver.matching import UNMATCHED
 @inlined
 def scramble(number: int) -> int:
     """A pseudo-random number in [0, 2^62) that depends on `number` alone (the SplitMix64 finalizer)."""
-    mixed = np.uint64(number) * np.uint64(0x9E3779B97F4A7C15)
-    mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    # As functions these wrap around in silence, also where a test runs them as plain Python.
+    mixed = np.multiply(np.uint64(number), np.uint64(0x9E3779B97F4A7C15))
+    mixed = np.multiply(mixed ^ (mixed >> np.uint64(30)), np.uint64(0xBF58476D1CE4E5B9))
+    mixed = np.multiply(mixed ^ (mixed >> np.uint64(27)), np.uint64(0x94D049BB133111EB))
     return np.int64((mixed ^ (mixed >> np.uint64(31))) >> np.uint64(2))  # type: ignore[return-value]
 
 

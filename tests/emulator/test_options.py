@@ -108,3 +108,9 @@ def test_a_trace_gives_its_rssi_as_quality(tmp_path):
     assert told == [[[-70, -70]], [[-71, -71]]]
     with pytest.raises(InputError, match="0 hears 1"):
         load_scenario(str(trace))
+
+
+@pytest.mark.parametrize(("radio", "period"), [({}, 10), ({"sample_period": 20}, 20), ({"sampling": "polled"}, 1)])
+def test_a_declared_period_is_played_unless_the_radio_says_otherwise(radio, period):
+    uplink, _ = play(scenario_of(small_cell((1, 1), sources=1, sample_period=10), **radio), 1000)
+    assert ages_of(uplink).empty_share == pytest.approx(1 - 1 / period, abs=0.002)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from scheduler import Engine
+from scheduler import Engine, Substitution
 from tests.engine.field import Field, Oracle
 from tests.engine.gateway import ACK, NACK, NOT_SENT, group, make_cell
 
@@ -56,6 +56,31 @@ def queues(seed, random_times=False, **settings):
         field.sample_at(source, source + gaps.cumsum())
     latest, field.queued = field.play(cell_of(30))[SETTLED:].mean(), range(5)
     return field.play(cell_of(30))[SETTLED:].mean() / latest
+
+
+def retransmitting_queues(seed):
+    """One sample a grant, near capacity, and the MAC's retransmissions displace grants. Right: no sample ages."""
+
+    def age(sample_ages):
+        field = Field.of(SLOTS, 30, np.linspace(0.4, 0.99, 30)[:, None] ** 0.5, seed, delay=6, queued=range(30))
+        for source, phase in enumerate(np.random.default_rng(seed).uniform(0, 7, 30)):
+            field.sample_at(source, np.arange(phase, SLOTS, 7))
+        field.sample_ages = sample_ages
+        return field.play(Retransmitting(make_cell([5], group(range(30), None, learn="source"))))[SETTLED:].mean()
+
+    return age(True) / age(False)
+
+
+class Retransmitting:
+    def __init__(self, cell):
+        self.engine, self.sent = Engine(cell), []
+
+    def decide(self, report):
+        report.substitutions = self.sent
+        failed = [each for each, told in zip(report.outcome_source_ids, report.outcomes, strict=True) if told == NACK]
+        sources = list(dict.fromkeys(failed + self.engine.decide(report).source_ids.tolist()))[:5]
+        self.sent = [Substitution(report.slot, sources, [0] * len(sources))]
+        return [(source, 0, instance) for instance, source in enumerate(sources)]
 
 
 def late_to_send(seed):
@@ -112,6 +137,7 @@ SLOW = {
     "random, from ages alone": (at_random, {"told": (), "ages": True}, 1.15),
     "periodic queues, with late feedback": (queues, {"delay": 4}, 1.15),
     "periodic queues, from ages alone": (queues, {"told": (), "ages": True}, 1.15),
+    "queues behind retransmissions": (retransmitting_queues, {}, 1.05),
     "a stuck sensor, repaired": (repaired, {"repeats": True}, 1.15),
     "an absent sensor, back": (repaired, {"repeats": False}, 1.15),
 }

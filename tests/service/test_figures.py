@@ -110,3 +110,9 @@ def test_a_scrape_has_the_same_series_in_the_format_that_prometheus_asks_for(ser
     assert texts[1].endswith("# EOF\n")
     assert plain == open_metrics
     assert "swim_group_age_slots_bucket" in plain
+
+
+def test_the_total_age_recovers_from_the_greatest_ages(client, cell):
+    for slot in range(60):
+        client.decide(cell.name, Report(slot, age_source_ids=[1], ages=[2**64 - 1 if slot < 30 else 1]))
+    assert 10 < client.status(cell.name).cells[0].total_age < 1000

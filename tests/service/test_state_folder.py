@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from scheduler import Report, cli
-from scheduler.service.cells.store import FILE_NAME
+from scheduler import Group, Outcome, Report, cli
+from scheduler.service.cells.store import FILE_NAME, Store
 from tests.service.cells import Radio, ages_of, as_lists, learning_cell, members_of, small_cell
 from tests.service.servers import wait_for
 from tests.service.serving import refused
@@ -201,3 +201,30 @@ def test_a_state_folder_of_version_2_opens(start, tmp_path):
         assert client.get_cell("own") == small_cell("own", policy="own:mine")
         assert client.get_cell("learning") == learning_cell("learning").replace(slot_duration=0.001)
         assert client.snapshot("learning").estimates[1, 0] == pytest.approx(0.507, abs=0.001)
+
+
+def play_sensors(client, cell, slots):
+    """They sample every 50 slots, and always get through."""
+    held, rows = {}, []
+    with client.stream(cell.name, restart_slots=True) as stream:
+        for slot in range(slots):
+            grants, rows = stream.decide(Report(slot, *zip(*rows, strict=True))), []
+            for source in grants.source_ids.tolist():
+                made = slot - (slot + 7 * source) % 50
+                rows.append((slot, source, Outcome.NOT_SENT if held.get(source) == made else Outcome.ACK, slot - made))
+                held[source] = made
+
+
+def test_learned_periods_survive_a_restart(start, tmp_path):
+    cell = small_cell(groups=[Group(name="sensors", source_ids=range(100), success=(1, 1))])
+    for restarted in (False, True):
+        server = start("--state-dir", tmp_path).ready()
+        with server.client() as client:
+            client.create_cell(cell)
+            play_sensors(client, cell, 60 if restarted else 600)
+        assert server.stop() == 0
+    with contextlib.closing(Store(tmp_path)) as store:
+        periods, _, trust, *_ = store.load()[0].snapshot.sampling
+    # Sixty slots show no source more than two samples, which earn no trust.
+    assert periods == pytest.approx(50, abs=0.5)
+    assert trust.min() > 0.5

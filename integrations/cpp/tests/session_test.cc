@@ -84,7 +84,7 @@ TEST_CASE("a bad report is refused with its cause, and changes nothing") {
   session.collect(10);
   CHECK(session.substitute(10, {{1, 2}}).code == "UNKNOWN_CHANNEL");
   CHECK(session.substitute(10, {{1, 0}, {1, 1}}).code == "MALFORMED");
-  CHECK(session.submit({11}).ok());
+  CHECK(session.submit({11, {}, {}, {}, {}, {}, {1}, {0, -INFINITY}}).ok());
 }
 
 TEST_CASE("measuring the same sources again is refused once one of them has left") {
