@@ -5,6 +5,7 @@ import functools
 import json
 import statistics
 from collections.abc import Iterator
+from typing import Literal
 
 import numpy as np
 
@@ -47,7 +48,7 @@ def on_socket(name: str, median_target: float, effort: Effort) -> Iterator[Row]:
         yield Row("The same with --busy-poll-us", microseconds(at["polling"]))
 
 
-def beside_release(transport: str, target: float, effort: Effort) -> Iterator[Row]:
+def beside_release(transport: Literal["grpc", "socket"], target: float, effort: Effort) -> Iterator[Row]:
     for name in ("paper", "large"):
         with scheduler() as ours, scheduler(release_tree()) as release:
             servers = {"ours": ours, "release": release}

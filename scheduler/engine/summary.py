@@ -22,8 +22,8 @@ _SEVERAL_FAILURES, _WEAK = 3, 0.25
 class Summary:
     """Ages are those of the last slot, and leave the dead sources out."""
 
-    counters: np.void  # see state.CELL_COUNTERS
-    by_type: Records  # (types,) see state.TYPE_COUNTERS
+    counters: np.void  # see arrays.CELL_COUNTERS
+    by_type: Records  # (types,) see arrays.TYPE_COUNTERS
     grid_misses: int
     dual_costs: Floats  # (types,)
     sources: int

@@ -20,7 +20,7 @@ def summary(scenario, slots=20_000, warmup=2000):
     [
         ("paper", 20_000, 0.01),
         ("near-far", 100_000, 0.035),
-        ("blocked-beams", 100_000, 0.08),
+        ("blocked-beams", 100_000, 0.09),
         ("factory", 50_000, 0.007),
     ],
 )

@@ -84,6 +84,36 @@ def test_an_update_that_declares_a_period_takes_effect():
     assert field.wasted < 0.3
 
 
+@pytest.mark.parametrize("sample_ages", [True, False])
+def test_a_period_that_is_far_too_long_is_found_out_in_its_first_rounds(sample_ages):
+    field = sensors(0, 3000, [10] * 8, sample_ages=sample_ages)
+    assert field.play(make_cell([4], group(range(8), [0.9], sample_period=400)))[1500:].mean() < 8
+
+
+@pytest.mark.parametrize("corrected", [8, None])
+def test_an_update_ends_the_wait_for_a_period_that_was_mistyped(corrected):
+    engine = Engine(make_cell([4], group(range(8), [0.9], sample_period=10**6)))
+
+    def edit(report):
+        if report.slot == 100:
+            engine.update(make_cell([4], group(range(8), [0.9], sample_period=corrected)))
+
+    assert sensors(0, 300, [8] * 8).play(engine, edit)[120:].mean() < 6
+
+
+def test_the_greatest_ages_leave_a_declared_source_its_turns():
+    def edit(report):
+        if report.slot < 14:
+            report.usable_channel_types = []
+        if 10 <= report.slot < 14:
+            report.age_source_ids, report.ages, report.ages_slot = [0], [2**64 - 1], report.slot - 10
+
+    engine = Engine(make_cell([1], group(range(4), [0.9], sample_period=20)))
+    field = sensors(0, 2000, [20] * 4)
+    assert field.play(engine, edit)[500:].mean() < 13
+    assert np.isfinite(engine._core.summary().counters["summed_sampling_age"])
+
+
 def test_a_period_may_be_a_time_if_the_slot_is_known():
     cell = make_cell([1], group([0], [0.9], sample_period="4ms"), slot_duration="0.5ms")
     assert cell.groups[0].sample_period == 8

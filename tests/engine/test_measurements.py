@@ -100,7 +100,7 @@ CASES = QUICK | SLOW
 @pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)])
 def test_the_age_is_near_the_right_one(name):
     case, settings, most = CASES[name]
-    assert case(0, **settings) < most
+    assert np.mean([case(seed, **settings) for seed in range(3)]) < most
 
 
 def test_the_skill_tells_good_measurements_from_noise():

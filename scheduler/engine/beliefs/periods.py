@@ -20,8 +20,9 @@ _LINE_SAMPLES = 12.0  # behind phase, period and spread: few enough to follow a 
 _OUTLIER = 3.0  # spreads; a sample that is further off moves the line no more than that
 _DOUBTED = 0.2  # a period with less trust is given up for a sample that strays
 _MOST_SKIPPED = 6  # a period that is yet shorter beside the gaps that we see is of no use
-# The surprises a period that are assumed before any was watched. A declared period thus gets a check once in some 30.
-_FIRST_DOUBT, _DECLARED_DOUBT = 0.05, 3e-4
+_FIRST_DOUBT = 0.05  # the surprises a period that are assumed before any was watched
+# Those of a declared period, which so gets a check in its first round, and once its group has passed that, one in 30.
+_UNCHECKED_DOUBT, _DECLARED_DOUBT = 0.008, 3e-4
 
 
 @inlined
@@ -53,8 +54,8 @@ def _samples_by(sample: np.void, time: float) -> float:
 def _new_samples(sample: np.void, since: int, by_now: float) -> float:
     """We know that there was none up to `emptied`."""
     before = sample["passed"] if since == sample["emptied"] else _samples_by(sample, since)
-    first = (min(by_now, 1.0) - min(before, 1.0)) / (1.0 - sample["passed"])
-    return float(first + max(by_now, 1.0) - max(before, 1.0))
+    first = max(min(by_now, 1.0) - min(before, 1.0), 0.0) / (1.0 - sample["passed"])
+    return float(first + max(by_now - max(before, 1.0), 0.0))
 
 
 @inlined
@@ -81,19 +82,20 @@ def squared_stake(sample: np.void, since: int, now: int) -> float:
 @inlined
 def doubt(habit: np.void, group: np.void) -> float:
     """The chance that the next period brings a surprise: the source's own rate of them, or else its group's."""
-    first = _DECLARED_DOUBT if habit["declared"] > 0.0 else _FIRST_DOUBT
-    unwatched = min(first, _FIRST_DOUBT / (1.0 + group["surprises"]["watched"]))
+    unwatched = _FIRST_DOUBT / (1.0 + group["surprises"]["watched"])
+    if habit["declared"] > 0.0:
+        unwatched = min(unwatched, _DECLARED_DOUBT if group["surprises"]["watched"] > 0.5 else _UNCHECKED_DOUBT)
     return float(max(habit["surprises"]["rate"], group["surprises"]["rate"] + unwatched))
 
 
 @inlined
 def notice_declared(sample: np.void, habit: np.void, group: np.void) -> None:
     """Start from the group's period, after a join, a move or an update. The next sample gives the phase."""
-    period, before = group["period"], habit["declared"]
-    habit["declared"] = period
-    if period != before and period > 0.0:
-        sample["period"], sample["spread"], sample["periodic"] = period, _LEAST_SPREAD, 0.0
-        habit["trust"], habit["fitted"], habit["usual_lull"] = 1.0, 0, period - 1.0
+    period = group["period"]
+    if period != habit["declared"]:
+        habit["declared"], sample["plain"], sample["periodic"], sample["spared"] = period, 1.0, 0.0, 0.0
+        sample["period"], sample["spread"] = period, _LEAST_SPREAD
+        habit["trust"], habit["fitted"], habit["usual_lull"] = period > 0.0, 0, max(period - 1.0, 0.0)
 
 
 @inlined
@@ -165,7 +167,7 @@ def _follow(sample: np.void, habit: np.void, group: np.void, after: float, by: f
         spread = min(spread, max(abs(after - expected), abs(by - expected)))
     low, high = _below((after - expected) / spread), _below((by - expected) / spread)
     left = 1.0 - sample["passed"] if steps == 0.0 and after >= sample["emptied"] else 1.0
-    by_chance = min((by - after) / period, 1.0)
+    by_chance = min(max(by - after, 1.0) / period, 1.0)
     _judge(habit, group, (high - low) / left / by_chance, period)
     strayed = (high - low) / left < by_chance * (1.0 - by_chance) or habit["lull"] > 1.5 * period
 

@@ -60,8 +60,11 @@ def note_news(sample: np.void, habit: np.void, group: np.void, after: int, by: i
     elif sample["period"] > 0.0:
         # A sample that the first look finds, without a stamp, gives no phase.
         return
+    # Before the first sample only a part of a lull was seen, which a declared or stored one overrules.
+    usual, known = habit["usual_lull"], habit["samples"] == 0 and habit["usual_lull"] > 0.0
     habit["samples"] = min(habit["samples"] + 1, _LULL_SAMPLES)
-    usual = habit["usual_lull"] + (habit["lull"] - habit["usual_lull"]) / habit["samples"]
+    if not known:
+        usual += (habit["lull"] - usual) / habit["samples"]
     habit["usual_lull"], habit["lull"] = usual if usual > TINY else 0.0, lull
     if habit["fitted"] and lull > 0:
         periods.look_at(sample, by)
@@ -72,7 +75,6 @@ def note_news(sample: np.void, habit: np.void, group: np.void, after: int, by: i
 def note_empty(sample: np.void, habit: np.void, group: np.void, time: int) -> None:
     """A grant at `time` found nothing new."""
     if time > sample["emptied"]:
-        periods.notice_declared(sample, habit, group)
         habit["lull"] += time - sample["emptied"]
         if habit["fitted"]:
             periods.note_no_sample(sample, habit, time)

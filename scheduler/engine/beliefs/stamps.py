@@ -7,7 +7,7 @@ that *queues* hands over its oldest sample, so a delivery leaves a *backlog*.
 import numpy as np
 
 from scheduler.engine.beliefs.links import TINY
-from scheduler.engine.beliefs.periods import notice_declared, skip_to
+from scheduler.engine.beliefs.periods import skip_to
 from scheduler.engine.beliefs.samples import empty, note_empty, note_news
 from scheduler.engine.state.arrays import LONG_AGO
 from scheduler.solver.kernel import inlined, stage
@@ -20,7 +20,6 @@ _OVERRULE_GRANTS = 64  # between two reported ages that undo a delivery; a false
 @stage
 def note_delivery(sample: np.void, habit: np.void, group: np.void, time: int, made: int, stamped: bool) -> bool:
     """A delivery at `time`, of a sample from `made` if it is `stamped`. Returns whether it brought news."""
-    notice_declared(sample, habit, group)
     before, repeats, backlog = sample["emptied"], stamped and made <= habit["made"], 0.0
     # A source that has just declined a grant does not repeat itself: its clock is coarse.
     if repeats and not habit["sent"] < habit["found_empty"] < time:
@@ -107,6 +106,9 @@ def note_age(
         sample["plain"], sample["periodic"], sample["backlog"] = 1.0, 0.0, 0.0
     elif news and birth > habit["made"]:
         note_delivery(sample, habit, group, max(carried, birth, min(habit["last_ack"], time - 1)), birth, True)
+        if carried == LONG_AGO and last_grant < habit["known"]:
+            # No grant of ours brought this, so none is needed for the rest.
+            sample["backlog"] = 0.0
     elif carried != LONG_AGO or birth < habit["told"] - 1:
         # Its ages go back and forth, and show nothing of what its grants did. So each of those counts as emptying it.
         note_empty(sample, habit, group, max(carried, last_grant))

@@ -6,7 +6,7 @@ from scheduler import limits
 from scheduler.engine.beliefs import bursts, life
 from scheduler.engine.beliefs.links import expected_success, learning_of, link_of, observe
 from scheduler.engine.beliefs.quality import learn_meaning
-from scheduler.engine.state.arrays import FIXED, NONE, Links, Quality, Sources
+from scheduler.engine.state.arrays import FIXED, LEARN_GROUP, NONE, Links, Quality, Sources
 from scheduler.solver.kernel import inlined, stage
 
 # Failures pull an estimate down, and so would excuse each other. Against them it counts as at least this.
@@ -33,6 +33,9 @@ def learn_link(
         return
     # The tries of one run may share a cause, so each says less. A given link only keeps count, to show where it errs.
     weight = 1.0 / (1.0 + source["failures"]) if learns else 1.0 - life.is_dead(source)
+    if learning_of(sources, row) == LEARN_GROUP:
+        # Or absent members would spoil a type for the others, who would then never try it again.
+        weight *= source["reach"]
     observe(success, evidence, m, delivered, weight, source["reach"], learns, seed)
     if delivered:
         life.note_delivery(links.head[0], source)

@@ -4,9 +4,10 @@ import numpy as np
 
 from scheduler.engine.beliefs.life import is_dead, note_sign_of_life, start_life
 from scheduler.engine.beliefs.links import is_learned_alone, start_own_link
+from scheduler.engine.beliefs.periods import notice_declared
 from scheduler.engine.beliefs.samples import start_samples
 from scheduler.engine.slot.grants import expire_grants
-from scheduler.engine.state.arrays import NONE, State
+from scheduler.engine.state.arrays import NONE, Samples, Sources, State
 from scheduler.engine.state.declaring import NEW_SOURCE, copy_source
 from scheduler.engine.state.sources import find_source, index_source, unindex_source
 from scheduler.solver.kernel import Ids, kernel, stage
@@ -36,7 +37,15 @@ def join(state: State, now: int, source_ids: Ids, groups: Ids) -> int:
         sources.rows[row]["group"] = sources.rows[row]["table_row"] = group
         if is_learned_alone(sources, row) and not had_own_link:
             start_own_link(links, row, group)
+        notice_declared(state.samples.rows[row], state.samples.habits[row], sources.groups[group])
     return changes
+
+
+@kernel
+def notice_periods(sources: Sources, samples: Samples) -> None:
+    """After the groups have changed."""
+    for row in range(sources.head[0]["count"]):
+        notice_declared(samples.rows[row], samples.habits[row], sources.groups[sources.rows[row]["group"]])
 
 
 @stage

@@ -45,6 +45,7 @@ _SUDDEN_CHANGE, _SHORTEST_EPOCH = 0.2, 16
 # The floor keeps this far below the duals. It rises slowly, so that it stays below their dips, unless it is far behind.
 _FLOOR_SHARE, _FLOOR_RISE, _FLOOR_LAG = 0.92, 1.005, 0.5
 _COUNTED_SHARE = 16  # one slot in so many goes into the histogram of ages
+_OLDEST_COUNTED = 2.0**32  # in its sum, which a false age would leave too coarse to add true ones to
 _AHEAD = 8  # grants, which take about as long as a fetch from memory
 
 
@@ -131,7 +132,7 @@ def _count_ages(sources: Sources, links: Links, ages: Floats, counts: Floats) ->
             for edge in AGE_EDGES:
                 bucket += ages[row] > edge
             counts[group, bucket] += 1.0
-            counts[group, len(AGE_EDGES) + 1] += ages[row]
+            counts[group, len(AGE_EDGES) + 1] += min(ages[row], _OLDEST_COUNTED)
 
 
 @inlined

@@ -39,7 +39,7 @@ class Sources(NamedTuple):
     groups: Annotated[Records, Array(GROUP, (GROUPS,))]
 
 
-# All that `samples.stake` reads.
+# All that `samples.stake_of` reads.
 SAMPLE = record(
     birth=int64,  # when its freshest delivered sample was made
     emptied=int64,  # when it last had nothing more to send

@@ -9,7 +9,7 @@ from scheduler import limits
 from scheduler.cell import Cell
 from scheduler.engine.beliefs.links import BELIEF_TRIALS, optimistic_success
 from scheduler.engine.slot.grants import drop_grant_lists
-from scheduler.engine.slot.membership import join
+from scheduler.engine.slot.membership import join, notice_periods
 from scheduler.engine.state.arrays import AGE_GROUPS, FIXED, GROUP, LEARN_MODES, LEARN_SOURCE, LONG_AGO, NONE, State
 from scheduler.engine.state.declaring import GROUPS, SOURCES, TYPES, allocate, build, lasting
 from scheduler.engine.state.sources import find_sources, index_sources
@@ -200,8 +200,11 @@ def carried_over(old: State, definition: Definition, members: Members, old_group
         if kind == SOURCES and ours is not state.sources.rows:
             rows, before = alone if ours is links.own_evidence or ours is links.own_success else stays, old_rows
         elif ours is state.sources.groups:
+            before, rows = (
+                old_group,
+                np.flatnonzero((old_group != NONE) & (ours["period"] == theirs["period"][old_group])),
+            )
             ours, theirs = ours["surprises"], theirs["surprises"]
-            before, rows = old_group, np.flatnonzero(old_group != NONE)
         elif kind == GROUPS:
             before, rows = same_link, np.flatnonzero(same_link != NONE)
         else:
@@ -209,6 +212,7 @@ def carried_over(old: State, definition: Definition, members: Members, old_group
         if len(rows):
             ours[rows] = theirs[before[rows]]
     links.head["dead_sources"] = dead(state).sum()
+    notice_periods(state.sources, state.samples)
     gone = np.flatnonzero(rows_of(state, present(old)["id"]) == NONE)
     drop_grant_lists(state.grants, state.counters, old.grants.rows["newest"][gone].astype(np.int64))
 

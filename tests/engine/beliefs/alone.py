@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scheduler.engine.beliefs import samples, stamps
+from scheduler.engine.beliefs import periods, samples, stamps
 from scheduler.engine.state.arrays import GRANT, GROUP, NONE, Links, Quality, Samples
 from scheduler.engine.state.declaring import GROUPS, SOURCES, TYPES, allocate, lasting
 
@@ -37,6 +37,7 @@ class Sensor:
         self.sample, self.habit, self.group = rows[0], habits[0], np.zeros(1, GROUP)[0] if group is None else group
         self.group["period"], self._held = declared, -1
         samples.start_samples(self.sample, self.habit, -1)
+        periods.notice_declared(self.sample, self.habit, self.group)
 
     def deliver(self, time, made=None):
         samples.note_sent(self.sample, self.habit, time, True)

@@ -4,9 +4,6 @@ import pytest
 from scheduler.engine.beliefs import bursts, life, links, scale
 from tests.engine.beliefs.alone import grant, new_links, new_quality
 
-# As plain Python, the hash behind the jitter warns of the overflow that it is made of.
-pytestmark = pytest.mark.filterwarnings("ignore:overflow encountered in scalar multiply")
-
 
 def lived(outcomes, chance=0.9, crowd=1.0):
     """The head and the record of a source after these outcomes, written as in "++-"."""
