@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.measure import Effort, Row, in_turns, microseconds, played, speed_up
 from emulator.scenarios.scenario import load_scenario
 from scheduler.cell import known_success
-from scheduler.engine.planning import Planner, population
+from scheduler.engine.planning import Planner, Supply, population
 from scheduler.policies.catalog import POLICIES
 from scheduler.policies.grid import build_grid, cost_levels
 from scheduler.sizing import demand_of
@@ -115,7 +115,7 @@ def tables(effort: Effort) -> Iterator[Row]:
     grid = build_grid(demand.success, demand.weights, levels, lambda: None)
     size = (grid.partial.nbytes + grid.passive.nbytes) / 2**20
     yield Row("Building the paper cell's grid", f"{time.perf_counter() - started:.1f} s", result=f"{size:.0f} MiB")
-    arguments = population(core.state, optimistic=True), demand.capacity, core.dual_costs, None
+    arguments = population(core.state, optimistic=True), Supply(demand.capacity, 0), core.dual_costs, None
     planners = {
         "exact": Planner(POLICIES["swim"]),
         "grid": Planner(POLICIES["swim"], grid, np.arange(len(demand.weights))),

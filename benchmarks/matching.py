@@ -34,12 +34,12 @@ class Solver(NamedTuple):
 def _ours(slots: list[Floats], capacity: Ints) -> list[Solver]:
     rows, types = slots[0].shape
     work, duals = new_workspace(rows, types, int(capacity.sum())), np.zeros(types)
-    compiled = specialize(match, slots[0], capacity, 0, duals, capacity, work)
+    compiled = specialize(match, slots[0], capacity, 0, 0, duals, capacity, work)
 
     def solver(turn: int, weights: Floats) -> Solver:
         def solve() -> Callable[[], float]:
             chosen = np.empty(rows, np.int64)
-            compiled(weights, capacity, turn, duals, chosen, work)
+            compiled(weights, capacity, 0, turn, duals, chosen, work)
             return lambda: float(weights[chosen != UNMATCHED, chosen[chosen != UNMATCHED]].sum())
 
         return Solver(weights, solve)

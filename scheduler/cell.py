@@ -153,6 +153,8 @@ class Cell(Model):
     wait_for_refresh: bool = False
     index_table: Name | None = None
     slot_duration: Annotated[Number, Field(ge=1e-9, le=1e9), BeforeValidator(_seconds)] | None = None
+    max_grants: Whole | None = Field(default=None, ge=1, lt=2**32)
+    candidates: Whole = Field(default=0, ge=0)
 
     @model_validator(mode="before")
     @classmethod
@@ -169,6 +171,7 @@ class Cell(Model):
             ("groups", len(self.groups), limits.GROUPS),
             ("sources", self.source_count, limits.SOURCES),
             ("channel instances", instances, limits.INSTANCES),
+            ("candidates", self.candidates, limits.CANDIDATES),
             (
                 "grants in flight (instances × grant_expiry_slots)",
                 instances * self.grant_expiry_slots,
@@ -214,7 +217,7 @@ class Cell(Model):
         )
 
     def scaled(self, scale: int) -> "Cell":
-        """The cell with `scale` times the sources and the instances. Sources are numbered anew from 0."""
+        """The cell with `scale` times the sources, instances and grants. Sources are numbered anew from 0."""
         if scale == 1:
             return self
         if scale < 1:
@@ -226,7 +229,8 @@ class Cell(Model):
             groups.append({**dict(group), "source_ids": range(first, first + count)})
             first += count
         types = [{"name": each.name, "count": each.count * scale} for each in self.channel_types]
-        return self.replace(groups=groups, channel_types=types)
+        most, candidates = self.max_grants and self.max_grants * scale, min(self.candidates * scale, limits.CANDIDATES)
+        return self.replace(groups=groups, channel_types=types, max_grants=most, candidates=candidates)
 
 
 def _group_in_slots(group: Any, slot_duration: object) -> Any:

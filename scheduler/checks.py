@@ -49,7 +49,7 @@ _DISTINCT = tuple(map(_at, ("joined_source_ids", "age_source_ids", "quality_sour
 _MEMBERS_ONLY = tuple(map(_at, ("age_source_ids", "empty_source_ids", "quality_source_ids")))
 _OUTCOMES, _AGES, _GROUPS = _at("outcomes"), _at("ages"), _at("joined_groups")
 _OUTCOME_TYPES, _SUBSTITUTE_TYPES = _at("outcome_channel_types"), _at("substitute_channel_types")
-_AGES_SLOT, _QUALITY_SLOT = _at("ages_slot"), _at("quality_slot")
+_AGES_SLOT, _QUALITY_SLOT, _MAX_GRANTS = _at("ages_slot"), _at("quality_slot"), _at("max_grants")
 _SUBSTITUTED, _SUBSTITUTES, _USABLE = _at("substituted_slots"), _at("substitute_source_ids"), _at("usable_instances")
 _LONGEST, _MOST_SUBSTITUTIONS = limits.REPORT_LIST, limits.SUBSTITUTIONS
 _LAST_OUTCOME = int(max(Outcome))
@@ -85,6 +85,7 @@ def find_fault(report: Columns, members: Any, counts: Any, groups: int, source_l
         (_GROUPS, 0.0, groups - 1.0),
         (_OUTCOME_TYPES, 0.0, types - 1.0),
         (_SUBSTITUTE_TYPES, 0.0, types - 1.0),
+        (_MAX_GRANTS, 0.0, 2.0**32 - 1.0),
     ):
         for place, value in enumerate(lists[column]):
             if not least <= value <= most:
@@ -194,6 +195,8 @@ def describe_fault(
         text = f"the quality of source {source} on channel type {place % types} is infinite; use NaN for not measured"
     elif column == _OUTCOMES:
         text = f"outcomes[{place}] is unset or unknown; use ACK, NACK or NOT_SENT"
+    elif column == _MAX_GRANTS:
+        text = f"max_grants is {values[place]}; the most is 2^32 - 1"
     elif column == _AGES:
         text = f"ages[{place}] is 0; the least age is 1"
     elif column == _GROUPS:

@@ -4,6 +4,7 @@ SOURCES = 1_000_000
 GROUPS = 100_000
 CHANNEL_TYPES = 64
 INSTANCES = 100_000  # of all types together
+CANDIDATES = 4096  # in one assignment
 GRANTS_IN_FLIGHT = 2**24  # instances × slots until expiry
 TABLE_BYTES = 512 * 2**20  # one cell's index table
 NAME_LENGTH = 200

@@ -3,7 +3,7 @@
 import array
 import enum
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,6 +13,10 @@ from scheduler.errors import ReportError, ReportErrorCode
 
 Column: TypeAlias = Sequence[int] | NDArray[np.integer[Any]]
 Measurements: TypeAlias = Sequence[Sequence[float]] | Sequence[float] | NDArray[np.number[Any]]
+
+_UINT64 = np.dtype(np.uint64)
+NO_VALUES: NDArray[np.uint64] = np.empty(0, _UINT64)
+_NO_QUALITY, _NO_WORTHS = np.empty(0, np.float32), np.empty((0, 0), np.float32)
 
 
 class Outcome(enum.IntEnum):
@@ -67,16 +71,23 @@ class Report:
     quality: Measurements = ()  # (sources, types) SINR in dB, CQI or RSSI; NaN where not measured
     quality_slot: int | None = None  # when they were measured; None for the last slot heard of
 
+    max_grants: int | None = None  # in this slot; the cell's cap holds too
+
 
 @dataclass(slots=True, eq=False)
 class Assignment:
-    """The grants of one slot, as parallel arrays. `fallback` is set if the client made them itself."""
+    """The grants of one slot, as parallel arrays, by falling worth. `fallback` is set if the client made them itself.
+
+    If the cell asks for candidates, they come best first. `worths` is (candidates, types), where 0 forbids a grant.
+    """
 
     slot: int
     source_ids: NDArray[np.uint64]
     channel_types: NDArray[np.uint64]
     instances: NDArray[np.uint64]
     fallback: bool = False
+    candidate_source_ids: NDArray[np.uint64] = field(default_factory=lambda: NO_VALUES)
+    worths: NDArray[np.float32] = field(default_factory=lambda: _NO_WORTHS)
 
     def __len__(self) -> int:
         return len(self.source_ids)
@@ -137,6 +148,7 @@ class Columns(NamedTuple):
 
     ages_slot: Any
     quality_slot: Any
+    max_grants: Any
     restricted: Any  # holds a 1 if only the usable instances may be granted
     usable_channel_types: Any
 
@@ -146,18 +158,16 @@ class Columns(NamedTuple):
     substitute_type_counts: Any
     substitute_source_ids: Any
     substitute_channel_types: Any
+    substituted_in_time: Any  # a flag for each substitution; only the wire has them
 
 
 # The lists of whole numbers start here. The first of them are copied from a `Report` as they are.
 FIRST_LIST = Columns._fields.index("outcome_slots")
 PLAIN_LISTS = Columns._fields[FIRST_LIST : Columns._fields.index("ages_slot")]
-
-_UINT64 = np.dtype(np.uint64)
-NO_VALUES = np.empty(0, _UINT64)
-_NO_QUALITY = np.empty(0, np.float32)
+OPTIONAL_NUMBERS = ("ages_slot", "quality_slot", "max_grants")
 
 
-def to_array(values: Column, field: str) -> NDArray[np.uint64]:
+def to_array(values: Column, name: str) -> NDArray[np.uint64]:
     """One list of a report as a contiguous array, refusing what a cast would silently change."""
     if isinstance(values, np.ndarray) and values.ndim == 1:
         if values.dtype is _UINT64 and values.flags.c_contiguous:
@@ -168,19 +178,19 @@ def to_array(values: Column, field: str) -> NDArray[np.uint64]:
         # Unlike a list, bytes would be taken for the array's memory.
         numbers = array.array("Q", list(values) if isinstance(values, bytes | bytearray) else values)
     except (TypeError, OverflowError):
-        raise ReportError(ReportErrorCode.MALFORMED, f"{field} must list whole numbers from 0 to 2^64 - 1") from None
+        raise ReportError(ReportErrorCode.MALFORMED, f"{name} must list whole numbers from 0 to 2^64 - 1") from None
     return np.frombuffer(numbers, _UINT64) if numbers else NO_VALUES
 
 
-def to_list(values: Column, field: str) -> list[int]:
+def to_list(values: Column, name: str) -> list[int]:
     if type(values) is np.ndarray and values.dtype is _UINT64 and values.ndim == 1:
         return values.tolist()  # type: ignore[no-any-return]
-    return to_array(values, field).tolist()  # type: ignore[no-any-return]
+    return to_array(values, name).tolist()  # type: ignore[no-any-return]
 
 
-def check_slot(slot: object, field: str) -> int:
+def check_slot(slot: object, name: str) -> int:
     if not isinstance(slot, int | np.integer) or not 0 <= slot < 2**64:
-        raise ReportError(ReportErrorCode.MALFORMED, f"{field} must be a whole number from 0 to 2^64 - 1, not {slot!r}")
+        raise ReportError(ReportErrorCode.MALFORMED, f"{name} must be a whole number from 0 to 2^64 - 1, not {slot!r}")
     return int(slot)
 
 
@@ -189,15 +199,16 @@ def to_columns(report: Report, convert: Callable[[Column, str], Any] = to_array)
     absent = NO_VALUES if convert is to_array else ()
     try:
         lists = [convert(values, name) if len(values := getattr(report, name)) else absent for name in PLAIN_LISTS]
-        for name in ("ages_slot", "quality_slot"):
-            slot = getattr(report, name)
-            lists.append(absent if slot is None else convert((check_slot(slot, name),), name))
+        for name in OPTIONAL_NUMBERS:
+            number = getattr(report, name)
+            lists.append(absent if number is None else convert((check_slot(number, name),), name))
         usable = report.usable_channel_types
         lists += (absent, absent) if usable is None else (convert((1,), ""), convert(usable, "usable_channel_types"))
         if len(report.substitutions):
             lists += [convert(each, "substitutions") for each in _flattened(report.substitutions)]
         else:
             lists += (absent,) * 5
+        lists.append(absent)
         quality = _quality(report) if len(report.quality) else _NO_QUALITY
     except (TypeError, AttributeError) as error:
         raise ReportError(ReportErrorCode.MALFORMED, f"a report's lists must be sequences or arrays: {error}") from None

@@ -1,13 +1,14 @@
 """What the bound says about a cell: each group's age and share of the channels, and the worth of one more instance."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from scheduler.cell import Cell, known_success
 from scheduler.errors import InputError
-from scheduler.solver.bound import fluid_bound
+from scheduler.solver.bound import Demand, barred_of, fluid_bound
 from scheduler.solver.kernel import Floats
 from scheduler.solver.late_bound import LateBound, late_bounds
 from scheduler.solver.mixture import Mixer
@@ -15,15 +16,6 @@ from scheduler.solver.subproblem import IDLE, add_usage, build_ladder, new_ladde
 
 # The mixture's costs are within about this share of the bound's.
 _TRUST = 2e-3
-
-
-class Demand(NamedTuple):
-    """A cell as the arguments of `fluid_bound`."""
-
-    success: Floats
-    weights: Floats
-    sources: Floats
-    capacity: Floats
 
 
 class Sizing(NamedTuple):
@@ -40,6 +32,7 @@ def demand_of(cell: Cell) -> Demand:
         np.array([group.weight for group in cell.groups]),
         np.array([len(group.source_ids) for group in cell.groups], np.float64),
         np.array([each.count for each in cell.channel_types], np.float64),
+        cell.max_grants or math.inf,
     )
     for group, reach in zip(cell.groups, demand.success @ demand.capacity, strict=True):
         if group.source_ids and not reach:
@@ -53,7 +46,7 @@ def size_cell(cell: Cell, feedback_delay: int = 0) -> Sizing:
     """For that delay, or else for the longest shorter one that is within reach."""
     demand = demand_of(cell)
     capacities = demand.capacity + np.eye(len(demand.capacity) + 1, len(demand.capacity), -1)
-    bound, *larger = late_bounds(*demand[:3], capacities, feedback_delay) or _prompt_bounds(demand, capacities)
+    bound, *larger = late_bounds(demand, capacities, feedback_delay) or _prompt_bounds(demand, capacities)
     assert bound.policies is not None
     ages = np.where(bound.policies[:, 0] > 0, bound.policies[:, 0] / demand.weights, np.nan)
     shares = bound.policies[:, 1:] * demand.sources[:, None] / np.maximum(demand.capacity, 1)
@@ -65,9 +58,13 @@ def _prompt_bounds(demand: Demand, capacities: Floats) -> list[LateBound]:
     bound = fluid_bound(*demand)
     usable = demand._replace(success=demand.success * (demand.capacity > 0))
     mixer = Mixer(functools.partial(_best_policies, usable), demand.weights, demand.sources, tolerance=1e-7)
+    barred = barred_of(demand.capacity, demand.most_grants)
     return [
-        LateBound(*bound, 0, mixer.mix(demand.capacity, bound.dual_costs, _TRUST).policies),
-        *(LateBound(*fluid_bound(*demand[:3], capacity, tolerance=1e-7), 0) for capacity in capacities[1:]),
+        LateBound(*bound, 0, mixer.mix(demand.capacity, barred, bound.dual_costs, _TRUST).policies),
+        *(
+            LateBound(*fluid_bound(*demand._replace(capacity=capacity), tolerance=1e-7), 0)
+            for capacity in capacities[1:]
+        ),
     ]
 
 

@@ -10,7 +10,7 @@ from pydantic import ValidationError
 from scheduler import limits
 from scheduler.cell import Cell, Group, check_limit, parse
 from scheduler.errors import ReportError, ReportErrorCode, ServiceError
-from scheduler.messages import PLAIN_LISTS, Assignment, Columns, Report, Snapshot, to_columns, to_list
+from scheduler.messages import OPTIONAL_NUMBERS, PLAIN_LISTS, Assignment, Columns, Report, Snapshot, to_columns, to_list
 from scheduler.v1 import scheduler_pb2 as pb
 
 SERVICE_NAME: str = pb.DESCRIPTOR.services_by_name["SchedulerService"].full_name
@@ -21,7 +21,7 @@ _UINT64 = np.dtype(np.uint64)
 
 _LEARNING = {"no": pb.LEARNING_OFF, "group": pb.LEARNING_GROUP, "source": pb.LEARNING_SOURCE}
 _LEARN = {value: key for key, value in _LEARNING.items()}
-_OPTIONAL_SETTINGS = ("epoch_slots", "cost_step", "grant_expiry_slots", "slot_duration")
+_OPTIONAL_SETTINGS = ("epoch_slots", "cost_step", "grant_expiry_slots", "slot_duration", "max_grants")
 _REPORT_COLUMNS = tuple(name for name in PLAIN_LISTS if name in pb.Report.DESCRIPTOR.fields_by_name)
 _SNAPSHOT_COLUMNS = {
     "dual_costs": np.float64,
@@ -42,6 +42,7 @@ def cell_to_proto(cell: Cell) -> pb.Cell:
         initial_costs=cell.initial_costs,
         wait_for_refresh=cell.wait_for_refresh,
         index_table=cell.index_table or "",
+        candidates=cell.candidates,
         **{name: getattr(cell, name) for name in _OPTIONAL_SETTINGS},
     )
     for group in cell.groups:
@@ -83,6 +84,7 @@ def cell_from_proto(message: pb.Cell) -> Cell:
         "initial_costs": message.initial_costs[:] or None,
         "wait_for_refresh": message.wait_for_refresh,
         "index_table": message.index_table or None,
+        "candidates": message.candidates,
     }
     return parse(Cell, definition | _present(message, *_OPTIONAL_SETTINGS))
 
@@ -102,9 +104,9 @@ def write_columns(report: Columns, message: pb.Report) -> None:
         for field in _REPORT_COLUMNS:
             if values := getattr(report, field):
                 getattr(message, field).extend(values)
-        for field in ("ages_slot", "quality_slot"):
-            for slot in getattr(report, field):
-                setattr(message, field, slot)
+        for field in OPTIONAL_NUMBERS:
+            for number in getattr(report, field):
+                setattr(message, field, number)
         if len(report.quality):
             message.quality.extend(report.quality.tolist())
         if report.restricted or report.usable_instances:
@@ -126,12 +128,18 @@ def write_columns(report: Columns, message: pb.Report) -> None:
 
 def assignment_from_proto(message: pb.Assignment) -> Assignment:
     lists: Any = message.source_ids, message.channel_types, message.instances
-    if not (count := len(lists[0])) == len(lists[1]) == len(lists[2]):
+    count, shape = len(lists[0]), (len(message.candidate_source_ids), message.worths_per_candidate)
+    if not count == len(lists[1]) == len(lists[2]) or shape[0] * shape[1] != len(message.worths):
         raise ServiceError("INTERNAL", "the lists of the scheduler's assignment differ in length")
     if count >= _SHORT:
-        return Assignment(message.slot, *(np.array(each, _UINT64) for each in lists))  # type: ignore[arg-type]
-    grants = np.frombuffer(array.array("Q", lists[0][:] + lists[1][:] + lists[2][:]), _UINT64)
-    return Assignment(message.slot, grants[:count], grants[count : 2 * count], grants[2 * count :])
+        assignment = Assignment(message.slot, *(np.array(each, _UINT64) for each in lists))  # type: ignore[arg-type]
+    else:
+        grants = np.frombuffer(array.array("Q", lists[0][:] + lists[1][:] + lists[2][:]), _UINT64)
+        assignment = Assignment(message.slot, grants[:count], grants[count : 2 * count], grants[2 * count :])
+    if shape[1]:
+        assignment.candidate_source_ids = np.array(message.candidate_source_ids, _UINT64)
+        assignment.worths = np.array(message.worths, np.float32).reshape(shape)
+    return assignment
 
 
 def snapshot_to_proto(snapshot: Snapshot) -> pb.GetSnapshotResponse:

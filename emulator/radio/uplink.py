@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from emulator.radio import air, draws, links, station
+from emulator.radio.mac import Mac
 from emulator.radio.state import FOREVER
 from emulator.radio.world import World
 from emulator.scenarios.scenario import Scenario
 from scheduler.errors import ServiceError
-from scheduler.messages import NO_VALUES, Assignment, Report
+from scheduler.messages import NO_VALUES, Assignment, Report, Substitution
 from scheduler.solver.kernel import Ids, Singles, specialize
 
 
@@ -34,6 +35,8 @@ class Uplink:
         self._leaves: collections.deque[int] = collections.deque()
         self._soundings: collections.deque[_Sounding] = collections.deque()
         self._next_sounding = 0
+        self._mac = Mac(self.world) if radio.has_mac else None
+        self._asked: dict[int, Report] = {}
         # All that this radio needs compiles here, and none of it on the clock.
         now = self.world.air
         self._transmit = specialize(air.transmit, now, 0, NO_VALUES, NO_VALUES, NO_VALUES)
@@ -60,15 +63,24 @@ class Uplink:
         if radio.measure_every:
             self._add_measurements(report, radio.measure_every)
         self._add_restrictions(report)
+        if self._mac:
+            self._asked[slot] = report
         return report
 
-    def transmit(self, slot: int, assignment: Assignment | None) -> None:
-        world = self.world
+    def transmit(self, slot: int, assignment: Assignment | None) -> Substitution | None:
+        """Returns what the MAC sent instead, if it did."""
+        world, substitution = self.world, None
         if assignment is None:
             self._transmit(world.air, slot, NO_VALUES, NO_VALUES, NO_VALUES)
-            return
+            return None
         if assignment.slot != slot:
             raise ServiceError("INTERNAL", f"the answer for slot {slot} names slot {assignment.slot}")
+        if len(assignment) > (world.cell.max_grants or len(assignment)) and world.scenario.keeps_capacity:
+            raise ServiceError("INTERNAL", f"infeasible assignment in slot {slot}: it has more than max_grants")
+        if self._mac:
+            wished, assignment = assignment, self._mac.issue(self._asked.pop(slot), assignment)
+            if {grant[:2] for grant in wished} != {grant[:2] for grant in assignment}:
+                substitution = Substitution(slot, assignment.source_ids, assignment.channel_types)
         # Each grant adds an outcome and perhaps a retry, and each retry perhaps an outcome.
         needed = self._waiting.item() + self._retries.item() + len(assignment.source_ids)
         if needed > len(world.air.waiting):
@@ -83,6 +95,7 @@ class Uplink:
             raise ServiceError("INTERNAL", f"infeasible assignment in slot {slot}: source {source} {air.FAULTS[fault]}")
         if self._leaves and self._leaves[0] <= slot:
             world.forget_left(self._leaves.popleft())
+        return substitution
 
     def _add_feedback(self, report: Report) -> None:
         radio, now = self._radio, self.world.air

@@ -2,6 +2,7 @@
 
 import collections
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from emulator.scenarios.scenario import Scenario, updated
 from emulator.scenarios.settings import Event
 from scheduler.cell import Cell
 from scheduler.errors import InputError
-from scheduler.sizing import Demand
+from scheduler.solver.bound import Demand
 from scheduler.solver.kernel import Floats, Ints
 
 # A source whose best link is worse than this is out of reach.
@@ -121,11 +122,14 @@ class World:
         for outage in self._outages:
             if slot < (outage.until or FOREVER):
                 capacity[self._chosen_types(outage)] = 0
-        capacity *= radio.tdd.count("u") / len(radio.tdd) * (1 - radio.skipped_slots) * (1 - radio.busy_instances)
+        played = radio.tdd.count("u") / len(radio.tdd) * (1 - radio.skipped_slots)
+        capacity *= played * (1 - radio.busy_instances)
+        # Retransmissions are not capped, and may deliver too.
+        most = played * min(self.cell.max_grants or math.inf, radio.mac_grants or math.inf) * (1 + radio.harq_retries)
         success: Floats = (self._average if self.scenario.replay else self.air.success) * (1 - radio.unsent_grants)
         counts = np.bincount(self.air.sources["group"][self._present()], minlength=len(self._groups))
         self.stretches.append(
-            Stretch(slot, Demand(success, self.air.groups["weight"].copy(), counts.astype(np.float64), capacity))
+            Stretch(slot, Demand(success, self.air.groups["weight"].copy(), counts.astype(np.float64), capacity, most))
         )
 
     def _note_reach(self) -> None:

@@ -14,8 +14,7 @@ import numpy as np
 from emulator.radio.state import PERIODIC, POLLED, RANDOM
 from emulator.radio.uplink import Uplink
 from emulator.results.summaries import Bounds
-from scheduler.sizing import Demand
-from scheduler.solver.bound import fluid_bound
+from scheduler.solver.bound import Demand, fluid_bound
 from scheduler.solver.kernel import Floats, Records
 from scheduler.solver.late_bound import LateBound, late_bound
 
@@ -67,8 +66,8 @@ def _late_bound(demand: Demand, delay: int) -> LateBound:
 @functools.lru_cache(maxsize=64)
 def _solved_late(demand: tuple[bytes, ...], delay: int) -> LateBound:
     """It can take seconds, and every run of a comparison asks for the same ones."""
-    success, weights, sources, capacity = (np.frombuffer(each).copy() for each in demand)
-    return late_bound(success.reshape(len(weights), -1), weights, sources, capacity, delay)
+    success, weights, sources, capacity, (most,) = (np.frombuffer(each).copy() for each in demand)
+    return late_bound(Demand(success.reshape(len(weights), -1), weights, sources, capacity, most), delay)
 
 
 def _sampling_floors(groups: Records) -> Floats:

@@ -73,7 +73,8 @@ class ClockedCell:
         # An emulator that wakes late finds answers that a radio would not have had.
         assignment = self._gateway.collect(slot, arrived_by=self.start + (slot + self.ahead) * self.duration)
         sent_late = self._open.pop(slot)
-        self.uplink.transmit(slot, assignment)
+        if sent := self.uplink.transmit(slot, assignment):
+            self._gateway.substitute(sent)
         if slot >= self.uplink.warmup:
             self.asked += 1
             self.disconnected += not self._gateway.connected

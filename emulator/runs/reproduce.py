@@ -49,7 +49,7 @@ class Reproduction:
         self._ages_over_time(relaxed)
         at_seven = {policy: float(ages[_SCALES.index(7)]) for policy, ages in self._ages_by_scale().items()}
         # The optimal costs are not unique on this cell, so costs are judged by the bound that they prove.
-        proven = bound_at(*demand_of(self._paper.cell), relaxed) / self._bound.total_age
+        proven = bound_at(demand_of(self._paper.cell), relaxed) / self._bound.total_age
         return [
             _claim("bound at scale 7", "about 1200", 7 * self._bound.total_age, 1140, 1260),
             _claim("swim at scale 7", "about 1200", at_seven["swim"], 1140, 1260),

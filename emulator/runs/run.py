@@ -129,18 +129,19 @@ def run_over_grpc(
 def _lock_step(
     uplink: Uplink, decide: Callable[[Report], Assignment], update: Callable[[Cell], None], watcher: _Watcher
 ) -> Deadlines:
-    world, latencies = uplink.world, Latencies()
+    world, latencies, sent = uplink.world, Latencies(), None
     for slot in range(uplink.warmup + uplink.slots):
         if world.advance(slot):
             update(world.told)
             world.confirm()
         report, assignment = uplink.report(slot), None
         if report is not None:
+            report.substitutions, sent = [sent] if sent else (), None
             started = time.perf_counter()
             assignment = decide(report)
             if slot >= uplink.warmup:
                 latencies.add(time.perf_counter() - started)
-        uplink.transmit(slot, assignment)
+        sent = uplink.transmit(slot, assignment) or sent
         watcher.after(slot + 1)
     return Deadlines(latencies.microseconds(), 0, 0.0, 0)
 

@@ -65,6 +65,10 @@ class Scenario:
         for group, devices in zip(cell.groups, self.devices, strict=True):
             with at(f"emulator: group {group.name!r}"):
                 devices.check_fit()
+                for unit in ("blocks", "elements"):
+                    needed, room = getattr(devices, f"grant_{unit}"), getattr(radio, f"mac_{unit}")
+                    if needed > (room or 1):
+                        raise InputError(f"grant_{unit} = {needed} needs mac_{unit} of at least that")
         joining = sum(event.sources or 0 for event in radio.events if event.action == "join")
         check_limit("sources", cell.source_count + joining, limits.SOURCES)
         given = {event.group for event in radio.events if event.slot == 0 and event.success}
@@ -133,7 +137,8 @@ class Scenario:
             {key: value * scale if key in ("sources", "count") and value else value for key, value in event}
             for event in self.radio.events
         ]
-        return replace(self.with_radio(events=events), cell=self.cell.scaled(scale))
+        mac = {key: value * scale for key, value in self.radio if key.startswith("mac_") and value}
+        return replace(self.with_radio(events=events, **mac), cell=self.cell.scaled(scale))
 
 
 def load_scenario(

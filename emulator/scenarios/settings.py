@@ -78,6 +78,8 @@ class Devices(Model):
     sleep_period: Whole | None = Field(default=None, ge=1, le=10**9)
     awake_slots: Whole | None = Field(default=None, ge=1)
     fading_slots: Number | None = Field(default=None, ge=1, le=10**9)
+    grant_blocks: Whole = Field(default=1, ge=1, le=10**6)
+    grant_elements: Whole = Field(default=1, ge=1, le=10**6)
 
     def check_fit(self) -> None:
         """Only once a group's keys have been laid over the common ones can they be judged together."""
@@ -113,6 +115,10 @@ class Radio(Devices):
     burst_slots: Number | None = Field(default=None, ge=2, le=10_000)
     burst_share: Number = Field(default=0.1, gt=0, le=0.5)
 
+    mac_grants: Whole | None = Field(default=None, ge=1, le=10**9)
+    mac_blocks: Whole | None = Field(default=None, ge=1, le=10**9)
+    mac_elements: Whole | None = Field(default=None, ge=1, le=10**6)
+
     harq_retries: Whole = Field(default=0, ge=0, le=32)
     harq_slots: Whole = Field(default=8, ge=1, le=10_000)
     outcome_channel_types: bool = True
@@ -142,6 +148,11 @@ class Radio(Devices):
         if (own := self.groups.get(group.name.lower())) is not None:
             keys |= own.model_dump(exclude_unset=True)
         return self.model_copy(update=keys) if keys else self
+
+    @property
+    def has_mac(self) -> bool:
+        """Whether a MAC may issue other grants than the assignment's."""
+        return bool(self.mac_grants or self.mac_blocks or self.mac_elements)
 
     @property
     def ahead(self) -> int:

@@ -1,28 +1,23 @@
-"""What the scheduler has yet to hear, and how it is folded into the next report that is sent.
-
-Reports that a stall holds back end up here, and so does what a new stream's scheduler has missed. Nothing here grows
-with the length of an outage. Where outcomes are given up, the ledger's ages make up for them: those are *owed*.
-
-A scheduler may not credit an ACK from before the ages that it was told, or from before its stream. Such an ACK, as
-after a retransmission, makes its source's age owed again. The *horizon* is the slot below which that holds.
-"""
+"""What the scheduler has yet to hear, and how it is folded into the next report. docs/protocol.md has the rules."""
 
 import collections
+import heapq
 import itertools
-import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
-from scheduler.client.ledger import KEPT_SLOTS, Ledger
+from scheduler.client.ledger import Ledger
 from scheduler.messages import Columns, Outcome, Report, Substitution
 
-# The most entries that one kind of news adds to a report. All kinds together then fit a packet of the socket.
-INSTALMENT = 4096
-# Measurements that are merged get one date, so they must lie close together.
-_MEASURED_SLOTS = 16
+# Slots whose grants and outcomes are remembered. No MAC waits longer for an outcome.
+KEPT_SLOTS = 256
+_LARGEST_INSTALMENT = 4096
+_BYTES_AN_ENTRY = 128  # one of each kind takes at most 74, which leaves the report itself some room
+
+
+def instalment(largest_request: int) -> int:
+    """The most entries that one kind of news adds to a report."""
+    return max(1, min(_LARGEST_INSTALMENT, largest_request // _BYTES_AN_ENTRY))
 
 
 class _Outcome(NamedTuple):
@@ -33,73 +28,90 @@ class _Outcome(NamedTuple):
     channel_type: int | None
 
 
-class _Measured(NamedTuple):
-    slot: int
-    source_ids: list[int]
-    values: NDArray[np.float32]
+class Played(NamedTuple):
+    """What was sent over the air in a slot."""
+
+    grants: Substitution
+    in_time: bool
 
 
 class Backlog:
     def __init__(self, ledger: Ledger) -> None:
-        self._ledger = ledger
+        self._ledger, self._instalment = ledger, _LARGEST_INSTALMENT
         self._outcomes: collections.deque[_Outcome] = collections.deque()
         self._joined: dict[int, int] = {}
         self._left: set[int] = set()
-        self._measured: collections.deque[_Measured] = collections.deque(maxlen=_MEASURED_SLOTS)
-        self._substituted: set[int] = set()  # slots
+        self._measured: Columns | None = None
+        self._played: dict[int, Played] = {}  # by slot modulo KEPT_SLOTS
+        self._untold: set[int] = set()  # slots
         self._owed: set[int] = set()  # sources
         self._horizon = 0
         self._horizon_moves = False  # up to the latest slot heard of, at the next report
         self._new_stream = False
 
+    @property
+    def has_too_many_changes(self) -> bool:
+        return len(self._joined) + len(self._left) > self._instalment
+
     def lose_stream(self) -> None:
         """The next stream's scheduler may know nothing of the grants in flight."""
         heard = self._ledger.heard_until or 0
-        self._substituted.update(slot for slot in self._ledger.grants if slot >= heard)
+        self._untold.update(each.grants.slot for each in self._played.values() if each.grants.slot >= heard)
 
-    def begin_stream(self, theirs: dict[int, int]) -> None:
+    def begin_stream(self, theirs: dict[int, int], largest_request: int) -> None:
         """Its scheduler has these sources in these groups."""
         ours = self._ledger.members()
         self._left = theirs.keys() - ours.keys()
-        self._joined = {s: group for s, group in ours.items() if theirs.get(s) != group or s in self._joined}
-        self._horizon, self._new_stream = 0, True
+        self._joined = {source: group for source, group in ours.items() if theirs.get(source) != group}
+        self._new_stream, self._instalment = True, instalment(largest_request)
+        self._owed.clear()
         self._owe(ours)
 
     def renumber(self) -> None:
-        for held in (self._outcomes, self._measured, self._substituted):
+        self._measured = None
+        for held in (self._outcomes, self._played, self._untold):
             held.clear()
 
-    def substitute(self, slot: int) -> None:
-        self._substituted.add(slot)
-        if len(self._substituted) > 2 * KEPT_SLOTS:
-            self._substituted.intersection_update(self._ledger.grants)
+    def came_in_time(self, slot: int) -> bool:
+        played = self._played.get(slot % KEPT_SLOTS)
+        return played is not None and played.grants.slot == slot and played.in_time
+
+    def play(self, played: Played, *, told: bool) -> None:
+        slot, before = played.grants.slot, self._played.get(played.grants.slot % KEPT_SLOTS)
+        if before is not None and before.grants.slot > slot:
+            return self._give_up(slot)
+        if before is not None and before.grants.slot != slot and before.grants.slot in self._untold:
+            self._untold.remove(before.grants.slot)
+            self._give_up(before.grants.slot)
+        self._played[slot % KEPT_SLOTS] = played
+        if not told:
+            self._untold.add(slot)
 
     def hold(self, report: Columns, *, has_stream: bool) -> None:
         """Keep what a report says."""
-        self._hold_members(report)
         self._hold_measurements(report)
-        self._hold_outcomes(report)
+        self._make_way_for(report)
+        self._outcomes.extend(_outcomes_of(report))
+        self._keep_outcomes(_LARGEST_INSTALMENT)
         # The scheduler would date a join by the report that carries it.
         self._owe([*report.age_source_ids, *report.joined_source_ids])
-        if not has_stream:
-            # These would grow with the outage, and `begin_stream` works them out anew.
-            self._left.clear()
+        if has_stream:
+            self._hold_members(report)
+        else:
+            # It would grow with the outage, and a new stream owes all.
             self._owed.clear()
 
-    def take_substitutions(self, before: int) -> list[Substitution]:
+    def take_substitutions(self, before: int) -> list[Played]:
         """For the report of slot `before`. Call it ahead of `adds_to` and `merged`."""
-        if not self._substituted:
-            return []
-        substitutions, room = [], INSTALMENT
-        for slot in sorted(self._substituted, reverse=True):
-            if slot < before and room > 0 and (grants := self._ledger.grants.get(slot)):
-                substitutions.append(grants)
-                room -= len(grants.source_ids)
+        taken, room = [], self._instalment
+        for slot in sorted(self._untold, reverse=True):
+            if slot < before and room > 0:
+                taken.append(self._played[slot % KEPT_SLOTS])
+                room -= 2 + len(taken[-1].grants.source_ids)
             else:
-                # The scheduler will take the outcomes of this slot for strays.
-                self._horizon = max(self._horizon, min(slot + 1, before))
-        self._substituted.clear()
-        return substitutions[::-1]
+                self._give_up(min(slot, before - 1))
+        self._untold.clear()
+        return taken[::-1]
 
     def adds_to(self, report: Columns) -> bool:
         if self._owed or self._outcomes or self._joined or self._left or self._measured:
@@ -111,30 +123,40 @@ class Backlog:
         rows, oldest = self._ledger.rows, report.slot - min(expiry, KEPT_SLOTS)
         if self._new_stream:
             self._horizon, self._new_stream = report.slot, False
-        if any(each.slot <= oldest for each in self._outcomes):
-            self._outcomes = collections.deque(each for each in self._outcomes if each.slot > oldest)
-            self._owe(rows)
+        self._make_way_for(report)
+        self._keep_outcomes(self._instalment)
+        self._owe([each.source for each in self._outcomes if each.slot <= oldest])
         self._hold_members(report)
         self._hold_measurements(report)
-        outcomes = [*self._outcomes, *_outcomes_of(report)]
-        parts = self._outcome_parts(outcomes) if outcomes else {}
-        parts |= self._measurement_parts() | self._age_parts(report, outcomes)
-        parts["left_source_ids"] = list(self._left)
-        parts["joined_source_ids"], parts["joined_groups"] = list(self._joined), list(self._joined.values())
+        outcomes = [*(each for each in self._outcomes if each.slot > oldest), *_outcomes_of(report)]
+        parts = _outcome_parts(outcomes) | self._measurement_parts() | self._age_parts(report, outcomes)
+        parts["left_source_ids"], parts["joined_source_ids"] = sorted(self._left), sorted(self._joined)
+        parts["joined_groups"] = [self._joined[source] for source in parts["joined_source_ids"]]
         parts["empty_source_ids"] = [source for source in report.empty_source_ids if source in rows]
-        for held in (self._outcomes, self._measured, self._left, self._joined):
+        self._measured = None
+        for held in (self._outcomes, self._left, self._joined):
             held.clear()
         if report.restricted:
-            parts["usable_channel_types"], parts["usable_instances"] = (
-                report.usable_channel_types,
-                report.usable_instances,
-            )
-        return Report(report.slot, **parts)
+            parts |= {"usable_channel_types": report.usable_channel_types, "usable_instances": report.usable_instances}
+        return Report(report.slot, max_grants=next(iter(report.max_grants), None), **parts)
+
+    def _give_up(self, slot: int) -> None:
+        """The scheduler will take the outcomes of this slot for strays."""
+        self._horizon = max(self._horizon, slot + 1)
 
     def _owe(self, source_ids: Iterable[int]) -> None:
         if source_ids:
             self._owed.update(source_ids)
             self._horizon_moves = True
+
+    def _keep_outcomes(self, most: int) -> None:
+        self._owe([self._outcomes.popleft().source for _ in range(len(self._outcomes) - most)])
+
+    def _make_way_for(self, report: Columns) -> None:
+        """Channel types are given for all outcomes of a report, or for none."""
+        typed = bool(report.outcome_channel_types)
+        if self._outcomes and report.outcomes and (self._outcomes[0].channel_type is not None) != typed:
+            self._keep_outcomes(0)
 
     def _hold_members(self, report: Columns) -> None:
         self._left.update(report.left_source_ids)
@@ -142,53 +164,21 @@ class Backlog:
             self._joined.pop(source, None)
         self._joined.update(zip(report.joined_source_ids, report.joined_groups, strict=True))
 
-    def _hold_outcomes(self, report: Columns) -> None:
-        self._outcomes.extend(_outcomes_of(report))
-        self._owe([self._outcomes.popleft().source for _ in range(len(self._outcomes) - INSTALMENT)])
-
     def _hold_measurements(self, report: Columns) -> None:
         if report.quality_source_ids:
             heard = self._ledger.heard_until
-            (slot,) = report.quality_slot or (max(0, (report.slot if heard is None else heard) - 1),)
-            self._measured.append(_Measured(slot, report.quality_source_ids, report.quality))
-
-    def _outcome_parts(self, outcomes: list[_Outcome]) -> dict[str, Any]:
-        if typed := any(each.channel_type is not None for each in outcomes):
-            # Types are given for all outcomes or none. One that has neither a type nor a grant would be ignored anyway.
-            filled = (each._replace(channel_type=self._channel_type(each)) for each in outcomes)
-            outcomes = [each for each in filled if each.channel_type is not None]
-        slots, source_ids, results, sample_ages, types = map(list, zip(*outcomes, strict=True))
-        return {
-            "outcome_slots": slots,
-            "outcome_source_ids": source_ids,
-            "outcomes": results,
-            "sample_ages": [age or 0 for age in sample_ages] if sample_ages.count(None) < len(slots) else [],
-            "outcome_channel_types": types if typed else [],
-        }
-
-    def _channel_type(self, outcome: _Outcome) -> int | None:
-        if outcome.channel_type is not None or (grants := self._ledger.grants.get(outcome.slot)) is None:
-            return outcome.channel_type
-        granted = zip(grants.source_ids, grants.channel_types, strict=True)
-        return next((int(m) for source, m in granted if source == outcome.source), None)
+            date = report.quality_slot or [max(0, (report.slot if heard is None else heard) - 1)]
+            self._measured = report._replace(quality_slot=date)
 
     def _measurement_parts(self) -> dict[str, Any]:
-        """The latest value for each source and type, dated by the oldest of them, so that none passes for fresher."""
-        batches = sorted(self._measured, key=lambda each: each.slot)[::-1]
-        latest: dict[int, list[float]] = {}
-        date = None
-        for slot, source_ids, values in batches:
-            if slot <= batches[0].slot - _MEASURED_SLOTS:
-                break
-            for source, row in zip(source_ids, values.reshape(len(source_ids), -1).tolist(), strict=True):
-                if source not in self._ledger.rows:
-                    continue
-                if (newer := latest.get(source)) is None:
-                    latest[source], date = row, slot
-                elif any(math.isnan(new) and not math.isnan(old) for new, old in zip(newer, row, strict=True)):
-                    latest[source] = [old if math.isnan(new) else new for new, old in zip(newer, row, strict=True)]
-                    date = slot
-        return {"quality_source_ids": list(latest), "quality": list(latest.values()), "quality_slot": date}
+        if (measured := self._measured) is None:
+            return {}
+        present = [source in self._ledger.rows for source in measured.quality_source_ids]
+        return {
+            "quality_source_ids": list(itertools.compress(measured.quality_source_ids, present)),
+            "quality": measured.quality.reshape(len(present), -1)[present],
+            "quality_slot": measured.quality_slot[0],
+        }
 
     def _age_parts(self, report: Columns, outcomes: list[_Outcome]) -> dict[str, Any]:
         ledger, heard = self._ledger, self._ledger.heard_until
@@ -202,14 +192,15 @@ class Backlog:
             missed = slot < self._horizon and outcome == Outcome.ACK and source in ledger.rows
             if missed and ledger.age(source, self._horizon) > 0:
                 self._owed.add(source)
-        instalment = {self._owed.pop() for _ in range(min(INSTALMENT, len(self._owed)))}
+        due = heapq.nsmallest(self._instalment, self._owed)
+        self._owed.difference_update(due)
         slot = min(self._horizon, heard)
         if report.ages:
             (own,) = report.ages_slot or (report.slot,)
-            slot = max(slot, own) if instalment else own
-        if instalment:
+            slot = max(slot, own) if due else own
+        if due:
             self._horizon = max(self._horizon, slot)
-        source_ids = [source for source in instalment.union(report.age_source_ids) if source in ledger.rows]
+        source_ids = sorted(source for source in {*due, *report.age_source_ids} if source in ledger.rows)
         ages = [max(1, ledger.age(source, slot)) for source in source_ids]
         return {"age_source_ids": source_ids, "ages": ages, "ages_slot": slot if ages else None}
 
@@ -218,3 +209,16 @@ def _outcomes_of(report: Columns) -> Iterable[_Outcome]:
     sample_ages = report.sample_ages or itertools.repeat(None)
     types = report.outcome_channel_types or itertools.repeat(None)
     return map(_Outcome, report.outcome_slots, report.outcome_source_ids, report.outcomes, sample_ages, types)
+
+
+def _outcome_parts(outcomes: list[_Outcome]) -> dict[str, Any]:
+    if not outcomes:
+        return {}
+    slots, source_ids, results, sample_ages, types = map(list, zip(*outcomes, strict=True))
+    return {
+        "outcome_slots": slots,
+        "outcome_source_ids": source_ids,
+        "outcomes": results,
+        "sample_ages": [age or 0 for age in sample_ages] if sample_ages.count(None) < len(slots) else [],
+        "outcome_channel_types": [] if types[0] is None else types,
+    }

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 from scheduler import wire
 from scheduler.cell import Cell
-from scheduler.client.backlog import INSTALMENT
+from scheduler.client.backlog import instalment
 from scheduler.client.calls import Client
 from scheduler.client.ledger import members_of
 from scheduler.client.transports import Transport
@@ -31,18 +31,18 @@ class Claim:
     def connect(self, name: str, restart_slots: bool) -> tuple[Transport, dict[int, int]]:
         """An open stream, and the group of each source that its scheduler has."""
         if not self._resumes:
-            self._define(name, holding=False)
+            self._define(name)
         try:
             transport = self._open(name, restart_slots)
         except ServiceError as error:
             if error.status != "NOT_FOUND":
                 raise
-            self._define(name, holding=False)
+            self._define(name)
             transport = self._open(name, restart_slots)
         self._resumes = True
         try:
             # Until the takeover, an older gateway could still change the definition, and its backlog the sources.
-            return transport, self._define(name, holding=True)
+            return transport, self._define(name, transport)
         except BaseException:
             transport.close()
             raise
@@ -66,7 +66,7 @@ class Claim:
             )
         )
 
-    def _define(self, name: str, *, holding: bool) -> dict[int, int]:
+    def _define(self, name: str, holding: Transport | None = None) -> dict[int, int]:
         """Create the cell or correct it. Returns its sources' groups, which are sure only if `holding` its stream."""
         with self.defining:
             try:
@@ -82,7 +82,8 @@ class Claim:
                 return members
             their_members = members_of(theirs)
             same = theirs.with_sources((), ()) == cell.with_sources((), ())
-            if holding and (not same or len(their_members.items() ^ members.items()) > INSTALMENT):
+            changes = len(their_members.items() ^ members.items())
+            if holding and (not same or changes > instalment(holding.largest_request)):
                 self.update(cell.with_sources(members.keys(), members.values()), keep_sources=False)
                 return members
             if not same:

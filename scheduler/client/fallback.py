@@ -3,11 +3,13 @@
 Each pair of a source and a channel type has a claim: the slots since the source's turn, times the root of its weight
 and its chance on that type. The greatest claims get the instances. So a type goes to a source that it suits, and not to
 whoever is left over. The ledger keeps the turns, and counts each group's outcomes for the chances that are not given.
+A worth is the square of a claim.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
+from scheduler import limits
 from scheduler.cell import Cell
 from scheduler.client.ledger import Ledger, Offer
 from scheduler.messages import Assignment
@@ -24,6 +26,7 @@ _LEARNING_SLOTS, _FIRST_TRIALS, _MOST_TRIALS = 32, 2.0, 100.0
 class Fallback:
     def __init__(self, cell: Cell) -> None:
         self._counts = [each.count for each in cell.channel_types]
+        self._most_grants, self._listed = cell.max_grants or limits.INSTANCES, cell.candidates
         self._instances = [range(count)[::-1] for count in self._counts]  # taken from the end
         self._weights = np.array([[group.weight] for group in cell.groups])
         self._learning_groups = np.array([[group.learn != "no"] for group in cell.groups])
@@ -33,16 +36,21 @@ class Fallback:
         self._learned_at = -_LEARNING_SLOTS
         self._use_beliefs()
 
+    def most_grants(self, offer: Offer) -> int:
+        return self._most_grants if offer.max_grants is None else min(self._most_grants, offer.max_grants)
+
     def assign(self, ledger: Ledger, slot: int, offer: Offer) -> Assignment:
         if self.learns and offer.time >= self._learned_at + _LEARNING_SLOTS:
             self._learn(ledger, offer.time)
         free, types = self._free_instances(offer), len(self._counts)
         groups, waits = ledger.waits(offer)
-        room = sum(map(len, free))
+        room = min(sum(map(len, free)), self.most_grants(offer))
+        listed = self._worthiest(ledger, groups, waits, free) if self._listed else ()
         granted: dict[int, tuple[int, int, int]] = {}  # by row
+        worths = []
         while room:
             # NumPy's calls are most of the cost, and a slot that is already late can afford few.
-            rows = self._candidates(groups, waits, free, room) if len(waits) > _FEW else None
+            rows = self._shortlist(groups, waits, free, _CHOICE * room) if len(waits) > _FEW else None
             their_groups, their_waits = (groups, waits) if rows is None else (groups[rows], waits[rows])
             claims = self._appeal.take(their_groups, axis=0) * their_waits[:, None]
             if self.learns:
@@ -57,13 +65,23 @@ class Fallback:
                 if free[pair % types] and pair // types not in granted:
                     row, m = divmod(pair, types)
                     granted[row], room = (ledger.source_ids[row], m, free[m].pop()), room - 1
+                    worths.append(-self._appeal[groups[row], m] * waits[row])
                     if not room:
                         break
             if rows is None or room == before:
                 break
             waits[list(granted)] = 0
         columns = np.array(list(zip(*granted.values(), strict=True)), np.uint64).reshape(3, -1)
-        return Assignment(slot, columns[0], columns[1], columns[2], fallback=True)
+        columns = columns.take(np.argsort(worths, kind="stable"), axis=1)
+        return Assignment(slot, columns[0], columns[1], columns[2], True, *listed)
+
+    def _worthiest(
+        self, ledger: Ledger, groups: NDArray[np.int64], waits: NDArray[np.float64], free: list[list[int]]
+    ) -> tuple[NDArray[np.uint64], NDArray[np.float32]]:
+        claims = self._appeal[groups] * np.maximum(waits, 0)[:, None] * [bool(each) for each in free]
+        best = claims.max(axis=1)
+        rows = np.argsort(-best, kind="stable")[: min(self._listed, np.count_nonzero(best))]
+        return np.array(ledger.source_ids, np.uint64)[rows], np.square(claims[rows]).astype(np.float32)
 
     def _learn(self, ledger: Ledger, time: int) -> None:
         heard = np.zeros((*self._believed.shape, 2))
@@ -82,12 +100,12 @@ class Fallback:
         self.success: list[list[float]] = success.tolist()
         self._appeal = np.sqrt(self._weights * success)
 
-    def _candidates(
-        self, groups: NDArray[np.int64], waits: NDArray[np.float64], free: list[list[int]], room: int
+    def _shortlist(
+        self, groups: NDArray[np.int64], waits: NDArray[np.float64], free: list[list[int]], count: int
     ) -> NDArray[np.intp]:
         """The rows with the greatest claims on the types that are still free."""
         appeal = self._appeal[:, [bool(each) for each in free]].max(axis=1)
-        count = min(_CHOICE * room, len(waits))
+        count = min(count, len(waits))
         return np.argpartition(waits * appeal[groups], -count)[-count:]
 
     def _free_instances(self, offer: Offer) -> list[list[int]]:

@@ -18,9 +18,6 @@ from scheduler.cell import Cell
 from scheduler.limits import LONGEST_SKIP, OLDEST_AGE
 from scheduler.messages import Columns, Outcome, Substitution
 
-# Slots whose grants are remembered. No MAC waits longer for an outcome.
-KEPT_SLOTS = 256
-
 _ACK, _NACK, _NOT_SENT = int(Outcome.ACK), int(Outcome.NACK), int(Outcome.NOT_SENT)
 _NEVER = -(2**62)
 # A NACK gives a source its turn back, until so many deliveries were expected of it in vain. A healthy link gets there
@@ -34,6 +31,7 @@ class Offer(NamedTuple):
     time: int
     usable: tuple[list[int], list[int]] | None  # channel types and instances
     empty_source_ids: list[int]
+    max_grants: int | None
 
 
 def members_of(cell: Cell) -> dict[int, int]:
@@ -44,7 +42,6 @@ def members_of(cell: Cell) -> dict[int, int]:
 class Ledger:
     def __init__(self, cell: Cell) -> None:
         self.last_slot: int | None = None
-        self.grants: collections.OrderedDict[int, Substitution] = collections.OrderedDict()  # by slot
         self.heard_on: collections.Counter[tuple[int, int, int]] = collections.Counter()  # by group, type and 1 for ACK
         self.rows: dict[int, int] = {}
         self.source_ids, self._groups, self._births = array("Q"), array("q"), array("q")
@@ -80,7 +77,6 @@ class Ledger:
     def renumber(self) -> None:
         """The next report follows the last one, whatever its slot."""
         self.last_slot = None
-        self.grants.clear()
 
     def record(self, report: Columns, *, learning: bool) -> Offer:
         """Take in a report that has passed the check. Its outcomes are counted in `heard_on` if `learning`."""
@@ -97,12 +93,7 @@ class Ledger:
         if report.ages:
             self._record_ages(report)
         usable = (report.usable_channel_types, report.usable_instances) if report.restricted else None
-        return Offer(self._now, usable, report.empty_source_ids)
-
-    def record_grants(self, grants: Substitution) -> None:
-        self.grants[grants.slot] = grants
-        if len(self.grants) > KEPT_SLOTS:
-            self.grants.popitem(last=False)
+        return Offer(self._now, usable, report.empty_source_ids, next(iter(report.max_grants), None))
 
     def record_turns(self, time: int, grants: Substitution, success: list[list[float]]) -> None:
         """`success` has a row for each group."""

@@ -1,4 +1,4 @@
-"""A gateway's protocol, with no I/O, clock or thread. `states.py` has its states.
+"""A gateway's protocol, with no I/O, clock or thread. docs/protocol.md has its rules, and `states.py` its states.
 
 Each method takes in one thing that happened, and may return a request for the caller to send. A slot is *submitted*,
 perhaps *answered*, and then *collected*. An answer is *overdue* once its slot has been collected without it.
@@ -9,11 +9,14 @@ same: the stream is given up, and the next one starts from the ledger.
 
 import collections
 import math
+from dataclasses import replace
+
+import numpy as np
 
 from scheduler import limits, wire
 from scheduler.cell import Cell
 from scheduler.checks import check_report
-from scheduler.client.backlog import Backlog
+from scheduler.client.backlog import Backlog, Played
 from scheduler.client.fallback import Fallback
 from scheduler.client.ledger import Ledger, Offer
 from scheduler.client.packets import check_size
@@ -24,6 +27,7 @@ from scheduler.v1 import scheduler_pb2 as pb
 
 # After this many slots without an answer the stream is given up, whatever its pings say.
 _MOST_UNANSWERED = 4096
+_MOST_OPEN = 4096  # for a MAC that submits and never collects
 # So many stale slots in a row, each after the one before, are no slip: the numbering has gone back.
 _STALE_RUN = 5
 
@@ -42,11 +46,12 @@ class Machine:
         self._offers: dict[int, Offer] = {}  # of the slots submitted and not yet collected
         self._answers: dict[int, tuple[Assignment, float]] = {}  # and when each arrived
         self._held: int | None = None  # the latest slot, if its report was not sent
-        self._numbered_since = 0  # the time of the present numbering's first slot
         self._stale_slots: list[int] = []
         self._largest_request, self._most_overdue = 0, 0
         self._slots_since_answer = 0
-        self._excused: int | None = None  # a slot whose answer may have come, in a kind that we cannot read
+        self._last_sent = -1  # on this stream
+        self._abandoned: dict[int, Offer] = {}  # the slots that were open when the numbering restarted
+        self._closed_until = -1  # slots up to here were closed for being too many
 
     def define(self, cell: Cell, fallback: Fallback) -> None:
         self.cell, self._fallback = cell, fallback
@@ -64,8 +69,10 @@ class Machine:
         if last is not None and (restart_slots or slot <= last):
             if not restart_slots:
                 self._refuse_stale(slot, last)
-            self._renumber(slot)
+            self._renumber()
         self._stale_slots.clear()
+        if len(self._offers) == _MOST_OPEN:
+            self._closed_until = self._close_oldest()
         self._offers[slot] = self.ledger.record(columns, learning=self._fallback.learns)
         self._slots_since_answer += 1
         if self.state in WITH_STREAM and max(self._slots_since_answer, len(self.unanswered)) > _MOST_UNANSWERED:
@@ -84,15 +91,20 @@ class Machine:
 
     def collect(self, slot: int, arrived_by: float = math.inf) -> Assignment:
         if slot not in self._offers:
-            raise InputError(f"slot {slot} was not submitted, or is already collected")
-        while (oldest := next(iter(self._offers))) != slot:
-            self._answers.pop(oldest, None)
-            self._record(Substitution(oldest, (), ()), self._offers.pop(oldest).time, replaces=True)
-        offer, (assignment, arrived) = self._offers.pop(oldest), self._answers.pop(oldest, (None, 0.0))
-        if assignment is None or arrived > arrived_by:
-            assignment = self._fallback.assign(self.ledger, oldest, offer)
-        grants = Substitution(oldest, assignment.source_ids.tolist(), assignment.channel_types.tolist())
-        self._record(grants, offer.time, replaces=assignment.fallback or self.state not in WITH_STREAM)
+            return self._collect_closed(slot)
+        while next(iter(self._offers)) != slot:
+            self._close_oldest()
+        slot = next(iter(self._offers))  # as a plain number
+        offer, (answer, arrived) = self._offers.pop(slot), self._answers.pop(slot, (None, 0.0))
+        if answer is None or arrived > arrived_by:
+            assignment = self._fallback.assign(self.ledger, slot, offer)
+        else:
+            assignment = _capped(answer, self._fallback.most_grants(offer))
+        grants = Substitution(slot, assignment.source_ids.tolist(), assignment.channel_types.tolist())
+        if not assignment.worths.shape[1] and self.cell.candidates:
+            assignment.worths = assignment.worths.reshape(0, len(self._counts))
+        told = assignment is answer and self.state in WITH_STREAM
+        self._record(Played(grants, not assignment.fallback), offer.time, told=told)
         if self._is_overdue():
             self._on(Event.OVERDUE)
         return assignment
@@ -103,7 +115,7 @@ class Machine:
             raise InputError(f"slot {slot} is not collected yet")
         columns = self._checked(Report(slot + 1, substitutions=[substitution]))
         grants = Substitution(slot, columns.substitute_source_ids, columns.substitute_channel_types)
-        self._record(grants, self.ledger.time_of(slot), replaces=True)
+        self._record(Played(grants, self._backlog.came_in_time(slot)), self.ledger.time_of(slot), told=False)
 
     def close(self) -> None:
         self.error = self.error or ServiceError("CANCELLED", "the gateway is closed")
@@ -119,22 +131,24 @@ class Machine:
             self.fail(ServiceError("CANCELLED", "the numbering restarted while the stream was opening"))
             return None
         self.error, self._largest_request, self._most_overdue = None, largest_request, most_overdue
-        self._slots_since_answer, self._excused = 0, None
+        self._slots_since_answer, self._last_sent = 0, -1
         self._answers.clear()
-        self._backlog.begin_stream(members)
+        self._backlog.begin_stream(members, largest_request)
         self._on(Event.OPENED)
         return self._send_held()
 
     def receive(self, assignment: Assignment | None, arrived: float = 0.0) -> bytes | None:
-        """None stands for a kind of response that a later release has added. It may or may not be an answer."""
+        """None stands for a kind of response that a later release has added."""
         if assignment is None:
-            self._excused = self.unanswered[0] if self.unanswered else None
-        elif self.unanswered and assignment.slot == self.unanswered[0]:
+            # It counts as the oldest request's answer. If that was wrong, the true answer still finds its slot.
+            if self.unanswered:
+                self.unanswered.popleft()
+        elif assignment.slot <= self._last_sent:
             self._slots_since_answer, self.restarts_slots = 0, False
-            if self.unanswered.popleft() in self._offers:
+            while self.unanswered and self.unanswered[0] <= assignment.slot:
+                self.unanswered.popleft()
+            if assignment.slot in self._offers:
                 self._answers[assignment.slot] = assignment, arrived
-        else:
-            self.fail(ServiceError("INTERNAL", f"the scheduler's answer for slot {assignment.slot} is out of turn"))
         if self.state is not State.STALLED or self._is_overdue():
             return None
         self._on(Event.CAUGHT_UP)
@@ -167,54 +181,71 @@ class Machine:
                 f"slot {slot} does not follow slot {last}; if the numbering starts anew, set restart_slots",
             )
 
-    def _renumber(self, slot: int) -> None:
-        self._numbered_since = self.ledger.time_of(self.ledger.last_slot or 0) + 1
+    def _renumber(self) -> None:
         self.restarts_slots = True
         self.ledger.renumber()
         self._backlog.renumber()
         self._answers.clear()
-        # Other slots of the old numbering can still be collected, unless their numbers are used again.
-        self._offers = {old: offer for old, offer in self._offers.items() if old < slot}
+        self._abandoned, self._offers, self._closed_until = self._offers, {}, -1
         self._on(Event.RENUMBERED)
 
-    def _record(self, grants: Substitution, time: int, *, replaces: bool) -> None:
-        self.ledger.record_turns(time, grants, self._fallback.success)
-        if time >= self._numbered_since:
-            self.ledger.record_grants(grants)
-            if replaces:
-                self._backlog.substitute(grants.slot)
+    def _close_oldest(self) -> int:
+        """As a slot in which nothing was sent."""
+        slot = next(iter(self._offers))
+        self._answers.pop(slot, None)
+        self._record(Played(Substitution(slot, (), ()), False), self._offers.pop(slot).time, told=False)
+        return slot
+
+    def _collect_closed(self, slot: int) -> Assignment:
+        """The scheduler cannot be told of such a slot any more."""
+        if slot not in self._abandoned and not 0 <= slot <= self._closed_until:
+            raise InputError(f"slot {slot} was not submitted, or is already collected")
+        return self._fallback.assign(self.ledger, slot, self._abandoned.pop(slot, Offer(0, ([], []), [], 0)))
+
+    def _record(self, played: Played, time: int, *, told: bool) -> None:
+        self.ledger.record_turns(time, played.grants, self._fallback.success)
+        self._backlog.play(played, told=told)
 
     def _is_overdue(self) -> bool:
         slots = self.unanswered
-        return (
-            len(slots) > self._most_overdue
-            and slots[self._most_overdue] not in self._offers
-            and slots[0] != self._excused
-        )
+        return len(slots) > self._most_overdue and slots[self._most_overdue] not in self._offers
 
     def _send_held(self) -> bytes | None:
         if self._held is None or (offer := self._offers.get(self._held)) is None:
             return None
-        report = Report(self._held, empty_source_ids=offer.empty_source_ids)
+        report = Report(self._held, empty_source_ids=offer.empty_source_ids, max_grants=offer.max_grants)
         if offer.usable is not None:
             report.usable_channel_types, report.usable_instances = offer.usable
         return self._send(to_columns(report, to_list))
 
     def _send(self, report: Columns, request: pb.ScheduleRequest | None = None) -> bytes | None:
         """`request` holds the report as it was submitted, which will do unless the backlog adds to it."""
+        if self._backlog.has_too_many_changes:
+            self.fail(ServiceError("UNAVAILABLE", "the scheduler has missed more joins and leaves than fit a report"))
+            return None
         substitutions = self._backlog.take_substitutions(report.slot)
         if request is None or self._backlog.adds_to(report):
             request = _encoded(to_columns(self._backlog.merged(report, self.cell.grant_expiry_slots), to_list))
-        for slot, source_ids, channel_types in substitutions:
-            request.report.substitutions.add(slot=slot, source_ids=source_ids, channel_types=channel_types)
+        for grants, in_time in substitutions:
+            request.report.substitutions.add(**grants._asdict(), in_time=in_time)
         if len(packet := request.SerializeToString()) > self._largest_request:
             del request.report.quality_source_ids[:], request.report.quality[:]
             if len(packet := request.SerializeToString()) > self._largest_request:
                 self.fail(ServiceError("UNAVAILABLE", "what the scheduler has missed does not fit one message"))
                 return None
-        self._held = None
+        self._held, self._last_sent = None, report.slot
         self.unanswered.append(report.slot)
         return packet
+
+
+def _capped(answer: Assignment, most: int) -> Assignment:
+    """An older server knows no cap and no order of worth, so the grants that stay take turns."""
+    if len(answer) <= most:
+        return answer
+    kept = (answer.slot % len(answer) + np.arange(most)) % len(answer)
+    return replace(
+        answer, **{name: getattr(answer, name)[kept] for name in ("source_ids", "channel_types", "instances")}
+    )
 
 
 def _encoded(report: Columns) -> pb.ScheduleRequest:

@@ -58,11 +58,12 @@ def _figures(cell: "Cell", feedback_delay: int, tdd: str) -> dict[str, Any]:
     sizing, demand = size_cell(cell, feedback_delay), demand_of(cell)
     total, costs, delay, _ = sizing.bound
     uplink = tdd.count("u") / len(tdd) if "u" in tdd else 1.0
+    with_tdd = demand._replace(capacity=uplink * demand.capacity, most_grants=uplink * demand.most_grants)
     return {
         "bound": total,
         "feedback_delay": delay,
         "bound_without_delay": fluid_bound(*demand).total_age if delay else total,
-        "bound_with_tdd": late_bound(*demand[:3], uplink * demand.capacity, delay).total_age if uplink < 1 else None,
+        "bound_with_tdd": late_bound(with_tdd, delay).total_age if uplink < 1 else None,
         "slot_duration": cell.slot_duration,
         "dual_costs": costs.tolist(),
         "channel_types": [

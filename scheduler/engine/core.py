@@ -13,7 +13,7 @@ import numpy as np
 
 from scheduler.cell import Cell, check_limit
 from scheduler.checks import SOUND, describe_fault
-from scheduler.engine.planning import Demand, Plan, Planner, planner_of, population
+from scheduler.engine.planning import Plan, Planner, Supply, planner_of, population, quick_bound
 from scheduler.engine.slot.run import NO_ROOM, STALE, run_slot
 from scheduler.engine.state import layout
 from scheduler.engine.state.arrays import NONE, State
@@ -25,7 +25,7 @@ from scheduler.messages import Assignment, Checkpoint, Columns, Report, Snapshot
 from scheduler.policies.catalog import MATCHING, Score
 from scheduler.policies.grid import Grid
 from scheduler.policies.table import IndexTable, default_epoch_slots
-from scheduler.solver.bound import Bound
+from scheduler.solver.bound import Bound, Demand
 from scheduler.solver.kernel import Floats, Ints, specialize
 
 # The slot is a Python int, which numba would take for a signed one.
@@ -69,8 +69,8 @@ class Core:
             costs = None if cell.initial_costs is None else np.array(cell.initial_costs)
         else:
             self.state, costs = restored(self._definition, snapshot), snapshot.dual_costs.copy()
-        self._mean_capacity: Floats = self.state.counts.astype(np.float64)
-        self._install(planner.plan(population(self.state, optimistic=True), self._mean_capacity, costs, None))
+        self._supply = _supply_of(self.state, np.ones(len(cell.channel_types)))
+        self._install(planner.plan(population(self.state, optimistic=True), self._supply, costs, None))
         self._run_slot = specialize(run_slot, self.state, self.table, EXAMPLE_COLUMNS, False)
 
     @property
@@ -101,7 +101,11 @@ class Core:
             self.mend(*result, columns)
         answers, entry = self.state.answers, result[2]
         grants = answers.grants[entry, :, : answers.counts[entry]].copy()
-        return Assignment(columns.slot, grants[0], grants[1], grants[2])
+        assignment = Assignment(columns.slot, grants[0], grants[1], grants[2])
+        if self.cell.candidates:
+            assignment.candidate_source_ids = answers.candidates[entry, : answers.listed[entry]].copy()
+            assignment.worths = answers.worths[entry, : answers.listed[entry]].copy()
+        return assignment
 
     def mend(self, fault: int, column: int, place: int, report: Columns) -> None:
         """After `run_slot` has refused a report: raise its ReportError, or make the room that it needs."""
@@ -135,29 +139,36 @@ class Core:
 
     def demand(self) -> Demand:
         """What the bound depends on: the living sources, their estimated probabilities and the recent capacity."""
-        return Demand(*population(self.state, optimistic=False)[:3], self._mean_capacity)
+        return self._supply.demand(population(self.state, optimistic=False))
 
     def begin_bound(self) -> Callable[[], Bound]:
-        return self.demand().bound
+        return functools.partial(quick_bound, self.demand())
 
     def begin_refresh(self) -> Callable[[], Plan]:
         """End the epoch. Slots go on with the old table until `finish_refresh`."""
         (head, sums, _), costs, planner = self.state.epoch, self.dual_costs, self._plan.planner
-        capacity = sums["capacity"] / head["span"]
+        capacity, barred = sums["capacity"] / head["span"], float(head["barred"][0] / head["span"][0])
         if (update := planner.policy.update_costs) is not None:
             heard = sums["duals"] / np.maximum(sums["slots"], 1)
             costs = np.where(sums["slots"] > 0, update(costs, heard, capacity, self.cell.cost_step), costs)
-        self._mean_capacity = self._mean_capacity + _CAPACITY_STEP * (capacity - self._mean_capacity)
-        head["slots"] = head["span"] = sums[:] = 0
+        usual = self._supply
+        self._supply = Supply(
+            usual.capacity + _CAPACITY_STEP * (capacity - usual.capacity),
+            usual.barred + _CAPACITY_STEP * (barred - usual.barred),
+        )
+        head["slots"] = head["span"] = head["barred"] = sums[:] = 0
         links = population(self.state, optimistic=True)
-        return functools.partial(planner.plan, links, capacity, costs, self._plan.anchor)
+        return functools.partial(planner.plan, links, Supply(capacity, barred), costs, self._plan.anchor)
 
     def finish_refresh(self, plan: Plan) -> None:
         # A plan that began before a change of definition describes groups that may be gone.
         if plan.planner is self._plan.planner:
             if plan.anchor is not self._plan.anchor:
-                self._mean_capacity = np.minimum(plan.anchor.capacity, self.state.counts)
+                self._restart_supply(plan)
             self._install(plan)
+
+    def _restart_supply(self, plan: Plan) -> None:
+        self._supply = plan.anchor.supply._replace(capacity=np.minimum(plan.anchor.supply.capacity, self.state.counts))
 
     def _install(self, plan: Plan) -> None:
         state, links = self.state, plan.population
@@ -173,7 +184,7 @@ class Core:
         rows, types = links.success.shape
         state.epoch.head["length"] = self.cell.epoch_slots or default_epoch_slots(rows, types, len(links.alone_ids) > 0)
         state.epoch.head["living"] = links.sources.sum()
-        usual = max(plan.table.costs.max(), (plan.anchor.load / plan.anchor.capacity.sum()) ** 2, links.weights.max())
+        usual = max(plan.table.costs.max(), (plan.anchor.load / plan.anchor.supply.grants) ** 2, links.weights.max())
         state.policy["dual_ceiling"] = _DUAL_CEILING * usual if plan.planner.policy.allocation == MATCHING else np.inf
 
     def begin_change(self, cell: Cell, keep_sources: bool, grid: Grid | None = None) -> Callable[[], Change]:
@@ -185,14 +196,19 @@ class Core:
             )
         planner = functools.partial(planner_of, cell, grid, self._own_policies)
         old = layout.lasting_copy(self.state)
-        return functools.partial(_prepare_change, self.cell, old, self._mean_capacity, cell, keep_sources, planner)
+        return functools.partial(_prepare_change, self.cell, old, self._supply.capacity, cell, keep_sources, planner)
 
     def finish_change(self, change: Change) -> None:
         members = change.listed or _kept_members(self.state, change.new_group)
         self.state = layout.carried_over(self.state, change.definition, members, change.old_group, change.same_link)
         self.cell, self._definition = change.cell, change.definition
-        self._mean_capacity = np.minimum(change.plan.anchor.capacity, self.state.counts)
+        self._restart_supply(change.plan)
         self._install(change.plan)
+
+
+def _supply_of(state: State, usable_shares: Floats) -> Supply:
+    capacity, instances = usable_shares * state.counts, int(state.counts.sum())
+    return Supply(capacity, float(capacity.sum()) * max(1 - state.policy["most_grants"][0] / max(instances, 1), 0.0))
 
 
 def _kept_members(state: State, new_group: Ints) -> Members:
@@ -221,7 +237,7 @@ def _prepare_change(
 
     # The frame's share of uplink slots is assumed to stay as it was.
     share = np.divide(capacity, old.counts, out=np.ones(len(capacity)), where=old.counts > 0)
-    plan = planner.plan(population(state, optimistic=True), share * state.counts, None, None)
+    plan = planner.plan(population(state, optimistic=True), _supply_of(state, share), None, None)
     return Change(
         cell, definition, listed, new_group, old_group, same_link, plan, take_checkpoint(state, plan.table.costs)
     )

@@ -1,5 +1,6 @@
 """The work of an epoch: dual costs and a new index table, from a copy of the state, on any thread."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from scheduler.policies.catalog import Policy, Score
 from scheduler.policies.grid import Grid, grid_rows
 from scheduler.policies.own import find_policy
 from scheduler.policies.table import IndexTable, age_count, age_offsets, new_table, table_ages
-from scheduler.solver.bound import Bound, fluid_bound, loads
+from scheduler.solver.bound import Bound, Demand, fluid_bound, loads
 from scheduler.solver.indices import thresholds
 from scheduler.solver.kernel import Floats, Ids, Ints, Singles
 
@@ -38,15 +39,9 @@ class Population(NamedTuple):
     alone_groups: Ints
 
 
-class Demand(NamedTuple):
-    success: Floats  # (rows, types)
-    weights: Floats  # (rows,)
-    sources: Floats  # (rows,)
-    capacity: Floats  # (types,)
-
-    def bound(self, tolerance: float = 1e-6) -> Bound:
-        # Enough groups to place the costs within a few percent, in about a second at most.
-        return fluid_bound(*self, tolerance=tolerance, sample=max(500, 32_000 // len(self.capacity)))
+def quick_bound(demand: Demand, tolerance: float = 1e-6) -> Bound:
+    # Enough groups to place the costs within a few percent, in about a second at most.
+    return fluid_bound(*demand, tolerance=tolerance, sample=max(500, 32_000 // len(demand.capacity)))
 
 
 def population(state: State, *, optimistic: bool) -> Population:
@@ -64,14 +59,28 @@ def population(state: State, *, optimistic: bool) -> Population:
     return Population(success, weights, np.concatenate((counts, living[alone])), sources["id"][alone], alone_groups)
 
 
+class Supply(NamedTuple):
+    """Instances a slot, on average."""
+
+    capacity: Floats  # (types,) the usable ones
+    barred: float  # of those, the ones beyond a cap on grants
+
+    @property
+    def grants(self) -> float:
+        return max(float(self.capacity.sum()) - self.barred, _LEAST_CAPACITY)
+
+    def demand(self, links: Population) -> Demand:
+        return Demand(*links[:3], self.capacity, self.grants if self.barred else math.inf)
+
+
 class Anchor(NamedTuple):
     """The load and capacity at which the costs last started from the bound's duals."""
 
     load: float
-    capacity: Floats
+    supply: Supply
 
     def holds(self, other: "Anchor") -> bool:
-        ratios = other.capacity / self.capacity
+        ratios = np.append(other.supply.capacity / self.supply.capacity, other.supply.grants / self.supply.grants)
         return bool(
             self.load <= _LOAD_CHANGE * other.load
             and other.load <= _LOAD_CHANGE * self.load
@@ -96,13 +105,12 @@ class Planner:
     grid: Grid | None = None
     grid_rows: Ints | None = None
 
-    def plan(self, links: Population, capacity: Floats, costs: Floats | None, anchor: Anchor | None) -> Plan:
+    def plan(self, links: Population, supply: Supply, costs: Floats | None, anchor: Anchor | None) -> Plan:
         """Keeps `costs` unless they are None or `anchor` no longer holds."""
-        now = Anchor(
-            float(loads(links.success, links.weights, links.sources).sum()), np.maximum(capacity, _LEAST_CAPACITY)
-        )
+        load = float(loads(links.success, links.weights, links.sources).sum())
+        now = Anchor(load, supply._replace(capacity=np.maximum(supply.capacity, _LEAST_CAPACITY)))
         if costs is None or (anchor is not None and not anchor.holds(now)):
-            costs, anchor = Demand(*links[:3], now.capacity).bound(tolerance=1e-5).dual_costs, now
+            costs, anchor = quick_bound(now.supply.demand(links), tolerance=1e-5).dual_costs, now
         on_grid = self.grid is not None and self.grid.covers(costs)
         if self.grid is not None and on_grid:
             centres, offsets = self.grid.centres[self.grid_rows], self.grid.offsets

@@ -2,6 +2,8 @@
 
     max over costs ≥ 0 of  Σ_g sources_g·J_g(costs) − Σ_m capacity_m·cost_m
 
+Under a cap on grants, the instances beyond it stay idle and are not paid for. They are those of the cheapest type.
+
 The dual needs no cap on ages, has one variable a channel type however many groups there are, and is a true lower
 bound wherever the search stops. It is concave and piecewise linear, which suits Shor's r-algorithm. As a kernel
 it runs beside the slots without the interpreter's lock, which an LP library would take.
@@ -24,19 +26,29 @@ class Bound(NamedTuple):
     dual_costs: Floats
 
 
+class Demand(NamedTuple):
+    """A cell as the arguments of `fluid_bound`."""
+
+    success: Floats  # (groups, types)
+    weights: Floats  # (groups,)
+    sources: Floats  # (groups,)
+    capacity: Floats  # (types,) the mean instances a slot
+    most_grants: float = math.inf  # likewise
+
+
 def fluid_bound(
     success: Floats,
     weights: Floats,
     sources: Floats,
     capacity: Floats,
+    most_grants: float = math.inf,
     *,
     tolerance: float = 1e-8,
     sample: int = 20_000,
 ) -> Bound:
-    """The bound for `success` (groups, types), `weights` and `sources` (groups,), and mean `capacity` (types,).
+    """Groups that no type with capacity reaches are left out.
 
-    Groups that no type with capacity reaches are left out. With more than `sample` groups the costs are sought on
-    that many, and the bound is then evaluated on all.
+    With more than `sample` groups the costs are sought on that many, and the bound is then evaluated on all.
     """
     capacity = np.array(capacity, np.float64)
     success = np.where(capacity > 0, success, 0.0)
@@ -44,7 +56,7 @@ def fluid_bound(
     success = np.ascontiguousarray(success[counted])
     weights, sources = np.array(weights, np.float64)[counted], np.array(sources, np.float64)[counted]
     costs = np.zeros(len(capacity))
-    if not len(sources):
+    if not len(sources) or not most_grants:
         return Bound(0.0, costs)
 
     load = loads(success, weights, sources)
@@ -53,9 +65,18 @@ def fluid_bound(
         chance = load / load.sum()
         chosen, draws = np.unique(np.random.default_rng(0).choice(len(load), sample, p=chance), return_counts=True)
         stand_ins = sources[chosen] * draws / (sample * chance[chosen])
-    costs[success.any(axis=0)] = (load.sum() / capacity.sum()) ** 2
-    costs = _ascend(success[chosen], weights[chosen], stand_ins, capacity, costs, tolerance)
-    return Bound(bound_at(success, weights, sources, capacity, costs), costs)
+    if most_grants < capacity.sum():
+        # A type that reaches nobody is idle anyway, and its cost of 0 must not pass for the cheapest.
+        capacity *= success.any(axis=0)
+    costs[success.any(axis=0)] = (load.sum() / min(capacity.sum(), most_grants)) ** 2
+    barred = barred_of(capacity, most_grants)
+    costs = _ascend(success[chosen], weights[chosen], stand_ins, capacity, barred, costs, tolerance)
+    return Bound(bound_at(Demand(success, weights, sources, capacity, most_grants), costs), costs)
+
+
+def barred_of(capacity: Floats, most_grants: float) -> float:
+    """The instances that the cap leaves idle."""
+    return max(float(capacity.sum()) - most_grants, 0.0)
 
 
 def loads(success: Floats, weights: Floats, sources: Floats) -> Floats:
@@ -73,10 +94,11 @@ def _orders(success: Floats) -> Ints:
     return orders
 
 
-def bound_at(success: Floats, weights: Floats, sources: Floats, capacity: Floats, costs: Floats) -> float:
+def bound_at(demand: Demand, costs: Floats) -> float:
     """The lower bound that `costs` prove. Some type must reach every group."""
-    ladder = new_ladder(len(costs))
-    return _dual(success, _orders(success), weights, sources, capacity, costs, ladder, np.empty(len(costs)))
+    success, weights, sources, capacity, most_grants = demand
+    barred, ladder = barred_of(capacity, most_grants), new_ladder(len(costs))
+    return _dual(success, _orders(success), weights, sources, capacity, barred, costs, ladder, np.empty(len(costs)))
 
 
 @kernel
@@ -86,15 +108,20 @@ def _dual(
     weights: Floats,
     sources: Floats,
     capacity: Floats,
+    barred: float,
     costs: Floats,
     ladder: Records,
     excess: Floats,
 ) -> float:
     """The dual function. `excess`, the demand beyond capacity, is its supergradient."""
-    total = 0.0
+    total, cheapest = 0.0, 0
     for channel_type, cost in enumerate(costs):
         excess[channel_type] = -capacity[channel_type]
         total -= capacity[channel_type] * cost
+        if capacity[channel_type] > 0.0 and (cost < costs[cheapest] or capacity[cheapest] == 0.0):
+            cheapest = channel_type
+    total += barred * float(costs[cheapest])
+    excess[cheapest] += barred
     for group, weight in enumerate(weights):
         if (group + 1) % _PAUSE_GROUPS == 0:
             step_aside()
@@ -124,7 +151,7 @@ _STRIDE_DECAY = 0.95
 
 @allocating_kernel
 def _ascend(
-    success: Floats, weights: Floats, sources: Floats, capacity: Floats, start: Floats, tolerance: float
+    success: Floats, weights: Floats, sources: Floats, capacity: Floats, barred: float, start: Floats, tolerance: float
 ) -> Floats:
     """Subgradient ascent that shrinks space along each change of gradient. Costs are |point|, so never negative."""
     types = len(start)
@@ -135,7 +162,7 @@ def _ascend(
     for m in range(types):
         space[m, m] = 1.0
         stride = max(stride, start[m] / 2.0)
-    best = _dual(success, orders, weights, sources, capacity, costs, ladder, gradient)
+    best = _dual(success, orders, weights, sources, capacity, barred, costs, ladder, gradient)
     for m in range(types):
         gradient[m] *= point[m] > 0.0
 
@@ -153,7 +180,7 @@ def _ascend(
             for m in range(types):
                 point[m] += stride * direction[m] / length
                 costs[m] = abs(point[m])
-            total = _dual(success, orders, weights, sources, capacity, costs, ladder, gradient)
+            total = _dual(success, orders, weights, sources, capacity, barred, costs, ladder, gradient)
             if total > best:
                 best, best_costs = total, costs.copy()
             climbing = 0.0

@@ -57,3 +57,19 @@ def any_greater(typing_context: Any, left: Any, left_first: Any, right: Any, rig
         return cgutils.is_true(builder, builder.bitcast(greater, ir.IntType(LANES)))
 
     return numba.boolean(left, left_first, right, right_first), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def copy_bytes(typing_context: Any, target: Any, position: Any, origin: Any, size: Any) -> Any:
+    """Copy the first bytes of a contiguous array of any type to a position in another."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start = context.make_array(origin)(context, builder, arguments[2]).data
+        ends = (
+            builder.bitcast(each, cgutils.voidptr_t)
+            for each in (_address(context, builder, signature, arguments, 0), start)
+        )
+        cgutils.raw_memcpy(builder, *ends, arguments[3], 1)
+        return context.get_dummy_value()
+
+    return numba.void(target, position, origin, numba.intp), generate

@@ -24,7 +24,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from scheduler.solver.bound import fluid_bound
+from scheduler.solver.bound import Demand, barred_of, fluid_bound
 from scheduler.solver.kernel import Floats, kernel
 from scheduler.solver.mixture import Mixer
 from scheduler.solver.subproblem import IDLE, build_ladder, new_ladder, solve
@@ -57,22 +57,22 @@ class _TooLargeError(Exception):
     pass
 
 
-def late_bound(success: Floats, weights: Floats, sources: Floats, capacity: Floats, delay: int) -> LateBound:
+def late_bound(demand: Demand, delay: int) -> LateBound:
     """As `fluid_bound`, for `delay` or else for the longest shorter delay that can be solved in seconds."""
-    found = late_bounds(success, weights, sources, np.array([capacity], np.float64), delay)
-    return found[0] if found else LateBound(*fluid_bound(success, weights, sources, capacity), 0)
+    found = late_bounds(demand, np.array([demand.capacity], np.float64), delay)
+    return found[0] if found else LateBound(*fluid_bound(*demand), 0)
 
 
-def late_bounds(success: Floats, weights: Floats, sources: Floats, capacities: Floats, delay: int) -> list[LateBound]:
+def late_bounds(demand: Demand, capacities: Floats, delay: int) -> list[LateBound]:
     """One for each row of `capacities`, all for the same delay; or none, if no delay above 0 is within reach."""
-    success, weights = np.where(capacities.any(axis=0), success, 0.0), np.asarray(weights, np.float64)
-    sources = np.where(success @ capacities[0] > 0, sources, 0.0)
+    success, weights = np.where(capacities.any(axis=0), demand.success, 0.0), np.asarray(demand.weights, np.float64)
+    sources = np.where(success @ capacities[0] > 0, demand.sources, 0.0)
     sweep_budget = _LIKELY_WORK / (_SWEEPS_A_TYPE * success.shape[1])
     if not delay or not 0 < np.count_nonzero(sources) * _WORK_A_CALL <= sweep_budget:
         return []
-    fluid_costs = fluid_bound(success, weights, sources, capacities[0]).dual_costs
+    fluid_costs = fluid_bound(success, weights, sources, capacities[0], demand.most_grants).dual_costs
     for shorter in range(min(delay, int(math.log2(_MOST_STATES))), 0, -1):
-        search = _Search(success, weights, sources, shorter)
+        search = _Search(success, weights, sources, demand.most_grants, shorter)
         if search.sweep_work(fluid_costs) <= sweep_budget:
             with contextlib.suppress(_TooLargeError):
                 first = search.bound(capacities[0], fluid_costs)
@@ -83,9 +83,9 @@ def late_bounds(success: Floats, weights: Floats, sources: Floats, capacities: F
 class _Search:
     """All groups under one delay, and what the costs tried so far prove."""
 
-    def __init__(self, success: Floats, weights: Floats, sources: Floats, delay: int) -> None:
+    def __init__(self, success: Floats, weights: Floats, sources: Floats, most_grants: float, delay: int) -> None:
         self._mixer = Mixer(self._best_policies, weights, sources, _TOLERANCE)
-        self._sources, self._delay = sources, delay
+        self._sources, self._most_grants, self._delay = sources, most_grants, delay
         self._groups = {g: _Source(success[g], weights[g], delay) for g in np.flatnonzero(sources).tolist()}
         self._proofs: list[tuple[float, Floats]] = []
         self._work = 0.0
@@ -95,10 +95,10 @@ class _Search:
 
     def bound(self, capacity: Floats, costs: Floats) -> LateBound:
         """The search starts at `costs`."""
-        self._work = 0.0
-        mixture = self._mixer.mix(capacity, costs, _TRUST)
-        total, costs = max(self._proofs, key=lambda proof: proof[0] - proof[1] @ capacity)
-        return LateBound(float(total - costs @ capacity), costs, self._delay, mixture.policies)
+        self._work, barred = 0.0, barred_of(capacity, self._most_grants)
+        mixture = self._mixer.mix(capacity, barred, costs, _TRUST)
+        proven = [total - each @ capacity + barred * each[capacity > 0].min() for total, each in self._proofs]
+        return LateBound(float(max(proven)), self._proofs[np.argmax(proven)][1], self._delay, mixture.policies)
 
     def _best_policies(self, costs: Floats) -> Floats:
         policies, total = np.zeros((len(self._sources), 1 + len(costs))), 0.0

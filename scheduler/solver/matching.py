@@ -6,6 +6,9 @@ It is a transportation problem with many rows and few columns, solved in three s
 2. Candidates with equal weights are merged into one *class* with a supply.
 3. Each type is filled along shortest augmenting paths over the types and the idle action. The best class to move
    from one action to another sits at the root of a tournament tree, so a path costs no scan of the rows.
+
+A cap on the matches is one more class, which outbids all others for the instances beyond the cap. Each dual then
+includes the price of the cap.
 """
 
 from typing import NamedTuple
@@ -45,6 +48,7 @@ _PRICE, _DISTANCE, _CUTOFF = range(3)
 
 def new_workspace(rows: int, types: int, instances: int) -> Workspace:
     """Room for up to `rows` sources, and `instances` instances of all types together."""
+    rows += 1  # for the cap's class
     seats = rows + min(instances, rows * types) + 1
     return Workspace(
         np.empty(rows, np.int64),
@@ -63,23 +67,27 @@ def new_workspace(rows: int, types: int, instances: int) -> Workspace:
     )
 
 
-def max_weight_matching(weights: Floats, capacity: Ints) -> tuple[Ints, Floats]:
+def max_weight_matching(weights: Floats, capacity: Ints, most: int | None = None) -> tuple[Ints, Floats]:
     """Each row's column, or UNMATCHED, and the duals, for `weights` (rows, types) and `capacity` (types,)."""
     weights, capacity = np.array(weights, np.float64, order="C"), np.array(capacity, np.int64)
     if weights.ndim != 2 or capacity.shape != weights.shape[1:]:
         raise ValueError(f"expected weights (rows, types) and capacity (types,); got {weights.shape}, {capacity.shape}")
     chosen, duals = np.empty(len(weights), np.int64), np.zeros(len(capacity))
-    match(weights, capacity, 0, duals, chosen, new_workspace(len(weights), len(capacity), int(capacity.sum())))
+    instances = int(capacity.sum())
+    barred = 0 if most is None else max(instances - most, 0)
+    match(weights, capacity, barred, 0, duals, chosen, new_workspace(len(weights), len(capacity), instances))
     return chosen, duals
 
 
 @kernel
-def match(weights: Floats, capacity: Ints, turn: int, duals: Floats, chosen: Ints, work: Workspace) -> None:
+def match(
+    weights: Floats, capacity: Ints, barred: int, turn: int, duals: Floats, chosen: Ints, work: Workspace
+) -> None:
     """Fill `chosen` (rows,) with each row's type or UNMATCHED. A weight of 0 or less is never matched.
 
     `duals` (types,) holds any guess, which only affects speed and ties, and receives the largest optimal duals; those
     of types without capacity are left as they are. `turn` ≥ 0 picks the row and the type that ties favour.
-    `weights` must be contiguous.
+    `barred` instances, of whichever types, must stay idle. `weights` must be contiguous.
     """
     types = weights.shape[1]
     price, cutoff = work.prices[_PRICE], work.prices[_CUTOFF]
@@ -88,7 +96,9 @@ def match(weights: Floats, capacity: Ints, turn: int, duals: Floats, chosen: Int
     for last_round in (False, True):
         candidates = _find_candidates(weights, cutoff, turn, work)
         classes = _merge(weights, candidates, work)
-        _plant_trees(capacity, classes, work)
+        if barred:
+            _add_outbidder(classes, barred, work)
+        _plant_trees(capacity, classes + (barred > 0), work)
         for step in range(types):
             _fill((turn + step) % types, capacity, work)
         enough = True
@@ -165,6 +175,17 @@ def _merge(weights: Floats, candidates: int, work: Workspace) -> int:
         work.supply[found] += 1
         work.class_of[candidate] = found
     return classes
+
+
+@inlined
+def _add_outbidder(classes: int, supply: int, work: Workspace) -> None:
+    types, highest = work.class_weights.shape[1] - 1, 0.0
+    for each in range(classes):
+        for m in range(types):
+            highest = max(highest, work.class_weights[each, m])
+    for m in range(types):
+        work.class_weights[classes, m] = 2.0 * highest if highest > 0.0 else 1.0
+    work.class_weights[classes, types], work.supply[classes] = 0.0, supply
 
 
 @inlined

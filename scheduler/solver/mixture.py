@@ -37,13 +37,13 @@ class Mixer:
         self._best_policies, self._weights, self._sources, self._tolerance = best_policies, weights, sources, tolerance
         self._known: dict[tuple[int, bytes], NDArray[np.float64]] = {}
 
-    def mix(self, capacity: NDArray[np.float64], costs: NDArray[np.float64], trust: float) -> Mixture:
-        """The search at first stays within the share `trust` of `costs`, which keeps the policies few."""
+    def mix(self, capacity: NDArray[np.float64], barred: float, costs: NDArray[np.float64], trust: float) -> Mixture:
+        """`barred` instances stay idle. The search starts within `trust` of `costs`, which keeps the policies few."""
         unit = max(costs.max(), self._weights.min())
         margin = trust * (costs + 0.01 * unit)
         self._add(self._best_policies(costs), np.arange(len(self._sources)))
         for _ in range(_ROUNDS):
-            mixture, confined = self._solve(capacity, np.maximum(costs - margin, 0.0), costs + margin, unit)
+            mixture, confined = self._solve(capacity, barred, np.maximum(costs - margin, 0.0), costs + margin, unit)
             offered, worth = self._best_policies(mixture.dual_costs), np.concatenate(([1.0], mixture.dual_costs))
             better = (offered @ worth < (1 - self._tolerance) * (mixture.policies @ worth)) & (self._sources > 0)
             if self._add(offered, np.flatnonzero(better)):
@@ -61,26 +61,33 @@ class Mixer:
         return len(self._known) > before
 
     def _solve(
-        self, capacity: NDArray[np.float64], low: NDArray[np.float64], high: NDArray[np.float64], unit: float
+        self,
+        capacity: NDArray[np.float64],
+        barred: float,
+        low: NDArray[np.float64],
+        high: NDArray[np.float64],
+        unit: float,
     ) -> tuple[Mixture, NDArray[np.bool_]]:
         """The best mixture if capacity can be sold at `low` and bought at `high`, and the types of which it does."""
         owners, policies = np.array([group for group, _ in self._known]), np.array(list(self._known.values()))
         groups, types = len(self._sources), len(capacity)
         totals = policies * self._sources[owners, None]
+        each, idle = sparse.eye_array(types), sparse.csr_array((capacity > 0)[None].astype(float))
         found = optimize.linprog(
-            np.concatenate((totals[:, 0], high, -low)) / unit,
+            np.concatenate((totals[:, 0], high, -low, np.zeros(types))) / unit,
             A_eq=sparse.block_array(
                 [
-                    [sparse.csr_array(totals[:, 1:].T), -sparse.eye_array(types), sparse.eye_array(types)],
-                    [sparse.csr_array((np.ones(len(owners)), (owners, np.arange(len(owners))))), None, None],
+                    [sparse.csr_array(totals[:, 1:].T), -each, each, sparse.diags_array(idle.toarray()[0])],
+                    [sparse.csr_array((np.ones(len(owners)), (owners, np.arange(len(owners))))), None, None, None],
+                    [None, None, None, idle],
                 ]
             ),
-            b_eq=np.concatenate((capacity, np.ones(groups))),
+            b_eq=np.concatenate((capacity, np.ones(groups), [barred])),
         )
         if not found.success:
             raise ArithmeticError(f"the LP that mixes policies was not solved: {found.message}")
         mixed = np.zeros((groups, 1 + types))
         np.add.at(mixed, owners, found.x[: len(owners), None] * policies)
-        bought, sold = found.x[len(owners) :].reshape(2, types)
+        bought, sold, _ = found.x[len(owners) :].reshape(3, types)
         costs = np.maximum(-unit * found.eqlin.marginals[:types], 0.0)
         return Mixture(mixed, costs), (bought > 1e-7) | ((sold > 1e-7) & (low > 0))

@@ -152,6 +152,8 @@ class Cell(_message.Message):
     WAIT_FOR_REFRESH_FIELD_NUMBER: _builtins.int
     INDEX_TABLE_FIELD_NUMBER: _builtins.int
     SLOT_DURATION_FIELD_NUMBER: _builtins.int
+    MAX_GRANTS_FIELD_NUMBER: _builtins.int
+    CANDIDATES_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """Unique on the server; 1 to 200 characters, as are the other names."""
     policy: _builtins.str
@@ -170,6 +172,12 @@ class Cell(_message.Message):
     """The name of a precomputed index table in one of the server's table folders. Empty means the exact solver."""
     slot_duration: _builtins.float
     """The length of a slot in seconds, so that ages can be shown in time. It changes no decision. Absent means unknown."""
+    max_grants: _builtins.int
+    """The most grants in a slot, 1 or more. The matching is the best under that cap, and the bound allows for it. Absent
+    means no cap.
+    """
+    candidates: _builtins.int
+    """How many sources each assignment lists with their worths, up to 4,096."""
     @_builtins.property
     def channel_types(self) -> _containers.RepeatedCompositeFieldContainer[Global___ChannelType]:
         """Reports and assignments name a type by its position here, from 0."""
@@ -196,10 +204,12 @@ class Cell(_message.Message):
         wait_for_refresh: _builtins.bool = ...,
         index_table: _builtins.str = ...,
         slot_duration: _builtins.float | None = ...,
+        max_grants: _builtins.int | None = ...,
+        candidates: _builtins.int = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_cost_step", b"_cost_step", "_epoch_slots", b"_epoch_slots", "_grant_expiry_slots", b"_grant_expiry_slots", "_slot_duration", b"_slot_duration", "cost_step", b"cost_step", "epoch_slots", b"epoch_slots", "grant_expiry_slots", b"grant_expiry_slots", "slot_duration", b"slot_duration"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_cost_step", b"_cost_step", "_epoch_slots", b"_epoch_slots", "_grant_expiry_slots", b"_grant_expiry_slots", "_max_grants", b"_max_grants", "_slot_duration", b"_slot_duration", "cost_step", b"cost_step", "epoch_slots", b"epoch_slots", "grant_expiry_slots", b"grant_expiry_slots", "max_grants", b"max_grants", "slot_duration", b"slot_duration"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cost_step", b"_cost_step", "_epoch_slots", b"_epoch_slots", "_grant_expiry_slots", b"_grant_expiry_slots", "_slot_duration", b"_slot_duration", "channel_types", b"channel_types", "cost_step", b"cost_step", "epoch_slots", b"epoch_slots", "grant_expiry_slots", b"grant_expiry_slots", "groups", b"groups", "index_table", b"index_table", "initial_costs", b"initial_costs", "name", b"name", "policy", b"policy", "slot_duration", b"slot_duration", "wait_for_refresh", b"wait_for_refresh"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_cost_step", b"_cost_step", "_epoch_slots", b"_epoch_slots", "_grant_expiry_slots", b"_grant_expiry_slots", "_max_grants", b"_max_grants", "_slot_duration", b"_slot_duration", "candidates", b"candidates", "channel_types", b"channel_types", "cost_step", b"cost_step", "epoch_slots", b"epoch_slots", "grant_expiry_slots", b"grant_expiry_slots", "groups", b"groups", "index_table", b"index_table", "initial_costs", b"initial_costs", "max_grants", b"max_grants", "name", b"name", "policy", b"policy", "slot_duration", b"slot_duration", "wait_for_refresh", b"wait_for_refresh"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__cost_step: _TypeAlias = _typing.Literal["cost_step"]  # noqa: Y015
     _WhichOneofArgType__cost_step: _TypeAlias = _typing.Literal["_cost_step", b"_cost_step"]  # noqa: Y015
@@ -207,6 +217,8 @@ class Cell(_message.Message):
     _WhichOneofArgType__epoch_slots: _TypeAlias = _typing.Literal["_epoch_slots", b"_epoch_slots"]  # noqa: Y015
     _WhichOneofReturnType__grant_expiry_slots: _TypeAlias = _typing.Literal["grant_expiry_slots"]  # noqa: Y015
     _WhichOneofArgType__grant_expiry_slots: _TypeAlias = _typing.Literal["_grant_expiry_slots", b"_grant_expiry_slots"]  # noqa: Y015
+    _WhichOneofReturnType__max_grants: _TypeAlias = _typing.Literal["max_grants"]  # noqa: Y015
+    _WhichOneofArgType__max_grants: _TypeAlias = _typing.Literal["_max_grants", b"_max_grants"]  # noqa: Y015
     _WhichOneofReturnType__slot_duration: _TypeAlias = _typing.Literal["slot_duration"]  # noqa: Y015
     _WhichOneofArgType__slot_duration: _TypeAlias = _typing.Literal["_slot_duration", b"_slot_duration"]  # noqa: Y015
     @_typing.overload
@@ -215,6 +227,8 @@ class Cell(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__epoch_slots) -> _WhichOneofReturnType__epoch_slots | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__grant_expiry_slots) -> _WhichOneofReturnType__grant_expiry_slots | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_grants) -> _WhichOneofReturnType__max_grants | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__slot_duration) -> _WhichOneofReturnType__slot_duration | None: ...
 
@@ -325,6 +339,7 @@ class Report(_message.Message):
     LEFT_SOURCE_IDS_FIELD_NUMBER: _builtins.int
     EMPTY_SOURCE_IDS_FIELD_NUMBER: _builtins.int
     USABLE_FIELD_NUMBER: _builtins.int
+    MAX_GRANTS_FIELD_NUMBER: _builtins.int
     SUBSTITUTIONS_FIELD_NUMBER: _builtins.int
     QUALITY_SOURCE_IDS_FIELD_NUMBER: _builtins.int
     QUALITY_FIELD_NUMBER: _builtins.int
@@ -335,6 +350,8 @@ class Report(_message.Message):
     """
     ages_slot: _builtins.int
     """The slot in which those ages held: they count every delivery before it. Absent means `slot`."""
+    max_grants: _builtins.int
+    """The most grants in this slot, which may be 0. The cell's cap holds too."""
     quality_slot: _builtins.int
     """The slot in which they were measured, at most `slot`. Absent means the last slot heard of."""
     @_builtins.property
@@ -414,21 +431,26 @@ class Report(_message.Message):
         left_source_ids: _abc.Iterable[_builtins.int] | None = ...,
         empty_source_ids: _abc.Iterable[_builtins.int] | None = ...,
         usable: Global___UsableInstances | None = ...,
+        max_grants: _builtins.int | None = ...,
         substitutions: _abc.Iterable[Global___Substitution] | None = ...,
         quality_source_ids: _abc.Iterable[_builtins.int] | None = ...,
         quality: _abc.Iterable[_builtins.float] | None = ...,
         quality_slot: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_ages_slot", b"_ages_slot", "_quality_slot", b"_quality_slot", "ages_slot", b"ages_slot", "quality_slot", b"quality_slot", "usable", b"usable"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_ages_slot", b"_ages_slot", "_max_grants", b"_max_grants", "_quality_slot", b"_quality_slot", "ages_slot", b"ages_slot", "max_grants", b"max_grants", "quality_slot", b"quality_slot", "usable", b"usable"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ages_slot", b"_ages_slot", "_quality_slot", b"_quality_slot", "age_source_ids", b"age_source_ids", "ages", b"ages", "ages_slot", b"ages_slot", "empty_source_ids", b"empty_source_ids", "joined_groups", b"joined_groups", "joined_source_ids", b"joined_source_ids", "left_source_ids", b"left_source_ids", "outcome_channel_types", b"outcome_channel_types", "outcome_slots", b"outcome_slots", "outcome_source_ids", b"outcome_source_ids", "outcomes", b"outcomes", "quality", b"quality", "quality_slot", b"quality_slot", "quality_source_ids", b"quality_source_ids", "sample_ages", b"sample_ages", "slot", b"slot", "substitutions", b"substitutions", "usable", b"usable"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ages_slot", b"_ages_slot", "_max_grants", b"_max_grants", "_quality_slot", b"_quality_slot", "age_source_ids", b"age_source_ids", "ages", b"ages", "ages_slot", b"ages_slot", "empty_source_ids", b"empty_source_ids", "joined_groups", b"joined_groups", "joined_source_ids", b"joined_source_ids", "left_source_ids", b"left_source_ids", "max_grants", b"max_grants", "outcome_channel_types", b"outcome_channel_types", "outcome_slots", b"outcome_slots", "outcome_source_ids", b"outcome_source_ids", "outcomes", b"outcomes", "quality", b"quality", "quality_slot", b"quality_slot", "quality_source_ids", b"quality_source_ids", "sample_ages", b"sample_ages", "slot", b"slot", "substitutions", b"substitutions", "usable", b"usable"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__ages_slot: _TypeAlias = _typing.Literal["ages_slot"]  # noqa: Y015
     _WhichOneofArgType__ages_slot: _TypeAlias = _typing.Literal["_ages_slot", b"_ages_slot"]  # noqa: Y015
+    _WhichOneofReturnType__max_grants: _TypeAlias = _typing.Literal["max_grants"]  # noqa: Y015
+    _WhichOneofArgType__max_grants: _TypeAlias = _typing.Literal["_max_grants", b"_max_grants"]  # noqa: Y015
     _WhichOneofReturnType__quality_slot: _TypeAlias = _typing.Literal["quality_slot"]  # noqa: Y015
     _WhichOneofArgType__quality_slot: _TypeAlias = _typing.Literal["_quality_slot", b"_quality_slot"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__ages_slot) -> _WhichOneofReturnType__ages_slot | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_grants) -> _WhichOneofReturnType__max_grants | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__quality_slot) -> _WhichOneofReturnType__quality_slot | None: ...
 
@@ -469,7 +491,10 @@ class Substitution(_message.Message):
     SLOT_FIELD_NUMBER: _builtins.int
     SOURCE_IDS_FIELD_NUMBER: _builtins.int
     CHANNEL_TYPES_FIELD_NUMBER: _builtins.int
+    IN_TIME_FIELD_NUMBER: _builtins.int
     slot: _builtins.int
+    in_time: _builtins.bool
+    """The assignment came in time, and the MAC chose otherwise. The slot then does not count as late."""
     @_builtins.property
     def source_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
@@ -480,10 +505,11 @@ class Substitution(_message.Message):
         slot: _builtins.int = ...,
         source_ids: _abc.Iterable[_builtins.int] | None = ...,
         channel_types: _abc.Iterable[_builtins.int] | None = ...,
+        in_time: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["channel_types", b"channel_types", "slot", b"slot", "source_ids", b"source_ids"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["channel_types", b"channel_types", "in_time", b"in_time", "slot", b"slot", "source_ids", b"source_ids"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -491,7 +517,9 @@ Global___Substitution: _TypeAlias = Substitution  # noqa: Y015
 
 @_typing.final
 class Assignment(_message.Message):
-    """The grants of one slot, as parallel lists. No source and no instance of a type appears twice."""
+    """The grants of one slot, as parallel lists, by falling worth: a MAC that cannot issue all should drop the last ones.
+    No source and no instance of a type appears twice.
+    """
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -499,13 +527,30 @@ class Assignment(_message.Message):
     SOURCE_IDS_FIELD_NUMBER: _builtins.int
     CHANNEL_TYPES_FIELD_NUMBER: _builtins.int
     INSTANCES_FIELD_NUMBER: _builtins.int
+    CANDIDATE_SOURCE_IDS_FIELD_NUMBER: _builtins.int
+    WORTHS_FIELD_NUMBER: _builtins.int
+    WORTHS_PER_CANDIDATE_FIELD_NUMBER: _builtins.int
     slot: _builtins.int
+    worths_per_candidate: _builtins.int
+    """The length of a row, which is the number of channel types. 0 if the cell lists no candidates."""
     @_builtins.property
     def source_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
     def channel_types(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
     def instances(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    @_builtins.property
+    def candidate_source_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The worthiest sources, granted or not, best first: Cell.candidates of them, or all that are worth anything.
+        A candidate counts as granted once a substitution says so.
+        """
+
+    @_builtins.property
+    def worths(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """A row for each candidate, laid end to end: what one grant on each channel type is worth. 0 forbids it. A worth is a
+        price, so a MAC may divide it by the resources that the grant would take.
+        """
+
     def __init__(
         self,
         *,
@@ -513,10 +558,13 @@ class Assignment(_message.Message):
         source_ids: _abc.Iterable[_builtins.int] | None = ...,
         channel_types: _abc.Iterable[_builtins.int] | None = ...,
         instances: _abc.Iterable[_builtins.int] | None = ...,
+        candidate_source_ids: _abc.Iterable[_builtins.int] | None = ...,
+        worths: _abc.Iterable[_builtins.float] | None = ...,
+        worths_per_candidate: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["channel_types", b"channel_types", "instances", b"instances", "slot", b"slot", "source_ids", b"source_ids"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["candidate_source_ids", b"candidate_source_ids", "channel_types", b"channel_types", "instances", b"instances", "slot", b"slot", "source_ids", b"source_ids", "worths", b"worths", "worths_per_candidate", b"worths_per_candidate"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -562,8 +610,10 @@ class ScheduleRequest(_message.Message):
     REPORT_FIELD_NUMBER: _builtins.int
     GATEWAY_ID_FIELD_NUMBER: _builtins.int
     RESUMES_FIELD_NUMBER: _builtins.int
+    DEFINITION_FIELD_NUMBER: _builtins.int
+    ONLY_UPDATES_FIELD_NUMBER: _builtins.int
     cell: _builtins.str
-    """Needed in the first request, and ignored in later ones."""
+    """Needed in the first request, unless that has a definition, and ignored in later ones."""
     restart_slots: _builtins.bool
     """In the first request: the first report that is accepted follows the cell's last slot, whatever its number.
     Grants in flight are given up then.
@@ -574,9 +624,19 @@ class ScheduleRequest(_message.Message):
     """In the first request: this gateway had the cell before, and is only reconnecting. If a stream of another gateway
     holds the cell now, this stream ends with ABORTED and that one goes on.
     """
+    only_updates: _builtins.bool
+    """With a definition: only do as UpdateCell does with keep_sources and this gateway_id. This stream ends after Opened,
+    and the cell's own goes on.
+    """
     @_builtins.property
     def report(self) -> Global___Report:
         """The first request may omit it, to open the stream ahead of the first slot."""
+
+    @_builtins.property
+    def definition(self) -> Global___Cell:
+        """In the first request: the cell, which is created, or corrected to this definition and to just these sources. One that
+        is refused ends this stream, and leaves the cell and its older stream alone.
+        """
 
     def __init__(
         self,
@@ -586,10 +646,12 @@ class ScheduleRequest(_message.Message):
         report: Global___Report | None = ...,
         gateway_id: _builtins.int = ...,
         resumes: _builtins.bool = ...,
+        definition: Global___Cell | None = ...,
+        only_updates: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["report", b"report"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["definition", b"definition", "report", b"report"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cell", b"cell", "gateway_id", b"gateway_id", "report", b"report", "restart_slots", b"restart_slots", "resumes", b"resumes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cell", b"cell", "definition", b"definition", "gateway_id", b"gateway_id", "only_updates", b"only_updates", "report", b"report", "restart_slots", b"restart_slots", "resumes", b"resumes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -665,12 +727,17 @@ class Opened(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    DEFINED_FIELD_NUMBER: _builtins.int
+    defined: _builtins.bool
+    """The request's definition was applied. A server that does not know that field leaves this unset."""
     def __init__(
         self,
+        *,
+        defined: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["defined", b"defined"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1118,8 +1185,8 @@ class CellStatus(_message.Message):
     """All sources, and those of them that are only probed."""
     dead_sources: _builtins.int
     slots: _builtins.int
-    """Totals since the server started: slots decided, slots in which the gateway did not use the assignment, which is
-    usually because it came late, and reports refused.
+    """Totals since the server started: slots decided, slots whose assignment came too late to be used, and reports
+    refused.
     """
     late_slots: _builtins.int
     rejected_reports: _builtins.int

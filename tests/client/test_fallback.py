@@ -11,7 +11,7 @@ from scheduler import ChannelType, Client, Engine, Gateway, Group, Outcome, Repo
 from scheduler.client.fallback import Fallback
 from scheduler.client.machine import Machine
 from tests.commands import SCENARIOS
-from tests.service.cells import Radio, assert_feasible, learning_cell, members_of, small_cell
+from tests.service.cells import Radio, assert_feasible, learning_cell, members_of, small_cell, wide_cell
 from tests.service.servers import PATIENCE, reserved_address
 
 
@@ -129,7 +129,20 @@ def test_the_fallback_beats_round_robin_on_every_bundled_scenario(name):
             uplink.world.confirm()
         if report := uplink.report(slot):
             machine.submit(report)
-        uplink.transmit(slot, report and machine.collect(slot))
+        if sent := uplink.transmit(slot, report and machine.collect(slot)):
+            machine.substitute(sent)
     alone, turns = ages_of(uplink).gap, run_in_process(scenario.with_policy("round-robin"), length).summary.gap
     print(f"\n{name}: the fallback's gap is {alone:.1%}, and round-robin's {turns:.1%}")
     assert alone < turns
+
+
+@pytest.mark.parametrize("sources", [12, 300])
+def test_the_fallback_keeps_the_cap_and_the_order_of_worth_and_lists_candidates(nobody, sources):
+    radio = Radio(wide_cell(sources, 6).replace(max_grants=4, candidates=sources))
+    with Gateway(nobody, radio.cell) as gateway:
+        for slot in range(60):
+            answer = radio.step(lambda report: gateway.decide(report, 0), max_grants=2 if slot % 2 else None)
+            rows = answer.candidate_source_ids.tolist()
+            worths = [answer.worths[rows.index(source), m] for source, m, _ in answer]
+            assert (len(answer), worths) == (2 if slot % 2 else 4, sorted(worths, reverse=True))
+            assert answer.worths.max(axis=1).tolist() == sorted(answer.worths.max(axis=1), reverse=True)

@@ -73,10 +73,10 @@ def assert_recovers(gateway):
 
 
 @pytest.mark.parametrize("odd", ODD_ANSWERS)
-def test_a_gateway_falls_back_and_is_soon_served_again(client, caplog):
+def test_a_gateway_falls_back_and_is_soon_served_again(client, odd, caplog):
     with connected(client, CELL) as gateway:
         assert_recovers(gateway)
-    assert "is on the local fallback" in caplog.text
+    assert ("is on the local fallback" in caplog.text) == (odd != "a new kind")
     assert "Traceback" not in caplog.text
 
 

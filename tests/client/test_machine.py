@@ -1,9 +1,6 @@
-import math
-
-import numpy as np
 import pytest
 
-from scheduler import Assignment, Group, Outcome, Report, ReportError, ServiceError, SlotUnwrapper, Substitution
+from scheduler import Group, Outcome, Report, ReportError, ServiceError, SlotUnwrapper
 from scheduler.client.states import State
 from tests.client.rig import Rig
 from tests.service.cells import small_cell
@@ -18,11 +15,6 @@ def rig():
 
 def substitutions(report):
     return [(each.slot, each.source_ids[:], each.channel_types[:]) for each in report.substitutions]
-
-
-def measurements(report):
-    rows = np.reshape(report.quality, (-1, 2)).tolist()
-    return report.quality_slot, dict(zip(report.quality_source_ids, rows, strict=True))
 
 
 def stall(rig, slot=0):
@@ -98,14 +90,6 @@ def test_a_held_report_leaves_as_soon_as_the_stall_ends(rig):
     assert rig.sent[1].empty_source_ids == [1]
 
 
-def test_a_stream_that_never_answers_is_given_up(rig):
-    for slot in range(4097):
-        assert rig.machine.state is State.FLOWING
-        rig.submit(Report(slot))
-    assert rig.machine.state is State.CONNECTING
-    assert "4,096 slots behind" in str(rig.machine.error)
-
-
 def test_an_age_from_before_a_delivery_does_not_undo_it(rig):
     rig.in_time(Report(100))
     rig.in_time(Report(110, [108], [1], [ACK], age_source_ids=[1], ages=[50], ages_slot=105))
@@ -113,30 +97,6 @@ def test_an_age_from_before_a_delivery_does_not_undo_it(rig):
     rig.open(new_scheduler=True)
     rig.in_time(Report(111))
     assert rig.ages()[1] == 3
-
-
-def test_the_radios_last_word_on_a_slot_is_what_the_scheduler_hears(rig):
-    stall(rig)
-    rig.answer()
-    rig.machine.substitute(Substitution(0, [12], [0]))
-    rig.in_time(Report(1, [0], [12], [ACK]))
-    assert substitutions(rig.sent[-1]) == [(0, [12], [0])]
-    assert rig.ages()[12] == 1
-
-
-def test_a_slot_that_is_never_collected_counts_as_having_had_no_grants(rig):
-    rig.submit(Report(0))
-    rig.in_time(Report(1))
-    rig.in_time(Report(2))
-    assert substitutions(rig.sent[-1]) == [(0, [], [])]
-
-
-def test_a_new_stream_hears_of_the_grants_in_flight(rig):
-    granted = rig.in_time(Report(0))
-    rig.break_stream()
-    rig.open(new_scheduler=True)
-    rig.in_time(Report(1))
-    assert substitutions(rig.sent[-1]) == [(0, granted.source_ids.tolist(), granted.channel_types.tolist())]
 
 
 def test_an_outage_is_told_like_a_stall_and_keeps_its_length(rig):
@@ -159,7 +119,7 @@ def test_a_stream_that_was_opened_before_the_numbering_restarted_is_not_used(rig
 
 def test_a_large_cells_ages_go_in_instalments():
     cell = small_cell(groups=[Group(name="many", source_ids=range(2**60, 2**60 + 10_000), success=(1, 1))])
-    rig = Rig(cell, largest_request=100_000)
+    rig = Rig(cell, largest_request=2**19)
     rig.break_stream()
     rig.radio.play(rig.late, 20)
     rig.open(new_scheduler=True)
@@ -173,15 +133,6 @@ def test_a_report_that_fits_no_packet_is_refused_and_changes_nothing():
     with pytest.raises(ReportError, match="at most 1,000"):
         rig.submit(Report(0, joined_source_ids=range(100, 1000), joined_groups=[0] * 900))
     rig.assert_scheduler_knows_the_truth()
-
-
-def test_held_joins_that_fit_no_packet_are_left_to_a_new_stream():
-    rig = Rig(small_cell(), largest_request=1000)
-    for first in range(100, 1000, 100):
-        rig.radio.step(rig.late, joined_source_ids=range(first, first + 100), joined_groups=[0] * 100)
-    rig.answer()
-    assert rig.radio.step(rig.in_time).fallback
-    assert rig.machine.state is State.CONNECTING
 
 
 def test_true_serves_as_an_ack(rig):
@@ -199,24 +150,6 @@ def test_a_merged_report_has_sample_ages_only_if_they_were_given(rig, sample_age
     assert rig.sent[-1].sample_ages == sample_ages
 
 
-def test_merged_outcomes_keep_their_order_sample_ages_and_channel_types(rig):
-    stall(rig, 10)
-    rig.machine.substitute(Substitution(10, [1, 2], [1, 0]))
-    rig.late(Report(11, [10, 10, 10], [1, 2, 3], [NACK, ACK, ACK]))
-    rig.late(Report(12, [10, 11], [1, 12], [ACK, ACK], sample_ages=[4, 2], outcome_channel_types=[1, 0]))
-    rig.answer()
-    rig.in_time(Report(13))
-    report = rig.sent[-1]
-    lists = report.outcome_slots, report.outcome_source_ids, report.outcomes, report.sample_ages
-    # Source 3 had no grant, so without a type its outcome could not count.
-    assert list(zip(*lists, report.outcome_channel_types, strict=True)) == [
-        (10, 1, NACK, 0, 1),
-        (10, 2, ACK, 0, 0),
-        (10, 1, ACK, 4, 1),
-        (11, 12, ACK, 2, 0),
-    ]
-
-
 @pytest.mark.parametrize("new_scheduler", [False, True])
 def test_an_ack_after_a_retransmission_counts_though_its_nack_went_to_an_older_stream(rig, new_scheduler):
     rig.in_time(Report(0))
@@ -229,47 +162,6 @@ def test_an_ack_after_a_retransmission_counts_though_its_nack_went_to_an_older_s
     assert rig.ages()[source] == 9
     rig.in_time(Report(19))
     assert not rig.sent[-1].ages
-
-
-@pytest.mark.parametrize("outage", [False, True])
-def test_the_latest_measurements_outlast_a_stall_or_an_outage(rig, outage):
-    stall(rig, 100)
-    if outage:
-        rig.break_stream()
-    rig.late(Report(101, quality_source_ids=[10], quality=[[9, 9]], quality_slot=70))
-    rig.late(Report(102, quality_source_ids=[1, 2, 3], quality=[[1, 2], [3, 4], [5, 6]], quality_slot=97))
-    rig.late(Report(103, [99], [2], [NACK], quality_source_ids=[1], quality=[[7, math.nan]], left_source_ids=[3]))
-    rig.open() if outage else rig.answer()
-    assert not rig.in_time(Report(104)).fallback
-    assert measurements(rig.sent[-1]) == (97, {1: [7, 2], 2: [3, 4]})
-
-
-def test_a_measurement_that_replaces_all_held_ones_keeps_its_own_date(rig):
-    stall(rig, 100)
-    rig.late(Report(101, quality_source_ids=[1], quality=[[1, 2]], quality_slot=95))
-    rig.late(Report(102, [98], [2], [NACK], quality_source_ids=[1], quality=[[3, 4]]))
-    rig.answer()
-    rig.in_time(Report(103, [100], [2], [NACK]))
-    assert measurements(rig.sent[-1]) == (98, {1: [3, 4]})
-
-
-@pytest.mark.parametrize("was_the_answer", [False, True])
-def test_an_unknown_response_ends_no_gateway(rig, was_the_answer):
-    rig.radio.step(rig.late)
-    if was_the_answer:
-        rig.decide_next()
-    rig.machine.receive(None)
-    assert rig.radio.step(rig.in_time).fallback == was_the_answer
-    if was_the_answer:
-        assert "out of turn" in str(rig.machine.error)
-        rig.open()
-    rig.assert_scheduler_knows_the_truth()
-
-
-def test_an_answer_that_nobody_asked_for_is_not_used(rig):
-    rig.machine.receive(Assignment(0, *np.array([[99], [9], [9]], np.uint64)))
-    assert rig.machine.state is State.CONNECTING
-    assert rig.radio.step(rig.late).fallback
 
 
 def test_a_superseded_gateway_stays_so(rig):

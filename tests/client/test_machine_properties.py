@@ -165,7 +165,7 @@ class Cell(RuleBasedStateMachine):
             self.collect()
         for _ in range(3):
             if self.machine.state is State.STALLED and not self.rig.waiting:
-                # The answer that it waits for is lost. `test_a_stream_that_never_answers_is_given_up` plays this out.
+                # The answer that it waits for is lost. exchanges.txt plays this out.
                 self.rig.break_stream()
             if not self.has_stream:
                 self.rig.open()

@@ -10,7 +10,7 @@ import pytest
 
 from scheduler import Report
 from scheduler.engine.core import Core
-from scheduler.engine.planning import Demand
+from scheduler.engine.planning import quick_bound
 from scheduler.service.cells.live_cell import LiveCell
 from scheduler.service.native.answering import STREAM, Answerer
 from scheduler.v1 import scheduler_pb2 as pb
@@ -46,7 +46,7 @@ def test_the_bound_is_solved_again_only_after_a_change():
             return core.decide(report)
 
     before = live.record().bound
-    with mock.patch.object(Demand, "bound", autospec=True, side_effect=Demand.bound) as solve:
+    with mock.patch("scheduler.service.cells.live_cell.quick_bound", side_effect=quick_bound) as solve:
         Radio(cell).play(decide, 50)
         live.update_bound()
         assert not solve.called

@@ -13,7 +13,7 @@ from scheduler import LimitError, limits
 from scheduler.service.native.reader import NO_BUFFER, READ, UNREADABLE, Reader, Schema, as_array, read
 from scheduler.v1 import scheduler_pb2 as pb
 
-SCHEMA = Schema(pb.ScheduleRequest.DESCRIPTOR, {"report.substitutions": 50})
+SCHEMA = Schema(pb.ScheduleRequest.DESCRIPTOR, {"report.substitutions": 50}, opaque=["definition"])
 CASES, SEED = int(os.environ.get("SWIM_TEST_FUZZ", "1500")), int(os.environ.get("SWIM_TEST_SEED", "0"))
 
 
@@ -42,6 +42,8 @@ def encoded(descriptor, chance):
             number, wire_type = chance.choice([field.number, 19, 500, 2**29 - 1]), chance.choice([0, 1, 3, 5])
             group = field_of(1, 0, b"\x05") + field_of(number, 4, b"")
             data += field_of(number, wire_type, group if wire_type == 3 else scalar(wire_type))
+        elif field.name == "definition":
+            data += field_of(field.number, 2, b"")
         elif field.message_type:
             data += field_of(field.number, 2, encoded(field.message_type, chance))
         elif field.type == Field.TYPE_STRING:
@@ -54,7 +56,7 @@ def encoded(descriptor, chance):
 
 
 def assert_same(reader, data, descriptor, messages, prefix="", in_list=False):
-    for field in descriptor.fields:
+    for field in (each for each in descriptor.fields if each.name != "definition"):
         path, ours = prefix + field.name, reader.values(prefix + field.name)
         if field.is_repeated:
             lists = [getattr(each, field.name) for each in messages]
@@ -72,6 +74,7 @@ def assert_same(reader, data, descriptor, messages, prefix="", in_list=False):
         elif field.type == Field.TYPE_FLOAT:
             assert np.array_equal(ours, theirs, equal_nan=True)
         elif field.is_repeated or field.has_presence or in_list:
+            ours = ours.astype(bool) if field.type == Field.TYPE_BOOL else ours
             assert ours.tolist() == [value % 2**32 if field.enum_type else value for value in theirs]
         else:
             value = reader.last(path)
@@ -90,8 +93,8 @@ def compare(data):
     except DecodeError as error:
         request, cause = None, str(error)
     if request is None:
-        # We check a name's UTF-8 only when we use it.
-        assert status == UNREADABLE or "UTF-8" in cause, data
+        # We check a name's UTF-8, and a definition, only when we use it.
+        assert status == UNREADABLE or "UTF-8" in cause or reader.last("definition"), data
         return False
     assert status == READ, data
     assert_same(reader, data, request.DESCRIPTOR, [request])
@@ -116,7 +119,7 @@ def test_damaged_bytes_are_refused_or_read_as_by_protobuf():
 
 
 def test_groups_nested_without_end_are_refused():
-    assert not compare(b"\x33" * 1000 + b"\x34" * 1000)
+    assert not compare(b"\x7b" * 1000 + b"\x7c" * 1000)
 
 
 @pytest.mark.parametrize(

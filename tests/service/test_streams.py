@@ -5,12 +5,13 @@ import contextlib
 import grpc
 import pytest
 
-from scheduler import Engine, wire
+from scheduler import Engine, Report, wire
 from scheduler.v1 import scheduler_pb2 as pb
 from scheduler.v1.scheduler_pb2_grpc import SchedulerServiceStub
-from tests.service.cells import Radio, small_cell, wide_cell
+from tests.service.cells import Radio, ages_of, small_cell, wide_cell
 from tests.service.peers import GrpcPeer
 from tests.service.servers import wait_for
+from tests.service.serving import plain_channel
 
 
 @pytest.mark.parametrize(
@@ -148,3 +149,73 @@ def test_whatever_is_no_report_is_rejected_and_the_stream_lives(server, connect,
     assert peer.ask(report={"slot": 6, "left_source_ids": [99] * 100_000}).assignment.slot == 6
     assert server.metric("swim_rejected_reports_total", cell=cell.name) == 5
     assert server.metric("swim_decision_seconds_count", cell=cell.name) == 2
+
+
+def test_candidates_and_a_cap_cross_the_wire(server, client, connect):
+    client.create_cell(cell := small_cell(max_grants=2, candidates=5))
+    peer, engine = connect(server).open(cell.name), Engine(cell)
+    for report in (Report(0), Report(1, max_grants=1), Report(2, usable_channel_types=[])):
+        theirs, ours = peer.decide(report), engine.decide(report)
+        assert (list(theirs), theirs.candidate_source_ids.tolist()) == (list(ours), ours.candidate_source_ids.tolist())
+        assert (theirs.worths.shape, theirs.worths.tolist()) == (ours.worths.shape, ours.worths.tolist())
+    peer.ask(report={"slot": 3, "substitutions": [{"slot": 0, "in_time": True}, {"slot": 1}]})
+    assert client.status(cell.name).cells[0].late_slots == 1
+
+
+def test_a_definition_creates_its_cell_and_corrects_it(server, client, connect):
+    cell, old = small_cell(), connect(server)
+    assert old.ask(definition=wire.cell_to_proto(cell)).opened.defined
+    old.ask(report={"slot": 0, "age_source_ids": [1], "ages": [50], "joined_source_ids": [77], "joined_groups": [0]})
+    changed = cell.replace(policy="max-age").with_sources([1, 5], [1, 0])
+    first = {"definition": wire.cell_to_proto(changed), "report": {"slot": 1, "empty_source_ids": [1]}}
+    assert connect(server).ask(**first).assignment.source_ids == [5]
+    assert old.ending().status == "ABORTED"
+    assert (client.get_cell(cell.name), ages_of(client.snapshot(cell.name))[1]) == (changed, 51)
+
+
+@pytest.mark.parametrize(
+    ("fields", "status"),
+    [
+        ({"cell": "another"}, "INVALID_ARGUMENT"),
+        ({"definition": {"candidates": 5000}}, "RESOURCE_EXHAUSTED"),
+        ({"definition": {"policy": "relaxed"}}, "INVALID_ARGUMENT"),
+        ({"resumes": True, "gateway_id": 8}, "ABORTED"),
+        ({"only_updates": True, "gateway_id": 8}, "ABORTED"),
+        ({"only_updates": True, "gateway_id": 7}, ""),
+    ],
+)
+def test_a_definition_that_is_refused_or_only_updates_leaves_the_stream_alone(
+    server, client, connect, cell, fields, status
+):
+    holder, changed = connect(server).open(cell.name, gateway_id=7), cell.replace(max_grants=1)
+    request = pb.ScheduleRequest(definition=wire.cell_to_proto(changed.with_sources([], [])))
+    request.MergeFrom(pb.ScheduleRequest(**fields))
+    assert connect(server).ask(request.SerializeToString()).ended.status == status
+    assert client.get_cell(cell.name) == (cell if status else changed)
+    assert len(holder.ask(report={"slot": 1}).assignment.source_ids) == (3 if status else 1)
+
+
+SLOW_POLICY = """
+import pathlib, time
+def slow(success, weights, costs, ages):
+    folder = pathlib.Path(__file__).parent
+    (folder / "begun").touch()
+    while not (folder / "go").exists():
+        time.sleep(0.01)
+    return ages[..., None] * success[:, None]
+"""
+
+
+def test_an_update_that_waits_while_another_gateway_takes_over_is_aborted(start, connect, tmp_path):
+    (tmp_path / "slow.py").write_text(SLOW_POLICY)
+    server = start("--policy", f"{tmp_path}/slow.py:slow").ready()
+    with server.client() as client, plain_channel(server) as channel:
+        client.create_cell(cell := small_cell())
+        connect(server).open(cell.name, gateway_id=7)
+        request = pb.UpdateCellRequest(cell=wire.cell_to_proto(cell.replace(policy="own:slow")), gateway_id=7)
+        update = SchedulerServiceStub(channel).UpdateCell.future(request)
+        wait_for((tmp_path / "begun").exists)
+        connect(server).open(cell.name, gateway_id=8)
+        (tmp_path / "go").touch()
+        assert update.code() == grpc.StatusCode.ABORTED
+        assert client.get_cell(cell.name) == cell

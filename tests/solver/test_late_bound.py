@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, sparse
 
 from scheduler.solver import late_bound as module
-from scheduler.solver.bound import fluid_bound
+from scheduler.solver.bound import Demand, fluid_bound
 from scheduler.solver.late_bound import late_bound
 
 
@@ -35,7 +35,7 @@ CELLS = [([0.5], 4, [1], 3), ([0.9, 0.4], 6, [0.5, 1.5], 2), ([0.6, 0.3, 0.8], 5
 
 
 def bound_of(success, sources, capacity, delay):
-    return late_bound(np.array([success], float), np.ones(1), np.array([sources]), np.array(capacity), delay)
+    return late_bound(Demand(np.array([success], float), np.ones(1), np.array([sources]), np.array(capacity)), delay)
 
 
 @pytest.mark.parametrize("cell", CELLS)
@@ -64,11 +64,11 @@ def test_a_search_that_runs_out_of_work_falls_back_on_a_shorter_delay(monkeypatc
 
 def test_a_cell_too_large_for_any_delay_gets_the_fluid_bound():
     demand = np.random.default_rng(0).uniform(0.1, 1, (4000, 4)), np.ones(4000), np.ones(4000), np.ones(4)
-    found = late_bound(*demand, 4)
+    found = late_bound(Demand(*demand), 4)
     assert (found.total_age, found.delay) == (fluid_bound(*demand).total_age, 0)
 
 
 def test_groups_that_are_empty_or_out_of_reach_are_left_out():
     success, capacity = np.array([[0.5, 0.9], [0, 0.9], [0.7, 0.7]]), np.array([1, 0])
-    found = late_bound(success, np.ones(3), np.array([4, 5, 0]), capacity, 3)
+    found = late_bound(Demand(success, np.ones(3), np.array([4, 5, 0]), capacity), 3)
     assert found.total_age == pytest.approx(bound_of(*CELLS[0]).total_age, rel=1e-4)

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy.optimize import linear_sum_assignment
+from scipy.optimize import linear_sum_assignment, linprog
 
 from scheduler.solver.matching import UNMATCHED, match, max_weight_matching, new_workspace
 
@@ -52,8 +52,29 @@ def test_any_guess_of_the_duals_and_a_used_workspace_give_the_optimum(kind):
     for turn, (weights, capacity) in enumerate(random_problems(kind, 200)):
         duals = random.choice([0.0, 1.0, 3.0, 8.0, 1e9], len(capacity))
         chosen = np.empty(len(weights), np.int64)
-        match(weights, capacity, turn, duals, chosen, workspaces[len(capacity)])
+        match(weights, capacity, 0, turn, duals, chosen, workspaces[len(capacity)])
         assert_optimal(weights, capacity, chosen, duals)
+
+
+@pytest.mark.parametrize("kind", WEIGHTS)
+def test_under_a_cap_the_matching_is_that_of_a_linear_program_and_its_duals_prove_it(kind):
+    random = np.random.default_rng(2)
+    for weights, capacity in random_problems(kind, 60):
+        (rows, types), most = weights.shape, random.integers(1, capacity.sum() + 2)
+        chosen, duals = np.empty(rows, np.int64), random.choice([0.0, 3.0, 1e9], types)
+        match(weights, capacity, max(capacity.sum() - most, 0), 0, duals, chosen, new_workspace(40, types, 400))
+        matched = np.flatnonzero(chosen != UNMATCHED)
+        assert len(matched) <= most
+        assert (np.bincount(chosen[matched], minlength=types) <= capacity).all()
+        if rows and capacity.any():
+            won, scale = weights[matched, chosen[matched]].sum(), max(weights.max(), 1.0)
+            limits = np.vstack((np.eye(rows).repeat(types, 1), np.tile(np.eye(types), rows), np.ones(rows * types)))
+            best = -linprog(-weights.ravel() / scale, limits, np.r_[np.ones(rows), capacity, most]).fun * scale
+            assert won == pytest.approx(best, abs=1e-5 * scale)
+            costs, paid = duals[capacity > 0], capacity[capacity > 0]
+            gains = (weights[:, capacity > 0] - costs).max(axis=1, initial=0)
+            proven = gains.sum() + costs @ paid - max(capacity.sum() - most, 0) * costs.min()
+            assert won == pytest.approx(proven, abs=1e-9 * scale)
 
 
 def test_a_large_matching_is_optimal():
@@ -70,7 +91,7 @@ def test_the_dual_is_the_weight_of_the_weakest_winner():
 def test_the_turn_decides_who_wins_a_tie():
     work, chosen, winners = new_workspace(5, 1, 1), np.empty(5, np.int64), []
     for turn in range(5):
-        match(np.ones((5, 1)), np.array([1]), turn, np.zeros(1), chosen, work)
+        match(np.ones((5, 1)), np.array([1]), 0, turn, np.zeros(1), chosen, work)
         winners.append(chosen.argmax())
     assert sorted(winners) == [0, 1, 2, 3, 4]
 

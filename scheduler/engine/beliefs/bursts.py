@@ -57,12 +57,13 @@ def discount_of(links: Links, situation: int, m: int) -> float:
 
 
 @stage
-def discount(links: Links, row: int, now: int, chances: Floats) -> None:
+def discount(links: Links, row: int, now: int, measured: bool, chances: Floats) -> None:
     """Scale a source's chances by its runs.
 
-    Out of reach, its failures are no type's fault. It keeps its best chance, for the type that has failed it least.
+    Out of reach, its failures are no type's fault. It keeps its best chance, for the type that has failed it least,
+    unless it is `measured`, which says more.
     """
-    reach, best, best_left = links.lives[row]["reach"], TINY, TINY
+    reach, best, best_left = 1.0 if measured else links.lives[row]["reach"], TINY, TINY
     for m, chance in enumerate(chances):
         best, best_left = max(best, chance), max(best_left, chance / (1.0 + _run_surprise(links, row, m)))
     for m in range(len(chances)):

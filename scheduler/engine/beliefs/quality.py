@@ -109,6 +109,11 @@ def _logistic(total: float) -> float:
 
 
 @inlined
+def is_useful(quality: Quality, position: int) -> bool:
+    return bool(quality.head[0]["useful_ranges"] >> position & 1)
+
+
+@inlined
 def is_measured(quality: Quality, row: int) -> bool:
     return bool(quality.rows[row]["newest"] != LONG_AGO)
 
@@ -129,7 +134,7 @@ def review_chances(quality: Quality, row: int, now: int, success: Floats) -> Non
         position = _range_of(age)
         if position < RANGES - 1:
             holds = min(holds, (_FIRST_RANGE << position) - age)
-        if lag < np.inf and quality.head[0]["useful_ranges"] >> position & 1:
+        if lag < np.inf and is_useful(quality, position):
             model = quality.weights[position]
             weights = model[0], model[1], model[2], model[3], model[4]
             for each in range(first, stop):
@@ -150,7 +155,7 @@ def predict(quality: Quality, row: int, grant: np.void, told: float) -> None:
     if 0.0 <= age < np.inf:
         position, grant["measured"] = _range_of(age), on_scale(quality.values[row, m], scale["median"], unit_of(scale))
         grant["range"] = position
-        if quality.head[0]["useful_ranges"] >> position & 1:
+        if is_useful(quality, position):
             features = _features(told, grant["measured"], source["usual"], quality.type_offsets[m])
             grant["success"] = _logistic(_dot(quality.weights[position], features))
 

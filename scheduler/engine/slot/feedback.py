@@ -8,12 +8,14 @@ from scheduler.engine.beliefs.quality import note_measurements
 from scheduler.engine.beliefs.samples import note_not_sent, note_sent
 from scheduler.engine.slot.grants import (
     add_foreign_grant,
+    find_grant,
     find_nack,
     first_nack,
     prefetch_source,
     remember_nack,
     take_grant,
     take_nack,
+    withdraw_grant,
 )
 from scheduler.engine.slot.learning import learn_link, learn_recovery
 from scheduler.engine.state.arrays import DELIVERED, FRUITLESS, NONE, Counters, Grants, Links, Quality, Samples, Sources
@@ -46,21 +48,30 @@ def apply_substitutions(
     now: int,
     report: Columns,
 ) -> None:
-    """Withdraw the grants of each substituted slot, and put in flight what the gateway sent instead."""
-    stop = 0
+    """Withdraw the grants that the gateway did not issue, and put in flight what it sent instead."""
+    stop, in_time = 0, report.substituted_in_time
     for substitution, slot in enumerate(report.substituted_slots):
         counters.cell[0]["substituted_slots"] += 1
+        counters.cell[0]["late_slots"] += len(in_time) == 0 or in_time[substitution] == 0
         time, first = now - slots_between(slot, report.slot), stop
         stop += int(np.int64(report.substitute_source_counts[substitution]))
         if now - time > grants.head[0]["expiry"]:
             continue
-        for row in range(sources.head[0]["count"]):
-            entry = take_grant(grants, row, time)
-            if entry != NONE:
-                counters.types[grants.pool[entry]["channel_type"]]["not_sent"] += 1
         for place in range(first, stop):
             row = find_source(sources, report.substitute_source_ids[place])
-            if row != NONE:
+            entry = NONE if row == NONE else find_grant(grants, row, time)
+            if entry != NONE:
+                grant = grants.pool[entry]
+                grant["kept"] = grant["channel_type"] == np.int64(report.substitute_channel_types[place])
+        for row in range(sources.head[0]["count"]):
+            entry = find_grant(grants, row, time)
+            if entry != NONE and grants.pool[entry]["kept"]:
+                grants.pool[entry]["kept"] = 0
+            elif entry != NONE:
+                withdraw_grant(links, grants, counters, row, time)
+        for place in range(first, stop):
+            row = find_source(sources, report.substitute_source_ids[place])
+            if row != NONE and find_grant(grants, row, time) == NONE:
                 m = int(np.int64(report.substitute_channel_types[place]))
                 add_foreign_grant(sources, links, quality, grants, counters, row, time, m)
 

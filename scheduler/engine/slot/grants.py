@@ -47,13 +47,15 @@ def add_grant(
     newer, older = _seek(grants, row, time)
     if older == NONE:
         source["oldest"] = time
+    if time > source["last"]:
+        grants.undo[row]["last"], grants.undo[row]["spent"] = source["last"], links.lives[row]["spent"]
     head["oldest"], source["last"] = min(head["oldest"], time), max(source["last"], time)
     _link(grants, row, newer, entry)
     head["in_flight"] += 1
 
     grant, life = grants.pool[entry], links.lives[row]
     grant["time"], grant["channel_type"], grant["older"] = time, channel_type, older
-    grant["verdict"], grant["judged"], grant["range"] = OPEN, 0, NONE
+    grant["verdict"], grant["judged"], grant["kept"], grant["range"] = OPEN, 0, 0, NONE
     grant["situation"] = situation_of(links, row, channel_type, time)
     grant["success"] = expected_success(sources, links, row, channel_type)
     note_grant(life, time, grant["success"])
@@ -72,9 +74,10 @@ def prefetch_source(sources: Sources, links: Links, grants: Grants, row: int) ->
 
 
 @inlined
-def prefetch_link(sources: Sources, links: Links, quality: Quality, row: int, m: int) -> None:
+def prefetch_link(sources: Sources, links: Links, quality: Quality, grants: Grants, row: int, m: int) -> None:
     """Start loading the rest of what `add_grant` will read."""
     types = links.success.shape[1]
+    prefetch(grants.undo, row)
     # Without a branch: a source that has no run there fetches entry 0 instead.
     prefetch(links.runs, (links.failing[row] >> m & 1) * (row * types + m))
     prefetch(link_of(sources, links, row)[1], m)
@@ -139,6 +142,21 @@ def take_grant(grants: Grants, row: int, time: int) -> int:
     _link(grants, row, newer, grants.pool[entry]["older"])
     _release(grants, entry)
     return entry
+
+
+@inlined
+def find_grant(grants: Grants, row: int, time: int) -> int:
+    """The pool entry of the source's grant for `time`, or NONE."""
+    entry = _seek(grants, row, time)[1]
+    return entry if entry != NONE and grants.pool[entry]["time"] == time else NONE
+
+
+@inlined
+def withdraw_grant(links: Links, grants: Grants, counters: Counters, row: int, time: int) -> None:
+    """The MAC did not issue it, so the source has not had its turn. Or the last in line would never get one."""
+    counters.types[grants.pool[take_grant(grants, row, time)]["channel_type"]]["not_sent"] += 1
+    if time == grants.rows[row]["last"]:
+        grants.rows[row]["last"], links.lives[row]["spent"] = grants.undo[row]["last"], grants.undo[row]["spent"]
 
 
 @inlined

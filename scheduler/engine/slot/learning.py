@@ -5,7 +5,7 @@ import numpy as np
 from scheduler import limits
 from scheduler.engine.beliefs import bursts, life
 from scheduler.engine.beliefs.links import expected_success, learning_of, link_of, observe
-from scheduler.engine.beliefs.quality import learn_meaning
+from scheduler.engine.beliefs.quality import is_useful, learn_meaning
 from scheduler.engine.state.arrays import FIXED, LEARN_GROUP, NONE, Links, Quality, Sources
 from scheduler.solver.kernel import inlined, stage
 
@@ -40,9 +40,10 @@ def learn_link(
     if delivered:
         life.note_delivery(links.head[0], source)
     else:
-        # A failure that a measurement foretold is less of a surprise.
-        foretold = grant["success"] / expected if grant["range"] != NONE and grant["success"] < expected else 1.0
-        life.note_failure(links.head[0], source, foretold * max(expected, _LEAST_HOPE * learns), seed, now)
+        # A failure that a measurement foretold is no surprise.
+        foretold = grant["range"] != NONE and is_useful(quality, grant["range"])
+        chance = grant["success"] if foretold else max(expected, _LEAST_HOPE * learns)
+        life.note_failure(links.head[0], source, chance, seed, now)
 
 
 @stage

@@ -5,15 +5,16 @@ import numpy as np
 from scheduler.checks import FAULT_COUNT, SOUND
 from scheduler.engine.beliefs.bursts import find_failed_types
 from scheduler.engine.beliefs.life import is_dead
+from scheduler.engine.slot.assigning import allocate, issue, list_candidates
 from scheduler.engine.slot.feedback import (
     apply_outcomes,
     apply_quality,
     apply_substitutions,
     slots_between,
 )
-from scheduler.engine.slot.grants import add_grant, expire, prefetch_link, prefetch_source
+from scheduler.engine.slot.grants import expire
 from scheduler.engine.slot.membership import join, leave
-from scheduler.engine.slot.scoring import score_candidates, weigh_sources
+from scheduler.engine.slot.scoring import weigh_sources
 from scheduler.engine.slot.validation import find_fault
 from scheduler.engine.slot.verdicts import apply_ages, judge_overdue
 from scheduler.engine.state.arrays import (
@@ -22,31 +23,25 @@ from scheduler.engine.state.arrays import (
     REMEMBERED_SLOTS,
     Counters,
     Epoch,
-    Grants,
     Links,
-    Quality,
     Scratch,
     Sources,
     State,
 )
 from scheduler.engine.state.sources import find_source
 from scheduler.messages import Columns
-from scheduler.policies.allocation import relax, round_to_capacity, scramble
-from scheduler.policies.catalog import MATCHING, ROUNDED
+from scheduler.policies.allocation import scramble
+from scheduler.policies.catalog import RELAXED
 from scheduler.policies.table import IndexTable
-from scheduler.solver.kernel import Floats, Ids, Ints, inlined, kernel, stage
-from scheduler.solver.matching import UNMATCHED, match
+from scheduler.solver.kernel import Floats, Ids, Ints, inlined, kernel
 
 # Beside the faults of `checks.py`: the slot is too old, or the report is sound but the arrays must grow first.
 STALE, NO_ROOM = FAULT_COUNT, FAULT_COUNT + 1
 
 # An epoch ends early once this share of the sources has come, gone, died or returned.
 _SUDDEN_CHANGE, _SHORTEST_EPOCH = 0.2, 16
-# The floor keeps this far below the duals. It rises slowly, so that it stays below their dips, unless it is far behind.
-_FLOOR_SHARE, _FLOOR_RISE, _FLOOR_LAG = 0.92, 1.005, 0.5
 _COUNTED_SHARE = 16  # one slot in so many goes into the histogram of ages
 _OLDEST_COUNTED = 2.0**32  # in its sum, which a false age would leave too coarse to add true ones to
-_AHEAD = 8  # grants, which take about as long as a fetch from memory
 
 
 @kernel
@@ -86,18 +81,28 @@ def run_slot(state: State, table: IndexTable, report: Columns, restart: bool) ->
 
     scratch, epoch, policy = state.scratch, state.epoch.head[0], state.policy[0]
     entry, turn = (clock["answered"] - 1) % REMEMBERED_SLOTS, scramble(counters.cell[0]["slots"])
-    answers.slots[entry], answers.counts[entry] = report.slot, 0
+    answers.slots[entry], answers.counts[entry], answers.listed[entry] = report.slot, 0, 0
     # A long pause is not the frame's pattern, and should not pass for a scarcity of channels.
     epoch["span"] += min(step, epoch["length"])
     weigh_sources(sources, samples, links, grants, counters, scratch, policy["reads"], now)
     if scramble(turn) % _COUNTED_SHARE == 0:
         _count_ages(sources, links, scratch.ages, counters.age_counts)
-    if _open_instances(state.counts, counters, scratch, report):
+    usable = _open_instances(state.counts, counters, scratch, report)
+    most = min(usable, policy["most_grants"])
+    for cap in report.max_grants:
+        most = min(most, int(np.int64(cap)))
+    if most or (usable and policy["candidates"]):
         _hold_back(sources, scratch.stakes, report.empty_source_ids)
-        count = _allocate(sources, links, quality, scratch, policy, table, state.epoch.duals, now, turn)
-        _add_to_epoch(state.epoch, scratch.capacity, links.head[0]["failed_types"], policy["dual_ceiling"])
-        answers.counts[entry] = _issue(
-            sources, links, quality, grants, counters, scratch, state.counts, now, count, answers.grants[entry]
+        # A slot without grants is matched like any other, so that the costs still follow the load.
+        barred = usable - (most or min(usable, policy["most_grants"]))
+        bidders, answers.listed[entry] = allocate(
+            sources, links, quality, scratch, policy, table, state.epoch.duals, barred, now, turn
+        )
+        _add_to_epoch(state.epoch, scratch.capacity, barred, links.head[0]["failed_types"], policy["dual_ceiling"])
+        list_candidates(sources, scratch, answers, entry)
+        most = bidders if policy["allocation"] == RELAXED else most
+        answers.counts[entry] = issue(
+            sources, links, quality, grants, counters, scratch, state.counts, now, bidders, most, answers.grants[entry]
         )
     living = sources.head[0]["count"] - links.head[0]["dead_sources"]
     if abs(living - epoch["living"]) > _SUDDEN_CHANGE * epoch["living"] + 1:
@@ -106,8 +111,8 @@ def run_slot(state: State, table: IndexTable, report: Columns, restart: bool) ->
 
 
 @inlined
-def _open_instances(counts: Ints, counters: Counters, scratch: Scratch, report: Columns) -> bool:
-    """Fill `capacity` and `instances`. Returns whether there is any."""
+def _open_instances(counts: Ints, counters: Counters, scratch: Scratch, report: Columns) -> int:
+    """Fill `capacity` and `instances`. Returns how many there are."""
     capacity, first = scratch.capacity, scratch.first_instance
     for m, count in enumerate(counts):
         capacity[m] = 0 if len(report.restricted) else count
@@ -121,7 +126,7 @@ def _open_instances(counts: Ints, counters: Counters, scratch: Scratch, report: 
         scratch.taken[m] = 0
         counters.types[m]["idle"] += usable
         total += usable
-    return total > 0
+    return total
 
 
 @inlined
@@ -144,97 +149,14 @@ def _hold_back(sources: Sources, stakes: Floats, source_ids: Ids) -> None:
 
 
 @inlined
-def _allocate(
-    sources: Sources,
-    links: Links,
-    quality: Quality,
-    scratch: Scratch,
-    policy: np.void,
-    table: IndexTable,
-    duals: Floats,
-    now: int,
-    turn: int,
-) -> int:
-    """Fill `chosen` for the candidates, and return how many those are.
-
-    A source whose scores are all below every dual cannot win, and is not even scored. `floor` keeps below the duals of
-    the last slots. Where it proves too high, a second round takes in more sources, which can only raise the duals.
-    """
-    capacity, matches, count = scratch.capacity, policy["allocation"] == MATCHING, 0
-    floor = policy["floor"] if matches else 0.0
-    for _ in range(2):
-        count = score_candidates(sources, links, quality, scratch, policy, table, now, floor)
-        if not matches:
-            break
-        match(scratch.scores[:count], capacity, turn, duals, scratch.chosen, scratch.matching)
-        if _lowest(duals, capacity) >= floor:
-            break
-        floor = _lowest(duals, capacity)
-    lowest = _lowest(duals, capacity)
-    policy["floor"] = min(_FLOOR_SHARE * lowest, max(_FLOOR_RISE * floor, _FLOOR_LAG * lowest))
-    if not matches:
-        relax(scratch.scores[:count], table.costs, capacity, scratch.chosen, duals)
-    if policy["allocation"] == ROUNDED:
-        # Each candidate's row is at or after its place, so this reads no stake that it has overwritten.
-        for place in range(count):
-            scratch.stakes[place] = scratch.stakes[scratch.candidates[place]]
-        round_to_capacity(scratch.scores[:count], scratch.stakes, capacity, turn, scratch.chosen, duals)
-    return count
-
-
-@inlined
-def _lowest(duals: Floats, capacity: Ints) -> float:
-    lowest = np.inf
-    for m, dual in enumerate(duals):
-        lowest = min(lowest, dual if capacity[m] > 0 else np.inf)
-    return lowest
-
-
-@inlined
-def _add_to_epoch(epoch: Epoch, capacity: Ints, failed_types: int, dual_ceiling: float) -> None:
+def _add_to_epoch(epoch: Epoch, capacity: Ints, barred: int, failed_types: int, dual_ceiling: float) -> None:
     """For the next costs, a type that has failed is as good as absent."""
     epoch.head[0]["slots"] += 1
     for m, sums in enumerate(epoch.sums):
-        if capacity[m] > 0 and not failed_types >> m & 1:
+        if failed_types >> m & 1:
+            barred -= capacity[m]
+        elif capacity[m] > 0:
             sums["capacity"] += capacity[m]
             sums["duals"] += min(epoch.duals[m], dual_ceiling)
             sums["slots"] += 1
-
-
-@stage
-def _issue(
-    sources: Sources,
-    links: Links,
-    quality: Quality,
-    grants: Grants,
-    counters: Counters,
-    scratch: Scratch,
-    counts: Ints,
-    now: int,
-    candidates: int,
-    assignment: Ids,
-) -> int:
-    rows, chosen, total = scratch.candidates, scratch.chosen, 0
-    # Moving the granted ones to the front takes no branch, and tells which sources to fetch ahead.
-    for place in range(candidates):
-        granted = chosen[place] != UNMATCHED
-        rows[total], chosen[total] = rows[place], chosen[place]
-        total += granted
-    for count in range(-2 * _AHEAD, total):
-        if count + 2 * _AHEAD < total:
-            prefetch_source(sources, links, grants, rows[count + 2 * _AHEAD])
-        if 0 <= count + _AHEAD < total:
-            prefetch_link(sources, links, quality, rows[count + _AHEAD], chosen[count + _AHEAD])
-        if count < 0:
-            continue
-        row, m = rows[count], chosen[count]
-        # The relaxed policy goes on counting past the instances that exist.
-        taken = scratch.taken[m]
-        exists = taken < counts[m]
-        assignment[0, count], assignment[1, count] = sources.rows[row]["id"], m
-        assignment[2, count] = scratch.instances[scratch.first_instance[m] + taken] if exists else taken
-        scratch.taken[m] += 1
-        counters.cell[0]["probes"] += is_dead(links.lives[row])
-        counters.types[m]["idle"] -= exists
-        add_grant(sources, links, quality, grants, counters, row, now, m)
-    return total
+    epoch.head[0]["barred"] += max(barred, 0)

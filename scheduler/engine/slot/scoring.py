@@ -17,7 +17,7 @@ from scheduler.solver.kernel import Floats, inlined, stage
 # Once the chance that every newer grant failed is this small, older ones are not weighed.
 _NEGLIGIBLE = 1e-4
 _PATIENCE = 3.0  # how much likelier a grant in flight counts, for the worth of waiting for its outcome
-_AHEAD = 6  # candidates, which take about as long as a fetch from memory
+_AHEAD = 6  # bidders, which take about as long as a fetch from memory
 # A sum that is this many times a slot's total age would round that away, so it starts again.
 _LONGEST_SUM = 2.0**40
 
@@ -95,7 +95,7 @@ def _weigh_in_flight(
 
 
 @stage
-def score_candidates(
+def score_bidders(
     sources: Sources,
     links: Links,
     quality: Quality,
@@ -105,13 +105,13 @@ def score_candidates(
     now: int,
     floor: float,
 ) -> int:
-    """List in `candidates` the sources that may score above `floor`, and fill their `scores`. Returns how many."""
+    """List in `bidders` the sources that may score above `floor`, and fill their `scores`. Returns how many."""
     head, informed, linear = links.head[0], policy["reads"] == BY_STAKE, policy["linear"] != 0
     measured, bursty = quality.head[0]["useful_ranges"] != 0, head["bursty_situations"] > 0
-    count = _list_candidates(sources, scratch, table, floor)
+    count = _list_bidders(sources, scratch, table, floor)
     for place in range(count):
-        _fetch_ahead(sources, links, quality, scratch, table, scratch.candidates[min(place + _AHEAD, count - 1)], now)
-        row, scores = scratch.candidates[place], scratch.scores[place]
+        _fetch_ahead(sources, links, quality, scratch, table, scratch.bidders[min(place + _AHEAD, count - 1)], now)
+        row, scores = scratch.bidders[place], scratch.scores[place]
         table_row, stake = sources.rows[row]["table_row"], scratch.stakes[row]
         look_up(table, table_row, max(stake, 1.0), scores)
         size = _size(stake, table.centres[table_row], linear and (measured or bursty))
@@ -129,7 +129,7 @@ def score_candidates(
                 for m, chance in enumerate(chances):
                     scratch.chances[m] = chance
                 chances = scratch.chances
-                discount(links, row, now, chances)
+                discount(links, row, now, predicted, chances)
             _correct(scores, table, table_row, chances, size, linear)
         elif size != 1.0:
             for m in range(len(scores)):
@@ -164,14 +164,14 @@ def _correct(scores: Floats, table: IndexTable, row: int, chances: Floats, size:
 
 
 @inlined
-def _list_candidates(sources: Sources, scratch: Scratch, table: IndexTable, floor: float) -> int:
+def _list_bidders(sources: Sources, scratch: Scratch, table: IndexTable, floor: float) -> int:
     count = 0
     for each in range(sources.head[0]["count"]):
         row = np.uint64(each)
         table_row, stake = np.uint64(sources.rows[row]["table_row"]), scratch.stakes[row]
         # Whatever has been learned since the table was made, no link is better than perfect.
         most = ceiling(table, table_row, stake) * table.headroom[table_row]
-        scratch.candidates[np.uint64(count)] = each
+        scratch.bidders[np.uint64(count)] = each
         count += (most > floor) & (stake > 0.0)
     return count
 

@@ -190,6 +190,7 @@ GRANT = record(
     delivers=float32,  # the chance that it has emptied the source
     measured=float32,  # its measurement, on the cell's scale
     judged=int8,  # whether the beliefs have taken its verdict in
+    kept=int8,  # while a substitution is applied: whether that confirms it
 )
 OPEN, DELIVERED, FRUITLESS, HIDDEN = range(4)
 
@@ -199,13 +200,15 @@ class Grants(NamedTuple):
 
     head: Annotated[Records, Array(GRANTS_HEAD, start={"free": NONE})]
     rows: Annotated[Records, Array(GRANT_LIST, (SOURCES,), {"newest": NONE})]
+    # What its last grant replaced, in case a substitution withdraws that.
+    undo: Annotated[Records, Array(record(last=int64, spent=float64), (SOURCES,))]
     pool: Annotated[Records, Array(GRANT, ("pool",))]
     nacks: Annotated[Ints, Array(int64, (SOURCES, HARQ_PROCESSES))]  # its last NACKs, as time · 64 + type; 0 for none
 
 
 CELL_COUNTERS = record(
-    **dict.fromkeys(("slots", "membership_changes", "probes", "substituted_slots", "empty_grants"), int64),
-    **dict.fromkeys(("measurements", "stray_outcomes", "expired_outcomes", "stray_removals"), int64),
+    **dict.fromkeys(("slots", "membership_changes", "probes", "substituted_slots", "late_slots"), int64),
+    **dict.fromkeys(("empty_grants", "measurements", "stray_outcomes", "expired_outcomes", "stray_removals"), int64),
     summed_age=float64,
     summed_sampling_age=float64,  # the part of that which no delivery could have removed
     summed_slots=int64,  # behind those two sums
@@ -230,6 +233,7 @@ EPOCH_HEAD = record(
     length=int64,
     slots=int64,  # those in which anything could be granted
     span=int64,  # all its slots, skipped ones too
+    barred=int64,  # the usable instances beyond the cap on grants, summed
     living=int64,  # the sources that its table was made for
 )
 
@@ -248,6 +252,9 @@ class Answers(NamedTuple):
     slots: Annotated[Ids, Array(uint64, (REMEMBERED_SLOTS,))]
     counts: Annotated[Ints, Array(int64, (REMEMBERED_SLOTS,))]
     grants: Annotated[Ids, Array(uint64, (REMEMBERED_SLOTS, 3, "most_grants"))]  # source id, channel type, instance
+    listed: Annotated[Ints, Array(int64, (REMEMBERED_SLOTS,))]
+    candidates: Annotated[Ids, Array(uint64, (REMEMBERED_SLOTS, "most_listed"))]
+    worths: Annotated[Singles, Array(float32, (REMEMBERED_SLOTS, "most_listed", TYPES))]
 
 
 class Scratch(NamedTuple):
@@ -260,10 +267,12 @@ class Scratch(NamedTuple):
     instances: Annotated[Ints, Array(int64, ("instances",), lasts=False)]  # the numbers of the usable ones
     ages: Annotated[Floats, Array(float64, (SOURCES,), 1.0)]  # expected, given the grants in flight
     stakes: Annotated[Floats, Array(float64, (SOURCES,), lasts=False)]  # what its scores are read at
-    # The rows of the sources that may win a grant; and in their order their scores, and their type or UNMATCHED.
-    candidates: Annotated[Ints, Array(int64, (SOURCES,), lasts=False)]
+    # The rows of the sources that may win or be listed; and in their order their scores, and their type or UNMATCHED.
+    bidders: Annotated[Ints, Array(int64, (SOURCES,), lasts=False)]
     scores: Annotated[Floats, Array(float64, (SOURCES, TYPES), lasts=False)]
     chosen: Annotated[Ints, Array(int64, (SOURCES,), lasts=False)]
+    ranks: Annotated[Ints, Array(int64, (SOURCES,), lasts=False)]  # keys of ranking.py
+    spare: Annotated[Ints, Array(int64, ("spare",), lasts=False)]
     matching: Workspace
 
 
@@ -272,7 +281,11 @@ CLOCK = record(
     last_slot=uint64,  # the gateway's number for `now`
     answered=int64,  # slots since its numbering started; the last one's answer is at (answered − 1) % 32
 )
-POLICY = record(allocation=int64, reads=int64, linear=int64, dual_ceiling=float64, floor=float64)
+POLICY = record(
+    **dict.fromkeys(("allocation", "reads", "linear", "most_grants", "candidates"), int64),
+    dual_ceiling=float64,
+    floor=float64,  # a source that cannot score above it is not scored
+)
 
 
 class State(NamedTuple):

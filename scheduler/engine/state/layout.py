@@ -18,6 +18,7 @@ from scheduler.policies.catalog import RELAXED, Policy
 from scheduler.policies.table import most_rows, table_bytes
 from scheduler.solver.kernel import Floats, Ids, Ints, Records
 from scheduler.solver.matching import new_workspace
+from scheduler.solver.ranking import SPARE
 
 
 class Members(NamedTuple):
@@ -34,6 +35,8 @@ class Definition(NamedTuple):
     given: Floats  # (groups, types) NaN where unknown
     expiry: int
     listed_sources: int
+    most_grants: int
+    candidates: int
 
 
 def definition_of(cell: Cell, policy: Policy) -> Definition:
@@ -47,6 +50,8 @@ def definition_of(cell: Cell, policy: Policy) -> Definition:
         np.array([group.success or (np.nan,) * len(cell.channel_types) for group in cell.groups]),
         cell.grant_expiry_slots,
         cell.source_count,
+        cell.max_grants or limits.INSTANCES,
+        cell.candidates,
     )
 
 
@@ -129,6 +134,8 @@ def _blank(definition: Definition, sources: int, old: State | None) -> State:
         "buckets": 1 << (3 * room).bit_length(),
         "pool": min(pool, 2 * limits.GRANTS_IN_FLIGHT) + used,
         "most_grants": max(room if overbooks else min(room, instances), int(old.answers.counts.max()) if old else 0),
+        "most_listed": max(min(room, definition.candidates), int(old.answers.listed.max()) if old else 0),
+        "spare": room + SPARE,
         "age_groups": min(len(definition.groups), AGE_GROUPS + 1),
     }
     state: State = allocate(State, sizes, matching=new_workspace(room, types, instances))
@@ -138,6 +145,7 @@ def _blank(definition: Definition, sources: int, old: State | None) -> State:
     state.counts[:], state.sources.groups[:] = definition.counts, definition.groups
     state.scratch.first_instance[:] = np.cumsum(definition.counts) - definition.counts
     state.policy[["allocation", "reads", "linear"]] = policy.allocation, policy.reads, policy.linear
+    state.policy[["most_grants", "candidates"]] = definition.most_grants, definition.candidates
     state.sources.head["limit"], state.grants.head["expiry"] = source_limit(definition), definition.expiry
     return state
 
@@ -157,7 +165,7 @@ def new_state(definition: Definition, members: Members, old: State | None = None
     """A cell with these sources, each at age 1 in the next slot. It goes on from the time of `old`."""
     state = _blank(definition, len(members.source_ids), old)
     state.sources.head["count"] = state.links.head["dead_sources"] = state.epoch.sums[:] = 0
-    state.epoch.head["slots"] = state.epoch.head["span"] = state.policy["floor"] = 0
+    state.epoch.head[["slots", "span", "barred"]] = state.policy["floor"] = 0
     evidence = state.links.evidence
     evidence["trials"] = BELIEF_TRIALS * ((definition.groups["learn"] != FIXED)[:, None] & ~np.isnan(definition.given))
     evidence["acks"], state.links.success[:] = evidence["trials"] * np.nan_to_num(definition.given), definition.given

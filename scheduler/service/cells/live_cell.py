@@ -22,12 +22,13 @@ import numpy as np
 from scheduler.cell import Cell
 from scheduler.engine.core import Core
 from scheduler.engine.driver import Driver, Refresh
-from scheduler.engine.planning import Demand, Plan
+from scheduler.engine.planning import Plan, quick_bound
 from scheduler.engine.summary import Summary
 from scheduler.errors import InputError, ReportError, ReportErrorCode
 from scheduler.messages import Checkpoint, Snapshot
 from scheduler.service.native.answering import Answerer, SharedCell, Timings
 from scheduler.service.native.system import Mutex
+from scheduler.solver.bound import Demand
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -57,7 +58,8 @@ class CellRecord(NamedTuple):
 
 def _differ(one: Demand, other: Demand) -> bool:
     # The recent capacity is a running mean, which takes for ever to settle in its last digits.
-    return not all(a.shape == b.shape and np.allclose(a, b, rtol=1e-4, atol=0) for a, b in zip(one, other, strict=True))
+    pairs = zip(map(np.asarray, one), map(np.asarray, other), strict=True)
+    return not all(a.shape == b.shape and np.allclose(a, b, rtol=1e-4, atol=0) for a, b in pairs)
 
 
 class _Refreshes:
@@ -96,7 +98,7 @@ class LiveCell:
         self.shared = SharedCell(core, self._mutex)
         self._publish()
         self._demand = core.demand()
-        self._bound = self._demand.bound().total_age
+        self._bound = quick_bound(self._demand).total_age
         # For rates: records of the recent past, oldest first.
         self.history = collections.deque([self.record()], maxlen=2)
 
@@ -140,7 +142,7 @@ class LiveCell:
             demand = core.demand()
         if _differ(demand, self._demand):
             self._demand = demand
-            bound = demand.bound().total_age
+            bound = quick_bound(demand).total_age
             # A later change may have overtaken this one.
             if self._demand is demand:
                 self._bound = bound

@@ -62,6 +62,7 @@ class Registry:
         self._changing = asyncio.Lock()
         # Held from a snapshot until it is written, so that it never lands on a newer definition.
         self._writing = asyncio.Lock()
+        self._landing: dict[str, asyncio.Event] = {}  # the cell whose change is past its check, and not yet applied
 
     def find(self, name: str) -> LiveCell:
         if name in self._set_aside:
@@ -122,7 +123,31 @@ class Registry:
         cell, snapshot = await on_thread(self.threads.definitions, self.find(name).snapshot)
         return await on_thread(self.threads.definitions, cell.with_sources, snapshot.source_ids, snapshot.groups)
 
-    async def update(self, cell: Cell, keep_sources: bool, file_digest: str | None = None) -> None:
+    async def has(self, cell: Cell) -> bool:
+        """Whether it has just this definition and these sources, in any order."""
+        theirs = await self.definition(cell.name)
+        return await on_thread(self.threads.definitions, lambda: _in_order(theirs) == _in_order(cell))
+
+    async def define(self, cell: Cell, check: Callable[[], None]) -> None:
+        """Create the cell, or give it this definition and keep its sources."""
+        if cell.name not in self.cells:
+            await self.create(cell)
+            return
+        both = cell, self.cells[cell.name].definition
+        ours, theirs = await on_thread(self.threads.definitions, lambda: [each.with_sources((), ()) for each in both])
+        if ours != theirs:
+            await self.update(cell, True, check=check)
+
+    async def settled(self, name: str) -> None:
+        """Wait for a change that can no longer be stopped."""
+        while name in self._landing:
+            await self._landing[name].wait()
+
+    async def update(
+        self, cell: Cell, keep_sources: bool, file_digest: str | None = None, check: Callable[[], None] = lambda: None
+    ) -> None:
+        """`check` may raise, at the last moment at which nothing has changed."""
+
         def prepare() -> Change:
             with live.turn() as core:
                 rest = core.begin_change(cell, keep_sources, grid)
@@ -138,9 +163,14 @@ class Registry:
             grid = await on_thread(self.threads.definitions, self._admit, cell)
             change = await on_thread(self.threads.definitions, prepare)
             async with self._writing:
-                if self._store:
-                    await on_thread(self.threads.storage, self._store.put, cell, change.checkpoint, file_digest)
-                await on_thread(self.threads.definitions, apply)
+                check()
+                self._landing[cell.name] = asyncio.Event()
+                try:
+                    if self._store:
+                        await on_thread(self.threads.storage, self._store.put, cell, change.checkpoint, file_digest)
+                    await on_thread(self.threads.definitions, apply)
+                finally:
+                    self._landing.pop(cell.name).set()
                 # What was stored lacks the slots since `prepare`.
                 self._saved[live] = -1
             self._add(live, grid)
@@ -196,6 +226,10 @@ class Registry:
     def _add(self, live: LiveCell, grid: Grid | None) -> None:
         self.cells[live.name] = live
         self._grid_bytes[live.name] = grid.partial.nbytes + grid.passive.nbytes if grid else 0
+
+
+def _in_order(cell: Cell) -> Cell:
+    return cell.replace(groups=[{**dict(group), "source_ids": sorted(group.source_ids)} for group in cell.groups])
 
 
 def _check_same_channel_types(stored: Cell, filed: Cell) -> None:

@@ -12,7 +12,7 @@ def cell_status(live: LiveCell, stalest: int) -> pb.CellStatus:
     cell, summary, seconds = now.cell, now.summary, now.taken_at - before.taken_at
     slots, late, summed_age, summed_slots = (
         (summary.counters[name] - before.summary.counters[name]).item()
-        for name in ("slots", "substituted_slots", "summed_age", "summed_slots")
+        for name in ("slots", "late_slots", "summed_age", "summed_slots")
     )
     if summed_slots != slots:
         # The sum has started again meanwhile.
@@ -27,7 +27,7 @@ def cell_status(live: LiveCell, stalest: int) -> pb.CellStatus:
         sources=summary.sources,
         dead_sources=summary.dead_sources,
         slots=int(summary.counters["slots"]),
-        late_slots=int(summary.counters["substituted_slots"]),
+        late_slots=int(summary.counters["late_slots"]),
         rejected_reports=sum(now.rejected.values()),
         recent_seconds=seconds,
         slots_per_second=slots / seconds,

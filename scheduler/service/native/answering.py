@@ -40,6 +40,7 @@ _PATHS = {
     "substitute_type_counts": "substitutions.channel_types.length",
     "substitute_source_ids": "substitutions.source_ids",
     "substitute_channel_types": "substitutions.channel_types",
+    "substituted_in_time": "substitutions.in_time",
 }
 _REPORT_PATHS = [f"report.{_PATHS.get(name, name)}" for name in Columns._fields]
 _SLOT = Columns._fields.index("slot")
@@ -169,9 +170,8 @@ class Method:
     def __init__(self, name: str) -> None:
         method = pb.DESCRIPTOR.services_by_name["SchedulerService"].methods_by_name[name]
         self.is_stream = method.client_streaming
-        self.schema = Schema(
-            method.input_type, {"report.substitutions": limits.SUBSTITUTIONS, "report.quality": limits.REQUEST_ENTRIES}
-        )
+        most = {"report.substitutions": limits.SUBSTITUTIONS, "report.quality": limits.REQUEST_ENTRIES}
+        self.schema = Schema(method.input_type, most, opaque=["definition"])
         self.members = np.array([self.schema.paths.index(path) for path in (*_REPORT_PATHS, "report")])
         self.tags = tags_of(method.output_type)
 
@@ -184,6 +184,8 @@ class Opening(NamedTuple):
     has_report: bool
     gateway_id: int = 0
     resumes: bool = False
+    only_updates: bool = False
+    definition: bytes | None = None  # a Cell message
 
 
 class Answerer:
@@ -207,8 +209,11 @@ class Answerer:
         if read(reader.parts, as_array(request)) == UNREADABLE:
             raise DecodeError
         self._head["restart_slots"] = bool(reader.last("restart_slots"))
-        gateway = (reader.last("gateway_id"), bool(reader.last("resumes"))) if self._method.is_stream else ()
-        return Opening(reader.text("cell", request), bool(reader.last("report")), *gateway)
+        opening = Opening(reader.text("cell", request), bool(reader.last("report")))
+        if not self._method.is_stream:
+            return opening
+        flags = bool(reader.last("resumes")), bool(reader.last("only_updates"))
+        return Opening(*opening[:2], reader.last("gateway_id"), *flags, reader.content("definition", request))
 
     def stop(self) -> None:
         """Apply no report that has not begun."""
@@ -327,8 +332,14 @@ def _decide(stream: _Stream, reader: Parts, cell: _Cell, types: Any, request: By
         return _REFUSED
     _, epoch_over, entry = result
     ours["restart_slots"] = 0
+    answers, row = state.answers, len(state.counts) if state.policy[0]["candidates"] else 0
+    grants, count, listed = (
+        answers.grants[entry],
+        answers.counts[entry],
+        answers.candidates[entry][: answers.listed[entry]],
+    )
     ours["first"] = write_response(
-        stream.tags, slot, state.answers.grants[entry], state.answers.counts[entry], stream.response
+        stream.tags, slot, grants, count, listed, answers.worths[entry], row, stream.response
     )
 
     seconds = system.seconds(system.STEADY_CLOCK, stream.words) - started

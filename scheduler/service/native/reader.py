@@ -8,10 +8,11 @@ fields, such as "report.usable.instances", which lists that field's values in th
 - inside a repeated message, a singular field has one value for each message. The lists of all the messages are laid
   end to end, and the column "PATH.length" says how long each one is.
 
-A request is walked twice: to count each column's values, and then to store them, column after column, in one buffer.
+A message that is *opaque* counts as a string. A request is walked twice: to count each column's values, and then to
+store them, column after column, in one buffer.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -80,7 +81,7 @@ class Parts(NamedTuple):
 class Schema:
     """The columns of one type of message. `most` limits some paths' values; REPORT_LIST limits the others."""
 
-    def __init__(self, descriptor: Any, most: Mapping[str, int]) -> None:
+    def __init__(self, descriptor: Any, most: Mapping[str, int], opaque: Collection[str] = ()) -> None:
         self.paths = [""]
         rows: list[dict[str, int]] = [{"is_message": True}]
         numbered: dict[tuple[int, int], int] = {}
@@ -97,7 +98,7 @@ class Schema:
                 path, (wire_type, mask) = f"{self.paths[parent]}.{field.name}".lstrip("."), _ENCODINGS[field.type]
                 column = add(path, wire_type=wire_type, mask=mask, repeated=field.is_repeated, parent=parent)
                 numbered[parent, field.number] = column
-                if field.message_type:
+                if field.message_type and path not in opaque:
                     rows[column]["is_message"] = True
                     messages.append((column, field.message_type))
                 elif field.is_repeated and rows[parent].get("repeated"):
@@ -142,10 +143,14 @@ class Reader:
         """A singular field's value, or 0."""
         return int(self._column(path)["last"])
 
-    def text(self, path: str, request: bytes) -> str:
+    def content(self, path: str, request: bytes) -> bytes | None:
+        """Of a string or an opaque message, if it is there."""
         start, length = divmod(self.last(path), 2**32)
+        return request[start : start + length] if start else None
+
+    def text(self, path: str, request: bytes) -> str:
         try:
-            return request[start : start + length].decode()
+            return (self.content(path, request) or b"").decode()
         except UnicodeDecodeError:
             raise DecodeError from None
 

@@ -15,7 +15,7 @@ def warm_up() -> None:
         core.decide(Report(slot))
         core.finish_refresh(core.begin_refresh()())
         core.finish_change(core.begin_change(cell.replace(policy=policy), keep_sources=True)())
-    core.demand().bound()
+    core.begin_bound()()
     core.summary()
     SharedCell(core, Mutex())
     Answerer(STREAM).open(b"")

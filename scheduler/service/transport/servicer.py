@@ -10,28 +10,20 @@ from typing import Any, NoReturn
 
 import grpc
 
-from scheduler import limits, wire
+from scheduler import wire
 from scheduler.errors import ServiceError
 from scheduler.service.cells.live_cell import by_size
 from scheduler.service.cells.registry import Registry, on_thread
 from scheduler.service.monitoring.status import cell_status
 from scheduler.service.native.answering import UNARY, Answerer
-from scheduler.service.native.reader import Reader, Schema
 from scheduler.service.transport.grpc_stream import Context, GrpcStream, metadata_of, peer_of
+from scheduler.service.transport.requests import decode
 from scheduler.service.transport.streams import Streams, status_of
 from scheduler.v1 import scheduler_pb2 as pb
 
 log = logging.getLogger(__name__)
 
 _REFUSED = "%s from %s was refused with %s: %s"
-# Decoded, an empty message takes thirty times its bytes on the wire, so requests are counted first.
-_MOST_IN_A_CELL = {
-    "cell.channel_types": limits.CHANNEL_TYPES,
-    "cell.initial_costs": limits.CHANNEL_TYPES,
-    "cell.groups": limits.GROUPS,
-    "cell.groups.source_ids": limits.SOURCES,
-    "cell.groups.success": limits.GROUPS * limits.CHANNEL_TYPES,
-}
 _USUAL_STALEST, _MOST_STALEST = 10, 1000
 
 
@@ -102,9 +94,7 @@ class Servicer:
 
     async def _update_cell(self, request: pb.UpdateCellRequest) -> pb.UpdateCellResponse:
         cell = await self._convert(wire.cell_from_proto, request.cell)
-        if request.gateway_id:
-            self.streams.refuse_if_taken(cell.name, request.gateway_id)
-        await self._registry.update(cell, request.keep_sources)
+        await self.streams.update(cell, request.keep_sources, request.gateway_id)
         return pb.UpdateCellResponse()
 
     async def _delete_cell(self, request: pb.DeleteCellRequest) -> pb.DeleteCellResponse:
@@ -147,14 +137,10 @@ class Servicer:
 
 
 def _with_messages(method: Callable[[Any], Awaitable[Any]], request_type: Any) -> Callable[[bytes], Awaitable[bytes]]:
-    schema = Schema(request_type.DESCRIPTOR, _MOST_IN_A_CELL)
-
-    def decode(request: bytes) -> Any:
-        Reader(schema).check(request)
-        return request_type.FromString(request)
-
     async def call(request: bytes) -> bytes:
-        return bytes((await method(await by_size(decode, request))).SerializeToString())
+        return bytes(
+            (await method(await by_size(functools.partial(decode, request_type), request))).SerializeToString()
+        )
 
     return call
 

@@ -10,10 +10,13 @@ import logging
 
 from google.protobuf.message import DecodeError
 
+from scheduler import wire
+from scheduler.cell import Cell
 from scheduler.errors import InputError, LimitError, ServiceError
 from scheduler.service.cells.live_cell import LiveCell, by_size
-from scheduler.service.cells.registry import Registry
+from scheduler.service.cells.registry import Registry, on_thread
 from scheduler.service.native.answering import STREAM, Answerer, Opening
+from scheduler.service.transport.requests import decode
 from scheduler.v1 import scheduler_pb2 as pb
 
 log = logging.getLogger(__name__)
@@ -22,7 +25,6 @@ log = logging.getLogger(__name__)
 FAREWELL_SECONDS = 1.0
 # A stream that names no cell only takes the place of one that would.
 _FIRST_REQUEST_SECONDS = 60.0
-_OPENED = pb.ScheduleResponse(opened=pb.Opened()).SerializeToString()
 
 
 def status_of(error: BaseException) -> ServiceError:
@@ -118,7 +120,16 @@ class Streams:
         self._tasks.add(task := asyncio.create_task(self.serve(stream)))
         task.add_done_callback(self._tasks.discard)
 
-    def refuse_if_taken(self, name: str, gateway_id: int) -> None:
+    async def update(self, cell: Cell, keep_sources: bool, gateway_id: int) -> None:
+        """With an id, only if no other gateway holds the cell when the change is due."""
+
+        def check() -> None:
+            if gateway_id:
+                self._refuse_if_taken(cell.name, gateway_id)
+
+        await self._registry.update(cell, keep_sources, check=check)
+
+    def _refuse_if_taken(self, name: str, gateway_id: int) -> None:
         holder = self.holders.get(name)
         if holder and not holder.ended.done() and not holder.belongs_to(gateway_id):
             raise ServiceError("ABORTED", f"a newer stream of another gateway holds cell {name!r}")
@@ -153,33 +164,63 @@ class Streams:
             patience.cancel()
             if first is not None:
                 opening = await by_size(stream.answerer.open, first)
-                if stream.ended.done():
-                    return
-                live = self._open(stream, opening)
-                if not opening.has_report:
-                    first = None
-                    await stream.write(_OPENED)
-                await stream.answer_all(live, first)
+                # A gateway that hangs up must not stop a change between the store and the cell.
+                live = await asyncio.shield(self._open(stream, opening))
+                if not opening.has_report or live is None:
+                    first, opened = None, pb.Opened(defined=opening.definition is not None)
+                    await stream.write(pb.ScheduleResponse(opened=opened).SerializeToString())
+                if live is not None:
+                    await stream.answer_all(live, first)
             stream.end(None)
         except Exception as error:
             stream.end(status_of(error))
         finally:
             patience.cancel()
 
-    def _open(self, stream: Stream, opening: Opening) -> LiveCell:
-        name = opening.cell
-        if not name:
-            raise InputError("the first request of a stream must name its cell")
-        live = self._registry.find(name)
-        if opening.resumes:
-            self.refuse_if_taken(name, opening.gateway_id)
+    async def _open(self, stream: Stream, opening: Opening) -> LiveCell | None:
+        """The cell that the stream now holds, unless it only updates."""
+        registry, name, cell = self._registry, opening.cell, None
+
+        def check() -> None:
+            if stream.ended.done():
+                raise ServiceError("CANCELLED", "the stream has ended")
+            if opening.resumes:
+                self._refuse_if_taken(name, opening.gateway_id)
+
+        if opening.definition is not None:
+            cell = await on_thread(registry.threads.definitions, _read_definition, opening.definition, name)
+            name = cell.name
+            if opening.only_updates:
+                await self.update(cell, True, opening.gateway_id)
+                return None
+            await registry.define(cell, check)
+        elif not name or opening.only_updates:
+            raise InputError(
+                "only_updates needs a definition" if name else "the first request of a stream must name its cell"
+            )
+        await registry.settled(name)
+        check()
+        live = registry.find(name)
+        self._take_over(stream, name, opening.gateway_id)
+        # Until the takeover, an older stream could still change the cell.
+        if cell is not None and not await registry.has(cell):
+            await registry.update(cell, False, check=check)
+        return live
+
+    def _take_over(self, stream: Stream, name: str, gateway_id: int) -> None:
         if holder := self.holders.get(name):
-            status = "CANCELLED" if holder.belongs_to(opening.gateway_id) else "ABORTED"
+            status = "CANCELLED" if holder.belongs_to(gateway_id) else "ABORTED"
             holder.end(ServiceError(status, f"a newer stream took over cell {name!r}"))
-        stream.cell, stream.gateway_id = name, opening.gateway_id
+        stream.cell, stream.gateway_id = name, gateway_id
         self.holders[name] = stream
         log.info("cell %r has a new stream, over %s from %s", name, stream.transport, stream.peer)
-        return live
+
+
+def _read_definition(message: bytes, name: str) -> Cell:
+    cell = wire.cell_from_proto(decode(pb.Cell, message))
+    if name not in ("", cell.name):
+        raise InputError(f"the request names the cell {name[:200]!r}, but defines {cell.name!r}")
+    return cell
 
 
 def _log_end(stream: Stream) -> None:
