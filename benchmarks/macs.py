@@ -24,6 +24,7 @@ class Contender(NamedTuple):
     server: Server
     transport: Literal["grpc", "socket"]
     role: Literal["leads", "alone", "follows", "bare"]  # see cpp/mac.cc; the leader comes first
+    candidates: int = 0
 
 
 class Clock(NamedTuple):
@@ -38,8 +39,8 @@ def take_turns(
     """Each one's figures of all slots: round trips, or else 1 for a missed deadline and 0 for a met one."""
     with contextlib.ExitStack() as stack:
         script, macs = Path(stack.enter_context(tempfile.TemporaryDirectory()), "script"), {}
-        for name, (server, transport, role) in contenders.items():
-            places = server.listen, server.socket if transport == "socket" else "-", script
+        for name, (server, transport, role, candidates) in contenders.items():
+            places = server.listen, server.socket if transport == "socket" else "-", script, candidates
             macs[name] = stack.enter_context(child(cpp_programs() / "mac", *clock, role, *places))
             macs[name].tell(_described(scenario))
 

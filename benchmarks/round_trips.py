@@ -15,6 +15,7 @@ from benchmarks.processes import ROOT, Server, empty_server, python, release_tre
 from emulator.scenarios.scenario import Scenario, load_scenario
 
 _HALF_MILLISECOND = Clock(500)
+_CANDIDATES = 64
 _PERCENTILES = {"median": 50, "99th percentile": 99}
 
 
@@ -50,14 +51,17 @@ def on_socket(name: str, median_target: float, effort: Effort) -> Iterator[Row]:
 
 def beside_release(transport: Literal["grpc", "socket"], target: float, effort: Effort) -> Iterator[Row]:
     for name in ("paper", "large"):
-        with scheduler() as ours, scheduler(release_tree()) as release:
+        with scheduler() as ours, scheduler(release_tree()) as release, contextlib.ExitStack() as stack:
             servers = {"ours": ours, "release": release}
             contenders = {who: Contender(server, transport, "alone") for who, server in servers.items()}
+            if (transport, name) == ("socket", "large"):
+                contenders["listing"] = Contender(stack.enter_context(scheduler()), transport, "alone", _CANDIDATES)
             times = take_turns(load_scenario(name), _HALF_MILLISECOND, contenders, 12, effort)
-        for label, percent in _PERCENTILES.items():
-            now, then = (float(np.percentile(times[who], percent)) for who in contenders)
-            work = f"Round trip over {transport}, {label}, {name}"
-            yield ratio(work, microseconds(now), f"release {microseconds(then)}", now / then, target)
+        for who in contenders.keys() - {"release"}:
+            for label, percent in _PERCENTILES.items():
+                now, then = (float(np.percentile(times[each], percent)) for each in (who, "release"))
+                work = f"Round trip over {transport}, {label}, {name}" + f", {_CANDIDATES} candidates" * (who != "ours")
+                yield ratio(work, microseconds(now), f"release {microseconds(then)}", now / then, target)
 
 
 def deadlines(name: str, clock: Clock, target: float, effort: Effort) -> Iterator[Row]:

@@ -36,7 +36,7 @@ BareStream::~BareStream() { parts_->context.TryCancel(); }
 
 const swim::Assignment& BareStream::decide(const swim::Report& report) {
   Parts& parts = *parts_;
-  parts.request.report = report;
+  static_cast<swim::Report&>(parts.request.report) = report;
   parts.bytes.clear();
   const std::string_view tail = swim::wire::write_request(parts.request, parts.bytes);
   const std::array slices{grpc::Slice(parts.bytes), grpc::Slice(tail.data(), tail.size(), grpc::Slice::STATIC_SLICE)};

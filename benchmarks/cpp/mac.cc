@@ -1,6 +1,6 @@
 // A MAC on the clock, which benchmarks/macs.py drives through its input and output.
 //
-//   mac SLOT_MICROSECONDS AHEAD CELLS ROLE TARGET SOCKET SCRIPT
+//   mac SLOT_MICROSECONDS AHEAD CELLS ROLE TARGET SOCKET SCRIPT CANDIDATES
 //
 // It plays CELLS cells on one server; SOCKET is "-" for gRPC. Each server needs a process of its own: in gRPC, any
 // thread that waits may poll for all streams, and would put a detour into the others' round trips.
@@ -160,7 +160,8 @@ int main(int argc, char** argv) try {
   const std::string& script_path = arguments.at(7);
   ::prctl(PR_SET_TIMERSLACK, 1);  // or Linux may add 50 µs to each sleep
 
-  const Links links(std::cin);
+  Links links(std::cin);
+  links.cell.candidates = static_cast<std::uint32_t>(std::stoul(arguments.at(8)));
   Script script;
   Server server;
   while (server.cells.size() < std::stoul(arguments.at(3))) {

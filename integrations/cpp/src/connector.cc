@@ -2,9 +2,8 @@
 
 #include <algorithm>
 #include <random>
+#include <stdexcept>
 #include <utility>
-
-#include "wire.h"
 
 namespace swim {
 namespace {
@@ -14,6 +13,7 @@ using namespace std::chrono_literals;
 constexpr auto kRetryPause = 50ms;
 constexpr auto kRefusedPause = 1s;
 constexpr auto kOpeningTimeout = 10s;
+constexpr auto kDefiningTimeout = 120s;  // long enough to create the largest cell
 
 // Trying again will not help until someone changes something.
 bool is_refusal(const Status& status) {
@@ -33,23 +33,40 @@ bool starts_with_names(const std::vector<Named>& list, const std::vector<Named>&
          std::equal(start.begin(), start.end(), list.begin(), [](auto& a, auto& b) { return a.name == b.name; });
 }
 
+std::size_t count_changes(const Members& theirs, const Members& ours) {
+  std::unordered_map<SourceId, std::uint32_t> groups;
+  for (const auto& [source, group] : theirs) groups[source] = group;
+  std::size_t changes = groups.size();
+  for (const auto& [source, group] : ours) {
+    const auto found = groups.find(source);
+    if (found == groups.end()) ++changes;
+    if (found != groups.end() && found->second == group) --changes;
+  }
+  return changes;
+}
+
 }  // namespace
 
 Connector::Connector(Cell cell, Options options)
     : options_(std::move(options)),
       name_(cell.name),
       gateway_id_(random_id()),
-      client_(options_, name_),
+      client_(options_.target.empty() ? nullptr : new_grpc_client(options_, name_)),
       link_{nullptr, members_of(cell)},
       cell_(std::move(cell)) {
   check_socket_path(options_.socket);
+  if (!client_ && options_.socket.empty()) {
+    throw std::invalid_argument(options_.target.empty() ? "give a socket or a target"
+                                                        : "this library is built without gRPC; give a socket");
+  }
   thread_ = std::thread([this] { run(); });
 }
 
 Connector::~Connector() {
   stopping_ = true;
   bell_.ring();
-  client_.cancel_calls();
+  stop_bell_.ring();
+  if (client_) client_->cancel_calls();
   thread_.join();
   take_update();
 }
@@ -77,7 +94,10 @@ Status Connector::update(const Cell& cell) {
     return {"INVALID_ARGUMENT", "the cell and its groups must keep their names and order, since reports rely on them"};
   }
   std::string response;
-  Status status = client_.call("UpdateCell", wire::update_cell_request(cell, gateway_id_), response);
+  const std::string definition = wire::definition(cell, {});
+  Status status = client_
+                      ? client_->call("UpdateCell", wire::update_cell_request(definition, true, gateway_id_), response)
+                      : begin(*open_socket_stream(options_.socket), {"", gateway_id_, false, false, definition, true});
   if (!status.ok()) return status;
   cell_ = cell;
   const std::unique_ptr<Cell> never_taken(update_.exchange(std::make_unique<Cell>(cell).release()));
@@ -85,8 +105,9 @@ Status Connector::update(const Cell& cell) {
 }
 
 Status Connector::snapshot(Snapshot& snapshot) {
+  if (!client_) return {"UNIMPLEMENTED", "a snapshot needs gRPC; link swim::client and give a target"};
   std::string response;
-  const Status status = client_.call("GetSnapshot", wire::snapshot_request(name_), response);
+  const Status status = client_->call("GetSnapshot", wire::request_for(name_), response);
   return status.ok() ? wire::read_snapshot(response, snapshot) : status;
 }
 
@@ -107,56 +128,78 @@ void Connector::run() {
 }
 
 Status Connector::connect() try {
+  if (!client_) return connect_on_socket();
   Members theirs;
   // A new gateway shows that its definition is accepted before it takes the cell. One that resumes changes nothing
   // before it knows that the cell is still its own, unless the cell is gone.
   Status status = had_cell_ ? open_stream() : Status{"NOT_FOUND"};
   if (status.code == "NOT_FOUND") {
-    status = define(theirs);
+    status = define(theirs, /*holding=*/false);
     if (status.ok()) status = open_stream();
   }
   // Only now are the sources final: until the takeover, the backlog of an older stream could change them.
-  if (status.ok()) status = define(theirs);
+  if (status.ok()) status = define(theirs, /*holding=*/true);
   if (status.ok()) link_.members = std::move(theirs);
   return status;
-} catch (const std::system_error& error) {
-  return {"RESOURCE_EXHAUSTED", error.what()};  // out of descriptors or threads
+} catch (const std::exception& error) {
+  return {"RESOURCE_EXHAUSTED", error.what()};  // out of descriptors, threads or memory
+}
+
+// The scheduler then has just the sources that the link was handed back with.
+Status Connector::connect_on_socket() {
+  const std::lock_guard lock(defining_);
+  return open_stream(wire::definition(cell_, link_.members));
 }
 
 // Creates the cell or corrects its definition, and tells which sources the scheduler then has.
-Status Connector::define(Members& theirs) {
+Status Connector::define(Members& theirs, bool holding) {
   const std::lock_guard lock(defining_);
   std::string response;
   bool same = false;
   const auto fetch = [&] {
-    const Status status = client_.call("GetCell", wire::get_cell_request(name_), response);
+    const Status status = client_->call("GetCell", wire::request_for(name_), response);
     return status.ok() ? wire::read_cell(response, cell_, theirs, same) : status;
   };
   Status status = fetch();
+  const bool far_apart = holding && count_changes(theirs, link_.members) > instalment(link_.stream->largest_request());
   if (status.code == "NOT_FOUND") {
-    status = client_.call("CreateCell", wire::create_cell_request(cell_, link_.members), response);
-  } else if (status.ok() && !same) {
+    status = client_->call("CreateCell", wire::request_for(wire::definition(cell_, link_.members)), response);
+  } else if (status.ok() && (!same || far_apart)) {
     // With its id, a gateway cannot change a cell that another one holds. A new gateway is about to take the cell.
-    status = client_.call("UpdateCell", wire::update_cell_request(cell_, had_cell_ ? gateway_id_ : 0), response);
+    const std::string ours = wire::definition(cell_, far_apart ? link_.members : Members{});
+    status =
+        client_->call("UpdateCell", wire::update_cell_request(ours, !far_apart, had_cell_ ? gateway_id_ : 0), response);
   } else {
     return status;
   }
   return status.ok() ? fetch() : status;
 }
 
-Status Connector::open_stream() {
-  link_.stream = options_.socket.empty() ? client_.open_stream() : open_socket_stream(options_.socket);
-  link_.stream->send(wire::opening_request(name_, gateway_id_, had_cell_, link_.restarts_slots), {});
+Status Connector::open_stream(std::string definition) {
+  link_.stream = options_.socket.empty() ? client_->open_stream() : open_socket_stream(options_.socket);
+  Status status = begin(*link_.stream, {name_, gateway_id_, had_cell_, link_.restarts_slots, std::move(definition)});
+  had_cell_ |= status.ok();
+  return status;
+}
+
+// Sends the first request, and waits for its answer.
+Status Connector::begin(Stream& stream, const wire::Opening& opening) {
+  const bool defines = !opening.definition.empty();
+  stream.send(wire::opening_request(opening), {});
   Status end;
-  for (const auto deadline = after(kOpeningTimeout); !stopping_;) {
-    if (const auto bytes = link_.stream->receive(end)) {
-      const wire::Response response = wire::parse_response(*bytes);
-      had_cell_ |= response.failure.ok();
+  for (const auto deadline = after(defines ? kDefiningTimeout : kOpeningTimeout); !stopping_;) {
+    if (const auto bytes = stream.receive(end)) {
+      wire::Response response;
+      wire::read_response(*bytes, response);
+      if (defines && !opening.only_updates && response.failure.code == "NOT_FOUND") {
+        return {"UNIMPLEMENTED", "this scheduler takes no cell on its socket; upgrade it, or give it the cell's file"};
+      }
+      // An older scheduler has passed over the definition, and must be told of every source.
+      if (defines && !opening.only_updates && response.failure.ok() && !response.defined) link_.members.clear();
       return response.failure;
     }
     if (!end.ok()) return end;
-    if (!wait_readable(deadline, link_.stream->descriptor(), bell_.number())) break;
-    bell_.clear();
+    if (!wait_readable(deadline, stream.descriptor(), stop_bell_.number())) break;
   }
   return {"DEADLINE_EXCEEDED", "the scheduler did not open the stream"};
 }

@@ -15,6 +15,7 @@
 #include "ledger.h"
 #include "stream.h"
 #include "swim/gateway.h"
+#include "wire.h"
 
 namespace swim {
 
@@ -48,8 +49,10 @@ class Connector {
  private:
   void run();
   Status connect();
-  Status define(Members& theirs);
-  Status open_stream();
+  Status connect_on_socket();
+  Status define(Members& theirs, bool holding);
+  Status open_stream(std::string definition = {});
+  Status begin(Stream& stream, const wire::Opening& opening);
   void hand_over();
   void note_failure(const Status& failure);
   void pause(Clock::duration time);
@@ -57,11 +60,12 @@ class Connector {
   const Options options_;
   const std::string name_;
   const std::uint64_t gateway_id_;
-  GrpcClient client_;
+  const std::unique_ptr<GrpcClient> client_;  // null if all goes over the socket
 
   Link link_;
   std::atomic<bool> handed_over_ = false;
   std::atomic<bool> stopping_ = false;
+  Bell stop_bell_;         // rung for good when it stops
   Bell bell_;              // rung after the MAC's thread changes either flag
   bool had_cell_ = false;  // a stream of this gateway has held the cell
 

@@ -13,19 +13,25 @@ namespace {
 
 // A stream is given up when an answer is overdue and none comes for this long. A socket has no pings to do that.
 constexpr std::chrono::seconds kLongestStall{4};
+constexpr std::size_t kUsualBytes = std::size_t{1} << 20U;
 
 }  // namespace
 
 class Gateway::Parts {
  public:
-  Parts(Cell cell, Options options) : session(cell), connector(std::move(cell), std::move(options)) {}
+  Parts(Cell cell, Options options) : session(cell), connector(std::move(cell), std::move(options)) {
+    unsent_.reserve(kUsualBytes);
+    response_.assignment.grants.reserve(kUsualEntries);
+    response_.assignment.candidate_source_ids.reserve(kUsualEntries);
+    response_.assignment.worths.reserve(kUsualEntries);
+  }
 
   // Takes what the connector has made ready.
   void adopt() {
     if (const auto cell = connector.take_update()) session.redefine(*cell);
     if (link_ != nullptr || (link_ = connector.link()) == nullptr) return;
     if (!numbering_is_known_ && !link_->restarts_slots) return drop({});  // it restarted while this was opened
-    session.opened(link_->members, link_->stream->backlog());
+    session.opened(link_->members, link_->stream->most_overdue(), link_->stream->largest_request());
   }
 
   void restart_slots() {
@@ -57,14 +63,17 @@ class Gateway::Parts {
   void send() {
     while (link_ != nullptr) {
       if (unsent_.empty()) {
-        const Request* request = session.next_request();
+        Request* request = session.next_request();
+        if (Status failure = session.take_failure(); !failure.ok()) return drop(std::move(failure));
         if (request == nullptr) return;
-        unsent_tail_ = wire::write_request(*request, unsent_);
+        write(*request);
       }
       if (!link_->stream->send(unsent_, unsent_tail_)) return;
       unsent_.clear();
     }
   }
+
+  [[nodiscard]] bool has_room() const { return unsent_.empty(); }
 
   void wait_for(Slot slot, Clock::time_point deadline) {
     for (bool in_time = true; in_time && session.awaits(slot);) {
@@ -77,6 +86,7 @@ class Gateway::Parts {
   void drop(Status end) {
     if (link_ == nullptr) return;
     session.closed();
+    static_cast<void>(session.take_failure());
     link_->members = session.members();
     if (end.code == "STALE_SLOT") numbering_is_known_ = false;
     link_->restarts_slots = !numbering_is_known_;
@@ -91,6 +101,16 @@ class Gateway::Parts {
   Connector connector;
 
  private:
+  // Measurements soon grow stale and new ones keep coming, so they give way.
+  void write(Request& request) {
+    unsent_tail_ = wire::write_request(request, unsent_);
+    if (unsent_.size() + unsent_tail_.size() <= link_->stream->largest_request()) return;
+    request.report.quality_source_ids.clear();
+    request.report.quality.clear();
+    unsent_.clear();
+    unsent_tail_ = wire::write_request(request, unsent_);
+  }
+
   void watch_stall() {
     if (!session.has_overdue()) return;
     const auto now = Clock::now();
@@ -113,7 +133,7 @@ Gateway::~Gateway() = default;
 Status Gateway::submit(const Report& report) {
   parts_->adopt();
   if (parts_->session.shows_new_numbering(report.slot)) restart_slots();
-  if (Status fault = parts_->session.submit(report); !fault.ok()) return fault;
+  if (Status fault = parts_->session.submit(report, parts_->has_room()); !fault.ok()) return fault;
   if (parts_->session.state() == Session::State::stalled) parts_->receive();
   parts_->send();
   return {};
@@ -131,6 +151,7 @@ void Gateway::restart_slots() { parts_->restart_slots(); }
 Status Gateway::connection(std::chrono::nanoseconds timeout) {
   parts_->adopt();
   parts_->receive();
+  parts_->send();
   return parts_->connector.wait_for_link(after(timeout));
 }
 

@@ -3,10 +3,13 @@
 #include <grpcpp/create_channel.h>
 #include <grpcpp/generic/generic_stub.h>
 
+#include <array>
 #include <deque>
 #include <mutex>
 #include <set>
 #include <thread>
+#include <utility>
+#include <vector>
 
 #include "access.h"
 #include "descriptors.h"
@@ -21,6 +24,7 @@ constexpr std::chrono::seconds kCallTimeout{120};
 // own, where they neither delay slots nor end the stream.
 constexpr int kStreamPatienceMs = 2500;
 constexpr int kCallPatienceMs = 30'000;
+constexpr std::size_t kLargestMessage = std::size_t{64} << 20U;  // that a scheduler takes
 
 grpc::ChannelArguments channel_arguments(int patience_ms) {
   grpc::ChannelArguments arguments;
@@ -56,9 +60,11 @@ grpc::ByteBuffer buffer_of(std::string_view head, std::string_view tail = {}) {
 }
 
 std::string bytes_of(const grpc::ByteBuffer& buffer) {
-  grpc::Slice slice;
-  if (!buffer.DumpToSingleSlice(&slice).ok()) return {};
-  return {slice.begin(), slice.end()};
+  std::vector<grpc::Slice> slices;
+  std::string bytes;
+  if (!buffer.Dump(&slices).ok()) return bytes;
+  for (const grpc::Slice& slice : slices) bytes.append(slice.begin(), slice.end());
+  return bytes;
 }
 
 void drain(grpc::CompletionQueue& queue) {
@@ -113,7 +119,8 @@ class GrpcStream final : public Stream {
   }
 
   [[nodiscard]] int descriptor() const override { return bell_.number(); }
-  [[nodiscard]] std::size_t backlog() const override { return 0; }
+  [[nodiscard]] std::size_t most_overdue() const override { return 0; }
+  [[nodiscard]] std::size_t largest_request() const override { return kLargestMessage; }
 
  private:
   void run() {
@@ -189,72 +196,75 @@ class GrpcStream final : public Stream {
   std::thread thread_;
 };
 
-}  // namespace
+class Client final : public GrpcClient {
+ public:
+  explicit Client(Access access)
+      : access_(std::move(access)),
+        credentials_(access_.authority.empty()
+                         ? grpc::InsecureChannelCredentials()
+                         : grpc::SslCredentials({access_.authority, access_.key, access_.certificate})) {}
 
-struct GrpcClient::Parts {
-  Access access;
-  std::shared_ptr<grpc::ChannelCredentials> credentials;
+  Status call(const std::string& method, const std::string& request, std::string& response) override {
+    grpc::CompletionQueue queue;
+    grpc::ClientContext context;
+    for (const auto& [key, value] : access_.metadata) context.AddMetadata(key, value);
+    context.set_deadline(std::chrono::system_clock::now() + kCallTimeout);
+    {
+      const std::lock_guard lock(mutex_);
+      if (cancelled_) return {"CANCELLED", "the gateway is closed"};
+      calls_.insert(&context);
+    }
+    grpc::ByteBuffer buffer;
+    grpc::Status status;
+    const auto call =
+        grpc::GenericStub(working_channel()).PrepareUnaryCall(&context, kService + method, buffer_of(request), &queue);
+    call->StartCall();
+    call->Finish(&buffer, &status, &status);
+    drain(queue);
+    response = bytes_of(buffer);
 
-  std::mutex mutex;                        // guards the rest
-  std::shared_ptr<grpc::Channel> channel;  // of the calls
-  std::set<grpc::ClientContext*> calls;
-  bool cancelled = false;
+    const std::lock_guard lock(mutex_);
+    calls_.erase(&context);
+    return status_of(status, access_.target);
+  }
 
+  std::unique_ptr<Stream> open_stream() override {
+    return std::make_unique<GrpcStream>(new_channel(kStreamPatienceMs), access_);
+  }
+
+  void cancel_calls() override {
+    const std::lock_guard lock(mutex_);
+    cancelled_ = true;
+    for (grpc::ClientContext* call : calls_) call->TryCancel();
+  }
+
+ private:
   [[nodiscard]] std::shared_ptr<grpc::Channel> new_channel(int patience_ms) const {
-    return grpc::CreateCustomChannel(access.target, credentials, channel_arguments(patience_ms));
+    return grpc::CreateCustomChannel(access_.target, credentials_, channel_arguments(patience_ms));
   }
 
   // A channel that has failed reconnects only while some thread is inside gRPC, or else every 5 s. A new one tries now.
   std::shared_ptr<grpc::Channel> working_channel() {
-    const std::lock_guard lock(mutex);
-    if (!channel || channel->GetState(/*try_to_connect=*/false) == GRPC_CHANNEL_TRANSIENT_FAILURE) {
-      channel = new_channel(kCallPatienceMs);
+    const std::lock_guard lock(mutex_);
+    if (!channel_ || channel_->GetState(/*try_to_connect=*/false) == GRPC_CHANNEL_TRANSIENT_FAILURE) {
+      channel_ = new_channel(kCallPatienceMs);
     }
-    return channel;
+    return channel_;
   }
+
+  const Access access_;
+  const std::shared_ptr<grpc::ChannelCredentials> credentials_;
+
+  std::mutex mutex_;                        // guards the rest
+  std::shared_ptr<grpc::Channel> channel_;  // of the calls
+  std::set<grpc::ClientContext*> calls_;
+  bool cancelled_ = false;
 };
 
-GrpcClient::GrpcClient(const Options& options, const std::string& cell) : parts_(std::make_unique<Parts>()) {
-  const Access& access = parts_->access = read_access(options, cell);
-  parts_->credentials = access.authority.empty()
-                            ? grpc::InsecureChannelCredentials()
-                            : grpc::SslCredentials({access.authority, access.key, access.certificate});
-}
+}  // namespace
 
-GrpcClient::~GrpcClient() = default;
-
-Status GrpcClient::call(const std::string& method, const std::string& request, std::string& response) {
-  grpc::CompletionQueue queue;
-  grpc::ClientContext context;
-  for (const auto& [key, value] : parts_->access.metadata) context.AddMetadata(key, value);
-  context.set_deadline(std::chrono::system_clock::now() + kCallTimeout);
-  {
-    const std::lock_guard lock(parts_->mutex);
-    if (parts_->cancelled) return {"CANCELLED", "the gateway is closed"};
-    parts_->calls.insert(&context);
-  }
-  grpc::ByteBuffer buffer;
-  grpc::Status status;
-  const auto call = grpc::GenericStub(parts_->working_channel())
-                        .PrepareUnaryCall(&context, kService + method, buffer_of(request), &queue);
-  call->StartCall();
-  call->Finish(&buffer, &status, &status);
-  drain(queue);
-  response = bytes_of(buffer);
-
-  const std::lock_guard lock(parts_->mutex);
-  parts_->calls.erase(&context);
-  return status_of(status, parts_->access.target);
-}
-
-std::unique_ptr<Stream> GrpcClient::open_stream() {
-  return std::make_unique<GrpcStream>(parts_->new_channel(kStreamPatienceMs), parts_->access);
-}
-
-void GrpcClient::cancel_calls() {
-  const std::lock_guard lock(parts_->mutex);
-  parts_->cancelled = true;
-  for (grpc::ClientContext* call : parts_->calls) call->TryCancel();
+std::unique_ptr<GrpcClient> new_grpc_client(const Options& options, const std::string& cell) {
+  return std::make_unique<Client>(read_access(options, cell));
 }
 
 }  // namespace swim

@@ -11,21 +11,19 @@ namespace swim {
 
 class GrpcClient {
  public:
-  // Throws std::invalid_argument if the options cannot work.
-  GrpcClient(const Options& options, const std::string& cell);
-  ~GrpcClient();
+  GrpcClient() = default;
+  virtual ~GrpcClient() = default;
   GrpcClient(const GrpcClient&) = delete;
   GrpcClient& operator=(const GrpcClient&) = delete;
 
   // Waits for the response.
-  Status call(const std::string& method, const std::string& request, std::string& response);
-  std::unique_ptr<Stream> open_stream();
+  virtual Status call(const std::string& method, const std::string& request, std::string& response) = 0;
+  virtual std::unique_ptr<Stream> open_stream() = 0;
   // Ends the calls under way, and fails all later ones.
-  void cancel_calls();
-
- private:
-  struct Parts;
-  std::unique_ptr<Parts> parts_;
+  virtual void cancel_calls() = 0;
 };
+
+// Null in the library for the socket alone. Throws std::invalid_argument if the options cannot work.
+std::unique_ptr<GrpcClient> new_grpc_client(const Options& options, const std::string& cell);
 
 }  // namespace swim

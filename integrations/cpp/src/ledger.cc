@@ -14,9 +14,8 @@ using std::to_string;
 std::int64_t span(std::uint64_t slots) { return static_cast<std::int64_t>(std::min(slots, std::uint64_t{1} << 40U)); }
 
 template <typename Entry>
-std::vector<SourceId> sources_in(const std::vector<Entry>& entries) {
-  std::vector<SourceId> sources;
-  sources.reserve(entries.size());
+std::vector<SourceId>& sources_in(const std::vector<Entry>& entries, std::vector<SourceId>& sources) {
+  sources.clear();
   for (const Entry& entry : entries) sources.push_back(entry.source);
   return sources;
 }
@@ -54,6 +53,7 @@ Members members_of(const Cell& cell) {
 }
 
 Ledger::Ledger(const Cell& cell) {
+  for (auto* list : {&joined_, &listed_, &last_measured_}) list->reserve(kUsualEntries);
   redefine(cell);
   for (const auto& [source, group] : members_of(cell)) {
     if (!sources_.try_emplace(source, Source{group}).second) {
@@ -66,6 +66,8 @@ void Ledger::redefine(const Cell& cell) {
   instances_.clear();
   for (const ChannelType& type : cell.channel_types) instances_.push_back(type.count);
   groups_ = cell.groups.size();
+  grant_expiry_slots_ = cell.grant_expiry_slots;
+  max_grants_ = cell.max_grants;
 }
 
 Status Ledger::check(const Report& report) const {
@@ -110,30 +112,30 @@ Status Ledger::check_sources(const Report& report) const {
               "source " + to_string(source) + " joins group " + to_string(group) + ", which the cell does not have"};
     }
   }
-  if (report.joins.empty() && report.ages.empty() && report.quality.empty() && report.empty_source_ids.empty())
-    return {};
-  auto joined = sources_in(report.joins);
-  auto aged = sources_in(report.ages);
-  auto measured = report.quality_source_ids == last_measured_ ? std::vector<SourceId>{} : report.quality_source_ids;
-  if (const auto twice = sort_and_find_repeat(joined)) return listed_twice("joins", *twice);
-  if (const auto twice = sort_and_find_repeat(aged)) return listed_twice("ages", *twice);
-  if (const auto twice = sort_and_find_repeat(measured)) return listed_twice("quality_source_ids", *twice);
+  if (const auto twice = sort_and_find_repeat(sources_in(report.joins, joined_))) return listed_twice("joins", *twice);
+  if (const auto twice = sort_and_find_repeat(sources_in(report.ages, listed_))) return listed_twice("ages", *twice);
+  if (Status fault = check_present("ages", listed_); !fault.ok()) return fault;
+  if (report.quality_source_ids != last_measured_) {
+    listed_ = report.quality_source_ids;
+    if (const auto twice = sort_and_find_repeat(listed_)) return listed_twice("quality_source_ids", *twice);
+    if (Status fault = check_present("quality_source_ids", listed_); !fault.ok()) return fault;
+  }
+  return check_present("empty_source_ids", report.empty_source_ids);
+}
 
-  using Field = std::pair<const char*, const std::vector<SourceId>&>;
-  for (const auto& [field, sources] : {Field("ages", aged), Field("quality_source_ids", measured),
-                                       Field("empty_source_ids", report.empty_source_ids)}) {
-    for (const SourceId source : sources) {
-      if (!has(source) && !std::binary_search(joined.begin(), joined.end(), source)) {
-        return {"UNKNOWN_SOURCE", std::string(field) + " names source " + to_string(source) + ", which has not joined"};
-      }
+// Or among `joined_`.
+Status Ledger::check_present(const char* field, const std::vector<SourceId>& sources) const {
+  for (const SourceId source : sources) {
+    if (!has(source) && !std::binary_search(joined_.begin(), joined_.end(), source)) {
+      return {"UNKNOWN_SOURCE", std::string(field) + " names source " + to_string(source) + ", which has not joined"};
     }
   }
   return {};
 }
 
 Status Ledger::check_usable(const std::vector<Instance>& usable) const {
-  std::vector<std::uint64_t> pairs;
-  pairs.reserve(usable.size());
+  std::vector<std::uint64_t>& pairs = listed_;
+  pairs.clear();
   for (const auto& [type, instance] : usable) {
     if (type >= channel_types() || instance >= instances_[type]) {
       return {"UNKNOWN_CHANNEL", "usable instance " + to_string(instance) + " of channel type " + to_string(type) +
@@ -149,9 +151,8 @@ Status Ledger::check(const std::vector<Grant>& sent) const {
   for (const Grant& grant : sent) {
     if (grant.channel_type >= channel_types()) return no_such_type(grant.channel_type);
   }
-  auto sources = sources_in(sent);
-  if (const auto twice = sort_and_find_repeat(sources)) return listed_twice("the substitution", *twice);
-  return {};
+  const auto twice = sort_and_find_repeat(sources_in(sent, listed_));
+  return twice ? listed_twice("the substitution", *twice) : Status{};
 }
 
 void Ledger::record(const Report& report) {
@@ -165,15 +166,14 @@ void Ledger::record(const Report& report) {
     sources_.try_emplace(source, Source{group, now_ - 1}).first->second.group = group;
   }
   for (const Outcome& outcome : report.outcomes) {
-    if (outcome.slot >= report.slot) continue;
+    const auto found = sources_.find(outcome.source);
+    if (found == sources_.end() || outcome.slot >= report.slot) continue;
     const Time sent = time_of(outcome.slot);
     heard_until_ = std::max(heard_until_, sent + 1);
     if (outcome.result != Result::ack) continue;
-    if (const auto found = sources_.find(outcome.source); found != sources_.end()) {
-      Source& source = found->second;
-      source.sampled = std::max(source.sampled, sent - span(outcome.sample_age.value_or(0)));
-      source.delivered = std::max(source.delivered, sent);
-    }
+    Source& source = found->second;
+    source.sampled = std::max(source.sampled, sent - span(outcome.sample_age.value_or(0)));
+    source.settled = std::max(source.settled, sent + 1);
   }
   const Time held = time_of(report.ages_slot.value_or(report.slot));
   for (const auto& [id, age] : report.ages) {
@@ -181,7 +181,8 @@ void Ledger::record(const Report& report) {
     if (const auto found = sources_.find(id); found != sources_.end()) {
       Source& source = found->second;
       // An age overrules the count, but knows nothing of deliveries after it held.
-      source.sampled = std::max(held - span(age), source.delivered >= held ? source.sampled : kNever);
+      source.sampled = std::max(held - span(age), held < source.settled ? source.sampled : kNever);
+      source.settled = std::max(source.settled, held);
     }
   }
 }
@@ -200,9 +201,7 @@ std::optional<Slot> Ledger::heard_until() const {
   return *last_slot_ - std::min(static_cast<Slot>(now_ - heard_until_), *last_slot_);
 }
 
-std::uint64_t Ledger::age(SourceId source, Slot slot) const {
-  return static_cast<std::uint64_t>(std::max<Time>(time_of(slot) - sources_.at(source).sampled, 1));
-}
+std::int64_t Ledger::age(SourceId source, Slot slot) const { return time_of(slot) - sources_.at(source).sampled; }
 
 Ledger::Time Ledger::time_of(Slot slot) const { return now_ - span(*last_slot_ - slot); }
 

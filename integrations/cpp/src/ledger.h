@@ -7,6 +7,7 @@
 #include <unordered_map>
 #include <vector>
 
+#include "kept_report.h"
 #include "swim/messages.h"
 
 namespace swim {
@@ -33,6 +34,8 @@ class Ledger {
   void restart_slots() { last_slot_.reset(); }
 
   [[nodiscard]] std::optional<Slot> last_slot() const { return last_slot_; }
+  [[nodiscard]] std::uint32_t grant_expiry_slots() const { return grant_expiry_slots_; }
+  [[nodiscard]] std::optional<std::uint32_t> max_grants() const { return max_grants_; }
   [[nodiscard]] std::size_t channel_types() const { return instances_.size(); }
   [[nodiscard]] bool has(SourceId source) const { return sources_.count(source) != 0; }
   // In the order of their ids.
@@ -40,7 +43,8 @@ class Ledger {
 
   // The slot after the latest one of which an outcome or an age was reported. Ages are known up to there.
   [[nodiscard]] std::optional<Slot> heard_until() const;
-  [[nodiscard]] std::uint64_t age(SourceId source, Slot slot) const;
+  // Below 1 if its freshest delivered sample was made in `slot` or later.
+  [[nodiscard]] std::int64_t age(SourceId source, Slot slot) const;
 
  private:
   // Counts slots from the first report's, and goes on counting when the gateway's numbering restarts.
@@ -49,18 +53,24 @@ class Ledger {
 
   struct Source {
     std::uint32_t group = 0;
-    Time sampled = -1;        // when its freshest delivered sample was made
-    Time delivered = kNever;  // its latest transmission with an ACK
+    Time sampled = -1;      // when its freshest delivered sample was made
+    Time settled = kNever;  // that counts every delivery known from before this time
   };
 
   Status check_outcomes(const Report& report) const;
   Status check_sources(const Report& report) const;
+  Status check_present(const char* field, const std::vector<SourceId>& sources) const;
   Status check_usable(const std::vector<Instance>& usable) const;
   [[nodiscard]] Time time_of(Slot slot) const;
 
   std::vector<std::uint32_t> instances_;  // of each channel type
   std::size_t groups_ = 0;
-  std::unordered_map<SourceId, Source> sources_;
+  std::uint32_t grant_expiry_slots_ = 0;
+  std::optional<std::uint32_t> max_grants_;
+  Pool pool_;
+  std::pmr::unordered_map<SourceId, Source> sources_{pool_.get()};
+  mutable std::vector<std::uint64_t> joined_;  // scratch for the checks
+  mutable std::vector<std::uint64_t> listed_;
   // Distinct and all present. A MAC mostly measures the same sources again, and then they need no check.
   std::vector<SourceId> last_measured_;
   std::optional<Slot> last_slot_;

@@ -2,8 +2,6 @@
 
 #include <algorithm>
 #include <string>
-#include <unordered_map>
-#include <unordered_set>
 #include <utility>
 
 namespace swim {
@@ -11,29 +9,26 @@ namespace {
 
 // For a MAC that submits and never collects.
 constexpr std::size_t kMostOpen = 4096;
-// How far back grants and held outcomes are kept. By default the scheduler gives up on a grant after as many slots.
-constexpr std::size_t kMemorySlots = 256;
+// After this many slots without an answer the stream is given up, whatever its pings say.
+constexpr std::size_t kMostUnanswered = 4096;
+// An open slot starts with room for no more, since there may be thousands.
+constexpr std::size_t kMostReserved = 256;
 // This many stale slots in a row, each after the last, are a new numbering and no passing fault.
 constexpr int kStaleInARow = 5;
-// So that the ages of a large cell fit the socket's packets.
-constexpr std::size_t kAgesInOneReport = 4096;
-
-template <typename Entry, typename Condition>
-bool remove_where(std::vector<Entry>& entries, Condition condition) {
-  const auto size = entries.size();
-  entries.erase(std::remove_if(entries.begin(), entries.end(), condition), entries.end());
-  return entries.size() != size;
-}
-
-template <typename Entry>
-void append(std::vector<Entry>& entries, const std::vector<Entry>& more) {
-  entries.insert(entries.end(), more.begin(), more.end());
-}
 
 // The first entry that is not before `slot`.
 template <typename Entries>
 auto first_from(Entries& entries, Slot slot) {
   return std::partition_point(entries.begin(), entries.end(), [slot](const auto& each) { return each.slot < slot; });
+}
+
+// Its lists keep their memory.
+void reset(Assignment& assignment, Slot slot) {
+  assignment.slot = slot;
+  assignment.late = true;
+  assignment.grants.clear();
+  assignment.candidate_source_ids.clear();
+  assignment.worths.clear();
 }
 
 }  // namespace
@@ -50,11 +45,18 @@ void Report::clear() {
   quality_slot.reset();
   empty_source_ids.clear();
   usable.reset();
+  max_grants.reset();
+}
+
+Session::Session(const Cell& cell)
+    : ledger_(cell), usual_candidates_(std::min<std::size_t>(cell.candidates, kMostReserved)) {
+  for (const ChannelType& type : cell.channel_types)
+    usual_grants_ = std::min(usual_grants_ + type.count, kMostReserved);
 }
 
 Session::State Session::state() const {
   if (!online_) return State::offline;
-  return is_overdue(backlog_) ? State::stalled : State::flowing;
+  return is_overdue(most_overdue_) ? State::stalled : State::flowing;
 }
 
 bool Session::is_overdue(std::size_t place) const { return place < unanswered_.size() && !is_open(unanswered_[place]); }
@@ -65,33 +67,61 @@ bool Session::is_open(Slot slot) const {
 }
 
 bool Session::awaits(Slot slot) const {
-  return is_open(slot) &&
+  return online_ && is_open(slot) &&
          ((holding_ && held_.slot == slot) || std::binary_search(unanswered_.begin(), unanswered_.end(), slot));
 }
 
-Status Session::submit(const Report& report) {
+Status Session::submit(const Report& report, bool has_room) {
   if (Status fault = ledger_.check(report); !fault.ok()) return fault;
+  if (open_.size() == kMostOpen) close_oldest();
   ledger_.record(report);
-  if (open_.size() == kMostOpen) collect_nothing();
-  open_.push_back({report.slot, /*late=*/true, std::exchange(spare_grants_, {})});
-  hold(report);
+  open(report);
+  if (online_ && std::max(++slots_since_answer_, unanswered_.size()) > kMostUnanswered) {
+    fail({"DEADLINE_EXCEEDED", "the scheduler is " + std::to_string(kMostUnanswered) + " slots behind"});
+  }
+  if (state() == State::flowing && has_room && !prepared_) prepare(report);
+  if (last_sent_ != report.slot) {
+    held_.ask_as(report);
+    holding_ = true;
+    backlog_.hold(report, online_);
+  }
   return {};
 }
 
+void Session::open(const Report& report) {
+  if (spare_.empty()) spare_.emplace_back();
+  Open& added = open_.emplace_back(std::move(spare_.back()));
+  spare_.pop_back();
+  reset(added, report.slot);
+  added.max_grants = report.max_grants;
+  added.grants.reserve(usual_grants_);
+  added.candidate_source_ids.reserve(usual_candidates_);
+  added.worths.reserve(usual_candidates_ * ledger_.channel_types());
+}
+
 const Assignment& Session::collect(Slot slot) {
-  spare_grants_ = std::exchange(collected_, {slot}).grants;
-  spare_grants_.clear();
+  reset(collected_, slot);
   if (!is_open(slot)) return collected_;
-  while (open_.front().slot != slot) collect_nothing();
-  collected_ = std::move(open_.front());
+  while (open_.front().slot != slot) close_oldest();
+  spare_.push_back(std::exchange(collected_, std::move(open_.front())));
   open_.pop_front();
-  record_played(slot, collected_.grants, /*told=*/!collected_.late);
+  auto& grants = collected_.grants;
+  const std::size_t most =
+      std::min(collected_.max_grants.value_or(UINT32_MAX), ledger_.max_grants().value_or(UINT32_MAX));
+  const bool told = !collected_.late && online_ && grants.size() <= most;
+  if (grants.size() > most) {
+    // An older server knows no cap and no order of worth, so the grants that stay take turns.
+    std::rotate(grants.begin(), grants.begin() + static_cast<std::ptrdiff_t>(slot % grants.size()), grants.end());
+    grants.resize(most);
+  }
+  backlog_.play(slot, grants, !collected_.late, told);
   return collected_;
 }
 
-// Closes the oldest open slot as one in which nothing was sent.
-void Session::collect_nothing() {
-  record_played(open_.front().slot, {}, /*told=*/false);
+// As a slot in which nothing was sent.
+void Session::close_oldest() {
+  backlog_.play(open_.front().slot, {}, /*in_time=*/false, /*told=*/false);
+  spare_.push_back(std::move(open_.front()));
   open_.pop_front();
 }
 
@@ -100,32 +130,16 @@ Status Session::substitute(Slot slot, const std::vector<Grant>& sent) {
     return {"FAILED_PRECONDITION", "slot " + std::to_string(slot) + " is not collected yet"};
   }
   if (Status fault = ledger_.check(sent); !fault.ok()) return fault;
-  record_played(slot, sent, /*told=*/false);
+  backlog_.play(slot, sent, backlog_.came_in_time(slot), /*told=*/false);
   return {};
-}
-
-void Session::record_played(Slot slot, const std::vector<Grant>& grants, bool told) {
-  any_untold_ |= !told;
-  // Nearly always the latest, and a search would touch memory that has left the cache.
-  auto place = played_.empty() || played_.back().slot < slot ? played_.end() : first_from(played_, slot);
-  if (place == played_.end() || place->slot != slot) place = played_.emplace(place);
-  place->slot = slot;
-  place->told = told;
-  const bool full = played_.size() > kMemorySlots;
-  if (full) place->grants.swap(played_.front().grants);  // for its memory
-  place->grants = grants;
-  if (full) {
-    lacks_ages_ |= !played_.front().told;
-    played_.pop_front();
-  }
 }
 
 void Session::restart_slots() {
   closed();
   ledger_.restart_slots();
-  held_.clear();
+  backlog_.renumber();
+  holding_ = false;
   open_.clear();
-  played_.clear();
 }
 
 bool Session::shows_new_numbering(Slot slot) {
@@ -134,133 +148,62 @@ bool Session::shows_new_numbering(Slot slot) {
   return stale_in_a_row_ >= kStaleInARow;
 }
 
-void Session::opened(const Members& theirs, std::size_t backlog) {
+void Session::opened(const Members& theirs, std::size_t most_overdue, std::size_t largest_request) {
   closed();
-  backlog_ = backlog;
-  online_ = lacks_ages_ = any_untold_ = true;
-
-  std::unordered_map<SourceId, std::uint32_t> their_groups;
-  for (const auto& [source, group] : theirs) {
-    their_groups[source] = group;
-    if (!ledger_.has(source)) held_.leaves.push_back(source);
-  }
-  held_.joins = ledger_.members();
-  remove_where(held_.joins, [&](const Join& ours) {
-    const auto found = their_groups.find(ours.source);
-    return found != their_groups.end() && found->second == ours.group;
-  });
-
-  // The scheduler may know of no grant in flight. The ages cover those whose outcomes have been heard.
-  grants_told_from_ = ledger_.heard_until().value_or(0);
-  for (Played& played : played_) played.told &= played.slot < grants_told_from_;
+  online_ = true;
+  most_overdue_ = most_overdue;
+  slots_since_answer_ = 0;
+  for (Open& each : open_) reset(each, each.slot);
+  backlog_.begin_stream(theirs, largest_request);
 }
 
 void Session::answered(const Assignment& assignment) {
+  if (assignment.slot > last_sent_) return;
+  slots_since_answer_ = 0;
   while (expects_answers() && unanswered_.front() <= assignment.slot) unanswered_.pop_front();
-  if (is_open(assignment.slot)) *first_from(open_, assignment.slot) = assignment;
+  if (!is_open(assignment.slot)) return;
+  Assignment& open = *first_from(open_, assignment.slot);
+  open = assignment;
+  // An answer from before an update may have shorter rows, and the MAC would read past them.
+  if (open.worths.size() != open.candidate_source_ids.size() * ledger_.channel_types()) {
+    open.candidate_source_ids.clear();
+    open.worths.clear();
+  }
 }
 
-// It stands for the oldest request's answer. If that was wrong, the true answer still finds its slot.
+// It counts as the oldest request's answer. If that was wrong, the true answer still finds its slot.
 void Session::answered_with_unknown() {
   if (expects_answers()) unanswered_.pop_front();
 }
 
 void Session::closed() {
-  online_ = holding_ = false;
+  if (std::exchange(online_, false)) backlog_.lose_stream();
+  prepared_ = false;
+  last_sent_.reset();
   unanswered_.clear();
-  held_.leaves.clear();
-  held_.joins.clear();
-  ages_due_.clear();
 }
 
-void Session::hold(const Report& report) {
-  make_way_for(report);
-  holding_ = online_;
-  held_.slot = report.slot;
-  if (online_) {  // a new stream compares the sources anyway
-    append(held_.leaves, report.leaves);
-    append(held_.joins, report.joins);
-  }
-  append(held_.outcomes, report.outcomes);
-  held_.ages = report.ages;
-  held_.ages_slot = report.ages_slot;
-  // Measurements are not merged: they soon grow stale, and new ones keep coming.
-  held_.quality_source_ids = report.quality_source_ids;
-  held_.quality = report.quality;
-  held_.quality_slot = report.quality_slot;
-  held_.empty_source_ids = report.empty_source_ids;
-  held_.usable = report.usable;
-  if (!report.leaves.empty()) forget_departed();
-  lacks_ages_ |= std::any_of(report.outcomes.begin(), report.outcomes.end(), [&](const Outcome& each) {
-    return each.result == Result::ack && each.slot < grants_told_from_;
-  });
+void Session::fail(Status failure) {
+  closed();
+  failure_ = std::move(failure);
 }
 
-// Takes out of the held report what `report` outdates or could not stand beside.
-void Session::make_way_for(const Report& report) {
-  if (!report.leaves.empty() || !report.joins.empty()) {
-    std::unordered_set<SourceId> changed(report.leaves.begin(), report.leaves.end());
-    const auto is_changed = [&](const auto& entry) { return changed.count(entry.source) != 0; };
-    remove_where(held_.outcomes, is_changed);
-    for (const Join& join : report.joins) changed.insert(join.source);
-    remove_where(held_.joins, is_changed);
-  }
-  lacks_ages_ |= !held_.joins.empty() || !held_.ages.empty();
-  // A quarter at a time, so that a long outage does not move them all in each slot.
-  if (!held_.outcomes.empty() && report.slot - held_.outcomes.front().slot >= kMemorySlots) {
-    remove_where(held_.outcomes, [&](const Outcome& each) { return report.slot - each.slot >= kMemorySlots * 3 / 4; });
-    lacks_ages_ = true;
-  }
-  // Channel types are given for all outcomes or for none.
-  if (!held_.outcomes.empty() && !report.outcomes.empty() &&
-      held_.outcomes.front().channel_type.has_value() != report.outcomes.front().channel_type.has_value()) {
-    held_.outcomes.clear();
-    lacks_ages_ = true;
-  }
-}
+Status Session::take_failure() { return std::exchange(failure_, {}); }
 
-// The scheduler may never have heard of a source that is gone, and would then reject a report that names it.
-void Session::forget_departed() {
-  remove_where(held_.empty_source_ids, [&](SourceId source) { return !ledger_.has(source); });
-  remove_where(held_.ages, [&](const Age& each) { return !ledger_.has(each.source); });
-  const auto types = static_cast<std::ptrdiff_t>(ledger_.channel_types());
-  auto& measured = held_.quality_source_ids;
-  for (auto row = static_cast<std::ptrdiff_t>(measured.size()); row-- > 0;) {
-    if (ledger_.has(measured.begin()[row])) continue;
-    measured.erase(measured.begin() + row);
-    held_.quality.erase(held_.quality.begin() + row * types, held_.quality.begin() + (row + 1) * types);
+void Session::prepare(const Report& report) {
+  if (backlog_.has_too_many_changes()) {
+    return fail({"UNAVAILABLE", "the scheduler has missed more joins and leaves than fit a report"});
   }
-}
-
-const Request* Session::next_request() {
-  if (!holding_ || !is_open(held_.slot) || state() != State::flowing) return nullptr;
-  std::swap(request_.report, held_);
-  held_.clear();
+  backlog_.merge(report, request_);
+  unanswered_.push_back(report.slot);
+  last_sent_ = report.slot;
+  prepared_ = true;
   holding_ = false;
-  add_due_ages(request_.report);
-  add_untold(request_);
-  unanswered_.push_back(request_.report.slot);
-  return &request_;
 }
 
-void Session::add_due_ages(Report& report) {
-  const auto heard = ledger_.heard_until();
-  if (std::exchange(lacks_ages_, false) && heard) ages_due_ = ledger_.members();
-  if (ages_due_.empty()) return;
-  report.ages.clear();  // the ledger has taken them in
-  report.ages_slot = heard;
-  for (; !ages_due_.empty() && report.ages.size() < kAgesInOneReport; ages_due_.pop_back()) {
-    const SourceId source = ages_due_.back().source;
-    if (ledger_.has(source)) report.ages.push_back({source, ledger_.age(source, *heard)});
-  }
-}
-
-void Session::add_untold(Request& request) {
-  request.substitutions.clear();
-  if (!std::exchange(any_untold_, false)) return;
-  for (Played& played : played_) {
-    if (!std::exchange(played.told, true)) request.substitutions.push_back({played.slot, played.grants});
-  }
+Request* Session::next_request() {
+  if (!prepared_ && holding_ && is_open(held_.slot) && state() == State::flowing) prepare(held_);
+  return std::exchange(prepared_, false) ? &request_ : nullptr;
 }
 
 }  // namespace swim

@@ -14,6 +14,7 @@ namespace {
 
 // Holds an assignment of the most instances that a cell can have.
 constexpr int kLargestPacket = 2 << 20;
+constexpr int kPacketOverhead = 32;  // what Linux keeps back of a send buffer
 
 // Sending only reads it.
 iovec part_of(std::string_view bytes) { return {const_cast<char*>(bytes.data()), bytes.size()}; }
@@ -24,6 +25,10 @@ class SocketStream final : public Stream {
       : path_(path), socket_(::socket(AF_UNIX, SOCK_SEQPACKET | SOCK_NONBLOCK | SOCK_CLOEXEC, 0)) {
     // The send buffer bounds a packet. Linux grants what net.core.wmem_max allows.
     ::setsockopt(descriptor(), SOL_SOCKET, SO_SNDBUF, &kLargestPacket, sizeof kLargestPacket);
+    int granted = 0;
+    socklen_t size = sizeof granted;
+    ::getsockopt(descriptor(), SOL_SOCKET, SO_SNDBUF, &granted, &size);
+    largest_request_ = static_cast<std::size_t>(std::clamp(granted - kPacketOverhead, 0, kLargestPacket));
     sockaddr_un address{AF_UNIX, {}};
     path.copy(address.sun_path, sizeof address.sun_path - 1);
     if (::connect(descriptor(), reinterpret_cast<const sockaddr*>(&address), sizeof address) != 0) fail(errno);
@@ -60,7 +65,8 @@ class SocketStream final : public Stream {
   }
 
   [[nodiscard]] int descriptor() const override { return socket_.number(); }
-  [[nodiscard]] std::size_t backlog() const override { return 8; }
+  [[nodiscard]] std::size_t most_overdue() const override { return 8; }
+  [[nodiscard]] std::size_t largest_request() const override { return largest_request_; }
 
  private:
   void fail(int error) {
@@ -70,11 +76,12 @@ class SocketStream final : public Stream {
 
   void too_large(std::size_t size) {
     failure_ = {"RESOURCE_EXHAUSTED", "a message of " + std::to_string(size) + " bytes does not fit a packet of " +
-                                          path_ + "; send less in one report, or use gRPC"};
+                                          path_ + "; send less at once, raise net.core.wmem_max, or use gRPC"};
   }
 
   std::string path_;
   Descriptor socket_;
+  std::size_t largest_request_ = 0;
   std::vector<char> packet_ = std::vector<char>(kLargestPacket);
   Status failure_;
 };

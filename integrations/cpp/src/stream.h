@@ -25,7 +25,8 @@ class Stream {
   // After `receive` gave nothing, this becomes readable when it is worth calling again.
   [[nodiscard]] virtual int descriptor() const = 0;
   // How many overdue requests the scheduler works off within about a slot. Up to there, it is best to go on sending.
-  [[nodiscard]] virtual std::size_t backlog() const = 0;
+  [[nodiscard]] virtual std::size_t most_overdue() const = 0;
+  [[nodiscard]] virtual std::size_t largest_request() const = 0;  // in bytes
 };
 
 // Throws std::invalid_argument if no socket can have this path.

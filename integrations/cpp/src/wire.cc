@@ -1,162 +1,260 @@
 #include "wire.h"
 
 #include <algorithm>
+#include <array>
 
-#include "scheduler/v1/scheduler.pb.h"
+#include "protobuf.h"
 
 namespace swim::wire {
 namespace {
 
-namespace pb = scheduler::v1;
-
 Status unreadable(const char* what) { return {"INTERNAL", std::string("the scheduler's ") + what + " cannot be read"}; }
 
-template <typename Field, typename Values>
-void fill(Field* field, const Values& values) {
-  field->Resize(static_cast<int>(values.size()), {});
-  std::copy(values.begin(), values.end(), field->begin());
+// The entry at `place`, which then moves on. Parallel lists on the wire so fill one list of structs.
+template <typename Entry>
+Entry& next_of(std::vector<Entry>& entries, std::size_t& place) {
+  if (place == entries.size()) entries.emplace_back();
+  return entries[place++];
 }
 
-pb::Learning learning_of(const Group& group) {
-  switch (group.learning) {
-    case Learning::off:
-      return pb::LEARNING_OFF;
-    case Learning::group:
-      return pb::LEARNING_GROUP;
-    case Learning::source:
-      return pb::LEARNING_SOURCE;
-    case Learning::automatic:
-      break;
+void write_outcomes(Writer& out, const std::vector<Outcome>& outcomes) {
+  out.list(2, outcomes, &Outcome::slot);
+  out.list(3, outcomes, &Outcome::source);
+  out.list(4, outcomes, &Outcome::result);
+  if (std::any_of(outcomes.begin(), outcomes.end(), [](const Outcome& each) { return each.sample_age; })) {
+    out.list(5, outcomes, [](auto& each) { return each.sample_age.value_or(0); });
   }
-  return group.success.empty() ? pb::LEARNING_GROUP : pb::LEARNING_OFF;
+  if (!outcomes.empty() && outcomes.front().channel_type) {
+    out.list(18, outcomes, [](auto& each) { return *each.channel_type; });
+  }
 }
 
-// Without sources, and with defaults filled in as GetCell fills them, so that the two can be compared.
-pb::Cell definition_of(const Cell& cell) {
-  pb::Cell message;
-  message.set_name(cell.name);
-  for (const ChannelType& type : cell.channel_types) {
-    pb::ChannelType& added = *message.add_channel_types();
-    added.set_name(type.name);
-    added.set_count(type.count);
+void write_report(Writer& out, const Request& request, std::size_t quality_bytes) {
+  const Report& report = request.report;
+  out.number(1, report.slot);
+  write_outcomes(out, report.outcomes);
+  out.list(6, report.ages, &Age::source);
+  out.list(7, report.ages, &Age::age);
+  out.number(8, report.ages_slot);
+  out.list(9, report.joins, &Join::source);
+  out.list(10, report.joins, &Join::group);
+  out.list(11, report.leaves);
+  out.list(12, report.empty_source_ids);
+  if (report.usable) {
+    out.block(13, [&] {
+      out.list(1, *report.usable, &Instance::channel_type);
+      out.list(2, *report.usable, &Instance::instance);
+    });
   }
-  for (const Group& group : cell.groups) {
-    pb::Group& added = *message.add_groups();
-    added.set_name(group.name);
-    fill(added.mutable_success(), group.success);
-    added.set_weight(group.weight);
-    added.set_learning(learning_of(group));
-    if (group.sample_period) added.set_sample_period(*group.sample_period);
+  for (const Substitution* each : request.substitutions) {
+    out.block(14, [&] {
+      out.number(1, each->slot);
+      out.list(2, each->grants, &Grant::source);
+      out.list(3, each->grants, &Grant::channel_type);
+      out.flag(4, each->in_time);
+    });
   }
-  message.set_policy(cell.policy);
-  if (cell.slot_duration) message.set_slot_duration(*cell.slot_duration);
-  if (cell.epoch_slots) message.set_epoch_slots(*cell.epoch_slots);
-  message.set_cost_step(cell.cost_step);
-  fill(message.mutable_initial_costs(), cell.initial_costs);
-  message.set_grant_expiry_slots(cell.grant_expiry_slots);
-  message.set_wait_for_refresh(cell.wait_for_refresh);
-  message.set_index_table(cell.index_table);
-  return message;
+  out.number(19, report.max_grants);
+  out.number(17, report.quality_slot);
+  out.list(15, report.quality_source_ids);
+  const auto nothing = [] {};
+  if (quality_bytes > 0) out.block(16, nothing, quality_bytes);
 }
 
-Status status_of(const pb::Rejection& message) {
-  const auto code = pb::RejectionCode_IsValid(message.code()) ? message.code() : pb::REJECTION_CODE_UNSPECIFIED;
-  return {pb::RejectionCode_Name(code).substr(std::string_view("REJECTION_CODE_").size()),
-          "the report of slot " + std::to_string(message.slot()) + " was rejected: " + message.message()};
+// With the defaults filled in, as GetCell does, so that the two can be compared.
+void write_group(Writer& out, const Group& group, const std::vector<SourceId>& sources) {
+  const Learning automatic = group.success.empty() ? Learning::group : Learning::off;
+  out.text(1, group.name);
+  out.list(2, sources);
+  out.text(3, bytes_of(group.success.data(), group.success.size()));
+  out.real(4, group.weight);
+  out.number(5, static_cast<unsigned>(group.learning == Learning::automatic ? automatic : group.learning));
+  out.real(6, group.sample_period);
+}
+
+void read_assignment(std::string_view bytes, Assignment& assignment) {
+  auto& grants = assignment.grants;
+  auto& candidates = assignment.candidate_source_ids;
+  assignment.slot = 0;
+  assignment.late = false;
+  grants.clear();
+  candidates.clear();
+  assignment.worths.clear();
+  std::array<std::size_t, 3> counts{};
+  std::uint64_t row = 0;
+  for (Reader in(bytes); in.next();) {
+    in.number(1, assignment.slot);
+    in.numbers(2, [&](auto value) { next_of(grants, counts[0]).source = value; });
+    in.numbers(3, [&](auto value) { next_of(grants, counts[1]).channel_type = static_cast<std::uint32_t>(value); });
+    in.numbers(4, [&](auto value) { next_of(grants, counts[2]).instance = static_cast<std::uint32_t>(value); });
+    in.numbers(5, [&](auto value) { candidates.push_back(value); });
+    in.reals(6, assignment.worths);
+    in.number(7, row);
+  }
+  if (counts[0] != counts[1] || counts[0] != counts[2] ||
+      assignment.worths.size() != candidates.size() * static_cast<std::uint32_t>(row)) {
+    throw Unreadable();
+  }
+}
+
+Status read_rejection(std::string_view bytes) {
+  static constexpr std::array kCodes{"UNSPECIFIED",   "MALFORMED",       "STALE_SLOT", "UNKNOWN_SOURCE",
+                                     "UNKNOWN_GROUP", "UNKNOWN_CHANNEL", "LIMIT"};
+  std::uint64_t slot = 0;
+  std::uint64_t code = 0;
+  std::string message;
+  for (Reader in(bytes); in.next();) {
+    in.number(1, slot);
+    in.number(2, code);
+    in.text(3, message);
+  }
+  return {kCodes.at(code < kCodes.size() ? code : 0),
+          "the report of slot " + std::to_string(slot) + " was rejected: " + message};
+}
+
+Status read_ending(std::string_view bytes) {
+  Status end;
+  for (Reader in(bytes); in.next();) {
+    in.text(1, end.code);
+    in.text(2, end.message);
+  }
+  if (end.ok()) end.code = "UNKNOWN";
+  return end;
+}
+
+// Adds the group's sources to `members`, and returns the rest of it.
+std::string split_group(std::string_view bytes, std::uint32_t group, Members& members) {
+  std::string rest;
+  for (Reader in(bytes); in.next();) {
+    in.numbers(2, [&](SourceId source) { members.push_back({source, group}); });
+    if (in.field() != 2) rest += in.whole();
+  }
+  return rest;
 }
 
 }  // namespace
 
-Response parse_response(std::string_view bytes) {
-  const auto failure = [](Status status) { return Response{Response::Kind::failure, {}, std::move(status)}; };
-  pb::ScheduleResponse message;
-  if (!message.ParseFromArray(bytes.data(), static_cast<int>(bytes.size()))) return failure(unreadable("response"));
-  if (message.has_rejection()) return failure(status_of(message.rejection()));
-  if (message.has_ended()) {
-    return failure(
-        {message.ended().status().empty() ? "UNKNOWN" : message.ended().status(), message.ended().message()});
-  }
-  if (!message.has_assignment()) return {message.has_opened() ? Response::Kind::opened : Response::Kind::unknown};
-
-  const pb::Assignment& lists = message.assignment();
-  const int count = lists.source_ids_size();
-  if (lists.channel_types_size() != count || lists.instances_size() != count) return failure(unreadable("assignment"));
-  Response response{Response::Kind::assignment, {lists.slot(), /*late=*/false}};
-  for (int i = 0; i < count; ++i) {
-    response.assignment.grants.push_back({lists.source_ids(i), lists.channel_types(i), lists.instances(i)});
-  }
-  return response;
+std::string_view write_request(const Request& request, std::string& bytes) {
+  const std::string_view tail = bytes_of(request.report.quality.data(), request.report.quality.size());
+  Writer out(bytes);
+  const auto fill = [&] { write_report(out, request, tail.size()); };
+  out.block(3, fill, tail.size());
+  return tail;
 }
 
-std::string opening_request(const std::string& cell, std::uint64_t gateway_id, bool resumes, bool restart_slots) {
-  pb::ScheduleRequest request;
-  request.set_cell(cell);
-  request.set_restart_slots(restart_slots);
-  request.set_gateway_id(gateway_id);
-  request.set_resumes(resumes);
-  return request.SerializeAsString();
-}
-
-std::string get_cell_request(const std::string& cell) {
-  pb::GetCellRequest request;
-  request.set_name(cell);
-  return request.SerializeAsString();
-}
-
-std::string snapshot_request(const std::string& cell) {
-  pb::GetSnapshotRequest request;
-  request.set_name(cell);
-  return request.SerializeAsString();
-}
-
-std::string create_cell_request(const Cell& cell, const Members& members) {
-  pb::CreateCellRequest request;
-  *request.mutable_cell() = definition_of(cell);
-  for (const auto& [source, group] : members) {
-    request.mutable_cell()->mutable_groups(static_cast<int>(group))->add_source_ids(source);
-  }
-  return request.SerializeAsString();
-}
-
-std::string update_cell_request(const Cell& cell, std::uint64_t gateway_id) {
-  pb::UpdateCellRequest request;
-  *request.mutable_cell() = definition_of(cell);
-  request.set_keep_sources(true);
-  request.set_gateway_id(gateway_id);
-  return request.SerializeAsString();
-}
-
-Status read_cell(const std::string& bytes, const Cell& ours, Members& members, bool& same) {
-  pb::GetCellResponse response;
-  if (!response.ParseFromString(bytes)) return unreadable("cell");
-  pb::Cell& theirs = *response.mutable_cell();
-  members.clear();
-  for (int group = 0; group < theirs.groups_size(); ++group) {
-    for (const SourceId source : theirs.groups(group).source_ids()) {
-      members.push_back({source, static_cast<std::uint32_t>(group)});
+void read_response(std::string_view bytes, Response& response) try {
+  response.kind = Response::Kind::unknown;
+  for (Reader in(bytes); in.next();) {
+    if (in.is_block(1)) {
+      read_assignment(in.content(), response.assignment);
+      response.kind = Response::Kind::assignment;
+    } else if (in.is_block(3)) {
+      std::uint64_t defined = 0;
+      for (Reader opened(in.content()); opened.next();) opened.number(1, defined);
+      response.defined = defined != 0;
+      response.kind = Response::Kind::opened;
+    } else if (in.is_block(2) || in.is_block(4)) {
+      response.failure = in.is_block(2) ? read_rejection(in.content()) : read_ending(in.content());
+      response.kind = Response::Kind::failure;
     }
-    theirs.mutable_groups(group)->clear_source_ids();
   }
-  theirs.DiscardUnknownFields();
-  same = theirs.SerializeAsString() == definition_of(ours).SerializeAsString();
-  return {};
+} catch (const Unreadable&) {
+  response.failure = unreadable("response");
+  response.kind = Response::Kind::failure;
 }
 
-Status read_snapshot(const std::string& bytes, Snapshot& snapshot) {
-  pb::GetSnapshotResponse message;
-  if (!message.ParseFromString(bytes)) return unreadable("snapshot");
-  const int count = message.source_ids_size();
-  if (message.groups_size() != count || message.ages_size() != count || message.dead_size() != count) {
-    return unreadable("snapshot");
+std::string definition(const Cell& cell, const Members& members) {
+  std::vector<std::vector<SourceId>> sources(cell.groups.size());
+  for (const auto& [source, group] : members) sources.at(group).push_back(source);
+  std::string bytes;
+  Writer out(bytes);
+  out.text(1, cell.name);
+  for (const ChannelType& type : cell.channel_types) {
+    out.block(2, [&] {
+      out.text(1, type.name);
+      out.number(2, type.count);
+    });
   }
-  snapshot.dual_costs.assign(message.dual_costs().begin(), message.dual_costs().end());
-  snapshot.estimates.assign(message.estimates().begin(), message.estimates().end());
-  snapshot.trials.assign(message.trials().begin(), message.trials().end());
-  snapshot.sources.clear();
-  for (int i = 0; i < count; ++i) {
-    snapshot.sources.push_back({message.source_ids(i), message.groups(i), message.ages(i), message.dead(i)});
+  for (std::size_t group = 0; group < sources.size(); ++group) {
+    out.block(3, [&] { write_group(out, cell.groups[group], sources[group]); });
   }
+  out.text(4, cell.policy);
+  out.number(5, cell.epoch_slots);
+  out.real(6, cell.cost_step);
+  out.text(7, bytes_of(cell.initial_costs.data(), cell.initial_costs.size()));
+  out.number(8, cell.grant_expiry_slots);
+  out.flag(9, cell.wait_for_refresh);
+  out.text(10, cell.index_table);
+  out.real(11, cell.slot_duration);
+  out.number(12, cell.max_grants);
+  out.plain(13, cell.candidates);
+  return bytes;
+}
+
+std::string opening_request(const Opening& opening) {
+  std::string bytes;
+  Writer out(bytes);
+  out.text(1, opening.cell);
+  out.flag(2, opening.restart_slots);
+  out.plain(4, opening.gateway_id);
+  out.flag(5, opening.resumes);
+  out.text(6, opening.definition);
+  out.flag(7, opening.only_updates);
+  return bytes;
+}
+
+std::string request_for(const std::string& subject) {
+  std::string bytes;
+  Writer(bytes).text(1, subject);
+  return bytes;
+}
+
+std::string update_cell_request(const std::string& definition, bool keep_sources, std::uint64_t gateway_id) {
+  std::string bytes = request_for(definition);
+  Writer(bytes).flag(2, keep_sources);
+  Writer(bytes).plain(3, gateway_id);
+  return bytes;
+}
+
+Status read_cell(std::string_view bytes, const Cell& ours, Members& members, bool& same) try {
+  members.clear();
+  std::string theirs;
+  std::uint32_t group = 0;
+  for (Reader response(bytes); response.next();) {
+    for (Reader in(response.is_block(1) ? response.content() : ""); in.next();) {
+      if (in.is_block(3)) {
+        Writer(theirs).text(3, split_group(in.content(), group++, members));
+      } else {
+        theirs += in.whole();
+      }
+    }
+  }
+  same = theirs == definition(ours, {});
   return {};
+} catch (const Unreadable&) {
+  return unreadable("cell");
+}
+
+Status read_snapshot(std::string_view bytes, Snapshot& snapshot) try {
+  Snapshot read;
+  auto& sources = read.sources;
+  std::array<std::size_t, 4> counts{};
+  for (Reader in(bytes); in.next();) {
+    in.reals(1, read.dual_costs);
+    in.numbers(2, [&](auto value) { next_of(sources, counts[0]).id = value; });
+    in.numbers(3, [&](auto value) { next_of(sources, counts[1]).group = static_cast<std::uint32_t>(value); });
+    in.numbers(4, [&](auto value) { next_of(sources, counts[2]).age = value; });
+    in.numbers(5, [&](auto value) { next_of(sources, counts[3]).dead = value != 0; });
+    in.reals(6, read.estimates);
+    in.reals(7, read.trials);
+  }
+  if (std::count(counts.begin(), counts.end(), sources.size()) != 4 || read.trials.size() != read.estimates.size()) {
+    throw Unreadable();
+  }
+  snapshot = std::move(read);
+  return {};
+} catch (const Unreadable&) {
+  return unreadable("snapshot");
 }
 
 }  // namespace swim::wire

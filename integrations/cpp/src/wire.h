@@ -1,10 +1,10 @@
-// Messages to and from their bytes. Protobuf stays behind this header.
+// Messages to and from their bytes. The numbers of the fields are those of scheduler.proto.
 #pragma once
 
 #include <string>
 #include <string_view>
 
-#include "session.h"
+#include "backlog.h"
 #include "swim/messages.h"
 
 namespace swim::wire {
@@ -19,6 +19,7 @@ struct Response {
   Kind kind = Kind::unknown;
   Assignment assignment{};
   Status failure{};
+  bool defined = false;  // of `opened`
 };
 
 // Appends a ScheduleRequest to `bytes`, but for its end. That is the measurements, which are too many to copy, and are
@@ -28,18 +29,25 @@ struct Response {
 // Reads a ScheduleResponse into `response`, whose memory is used again.
 void read_response(std::string_view bytes, Response& response);
 
-// The same by protobuf's own parser, which `read_response` leaves all but a plain assignment to.
-Response parse_response(std::string_view bytes);
+// The first request of a stream.
+struct Opening {
+  std::string cell;
+  std::uint64_t gateway_id = 0;
+  bool resumes = false;
+  bool restart_slots = false;
+  std::string definition{};
+  bool only_updates = false;
+};
 
-std::string opening_request(const std::string& cell, std::uint64_t gateway_id, bool resumes, bool restart_slots);
-std::string get_cell_request(const std::string& cell);
-std::string snapshot_request(const std::string& cell);
-// These two ignore the cell's own source_ids.
-std::string create_cell_request(const Cell& cell, const Members& members);
-std::string update_cell_request(const Cell& cell, std::uint64_t gateway_id);
+// A Cell message, with `members` in place of the cell's own source_ids.
+std::string definition(const Cell& cell, const Members& members);
+std::string opening_request(const Opening& opening);
+// Of CreateCell, given a definition; or of GetCell or GetSnapshot, given a name.
+std::string request_for(const std::string& subject);
+std::string update_cell_request(const std::string& definition, bool keep_sources, std::uint64_t gateway_id);
 
-// Reads a GetCellResponse. `same` tells whether its definition is `ours`, sources apart.
-Status read_cell(const std::string& bytes, const Cell& ours, Members& members, bool& same);
-Status read_snapshot(const std::string& bytes, Snapshot& snapshot);
+// Reads a GetCellResponse. `same` tells whether its definition is surely `ours`, sources apart.
+Status read_cell(std::string_view bytes, const Cell& ours, Members& members, bool& same);
+Status read_snapshot(std::string_view bytes, Snapshot& snapshot);
 
 }  // namespace swim::wire

@@ -1,8 +1,9 @@
-// Each fault strikes a real scheduler that serves one gateway on each transport.
+// Each fault strikes a real scheduler that serves one gateway of each kind.
 #include <doctest/doctest.h>
 
 #include <atomic>
 #include <list>
+#include <numeric>
 #include <thread>
 
 #include "mac.h"
@@ -14,18 +15,19 @@ namespace {
 
 struct Cells {
   explicit Cells(std::vector<std::string> flags = {}) : server(std::move(flags)) {
-    for (const std::string transport : kTransports) {
+    for (const std::string transport : kAllWays) {
       swim::Options options = server.options(transport);
       options.log = [this](const std::string&) { ++log_lines; };
-      macs.emplace_back(small_cell(transport), options);
+      macs.emplace_back(small_cell(transport), options, server.options("grpc").target);
     }
     each([](Mac& mac) { mac.require_agreement(); });
   }
 
   void each(const std::function<void(Mac&)>& step) {
-    for (const std::string transport : kTransports) {
+    auto mac = macs.begin();
+    for (const std::string transport : kAllWays) {
       CAPTURE(transport);
-      step(transport == kTransports.front() ? macs.front() : macs.back());
+      step(*mac++);
     }
   }
 
@@ -83,6 +85,22 @@ TEST_CASE("a short freeze is made up for on the same stream") {
   CHECK(cells.log_lines == 0);
 }
 
+TEST_CASE("a cell of 200 grants a slot catches up after a freeze through small packets") {
+  const Server server;
+  swim::Cell cell{"wide", {{"all", 200}}, {{"all", std::vector<swim::SourceId>(1000), {0.75}}}};
+  std::iota(cell.groups[0].source_ids.begin(), cell.groups[0].source_ids.end(), swim::SourceId{1} << 60U);
+  most_send_buffer = 32'768;
+  Mac mac(cell, server.options("socket alone"), server.options("grpc").target);
+  mac.require_agreement();
+  most_send_buffer = 0;
+  const std::vector<swim::Grant> usual = mac.played.grants;
+  server.process->freeze();
+  for (int slot = 0; slot < 300; ++slot) mac.play({}, usual);
+  server.process->thaw();
+  for (int slot = 0; slot < 3; ++slot) REQUIRE(mac.play(kPatience));
+  mac.require_agreement();
+}
+
 TEST_CASE("a scheduler that stays frozen is given up, and taken back when it thaws") {
   Cells cells;
   cells.server.process->freeze();
@@ -96,7 +114,7 @@ TEST_CASE("a scheduler that stays frozen is given up, and taken back when it tha
 TEST_CASE("gateways can be closed while their calls wait for a frozen scheduler") {
   Cells cells;
   cells.server.process->freeze();
-  for (const std::string transport : kTransports) {
+  for (const std::string transport : kAllWays) {
     swim::Gateway connecting(small_cell("new"), cells.server.options(transport));
     CHECK(connecting.connection(100ms).code == "UNAVAILABLE");
   }
@@ -114,12 +132,13 @@ TEST_CASE("a MAC that pauses for 6 s keeps its stream") {
 TEST_CASE("the newer gateway takes a cell over for good") {
   Cells cells;
   std::list<Mac> newer;
-  for (const std::string transport : kTransports) {
+  for (const std::string transport : kAllWays) {
     swim::Cell cell = small_cell(transport);
     cell.groups[0].source_ids = {20, 21, 22};
     cell.channel_types[0].count = 1;
     // Over the other transport: the two share one set of rules.
-    newer.emplace_back(cell, cells.server.options(transport == "grpc" ? "socket" : "grpc")).require_agreement();
+    const swim::Options options = cells.server.options(transport == "grpc" ? "socket alone" : "grpc");
+    newer.emplace_back(cell, options, cells.server.options("grpc").target).require_agreement();
   }
   SUBCASE("from one that is told so") {}
   SUBCASE("from one that reconnects without having heard") {
@@ -128,6 +147,7 @@ TEST_CASE("the newer gateway takes a cell over for good") {
   cells.play_until_given_up("ABORTED");
   cells.each(play_alone);
   CHECK(cells.macs.front().gateway.update(small_cell("grpc")).code == "ABORTED");
+  CHECK(cells.macs.back().gateway.update(small_cell("socket alone")).code == "ABORTED");
   for (Mac& mac : newer) {
     REQUIRE(mac.play(kPatience));
     CHECK(mac.played.grants.size() == 3);

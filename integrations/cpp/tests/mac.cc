@@ -5,6 +5,8 @@
 #include <set>
 #include <thread>
 
+#include "wire.h"
+
 using namespace std::chrono_literals;
 
 swim::Cell small_cell(const std::string& name) {
@@ -13,13 +15,15 @@ swim::Cell small_cell(const std::string& name) {
           {{"near", {0, 1, 2, 3, 4, 5}, {0.9, 0.6}}, {"far", {6, 7, 8, 9, 10, 11}, {}, 2.0, swim::Learning::source}}};
 }
 
-Mac::Mac(const swim::Cell& cell, swim::Options options) : gateway(cell, std::move(options)) {
+Mac::Mac(const swim::Cell& cell, const swim::Options& options, const std::string& target)
+    : gateway(cell, options), name_(cell.name) {
+  if (options.target.empty()) beside_ = swim::new_grpc_client({target}, name_);
   for (std::uint32_t group = 0; group < cell.groups.size(); ++group) {
     for (const auto source : cell.groups[group].source_ids) sources_[source] = {group};
   }
 }
 
-bool Mac::play(std::chrono::nanoseconds timeout) {
+bool Mac::play(std::chrono::nanoseconds timeout, const std::vector<swim::Grant>& own) {
   const swim::Slot slot = report.slot;
   REQUIRE(gateway.submit(report).message == "");
   reported_ = sources_;
@@ -27,6 +31,7 @@ bool Mac::play(std::chrono::nanoseconds timeout) {
   if (played.late) {
     REQUIRE(played.grants.empty());
     played.grants = {{std::next(sources_.begin(), static_cast<int>(slot % sources_.size()))->first, 0, 0}};
+    if (!own.empty()) played.grants = own;
     REQUIRE(gateway.substitute(slot, played.grants).message == "");
   }
   require_feasible();
@@ -72,7 +77,12 @@ void Mac::require_agreement() {
   for (int slot = 0; slot < 2; ++slot) REQUIRE_MESSAGE(play(kPatience), gateway.connection(1s).message);
 
   swim::Snapshot snapshot;
-  REQUIRE(gateway.snapshot(snapshot).message == "");
+  if (std::string bytes; beside_) {
+    REQUIRE(beside_->call("GetSnapshot", swim::wire::request_for(name_), bytes).message == "");
+    REQUIRE(swim::wire::read_snapshot(bytes, snapshot).ok());
+  } else {
+    REQUIRE(gateway.snapshot(snapshot).message == "");
+  }
   REQUIRE(snapshot.sources.size() == reported_.size());
   for (const auto& theirs : snapshot.sources) {
     CAPTURE(theirs.id);

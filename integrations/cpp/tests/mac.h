@@ -5,6 +5,7 @@
 #include <map>
 #include <random>
 
+#include "grpc_client.h"
 #include "swim/gateway.h"
 
 // Only a failing test waits this long.
@@ -15,10 +16,12 @@ swim::Cell small_cell(const std::string& name);
 
 class Mac {
  public:
-  Mac(const swim::Cell& cell, swim::Options options);
+  // A gateway without gRPC has no snapshots, so it needs the `target` of its scheduler for the tests' own.
+  Mac(const swim::Cell& cell, const swim::Options& options, const std::string& target = "");
 
   // Plays one slot, whose outcomes go into the next report. Returns whether the scheduler decided it.
-  bool play(std::chrono::nanoseconds timeout = {});
+  // If not, it sends `own`, or else grants one source.
+  bool play(std::chrono::nanoseconds timeout = {}, const std::vector<swim::Grant>& own = {});
   // Plays slots without waiting for answers, and replaces a source now and then.
   void play_with_churn(int slots);
   // Plays until the scheduler decides every slot, and requires that it then has the same sources and ages.
@@ -38,6 +41,8 @@ class Mac {
   };
   void require_feasible() const;
 
+  std::string name_;
+  std::unique_ptr<swim::GrpcClient> beside_;
   std::map<swim::SourceId, Source> sources_;
   std::map<swim::SourceId, Source> reported_;  // as of the last report
   swim::SourceId next_source_ = 1'000'000;

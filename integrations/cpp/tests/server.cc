@@ -3,6 +3,7 @@
 #include <doctest/doctest.h>
 #include <fcntl.h>
 #include <sys/prctl.h>
+#include <sys/socket.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -10,6 +11,17 @@
 #include <cstdlib>
 #include <filesystem>
 #include <utility>
+
+std::atomic<int> most_send_buffer = 0;
+
+// NOLINTBEGIN(bugprone-reserved-identifier): the linker's --wrap chooses these names
+extern "C" int __real_setsockopt(int socket, int level, int name, const void* value, socklen_t size);
+
+extern "C" int __wrap_setsockopt(int socket, int level, int name, const void* value, socklen_t size) {
+  const int most = most_send_buffer;
+  return __real_setsockopt(socket, level, name, name == SO_SNDBUF && most > 0 ? &most : value, size);
+}
+// NOLINTEND(bugprone-reserved-identifier)
 
 Folder::Folder() { REQUIRE(::mkdtemp(path.data()) != nullptr); }
 
@@ -78,5 +90,5 @@ void Server::start() {
 }
 
 swim::Options Server::options(const std::string& transport) const {
-  return {address_, transport == "socket" ? folder.path + "/slots" : ""};
+  return {transport == "socket alone" ? "" : address_, transport == "grpc" ? "" : folder.path + "/slots"};
 }

@@ -4,6 +4,7 @@
 #include <sys/types.h>
 
 #include <array>
+#include <atomic>
 #include <string>
 #include <vector>
 
@@ -39,6 +40,11 @@ class Process {
 };
 
 inline constexpr std::array<const char*, 2> kTransports{"grpc", "socket"};
+// Also a gateway that has no gRPC at all.
+inline constexpr std::array<const char*, 3> kAllWays{"grpc", "socket", "socket alone"};
+
+// While it is above 0, no socket of the library gets a larger send buffer.
+extern std::atomic<int> most_send_buffer;
 
 class Server {
  public:

@@ -12,19 +12,11 @@
 namespace swim {
 namespace {
 
-Session online(std::size_t backlog = 0) {
-  Session session(small_cell("cell"));
-  session.opened(members_of(small_cell("cell")), backlog);
-  return session;
-}
+constexpr std::size_t kPacket = 1 << 20;
 
-// Submits a report, and gives up on its answer. Returns what was sent.
-const Request* play_late(Session& session, const Report& report) {
-  REQUIRE(session.submit(report).message == "");
-  const Request* request = session.next_request();
-  REQUIRE(session.collect(report.slot).late);
-  return request;
-}
+struct Online : Session {
+  Online() : Session(small_cell("cell")) { opened(members(), 0, kPacket); }
+};
 
 // A scheduler that keeps sources and ages as the proto file says. It credits only the grants that it knows of.
 struct Model {
@@ -33,9 +25,9 @@ struct Model {
     const auto now = static_cast<std::int64_t>(report.slot);
     for (const SourceId source : report.leaves) sampled.erase(source);
     for (const Join& join : report.joins) sampled.try_emplace(join.source, now - 1);
-    for (const auto& [slot, grants] : request.substitutions) {
-      REQUIRE(slot < report.slot);
-      granted[slot] = grants;
+    for (const Substitution* each : request.substitutions) {
+      REQUIRE(each->slot < report.slot);
+      granted[each->slot] = each->grants;
     }
     for (const Outcome& each : report.outcomes) {
       const auto& grants = granted[each.slot];
@@ -54,7 +46,7 @@ struct Model {
 };
 
 TEST_CASE("a bad report is refused with its cause, and changes nothing") {
-  Session session = online();
+  Online session;
   REQUIRE(session.submit({10}).ok());
   session.next_request();
   const auto refused = [&](const char* code, const std::function<void(Report&)>& spoil) {
@@ -89,7 +81,7 @@ TEST_CASE("a bad report is refused with its cause, and changes nothing") {
 
 TEST_CASE("measuring the same sources again is refused once one of them has left") {
   for (const bool leaves_as_measured : {false, true}) {
-    Session session = online();
+    Online session;
     const auto measuring = [](Slot slot, std::vector<SourceId> leaves = {}) {
       return Report{slot, std::move(leaves), {}, {}, {}, {}, {2, 1}, {1, 2, 3, 4}};
     };
@@ -100,57 +92,8 @@ TEST_CASE("measuring the same sources again is refused once one of them has left
   }
 }
 
-TEST_CASE("during a stall reports are merged, and sent as one when the answer comes") {
-  Session session = online();
-  CHECK(play_late(session, {1}) != nullptr);
-  REQUIRE(session.substitute(1, {{3, 1}}).ok());
-  CHECK(play_late(session, {2, {}, {{50, 0}, {51, 0}}, {{1, 3, Result::ack}}}) == nullptr);
-  REQUIRE(session.submit({3, {50}, {}, {{2, 4, Result::nack}}, {}, {}, {50, 51}, {1, 2, 3, 4}}).ok());
-  CHECK(session.state() == Session::State::stalled);
-  CHECK(session.awaits(3));
-
-  session.answered({1, false});
-  const Request* request = session.next_request();
-  REQUIRE(request != nullptr);
-  CHECK(request->report.slot == 3);
-  CHECK(request->report.outcomes.size() == 2);
-  REQUIRE(request->report.joins.size() == 1);
-  CHECK(request->report.joins[0].source == 51);
-  CHECK(request->report.quality == std::vector<float>{3, 4});
-  REQUIRE(request->substitutions.size() == 2);
-  CHECK(request->substitutions[0].grants.at(0).source == 3);
-  CHECK(request->substitutions[1].grants.empty());
-  CHECK(session.next_request() == nullptr);
-}
-
-TEST_CASE("a stream that works off a backlog quickly is allowed one") {
-  Session session = online(3);
-  for (Slot slot = 0; slot < 10; ++slot) CHECK((play_late(session, {slot}) != nullptr) == (slot <= 3));
-}
-
-TEST_CASE("a new stream is told the grants in flight, and the age after a late ACK for an earlier one") {
-  Session session = online();
-  for (Slot slot = 1; slot <= 3; ++slot) {
-    REQUIRE(session.submit({slot}).ok());
-    session.next_request();
-    session.answered({slot, false, {{slot, 0, 0}}});
-    REQUIRE(!session.collect(slot).late);
-  }
-  REQUIRE(session.submit({4, {}, {}, {{1, 1, Result::nack}}}).ok());
-  session.opened(session.members(), 8);
-  const Request* request = play_late(session, {5});
-  REQUIRE(request->substitutions.size() == 2);
-  CHECK(request->substitutions[0].slot == 2);
-  CHECK(request->report.outcomes.size() == 1);  // which the old stream never got
-  CHECK(request->report.ages_slot == 2);
-
-  request = play_late(session, {6, {}, {}, {{1, 1, Result::ack}}});
-  CHECK(request->report.ages.at(10).source == 1);
-  CHECK(request->report.ages.at(10).age == 1);
-}
-
 TEST_CASE("only a run of rising stale slots shows a new numbering") {
-  Session session = online();
+  Online session;
   REQUIRE(session.submit({5000}).ok());
   for (const Slot slot : {7U, 7U, 7U, 7U, 7U, 8U, 9U, 5001U, 10U, 11U, 12U, 13U})
     CHECK(!session.shows_new_numbering(slot));
@@ -197,7 +140,7 @@ class RandomRun {
     unanswered_.clear();
     Members theirs;
     for (const auto& each : model_.sampled) theirs.push_back({each.first, 0});
-    session_.opened(theirs, random_() % 3);
+    session_.opened(theirs, random_() % 3, kPacket);
   }
 
   void churn(SourceId source) {

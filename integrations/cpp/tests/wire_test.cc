@@ -1,4 +1,4 @@
-// The slot's own writer and reader, against protobuf's.
+// The library's own writer and reader, against protobuf's.
 #include "wire.h"
 
 #include <doctest/doctest.h>
@@ -23,13 +23,19 @@ void check_written(const Request& request, const std::string& expected_report) {
   CHECK(written.DebugString() == expected.DebugString());
 }
 
-std::vector<std::uint64_t> content(const Response& response) {
-  std::vector<std::uint64_t> values{static_cast<std::uint64_t>(response.kind)};
-  if (response.kind != Response::Kind::assignment) return values;
-  values.push_back(response.assignment.slot);
-  for (const auto& [source, type, instance] : response.assignment.grants) {
-    values.insert(values.end(), {source, type, instance});
+std::vector<std::uint64_t> content(const Assignment& assignment) {
+  std::vector<std::uint64_t> values{assignment.slot, assignment.worths.size()};
+  for (const auto& [source, type, instance] : assignment.grants) values.insert(values.end(), {source, type, instance});
+  values.insert(values.end(), assignment.candidate_source_ids.begin(), assignment.candidate_source_ids.end());
+  return values;
+}
+
+std::vector<std::uint64_t> content(const pb::Assignment& message) {
+  std::vector<std::uint64_t> values{message.slot(), static_cast<std::uint64_t>(message.worths_size())};
+  for (int i = 0; i < message.source_ids_size(); ++i) {
+    values.insert(values.end(), {message.source_ids(i), message.channel_types(i), message.instances(i)});
   }
+  values.insert(values.end(), message.candidate_source_ids().begin(), message.candidate_source_ids().end());
   return values;
 }
 
@@ -39,16 +45,20 @@ TEST_CASE("protobuf reads every field of a request as it was given") {
   request.report.usable.emplace();
   request.report.ages_slot = 0;
   request.report.outcomes = {{1, 2, Result::nack}};
-  request.substitutions = {{}};
+  const Substitution empty;
+  const Substitution own{20, {{21, 22, 23}}, true};
+  request.substitutions = {&empty};
   check_written(request, "usable {} ages_slot: 0 outcome_slots: 1 outcome_source_ids: 2 outcomes: 2 substitutions {}");
 
-  request.report = {UINT64_MAX, {127, 128}, {{3, 4}}, {{5, 6, Result::ack, 7, 8}, {9, 10, Result::not_sent, {}, 11}}};
+  static_cast<Report&>(request.report) = {
+      UINT64_MAX, {127, 128}, {{3, 4}}, {{5, 6, Result::ack, 7, 8}, {9, 10, Result::not_sent, {}, 11}}};
   request.report.ages = {{12, 13}};
   request.report.quality_source_ids = {14};
   request.report.quality = {-1.5, 16};
   request.report.quality_slot = 17;
   request.report.usable = {{18, 19}};
-  request.substitutions = {{20, {{21, 22, 23}}}, {24}};
+  request.report.max_grants = 0;
+  request.substitutions = {&own, &empty};
   std::string long_list;
   for (SourceId source = 0; source < 9000; ++source) {
     request.report.empty_source_ids.push_back(source << (source % 50));
@@ -59,11 +69,32 @@ TEST_CASE("protobuf reads every field of a request as it was given") {
     outcome_slots: [5, 9] outcome_source_ids: [6, 10] outcomes: [OUTCOME_ACK, OUTCOME_NOT_SENT]
     sample_ages: [7, 0] outcome_channel_types: [8, 11] age_source_ids: 12 ages: 13
     quality_source_ids: 14 quality: [-1.5, 16] quality_slot: 17 usable { channel_types: 18 instances: 19 }
-    substitutions { slot: 20 source_ids: 21 channel_types: 22 } substitutions { slot: 24 })" +
+    substitutions { slot: 20 source_ids: 21 channel_types: 22 in_time: true } substitutions {} max_grants: 0)" +
                              long_list);
 }
 
-TEST_CASE("a response, whole or damaged, is read as protobuf reads it") {
+TEST_CASE("protobuf reads every field of a cell as it was given, and writes the same bytes") {
+  Cell cell{"a", {{"b", 0}}, {{"c", {}, {0.5}, 2, Learning::source, 3.5}}, "max-age", 0.25, 4, 0, {5}, 6, true, "d",
+            7,   8};
+  pb::GetCellResponse theirs;
+  REQUIRE(google::protobuf::TextFormat::ParseFromString(R"(cell {
+    name: "a" channel_types { name: "b" count: 0 }
+    groups { name: "c" source_ids: [9, 10] success: 0.5 weight: 2 learning: LEARNING_SOURCE sample_period: 3.5 }
+    policy: "max-age" slot_duration: 0.25 epoch_slots: 4 cost_step: 0 initial_costs: 5 grant_expiry_slots: 6
+    wait_for_refresh: true index_table: "d" max_grants: 7 candidates: 8 })",
+                                                        &theirs));
+  CHECK(request_for(definition(cell, {{9}, {10}})) == theirs.SerializeAsString());
+  Members members;
+  bool same = false;
+  for (const bool expected : {true, false}) {
+    REQUIRE(read_cell(theirs.SerializeAsString(), cell, members, same).ok());
+    CHECK(same == expected);
+    CHECK(members.at(1).source == 10);
+    cell.groups[0].weight = 3;
+  }
+}
+
+TEST_CASE("a response is read as protobuf reads it, and a damaged one so or not at all") {
   const google::protobuf::LogSilencer silencer;
   std::mt19937_64 random(0);
   const auto number = [&] { return random() >> (random() % 64); };
@@ -77,11 +108,21 @@ TEST_CASE("a response, whole or damaged, is read as protobuf reads it") {
       assignment.add_channel_types(static_cast<std::uint32_t>(number()));
       assignment.add_instances(static_cast<std::uint32_t>(number()));
     }
-    std::string bytes = message.SerializeAsString();
+    assignment.set_worths_per_candidate(1);
+    for (auto left = random() % 3; left > 0; --left) {
+      assignment.add_candidate_source_ids(number());
+      assignment.add_worths(1.5);
+    }
+    const std::string whole = message.SerializeAsString();
+    std::string bytes = whole;
     for (auto left = random() % 3; left > 0; --left) bytes[random() % bytes.size()] = static_cast<char>(random());
     if (random() % 8 == 0) bytes.resize(random() % (bytes.size() + 4));
     read_response(bytes, response);
-    REQUIRE(content(response) == content(parse_response(bytes)));
+    if (response.kind == Response::Kind::assignment || bytes == whole) {
+      REQUIRE(response.kind == Response::Kind::assignment);
+      // Protobuf also refuses a tag or a length that is longer than it need be.
+      if (message.ParseFromString(bytes)) REQUIRE(content(response.assignment) == content(message.assignment()));
+    }
   }
 }
 

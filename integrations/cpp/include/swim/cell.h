@@ -1,6 +1,10 @@
 // What a cell is. The fields are those of `Cell` in scheduler.proto, which gives their ranges.
 #pragma once
 
+#if !defined(__cplusplus) || __cplusplus < 201703L
+#error "This header needs C++17. From C or C++14, include <swim/swim.h>."
+#endif
+
 #include <cstdint>
 #include <optional>
 #include <string>
@@ -47,6 +51,8 @@ struct Cell {
   std::uint32_t grant_expiry_slots = 256;
   bool wait_for_refresh = false;  // makes a simulation repeat exactly; not for a real radio
   std::string index_table{};
+  std::optional<std::uint32_t> max_grants{};  // in a slot
+  std::uint32_t candidates = 0;               // how many sources each assignment lists with their worths
 };
 
 }  // namespace swim

@@ -13,8 +13,9 @@
 namespace swim {
 
 struct Options {
-  std::string target = "127.0.0.1:50051";  // the scheduler's gRPC address
-  std::string socket{};                    // the path of `serve --socket`; with it, slots go there and not over gRPC
+  // The scheduler's gRPC address. If it is empty, or the library is built for the socket alone, all goes to `socket`.
+  std::string target = "127.0.0.1:50051";
+  std::string socket{};  // the path of `serve --socket`; with it, slots go there and not over gRPC
 
   // Paths of files. `tls_ca` turns TLS on; `tls_cert` and `tls_key` make it mutual.
   std::string tls_ca{};
@@ -64,7 +65,7 @@ class Gateway {
   // Changes the definition, keeping the present sources. Groups may be added at the end. Waits for the scheduler.
   Status update(const Cell& cell);
 
-  // Fetches dual costs, ages and estimates. Waits for the scheduler.
+  // Fetches dual costs, ages and estimates. Waits for the scheduler, and needs gRPC.
   Status snapshot(Snapshot& snapshot);
 
  private:

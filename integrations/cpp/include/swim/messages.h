@@ -66,6 +66,7 @@ struct Report {
   // For this slot alone: sources that must get no grant, and the instances that may be granted (absent means all).
   std::vector<SourceId> empty_source_ids{};
   std::optional<std::vector<Instance>> usable{};
+  std::optional<std::uint32_t> max_grants{};  // the cell's cap holds too
 
   // Empties the report for the next slot. Its lists keep their memory.
   void clear();
@@ -79,8 +80,13 @@ struct Grant {
 
 struct Assignment {
   Slot slot = 0;
-  bool late = true;  // no answer came in time, so there are no grants: the MAC's own scheduler must act
-  std::vector<Grant> grants{};
+  bool late = true;             // no answer came in time, so there are no grants: the MAC's own scheduler must act
+  std::vector<Grant> grants{};  // by falling worth, so a MAC that cannot issue all should drop the last ones
+
+  // The worthiest sources, granted or not, best first. Each has a row of `worths`, with one for each channel type,
+  // where 0 forbids it. A candidate counts as granted once `substitute` says so.
+  std::vector<SourceId> candidate_source_ids{};
+  std::vector<float> worths{};
 };
 
 // What a cell has come to know, as of its last slot.
