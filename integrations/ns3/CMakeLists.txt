@@ -12,22 +12,34 @@ if(NOT TARGET swim::client)
   add_subdirectory(../cpp client EXCLUDE_FROM_ALL)
 endif()
 
-# Debian's pkg-config files for ns-3 are broken, so the libraries are found by name.
+# Debian's pkg-config files for ns-3 are broken, so the libraries are found by name. For an ns-3 of your own,
+# give its prefix in CMAKE_PREFIX_PATH.
+find_path(NS3_INCLUDE ns3/lte-helper.h REQUIRED)
+set(versions "")
+foreach(minor RANGE 37 60)
+  list(PREPEND versions .${minor})
+endforeach()
 foreach(module lte spectrum propagation mobility internet network core)
-  find_library(NS3_${module} ns3-${module} REQUIRED)
+  set(names ns3-${module})
+  foreach(version ${versions})
+    list(APPEND names ns3${version}-${module} ns3${version}-${module}-default ns3${version}-${module}-optimized)
+  endforeach()
+  find_library(NS3_${module} NAMES ${names} NAMES_PER_DIR PATH_SUFFIXES ../lib64 REQUIRED)
   list(APPEND ns3_libraries ${NS3_${module}})
 endforeach()
 
 # Objects, not an archive: a program that selects the scheduler by name alone would drop it from an archive.
 add_library(swim-ns3 OBJECT
   adapter/link_adaptation.cc
+  adapter/placement.cc
   adapter/swim_ff_mac_scheduler.cc
   adapter/tuned_rr_ff_mac_scheduler.cc
   adapter/uplink.cc)
 add_library(swim::ns3 ALIAS swim-ns3)
-target_compile_features(swim-ns3 PUBLIC cxx_std_17)
+target_compile_features(swim-ns3 PUBLIC cxx_std_20)
 target_compile_options(swim-ns3 PRIVATE -Wall -Wextra)
 target_include_directories(swim-ns3 PUBLIC ${CMAKE_CURRENT_SOURCE_DIR})
+target_include_directories(swim-ns3 SYSTEM PUBLIC ${NS3_INCLUDE})
 target_link_libraries(swim-ns3 PUBLIC swim::client ${ns3_libraries})
 
 add_executable(lte-sensors scenario/main.cc)

@@ -11,7 +11,7 @@ from typing import Annotated, TypeVar
 import harness
 import results
 import typer
-from cases import CASES, SCHEDULERS, candidates
+from cases import CASES, SCHEDULERS, neighbours
 from harness import Figures, Scheduler, attribute
 
 from scheduler import Client
@@ -22,6 +22,7 @@ T = TypeVar("T")
 
 OUTAGE = "outage"
 KILLED, RESTARTED, END = 1.0, 2.0, 4.0  # measured seconds
+_TUNING_SEEDS = 101  # and on
 
 
 def _in_parallel(description: str, jobs: Sequence[Callable[[], T]], cores_each: int = 1) -> list[T]:
@@ -65,21 +66,21 @@ def _compare(names: Sequence[str], seeds: range) -> results.Runs:
 def _outages(seeds: range) -> results.Outages:
     case = CASES["5hz"]
     # The stand-in gets the stock scheduler's best settings.
-    command = [*case.command("swim", {**case.stock, **case.swim}), f"--seconds={END}"]
+    command = [*case.command("swim", case.stock), f"--seconds={END}"]
     outage = partial(harness.simulate_outage, *command, killed=KILLED, restarted=RESTARTED)
     # The simulation runs on while the gateway reconnects, so a scheduler that lacked a core would come back later.
     intervals = _in_parallel("killing the scheduler", [partial(outage, f"--seed={seed}") for seed in seeds], 2)
     return results.Outages(KILLED, RESTARTED, intervals)
 
 
-def _tune(name: str, scheduler: str, seeds: range) -> None:
-    tried = candidates(CASES[name], scheduler)
-    runs = _measure([CASES[name].command(scheduler, settings) for settings in tried], seeds)
+def _tune(name: str, seeds: range) -> None:
+    tried = neighbours(CASES[name])
+    runs = _measure([CASES[name].command("stock", settings) for settings in tried], seeds)
     ranked = sorted(
         zip((results.estimate(results.ages(each)) for each in runs), tried, strict=True), key=lambda x: x[0]
     )
     rows = [[*map(str, settings.values()), f"{age:.2f}"] for age, settings in ranked]
-    print_table([*tried[0], "Mean age in ms"], rows, f"{CASES[name].title}: {scheduler}")
+    print_table([*tried[0], "Mean age in ms"], rows, f"{CASES[name].title}: stock")
 
 
 def main(
@@ -89,23 +90,21 @@ def main(
     seeds: Annotated[int, typer.Option(min=2, metavar="N", help="Run seeds 1 to N.")] = 5,
     plot: Annotated[Path, typer.Option(metavar="FILE", help="Write the plot here.")] = harness.BUILD / "ages.png",
     tune: Annotated[
-        str | None, typer.Option(metavar="SCHEDULER", help=f"Only rank the settings of {' or '.join(SCHEDULERS)}.")
-    ] = None,
+        bool, typer.Option("--tune", help="Only rank the stock settings, on other seeds.")
+    ] = False,
 ) -> None:
     """Compare swim with ns-3's stock LTE scheduler, and with round-robin through the same adapter."""
     names = names or [*CASES, OUTAGE]
     for name in names:
         if name not in (*CASES, OUTAGE):
             raise InputError(f"there is no case {name!r}; choose from {', '.join(CASES)} and {OUTAGE}")
-    if tune not in (None, *SCHEDULERS):
-        raise InputError(f"--tune takes {' or '.join(SCHEDULERS)}, not {tune!r}")
     cases, numbers = [name for name in CASES if name in names], range(1, seeds + 1)
 
     print("building", file=sys.stderr)
     harness.build(harness.SCENARIO.name)
     if tune:
         for name in cases:
-            _tune(name, tune, numbers)
+            _tune(name, range(_TUNING_SEEDS, _TUNING_SEEDS + seeds))
         return
     if runs := _compare(cases, numbers) if cases else {}:
         results.print_cases(runs)

@@ -67,7 +67,7 @@ def build(target: str = "all") -> None:
 
 def attribute(name: str, value: object) -> str:
     """The option that sets an attribute of the adapter, or one that it inherits."""
-    owner = {"SrsOffset": "TunedRr", "HarqEnabled": "Rr"}.get(name, "Swim")
+    owner = {"SrsOffset": "TunedRr", "MaxGrants": "TunedRr", "HarqEnabled": "Rr"}.get(name, "Swim")
     return f"--ns3::{owner}FfMacScheduler::{name}={value}"
 
 

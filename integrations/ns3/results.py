@@ -48,27 +48,15 @@ def ages(runs: Sequence[Figures]) -> list[float]:
     return [run.mean_age_ms for run in runs]
 
 
-def _block_costs(runs: Sequence[Figures]) -> str:
-    """The mean dual cost of one block in a band of each width. The dearest width is the scarce one."""
-    costs: dict[int, list[float]] = {}
-    for run in runs:
-        for width, cost in zip(run.widths or (), run.dual_costs or (), strict=True):
-            costs.setdefault(width, []).append(cost / width)
-    return ", ".join(f"{np.mean(values):.1f} at width {width}" for width, values in sorted(costs.items()))
-
-
 def print_cases(runs: Runs) -> None:
-    rows, settings = [], []
+    rows = []
     for name, by_scheduler in runs.items():
         case = CASES[name]
         stock, round_robin, swim = (ages(by_scheduler[scheduler]) for scheduler in SCHEDULERS)
         means = (f"{estimate(values):.1f}" for values in (stock, round_robin, swim))
         rows.append([case.title, *means, f"{ratio(swim, stock):.2f}", f"{ratio(swim, round_robin):.2f}"])
-        listed = (" ".join(f"{key}={value}" for key, value in case.settings(each).items()) for each in SCHEDULERS)
-        settings.append([case.title, *listed, _block_costs(by_scheduler["swim"])])
     header = ["Case", *SCHEDULERS, "swim / stock", "swim / round-robin"]
     print_table(header, rows, "Mean age at the application in ms, with 95% confidence intervals")
-    print_table(["Case", *SCHEDULERS, "swim's dual cost of a block"], settings, "Settings")
 
 
 def print_outages(outages: Outages) -> None:

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 #include <cstdint>
 
 namespace swim::lte {
@@ -39,17 +40,24 @@ class Buffer {
   [[nodiscard]] bool AlwaysHasOneSample() const { return sample_gap_ < 1.5 && reported_bytes_ <= 2 * sample_bytes_; }
 
   [[nodiscard]] bool InMidSample() const { return rest_bytes_ > 0; }
-  [[nodiscard]] int Backlog() const { return std::max(reported_bytes_, sample_bytes_); }
+  void NoteGrant(uint64_t slot) { last_grant_ = slot; }
+  // A queue holds what it has made since its last grant, or what it last reported if that is more.
+  [[nodiscard]] int Backlog(uint64_t slot) const {
+    const double made = std::min(static_cast<double>(slot - last_grant_) / sample_gap_, kMostUnreported);
+    return std::max({reported_bytes_, sample_bytes_, static_cast<int>(std::ceil(made)) * sample_bytes_});
+  }
   [[nodiscard]] double SampleGap() const { return sample_gap_; }  // in slots
 
  private:
   static constexpr int kHeaderBytes = 2;  // RLC's, for each sample in a block; `sample_bytes` includes it
   static constexpr double kGapStep = 0.25;
+  static constexpr double kMostUnreported = 3;  // samples; a longer queue shows in its reports
 
   int sample_bytes_;
   int reported_bytes_ = 0;
   int rest_bytes_ = 0;
   uint64_t last_status_ = 0;
+  uint64_t last_grant_ = 0;
   double sample_gap_ = 20;
 };
 

@@ -6,6 +6,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <limits>
 #include <numeric>
 
 namespace swim::lte {
@@ -17,6 +18,10 @@ constexpr double kUsualStep = 0.004;      // for each block measured: the usual 
 constexpr double kPersistenceStep = 0.004;
 constexpr uint64_t kSlotsPerPersistence = 7;
 constexpr double kNegligible = 0.002;  // a loss this small is worth room for samples that are not yet reported
+// LTE's uplink has only widths that are products of 2, 3 and 5. These are some.
+constexpr std::array kWidths{1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 25, 32, 40, 50, 64, 80, 100};
+constexpr double kWorthWidening = 1.001;
+constexpr double kHopeless = 0.01;  // a chance at which no faster rate is tried
 
 // Stands for the table of error curves that a real MAC has: bisects ns-3's error model on a flat channel.
 double NeededDb(int width, int mcs, int bytes) {
@@ -73,25 +78,62 @@ double LinkAdaptation::Margin(uint16_t rnti, Band band) {
 
 Choice LinkAdaptation::Choose(uint16_t rnti, uint64_t slot, Band band, const Buffer& buffer) {
   const auto link = links_.find(rnti);
-  if (link == links_.end()) return {WholeRate(band.width)};
+  if (link == links_.end()) return {WholeRate(band.width), 0, band};
+  return Choose(Predict(link->second, slot, band.width)[band.start], band, buffer, slot);
+}
 
-  const Forecast forecast = Predict(link->second, slot, band);
+std::vector<Choice> LinkAdaptation::Choices(uint16_t rnti, uint64_t slot, const Buffer& buffer) {
+  const auto link = links_.find(rnti);
+  std::vector<Choice> choices;
+  double best = 0;
+  int in_vain = 0;
+  for (const int width : kWidths) {
+    if (width > settings_.blocks || in_vain == 2) break;
+    // A device that was never measured is taken to be as good anywhere.
+    const Forecast unknown{WholeRate(std::min(3, settings_.blocks)).needed_db, kCurveDeviation};
+    const auto forecasts = link == links_.end() ? std::vector(settings_.blocks - width + 1, unknown)
+                                                : Predict(link->second, slot, width);
+    const double before = best;
+    for (int start = 0; start + width <= settings_.blocks; ++start) {
+      best = std::max(best, choices.emplace_back(Choose(forecasts[start], {start, width}, buffer, slot)).yield);
+    }
+    in_vain = best > kWorthWidening * before || best == 0 ? 0 : in_vain + 1;
+  }
+  return choices;
+}
+
+double LinkAdaptation::BestMargin(uint16_t rnti, uint64_t slot) {
+  double best = -std::numeric_limits<double>::infinity();
+  for (const int width : kWidths) {
+    if (width > settings_.blocks) break;
+    const double before = best;
+    for (const Forecast& each : Predict(links_.at(rnti), slot, width)) {
+      best = std::max(best, (each.db - WholeRate(width).needed_db) / each.deviation);
+    }
+    if (best == before && WholeRate(width).mcs == 0) break;
+  }
+  return best;
+}
+
+Choice LinkAdaptation::Choose(const Forecast& forecast, Band band, const Buffer& buffer, uint64_t slot) {
   Rate chosen = WholeRate(band.width);
   double most = 0;
   for (const Rate& rate : Rates(band.width)) {
-    const double samples = Yield(rate, forecast.Chance(rate), buffer);
+    const double chance = forecast.Chance(rate);
+    const double samples = Yield(rate, chance, buffer, slot);
     if (samples > (1 - kNegligible) * most) chosen = rate;
     most = std::max(most, samples);
+    if (chance < kHopeless && most > 0) break;
   }
-  return {chosen, forecast.Chance(chosen)};
+  return {chosen, forecast.Chance(chosen), band, most};
 }
 
 // The samples that a grant is expected to deliver.
-double LinkAdaptation::Yield(const Rate& rate, double chance, Buffer buffer) const {
+double LinkAdaptation::Yield(const Rate& rate, double chance, Buffer buffer, uint64_t slot) const {
   if (!buffer.AlwaysHasOneSample()) {
     return rate.bytes < settings_.sample_bytes
                ? 0
-               : chance * std::min(rate.bytes, buffer.Backlog()) / settings_.sample_bytes;
+               : chance * std::min(rate.bytes, buffer.Backlog(slot)) / settings_.sample_bytes;
   }
   // Count the grants until one ends with a sample. Any other would begin the next, which then ages in the buffer.
   for (int pieces = 1; pieces <= settings_.most_pieces; ++pieces) {
@@ -107,16 +149,25 @@ const Rate& LinkAdaptation::WholeRate(int width) {
                        [&](const Rate& rate) { return rate.bytes >= settings_.sample_bytes; });
 }
 
-LinkAdaptation::Forecast LinkAdaptation::Predict(const Link& link, uint64_t slot, Band band) {
-  std::vector<double> db;
-  double variance = 0;
-  for (int block = band.start; block < band.start + band.width; ++block) {
+std::vector<LinkAdaptation::Forecast> LinkAdaptation::Predict(const Link& link, uint64_t slot, int width) {
+  // Sums over the blocks before each one.
+  std::vector<double> capacity{0};
+  std::vector<double> variance{0};
+  const double spread = SpreadDb(width);
+  for (int block = 0; block < settings_.blocks; ++block) {
     const Persistence& persistence = PersistenceAfter(slot - link.slots[block]);
-    db.push_back(link.usual_db + persistence.Slope() * (link.db[block] - link.usual_db) - SpreadDb(band.width));
-    variance += persistence.Variance() / band.width;
+    const double db = link.usual_db + persistence.Slope() * (link.db[block] - link.usual_db) - spread;
+    capacity.push_back(capacity.back() + std::log1p(std::pow(10, db / 10)));
+    variance.push_back(variance.back() + persistence.Variance());
   }
-  // Neighbouring blocks fade partly together, so a band's error falls more slowly than with independent ones.
-  return {EffectiveDb(db), std::sqrt(variance / std::sqrt(band.width) + kCurveDeviation * kCurveDeviation)};
+  std::vector<Forecast> forecasts;
+  for (int start = 0; start + width <= settings_.blocks; ++start) {
+    const double db = 10 * std::log10(std::expm1((capacity[start + width] - capacity[start]) / width));
+    // Neighbouring blocks fade partly together, so a band's error falls more slowly than with independent ones.
+    const double error = (variance[start + width] - variance[start]) / width / std::sqrt(width);
+    forecasts.push_back({db, std::sqrt(error + kCurveDeviation * kCurveDeviation)});
+  }
+  return forecasts;
 }
 
 double LinkAdaptation::Forecast::Chance(const Rate& rate) const {

@@ -34,6 +34,8 @@ struct Rate {
 struct Choice {
   Rate rate;
   double chance = 0;  // that the transmission gets through
+  Band band{};
+  double yield = 0;  // the samples that it is expected to deliver
 };
 
 class LinkAdaptation {
@@ -55,6 +57,10 @@ class LinkAdaptation {
   [[nodiscard]] double Margin(uint16_t rnti, Band band);
 
   [[nodiscard]] Choice Choose(uint16_t rnti, uint64_t slot, Band band, const Buffer& buffer);
+  // The same for every band that is worth a look: each place of each width, until a wider one adds nothing.
+  [[nodiscard]] std::vector<Choice> Choices(uint16_t rnti, uint64_t slot, const Buffer& buffer);
+  // How sure one sample is to get through in `slot` on the best band, in deviations of the forecast.
+  [[nodiscard]] double BestMargin(uint16_t rnti, uint64_t slot);
 
  private:
   struct Link {
@@ -82,10 +88,12 @@ class LinkAdaptation {
     [[nodiscard]] double Chance(const Rate& rate) const;
   };
 
-  [[nodiscard]] Forecast Predict(const Link& link, uint64_t slot, Band band);
+  // For each place of a band of this width.
+  [[nodiscard]] std::vector<Forecast> Predict(const Link& link, uint64_t slot, int width);
+  [[nodiscard]] Choice Choose(const Forecast& forecast, Band band, const Buffer& buffer, uint64_t slot);
   [[nodiscard]] double SpreadDb(int width) const;
   Persistence& PersistenceAfter(uint64_t slots);
-  [[nodiscard]] double Yield(const Rate& rate, double chance, Buffer buffer) const;
+  [[nodiscard]] double Yield(const Rate& rate, double chance, Buffer buffer, uint64_t slot) const;
   // The slowest rate that carries a whole sample, or the fastest if none does.
   const Rate& WholeRate(int width);
   // Slowest first.

@@ -3,6 +3,7 @@
 
 #include <ns3/abort.h>
 #include <ns3/boolean.h>
+#include <ns3/lte-common.h>
 #include <ns3/lte-vendor-specific-parameters.h>
 #include <ns3/simulator.h>
 #include <ns3/string.h>
@@ -54,13 +55,13 @@ bool DevicesSendAtFullPower() {
 
 }  // namespace
 
-class SwimFfMacScheduler::Configuration : public MemberCschedSapProvider<RrFfMacScheduler> {
+class SwimFfMacScheduler::Configuration : public TunedConfiguration {
  public:
-  explicit Configuration(SwimFfMacScheduler* owner) : MemberCschedSapProvider(owner), owner_(owner) {}
+  explicit Configuration(SwimFfMacScheduler* owner) : TunedConfiguration(owner), owner_(owner) {}
 
   void CschedCellConfigReq(const CschedCellConfigReqParameters& params) override {
     owner_->Connect(params.m_ulBandwidth);
-    MemberCschedSapProvider::CschedCellConfigReq(params);
+    TunedConfiguration::CschedCellConfigReq(params);
   }
 
   void CschedUeConfigReq(const CschedUeConfigReqParameters& params) override {
@@ -169,7 +170,7 @@ TypeId SwimFfMacScheduler::GetTypeId() {
                         StringValue(""), MakeStringAccessor(&Self::cell_name_), MakeStringChecker())
           .AddAttribute("Policy", "The scheduler's policy", StringValue("swim"), MakeStringAccessor(&Self::policy_),
                         MakeStringChecker())
-          .AddAttribute("Layout", "The bands' widths in resource blocks, repeated; empty means up to 25 equal bands",
+          .AddAttribute("Layout", "Fixed bands' widths in resource blocks, repeated; empty means that grants are sized and placed",
                         StringValue(""), MakeStringAccessor(&Self::layout_), MakeStringChecker())
           .AddAttribute("SampleBytes", "The size of one sample with all its headers", UintegerValue(40),
                         MakeUintegerAccessor(&Self::sample_bytes_), MakeUintegerChecker<uint16_t>(8))
@@ -227,7 +228,9 @@ void SwimFfMacScheduler::Connect(int blocks) {
   settings.link = {blocks, sample_bytes_, most_pieces_, DevicesSendAtFullPower()};
   settings.harq = harq.Get();
   settings.timeout = std::chrono::nanoseconds(timeout_.GetNanoSeconds());
-  settings.bands = ParseLayout(layout_.empty() ? std::to_string((blocks + 24) / 25) : layout_, blocks);
+  settings.max_grants = MostGrants(blocks);
+  settings.places = layout_.empty();
+  settings.bands = ParseLayout(settings.places ? std::to_string(blocks) : layout_, blocks);
   uplink_ = std::make_unique<swim::lte::Uplink>(settings);
 }
 

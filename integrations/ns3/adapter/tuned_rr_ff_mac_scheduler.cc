@@ -1,10 +1,16 @@
 #include "adapter/tuned_rr_ff_mac_scheduler.h"
 
 #include <ns3/double.h>
+#include <ns3/lte-common.h>
+#include <ns3/uinteger.h>
+
+#include <algorithm>
 
 namespace ns3 {
 
 NS_OBJECT_ENSURE_REGISTERED(TunedRrFfMacScheduler);
+
+constexpr int kNarrowestStockGrant = 3;  // blocks
 
 TypeId TunedRrFfMacScheduler::GetTypeId() {
   static const TypeId id =
@@ -14,8 +20,23 @@ TypeId TunedRrFfMacScheduler::GetTypeId() {
           .AddConstructor<TunedRrFfMacScheduler>()
           .AddAttribute("SrsOffset", "dB added to each sounding before the stock scheduler picks an MCS",
                         DoubleValue(14), MakeDoubleAccessor(&TunedRrFfMacScheduler::srs_offset_),
-                        MakeDoubleChecker<double>(-50, 50));
+                        MakeDoubleChecker<double>(-50, 50))
+          .AddAttribute("MaxGrants", "The most uplink grants in a subframe; 0 means one for every three blocks",
+                        UintegerValue(0), MakeUintegerAccessor(&TunedRrFfMacScheduler::max_grants_),
+                        MakeUintegerChecker<uint16_t>(0, 100));
   return id;
+}
+
+int TunedRrFfMacScheduler::MostGrants(int blocks) const {
+  return max_grants_ > 0 ? max_grants_ : blocks / kNarrowestStockGrant;
+}
+
+void TunedRrFfMacScheduler::TunedConfiguration::CschedCellConfigReq(const CschedCellConfigReqParameters& params) {
+  CschedCellConfigReqParameters narrowed = params;
+  if (const int most = owner_->MostGrants(params.m_ulBandwidth); most < params.m_ulBandwidth / kNarrowestStockGrant) {
+    narrowed.m_ulBandwidth = kNarrowestStockGrant * most;
+  }
+  MemberCschedSapProvider::CschedCellConfigReq(narrowed);
 }
 
 void TunedRrFfMacScheduler::TunedRequests::SchedUlCqiInfoReq(const SchedUlCqiInfoReqParameters& params) {

@@ -1,4 +1,4 @@
-// ns-3's round-robin scheduler with one more setting. It is both the baseline and the stand-in.
+// ns-3's round-robin scheduler with two more settings. It is both the baseline and the stand-in.
 #pragma once
 
 #include <ns3/rr-ff-mac-scheduler.h>
@@ -10,9 +10,22 @@ namespace ns3 {
 class TunedRrFfMacScheduler : public RrFfMacScheduler {
  public:
   static TypeId GetTypeId();
+  FfMacCschedSapProvider* GetFfMacCschedSapProvider() override { return &configuration_; }
   FfMacSchedSapProvider* GetFfMacSchedSapProvider() override { return &requests_; }
 
  protected:
+  [[nodiscard]] int MostGrants(int blocks) const;
+
+  // Hands the cell to the stock scheduler, with no more blocks than `MaxGrants` of its narrowest grants take.
+  class TunedConfiguration : public MemberCschedSapProvider<RrFfMacScheduler> {
+   public:
+    explicit TunedConfiguration(TunedRrFfMacScheduler* owner) : MemberCschedSapProvider(owner), owner_(owner) {}
+    void CschedCellConfigReq(const CschedCellConfigReqParameters& params) override;
+
+   private:
+    TunedRrFfMacScheduler* owner_;
+  };
+
   // Hands the MAC's requests to the stock scheduler.
   class TunedRequests : public MemberSchedSapProvider<RrFfMacScheduler> {
    public:
@@ -25,6 +38,8 @@ class TunedRrFfMacScheduler : public RrFfMacScheduler {
 
  private:
   double srs_offset_ = 0;
+  uint16_t max_grants_ = 0;
+  TunedConfiguration configuration_{this};
   TunedRequests requests_{this};
 };
 

@@ -6,20 +6,27 @@
 #include <limits>
 #include <stdexcept>
 
+#include "adapter/placement.h"
+
 namespace swim::lte {
 namespace {
 
 constexpr Slot kGrantAhead = HARQ_PERIOD - 1;
 constexpr double kSlowSampleGap = 10;   // slots; a quicker device has a new sample by the time of a retransmission
 constexpr int kMaxRetransmissions = 3;  // as many as ns-3's receiver combines
+constexpr int kSpareCandidates = 3;  // they stand in for a device that finds no good band
+constexpr double kSurestMargin = 4;  // deviations; no device is surer to get through than another past this
 
 Band BandOf(const Dci& dci) { return {dci.m_rbStart, dci.m_rbLen}; }
 
 Cell CellOf(const Settings& settings) {
   Cell cell{settings.cell_name};
+  const auto most = static_cast<uint32_t>(settings.max_grants);
+  cell.max_grants = most;
+  cell.candidates = settings.places ? most + kSpareCandidates : 0;
   for (const Band& band : settings.bands) {
     const std::string last = band.width > 1 ? "-" + std::to_string(band.start + band.width - 1) : "";
-    cell.channel_types.push_back({"rb" + std::to_string(band.start) + last});
+    cell.channel_types.push_back({"rb" + std::to_string(band.start) + last, settings.places ? most : 1});
   }
   cell.groups.push_back({"devices"});
   cell.groups.back().learning = Learning::source;
@@ -75,7 +82,7 @@ void Uplink::Detach(uint16_t rnti) {
 void Uplink::HearSounding(uint16_t rnti, Slot slot, const std::vector<double>& sinr_db) {
   if (devices_.count(rnti) == 0) return;
   links_.Measure(rnti, slot, {0, settings_.link.blocks}, sinr_db);
-  ReportQuality(rnti, {0, settings_.link.blocks});
+  ReportQuality(rnti, slot, {0, settings_.link.blocks});
 }
 
 void Uplink::HearBufferStatus(uint16_t rnti, Slot now, int bytes) {
@@ -98,7 +105,7 @@ std::optional<std::vector<Dci>> Uplink::Schedule(Slot now, const CrcResults& res
     in_flight_.erase(in_flight_.begin(), in_flight_.lower_bound(now - 1));
     for (Transmission& failed : ReportResults(now - 1, results)) {
       const auto collides = [&](const Transmission& other) { return BandOf(other.dci).Overlaps(BandOf(failed.dci)); };
-      if (!WorthRetransmitting(failed, slot) || std::any_of(planned.begin(), planned.end(), collides)) continue;
+      if (static_cast<int>(planned.size()) >= settings_.max_grants || !WorthRetransmitting(failed, slot) || std::any_of(planned.begin(), planned.end(), collides)) continue;
       failed.dci.m_ndi = 0;
       failed.by_stock = false;
       ++failed.retransmissions;
@@ -114,7 +121,11 @@ std::optional<std::vector<Dci>> Uplink::Schedule(Slot now, const CrcResults& res
 
   const Assignment& assignment = gateway_.collect(slot, settings_.timeout);
   if (assignment.late) return std::nullopt;
-  for (const Grant& grant : assignment.grants) planned.push_back(Plan(slot, grant));
+  if (settings_.places) {
+    PlanCandidates(assignment, planned);
+  } else {
+    PlanGrants(assignment, planned);
+  }
   in_flight_[slot] = planned;
   std::vector<Dci> grants;
   for (size_t i = granted; i < planned.size(); ++i) grants.push_back(planned[i].dci);
@@ -145,11 +156,37 @@ std::vector<double> Uplink::DualCosts() {
   return gateway_.snapshot(snapshot).ok() ? snapshot.dual_costs : std::vector<double>();
 }
 
-Uplink::Transmission Uplink::Plan(Slot slot, const Grant& grant) {
-  const auto rnti = static_cast<uint16_t>(grant.source);
-  const Band band = bands()[grant.channel_type];
+void Uplink::PlanGrants(const Assignment& assignment, std::vector<Transmission>& planned) {
+  for (const Grant& grant : assignment.grants) {
+    const auto rnti = static_cast<uint16_t>(grant.source);
+    const Choice choice = links_.Choose(rnti, assignment.slot, bands()[grant.channel_type], devices_.at(rnti).buffer);
+    planned.push_back(Plan(assignment.slot, rnti, choice));
+  }
+}
+
+void Uplink::PlanCandidates(const Assignment& assignment, std::vector<Transmission>& planned) {
+  const auto& candidates = assignment.candidate_source_ids;
+  std::vector<Bid> bids;
+  for (size_t i = 0; i < candidates.size(); ++i) {
+    const auto rnti = static_cast<uint16_t>(candidates[i]);
+    bids.push_back({assignment.worths[i], links_.Choices(rnti, assignment.slot, devices_.at(rnti).buffer)});
+  }
+  std::vector<Band> taken(planned.size());
+  std::transform(planned.begin(), planned.end(), taken.begin(), [](const auto& each) { return BandOf(each.dci); });
+  const auto chosen = Place(bids, taken, settings_.max_grants - static_cast<int>(planned.size()));
+  std::vector<Grant> sent;
+  for (size_t i = 0; i < candidates.size(); ++i) {
+    if (chosen[i] == nullptr) continue;
+    planned.push_back(Plan(assignment.slot, static_cast<uint16_t>(candidates[i]), *chosen[i]));
+    sent.push_back({candidates[i]});
+  }
+  Require(gateway_.substitute(assignment.slot, sent), "the adapter made a bad substitution");
+}
+
+Uplink::Transmission Uplink::Plan(Slot slot, uint16_t rnti, const Choice& choice) {
+  const auto& [rate, chance, band, yield] = choice;
   Buffer& buffer = devices_.at(rnti).buffer;
-  const auto [rate, chance] = links_.Choose(rnti, slot, band, buffer);
+  buffer.NoteGrant(slot);
   Transmission transmission{NewGrant(rnti, band, rate.mcs, rate.bytes), slot};
   transmission.chance = chance;
   transmission.whole = rate.bytes >= settings_.link.sample_bytes;
@@ -169,7 +206,7 @@ std::vector<Uplink::Transmission> Uplink::ReportResults(Slot sent, const CrcResu
       continue;
     }
     links_.Measure(rnti, sent, BandOf(transmission.dci), data_sinr_db_);
-    ReportQuality(rnti, BandOf(transmission.dci));
+    ReportQuality(rnti, sent, BandOf(transmission.dci));
     const bool decoded = result->m_receptionStatus == ns3::UlInfoListElement_s::Ok;
     ReportOutcome(transmission, decoded);
     if (!decoded) failed.push_back(transmission);
@@ -205,12 +242,16 @@ void Uplink::ReportAges(Slot now) {
 }
 
 // Gives the bands that lie within `measured`. A device that both sounded and sent has one row.
-void Uplink::ReportQuality(uint16_t rnti, Band measured) {
+void Uplink::ReportQuality(uint16_t rnti, Slot slot, Band measured) {
   auto& sources = report_.quality_source_ids;
   const size_t row = std::find(sources.begin(), sources.end(), rnti) - sources.begin();
   if (row == sources.size()) {
     sources.push_back(rnti);
     report_.quality.resize(sources.size() * bands().size(), std::numeric_limits<float>::quiet_NaN());
+  }
+  if (settings_.places) {
+    report_.quality[row] = static_cast<float>(std::min(links_.BestMargin(rnti, slot + 1 + HARQ_PERIOD), kSurestMargin));
+    return;
   }
   for (size_t type = 0; type < bands().size(); ++type) {
     const Band band = bands()[type];
@@ -224,6 +265,8 @@ void Uplink::ReportQuality(uint16_t rnti, Band measured) {
 void Uplink::ReportTaken(const std::vector<Transmission>& taken) {
   if (taken.empty()) return;
   for (const Transmission& transmission : taken) report_.empty_source_ids.push_back(transmission.dci.m_rnti);
+  report_.max_grants = std::max(settings_.max_grants - static_cast<int>(taken.size()), 0);
+  if (settings_.places) return;
   report_.usable.emplace();
   for (uint32_t type = 0; type < bands().size(); ++type) {
     const auto takes = [&](const Transmission& other) { return BandOf(other.dci).Overlaps(bands()[type]); };

@@ -1,7 +1,8 @@
 // The gateway of one LTE cell: it turns the MAC's events into reports, and assignments into grants.
 //
-// A slot is a subframe, a source is an RNTI, and each band of the layout is a channel type with one instance, because
-// each fades on its own. In slot `now` the MAC hears the results of slot now - 1 and grants slot now + 6. The
+// A slot is a subframe, and a source is an RNTI. The uplink is one channel type, and placement.h sizes and places the
+// grants from the candidates. With a layout, each band is a channel type instead, and the grants are taken as they
+// come. In slot `now` the MAC hears the results of slot now - 1 and grants slot now + 6. The
 // simulation waits for the scheduler's answer, so a slot's retransmissions are known before the report is sent.
 #pragma once
 
@@ -27,6 +28,8 @@ struct Settings {
   std::string cell_name;
   std::string policy;
   std::vector<Band> bands;  // side by side, from block 0 to the last
+  bool places = true;  // the one band is the whole uplink
+  int max_grants = 0;
   LinkAdaptation::Settings link;
   bool harq = false;
   std::chrono::nanoseconds timeout{};
@@ -73,10 +76,12 @@ class Uplink {
     bool whole = true;  // false for a piece of a sample
   };
 
-  Transmission Plan(Slot slot, const Grant& grant);
+  Transmission Plan(Slot slot, uint16_t rnti, const Choice& choice);
+  void PlanGrants(const Assignment& assignment, std::vector<Transmission>& planned);
+  void PlanCandidates(const Assignment& assignment, std::vector<Transmission>& planned);
   std::vector<Transmission> ReportResults(Slot sent, const CrcResults& results);
   void ReportOutcome(const Transmission& transmission, bool decoded);
-  void ReportQuality(uint16_t rnti, Band measured);
+  void ReportQuality(uint16_t rnti, Slot slot, Band measured);
   void ReportAges(Slot now);
   void ReportTaken(const std::vector<Transmission>& taken);
   bool WorthRetransmitting(const Transmission& failed, Slot slot);

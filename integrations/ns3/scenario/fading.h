@@ -81,6 +81,9 @@ class EtuFading : public ns3::SpectrumPropagationLossModel {
     return received;
   }
 
+  // From ns-3 3.41 on this overrides; before, there is nothing to override.
+  int64_t DoAssignStreams(int64_t /*stream*/) { return 0; }  // NOLINT
+
   double doppler_hz_;
   ns3::Ptr<ns3::UniformRandomVariable> uniform_ = ns3::CreateObject<ns3::UniformRandomVariable>();
   std::map<ns3::Ptr<const ns3::MobilityModel>, std::array<std::array<Wave, kWaves>, kTaps>> waves_;
