@@ -2,7 +2,6 @@
 #pragma once
 
 #include <algorithm>
-#include <cmath>
 #include <cstdint>
 
 namespace swim::lte {
@@ -41,15 +40,17 @@ class Buffer {
 
   [[nodiscard]] bool InMidSample() const { return rest_bytes_ > 0; }
   void NoteGrant(uint64_t slot) { last_grant_ = slot; }
-  // A queue holds what it has made since its last grant, or what it last reported if that is more.
+  // A queue holds what it has made since its last grant and perhaps one more, or what it last reported if that is more.
   [[nodiscard]] int Backlog(uint64_t slot) const {
+    if (reported_bytes_ <= sample_bytes_ && sample_gap_ > kSlowGap) return sample_bytes_;
     const double made = std::min(static_cast<double>(slot - last_grant_) / sample_gap_, kMostUnreported);
-    return std::max({reported_bytes_, sample_bytes_, static_cast<int>(std::ceil(made)) * sample_bytes_});
+    return std::max({reported_bytes_, sample_bytes_, static_cast<int>(made + 1.5) * sample_bytes_});
   }
   [[nodiscard]] double SampleGap() const { return sample_gap_; }  // in slots
 
  private:
   static constexpr int kHeaderBytes = 2;  // RLC's, for each sample in a block; `sample_bytes` includes it
+  static constexpr double kSlowGap = 10;  // slots; a slower device gets a grant for each sample
   static constexpr double kGapStep = 0.25;
   static constexpr double kMostUnreported = 3;  // samples; a longer queue shows in its reports
 

@@ -20,7 +20,8 @@ constexpr uint64_t kSlotsPerPersistence = 7;
 constexpr double kNegligible = 0.002;  // a loss this small is worth room for samples that are not yet reported
 // LTE's uplink has only widths that are products of 2, 3 and 5. These are some.
 constexpr std::array kWidths{1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 25, 32, 40, 50, 64, 80, 100};
-constexpr double kWorthWidening = 1.001;
+constexpr double kWorthWidening = 1.00001;
+constexpr double kCaution = 2;      // on the variance: the band that looks best was partly lucky, and fades are deep
 constexpr double kHopeless = 0.01;  // a chance at which no faster rate is tried
 
 // Stands for the table of error curves that a real MAC has: bisects ns-3's error model on a flat channel.
@@ -91,8 +92,8 @@ std::vector<Choice> LinkAdaptation::Choices(uint16_t rnti, uint64_t slot, const 
     if (width > settings_.blocks || in_vain == 2) break;
     // A device that was never measured is taken to be as good anywhere.
     const Forecast unknown{WholeRate(std::min(3, settings_.blocks)).needed_db, kCurveDeviation};
-    const auto forecasts = link == links_.end() ? std::vector(settings_.blocks - width + 1, unknown)
-                                                : Predict(link->second, slot, width);
+    const auto forecasts =
+        link == links_.end() ? std::vector(settings_.blocks - width + 1, unknown) : Predict(link->second, slot, width);
     const double before = best;
     for (int start = 0; start + width <= settings_.blocks; ++start) {
       best = std::max(best, choices.emplace_back(Choose(forecasts[start], {start, width}, buffer, slot)).yield);
@@ -121,7 +122,7 @@ Choice LinkAdaptation::Choose(const Forecast& forecast, Band band, const Buffer&
   for (const Rate& rate : Rates(band.width)) {
     const double chance = forecast.Chance(rate);
     const double samples = Yield(rate, chance, buffer, slot);
-    if (samples > (1 - kNegligible) * most) chosen = rate;
+    if (samples > (buffer.AlwaysHasOneSample() ? 1 : 1 - kNegligible) * most) chosen = rate;
     most = std::max(most, samples);
     if (chance < kHopeless && most > 0) break;
   }
@@ -165,7 +166,7 @@ std::vector<LinkAdaptation::Forecast> LinkAdaptation::Predict(const Link& link, 
     const double db = 10 * std::log10(std::expm1((capacity[start + width] - capacity[start]) / width));
     // Neighbouring blocks fade partly together, so a band's error falls more slowly than with independent ones.
     const double error = (variance[start + width] - variance[start]) / width / std::sqrt(width);
-    forecasts.push_back({db, std::sqrt(error + kCurveDeviation * kCurveDeviation)});
+    forecasts.push_back({db, std::sqrt(kCaution * error + kCurveDeviation * kCurveDeviation)});
   }
   return forecasts;
 }

@@ -14,7 +14,8 @@ constexpr int kRepairs = 2;  // rounds; a third changes next to nothing
 
 class Placement {
  public:
-  Placement(const std::vector<Bid>& bids, const std::vector<Band>& taken) : chosen(bids.size()), bids_(bids), taken_(taken) {
+  Placement(const std::vector<Bid>& bids, const std::vector<Band>& taken)
+      : chosen(bids.size()), bids_(bids), taken_(taken) {
     for (const Bid& bid : bids) {
       double best = 0;
       for (const Choice& choice : bid.choices) best = std::max(best, choice.yield);

@@ -12,7 +12,8 @@ struct Bid {
   std::vector<Choice> choices;
 };
 
-// For each bid its choice, or null. At most `most` get one, on blocks that are not `taken`, for the greatest worth in all.
+// For each bid its choice, or null. At most `most` get one, on blocks that are not `taken`, for the greatest worth in
+// all.
 std::vector<const Choice*> Place(const std::vector<Bid>& bids, const std::vector<Band>& taken, int most);
 
 }  // namespace swim::lte

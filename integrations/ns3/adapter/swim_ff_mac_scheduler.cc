@@ -170,8 +170,10 @@ TypeId SwimFfMacScheduler::GetTypeId() {
                         StringValue(""), MakeStringAccessor(&Self::cell_name_), MakeStringChecker())
           .AddAttribute("Policy", "The scheduler's policy", StringValue("swim"), MakeStringAccessor(&Self::policy_),
                         MakeStringChecker())
-          .AddAttribute("Layout", "Fixed bands' widths in resource blocks, repeated; empty means that grants are sized and placed",
-                        StringValue(""), MakeStringAccessor(&Self::layout_), MakeStringChecker())
+          .AddAttribute(
+              "Layout",
+              "Fixed bands' widths in resource blocks, repeated; empty means that grants are sized and placed",
+              StringValue(""), MakeStringAccessor(&Self::layout_), MakeStringChecker())
           .AddAttribute("SampleBytes", "The size of one sample with all its headers", UintegerValue(40),
                         MakeUintegerAccessor(&Self::sample_bytes_), MakeUintegerChecker<uint16_t>(8))
           .AddAttribute("MaxPieces", "The most grants over which a weak device may spread its latest sample",

@@ -14,8 +14,8 @@ namespace {
 constexpr Slot kGrantAhead = HARQ_PERIOD - 1;
 constexpr double kSlowSampleGap = 10;   // slots; a quicker device has a new sample by the time of a retransmission
 constexpr int kMaxRetransmissions = 3;  // as many as ns-3's receiver combines
-constexpr int kSpareCandidates = 3;  // they stand in for a device that finds no good band
-constexpr double kSurestMargin = 4;  // deviations; no device is surer to get through than another past this
+constexpr int kSpareCandidates = 3;     // they stand in for a device that finds no good band
+constexpr double kSurestMargin = 4;     // deviations; no device is surer to get through than another past this
 
 Band BandOf(const Dci& dci) { return {dci.m_rbStart, dci.m_rbLen}; }
 
@@ -105,7 +105,9 @@ std::optional<std::vector<Dci>> Uplink::Schedule(Slot now, const CrcResults& res
     in_flight_.erase(in_flight_.begin(), in_flight_.lower_bound(now - 1));
     for (Transmission& failed : ReportResults(now - 1, results)) {
       const auto collides = [&](const Transmission& other) { return BandOf(other.dci).Overlaps(BandOf(failed.dci)); };
-      if (static_cast<int>(planned.size()) >= settings_.max_grants || !WorthRetransmitting(failed, slot) || std::any_of(planned.begin(), planned.end(), collides)) continue;
+      if (static_cast<int>(planned.size()) >= settings_.max_grants || !WorthRetransmitting(failed, slot) ||
+          std::any_of(planned.begin(), planned.end(), collides))
+        continue;
       failed.dci.m_ndi = 0;
       failed.by_stock = false;
       ++failed.retransmissions;

@@ -28,7 +28,7 @@ struct Settings {
   std::string cell_name;
   std::string policy;
   std::vector<Band> bands;  // side by side, from block 0 to the last
-  bool places = true;  // the one band is the whole uplink
+  bool places = true;       // the one band is the whole uplink
   int max_grants = 0;
   LinkAdaptation::Settings link;
   bool harq = false;
