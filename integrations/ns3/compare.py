@@ -89,9 +89,7 @@ def main(
     ] = None,
     seeds: Annotated[int, typer.Option(min=2, metavar="N", help="Run seeds 1 to N.")] = 5,
     plot: Annotated[Path, typer.Option(metavar="FILE", help="Write the plot here.")] = harness.BUILD / "ages.png",
-    tune: Annotated[
-        bool, typer.Option("--tune", help="Only rank the stock settings, on other seeds.")
-    ] = False,
+    tune: Annotated[bool, typer.Option("--tune", help="Only rank the stock settings, on other seeds.")] = False,
 ) -> None:
     """Compare swim with ns-3's stock LTE scheduler, and with round-robin through the same adapter."""
     names = names or [*CASES, OUTAGE]

@@ -161,7 +161,7 @@ def test_empty_grants_and_the_skill_of_measurements_show_where_there_are_some(st
 def test_slots_grants_and_deliveries_are_the_emulators(stack):
     types = stack.figures["paper"]["channel_types"]
     assert stack.counts("Slots", "paper") == {"decided": SLOTS, "substituted": 0}
-    assert stack.stat("Substituted slots", "paper") == 0
+    assert stack.stat("Late slots", "paper") == 0
     assert stack.counts("Grants", "paper") == pytest.approx({each["name"]: each["grants"] for each in types}, abs=1)
     # The last slot's outcomes were never reported.
     delivered = {each["name"]: each["acks"] / each["grants"] for each in types}

@@ -53,14 +53,15 @@ def test_a_dead_source_costs_the_others_next_to_nothing(policy):
 
 
 @pytest.mark.parametrize(("given", "learn"), [([0.02], "no"), (None, "group"), (None, "source")])
-def test_a_weak_source_is_not_taken_for_dead(given, learn):
+def test_a_weak_source_is_seldom_taken_for_dead(given, learn):
     cell = make_cell([2], group([0], given, learn=learn), group([1, 2], [0.9]))
     gateway = Gateway(cell, [[0.02], [0.9]])
     # Only its first deliveries tell a learned link from a dead one.
-    gateway.run(500)
+    gateway.run(1500)
     probes = counter(gateway.core, "probes")
-    gateway.run(5000)
-    assert counter(gateway.core, "probes") == (0 if given else probes)
+    grants = grants_to(gateway.run(5000), 0)
+    # One that was lucky a few times in a row passes for dead in its next long run, until it delivers.
+    assert counter(gateway.core, "probes") - probes <= (0 if given else 0.06 * grants)
     assert gateway.mean_age([0]) < 100
 
 

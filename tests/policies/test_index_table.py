@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from scheduler.engine.planning import Planner, Population
+from scheduler.engine.planning import Planner, Population, Supply
 from scheduler.policies.catalog import POLICIES
 from scheduler.policies.table import age_offsets, ceiling, default_epoch_slots, look_up, table_ages
 from tests.solver import plain
@@ -13,7 +13,7 @@ SCORING_POLICIES = ["swim", "lagrangian", "max-weight", "max-age"]
 def table_for(policy, success, weights, sources, capacity, costs=None):
     arrays = (np.array(each, float) for each in (success, weights, sources))
     links = Population(*arrays, np.empty(0, np.uint64), np.empty(0, np.int64))
-    return Planner(POLICIES[policy]).plan(links, np.array(capacity, float), costs, None).table
+    return Planner(POLICIES[policy]).plan(links, Supply(np.array(capacity, float), 0.0), costs, None).table
 
 
 def looked_up(table, ages):

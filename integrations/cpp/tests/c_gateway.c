@@ -4,8 +4,9 @@
 #include <stdlib.h>
 #include <string.h>
 #include <swim/swim.h>
+#include <unistd.h>
 
-enum { TYPES = 4, SOURCES = 100, MOST = 6, AHEAD = 2, WARM = 1000, SLOTS = 100000 };
+enum { TYPES = 4, SOURCES = 100, MOST = 6, AHEAD = 2, WARM = 1000, SLOTS = 100000, SLOT_US = 500 };
 static const int64_t patience_ns = 60000000000;
 
 static __thread long allocations;
@@ -67,9 +68,12 @@ static void ask(swim_gateway* gateway, uint64_t slot) {
 
 /* Returns whether the scheduler decided the slot. */
 static bool play(swim_gateway* gateway, uint64_t slot) {
-  const swim_assignment answer = swim_collect(gateway, slot, slot % 5000 < 4950 ? patience_ns : 0);
+  const bool hasty = slot % 5000 >= 4950;
+  const swim_assignment answer = swim_collect(gateway, slot, hasty ? 0 : patience_ns);
+  /* A gateway that is catching up waits for nothing, so only the slot's own length lets the scheduler draw level. */
+  if (answer.late && !hasty) usleep(SLOT_US);
   swim_grant sent[MOST];
-  outcome_count = answer.late ? MOST : answer.grant_count - (answer.grant_count > 0 && one_in(3));
+  outcome_count = answer.late ? (size_t)MOST : answer.grant_count - (answer.grant_count > 0 && one_in(3));
   for (size_t i = 0; i < outcome_count; ++i) {
     const swim_grant own = {ids[(slot + i) % SOURCES], (uint32_t)i % TYPES, (uint32_t)i / TYPES};
     sent[i] = answer.late ? own : answer.grants[i];

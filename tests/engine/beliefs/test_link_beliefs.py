@@ -86,7 +86,7 @@ def chances_after(outcomes):
     for time, delivered in enumerate(outcomes):
         bursts.note_outcome(part, 0, grant(time, 0, 0.5, bursts.situation_of(part, 0, 0, time)), delivered)
     chances = np.ones(2)
-    bursts.discount(part, 0, len(outcomes), chances)
+    bursts.discount(part, 0, len(outcomes), False, chances)
     return chances.tolist()
 
 
