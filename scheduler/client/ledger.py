@@ -105,6 +105,11 @@ class Ledger:
                 turn = self._earlier_turns[row] = turns[row]
                 turns[row] = turn + chance * (time - turn)
 
+    def withdraw_turns(self, time: int) -> None:
+        """Before the grants that went out instead are recorded."""
+        for row in np.flatnonzero(np.frombuffer(self._granted, np.int64) == time).tolist():
+            self._granted[row], self._turns[row] = time - 1, self._earlier_turns[row]
+
     def time_of(self, slot: int) -> int:
         return max(slot - self._origin, self._now - LONGEST_SKIP)
 

@@ -102,7 +102,7 @@ class Machine:
             assignment = _capped(answer, self._fallback.most_grants(offer))
         grants = Substitution(slot, assignment.source_ids.tolist(), assignment.channel_types.tolist())
         if not assignment.worths.shape[1] and self.cell.candidates:
-            assignment.worths = assignment.worths.reshape(0, len(self._counts))
+            _list_grants(assignment, self.cell.candidates, len(self._counts))
         told = assignment is answer and self.state in WITH_STREAM
         self._record(Played(grants, not assignment.fallback), offer.time, told=told)
         if self._is_overdue():
@@ -115,7 +115,8 @@ class Machine:
             raise InputError(f"slot {slot} is not collected yet")
         columns = self._checked(Report(slot + 1, substitutions=[substitution]))
         grants = Substitution(slot, columns.substitute_source_ids, columns.substitute_channel_types)
-        self._record(Played(grants, self._backlog.came_in_time(slot)), self.ledger.time_of(slot), told=False)
+        self.ledger.withdraw_turns(time := self.ledger.time_of(slot))
+        self._record(Played(grants, self._backlog.came_in_time(slot)), time, told=False)
 
     def close(self) -> None:
         self.error = self.error or ServiceError("CANCELLED", "the gateway is closed")
@@ -246,6 +247,13 @@ def _capped(answer: Assignment, most: int) -> Assignment:
     return replace(
         answer, **{name: getattr(answer, name)[kept] for name in ("source_ids", "channel_types", "instances")}
     )
+
+
+def _list_grants(answer: Assignment, most: int, types: int) -> None:
+    """An older server lists no candidates, so its grants stand in for them, and take turns to be first."""
+    places = (answer.slot % max(len(answer), 1) + np.arange(min(most, len(answer)))) % max(len(answer), 1)
+    answer.candidate_source_ids = answer.source_ids[places]
+    answer.worths = np.eye(types, dtype=np.float32)[answer.channel_types[places]]
 
 
 def _encoded(report: Columns) -> pb.ScheduleRequest:

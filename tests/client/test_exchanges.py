@@ -54,6 +54,9 @@ class Player:
                 self.carry(machine.open(members, machine.restarts_slots, numbers[1], numbers[0]))
             case "break":
                 machine.fail(ServiceError("UNAVAILABLE", "the stream broke"))
+            case "list":
+                cell = machine.cell.replace(candidates=numbers[0])
+                machine.define(cell, Fallback(cell))
             case "renumber":
                 self.restarts = True
             case "unknown":

@@ -7,7 +7,7 @@ from emulator.radio.uplink import Uplink
 from emulator.results.ages import ages_of
 from emulator.runs.run import Length, prepared, run_in_process
 from emulator.scenarios.scenario import load_scenario
-from scheduler import ChannelType, Client, Engine, Gateway, Group, Outcome, Report, load_cell
+from scheduler import ChannelType, Client, Engine, Gateway, Group, Outcome, Report, Substitution, load_cell
 from scheduler.client.fallback import Fallback
 from scheduler.client.machine import Machine
 from tests.commands import SCENARIOS
@@ -146,3 +146,13 @@ def test_the_fallback_keeps_the_cap_and_the_order_of_worth_and_lists_candidates(
             worths = [answer.worths[rows.index(source), m] for source, m, _ in answer]
             assert (len(answer), worths) == (2 if slot % 2 else 4, sorted(worths, reverse=True))
             assert answer.worths.max(axis=1).tolist() == sorted(answer.worths.max(axis=1), reverse=True)
+
+
+def test_the_fallback_gives_a_dropped_grant_its_turn_back(nobody):
+    groups = [Group(name=f"g{g}", source_ids=range(16 * g, 16 * g + 16), success=[0.9], weight=10**g) for g in (0, 1)]
+    cell, sent = small_cell().replace(channel_types=[ChannelType(name="a", count=8)], groups=groups), []
+    with Gateway(nobody, cell) as gateway:
+        for slot in range(400):
+            sent += gateway.decide(Report(slot), 0).source_ids[:4].tolist()
+            gateway.substitute(Substitution(slot, sent[-4:], [0] * 4))
+    assert min(sent.count(source) for source in range(32)) > 20

@@ -20,16 +20,16 @@ def mixed_cell(counts=(2, 1, 2), sources=40, **settings):
 class Watched:
     """Keeps the answers, and lets `issue` choose from each."""
 
-    def __init__(self, cell, issue=None):
-        self.engine, self.issue, self.answers, self.sent = Engine(cell), issue, [], []
+    def __init__(self, cell, issue=None, lag=0):
+        self.engine, self.issue, self.answers, self.sent = Engine(cell), issue, [], [[]] * (lag + 1)
 
     def decide(self, report):
-        report.substitutions = self.sent
+        report.substitutions = self.sent.pop(0) if self.issue else []
         self.answers.append(answer := self.engine.decide(report))
         if self.issue is None:
             return answer
         grants = self.issue(answer)
-        self.sent = [Substitution(report.slot, [each[0] for each in grants], [each[1] for each in grants])]
+        self.sent.append([Substitution(report.slot, [each[0] for each in grants], [each[1] for each in grants])])
         return grants
 
 
@@ -101,6 +101,14 @@ def test_behind_a_mac_that_drops_the_last_grants_all_take_turns(policy):
     watched = Watched(make_cell([6], group(range(12), [1.0]), policy=policy), lambda answer: list(answer)[:3])
     assert Field.of(600, 12, [1.0]).play(watched)[100:].mean() < (2.55 if policy != "rounded" else 3.5)
     assert total(watched.engine._core, "not_sent") == 3 * 599
+
+
+@pytest.mark.parametrize("policy", ["swim", "max-age", "round-robin"])
+@pytest.mark.parametrize("instances", [8, 16])
+def test_none_starves_when_substitutions_come_late(policy, instances):
+    cell = make_cell([instances], group(range(32), [1.0]), policy=policy)
+    watched = Watched(cell, lambda answer: list(answer)[:5], lag=4)
+    assert Field.of(1500, 32, [1.0], delay=4).play(watched)[500:].mean(axis=0).max() < 20
 
 
 def test_a_silent_source_whose_grants_are_dropped_is_still_tried():

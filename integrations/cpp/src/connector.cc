@@ -191,7 +191,9 @@ Status Connector::begin(Stream& stream, const wire::Opening& opening) {
     if (const auto bytes = stream.receive(end)) {
       wire::Response response;
       wire::read_response(*bytes, response);
-      if (defines && !opening.only_updates && response.failure.code == "NOT_FOUND") {
+      // An older scheduler misses the cell, or for an update its name.
+      const bool unnamed = response.failure.message.find("must name its cell") != std::string::npos;
+      if (defines && (opening.only_updates ? unnamed : response.failure.code == "NOT_FOUND")) {
         return {"UNIMPLEMENTED", "this scheduler takes no cell on its socket; upgrade it, or give it the cell's file"};
       }
       // An older scheduler has passed over the definition, and must be told of every source.

@@ -68,6 +68,7 @@ void Ledger::redefine(const Cell& cell) {
   groups_ = cell.groups.size();
   grant_expiry_slots_ = cell.grant_expiry_slots;
   max_grants_ = cell.max_grants;
+  candidates_ = cell.candidates;
 }
 
 Status Ledger::check(const Report& report) const {

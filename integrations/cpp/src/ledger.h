@@ -36,6 +36,7 @@ class Ledger {
   [[nodiscard]] std::optional<Slot> last_slot() const { return last_slot_; }
   [[nodiscard]] std::uint32_t grant_expiry_slots() const { return grant_expiry_slots_; }
   [[nodiscard]] std::optional<std::uint32_t> max_grants() const { return max_grants_; }
+  [[nodiscard]] std::uint32_t candidates() const { return candidates_; }
   [[nodiscard]] std::size_t channel_types() const { return instances_.size(); }
   [[nodiscard]] bool has(SourceId source) const { return sources_.count(source) != 0; }
   // In the order of their ids.
@@ -67,6 +68,7 @@ class Ledger {
   std::size_t groups_ = 0;
   std::uint32_t grant_expiry_slots_ = 0;
   std::optional<std::uint32_t> max_grants_;
+  std::uint32_t candidates_ = 0;
   Pool pool_;
   std::pmr::unordered_map<SourceId, Source> sources_{pool_.get()};
   mutable std::vector<std::uint64_t> joined_;  // scratch for the checks

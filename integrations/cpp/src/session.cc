@@ -114,8 +114,20 @@ const Assignment& Session::collect(Slot slot) {
     std::rotate(grants.begin(), grants.begin() + static_cast<std::ptrdiff_t>(slot % grants.size()), grants.end());
     grants.resize(most);
   }
+  if (collected_.candidate_source_ids.empty()) list_grants();
   backlog_.play(slot, grants, !collected_.late, told);
   return collected_;
+}
+
+// An older server lists no candidates, so its grants stand in for them, and take turns to be first.
+void Session::list_grants() {
+  const auto& grants = collected_.grants;
+  const std::size_t types = ledger_.channel_types();
+  for (std::size_t rank = 0; rank < std::min<std::size_t>(ledger_.candidates(), grants.size()); ++rank) {
+    const Grant& grant = grants[(collected_.slot % grants.size() + rank) % grants.size()];
+    collected_.candidate_source_ids.push_back(grant.source);
+    for (std::size_t type = 0; type < types; ++type) collected_.worths.push_back(type == grant.channel_type ? 1 : 0);
+  }
 }
 
 // As a slot in which nothing was sent.

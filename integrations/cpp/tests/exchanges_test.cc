@@ -74,6 +74,10 @@ class Player {
     Slot slot = 0;
     if (word == "submit" || word == "refused") {
       REQUIRE(session_.submit(report_of(parsed<pb::Report>(rest_of(words)))).ok() == (word == "submit"));
+    } else if (word == "list") {
+      Cell cell = scripted_cell();
+      words >> cell.candidates;
+      session_.redefine(cell);
     } else if (word == "renumber") {
       session_.restart_slots();
     } else if (word == "collect") {

@@ -19,6 +19,10 @@ from scheduler.engine.state.arrays import (
 from scheduler.solver.instructions import prefetch
 from scheduler.solver.kernel import Ints, inlined, kernel, stage
 
+# The MAC may yet drop a grant in flight, so this share of the wait stays. Or a source that is granted anew before each
+# withdrawal arrives would be last in line for good.
+UNSURE = 0.001
+
 
 @inlined
 def add_grant(
@@ -48,7 +52,7 @@ def add_grant(
     if older == NONE:
         source["oldest"] = time
     if time > source["last"]:
-        grants.undo[row]["last"], grants.undo[row]["spent"] = source["last"], links.lives[row]["spent"]
+        grants.undo[row] = links.lives[row]["spent"]
     head["oldest"], source["last"] = min(head["oldest"], time), max(source["last"], time)
     _link(grants, row, newer, entry)
     head["in_flight"] += 1
@@ -61,7 +65,8 @@ def add_grant(
     note_grant(life, time, grant["success"])
     if quality.scale[0]["pools"]:
         predict(quality, row, grant, link_of(sources, links, row)[0][channel_type])
-    grant["delivers"] = grant["success"] * life["reach"] * discount_of(links, grant["situation"], channel_type)
+    chance = grant["success"] * life["reach"] * discount_of(links, grant["situation"], channel_type)
+    grant["delivers"] = min(chance, 1.0 - UNSURE)
 
 
 @inlined
@@ -141,6 +146,7 @@ def take_grant(grants: Grants, row: int, time: int) -> int:
         return NONE
     _link(grants, row, newer, grants.pool[entry]["older"])
     _release(grants, entry)
+    grants.rows[row]["served"] = max(grants.rows[row]["served"], time)
     return entry
 
 
@@ -154,9 +160,12 @@ def find_grant(grants: Grants, row: int, time: int) -> int:
 @inlined
 def withdraw_grant(links: Links, grants: Grants, counters: Counters, row: int, time: int) -> None:
     """The MAC did not issue it, so the source has not had its turn. Or the last in line would never get one."""
+    source, served = grants.rows[row], grants.rows[row]["served"]
     counters.types[grants.pool[take_grant(grants, row, time)]["channel_type"]]["not_sent"] += 1
-    if time == grants.rows[row]["last"]:
-        grants.rows[row]["last"], links.lives[row]["spent"] = grants.undo[row]["last"], grants.undo[row]["spent"]
+    source["served"] = served
+    if time == source["last"]:
+        source["last"] = served if source["newest"] == NONE else max(served, grants.pool[source["newest"]]["time"])
+        links.lives[row]["spent"] = grants.undo[row]
 
 
 @inlined
@@ -187,6 +196,8 @@ def expire_grants(grants: Grants, counters: Counters, row: int, time: int) -> No
     _link(grants, row, newer, NONE)
     if newer != NONE:
         grants.rows[row]["oldest"] = grants.pool[newer]["time"]
+    if entry != NONE:
+        grants.rows[row]["served"] = max(grants.rows[row]["served"], grants.pool[entry]["time"])
     _drop(grants, counters, entry)
 
 

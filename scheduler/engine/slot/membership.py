@@ -23,7 +23,8 @@ def join(state: State, now: int, source_ids: Ids, groups: Ids) -> int:
             row = sources.head[0]["count"]
             sources.head[0]["count"] += 1
             copy_source(state, row, NEW_SOURCE)
-            sources.rows[row]["id"], state.grants.rows[row]["last"] = source_id, now - 1
+            sources.rows[row]["id"] = source_id
+            state.grants.rows[row]["last"] = state.grants.rows[row]["served"] = now - 1
             index_source(sources, row)
             start_samples(state.samples.rows[row], state.samples.habits[row], now - 1)
             start_life(links.lives[row], now - 1)

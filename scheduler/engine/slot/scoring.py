@@ -8,6 +8,7 @@ from scheduler.engine.beliefs.links import is_learned_alone, learning_of, link_o
 from scheduler.engine.beliefs.quality import is_measured, review_chances
 from scheduler.engine.beliefs.samples import stake_of
 from scheduler.engine.beliefs.stamps import backlog_stake
+from scheduler.engine.slot.grants import UNSURE
 from scheduler.engine.state.arrays import FIXED, NONE, Counters, Grants, Links, Quality, Samples, Scratch, Sources
 from scheduler.policies.catalog import BY_AGE, BY_STAKE
 from scheduler.policies.table import IndexTable, ceiling, look_up, prefetch_scores
@@ -51,7 +52,8 @@ def weigh_sources(
             total_age, removable = total_age + weight * age, removable + weight * min(stake, age)
         reach = life["reach"]
         if reads != BY_STAKE:
-            stake, reach = age if reads == BY_AGE else float(now - source["last"]), 0.0 if is_dead(life) else 1.0
+            wait = now - source["last"] + UNSURE * (source["last"] - source["served"])
+            stake, reach = age if reads == BY_AGE else wait, 0.0 if is_dead(life) else 1.0
         out_of_reach += 1.0 - reach
         scratch.ages[row], scratch.stakes[row] = (
             age,

@@ -174,6 +174,7 @@ GRANTS_HEAD = record(
 GRANT_LIST = record(
     oldest=int64,  # no grant on the source's list is older
     last=int64,  # when it was last granted
+    served=int64,  # its last grant that is no longer in flight, and was not withdrawn
     newest=int32,  # the pool entry that heads its list, or NONE
     unanswered=int16,  # grants in a row that got no outcome
     nacks=int8,  # the place of its last one in `Grants.nacks`
@@ -200,8 +201,8 @@ class Grants(NamedTuple):
 
     head: Annotated[Records, Array(GRANTS_HEAD, start={"free": NONE})]
     rows: Annotated[Records, Array(GRANT_LIST, (SOURCES,), {"newest": NONE})]
-    # What its last grant replaced, in case a substitution withdraws that.
-    undo: Annotated[Records, Array(record(last=int64, spent=float64), (SOURCES,))]
+    # Its life's `spent` before its last grant, in case a substitution withdraws that.
+    undo: Annotated[Floats, Array(float64, (SOURCES,))]
     pool: Annotated[Records, Array(GRANT, ("pool",))]
     nacks: Annotated[Ints, Array(int64, (SOURCES, HARQ_PROCESSES))]  # its last NACKs, as time · 64 + type; 0 for none
 
