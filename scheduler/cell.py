@@ -16,7 +16,8 @@ from scheduler.errors import InputError, LimitError
 from scheduler.policies.catalog import OWN, POLICIES
 
 POLICY_NAMES = tuple(POLICIES)
-_GROUP_TIMES = ("sample_period",)  # in slots, or with a unit
+LIMIT_SHARE = 0.001
+_GROUP_TIMES = ("sample_period", "age_limit")  # in slots, or with a unit
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
@@ -48,6 +49,11 @@ def _check_probability(value: float) -> float:
     if 0 < value < limits.SMALLEST_SUCCESS:
         raise ValueError(f"{value:g} is below {limits.SMALLEST_SUCCESS:g}, the least probability above 0; write 0")
     return value
+
+
+def _from_percent(value: object) -> object:
+    found = isinstance(value, str) and re.fullmatch(r"\s*([0-9]{0,9}[.,]?[0-9]{1,15})\s*%\s*", value)
+    return float(found[1].replace(",", ".") + "e-2") if found else value
 
 
 def _refuse_bool(value: object) -> object:
@@ -85,7 +91,8 @@ def _seconds(value: object) -> object:
 Name = Annotated[str, AfterValidator(_check_name)]
 Whole = Annotated[int, BeforeValidator(_refuse_bool)]
 Number = Annotated[float, BeforeValidator(_refuse_bool)]
-Probability = Annotated[Number, AfterValidator(_check_probability)]
+Share = Annotated[Number, BeforeValidator(_from_percent)]
+Probability = Annotated[Share, AfterValidator(_check_probability)]
 Weight = Annotated[Number, Field(ge=1e-6, le=1e6)]
 SourceId = Annotated[int, Field(ge=0, lt=2**64)]
 
@@ -117,7 +124,8 @@ class Group(Model):
 
     `learn` is "no" (trust `success`), "group" (one estimate for all its sources) or "source" (each learned alone).
     When learning, `success` is only a starting belief. A group without `success` learns as a group by default.
-    `sample_period` is the slots between a source's samples, if they are known.
+    `sample_period` is the slots between a source's samples, if they are known. A source should be older than `age_limit`
+    slots for at most `limit_share` of the time.
     """
 
     name: Name
@@ -128,9 +136,13 @@ class Group(Model):
         default_factory=lambda fields: "group" if fields.get("success") is None else "no"
     )
     sample_period: Annotated[Number, Field(ge=1, le=10**9)] | None = None
+    age_limit: Annotated[Number, Field(ge=1, le=10**9)] | None = None
+    limit_share: Annotated[Share, Field(ge=1e-9, le=0.5)] = LIMIT_SHARE
 
     @model_validator(mode="after")
-    def _reachable(self) -> Self:
+    def _consistent(self) -> Self:
+        if self.age_limit is None and self.limit_share != LIMIT_SHARE:
+            raise ValueError("limit_share needs an age_limit; add one, or remove the share")
         if self.learn == "no" and self.success is None:
             raise ValueError("give success, or let the group learn")
         if self.learn == "no" and self.success and not any(self.success):

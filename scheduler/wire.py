@@ -53,6 +53,8 @@ def cell_to_proto(cell: Cell) -> pb.Cell:
             weight=group.weight,
             learning=_LEARNING[group.learn],
             sample_period=group.sample_period,
+            age_limit=group.age_limit,
+            limit_share=group.age_limit and group.limit_share,
         )
     return message
 
@@ -69,7 +71,7 @@ def cell_from_proto(message: pb.Cell) -> Cell:
         fields = {"name": group.name, "source_ids": group.source_ids[:], "success": group.success[:] or None}
         if group.learning != pb.LEARNING_UNSPECIFIED:
             fields["learn"] = _LEARN.get(group.learning, str(group.learning))
-        fields |= _present(group, "weight", "sample_period")
+        fields |= _present(group, "weight", "sample_period", "age_limit", "limit_share")
         try:
             groups.append(Group.model_validate(fields))
         except ValidationError:

@@ -104,6 +104,34 @@ REJECTION_CODE_LIMIT: RejectionCode.ValueType  # 6
 """A list is too long, or the joins would take the cell past its limit of sources."""
 Global___RejectionCode: _TypeAlias = RejectionCode  # noqa: Y015
 
+class _LimitReason:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _LimitReasonEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_LimitReason.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    LIMIT_REASON_UNSPECIFIED: _LimitReason.ValueType  # 0
+    """It holds. Also stands for a reason that a later release adds."""
+    LIMIT_REASON_TOO_FEW_CHANNELS: _LimitReason.ValueType  # 1
+    """Its sources do not get grants soon enough."""
+    LIMIT_REASON_BAD_LINK: _LimitReason.ValueType  # 2
+    """A source is out of reach, or its link needs more tries than fit within the limit."""
+    LIMIT_REASON_SAMPLING: _LimitReason.ValueType  # 3
+    """No sample is young enough in time: they are too rare, arrive too late, or wait too long for an uplink slot."""
+
+class LimitReason(_LimitReason, metaclass=_LimitReasonEnumTypeWrapper):
+    """Why an age limit does not hold."""
+
+LIMIT_REASON_UNSPECIFIED: LimitReason.ValueType  # 0
+"""It holds. Also stands for a reason that a later release adds."""
+LIMIT_REASON_TOO_FEW_CHANNELS: LimitReason.ValueType  # 1
+"""Its sources do not get grants soon enough."""
+LIMIT_REASON_BAD_LINK: LimitReason.ValueType  # 2
+"""A source is out of reach, or its link needs more tries than fit within the limit."""
+LIMIT_REASON_SAMPLING: LimitReason.ValueType  # 3
+"""No sample is young enough in time: they are too rare, arrive too late, or wait too long for an uplink slot."""
+Global___LimitReason: _TypeAlias = LimitReason  # noqa: Y015
+
 class _StaleReason:
     ValueType = _typing.NewType("ValueType", _builtins.int)
     V: _TypeAlias = ValueType  # noqa: Y015
@@ -273,6 +301,8 @@ class Group(_message.Message):
     WEIGHT_FIELD_NUMBER: _builtins.int
     LEARNING_FIELD_NUMBER: _builtins.int
     SAMPLE_PERIOD_FIELD_NUMBER: _builtins.int
+    AGE_LIMIT_FIELD_NUMBER: _builtins.int
+    LIMIT_SHARE_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     weight: _builtins.float
     """What a slot of age costs, 1e-6 to 1e6. Absent means 1."""
@@ -281,6 +311,10 @@ class Group(_message.Message):
     """The slots between a source's samples, 1 to 1e9. One delivery then gives its phase, and it is not polled in between
     until outcomes contradict that. Absent means that periods are learned.
     """
+    age_limit: _builtins.float
+    """The age that a source should not pass, 1 to 1e9 slots. The scheduler holds it at the least cost to the total age."""
+    limit_share: _builtins.float
+    """The share of the time in which it may, 1e-9 to 0.5. Absent means 0.001. Needs age_limit."""
     @_builtins.property
     def source_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The gateway's own numbers, unique in the cell. May be empty: sources can join in a report."""
@@ -298,15 +332,25 @@ class Group(_message.Message):
         weight: _builtins.float | None = ...,
         learning: Global___Learning.ValueType = ...,
         sample_period: _builtins.float | None = ...,
+        age_limit: _builtins.float | None = ...,
+        limit_share: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_sample_period", b"_sample_period", "_weight", b"_weight", "sample_period", b"sample_period", "weight", b"weight"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_age_limit", b"_age_limit", "_limit_share", b"_limit_share", "_sample_period", b"_sample_period", "_weight", b"_weight", "age_limit", b"age_limit", "limit_share", b"limit_share", "sample_period", b"sample_period", "weight", b"weight"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_sample_period", b"_sample_period", "_weight", b"_weight", "learning", b"learning", "name", b"name", "sample_period", b"sample_period", "source_ids", b"source_ids", "success", b"success", "weight", b"weight"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_age_limit", b"_age_limit", "_limit_share", b"_limit_share", "_sample_period", b"_sample_period", "_weight", b"_weight", "age_limit", b"age_limit", "learning", b"learning", "limit_share", b"limit_share", "name", b"name", "sample_period", b"sample_period", "source_ids", b"source_ids", "success", b"success", "weight", b"weight"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__age_limit: _TypeAlias = _typing.Literal["age_limit"]  # noqa: Y015
+    _WhichOneofArgType__age_limit: _TypeAlias = _typing.Literal["_age_limit", b"_age_limit"]  # noqa: Y015
+    _WhichOneofReturnType__limit_share: _TypeAlias = _typing.Literal["limit_share"]  # noqa: Y015
+    _WhichOneofArgType__limit_share: _TypeAlias = _typing.Literal["_limit_share", b"_limit_share"]  # noqa: Y015
     _WhichOneofReturnType__sample_period: _TypeAlias = _typing.Literal["sample_period"]  # noqa: Y015
     _WhichOneofArgType__sample_period: _TypeAlias = _typing.Literal["_sample_period", b"_sample_period"]  # noqa: Y015
     _WhichOneofReturnType__weight: _TypeAlias = _typing.Literal["weight"]  # noqa: Y015
     _WhichOneofArgType__weight: _TypeAlias = _typing.Literal["_weight", b"_weight"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__age_limit) -> _WhichOneofReturnType__age_limit | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__limit_share) -> _WhichOneofReturnType__limit_share | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__sample_period) -> _WhichOneofReturnType__sample_period | None: ...
     @_typing.overload
@@ -1170,6 +1214,9 @@ class CellStatus(_message.Message):
     GROUPS_FIELD_NUMBER: _builtins.int
     CHANNEL_TYPES_FIELD_NUMBER: _builtins.int
     STALEST_FIELD_NUMBER: _builtins.int
+    SAMPLING_BOUND_FIELD_NUMBER: _builtins.int
+    LIMITS_FIELD_NUMBER: _builtins.int
+    BROKEN_LIMITS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     policy: _builtins.str
     slot_duration: _builtins.float
@@ -1201,6 +1248,11 @@ class CellStatus(_message.Message):
     mean_age: _builtins.float
     """The sources' mean and greatest age in the last slot. Absent without sources."""
     max_age: _builtins.float
+    sampling_bound: _builtins.float
+    """As `bound`, but allowing for the sources' periods, declared or learned. Never below it."""
+    limits: _builtins.int
+    """The groups that have an age limit, and those of them whose limit does not hold."""
+    broken_limits: _builtins.int
     @_builtins.property
     def groups(self) -> _containers.RepeatedCompositeFieldContainer[Global___GroupStatus]:
         """Only for a cell that was asked for by name. Groups and channel types are in the cell's order."""
@@ -1236,10 +1288,13 @@ class CellStatus(_message.Message):
         groups: _abc.Iterable[Global___GroupStatus] | None = ...,
         channel_types: _abc.Iterable[Global___ChannelTypeStatus] | None = ...,
         stalest: _abc.Iterable[Global___StaleSource] | None = ...,
+        sampling_bound: _builtins.float = ...,
+        limits: _builtins.int = ...,
+        broken_limits: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_idle_seconds", b"_idle_seconds", "_last_slot", b"_last_slot", "_late_share", b"_late_share", "_max_age", b"_max_age", "_mean_age", b"_mean_age", "_slot_duration", b"_slot_duration", "_total_age", b"_total_age", "idle_seconds", b"idle_seconds", "last_slot", b"last_slot", "late_share", b"late_share", "max_age", b"max_age", "mean_age", b"mean_age", "slot_duration", b"slot_duration", "total_age", b"total_age"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_idle_seconds", b"_idle_seconds", "_last_slot", b"_last_slot", "_late_share", b"_late_share", "_max_age", b"_max_age", "_mean_age", b"_mean_age", "_slot_duration", b"_slot_duration", "_total_age", b"_total_age", "bound", b"bound", "channel_types", b"channel_types", "dead_sources", b"dead_sources", "groups", b"groups", "idle_seconds", b"idle_seconds", "last_slot", b"last_slot", "late_share", b"late_share", "late_slots", b"late_slots", "max_age", b"max_age", "mean_age", b"mean_age", "name", b"name", "peer", b"peer", "policy", b"policy", "recent_seconds", b"recent_seconds", "rejected_reports", b"rejected_reports", "slot_duration", b"slot_duration", "slots", b"slots", "slots_per_second", b"slots_per_second", "sources", b"sources", "stalest", b"stalest", "total_age", b"total_age", "transport", b"transport"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_idle_seconds", b"_idle_seconds", "_last_slot", b"_last_slot", "_late_share", b"_late_share", "_max_age", b"_max_age", "_mean_age", b"_mean_age", "_slot_duration", b"_slot_duration", "_total_age", b"_total_age", "bound", b"bound", "broken_limits", b"broken_limits", "channel_types", b"channel_types", "dead_sources", b"dead_sources", "groups", b"groups", "idle_seconds", b"idle_seconds", "last_slot", b"last_slot", "late_share", b"late_share", "late_slots", b"late_slots", "limits", b"limits", "max_age", b"max_age", "mean_age", b"mean_age", "name", b"name", "peer", b"peer", "policy", b"policy", "recent_seconds", b"recent_seconds", "rejected_reports", b"rejected_reports", "sampling_bound", b"sampling_bound", "slot_duration", b"slot_duration", "slots", b"slots", "slots_per_second", b"slots_per_second", "sources", b"sources", "stalest", b"stalest", "total_age", b"total_age", "transport", b"transport"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__idle_seconds: _TypeAlias = _typing.Literal["idle_seconds"]  # noqa: Y015
     _WhichOneofArgType__idle_seconds: _TypeAlias = _typing.Literal["_idle_seconds", b"_idle_seconds"]  # noqa: Y015
@@ -1282,11 +1337,23 @@ class GroupStatus(_message.Message):
     WEIGHT_FIELD_NUMBER: _builtins.int
     LIVING_SOURCES_FIELD_NUMBER: _builtins.int
     MEAN_AGE_FIELD_NUMBER: _builtins.int
+    AGE_LIMIT_FIELD_NUMBER: _builtins.int
+    LIMIT_SHARE_FIELD_NUMBER: _builtins.int
+    ABOVE_LIMIT_FIELD_NUMBER: _builtins.int
+    LIMIT_HOLDS_FIELD_NUMBER: _builtins.int
+    LIMIT_REASON_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     weight: _builtins.float
     living_sources: _builtins.int
     """Those that are not dead, and their mean age in the last slot. Absent if there is none."""
     mean_age: _builtins.float
+    age_limit: _builtins.float
+    """As in Group. These and the rest are absent without a limit."""
+    limit_share: _builtins.float
+    above_limit: _builtins.float
+    """The share of time in which its sources, dead ones too, were lately above the limit."""
+    limit_holds: _builtins.bool
+    limit_reason: Global___LimitReason.ValueType
     def __init__(
         self,
         *,
@@ -1294,13 +1361,35 @@ class GroupStatus(_message.Message):
         weight: _builtins.float = ...,
         living_sources: _builtins.int = ...,
         mean_age: _builtins.float | None = ...,
+        age_limit: _builtins.float | None = ...,
+        limit_share: _builtins.float | None = ...,
+        above_limit: _builtins.float | None = ...,
+        limit_holds: _builtins.bool | None = ...,
+        limit_reason: Global___LimitReason.ValueType = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_mean_age", b"_mean_age", "mean_age", b"mean_age"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_above_limit", b"_above_limit", "_age_limit", b"_age_limit", "_limit_holds", b"_limit_holds", "_limit_share", b"_limit_share", "_mean_age", b"_mean_age", "above_limit", b"above_limit", "age_limit", b"age_limit", "limit_holds", b"limit_holds", "limit_share", b"limit_share", "mean_age", b"mean_age"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_mean_age", b"_mean_age", "living_sources", b"living_sources", "mean_age", b"mean_age", "name", b"name", "weight", b"weight"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_above_limit", b"_above_limit", "_age_limit", b"_age_limit", "_limit_holds", b"_limit_holds", "_limit_share", b"_limit_share", "_mean_age", b"_mean_age", "above_limit", b"above_limit", "age_limit", b"age_limit", "limit_holds", b"limit_holds", "limit_reason", b"limit_reason", "limit_share", b"limit_share", "living_sources", b"living_sources", "mean_age", b"mean_age", "name", b"name", "weight", b"weight"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__above_limit: _TypeAlias = _typing.Literal["above_limit"]  # noqa: Y015
+    _WhichOneofArgType__above_limit: _TypeAlias = _typing.Literal["_above_limit", b"_above_limit"]  # noqa: Y015
+    _WhichOneofReturnType__age_limit: _TypeAlias = _typing.Literal["age_limit"]  # noqa: Y015
+    _WhichOneofArgType__age_limit: _TypeAlias = _typing.Literal["_age_limit", b"_age_limit"]  # noqa: Y015
+    _WhichOneofReturnType__limit_holds: _TypeAlias = _typing.Literal["limit_holds"]  # noqa: Y015
+    _WhichOneofArgType__limit_holds: _TypeAlias = _typing.Literal["_limit_holds", b"_limit_holds"]  # noqa: Y015
+    _WhichOneofReturnType__limit_share: _TypeAlias = _typing.Literal["limit_share"]  # noqa: Y015
+    _WhichOneofArgType__limit_share: _TypeAlias = _typing.Literal["_limit_share", b"_limit_share"]  # noqa: Y015
     _WhichOneofReturnType__mean_age: _TypeAlias = _typing.Literal["mean_age"]  # noqa: Y015
     _WhichOneofArgType__mean_age: _TypeAlias = _typing.Literal["_mean_age", b"_mean_age"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__above_limit) -> _WhichOneofReturnType__above_limit | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__age_limit) -> _WhichOneofReturnType__age_limit | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__limit_holds) -> _WhichOneofReturnType__limit_holds | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__limit_share) -> _WhichOneofReturnType__limit_share | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__mean_age) -> _WhichOneofReturnType__mean_age | None: ...
 
 Global___GroupStatus: _TypeAlias = GroupStatus  # noqa: Y015

@@ -7,6 +7,7 @@ import pytest
 from google.protobuf.text_format import Parse
 
 from scheduler import Cell, ChannelType, Group, Report, ReportError, ServiceError, Substitution, wire
+from scheduler.client.fallback import Fallback
 from scheduler.client.machine import Machine
 from scheduler.client.states import WITH_STREAM
 from scheduler.v1 import scheduler_pb2 as pb

@@ -106,6 +106,8 @@ swim::Group group_of(const swim_group& given, std::size_t channel_types) {
   if (given.weight != 0) group.weight = given.weight;
   group.learning = static_cast<swim::Learning>(given.learning);
   group.sample_period = if_given(given.sample_period != 0, given.sample_period);
+  group.age_limit = if_given(given.age_limit != 0, given.age_limit);
+  group.limit_share = if_given(given.limit_share != 0, given.limit_share);
   return group;
 }
 

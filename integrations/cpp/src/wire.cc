@@ -8,6 +8,8 @@
 namespace swim::wire {
 namespace {
 
+constexpr double kLimitShare = 0.001;  // the default of a group with an age limit
+
 Status unreadable(const char* what) { return {"INTERNAL", std::string("the scheduler's ") + what + " cannot be read"}; }
 
 // The entry at `place`, which then moves on. Parallel lists on the wire so fill one list of structs.
@@ -70,6 +72,8 @@ void write_group(Writer& out, const Group& group, const std::vector<SourceId>& s
   out.real(4, group.weight);
   out.number(5, static_cast<unsigned>(group.learning == Learning::automatic ? automatic : group.learning));
   out.real(6, group.sample_period);
+  out.real(7, group.age_limit);
+  out.real(8, group.age_limit ? group.limit_share.value_or(kLimitShare) : group.limit_share);
 }
 
 void read_assignment(std::string_view bytes, Assignment& assignment) {

@@ -74,12 +74,14 @@ TEST_CASE("protobuf reads every field of a request as it was given") {
 }
 
 TEST_CASE("protobuf reads every field of a cell as it was given, and writes the same bytes") {
-  Cell cell{"a", {{"b", 0}}, {{"c", {}, {0.5}, 2, Learning::source, 3.5}}, "max-age", 0.25, 4, 0, {5}, 6, true, "d",
-            7,   8};
+  Cell cell{
+      "a", {{"b", 0}}, {{"c", {}, {0.5}, 2, Learning::source, 3.5, 12, 0.01}}, "max-age", 0.25, 4, 0, {5}, 6, true, "d",
+      7,   8};
   pb::GetCellResponse theirs;
   REQUIRE(google::protobuf::TextFormat::ParseFromString(R"(cell {
     name: "a" channel_types { name: "b" count: 0 }
-    groups { name: "c" source_ids: [9, 10] success: 0.5 weight: 2 learning: LEARNING_SOURCE sample_period: 3.5 }
+    groups { name: "c" source_ids: [9, 10] success: 0.5 weight: 2 learning: LEARNING_SOURCE sample_period: 3.5
+             age_limit: 12 limit_share: 0.01 }
     policy: "max-age" slot_duration: 0.25 epoch_slots: 4 cost_step: 0 initial_costs: 5 grant_expiry_slots: 6
     wait_for_refresh: true index_table: "d" max_grants: 7 candidates: 8 })",
                                                         &theirs));

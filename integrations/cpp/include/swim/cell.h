@@ -36,6 +36,8 @@ struct Group {
   double weight = 1;
   Learning learning = Learning::automatic;
   std::optional<double> sample_period{};  // slots between a source's samples; without it they are learned
+  std::optional<double> age_limit{};      // in slots: the age that a source should not pass
+  std::optional<double> limit_share{};    // the share of the time in which it may; 0.001 without it
 };
 
 // Reports and grants name channel types and groups by their positions here, from 0.

@@ -58,6 +58,8 @@ typedef struct swim_group {
   double weight;
   int learning;
   double sample_period; /* in slots */
+  double age_limit;     /* in slots: the age that a source should not pass */
+  double limit_share;   /* the share of the time in which it may */
 } swim_group;
 
 typedef struct swim_cell {
