@@ -13,7 +13,7 @@ if(NOT TARGET swim::client)
 endif()
 
 # Debian's pkg-config files for ns-3 are broken, so the libraries are found by name. For an ns-3 of your own,
-# give its prefix in CMAKE_PREFIX_PATH.
+# give its prefix in CMAKE_PREFIX_PATH. Debian's CMake would pass over its lib64.
 find_path(NS3_INCLUDE ns3/lte-helper.h REQUIRED)
 set(versions "")
 foreach(minor RANGE 37 60)
@@ -24,7 +24,7 @@ foreach(module lte spectrum propagation mobility internet network core)
   foreach(version ${versions})
     list(APPEND names ns3${version}-${module} ns3${version}-${module}-default ns3${version}-${module}-optimized)
   endforeach()
-  find_library(NS3_${module} NAMES ${names} NAMES_PER_DIR PATH_SUFFIXES ../lib64 REQUIRED)
+  find_library(NS3_${module} NAMES ${names} NAMES_PER_DIR HINTS ${NS3_INCLUDE}/../lib64 REQUIRED)
   list(APPEND ns3_libraries ${NS3_${module}})
 endforeach()
 
@@ -41,6 +41,8 @@ target_compile_options(swim-ns3 PRIVATE -Wall -Wextra)
 target_include_directories(swim-ns3 PUBLIC ${CMAKE_CURRENT_SOURCE_DIR})
 target_include_directories(swim-ns3 SYSTEM PUBLIC ${NS3_INCLUDE})
 target_link_libraries(swim-ns3 PUBLIC swim::client ${ns3_libraries})
+# In PyPI's wheel, the config store names functions of GTK that nothing here calls.
+target_link_options(swim-ns3 INTERFACE LINKER:--allow-shlib-undefined)
 
 add_executable(lte-sensors scenario/main.cc)
 target_compile_options(lte-sensors PRIVATE -Wall -Wextra)

@@ -33,7 +33,7 @@ _DEEP = "--queue=10240"  # ns-3's default
 CASES = {
     "static": Case("Latest sample, static channel", ("--doppler=0",), _stock(14)),
     "5hz": Case("Latest sample, 5 Hz", (), _stock(14)),
-    "70hz": Case("Latest sample, 70 Hz", ("--doppler=70",), _stock(15)),
+    "70hz": Case("Latest sample, 70 Hz", ("--doppler=70",), _stock(16)),
     "20ms": Case("A sample every 20 ms", ("--period=20",), _stock(12)),
     "queue-7ms": Case("Deep queue, every 7 ms", ("--period=7", _DEEP), _stock(16, False)),
     "queue-5ms": Case(

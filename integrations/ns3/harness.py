@@ -6,6 +6,7 @@ import os
 import shutil
 import signal
 import subprocess
+import sys
 import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -17,15 +18,13 @@ from scheduler.errors import InputError, ServiceError
 HERE = Path(__file__).resolve().parent
 BUILD = HERE.parents[1] / "build" / "ns3"
 SCENARIO = BUILD / "lte-sensors"
+LATER_NS3 = "3.44.post0"  # PyPI's wheel, which holds headers and libraries
+LATER_BUILD = BUILD.with_name(f"ns3-{LATER_NS3}")
 STOCK = "--scheduler=ns3::TunedRrFfMacScheduler"
 
 # Debian's packages, each with a program or a header that it brings.
-_PROGRAMS = {"cmake": "cmake", "make": "make", "g++": "g++", "pkg-config": "pkg-config", "protobuf-compiler": "protoc"}
-_HEADERS = {
-    "libns3-dev": "ns3/lte-helper.h",
-    "libgrpc++-dev": "grpcpp/grpcpp.h",
-    "libprotobuf-dev": "google/protobuf/message.h",
-}
+_PROGRAMS = {"cmake": "cmake", "make": "make", "g++": "g++", "pkg-config": "pkg-config"}
+_HEADERS = {"libns3-dev": "ns3/lte-helper.h", "libgrpc++-dev": "grpcpp/grpcpp.h"}
 
 
 class Figures(NamedTuple):
@@ -35,12 +34,17 @@ class Figures(NamedTuple):
     until: float | None = None
     stand_in_subframes: int = 0
     device_ages_ms: list[float] | None = None
+    most_grants: int = 0
     widths: list[int] | None = None
     dual_costs: list[float] | None = None
 
 
 def missing_packages() -> list[str]:
+    prefixes = [prefix for prefix in os.environ.get("CMAKE_PREFIX_PATH", "").split(os.pathsep) if prefix]
+
     def has_header(header: str) -> bool:
+        if any(Path(prefix, "include", header).exists() for prefix in prefixes):
+            return True
         if not shutil.which("g++"):
             return Path("/usr/include", header).exists()
         probe = f"#if !__has_include(<{header}>)\n#error\n#endif\n"
@@ -55,14 +59,28 @@ def cores() -> int:
     return len(os.sched_getaffinity(0))
 
 
-def build(target: str = "all") -> None:
+def _run(what: str, *command: object) -> None:
+    done = subprocess.run([*map(str, command)], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    if done.returncode:
+        raise InputError(f"{what} failed:\n{done.stdout}")
+
+
+def build(target: str = "all", folder: Path = BUILD, settings: Iterable[str] = ()) -> None:
     if missing := missing_packages():
         raise InputError(f"some Debian packages are missing; run: sudo apt-get install {' '.join(missing)}")
     jobs = os.environ.get("CMAKE_BUILD_PARALLEL_LEVEL", cores())
-    for step in (["-S", HERE, "-B", BUILD], ["--build", BUILD, "--target", target, "--parallel", jobs]):
-        done = subprocess.run(["cmake", *map(str, step)], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
-        if done.returncode:
-            raise InputError(f"the build failed:\n{done.stdout}")
+    _run("the build", "cmake", "-S", HERE, "-B", folder, *settings)
+    _run("the build", "cmake", "--build", folder, "--target", target, "--parallel", jobs)
+
+
+def build_on_later_ns3() -> None:
+    """Builds the scenario in LATER_BUILD as for a user's own ns-3, without optimising, since its run is short."""
+    wheel = LATER_BUILD / "wheel"
+    if not wheel.exists():
+        # None of its Python is used, so the wheel for one version serves all.
+        pip = sys.executable, "-m", "pip", "install", "--no-deps", "--no-compile", "--python-version=3.11"
+        _run("the download of ns-3", *pip, "--only-binary=:all:", f"--target={wheel}", f"ns3=={LATER_NS3}")
+    build(SCENARIO.name, LATER_BUILD, [f"-DCMAKE_PREFIX_PATH={wheel / 'ns3'}", "-DCMAKE_BUILD_TYPE=None"])
 
 
 def attribute(name: str, value: object) -> str:
@@ -91,8 +109,10 @@ def start_scheduler(replacing: Scheduler | None = None) -> Iterator[Scheduler]:
 
 
 @contextlib.contextmanager
-def _running(options: Iterable[str]) -> Iterator[tuple[subprocess.Popen[str], Iterator[Figures]]]:
-    command = [str(SCENARIO), *options]
+def _running(
+    options: Iterable[str], program: Path = SCENARIO
+) -> Iterator[tuple[subprocess.Popen[str], Iterator[Figures]]]:
+    command = [str(program), *options]
     with (
         tempfile.TemporaryFile("w+") as log,
         subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log, text=True) as process,
@@ -108,8 +128,8 @@ def _running(options: Iterable[str]) -> Iterator[tuple[subprocess.Popen[str], It
             raise ServiceError("ABORTED", f"{' '.join(command)} failed:\n{log.read().strip()}")
 
 
-def simulate(*options: str) -> Figures:
-    with _running(options) as (_, lines):
+def simulate(*options: str, program: Path = SCENARIO) -> Figures:
+    with _running(options, program) as (_, lines):
         figures = list(lines)
     return figures[-1]
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 #include <cstdint>
 
 namespace swim::lte {
@@ -15,7 +16,12 @@ class Buffer {
   // A device reports whenever a packet enters its buffer, so the gaps between reports are those between samples.
   void HearStatus(uint64_t slot, int bytes) {
     reported_bytes_ = bytes;
-    if (last_status_ > 0) sample_gap_ += kGapStep * (static_cast<double>(slot - last_status_) - sample_gap_);
+    if (last_status_ > 0) {
+      const uint64_t gap = slot - last_status_;
+      sample_gap_ += kGapStep * (static_cast<double>(gap) - sample_gap_);
+      equal_gaps_ = gap == last_gap_ ? equal_gaps_ + 1 : 0;
+      last_gap_ = gap;
+    }
     last_status_ = slot;
   }
 
@@ -39,26 +45,53 @@ class Buffer {
   [[nodiscard]] bool AlwaysHasOneSample() const { return sample_gap_ < 1.5 && reported_bytes_ <= 2 * sample_bytes_; }
 
   [[nodiscard]] bool InMidSample() const { return rest_bytes_ > 0; }
-  void NoteGrant(uint64_t slot) { last_grant_ = slot; }
-  // A queue holds what it has made since its last grant and perhaps one more, or what it last reported if that is more.
-  [[nodiscard]] int Backlog(uint64_t slot) const {
-    if (reported_bytes_ <= sample_bytes_ && sample_gap_ > kSlowGap) return sample_bytes_;
-    const double made = std::min(static_cast<double>(slot - last_grant_) / sample_gap_, kMostUnreported);
-    return std::max({reported_bytes_, sample_bytes_, static_cast<int>(made + 1.5) * sample_bytes_});
+
+  void NoteGrant(uint64_t slot, int grant_bytes) {
+    drained_ = grant_bytes >= std::floor(Backlog(slot)) * sample_bytes_;
+    last_grant_ = slot;
   }
-  [[nodiscard]] double SampleGap() const { return sample_gap_; }  // in slots
+
+  // The samples that a queue is expected to hold: those made since its last grant, or those last reported if more.
+  [[nodiscard]] double Backlog(uint64_t slot) const {
+    if (reported_bytes_ <= sample_bytes_ && IsSlow()) return 1;
+    const double made = std::clamp(MadeSinceGrant(slot), 1.0, kMostUnreported);
+    return std::max(static_cast<double>(reported_bytes_) / sample_bytes_, made);
+  }
+
+  // True if a grant for `slot` would find nothing: the last one had room for all, and the next sample is not yet due.
+  [[nodiscard]] bool IsEmpty(uint64_t slot) const { return IsPeriodic() && drained_ && MadeSinceGrant(slot) == 0; }
+
+  // True of a device that gets a grant for each sample, and has no new one by the time of a retransmission.
+  [[nodiscard]] bool IsSlow() const { return sample_gap_ > kSlowGap; }
 
  private:
-  static constexpr int kHeaderBytes = 2;  // RLC's, for each sample in a block; `sample_bytes` includes it
-  static constexpr double kSlowGap = 10;  // slots; a slower device gets a grant for each sample
-  static constexpr double kGapStep = 0.25;
+  [[nodiscard]] bool IsPeriodic() const { return equal_gaps_ >= kEqualGaps && last_gap_ > 0; }
+
+  // Exact for a periodic device, and else a mean.
+  [[nodiscard]] double MadeSinceGrant(uint64_t slot) const {
+    if (!IsPeriodic()) return static_cast<double>(slot - last_grant_) / sample_gap_;
+    const auto periods = [&](uint64_t until) {
+      return std::floor((static_cast<double>(until + kStatusLag) - static_cast<double>(last_status_)) /
+                        static_cast<double>(last_gap_));
+    };
+    return periods(slot) - periods(last_grant_);
+  }
+
+  static constexpr uint64_t kStatusLag = 1;  // slots from the first that can carry a sample until its report is heard
+  static constexpr uint64_t kEqualGaps = 4;  // in a row; random samples seldom have so many
+  static constexpr int kHeaderBytes = 2;     // RLC's, for each sample in a block; `sample_bytes` includes it
+  static constexpr double kSlowGap = 10;     // slots; a retransmission comes after 7
+  static constexpr double kGapStep = 0.25;   // the mean gap follows a change within a few samples
   static constexpr double kMostUnreported = 3;  // samples; a longer queue shows in its reports
 
   int sample_bytes_;
   int reported_bytes_ = 0;
   int rest_bytes_ = 0;
   uint64_t last_status_ = 0;
+  uint64_t last_gap_ = 0;
+  uint64_t equal_gaps_ = 0;
   uint64_t last_grant_ = 0;
+  bool drained_ = false;
   double sample_gap_ = 20;
 };
 

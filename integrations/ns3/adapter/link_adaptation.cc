@@ -12,17 +12,26 @@
 namespace swim::lte {
 namespace {
 
+constexpr double kRoot = 0.35;  // of the SINR: under Rayleigh fading, such a level is close to normal
 constexpr int kHighestMcs = 28;
-constexpr double kCurveDeviation = 0.45;  // dB: ns-3's error curves go from 10% to 90% in about 1.1 dB
-constexpr double kUsualStep = 0.004;      // for each block measured: the usual SINR spans many fades
-constexpr double kPersistenceStep = 0.004;
-constexpr uint64_t kSlotsPerPersistence = 7;
-constexpr double kNegligible = 0.002;  // a loss this small is worth room for samples that are not yet reported
+constexpr double kCurveDeviationDb = 0.45;  // ns-3's error curves go from 10% to 90% in about 1.1 dB
+constexpr double kUsualStep = 0.004;        // for each block measured: the usual SINR spans many fades
+constexpr double kPersistenceStep = 0.004;  // for each pair of measurements: a regression spans many devices
+constexpr uint64_t kEnoughPairs = 30;       // of measurements, for a regression to outweigh its first guess
+constexpr double kRidge = 1e-6;             // keeps a regression solvable on a channel that never changes
+constexpr uint64_t kSlotsPerLag = 7;        // from a grant to its result
+constexpr uint64_t kRecentGap = 20;         // slots; a trend between grants says more than one between soundings
+constexpr double kNegligible = 0.002;       // a loss this small is worth room for samples that are not yet reported
 // LTE's uplink has only widths that are products of 2, 3 and 5. These are some.
 constexpr std::array kWidths{1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 25, 32, 40, 50, 64, 80, 100};
-constexpr double kWorthWidening = 1.00001;
-constexpr double kCaution = 2;      // on the variance: the band that looks best was partly lucky, and fades are deep
-constexpr double kHopeless = 0.01;  // a chance at which no faster rate is tried
+constexpr double kWorthWidening = 1.00001;  // a lost sample costs far more than a spare block, so small gains count
+constexpr double kHopeless = 0.01;          // a chance at which no faster rate is tried
+
+size_t LagOf(uint64_t slots) { return std::min<uint64_t>(slots / kSlotsPerLag, LinkAdaptation::kLags - 1); }
+
+double Level(double db) { return std::pow(10, kRoot * db / 10); }
+
+double CurveDeviation(double level) { return level * (Level(kCurveDeviationDb) - 1); }
 
 // Stands for the table of error curves that a real MAC has: bisects ns-3's error model on a flat channel.
 double NeededDb(int width, int mcs, int bytes) {
@@ -54,26 +63,33 @@ void LinkAdaptation::Measure(uint16_t rnti, uint64_t slot, Band band, const std:
   Link& link = entry->second;
   if (is_new) {
     const auto first = sinr_db.begin() + band.start;
-    link.usual_db = std::accumulate(first, first + band.width, 0.0) / band.width + SpreadDb(band.width);
-    link.db.assign(settings_.blocks, link.usual_db);
-    link.slots.assign(settings_.blocks, 0);
+    const double db = std::accumulate(first, first + band.width, 0.0) / band.width + SpreadDb(band.width);
+    link.usual = Level(db);
+    link.blocks.assign(settings_.blocks, {db, link.usual});
   }
-  for (int block = band.start; block < band.start + band.width; ++block) {
-    const double db = sinr_db[block] + SpreadDb(band.width);
-    if (link.slots[block] != 0 && link.slots[block] != slot) {
-      PersistenceAfter(slot - link.slots[block]).Learn(link.db[block] - link.usual_db, db - link.usual_db);
+  for (int number = band.start; number < band.start + band.width; ++number) {
+    Block& block = link.blocks[number];
+    const double db = sinr_db[number] + SpreadDb(band.width);
+    const double level = Level(db);
+    if (const uint64_t gap = slot - block.slot; block.slot != 0 && gap > 0) {
+      persistence_[block.trend_is_recent ? 1 : 0][LagOf(gap)].Learn(link.Distance(block.level), link.Drift(block, slot),
+                                                                    link.Distance(level));
+      block.trend = (level - block.level) / static_cast<double>(gap);
+      block.trend_is_recent = gap <= kRecentGap;
     }
     // Only soundings count: the scheduler grants the good blocks.
-    if (band.width == settings_.blocks) link.usual_db += kUsualStep * (db - link.usual_db);
-    link.db[block] = db;
-    link.slots[block] = slot;
+    if (band.width == settings_.blocks) link.usual += kUsualStep * (level - link.usual);
+    block.db = db;
+    block.level = level;
+    block.slot = slot;
   }
 }
 
 double LinkAdaptation::Margin(uint16_t rnti, Band band) {
-  const auto first = links_.at(rnti).db.begin() + band.start;
-  std::vector<double> db(first, first + band.width);
-  for (double& value : db) value -= SpreadDb(band.width);
+  const auto first = links_.at(rnti).blocks.begin() + band.start;
+  std::vector<double> db(band.width);
+  std::transform(first, first + band.width, db.begin(),
+                 [&](const Block& block) { return block.db - SpreadDb(band.width); });
   return EffectiveDb(db) - WholeRate(band.width).needed_db;
 }
 
@@ -91,7 +107,8 @@ std::vector<Choice> LinkAdaptation::Choices(uint16_t rnti, uint64_t slot, const 
   for (const int width : kWidths) {
     if (width > settings_.blocks || in_vain == 2) break;
     // A device that was never measured is taken to be as good anywhere.
-    const Forecast unknown{WholeRate(std::min(3, settings_.blocks)).needed_db, kCurveDeviation};
+    const double level = WholeRate(std::min(3, settings_.blocks)).needed_level;
+    const Forecast unknown{level, CurveDeviation(level)};
     const auto forecasts =
         link == links_.end() ? std::vector(settings_.blocks - width + 1, unknown) : Predict(link->second, slot, width);
     const double before = best;
@@ -109,7 +126,7 @@ double LinkAdaptation::BestMargin(uint16_t rnti, uint64_t slot) {
     if (width > settings_.blocks) break;
     const double before = best;
     for (const Forecast& each : Predict(links_.at(rnti), slot, width)) {
-      best = std::max(best, (each.db - WholeRate(width).needed_db) / each.deviation);
+      best = std::max(best, each.Margin(WholeRate(width)));
     }
     if (best == before && WholeRate(width).mcs == 0) break;
   }
@@ -132,9 +149,8 @@ Choice LinkAdaptation::Choose(const Forecast& forecast, Band band, const Buffer&
 // The samples that a grant is expected to deliver.
 double LinkAdaptation::Yield(const Rate& rate, double chance, Buffer buffer, uint64_t slot) const {
   if (!buffer.AlwaysHasOneSample()) {
-    return rate.bytes < settings_.sample_bytes
-               ? 0
-               : chance * std::min(rate.bytes, buffer.Backlog(slot)) / settings_.sample_bytes;
+    const int room = rate.bytes / settings_.sample_bytes;
+    return chance * std::min<double>(room, buffer.Backlog(slot));
   }
   // Count the grants until one ends with a sample. Any other would begin the next, which then ages in the buffer.
   for (int pieces = 1; pieces <= settings_.most_pieces; ++pieces) {
@@ -154,36 +170,51 @@ std::vector<LinkAdaptation::Forecast> LinkAdaptation::Predict(const Link& link, 
   // Sums over the blocks before each one.
   std::vector<double> capacity{0};
   std::vector<double> variance{0};
-  const double spread = SpreadDb(width);
-  for (int block = 0; block < settings_.blocks; ++block) {
-    const Persistence& persistence = PersistenceAfter(slot - link.slots[block]);
-    const double db = link.usual_db + persistence.Slope() * (link.db[block] - link.usual_db) - spread;
-    capacity.push_back(capacity.back() + std::log1p(std::pow(10, db / 10)));
-    variance.push_back(variance.back() + persistence.Variance());
+  const double usual = link.usual / Level(SpreadDb(width));
+  for (const Block& block : link.blocks) {
+    const Persistence& persistence = PersistenceOf(block, slot);
+    const double distance =
+        persistence.before_weight * link.Distance(block.level) + persistence.drift_weight * link.Drift(block, slot);
+    const double level = usual * std::max(1 + distance, 0.0);
+    capacity.push_back(capacity.back() + std::log1p(std::pow(level, 1 / kRoot)));
+    variance.push_back(variance.back() + persistence.variance);
   }
   std::vector<Forecast> forecasts;
   for (int start = 0; start + width <= settings_.blocks; ++start) {
-    const double db = 10 * std::log10(std::expm1((capacity[start + width] - capacity[start]) / width));
+    const double level = std::pow(std::expm1((capacity[start + width] - capacity[start]) / width), kRoot);
     // Neighbouring blocks fade partly together, so a band's error falls more slowly than with independent ones.
     const double error = (variance[start + width] - variance[start]) / width / std::sqrt(width);
-    forecasts.push_back({db, std::sqrt(kCaution * error + kCurveDeviation * kCurveDeviation)});
+    forecasts.push_back({level, std::hypot(usual * std::sqrt(error), CurveDeviation(level))});
   }
   return forecasts;
 }
 
 double LinkAdaptation::Forecast::Chance(const Rate& rate) const {
   // The logistic curve that is closest to the normal one. Its longer tails suit deep fades.
-  return 1 / (1 + std::exp(-1.7 * (db - rate.needed_db) / deviation));
+  return 1 / (1 + std::exp(-1.7 * Margin(rate)));
 }
 
-void LinkAdaptation::Persistence::Learn(double before, double after) {
-  before_before += kPersistenceStep * (before * before + 1e-6 - before_before);  // never 0, even on a flat channel
-  before_after += kPersistenceStep * (before * after - before_after);
-  after_after += kPersistenceStep * (after * after - after_after);
+void LinkAdaptation::Persistence::Learn(double before, double drift, double after) {
+  const double step = std::max(kPersistenceStep, 1.0 / static_cast<double>(++pairs + kEnoughPairs));
+  before_before += step * (before * before + kRidge - before_before);
+  before_drift += step * (before * drift - before_drift);
+  drift_drift += step * (drift * drift + kRidge - drift_drift);
+  before_after += step * (before * after - before_after);
+  drift_after += step * (drift * after - drift_after);
+  after_after += step * (after * after + kRidge - after_after);
+
+  const double determinant = before_before * drift_drift - before_drift * before_drift;
+  before_weight = (before_after * drift_drift - drift_after * before_drift) / determinant;
+  drift_weight = (drift_after * before_before - before_after * before_drift) / determinant;
+  variance = after_after - before_weight * before_after - drift_weight * drift_after;
 }
 
-LinkAdaptation::Persistence& LinkAdaptation::PersistenceAfter(uint64_t slots) {
-  return persistence_[std::min<uint64_t>(slots / kSlotsPerPersistence, persistence_.size() - 1)];
+// A forecast reaches further than any two measurements lie apart. It then takes the longest lag that is known.
+const LinkAdaptation::Persistence& LinkAdaptation::PersistenceOf(const Block& block, uint64_t slot) const {
+  const auto& by_lag = persistence_[block.trend_is_recent ? 1 : 0];
+  size_t lag = LagOf(slot - block.slot);
+  while (lag > 0 && by_lag[lag].pairs < kEnoughPairs) --lag;
+  return by_lag[lag];
 }
 
 double LinkAdaptation::SpreadDb(int width) const { return settings_.full_power ? 10 * std::log10(width) : 0; }
@@ -194,7 +225,9 @@ const std::vector<Rate>& LinkAdaptation::Rates(int width) {
   const auto tables = ns3::CreateObject<ns3::LteAmc>();
   for (int mcs = 0; mcs <= kHighestMcs; ++mcs) {
     const int bytes = tables->GetUlTbSizeFromMcs(mcs, width) / 8;
-    if (bytes >= kSmallestGrantBytes) rates.push_back({mcs, bytes, NeededDb(width, mcs, bytes)});
+    if (bytes < kSmallestGrantBytes) continue;
+    const double needed_db = NeededDb(width, mcs, bytes);
+    rates.push_back({mcs, bytes, needed_db, Level(needed_db)});
   }
   return rates;
 }

@@ -1,9 +1,11 @@
-// Picks the MCS of a grant. The scheduler says who sends where; this says how much.
+// Picks the MCS of a grant, and says what each band would deliver.
 //
 // A *block* is a resource block, and a *band* a run of them. A device at full power spreads it over the blocks that it
 // uses, so measurements are kept as what one block alone would get. From them it forecasts a band's SINR, with an
 // error that it learns, and takes the MCS that is expected to deliver the most samples: several at once from a backlog,
 // or a *piece* of one on a band that is too weak for a whole.
+//
+// Forecasts are of a *level*, a root of the SINR. In dB the deep fades would set the error of the good blocks too.
 #pragma once
 
 #include <array>
@@ -28,7 +30,8 @@ struct Band {
 struct Rate {
   int mcs = 0;
   int bytes = 0;
-  double needed_db = 0;  // the SINR at which half of the transmissions fail
+  double needed_db = 0;     // the SINR at which half of the transmissions fail
+  double needed_level = 0;  // the same as a level
 };
 
 struct Choice {
@@ -47,6 +50,8 @@ class LinkAdaptation {
     bool full_power = false;  // false under power control, which keeps a block's power the same at every width
   };
 
+  static constexpr size_t kLags = 8;  // classes of a measurement's age, which span a sounding period
+
   explicit LinkAdaptation(const Settings& settings) : settings_(settings) {}
 
   // `sinr_db` has a value for each block of the cell; those of `band` were measured.
@@ -63,28 +68,50 @@ class LinkAdaptation {
   [[nodiscard]] double BestMargin(uint16_t rnti, uint64_t slot);
 
  private:
-  struct Link {
-    std::vector<double> db;       // each block's last measurement
-    std::vector<uint64_t> slots;  // and when it was made
-    double usual_db = 0;
+  // What is known of one block of one device.
+  struct Block {
+    double db = 0;  // its last measurement
+    double level = 0;
+    uint64_t slot = 0;  // 0 until it is measured
+    double trend = 0;   // the level's change in a slot, between the last two measurements
+    bool trend_is_recent = false;
   };
 
-  // How a block's distance from the usual SINR follows from an earlier one: a regression through 0, over all devices.
-  struct Persistence {
-    // Running means of the products of the two distances. At first, a measurement holds to within 1 dB.
-    double before_before = 10;
-    double before_after = 10;
-    double after_after = 11;
+  struct Link {
+    std::vector<Block> blocks;
+    double usual = 0;  // the mean level
 
-    void Learn(double before, double after);
-    [[nodiscard]] double Slope() const { return before_after / before_before; }
-    [[nodiscard]] double Variance() const { return after_after - Slope() * before_after; }
+    // These two are shares of the usual level. The drift is how far the trend would carry a block by `slot`.
+    [[nodiscard]] double Distance(double level) const { return level / usual - 1; }
+    [[nodiscard]] double Drift(const Block& block, uint64_t slot) const {
+      return block.trend * static_cast<double>(slot - block.slot) / usual;
+    }
+  };
+
+  // How a block's distance from the usual level follows from an earlier one and its drift: a regression through 0,
+  // over all devices.
+  struct Persistence {
+    // Running means of products. At first, a measurement holds to within about 1 dB.
+    double before_before = 0.01;
+    double before_drift = 0;
+    double drift_drift = 0;
+    double before_after = 0.01;
+    double drift_after = 0;
+    double after_after = 0.02;
+    uint64_t pairs = 0;
+
+    double before_weight = 1;
+    double drift_weight = 0;
+    double variance = 0.01;
+
+    void Learn(double before, double drift, double after);
   };
 
   struct Forecast {
-    double db = 0;
+    double level = 0;
     double deviation = 0;
 
+    [[nodiscard]] double Margin(const Rate& rate) const { return (level - rate.needed_level) / deviation; }
     [[nodiscard]] double Chance(const Rate& rate) const;
   };
 
@@ -92,7 +119,7 @@ class LinkAdaptation {
   [[nodiscard]] std::vector<Forecast> Predict(const Link& link, uint64_t slot, int width);
   [[nodiscard]] Choice Choose(const Forecast& forecast, Band band, const Buffer& buffer, uint64_t slot);
   [[nodiscard]] double SpreadDb(int width) const;
-  Persistence& PersistenceAfter(uint64_t slots);
+  [[nodiscard]] const Persistence& PersistenceOf(const Block& block, uint64_t slot) const;
   [[nodiscard]] double Yield(const Rate& rate, double chance, Buffer buffer, uint64_t slot) const;
   // The slowest rate that carries a whole sample, or the fastest if none does.
   const Rate& WholeRate(int width);
@@ -102,7 +129,7 @@ class LinkAdaptation {
   Settings settings_;
   std::map<uint16_t, Link> links_;
   std::map<int, std::vector<Rate>> rates_;
-  std::array<Persistence, 8> persistence_{};
+  std::array<std::array<Persistence, kLags>, 2> persistence_{};  // by whether the trend is recent, and by lag
 };
 
 }  // namespace swim::lte

@@ -9,7 +9,7 @@ namespace {
 
 // The price of a block that keeps the first grants from taking too many is not known, so several are tried, as shares
 // of the best bid.
-constexpr std::array kPrices{0.001, 0.01, 0.03, 0.1};
+constexpr std::array kPrices{0.0002, 0.002, 0.01, 0.03, 0.1};
 constexpr int kRepairs = 2;  // rounds; a third changes next to nothing
 
 class Placement {
@@ -23,7 +23,8 @@ class Placement {
     }
   }
 
-  // The greedy way, and then each grant in turn is given up for the best that is left, without a price.
+  // The greedy way, and then each grant in turn is given up for the best that is left: at half the price,
+  // and then at next to none, so that spare blocks are used.
   void Fill(int most, double price) {
     std::fill(chosen.begin(), chosen.end(), nullptr);
     for (int count = 0; count < most; ++count) AddBest(price);

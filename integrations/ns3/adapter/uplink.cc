@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <limits>
+#include <sstream>
 #include <stdexcept>
 
 #include "adapter/placement.h"
@@ -12,7 +13,6 @@ namespace swim::lte {
 namespace {
 
 constexpr Slot kGrantAhead = HARQ_PERIOD - 1;
-constexpr double kSlowSampleGap = 10;   // slots; a quicker device has a new sample by the time of a retransmission
 constexpr int kMaxRetransmissions = 3;  // as many as ns-3's receiver combines
 constexpr int kSpareCandidates = 3;     // they stand in for a device that finds no good band
 constexpr double kSurestMargin = 4;     // deviations; no device is surer to get through than another past this
@@ -25,8 +25,10 @@ Cell CellOf(const Settings& settings) {
   cell.max_grants = most;
   cell.candidates = settings.places ? most + kSpareCandidates : 0;
   for (const Band& band : settings.bands) {
-    const std::string last = band.width > 1 ? "-" + std::to_string(band.start + band.width - 1) : "";
-    cell.channel_types.push_back({"rb" + std::to_string(band.start) + last, settings.places ? most : 1});
+    std::ostringstream name;
+    name << "rb" << band.start;
+    if (band.width > 1) name << "-" << band.start + band.width - 1;
+    cell.channel_types.push_back({name.str(), settings.places ? most : 1});
   }
   cell.groups.push_back({"devices"});
   cell.groups.back().learning = Learning::source;
@@ -38,11 +40,6 @@ Cell CellOf(const Settings& settings) {
 
 void Require(const Status& status, const std::string& what) {
   if (!status.ok()) throw std::runtime_error(what + ": " + status.message + " (" + status.code + ")");
-}
-
-template <class Items, class Test>
-void EraseIf(Items& items, Test test) {
-  items.erase(std::remove_if(items.begin(), items.end(), test), items.end());
 }
 
 }  // namespace
@@ -72,15 +69,15 @@ void Uplink::Detach(uint16_t rnti) {
   devices_.erase(rnti);
   links_.Forget(rnti);
   for (auto& [slot, transmissions] : in_flight_) {
-    EraseIf(transmissions, [&](const Transmission& transmission) { return transmission.dci.m_rnti == rnti; });
+    std::erase_if(transmissions, [&](const Transmission& transmission) { return transmission.dci.m_rnti == rnti; });
   }
   // A report's leaves apply before its joins.
-  EraseIf(report_.joins, [&](const Join& join) { return join.source == rnti; });
+  std::erase_if(report_.joins, [&](const Join& join) { return join.source == rnti; });
   report_.leaves.push_back(rnti);
 }
 
 void Uplink::HearSounding(uint16_t rnti, Slot slot, const std::vector<double>& sinr_db) {
-  if (devices_.count(rnti) == 0) return;
+  if (!devices_.contains(rnti)) return;
   links_.Measure(rnti, slot, {0, settings_.link.blocks}, sinr_db);
   ReportQuality(rnti, slot, {0, settings_.link.blocks});
 }
@@ -106,8 +103,9 @@ std::optional<std::vector<Dci>> Uplink::Schedule(Slot now, const CrcResults& res
     for (Transmission& failed : ReportResults(now - 1, results)) {
       const auto collides = [&](const Transmission& other) { return BandOf(other.dci).Overlaps(BandOf(failed.dci)); };
       if (static_cast<int>(planned.size()) >= settings_.max_grants || !WorthRetransmitting(failed, slot) ||
-          std::any_of(planned.begin(), planned.end(), collides))
+          std::any_of(planned.begin(), planned.end(), collides)) {
         continue;
+      }
       failed.dci.m_ndi = 0;
       failed.by_stock = false;
       ++failed.retransmissions;
@@ -117,6 +115,7 @@ std::optional<std::vector<Dci>> Uplink::Schedule(Slot now, const CrcResults& res
     ReportAges(now);
   }
   ReportTaken(planned);
+  ReportEmpty(slot);
   report_.slot = slot;
   Require(gateway_.submit(report_), "the adapter made a bad report");
   report_.clear();
@@ -145,7 +144,7 @@ void Uplink::NoteStockGrant(Slot now, const Dci& grant) {
 CrcResults Uplink::ResultsOfStockGrants(Slot now, const CrcResults& results) {
   const std::vector<Transmission>& sent = in_flight_[now - 1];
   CrcResults kept = results;
-  EraseIf(kept, [&](const auto& result) {
+  std::erase_if(kept, [&](const auto& result) {
     return std::none_of(sent.begin(), sent.end(), [&](const Transmission& transmission) {
       return transmission.by_stock && transmission.dci.m_rnti == result.m_rnti;
     });
@@ -167,11 +166,22 @@ void Uplink::PlanGrants(const Assignment& assignment, std::vector<Transmission>&
 }
 
 void Uplink::PlanCandidates(const Assignment& assignment, std::vector<Transmission>& planned) {
-  const auto& candidates = assignment.candidate_source_ids;
+  std::vector<SourceId> candidates;
   std::vector<Bid> bids;
-  for (size_t i = 0; i < candidates.size(); ++i) {
-    const auto rnti = static_cast<uint16_t>(candidates[i]);
-    bids.push_back({assignment.worths[i], links_.Choices(rnti, assignment.slot, devices_.at(rnti).buffer)});
+  const auto bid = [&](uint16_t rnti, double worth) {
+    const auto is_same = [&](const Transmission& other) { return other.dci.m_rnti == rnti; };
+    if (std::count(candidates.begin(), candidates.end(), rnti) > 0 ||
+        std::any_of(planned.begin(), planned.end(), is_same))
+      return;
+    candidates.push_back(rnti);
+    bids.push_back({worth, links_.Choices(rnti, assignment.slot, devices_.at(rnti).buffer)});
+  };
+  for (size_t i = 0; i < assignment.candidate_source_ids.size(); ++i) {
+    bid(static_cast<uint16_t>(assignment.candidate_source_ids[i]), assignment.worths[i]);
+  }
+  // A sample ages until its last piece is sent, and the scheduler hears of the first only after 7 slots.
+  for (const Transmission& last : in_flight_[assignment.slot - 1]) {
+    if (!last.ends_sample) bid(last.dci.m_rnti, bids.empty() ? 1 : bids.front().worth);
   }
   std::vector<Band> taken(planned.size());
   std::transform(planned.begin(), planned.end(), taken.begin(), [](const auto& each) { return BandOf(each.dci); });
@@ -188,7 +198,7 @@ void Uplink::PlanCandidates(const Assignment& assignment, std::vector<Transmissi
 Uplink::Transmission Uplink::Plan(Slot slot, uint16_t rnti, const Choice& choice) {
   const auto& [rate, chance, band, yield] = choice;
   Buffer& buffer = devices_.at(rnti).buffer;
-  buffer.NoteGrant(slot);
+  buffer.NoteGrant(slot, rate.bytes);
   Transmission transmission{NewGrant(rnti, band, rate.mcs, rate.bytes), slot};
   transmission.chance = chance;
   transmission.whole = rate.bytes >= settings_.link.sample_bytes;
@@ -276,12 +286,20 @@ void Uplink::ReportTaken(const std::vector<Transmission>& taken) {
   }
 }
 
+// A buffer status is too old to go by, but the rhythm of those reports tells when the next sample is due.
+void Uplink::ReportEmpty(Slot slot) {
+  auto& empty = report_.empty_source_ids;
+  for (const auto& [rnti, device] : devices_) {
+    if (device.buffer.IsEmpty(slot) && std::count(empty.begin(), empty.end(), rnti) == 0) empty.push_back(rnti);
+  }
+}
+
 // A retransmission carries a sample that is 7 ms older than a new grant's could be. That pays only if the device has
 // no newer one, or if none is likely to get through. RLC drops a piece that comes after a later one.
 bool Uplink::WorthRetransmitting(const Transmission& failed, Slot slot) {
   if (!settings_.harq || failed.retransmissions == kMaxRetransmissions || !failed.whole) return false;
   const uint16_t rnti = failed.dci.m_rnti;
-  if (!failed.assigned || devices_.at(rnti).buffer.SampleGap() > kSlowSampleGap) return true;
+  if (!failed.assigned || devices_.at(rnti).buffer.IsSlow()) return true;
   double all_fail = 1;
   for (auto later = in_flight_.upper_bound(slot - HARQ_PERIOD); later != in_flight_.end(); ++later) {
     for (const Transmission& other : later->second) {

@@ -2,8 +2,8 @@
 //
 // A slot is a subframe, and a source is an RNTI. The uplink is one channel type, and placement.h sizes and places the
 // grants from the candidates. With a layout, each band is a channel type instead, and the grants are taken as they
-// come. In slot `now` the MAC hears the results of slot now - 1 and grants slot now + 6. The
-// simulation waits for the scheduler's answer, so a slot's retransmissions are known before the report is sent.
+// come. In slot `now` the MAC hears the results of slot now - 1 and grants slot now + 6.
+// The simulation waits for the scheduler's answer, so a slot's retransmissions are known before the report is sent.
 #pragma once
 
 #include <ns3/ff-mac-common.h>
@@ -84,6 +84,7 @@ class Uplink {
   void ReportQuality(uint16_t rnti, Slot slot, Band measured);
   void ReportAges(Slot now);
   void ReportTaken(const std::vector<Transmission>& taken);
+  void ReportEmpty(Slot slot);
   bool WorthRetransmitting(const Transmission& failed, Slot slot);
 
   Settings settings_;

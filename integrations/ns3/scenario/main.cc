@@ -1,5 +1,6 @@
 // Sensors in one LTE cell send samples to an application on the core network's gateway, which measures their age.
 #include <ns3/component-carrier-enb.h>
+#include <ns3/lte-enb-mac.h>
 #include <ns3/lte-enb-net-device.h>
 #include <ns3/lte-enb-rrc.h>
 #include <ns3/rng-seed-manager.h>
@@ -7,6 +8,7 @@
 #include <iostream>
 #include <memory>
 #include <numeric>
+#include <utility>
 
 #include "adapter/swim_ff_mac_scheduler.h"
 #include "scenario/age_meter.h"
@@ -36,9 +38,9 @@ std::string JsonList(const std::vector<double>& values) {
 class Experiment {
  public:
   explicit Experiment(const Options& options) : options_(options), network_(BuildNetwork(options)) {
-    const auto carrier = Station()->GetCcMap().at(0);
-    adapter_ = ns3::DynamicCast<ns3::SwimFfMacScheduler>(
-        ns3::DynamicCast<ns3::ComponentCarrierEnb>(carrier)->GetFfMacScheduler());
+    const auto carrier = ns3::DynamicCast<ns3::ComponentCarrierEnb>(Station()->GetCcMap().at(0));
+    adapter_ = ns3::DynamicCast<ns3::SwimFfMacScheduler>(carrier->GetFfMacScheduler());
+    carrier->GetMac()->TraceConnectWithoutContext("UlScheduling", ns3::MakeCallback(&Experiment::CountGrant, this));
   }
 
   void Run() {
@@ -101,6 +103,12 @@ class Experiment {
     }
   }
 
+  void CountGrant(uint32_t /*frame*/, uint32_t /*subframe*/, uint16_t /*rnti*/, uint8_t /*mcs*/, uint16_t /*bytes*/,
+                  uint8_t /*carrier*/) {
+    if (std::exchange(last_grant_, ns3::Simulator::Now()) != ns3::Simulator::Now()) grants_ = 0;
+    most_grants_ = std::max(most_grants_, ++grants_);
+  }
+
   [[nodiscard]] std::string Figures(const std::vector<double>& ages) const {
     std::ostringstream text;
     text << "\"mean_age_ms\": " << Mean(ages);
@@ -109,7 +117,8 @@ class Experiment {
   }
 
   void PrintResult(const std::vector<double>& ages) const {
-    std::cout << "{" << Figures(ages) << ", \"device_ages_ms\": " << JsonList(ages);
+    std::cout << "{" << Figures(ages) << ", \"device_ages_ms\": " << JsonList(ages)
+              << ", \"most_grants\": " << most_grants_;
     if (adapter_) {
       std::vector<double> widths;
       std::vector<double> costs;
@@ -127,6 +136,9 @@ class Experiment {
   ns3::Ptr<ns3::SwimFfMacScheduler> adapter_;  // null under another scheduler
   std::optional<AgeMeter> meter_;
   std::vector<std::unique_ptr<Sensor>> sensors_;
+  ns3::Time last_grant_;
+  int grants_ = 0;  // in the subframe of the last one
+  int most_grants_ = 0;
 };
 
 }  // namespace

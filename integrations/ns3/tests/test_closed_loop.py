@@ -33,15 +33,58 @@ def age(scheduler, name, kind, *options):
 @pytest.mark.parametrize("queue", [0, 10240])
 def test_a_lone_device_has_the_age_that_lte_timing_dictates(scheduler, queue):
     # Half a period, up to 1 ms until the next grant, and 4.7 ms from the filling of a block to its decoding.
+    # A sample from the first 0.21 ms of a subframe misses its buffer status, and so waits for one more.
     lone = "--distances=100", "--fading=false", "--period=20", f"--queue={queue}"
     figures = simulate(*scheduler.options, *lone, *SHORT, attribute("Policy", "round-robin"))
-    assert 14.7 < figures.mean_age_ms < 15.75
+    assert 14.7 < figures.mean_age_ms < 15.95
 
 
-def test_swim_beats_both_baselines_under_fading(scheduler):
+def test_under_the_cap_swim_is_near_the_least_possible_age(scheduler):
+    # 30 devices that share five grants cannot go below 8.2 ms.
     swim = age(scheduler, "5hz", "swim")
+    assert swim < 8.7
     assert swim < 0.55 * age(scheduler, "5hz", "stock")
-    assert swim < 0.95 * age(scheduler, "5hz", "round-robin")
+    assert swim < 1.01 * age(scheduler, "5hz", "round-robin")
+
+
+def test_on_fixed_bands_swim_beats_round_robin(scheduler):
+    narrow = attribute("Layout", 1), attribute("MaxGrants", 15)
+    assert age(scheduler, "5hz", "swim", *narrow) < 0.95 * age(scheduler, "5hz", "round-robin", *narrow)
+
+
+@pytest.mark.parametrize("cap", [0, 2])
+@pytest.mark.parametrize(
+    "choice", [STOCK, attribute("Policy", "round-robin"), attribute("Policy", "swim"), attribute("Layout", 1)]
+)
+def test_every_scheduler_reaches_the_cap_and_none_exceeds_it(scheduler, choice, cap):
+    # Weak devices, so that retransmissions and pieces compete for the grants too.
+    crowded = "--devices=12", "--minSnr=-3", "--warmup=0", "--seconds=0.3"
+    assert simulate(*scheduler.options, *crowded, choice, attribute("MaxGrants", cap)).most_grants == (cap or 5)
+
+
+def test_a_layout_fixes_the_bands_and_a_higher_cap_fills_them(scheduler):
+    figures = simulate(*scheduler.options, *SMALL, attribute("Layout", "1,2"), attribute("MaxGrants", 6))
+    assert figures.widths == [1, 2, 1, 2]
+    assert len(figures.dual_costs) == figures.most_grants == 4
+
+
+def test_the_widest_uplink_takes_the_highest_cap(scheduler):
+    figures = simulate(*scheduler.options, *SMALL, "--blocks=100", "--seconds=0.1", attribute("MaxGrants", 100))
+    assert figures.most_grants == 6
+    assert figures.mean_age_ms < 8
+
+
+def test_periodic_queues_are_served_when_their_samples_are_due(scheduler):
+    # Grants that ignored the phase would give 4.7 ms, half a period, and half of the 6 ms between a device's turns.
+    assert age(scheduler, "queue-7ms", "swim") < 4.7 + 3.5 + 3
+
+
+def test_a_later_ns3_gives_about_the_same_age(scheduler):
+    program = harness.LATER_BUILD / harness.SCENARIO.name
+    assert b"libns3.44-lte" in program.read_bytes()
+    later = simulate(*scheduler.options, *SMALL, program=program)
+    assert later.stand_in_subframes == 0
+    assert later.mean_age_ms == pytest.approx(simulate(*scheduler.options, *SMALL).mean_age_ms, rel=0.1)
 
 
 def test_swim_beats_stock_without_sample_ages(scheduler):
@@ -57,6 +100,9 @@ def test_a_backlog_drains_by_several_samples_a_grant(scheduler):
 def test_a_link_too_weak_for_a_sample_delivers_it_in_pieces(scheduler):
     # One block needs 5 dB for a whole sample, and -0.2 dB for half of one.
     weak = *scheduler.options, *SMALL, "--devices=1", "--minSnr=2", "--fading=false", attribute("Policy", "round-robin")
+    # Without a layout it gets a wider grant.
+    assert simulate(*weak).mean_age_ms < 6.2
+    weak = *weak, attribute("Layout", 1), attribute("MaxGrants", 6)
     assert simulate(*weak).mean_age_ms < 9
     # Otherwise it takes a retransmission, 7 ms later.
     assert 12 < simulate(*weak, attribute("MaxPieces", 1)).mean_age_ms < 25
