@@ -14,16 +14,21 @@ from emulator.scenarios.scenario import BUNDLED, Scenario, load_scenario
 from emulator.scenarios.settings import Radio
 from scheduler.commands import remote
 from scheduler.errors import InputError
+from scheduler.files.text import at
 from scheduler.policies.catalog import POLICIES
 from scheduler.terminal import Scale
 
 if TYPE_CHECKING:
+    from emulator.runs.run import Length
     from emulator.runs.target import Target
 
 
+# Slots and seeds go into 64-bit kernels. As a `max` the limit would clutter every --help.
+_HUGE = 10**15
+
+
 def _not_huge(value: int) -> int:
-    """Slots and seeds go into 64-bit kernels. As a `max` the limit would clutter every --help."""
-    if value > 10**15:
+    if value > _HUGE:
         raise typer.BadParameter("it must be at most 10^15")
     return value
 
@@ -35,8 +40,11 @@ ScenarioName = Annotated[
         help=f"A cell file, a site survey, a K7 trace, or one of {', '.join(BUNDLED)}.",
     ),
 ]
-Slots = Annotated[int, typer.Option(min=1, metavar="N", callback=_not_huge, help="Slots to measure.")]
-Warmup = Annotated[int, typer.Option(min=0, metavar="W", callback=_not_huge, help="Slots to play before those.")]
+Slots = Annotated[str, typer.Option(metavar="N", help="Slots to measure, or a time such as 10s.")]
+Warmup = Annotated[
+    str | None,
+    typer.Option(metavar="W", help="Slots, or a time, to play before those. [default: 1000, or what the cell needs]"),
+]
 Seed = Annotated[
     int, typer.Option(min=0, metavar="S", callback=_not_huge, help="One seed gives the same channels every time.")
 ]
@@ -49,12 +57,10 @@ Policy = Annotated[
     ),
 ]
 SlotsAhead = Annotated[
-    int | None,
+    str | None,
     typer.Option(
-        min=1,
-        max=1000,
         metavar="K",
-        help="On the clock, ask K slots before the deadline. [default: the feedback delay, or 1]",
+        help="On the clock, ask K slots, or a time, before the deadline. [default: the feedback delay, or 1]",
     ),
 ]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a plot (.png, .svg or .pdf).")]
@@ -68,8 +74,8 @@ def described_scenario(
     name: ScenarioName,
     scale: Scale = 1,
     feedback_delay: Annotated[
-        int | None,
-        typer.Option(min=0, max=10_000, metavar="L", help="Decide slot t knowing outcomes up to slot t-1-L."),
+        str | None,
+        typer.Option(metavar="L", help="Decide slot t knowing outcomes up to slot t-1-L. L may be a time such as 2ms."),
     ] = None,
     learn: Annotated[
         bool, typer.Option("--learn", help="Hide the probabilities and the groups from the scheduler.")
@@ -106,6 +112,25 @@ def described_scenario(
     return replace(scenario.with_cell(index_table=table.name), table_folder=table.parent)
 
 
+def described_length(scenario: Scenario, slots: str, warmup: str | None, seed: int) -> "Length":
+    from emulator.results.settling import fitting_warmup
+    from emulator.runs.run import Length
+
+    def counted(option: str, text: str, least: int) -> int:
+        with at(option):
+            if not least <= (count := int(scenario.slots_in(text))) <= _HUGE:
+                raise InputError(f"must be from {least} to 10^15 slots")
+        return count
+
+    before = fitting_warmup(scenario) if warmup is None else counted("--warmup", warmup, 0)
+    return Length(counted("--slots", slots, 1), before, seed)
+
+
+def scenario_with(settings: list[str] | None, **options: Any) -> Callable[..., Scenario]:
+    """For a command that varies its scenario: a function that describes it with more settings."""
+    return lambda *more: described_scenario(settings=[*(settings or ()), *more], **options)
+
+
 def described_target(
     address: Annotated[
         str | None,
@@ -139,21 +164,30 @@ def _options_of(function: Callable[..., object]) -> dict[str, inspect.Parameter]
     return found
 
 
+# For each parameter: the function that declares its options, and the one that builds it from them.
+_BUILDERS: dict[str, tuple[Callable[..., object], Callable[..., object]]] = {
+    "scenario": (described_scenario, described_scenario),
+    "describe": (described_scenario, scenario_with),
+    "target": (described_target, described_target),
+}
+
+
 def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command the options that describe its `scenario` and its `target`, in place of these parameters.
+
+    A parameter `describe` takes the options of `scenario`, and gets what `scenario_with` makes of them.
 
     The command may declare one of these options too, to read it, or to give it another help text or default.
     """
     own = _options_of(command)
     declared: dict[str, inspect.Parameter] = {}
-    builders: dict[str, Callable[..., object]] = {"scenario": described_scenario, "target": described_target}
-    shared = {name: _options_of(builder) for name, builder in builders.items() if name in own}
+    shared = {name: _options_of(declaring) for name, (declaring, _) in _BUILDERS.items() if name in own}
     for name, parameter in own.items():
         declared |= {key: own.get(key, each) for key, each in shared.get(name, {name: parameter}).items()}
 
     @functools.wraps(command)
     def spread(**given: Any) -> None:
-        built = {name: builders[name](**{key: given[key] for key in keys}) for name, keys in shared.items()}
+        built = {name: _BUILDERS[name][1](**{key: given[key] for key in keys}) for name, keys in shared.items()}
         command(**built, **{key: given[key] for key in own if key not in built})
 
     vars(spread)["__signature__"] = inspect.Signature(list(declared.values()))

@@ -17,7 +17,10 @@ from scheduler.policies.catalog import OWN, POLICIES
 
 POLICY_NAMES = tuple(POLICIES)
 LIMIT_SHARE = 0.001
-_GROUP_TIMES = ("sample_period", "age_limit")  # in slots, or with a unit
+# Each is given in slots, or with a unit.
+_CELL_TIMES, _GROUP_TIMES = ("epoch_slots", "grant_expiry_slots"), ("sample_period", "age_limit")
+# A time that must be whole slots is rounded by at most this share, which any time of 100 slots or more allows.
+_ROUNDING = 0.005
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
@@ -33,6 +36,12 @@ def _check_name(name: str) -> str:
     if any(unicodedata.category(character) in ("Cc", "Cs") for character in name):
         raise ValueError(f"the name {name!r} holds a control character")
     return name
+
+
+def policy_name(typed: str) -> str:
+    """In any letter case. What follows "own:" is a function's name, which keeps its own."""
+    kind, colon, name = typed.strip().partition(":")
+    return kind.lower() + colon + name
 
 
 def _check_policy(name: str) -> str:
@@ -62,26 +71,45 @@ def _refuse_bool(value: object) -> object:
     return value
 
 
-_SECONDS_IN = {"us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
+_SECONDS_IN = {
+    **dict.fromkeys(("us", "µs", "μs", "usec", "µsec", "μsec", "microsecond"), 1e-6),
+    **dict.fromkeys(("ms", "msec", "millisecond"), 1e-3),
+    **dict.fromkeys(("s", "sec", "second"), 1.0),
+    **dict.fromkeys(("min", "minute"), 60.0),
+    **dict.fromkeys(("h", "hr", "hour"), 3600.0),
+}
 
 
 def parse_duration(text: object) -> float:
-    """Seconds, from a text such as "0.5ms"."""
-    found = re.fullmatch(r"\s*([0-9]{1,9}(?:\.[0-9]{1,9})?)\s*(\w+)\s*", str(text).lower())
-    if not found or found[2] not in _SECONDS_IN or not float(found[1]):
+    """Seconds, from a text such as "0.5ms", ",5 ms" or "2 seconds"."""
+    plain = unicodedata.normalize("NFKC", str(text)[:100]).lower()
+    found = re.fullmatch(r"\s*([0-9]{1,9}|[0-9]{0,9}[.,][0-9]{1,9})\s*([^\W\d]+)\s*", plain)
+    number, unit = found.groups() if found else ("0", "")
+    # A plural, as in "2 secs". Of "ms" and "us" the last letter is no such ending.
+    unit = unit.removesuffix("s") if len(unit) > len("ms") + 1 or unit == "hrs" else unit
+    if re.fullmatch(r"[1-9][0-9]{0,2},[0-9]{3}", number):
+        raise InputError(f"{text!r} is ambiguous; write {number.replace(',', '')} or {number.replace(',', '.')}")
+    if unit not in _SECONDS_IN or not (value := float(number.replace(",", "."))):
         raise InputError(f"{text!r} is not a duration; write a number above 0 and its unit, such as 500us, 1ms or 10s")
-    return float(found[1]) * _SECONDS_IN[found[2]]
+    return value * _SECONDS_IN[unit]
 
 
-def in_slots(time: object, slot_duration: object) -> object:
+def in_slots(time: object, slot_duration: object, *, whole: bool = False, least: float = 0) -> Any:
     """A time that is given with a unit, such as "4ms", in slots. Any other value is left to its field's checks."""
-    if not isinstance(time, str) or not any(map(str.isalpha, time)):
+    if not isinstance(time, str) or not time.strip()[-1:].isalpha():
         return time
     seconds, slot = parse_duration(time), _seconds(slot_duration)
-    if not isinstance(slot, int | float) or slot <= 0:
+    if not isinstance(slot, int | float) or not slot > 0:
         raise InputError(f"{time!r} needs the length of a slot; give the cell a slot_duration, or write slots")
     # 4ms is 8 slots of 0.5ms, however the division rounds.
-    return float(f"{seconds / slot:.12g}")
+    slots = float(f"{seconds / slot:.12g}")
+    if slots < least:
+        raise InputError(f"{time!r} is less than a slot; write {1000 * slot * least:g}ms or more")
+    if whole and abs(round(slots) - slots) > _ROUNDING * slots:
+        below, above = (f"{1000 * slot * each:g}ms" for each in (int(slots), int(slots) + 1))
+        cure = above if slots < 1 else f"{below} or {above}"
+        raise InputError(f"{time!r} is {slots:g} slots of {1000 * slot:g}ms, and must be whole slots; write {cure}")
+    return round(slots) if whole else slots
 
 
 def _seconds(value: object) -> object:
@@ -124,8 +152,8 @@ class Group(Model):
 
     `learn` is "no" (trust `success`), "group" (one estimate for all its sources) or "source" (each learned alone).
     When learning, `success` is only a starting belief. A group without `success` learns as a group by default.
-    `sample_period` is the slots between a source's samples, if they are known. A source should be older than `age_limit`
-    slots for at most `limit_share` of the time.
+    `sample_period` is the slots between a source's samples, if they are known. A source should be older than
+    `age_limit` slots for at most `limit_share` of the time.
     """
 
     name: Name
@@ -173,7 +201,10 @@ class Cell(Model):
     def _times_in_slots(cls, data: Any) -> Any:
         if not isinstance(data, Mapping) or not isinstance(data.get("groups"), list | tuple):
             return data
-        return {**data, "groups": [_group_in_slots(each, data.get("slot_duration")) for each in data["groups"]]}
+        slot, data = data.get("slot_duration"), dict(data)
+        for key in data.keys() & _CELL_TIMES:
+            data[key] = _time_of(key, data[key], slot, whole=True)
+        return data | {"groups": [_group_in_slots(each, slot) for each in data["groups"]]}
 
     @model_validator(mode="after")
     def _within_limits(self) -> Self:
@@ -248,11 +279,15 @@ class Cell(Model):
 def _group_in_slots(group: Any, slot_duration: object) -> Any:
     for key in _GROUP_TIMES if isinstance(group, dict) else ():
         if isinstance(group.get(key), str):
-            try:
-                group = group | {key: in_slots(group[key], slot_duration)}
-            except InputError as error:
-                raise ValueError(f"group {group.get('name')!r:.60}: {key}: {error}") from None
+            group = group | {key: _time_of(f"group {group.get('name')!r:.60}: {key}", group[key], slot_duration)}
     return group
+
+
+def _time_of(place: str, time: object, slot_duration: object, whole: bool = False) -> Any:
+    try:
+        return in_slots(time, slot_duration, whole=whole, least=1)
+    except InputError as error:
+        raise ValueError(f"{place}: {error}") from None
 
 
 def check_limit(what: str, size: int, limit: int) -> None:
@@ -268,10 +303,10 @@ def _check_unique(what: str, values: list[Any]) -> None:
 ModelT = TypeVar("ModelT", bound=BaseModel)
 
 
-def parse(model: type[ModelT], data: Mapping[str, Any]) -> ModelT:
-    """Validate `data`, and turn the first complaint into one line that names its place."""
+def parse(model: type[ModelT], data: Mapping[str, Any], **context: object) -> ModelT:
+    """Validate `data`, and turn the first complaint into one line that names its place. Validators get `context`."""
     try:
-        return model.model_validate(data)
+        return model.model_validate(data, context=context)
     except ValidationError as error:
         first = error.errors()[0]
         cause = first.get("ctx", {}).get("error")

@@ -1,11 +1,15 @@
 """What both command lines share: how they print, show progress and fail."""
 
 import contextlib
+import itertools
 import json
 import logging
 import math
 import os
+import shutil
 import sys
+import textwrap
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Annotated, Any
 
@@ -16,6 +20,12 @@ from scheduler.files.text import expand_range
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of a table.")]
 Scale = Annotated[int, typer.Option(min=1, metavar="R", help="Multiply the sources and the channel instances by R.")]
+
+_Column = tuple[str, ...]  # a heading, and the cells below it
+
+_GAP = 3  # between the columns of a table
+# A longer cell is prose, and may wrap. Figures with their intervals are shorter.
+_PROSE = 30
 
 
 def new_app(text: str) -> typer.Typer:
@@ -63,7 +73,7 @@ def run_app(app: typer.Typer) -> None:
     try:
         app()
     except (InputError, ServiceError) as error:
-        print(f"error: {error}", file=sys.stderr)
+        warn(str(error), "error")
         sys.exit(2 if isinstance(error, InputError) else 1)
 
 
@@ -99,23 +109,89 @@ def shown(value: float | None, style: str) -> str:
     return format(value, style) if value is not None and math.isfinite(value) else "-"
 
 
+def visible(text: str) -> str:
+    """Characters that steer the display, as U+202E reverses it, are spelled out like \\u202e."""
+    if text.isascii():
+        return text
+    hidden = ("Cf", "Cs", "Zl", "Zp")
+    return "".join(ascii(each)[1:-1] if unicodedata.category(each) in hidden else each for each in text)
+
+
+def print_text(*paragraphs: str) -> None:
+    """Wrapped to the terminal, with an empty line after the last."""
+    width = shutil.get_terminal_size().columns
+    wrapped = (textwrap.fill(visible(each), width, break_on_hyphens=False) for each in paragraphs)
+    print(*wrapped, "", sep="\n", flush=True)
+
+
+def warn(text: str, kind: str = "warning") -> None:
+    """On standard error, so that JSON stays whole."""
+    print(f"{kind}: {visible(text)}", file=sys.stderr)
+
+
 def print_table(header: Sequence[str] | None, rows: Iterable[Sequence[str]], title: str = "") -> None:
-    """Cells are never read as markup, and never cut to fit the terminal."""
+    """Cells are never read as markup, and never cut.
+
+    To fit the terminal, or 80 columns without one, headings and prose wrap. If that is not enough, the last columns
+    go into further tables, which repeat the columns that name the rows.
+    """
     from rich import box
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text
 
-    table = Table(box=box.SIMPLE_HEAD if header else None, show_header=bool(header), show_edge=False, pad_edge=False)
-    for place, name in enumerate(header or ()):
-        table.add_column(Text(name), justify="right" if place else "left")
-    for row in rows:
-        table.add_row(*map(Text, row))
-    console = Console(width=20_000)
+    room = shutil.get_terminal_size().columns
+    console = Console(width=room)
     if title:
-        console.print(Text(title, style="bold"))
-    console.print(table)
-    console.print()
+        console.print(Text(visible(title), style="bold"))
+    body = [[visible(cell) for cell in row] for row in rows]
+    columns = list(itertools.zip_longest([visible(name) for name in header or ()], *body, fillvalue=""))
+    for part in _parts(columns, room):
+        table = Table(
+            box=box.SIMPLE_HEAD if header else None, show_header=bool(header), show_edge=False, pad_edge=False
+        )
+        for place, (column, width) in enumerate(zip(part, _widths(part, room), strict=True)):
+            table.add_column(
+                Text(column[0]), justify="right" if place and header else "left", width=width, overflow="fold"
+            )
+        for row in zip(*(column[1:] for column in part), strict=True):
+            table.add_row(*map(Text, row))
+        console.print(table)
+        console.print()
+
+
+def _width(texts: Iterable[str]) -> int:
+    from rich.cells import cell_len
+
+    return max((cell_len(line) for text in texts for line in text.split("\n")), default=0)
+
+
+def _least_width(column: _Column, room: int) -> int:
+    """With its heading and its prose wrapped. Only a word that takes over half the room is folded."""
+    words = _width(word for cell in column for word in cell.split())
+    return max(min(words, room // 2), min(_width(column[1:]), _PROSE))
+
+
+def _parts(columns: list[_Column], room: int) -> list[list[_Column]]:
+    """The tables that the columns are dealt into."""
+    # Where the first column repeats itself, it takes the second too to name a row.
+    naming = 2 if columns and len(set(columns[0][1:])) < len(columns[0][1:]) else 1
+    parts = [columns[: naming + 1]]
+    for column in columns[naming + 1 :]:
+        if sum(_least_width(each, room) + _GAP for each in (*parts[-1], column)) - _GAP > room:
+            parts.append(columns[:naming])
+        parts[-1].append(column)
+    return parts
+
+
+def _widths(columns: list[_Column], room: int) -> list[int]:
+    """The column with the most to spare gives way first."""
+    widths = [min(max(_width(column), 1), room) for column in columns]
+    least = [_least_width(column, room) for column in columns]
+    for _ in range(sum(widths) + _GAP * (len(widths) - 1) - room):
+        place = max(range(len(widths)), key=lambda each: (max(widths[each] - least[each], 0), widths[each]))
+        widths[place] = max(widths[place] - 1, 1)
+    return widths
 
 
 @contextlib.contextmanager

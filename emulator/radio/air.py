@@ -140,6 +140,7 @@ def _conclude(air: Air, slot: int, source: np.void, m: int, birth: int, outcome:
 def _count_ages(air: Air, slot: int) -> None:
     head, total = air.head[0], 0.0
     exact = head["exact_ages"]
+    batch = min((slot - head["warmup"]) * len(air.batch_ages) // head["slots"], len(air.batch_ages) - 1)
     for source in air.sources:
         if source["joined"] <= slot < source["left"]:
             age, group = slot - source["birth"], air.groups[source["group"]]
@@ -153,10 +154,12 @@ def _count_ages(air: Air, slot: int) -> None:
             group["slots"] += 1
             group["peak"] = max(group["peak"], age)
             group["slots_above_limit"] += age > head["age_limit"]
+            part = air.batches[batch, source["group"]]
+            part["slots"] += 1
+            part["slots_above_own_limit"] += age > group["age_limit"]
             place = age if age < exact else exact + int(math.log(age / exact) / head["bin_width"])
             air.age_counts[min(place, len(air.age_counts) - 1), source["group"]] += 1
     head["total_age"] += total
-    batch = (slot - head["warmup"]) * len(air.batch_ages) // head["slots"]
-    air.batch_ages[min(batch, len(air.batch_ages) - 1)] += total
+    air.batch_ages[batch] += total
     for channel_type in air.channel_types:
-        channel_type["instance_slots"] += channel_type["count"]
+        channel_type["instance_slots"] += channel_type["count"] * air.frame[slot % len(air.frame)]

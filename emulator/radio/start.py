@@ -34,6 +34,7 @@ def new_air(scenario: Scenario, seed: int, warmup: int, slots: int) -> Air:
         sources=new_sources([source for source, _ in listed], [group for _, group in listed], 0),
         groups=groups,
         channel_types=np.zeros(types, state.CHANNEL_TYPE),
+        frame=np.array([kind == "u" for kind in radio.tdd], np.int64),
         success=np.array([group.success or (0.0,) * types for group in cell.groups]),
         rssi=np.full((len(groups), types), np.nan),
         mean_sinr=mean_sinr_table(),
@@ -44,6 +45,7 @@ def new_air(scenario: Scenario, seed: int, warmup: int, slots: int) -> Air:
         retries=np.zeros(0, state.RETRY),
         age_counts=np.zeros((bins + 1, len(groups)), np.int64),
         batch_ages=np.zeros(min(_BATCHES, slots)),
+        batches=np.zeros((min(_BATCHES, slots), len(groups)), state.BATCH),
     )
 
 
@@ -70,4 +72,5 @@ def _new_groups(scenario: Scenario) -> Records:
         groups[name] = [getattr(each, name) or 0 for each in devices]
     groups["sampling"] = [state.SAMPLINGS.index(each.sampling) for each in devices]
     groups["weight"] = [group.weight for group in scenario.cell.groups]
+    groups["age_limit"] = [group.age_limit or math.inf for group in scenario.cell.groups]
     return groups

@@ -69,18 +69,21 @@ GROUP = np.dtype(
     [
         *GROUP_SETTINGS,
         ("weight", np.float64),
+        ("age_limit", np.float64),  # its own, or infinity
         *_fields(np.int64, "sampling", "reachable"),
         # Over the measured slots, and summed over its sources:
         *_fields(np.int64, "slots", "slots_above_limit", "peak", "grants", "empty_grants"),
         ("age_sum", np.float64),
     ]
 )
+# One group in one of some equal parts of the measured slots, summed over its sources.
+BATCH = np.dtype(_fields(np.int64, "slots", "slots_above_own_limit"))
 CHANNEL_TYPE = np.dtype(
     [
         # While a new count is on its way to the scheduler, the greater is accepted and the lesser offered.
         *_fields(np.int64, "count", "offered"),
         *_fields(np.int64, "out_from", "out_until", "fails_until"),
-        *_fields(np.int64, "instance_slots", "grants", "acks"),  # over the measured slots
+        *_fields(np.int64, "instance_slots", "grants", "acks"),  # over the measured uplink slots
     ]
 )
 WAITING = np.dtype(
@@ -105,6 +108,7 @@ class Air(NamedTuple):
     sources: Records  # SOURCE, by rising id
     groups: Records  # GROUP
     channel_types: Records  # CHANNEL_TYPE
+    frame: Ints  # 1 for each uplink slot of the TDD frame, and 0 for the others
     success: Floats  # (groups, types) the true mean
     rssi: Floats  # (groups, types) of a trace
     mean_sinr: Floats  # see `links.mean_sinr_table`
@@ -115,6 +119,7 @@ class Air(NamedTuple):
     retries: Records  # RETRY: retransmissions to come
     age_counts: Ints  # (bins, groups)
     batch_ages: Floats  # the total age, summed over each of some equal parts of the measured slots
+    batches: Records  # (parts, groups) BATCH
 
 
 @inlined

@@ -12,7 +12,7 @@ from emulator.radio.start import new_air, new_sources
 from emulator.radio.state import ABSENT, FOREVER, STUCK
 from emulator.scenarios.scenario import Scenario, updated
 from emulator.scenarios.settings import Event
-from scheduler.cell import Cell
+from scheduler.cell import LIMIT_SHARE, Cell, Group
 from scheduler.errors import InputError
 from scheduler.solver.bound import Demand
 from scheduler.solver.kernel import Floats, Ints
@@ -30,6 +30,22 @@ class Stretch(NamedTuple):
     demand: Demand
 
 
+class _Kind(NamedTuple):
+    """What the operator asks for a group. Unlike its links, that cannot be learned."""
+
+    weight: float
+    age_limit: float  # 0 for none
+    limit_share: float
+
+    def as_group(self, source_ids: list[int]) -> Group:
+        figures = zip(("weight", "limit", "share"), self if self.age_limit else self[:1], strict=False)
+        name = "-".join(f"{word}-{value!r}".removesuffix(".0") for word, value in figures)
+        limit = {"age_limit": self.age_limit or None, "limit_share": self.limit_share}
+        return Group.model_validate(
+            {"name": name, "weight": self.weight, "learn": "source", "source_ids": source_ids} | limit
+        )
+
+
 class World:
     def __init__(self, scenario: Scenario, seed: int, warmup: int, slots: int) -> None:
         self.scenario, self.radio, self.seed = scenario, scenario.radio, seed
@@ -45,8 +61,9 @@ class World:
         self._events = collections.deque(sorted(self.radio.events, key=lambda event: event.slot))
         self._outages: list[Event] = []  # announced or not
         self._ends = {event.until for event in self._events if event.action in ("outage", "fail")}
-        self._weights = sorted(
-            {group.weight for group in self.cell.groups} | {e.weight for e in self._events if e.weight}
+        self._kinds = sorted(
+            {self._kind(group) for group in self.cell.groups}
+            | {self._kind(self.cell.groups[self._groups[e.group]], e.weight) for e in self._events if e.group}
         )
         self._new_ids = itertools.count()
         self._average = self.air.success.copy()
@@ -99,21 +116,25 @@ class World:
         ]
         return np.array([np.equal(success or [1] * len(self._types), 0) for success in trusted], np.int64)
 
+    def _kind(self, group: Group, weight: float | None = None) -> _Kind:
+        limit = (group.age_limit or 0, group.limit_share) if self.radio.tell_limits else (0, LIMIT_SHARE)
+        return _Kind(weight or group.weight, *limit)
+
     def _told_group(self, group: int) -> int:
-        return self._weights.index(self.cell.groups[group].weight) if self.radio.learn else group
+        return self._kinds.index(self._kind(self.cell.groups[group])) if self.radio.learn else group
 
     def _told(self) -> Cell:
-        """Learning hides the groups too, so only the weights tell sources apart."""
-        if not self.radio.learn:
+        """Learning hides the groups too, so only weights and limits tell sources apart."""
+        if self.radio.learn:
+            members: list[list[int]] = [[] for _ in self._kinds]
+            for position, group in enumerate(self.cell.groups):
+                members[self._told_group(position)] += group.source_ids
+            groups = [kind.as_group(ids) for kind, ids in zip(self._kinds, members, strict=True)]
+            return self.cell.replace(groups=groups, index_table=None)
+        if self.radio.tell_limits:
             return self.cell
-        members: list[list[int]] = [[] for _ in self._weights]
-        for position, group in enumerate(self.cell.groups):
-            members[self._told_group(position)] += group.source_ids
-        groups = [
-            {"name": f"weight-{weight!r}".removesuffix(".0"), "weight": weight, "learn": "source", "source_ids": ids}
-            for weight, ids in zip(self._weights, members, strict=True)
-        ]
-        return self.cell.replace(groups=groups, index_table=None)
+        unlimited = {"age_limit": None, "limit_share": LIMIT_SHARE}
+        return self.cell.replace(groups=[dict(group) | unlimited for group in self.cell.groups])
 
     def _note(self, slot: int) -> None:
         """Start a new stretch."""

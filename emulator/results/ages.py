@@ -8,9 +8,20 @@ from scipy import special
 
 from emulator.radio import state
 from emulator.radio.uplink import Uplink
-from emulator.results.bounds import bounds_of, over_stretches, plain_bound, time_average
-from emulator.results.summaries import Ages, ChannelUse, Distribution, GroupAges, OutOfReach, SourceAges, ratio
-from scheduler.solver.kernel import Ints, Records
+from emulator.results.bounds import Steps, bounds_of
+from emulator.results.settling import has_settled
+from emulator.results.summaries import (
+    Ages,
+    ChannelUse,
+    Distribution,
+    GroupAges,
+    OutOfReach,
+    SourceAges,
+    percentiles,
+    ratio,
+)
+from emulator.results.verdicts import judged, tallies_of, worst
+from scheduler.solver.kernel import Floats, Ints, Records
 
 # Out of reach for a smaller share of the measured slots, a source is not worth setting apart.
 _NOTABLE_SHARE = 0.02
@@ -18,8 +29,9 @@ _NOTABLE_SHARE = 0.02
 
 def ages_of(uplink: Uplink) -> Ages:
     now, cell, head = uplink.world.air, uplink.world.cell, uplink.world.air.head[0]
-    total, (edges, steps) = float(head["total_age"]) / uplink.slots, over_stretches(uplink, plain_bound)
-    bounds, (bins, counts) = bounds_of(uplink, time_average(edges, steps)), distribution_of(uplink)
+    total, (bounds, plain, tightest) = float(head["total_age"]) / uplink.slots, bounds_of(uplink)
+    distribution, tallies, excess = distribution_of(uplink), tallies_of(uplink), _excess(uplink, tightest)
+    (bins, counts), limits = distribution, judged(cell, tallies, distribution)
     limited = uplink.world.scenario.age_limit is not None
     sources = np.concatenate((now.sources, np.array(uplink.world.departed, state.SOURCE)))
     # One source that nothing can reach drowns all others in the total, so they are also counted without it.
@@ -29,9 +41,14 @@ def ages_of(uplink: Uplink) -> Ages:
         **vars(_source_ages(now.groups, bins, counts.sum(axis=1), limited)),
         total_age=total,
         gap=ratio(total, bounds.bound) - 1,
-        gap_ci=ratio(_excess_half_width(uplink, edges, steps), bounds.bound),
+        gap_ci=ratio(half_width(_excess(uplink, plain).tolist()), bounds.bound),
         late_gap=ratio(total, bounds.late_bound) - 1,
         sampling_gap=ratio(total, bounds.sampling_bound) - 1,
+        tightest_gap=ratio(total, bounds.tightest_bound) - 1,
+        tightest_gap_ci=ratio(half_width(excess.tolist()), bounds.tightest_bound),
+        limits=limits,
+        verdict=worst(limits),
+        settled=has_settled(uplink, ratio(1, total) * excess, tallies),
         mean_peak_age=ratio(head["peak_sum"], head["deliveries"]),
         empty_grants=int(now.groups["empty_grants"].sum()),
         retransmissions=int(head["retransmissions"]),
@@ -81,22 +98,22 @@ def half_width(values: Sequence[float]) -> float:
 
 
 def _source_ages(groups: Records, bins: Ints, counts: Ints, limited: bool) -> SourceAges:
-    slots, reached = groups["slots"].sum(), counts.cumsum()
-    p50, p90, p99 = bins[reached.searchsorted(np.array([0.5, 0.9, 0.99]) * reached[-1])].tolist()
+    slots, (p50, p90, p99, p999) = groups["slots"].sum(), percentiles(bins, counts, 0.5, 0.9, 0.99, 0.999)
     return SourceAges(
         mean_age=ratio(groups["age_sum"].sum(), slots),
         p50_age=p50,
         p90_age=p90,
         p99_age=p99,
+        p999_age=p999,
         peak_age=int(groups["peak"].max()),
         above_limit=ratio(groups["slots_above_limit"].sum(), slots) if limited else math.nan,
         empty_share=ratio(groups["empty_grants"].sum(), groups["grants"].sum()),
     )
 
 
-def _excess_half_width(uplink: Uplink, edges: list[int], bounds: list[float]) -> float:
-    """Of the total age less the bound, from the means of equal batches of the run, which are nearly independent."""
-    ages = uplink.world.air.batch_ages
+def _excess(uplink: Uplink, bound: Steps) -> Floats:
+    """The total age less the bound, as means over equal batches of the run, which are nearly independent."""
+    ages, (edges, bounds) = uplink.world.air.batch_ages, bound
     cuts = uplink.warmup + np.ceil(np.arange(len(ages) + 1) * uplink.slots / len(ages))
     bound_so_far = np.interp(cuts, edges, np.cumsum([0, *(np.diff(edges) * bounds)]))
-    return half_width(((ages - np.diff(bound_so_far)) / np.diff(cuts)).tolist())
+    return np.asarray((ages - np.diff(bound_so_far)) / np.diff(cuts))

@@ -1,13 +1,14 @@
 """The lower bounds that a run is held against. Each is averaged over the stretches between events.
 
 `bound` is the paper's, which knows of no delay and of no sampling. The other two each allow for one of these.
+The greatest of the three is the tightest, which leads wherever a gap is shown.
 """
 
 import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,8 +18,16 @@ from emulator.results.summaries import Bounds
 from scheduler.solver.bound import Demand, fluid_bound
 from scheduler.solver.kernel import Floats, Records
 from scheduler.solver.late_bound import LateBound, late_bound
+from scheduler.solver.periodic import sampling_bound
 
 Found = TypeVar("Found")
+
+
+class Steps(NamedTuple):
+    """A bound over the measured slots."""
+
+    edges: list[int]
+    values: list[float]  # between those slots
 
 
 def over_stretches(uplink: Uplink, find: Callable[[Demand], Found]) -> tuple[list[int], list[Found]]:
@@ -37,26 +46,31 @@ def time_average(edges: list[int], values: list[float]) -> float:
     return float(np.diff(edges) @ values) / (edges[-1] - edges[0])
 
 
-def bounds_of(uplink: Uplink, bound: float) -> Bounds:
+def bounds_of(uplink: Uplink) -> tuple[Bounds, Steps, Steps]:
+    """The bounds, and the steps of the plain and of the tightest one."""
     scenario, radio = uplink.world.scenario, uplink.world.radio
     late, delay, sampling, doubts, notes = math.nan, 0, math.nan, [], []
+    steps = [Steps(*over_stretches(uplink, plain_bound))]
     if radio.delay:
         edges, found = over_stretches(uplink, lambda demand: _late_bound(demand, radio.delay))
-        late, delay = time_average(edges, [each.total_age for each in found]), min(each.delay for each in found)
+        steps.append(Steps(edges, [each.total_age for each in found]))
+        late, delay = time_average(*steps[-1]), min(each.delay for each in found)
         if delay < radio.delay:
             notes.append(
                 f"A delay of {radio.delay} is too large to solve here, so the late bound takes one of {delay}."
             )
-    floors = _sampling_floors(uplink.world.air.groups)
-    if floors.max() > 1:
-        sampling = time_average(*over_stretches(uplink, lambda demand: _with_floors(demand, floors)))
+    if (sample_ages := _sample_ages(uplink.world.air.groups)).any():
+        steps.append(Steps(*over_stretches(uplink, lambda demand: sampling_bound(demand, sample_ages))))
+        sampling = time_average(*steps[-1])
     if radio.burst_slots or scenario.replay or uplink.world.air.groups["fading_slots"].any():
         doubts.append("The bounds take each link at its mean. A policy that picks good moments can beat them.")
     if radio.replace_every:
         doubts.append("The bounds leave out that new sources start at age 1, which can take the age below them.")
     if scenario.has_old_samples:
         notes.append("The plain bound assumes that every grant finds a fresh sample.")
-    return Bounds(bound, late, delay, sampling, not doubts, doubts + notes)
+    plain, tightest = steps[0], max(steps, key=lambda each: time_average(*each))
+    bounds = Bounds(time_average(*plain), late, delay, sampling, not doubts, doubts + notes, time_average(*tightest))
+    return bounds, plain, tightest
 
 
 def _late_bound(demand: Demand, delay: int) -> LateBound:
@@ -70,24 +84,10 @@ def _solved_late(demand: tuple[bytes, ...], delay: int) -> LateBound:
     return late_bound(Demand(success.reshape(len(weights), -1), weights, sources, capacity, most), delay)
 
 
-def _sampling_floors(groups: Records) -> Floats:
-    """The mean age of each group's sources, were every sample delivered at birth. Uneven gaps only add to it."""
+def _sample_ages(groups: Records) -> Floats:
+    """The mean age of the newest sample of each group's sources. Uneven gaps only add to it."""
     period, sampling = groups["sample_period"], groups["sampling"]
-    floors: Floats = np.select(
-        [sampling == RANDOM, np.isin(sampling, (POLLED, PERIODIC))], [period, (period + 1) / 2], 1.0
+    ages: Floats = np.select(
+        [sampling == RANDOM, np.isin(sampling, (POLLED, PERIODIC))], [period - 1, (period - 1) / 2], 0.0
     )
-    return floors
-
-
-def _with_floors(demand: Demand, floors: Floats) -> float:
-    """Any groups may be counted at their floor, and take no capacity from the bound of the rest.
-
-    Those gain from it whose floor is high beside their age in the plain bound, which goes as 1 / √(weight × success).
-    """
-    best = np.where(demand.capacity > 0, demand.success, 0).max(axis=1)
-    rank, at_floor = floors * np.sqrt(demand.weights * best), demand.sources * demand.weights * floors
-    cuts = [math.inf, *np.unique(np.quantile(rank, np.linspace(0, 1, 17), method="lower"))]
-    return max(
-        float(at_floor[rank >= cut].sum()) + plain_bound(demand._replace(sources=demand.sources * (rank < cut)))
-        for cut in cuts
-    )
+    return ages

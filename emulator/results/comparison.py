@@ -13,27 +13,26 @@ from emulator.results.summaries import (
     Distribution,
     GroupAges,
     PolicySummary,
+    Result,
     RunSummary,
     Setting,
     SourceAges,
     part,
-    to_json,
+    percentiles,
 )
-
-_FIRST_COLUMNS = (
-    *("policy", "total_age", "total_age_ci", "mean_age", "mean_age_ci", "gap", "gap_ci", "difference", "difference_ci"),
-    *("p99_age", "mean_peak_age", "others_total_age", "peak_age", "bound"),
-)
+from emulator.results.verdicts import judged, worst
+from scheduler.cell import Cell
+from scheduler.solver.kernel import Ints
 
 
-def comparison_of(runs: Sequence[Sequence[RunSummary]]) -> Comparison:
+def comparison_of(cell: Cell, runs: Sequence[Sequence[Result]]) -> Comparison:
     """`runs` has a row for each policy, and a column for each seed."""
-    first = runs[0]
+    first = [run.summary for run in runs[0]]
     return Comparison(
         **part(Setting, first[0]),
         **part(Bounds, first[0]),
         seeds=[run.seed for run in first],
-        policies=[_policy_summary(each, first) for each in runs],
+        policies=[_policy_summary(cell, each, first) for each in runs],
     )
 
 
@@ -46,32 +45,34 @@ def pooled(distributions: Sequence[Distribution]) -> Distribution:
     return Distribution(longest.ages, counts)
 
 
-def csv_rows(comparison: Comparison) -> list[dict[str, Any]]:
-    """One flat row for each policy."""
-    whole, rows = to_json(comparison), []
-    for policy in whole["policies"]:
-        row = dict.fromkeys(_FIRST_COLUMNS) | {key: each for key, each in policy.items() if not isinstance(each, list)}
-        row |= {key: whole[key] for key in ("bound", "late_bound", "sampling_bound")}
-        for entries in (policy["groups"], policy["channel_types"]):
-            row |= {f"{key}[{each['name']}]": each[key] for key in entries[0] if key != "name" for each in entries}
-        rows.append(row)
-    return rows
-
-
 def _means(records: Sequence[object], *names: str) -> dict[str, Any]:
     return {name: float(np.mean([getattr(each, name) for each in records])) for name in names}
 
 
-def _mean_ages(ages: Sequence[SourceAges]) -> dict[str, Any]:
-    return _means(ages, *part(SourceAges, ages[0])) | {"peak_age": max(each.peak_age for each in ages)}
+def _mean_ages(ages: Sequence[SourceAges], bins: Ints, counts: Ints) -> dict[str, Any]:
+    """One run holds too few of the ages above the 99.9th percentile, so that is taken from the `counts` of all."""
+    tail = {"p999_age": percentiles(bins, counts, 0.999)[0], "peak_age": max(each.peak_age for each in ages)}
+    return _means(ages, *part(SourceAges, ages[0])) | tail
 
 
-def _policy_summary(runs: Sequence[RunSummary], first: Sequence[RunSummary]) -> PolicySummary:
+def _policy_summary(cell: Cell, results: Sequence[Result], first: Sequence[RunSummary]) -> PolicySummary:
+    runs, ages = [each.summary for each in results], pooled([each.distribution for each in results])
+    tallies = [
+        seeds[0]._replace(batches=np.vstack([each.batches for each in seeds]), spell=max(each.spell for each in seeds))
+        for seeds in zip(*(each.tallies for each in results), strict=True)
+    ]
+    limits = judged(cell, tallies, ages)
     # Paired by seed, a difference is much surer than the two intervals suggest.
     differences = [run.total_age - other.total_age for run, other in zip(runs, first, strict=True)]
     return PolicySummary(
-        **_mean_ages(runs),
+        **_mean_ages(runs, ages.ages, ages.counts.sum(axis=1)),
         **_means(runs, "total_age", "gap", "late_gap", "sampling_gap", "mean_peak_age", "others_total_age"),
+        **_means(runs, "tightest_gap"),
+        tightest_gap_ci=half_width([run.tightest_gap for run in runs]),
+        limits=limits,
+        verdict=worst(limits),
+        # Among many seeds, one may look unsettled by chance.
+        settled=2 * sum(run.settled for run in runs) > len(runs),
         policy=runs[0].policy,
         total_age_ci=half_width([run.total_age for run in runs]),
         mean_age_ci=half_width([run.mean_age for run in runs]),
@@ -80,8 +81,8 @@ def _policy_summary(runs: Sequence[RunSummary], first: Sequence[RunSummary]) -> 
         difference_ci=half_width(differences),
         out_of_reach=sorted({each.source_id for run in runs for each in run.out_of_reach}),
         groups=[
-            GroupAges(**_mean_ages(seeds), name=seeds[0].name)
-            for seeds in zip(*(run.groups for run in runs), strict=True)
+            GroupAges(**_mean_ages(seeds, ages.ages, counts), name=seeds[0].name)
+            for counts, *seeds in zip(ages.counts.T, *(run.groups for run in runs), strict=True)
         ],
         channel_types=[
             ChannelUse(**_means(seeds, "use", "delivered", "grants", "acks"), name=seeds[0].name)

@@ -7,10 +7,15 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from emulator.results.summaries import Comparison, RunSummary, Sweep, to_json
 from scheduler.errors import InputError
 from scheduler.files.text import check_is_file, naming, replacing
 
 IMAGE_SUFFIXES = (".png", ".svg", ".pdf")
+_FIRST_COLUMNS = (
+    *("policy", "total_age", "total_age_ci", "mean_age", "mean_age_ci", "gap", "gap_ci", "difference", "difference_ci"),
+    *("p99_age", "mean_peak_age", "others_total_age", "peak_age", "bound"),
+)
 
 
 def check_writable(path: Path | None, suffixes: Sequence[str] = ()) -> None:
@@ -30,3 +35,39 @@ def write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[Any]]) 
         writer = csv.writer(file)
         writer.writerow(header)
         writer.writerows(["" if isinstance(each, float) and math.isnan(each) else each for each in row] for row in rows)
+
+
+def write_rows(path: Path, rows: Sequence[dict[str, Any]]) -> None:
+    """Rows may lack each other's columns, as where a sweep takes a limit away."""
+    header = dict.fromkeys(key for row in rows for key in row)
+    write_csv(path, header, ([row.get(key) for key in header] for row in rows))
+
+
+def run_rows(run: RunSummary) -> list[dict[str, Any]]:
+    return [_flat(to_json(run))]
+
+
+def comparison_rows(comparison: Comparison) -> list[dict[str, Any]]:
+    """One for each policy."""
+    whole = to_json(comparison)
+    bounds = {key: whole[key] for key in ("bound", "late_bound", "sampling_bound", "tightest_bound")}
+    return [dict.fromkeys(_FIRST_COLUMNS) | _flat(policy | bounds) for policy in whole["policies"]]
+
+
+def sweep_rows(sweep: Sweep) -> list[dict[str, Any]]:
+    """One for each value and policy."""
+    points = zip(sweep.values, sweep.comparisons, strict=True)
+    return [{"value": value} | row for value, comparison in points for row in comparison_rows(comparison)]
+
+
+def sweep_json(sweep: Sweep) -> dict[str, Any]:
+    comparisons, holding = [to_json(each) for each in sweep.comparisons], [vars(each) for each in sweep.holding]
+    return vars(sweep) | {"comparisons": comparisons, "holding": holding}
+
+
+def _flat(result: dict[str, Any]) -> dict[str, Any]:
+    """Its plain values, and those of each group, type and limit as `key[name]`."""
+    row = {key: each for key, each in result.items() if not isinstance(each, list | dict)}
+    for entries in filter(None, (result["groups"], result["channel_types"], result["limits"])):
+        row |= {f"{key}[{each['name']}]": each[key] for key in entries[0] if key != "name" for each in entries}
+    return row

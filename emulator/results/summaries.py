@@ -5,9 +5,12 @@ Ages are in slots. A value that does not exist, such as the mean age of an empty
 
 import math
 from dataclasses import asdict, dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
-from scheduler.solver.kernel import Floats, Ints
+from scheduler.solver.kernel import Floats, Ints, Records
+
+# From the best to the worst.
+Verdict = Literal["holds", "no_sources", "too_short", "fails"]
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,7 @@ class SourceAges:
     p50_age: float
     p90_age: float
     p99_age: float
+    p999_age: float
     peak_age: float
     above_limit: float  # a share of the time
     empty_share: float  # of the grants
@@ -26,6 +30,28 @@ class SourceAges:
 @dataclass(frozen=True)
 class GroupAges(SourceAges):
     name: str
+
+
+@dataclass(frozen=True)
+class LimitVerdict:
+    """Of a group with an age limit of its own."""
+
+    name: str
+    age_limit: float
+    limit_share: float
+    share: float  # of the time above the limit
+    share_low: float
+    share_high: float
+    p999_age: float
+    verdict: Verdict
+    slots_needed: int | None  # for each run, if this one was too short and a longer one is likely to tell
+
+
+@dataclass(frozen=True)
+class Limits:
+    limits: list[LimitVerdict]
+    verdict: Verdict | None  # the worst of them
+    settled: bool
 
 
 @dataclass(frozen=True)
@@ -53,10 +79,11 @@ class Bounds:
     sampling_bound: float
     bound_is_proven: bool
     bound_notes: list[str]
+    tightest_bound: float
 
 
 @dataclass(frozen=True)
-class Ages(SourceAges, Bounds):
+class Ages(Limits, SourceAges, Bounds):
     """All that the radio itself knows at the end of a run."""
 
     total_age: float
@@ -64,6 +91,8 @@ class Ages(SourceAges, Bounds):
     gap_ci: float
     late_gap: float
     sampling_gap: float
+    tightest_gap: float
+    tightest_gap_ci: float
     mean_peak_age: float
     empty_grants: int
     retransmissions: int
@@ -110,6 +139,7 @@ class Baseline:
     policy: str
     total_age: float
     gap: float
+    tightest_gap: float
 
 
 @dataclass(frozen=True)
@@ -127,7 +157,7 @@ class History(NamedTuple):
     total_ages: Floats  # (points,) the mean over the window
     dual_costs: Floats  # (points, types) at its end
     bound_edges: list[int]
-    bounds: list[float]  # between those slots
+    bounds: list[float]  # the tightest, between those slots
 
 
 class Distribution(NamedTuple):
@@ -135,15 +165,25 @@ class Distribution(NamedTuple):
     counts: Ints  # (bins, groups) of slots, summed over a group's sources
 
 
+class Tally(NamedTuple):
+    """What a group's verdict is made from."""
+
+    group: int  # its position
+    batches: Records  # (runs, parts) of `state.BATCH`
+    slots: int  # of each run
+    spell: float  # the slots that a source may well stay above the limit, once it is there
+
+
 class Result(NamedTuple):
     summary: RunSummary
     history: History
     distribution: Distribution
+    tallies: list[Tally]
 
 
 @dataclass(frozen=True)
-class PolicySummary(SourceAges):
-    """Means over the seeds, but for the greatest `peak_age`."""
+class PolicySummary(Limits, SourceAges):
+    """Means over the seeds, but for the greatest `peak_age`. `p999_age` and the limits are of all seeds together."""
 
     policy: str
     total_age: float
@@ -153,6 +193,8 @@ class PolicySummary(SourceAges):
     gap_ci: float
     late_gap: float
     sampling_gap: float
+    tightest_gap: float
+    tightest_gap_ci: float
     difference: float
     difference_ci: float
     mean_peak_age: float
@@ -166,6 +208,24 @@ class PolicySummary(SourceAges):
 class Comparison(Bounds, Setting):
     seeds: list[int]
     policies: list[PolicySummary]
+
+
+@dataclass(frozen=True)
+class Holding:
+    """The values of a sweep at which a policy holds every limit."""
+
+    policy: str
+    least: str | None
+    holds_at: list[str]
+    too_short_at: list[str]
+
+
+@dataclass(frozen=True)
+class Sweep:
+    key: str
+    values: list[str]  # as typed, and rising if they are numbers or times
+    comparisons: list[Comparison]
+    holding: list[Holding]  # empty without limits
 
 
 @dataclass(frozen=True)
@@ -206,7 +266,8 @@ def to_json(summary: RunSummary | Comparison | LoadSummary) -> dict[str, Any]:
         if not summary.slot_duration_us:
             return kept
         slot_ms = summary.slot_duration_us / 1000
-        return kept | {f"{key}_ms": value * slot_ms for key, value in kept.items() if key.endswith("_age")}
+        ages = (key for key, value in kept.items() if key.endswith(("_age", "age_limit")) and value is not None)
+        return kept | {f"{key}_ms": kept[key] * slot_ms for key in ages}
 
     return asdict(summary, dict_factory=entries)
 
@@ -218,3 +279,9 @@ def part(kind: type, record: object) -> dict[str, Any]:
 
 def ratio(share: float, whole: float) -> float:
     return float(share / whole) if whole else math.nan
+
+
+def percentiles(bins: Ints, counts: Ints, *shares: float) -> list[float]:
+    """Of one column of a `Distribution`, or of the sum of several."""
+    reached = counts.cumsum()
+    return [bins[reached.searchsorted(share * reached[-1])].item() for share in shares]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from emulator.results import plots
+from emulator.results.figures import TOTAL_AGE
 from emulator.results.outputs import write_csv
 from emulator.results.summaries import Claim, Result
 from emulator.runs.run import Length, run_in_process
@@ -87,7 +88,7 @@ class Reproduction:
         runs["relaxed"] = self._run("relaxed", 7, length, **settings).history
         ages = {policy: runs[policy].total_ages for policy in ("max-age", "rounded", "relaxed", "swim")}
         slots, title = runs["swim"].slots, f"total age at scale 7, as means of {_WINDOW} slots"
-        self._ages("5a", title, ("slot", plots.TOTAL_AGE), slots, np.full(len(slots), 7.0), ages)
+        self._ages("5a", title, ("slot", TOTAL_AGE), slots, np.full(len(slots), 7.0), ages)
 
     def _ages_by_scale(self) -> dict[str, Floats]:
         length, scales = Length(self._slots, _WARMUP, self._seed), np.array(_SCALES, np.float64)
@@ -95,7 +96,7 @@ class Reproduction:
             policy: np.array([self._run(policy, scale, length).summary.total_age for scale in _SCALES])
             for policy in _POLICIES[::-1]
         }
-        self._ages("5b", "mean total age by scale", ("scale", plots.TOTAL_AGE), scales, scales, ages)
+        self._ages("5b", "mean total age by scale", ("scale", TOTAL_AGE), scales, scales, ages)
         labels = "scale", "total weighted age / scale (slots)"
         self._ages("5c", "SWIM nears the bound", labels, scales, np.ones(len(scales)), {"swim": ages["swim"] / scales})
         return ages

@@ -12,9 +12,10 @@ import numpy as np
 
 from emulator.radio.uplink import Uplink
 from emulator.results.ages import ages_of, distribution_of
-from emulator.results.bounds import over_stretches, plain_bound
+from emulator.results.bounds import Steps, bounds_of
 from emulator.results.latencies import Latencies
 from emulator.results.summaries import Deadlines, History, Result, RunSummary, ratio
+from emulator.results.verdicts import tallies_of
 from emulator.runs.clock import ClockedCell, play_on_clock
 from emulator.runs.target import Target, borrowed_cell
 from emulator.scenarios.scenario import Scenario
@@ -70,7 +71,7 @@ class _Watcher:
             np.array([slot for slot, _, _ in self._points]),
             np.diff(sums) / (self._length.window or 1),
             np.array([costs.result() for _, _, costs in self._points]),
-            *(over_stretches(self._uplink, plain_bound) if self._points else ([], [])),
+            *(bounds_of(self._uplink)[-1] if self._points else Steps([], [])),
         )
 
 
@@ -174,4 +175,4 @@ def _result(scenario: Scenario, length: Length, uplink: Uplink, watcher: _Watche
         dual_costs=watcher.dual_costs(),
         never_heard=list(scenario.never_heard),
     )
-    return Result(summary, watcher.history(), distribution_of(uplink))
+    return Result(summary, watcher.history(), distribution_of(uplink), tallies_of(uplink))

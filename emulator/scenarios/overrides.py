@@ -1,15 +1,22 @@
 """Keys of a scenario that are given on the command line, as KEY=VALUE."""
 
+import copy
+import re
 import tomllib
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
-from emulator.scenarios.scenario import Scenario
+from emulator.scenarios.scenario import Scenario, as_written
 from emulator.scenarios.settings import Radio
-from scheduler.cell import Cell, parse, suggestion
+from scheduler.cell import suggestion
 from scheduler.errors import InputError
-from scheduler.files.text import at
+from scheduler.files.cell_file import CELL_KEYS
+from scheduler.files.text import at, expand_range
+
+# Two ways to say one thing, so that setting either takes the other away.
+_RIVALS = {"sources": "source_ids", "source_ids": "sources"}
+# Each value is a whole comparison. A longer range is a slip of the finger.
+_MOST_VALUES = 200
 
 
 def overridden(scenario: Scenario, settings: Iterable[str]) -> Scenario:
@@ -17,21 +24,41 @@ def overridden(scenario: Scenario, settings: Iterable[str]) -> Scenario:
 
     A list's entry goes by its name, or if it has none by its position. The value `none` restores the default.
     """
-    cell, radio = scenario.cell.model_dump(mode="json"), scenario.radio.model_dump(mode="json", exclude_unset=True)
-    keys = [*Cell.model_fields, *Radio.model_fields]
+    written, keys = copy.deepcopy(scenario.written) or _written(scenario), [*CELL_KEYS, *Radio.model_fields]
     for setting in settings:
-        with at(f"--set {setting}"):
+        with at(setting):
             key, equals, text = setting.partition("=")
             if not equals:
                 raise InputError("write KEY=VALUE, such as epoch_slots=20")
             path = _path(key)
-            if path[0] not in keys and not (path[0] == "emulator" and path[1:]):
-                raise InputError(f"unknown key {path[0]!r}; {suggestion(path[0], keys)}")
-            if path[0] in Cell.model_fields:
-                _put(cell, path, _value(text))
-            else:
-                _put(radio, [step.lower() for step in path[path[0] == "emulator" :]], _value(text))
-    return replace(scenario, cell=parse(Cell, cell), radio=parse(Radio, radio)).checked()
+            if path[0] not in keys or path == ["emulator"]:
+                raise InputError(
+                    f"unknown key {path[0]!r}; {suggestion(path[0], (each for each in keys if each != 'emulator'))}"
+                )
+            _put(written, path if path[0] in CELL_KEYS else ["emulator", *path], _value(text))
+    return as_written(scenario, {"name": scenario.cell.name, **written})
+
+
+def swept_values(sweep: str) -> tuple[str, list[str]]:
+    """The key and the values of KEY=a,b,c. A value may be a range such as 4-8, or a list in brackets."""
+    key, _, text = sweep.partition("=")
+    words = [word.strip() for word in re.findall(r"""(?:\[[^\]]*\]|"[^"]*"|[^,])+""", text)]
+    values = list(dict.fromkeys(value for word in words if word for value in expand_range(word)))
+    if not values:
+        raise InputError("write KEY=a,b,c, such as feedback_delay=0,2,4 or channel_types.NAME.count=4-8")
+    if _path(key) == ["policy"]:
+        raise InputError("every value is run with each policy; list them with --policies")
+    if len(values) > _MOST_VALUES:
+        raise InputError(f"{len(values):,} values exceed the limit of {_MOST_VALUES}; list fewer")
+    return key.strip(), values
+
+
+def _written(scenario: Scenario) -> dict[str, Any]:
+    """The keys of a file that would describe the scenario."""
+    written = scenario.cell.model_dump(mode="json", exclude_none=True)
+    if scenario.cell.slot_duration:
+        written["slot_duration"] = f"{scenario.cell.slot_duration:.9f}s"
+    return written | {"emulator": scenario.radio.model_dump(mode="json", exclude_unset=True, exclude_none=True)}
 
 
 def _path(key: str) -> list[str]:
@@ -44,11 +71,12 @@ def _path(key: str) -> list[str]:
     while isinstance(table, dict) and table:
         step, table = next(iter(table.items()))
         path.append(step)
-    return [path[0].replace("-", "_"), *path[1:]]
+    return [path[0].lower().replace("-", "_"), *path[1:]]
 
 
 def _value(text: str) -> Any:
-    """As TOML has it, but a text needs no quotes."""
+    """As TOML has it, but a text needs no quotes, and 0,05 is a number."""
+    text = re.sub(r"^\s*0,([0-9]+)\s*$", r"0.\1", text)
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except (tomllib.TOMLDecodeError, RecursionError):
@@ -56,7 +84,7 @@ def _value(text: str) -> Any:
 
 
 def _put(holder: Any, path: list[str], value: Any) -> None:
-    step: Any = path[0]
+    step: Any = path[0].lower()
     if isinstance(holder, list):
         step = _position(holder, path[0])
     elif not isinstance(holder, dict):
@@ -65,8 +93,13 @@ def _put(holder: Any, path: list[str], value: Any) -> None:
         _put(holder[step] if isinstance(holder, list) else holder.setdefault(step, {}), path[1:], value)
     elif value is not None:
         holder[step] = value
+        # An event may have both.
+        if isinstance(holder, dict) and step in _RIVALS and "name" in holder:
+            holder.pop(_RIVALS[step], None)
     elif isinstance(holder, list) or step in holder:
         del holder[step]
+        if isinstance(holder, dict) and step == "age_limit":
+            holder.pop("limit_share", None)
 
 
 def _position(entries: list[Any], step: str) -> int:

@@ -1,7 +1,8 @@
 """What the emulator plays: a cell, its radio and perhaps a trace, from a file or by a bundled name."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +11,20 @@ import numpy as np
 from emulator.scenarios.settings import Devices, Event, Radio
 from emulator.scenarios.trace import Trace, looks_like_trace, read_trace
 from scheduler import limits
-from scheduler.cell import Cell, ChannelType, Model, check_limit, parse, parse_duration, suggestion
+from scheduler.cell import (
+    Cell,
+    ChannelType,
+    Model,
+    check_limit,
+    in_slots,
+    parse,
+    parse_duration,
+    policy_name,
+    suggestion,
+)
 from scheduler.errors import InputError
-from scheduler.files.cell_file import read_cell_file
-from scheduler.files.text import at, naming
+from scheduler.files.cell_file import cell_of, read_as_written
+from scheduler.files.text import at, naming, quote
 from scheduler.policies.catalog import OWN, POLICIES
 from scheduler.policies.own import load_score, name_of
 from scheduler.terminal import parse_numbers
@@ -35,6 +46,8 @@ class Scenario:
     never_heard: Sequence[int] = ()
     own_policy: str | None = None  # FILE.py:FUNCTION or MODULE:FUNCTION, if the cell names a policy of the user's
     age_limit: int | None = None  # in slots; the time that sources spend above it is counted
+    # The file's keys, while they still describe the scenario. A time with a unit must outlast a new slot_duration.
+    written: dict[str, Any] | None = field(default=None, compare=False, repr=False)
 
     @property
     def slot_duration(self) -> float | None:
@@ -45,6 +58,10 @@ class Scenario:
     def devices(self) -> list[Devices]:
         """For each group."""
         return [self.radio.devices_of(group) for group in self.cell.groups]
+
+    @property
+    def has_limits(self) -> bool:
+        return any(group.age_limit is not None for group in self.cell.groups)
 
     @property
     def has_old_samples(self) -> bool:
@@ -86,23 +103,29 @@ class Scenario:
             raise InputError(f"quality = {radio.quality!r} needs measurements; give measure_every, such as 10")
         return self
 
-    def with_age_limit(self, text: str | None) -> "Scenario":
+    def slots_in(self, text: str, whole: bool = True) -> float:
         """`text` is a time such as 20ms, or a number of slots."""
+        if re.fullmatch(r"\s*\+?[0-9]+(_[0-9]+)*\s*", text[:100]):
+            return int(text[:100])
+        if not text.strip()[-1:].isalpha():
+            raise InputError(f"cannot read {quote(text)}; write a whole number of slots, or a time such as 20ms")
+        parse_duration(text)
+        if self.slot_duration is None:
+            raise InputError("a time needs the length of a slot; add --set slot_duration=1ms, or give slots")
+        return float(in_slots(text, self.slot_duration, whole=whole, least=1))
+
+    def with_age_limit(self, text: str | None) -> "Scenario":
         if text is None:
             return self
-        if text.isascii() and text.isdigit():
-            return replace(self, age_limit=int(text[:30]))
         with at("--age-limit"):
-            seconds = parse_duration(text)
-            if self.slot_duration is None:
-                raise InputError("a time needs the length of a slot; add --set slot_duration=1ms, or give slots")
-        # An age of just the limit is not above it, however the division rounds.
-        return replace(self, age_limit=int(seconds / self.slot_duration * (1 + 1e-12)))
+            # Ages are whole slots, so those above 2.5 are those above 2.
+            return replace(self, age_limit=int(self.slots_in(text, whole=False)))
 
     def with_radio(self, **changes: Any) -> "Scenario":
         """Settings given as None stay as they are."""
         given = {key: value for key, value in changes.items() if value is not None}
-        return replace(self, radio=parse(Radio, self.radio.model_dump(exclude_unset=True) | given))
+        radio = parse(Radio, self.radio.model_dump(exclude_unset=True) | given, slot_duration=self.slot_duration)
+        return replace(self, radio=radio, written=None)
 
     def off_clock(self) -> "Scenario":
         """The same in lock step, with outcomes as late as asking ahead made them."""
@@ -110,19 +133,21 @@ class Scenario:
         return replace(self.with_cell(slot_duration=self.slot_duration), radio=self.radio.model_copy(update=changes))
 
     def with_cell(self, **changes: Any) -> "Scenario":
-        return replace(self, cell=self.cell.replace(**changes))
+        return replace(self, cell=self.cell.replace(**changes), written=None)
 
     def with_policy(self, policy: str | None) -> "Scenario":
         """A name from the catalog, a user's function to load, or own:NAME for one that the target has loaded."""
         if policy is None:
             return self
+        if ":" not in policy or policy_name(policy).startswith(OWN):
+            policy = policy if "." in policy else policy_name(policy)
         own = policy if ":" in policy and not policy.startswith(OWN) else None
         if ":" not in policy and policy not in POLICIES:
             cure = f"name its function too, as in {policy}:score" if "." in policy else suggestion(policy, POLICIES)
             raise InputError(f"unknown policy {policy!r}; {cure}")
         name = policy if own is None else name_of(load_score(own))
-        cell = self.cell.replace(policy=name, index_table=self.cell.index_table if name == "swim" else None)
-        return replace(self, cell=cell, own_policy=own)
+        table = self.cell.index_table if name == "swim" else None
+        return replace(self.with_cell(policy=name, index_table=table), own_policy=own)
 
     @property
     def keeps_capacity(self) -> bool:
@@ -159,9 +184,26 @@ def load_scenario(
         if chosen is not None:
             raise InputError("large: --channels is for surveys and traces")
         return Scenario(random_cell("large", 1024, 16), Radio())
-    cell, table = read_cell_file(path, chosen)
+    cell, written = read_as_written(path, chosen)
     with naming(path):
-        return Scenario(cell, parse(_File, {"emulator": table}).emulator, path.parent).checked()
+        return as_written(Scenario(cell, Radio(), path.parent), written, cell)
+
+
+def as_written(scenario: Scenario, written: dict[str, Any] | None, cell: Cell | None = None) -> Scenario:
+    """The scenario with the cell and the radio of a file's keys. `cell` is `cell_of(written)`, if that is at hand."""
+    if written is None:
+        return scenario.checked()
+    keys = written.get("emulator", {})
+    # On the clock a slot lasts as long as the clock says, and times with a unit keep their length.
+    if isinstance(keys, dict) and "slot_duration" in keys:
+        with at("emulator.slot_duration"):
+            parse_duration(keys["slot_duration"])
+        stated = cell_of(written | {"slot_duration": keys["slot_duration"]})
+        cell = stated.replace(slot_duration=written.get("slot_duration"))
+    else:
+        cell = stated = cell or cell_of(written)
+    radio = parse(_File, {"emulator": keys}, slot_duration=stated.slot_duration).emulator
+    return replace(scenario, cell=cell, radio=radio, written=written).checked()
 
 
 def random_cell(name: str, sources: int, types: int) -> Cell:

@@ -3,9 +3,21 @@
 import re
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, ValidationInfo, model_validator
 
-from scheduler.cell import Group, Model, Name, Number, Probability, SourceId, Weight, Whole, parse_duration
+from scheduler.cell import (
+    Group,
+    Model,
+    Name,
+    Number,
+    Probability,
+    Share,
+    SourceId,
+    Weight,
+    Whole,
+    in_slots,
+    parse_duration,
+)
 from scheduler.errors import InputError
 
 # For each action: the keys that it needs one of, then the others that it takes.
@@ -28,7 +40,19 @@ def _lower(value: object) -> object:
     return value.lower() if isinstance(value, str) else value
 
 
-Slot = Annotated[Whole, Field(ge=0, le=10**15)]
+def _in_slots(whole: bool, least: int = 0) -> BeforeValidator:
+    """Reads a time with a unit, by the `slot_duration` that `parse` was given."""
+
+    def convert(time: object, info: ValidationInfo) -> object:
+        return in_slots(time, (info.context or {}).get("slot_duration"), whole=whole, least=least)
+
+    return BeforeValidator(convert)
+
+
+WholeTime = Annotated[Whole, _in_slots(whole=True)]
+Time = Annotated[Number, _in_slots(whole=False)]
+Period = Annotated[Number, _in_slots(whole=False, least=1)]
+Slot = Annotated[WholeTime, Field(ge=0, le=10**15)]
 Chance = Annotated[Probability, Field(lt=1)]
 # It is written out with its unit, so that settings can be changed and read again.
 Duration = Annotated[float, BeforeValidator(parse_duration), PlainSerializer(lambda seconds: f"{seconds:.9f}s")]
@@ -71,13 +95,13 @@ class Devices(Model):
     """The keys that hold for all groups, unless a group gives its own."""
 
     sampling: Annotated[Sampling, BeforeValidator(_lower)] = "polled"
-    sample_period: Number = Field(default=1, ge=1, le=10**9)
-    sample_jitter: Number = Field(default=0, ge=0)
-    sample_drift: Number = Field(default=0, ge=0, le=0.5)
+    sample_period: Period = Field(default=1, ge=1, le=10**9)
+    sample_jitter: Time = Field(default=0, ge=0)
+    sample_drift: Share = Field(default=0, ge=0, le=0.5)
     queue: Whole = Field(default=1, ge=1, le=10**9)
-    sleep_period: Whole | None = Field(default=None, ge=1, le=10**9)
-    awake_slots: Whole | None = Field(default=None, ge=1)
-    fading_slots: Number | None = Field(default=None, ge=1, le=10**9)
+    sleep_period: WholeTime | None = Field(default=None, ge=1, le=10**9)
+    awake_slots: WholeTime | None = Field(default=None, ge=1)
+    fading_slots: Period | None = Field(default=None, ge=1, le=10**9)
     grant_blocks: Whole = Field(default=1, ge=1, le=10**6)
     grant_elements: Whole = Field(default=1, ge=1, le=10**6)
 
@@ -99,12 +123,13 @@ class Radio(Devices):
     # By name in lower case, as all keys of a file are read.
     groups: dict[Annotated[Name, AfterValidator(str.lower)], Devices] = Field(default_factory=dict)
 
-    feedback_delay: Whole = Field(default=0, ge=0, le=10_000)
-    feedback_jitter: Whole = Field(default=0, ge=0, le=10_000)
+    feedback_delay: WholeTime = Field(default=0, ge=0, le=10_000)
+    feedback_jitter: WholeTime = Field(default=0, ge=0, le=10_000)
     lost_outcomes: Chance = 0.0
     reports: Annotated[Literal["outcomes", "acks", "ages", "both"], BeforeValidator(_lower)] = "outcomes"
     sample_ages: bool = True
     learn: bool = False
+    tell_limits: bool = True
 
     tdd: Annotated[str, BeforeValidator(_lower)] = "u"
     skipped_slots: Chance = 0.0
@@ -112,27 +137,27 @@ class Radio(Devices):
     unsent_grants: Chance = 0.0
     empty_buffers: Chance = 0.0
     # Each state lasts 2 slots or more on average, so that the chain can be drawn as renewals.
-    burst_slots: Number | None = Field(default=None, ge=2, le=10_000)
-    burst_share: Number = Field(default=0.1, gt=0, le=0.5)
+    burst_slots: Period | None = Field(default=None, ge=2, le=10_000)
+    burst_share: Share = Field(default=0.1, gt=0, le=0.5)
 
     mac_grants: Whole | None = Field(default=None, ge=1, le=10**9)
     mac_blocks: Whole | None = Field(default=None, ge=1, le=10**9)
     mac_elements: Whole | None = Field(default=None, ge=1, le=10**6)
 
     harq_retries: Whole = Field(default=0, ge=0, le=32)
-    harq_slots: Whole = Field(default=8, ge=1, le=10_000)
+    harq_slots: WholeTime = Field(default=8, ge=1, le=10_000)
     outcome_channel_types: bool = True
 
-    measure_every: Whole = Field(default=0, ge=0, le=10**9)
+    measure_every: WholeTime = Field(default=0, ge=0, le=10**9)
     quality: Annotated[Quality, BeforeValidator(_lower)] = "sinr"
-    measurement_delay: Whole = Field(default=0, ge=0, le=10_000)
+    measurement_delay: WholeTime = Field(default=0, ge=0, le=10_000)
     measurement_bias: Number = Field(default=0, ge=0, le=100)
     measurement_noise: Number = Field(default=0, ge=0, le=100)
     measured_share: Annotated[Probability, Field(gt=0)] = 1.0
 
-    replace_every: Whole | None = Field(default=None, ge=1)
+    replace_every: WholeTime | None = Field(default=None, ge=1)
     slot_duration: Duration | None = None
-    slots_ahead: Whole | None = Field(default=None, ge=1, le=1000)
+    slots_ahead: WholeTime | None = Field(default=None, ge=1, le=1000)
     events: tuple[Event, ...] = ()
 
     @model_validator(mode="after")

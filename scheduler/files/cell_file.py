@@ -11,7 +11,7 @@ from typing import Any
 from pydantic import Field
 
 from scheduler import limits
-from scheduler.cell import Cell, ChannelType, Group, Model, Whole, check_limit, parse, suggestion
+from scheduler.cell import Cell, ChannelType, Group, Model, Whole, check_limit, parse, policy_name, suggestion
 from scheduler.errors import InputError
 from scheduler.files.survey import parse_survey
 from scheduler.files.text import FilePath, at, naming, quote, read_text
@@ -21,7 +21,7 @@ VERSION = 3
 
 _Table = dict[str, Any]
 
-_CELL_KEYS = (*Cell.model_fields, "version", "emulator")
+CELL_KEYS = (*Cell.model_fields, "version", "emulator")
 _ENTRY_KEYS = {"channel_types": (*ChannelType.model_fields,), "groups": ("sources", *Group.model_fields)}
 _ENTRY_HEADER = re.compile(r"^[ \t]*\[\[[ \t]*(?:groups|channel_types)[ \t]*\]\]", re.IGNORECASE | re.MULTILINE)
 _ID_LIST = re.compile(r"^[ \t]*source_ids[ \t]*=[ \t]*\[([0-9_,\s]*)", re.IGNORECASE | re.MULTILINE)
@@ -30,7 +30,7 @@ _TOML_LINE = re.compile(r"""^[ \t]*(?:\[[\[\w. "']+\]+[ \t]*(?:#|$)|(?!sep=)[\w"
 # What a line that is not TOML probably meant. The first pattern found in it gives the cure.
 _SYNTAX_CURES = (
     (r"""(?i)^\s*(?:name|policy|index_table|slot_duration)\s*=\s*[^\s"']""", "put the text in double quotes"),
-    (r"=\s*[0-9.]+\s*(?:[uµm]?s|min|h)\b", 'put a time with a unit in double quotes, such as "4ms"'),
+    (r"=\s*[0-9.]+\s*(?:[uµm]?s(?:ec)?|min|h)\b", 'put a time with a unit in double quotes, such as "4ms"'),
     (r"[0-9]\s*%", "write a percentage as a fraction, 0.9 for 90%"),
     (r";", "part values with commas, write decimals with a point, and begin a comment with #"),
     (r"[0-9],[0-9]", "write numbers with a decimal point and no grouping, 0.9 and not the decimal comma 0,9"),
@@ -55,20 +55,22 @@ def load_cell(path: FilePath, channels: Sequence[str] | None = None) -> Cell:
 
 def read_cell_file(path: FilePath, channels: Sequence[str] | None = None) -> tuple[Cell, dict[str, Any]]:
     """The cell, and the file's `[emulator]` table with its keys in lower case, not yet validated."""
+    cell, written = read_as_written(path, channels)
+    return cell, (written or {}).get("emulator", {})
+
+
+def read_as_written(path: FilePath, channels: Sequence[str] | None = None) -> tuple[Cell, _Table | None]:
+    """The cell, and all keys of a TOML file in lower case, with their values as written. A survey has no keys."""
     with naming(path):
         text, file = read_text(path), Path(path)
         suffix = file.suffix.lower()
         if suffix in (".csv", ".tsv") or (suffix != ".toml" and not _TOML_LINE.search(text)):
-            return parse_survey(text, file, channels), {}
+            return parse_survey(text, file, channels), None
         if channels is not None:
             raise InputError("is a cell file, and --channels is for surveys and traces; set a type's count to 0")
         _check_size(text)
-        table = _parse_toml(text)
-        _check_version(table.pop("version", VERSION))
-        emulator = table.pop("emulator", {})
-        if not isinstance(emulator, dict):
-            raise InputError("emulator: should be a table; write [emulator] above its keys")
-        return _cell({"name": file.stem, **table}), emulator
+        table = {"name": file.stem, **_parse_toml(text)}
+        return cell_of(table), table
 
 
 def _check_size(text: str) -> None:
@@ -135,12 +137,15 @@ def _check_version(value: Any) -> None:
         raise InputError(f"version: {version} is newer than {VERSION}, the last known here; upgrade swim-scheduler")
 
 
-def _cell(table: _Table) -> Cell:
-    _check_keys(table, _CELL_KEYS)
+def cell_of(written: _Table) -> Cell:
+    """The cell that a file's keys describe. Its `[emulator]` table is left for the emulator to validate."""
+    table = dict(written)
+    _check_version(table.pop("version", VERSION))
+    if not isinstance(table.pop("emulator", {}), dict):
+        raise InputError("emulator: should be a table; write [emulator] above its keys")
+    _check_keys(table, CELL_KEYS)
     if isinstance(table.get("policy"), str):
-        # What follows "own:" is a name, which keeps its case.
-        kind, colon, name = table["policy"].partition(":")
-        table["policy"] = kind.lower() + colon + name
+        table["policy"] = policy_name(table["policy"])
     if not isinstance(table.get("slot_duration", ""), str):
         raise InputError('slot_duration: needs a unit; write it in double quotes, such as "1ms" or "500us"')
     types, groups = _entries(table, "channel_types", limits.CHANNEL_TYPES), _entries(table, "groups", limits.GROUPS)
@@ -155,7 +160,8 @@ def _cell(table: _Table) -> Cell:
             group["learn"] = "group" if learn else "no"
         elif isinstance(learn, str):
             group["learn"] = learn.lower()
-    _number_sources([group for _, group in groups], counts)
+    table["groups"] = [group for _, group in groups]
+    _number_sources(table["groups"], counts)
     return parse(Cell, table)
 
 
@@ -163,7 +169,7 @@ def _check_keys(table: _Table, known: Collection[str]) -> None:
     for key in table:
         if key in known:
             continue
-        if key in _CELL_KEYS:
+        if key in CELL_KEYS:
             raise InputError(f"{key!r} is a key of the whole cell; move it above the first [[...]] line")
         for section, keys in _ENTRY_KEYS.items():
             if key in keys:
@@ -174,7 +180,7 @@ def _check_keys(table: _Table, known: Collection[str]) -> None:
 
 
 def _entries(table: _Table, section: str, limit: int) -> list[tuple[str, _Table]]:
-    """The tables of one `[[section]]`, each with its place for messages."""
+    """Copies of the tables of one `[[section]]`, each with its place for messages."""
     entries = table.get(section)
     if not (entries and isinstance(entries, list) and all(isinstance(entry, dict) for entry in entries)):
         raise InputError(f"{section}: needs one table or more; begin each with the line [[{section}]]")
@@ -185,7 +191,7 @@ def _entries(table: _Table, section: str, limit: int) -> list[tuple[str, _Table]
         place = f"{section}[{quote(name) if name and isinstance(name, str) else position}]"
         with at(place):
             _check_keys(entry, _ENTRY_KEYS[section])
-        placed.append((place, entry))
+        placed.append((place, dict(entry)))
     return placed
 
 

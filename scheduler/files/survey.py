@@ -33,6 +33,8 @@ _log = logging.getLogger(__name__)
 _SUMMARY_ROWS = ("total", "sum", "average", "mean")
 _LEAVE_OUT = "if it is none, head it 'notes' or choose the channels with --channels"
 _TITLE_ROWS = 20
+# More than a survey made by hand has, and still one message.
+_MOST_NAMED = 100
 
 _Rows = Iterator[tuple[int, list[str]]]
 
@@ -66,6 +68,7 @@ def parse_survey(text: str, path: Path, chosen: Sequence[str] | None) -> Cell:
         channel_types = [parse(ChannelType, {"name": name}) for name in names]
         _check_not_a_channel(header[columns.source], sources)
 
+    _check_all_heard(sources)
     decimal_marks = {mark for source in sources for mark in source.decimal_marks}
     groups = [_group(*each, decimal_marks) for each in zip(sources, _source_ids(sources), strict=True)]
     cell = parse(Cell, {"name": path.stem, "channel_types": channel_types, "groups": groups})
@@ -203,6 +206,20 @@ def _success(cell: str, channel: str, doubtful: bool) -> float:
     return value
 
 
+def _check_all_heard(sources: list[_Source]) -> None:
+    """All are named at once, so that one edit mends the file."""
+    unheard = [source for source in sources if not any(source.success)]
+    if len(unheard) == 1:
+        line, name = unheard[0].line, quote(unheard[0].name)
+        raise InputError(f"line {line}: source {name} has 0 on every channel, so its age has no bound; remove it")
+    if unheard:
+        named = ", ".join(f"{quote(source.name)} (line {source.line})" for source in unheard[:_MOST_NAMED])
+        more = f" and {len(unheard) - _MOST_NAMED:,} more" if len(unheard) > _MOST_NAMED else ""
+        raise InputError(
+            f"{len(unheard):,} sources have 0 on every channel, so their ages have no bound; remove {named}{more}"
+        )
+
+
 def _source_ids(sources: list[_Source]) -> list[int]:
     """A whole number is its own id. Names take the lowest ids that are left."""
     # A data frame may write every id as 17.0, but among other labels that is the name of a room.
@@ -228,8 +245,6 @@ def _source_ids(sources: list[_Source]) -> list[int]:
 def _group(source: _Source, source_id: int, decimal_marks: set[str]) -> Group:
     fields: dict[str, Any] = {"name": source.name, "source_ids": [source_id], "success": source.success}
     with at(f"line {source.line}"):
-        if not any(source.success):
-            raise InputError(f"source {quote(source.name)} has 0 on every channel, so its age has no bound; remove it")
         if source.weight:
             with at("weight"):
                 fields["weight"] = _weight(source.weight, decimal_marks)

@@ -34,6 +34,8 @@ _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{4}|[^\x00-\x7fÀ-ÿŒœŠšŽž€°µ�
 # The comma comes last and so loses ties: beside another delimiter it is a decimal comma.
 _DELIMITERS = "\t;|,"
 _SEP_LINE = re.compile(r'\s*"?sep=(.)"?[\s,;]*$', re.IGNORECASE | re.MULTILINE)
+# A quoted cell, which may be wrapped over a few lines. A stray quotation mark must not hide the rest of the file.
+_QUOTED = re.compile(r'"[^"\n]*(?:\n[^"\n]*){0,3}"')
 _NUMBER = re.compile(r"([+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+))(?:[eE]([+-]?[0-9]{1,3}))?\s*(%?)")
 # Full-width digits and signs, as East Asian keyboards type them, and the typographic minus.
 _PLAIN = {code + 0xFEE0: code for code in b"0123456789.,%+-"} | {ord("−"): ord("-")}
@@ -159,7 +161,7 @@ def detect_delimiter(text: str) -> str:
     declared = _SEP_LINE.match(head)
     if declared and declared[1] != '"':
         return declared[1]
-    lines = [line for line in re.sub(r'"[^"\n]*"', "", head).split("\n") if line.strip()][:50]
+    lines = [line for line in _QUOTED.sub("", head).split("\n") if line.strip()][:50]
     # Tabs at the ends of a line are stray spacing.
     return max(_DELIMITERS, key=lambda delimiter: sum(delimiter in line.strip() for line in lines))
 
@@ -179,7 +181,7 @@ def read_rows(lines: Iterable[str], delimiter: str, first_line: int = 1) -> Iter
     line = first_line
     try:
         for row in reader:
-            cells = [cell.strip() for cell in row]
+            cells = [_unwrapped(cell) for cell in row]
             while cells and not cells[-1]:
                 cells.pop()
             if cells and not (line == 1 and cells[0].lower().startswith("sep=")):
@@ -188,6 +190,14 @@ def read_rows(lines: Iterable[str], delimiter: str, first_line: int = 1) -> Iter
     except csv.Error as error:
         cause = str(error).replace("\t", "\\t")
         raise InputError(f"line {line}: is not a row of a table ({cause}); check its quotation marks") from None
+
+
+def _unwrapped(cell: str) -> str:
+    """A spreadsheet keeps the line breaks of a wrapped cell. One after a hyphen stands for no space."""
+    if "\n" not in cell:
+        return cell.strip()
+    lines = filter(None, map(str.strip, cell.split("\n")))
+    return "".join(line if line.endswith(("-", "_")) else f"{line} " for line in lines).strip()
 
 
 def check_width(cells: list[str], header: list[str], header_line: int) -> None:

@@ -46,7 +46,7 @@ def test_a_setting_leaves_the_rest_alone_and_none_restores_a_default():
         ("groups.robot.weight=2", "did you mean 'robots'"),
         ("emulator.groups.robot.queue=1", "did you mean 'robots'"),
         ("emulator.groups.robots.queue=2", "'robots': a polled source has no queue"),
-        ("epoch_slots.x=1", "plain value"),
+        ("name.x=1", "plain value"),
         ("sleep_period=5", "give both"),
         ("sample_jitter=1", "less than the sample_period"),
         ("quality=rssi", "needs a K7 trace"),

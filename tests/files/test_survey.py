@@ -142,3 +142,16 @@ def test_reading_stops_at_the_first_source_past_the_limit(load, monkeypatch):
 def test_too_many_channels_are_refused_at_the_header(load):
     with pytest.raises(LimitError, match="line 1: 65 channel types"):
         load("source" + "".join(f",c{number}" for number in range(65)))
+
+
+@pytest.mark.parametrize("delimiter", [",", ";"])
+def test_a_wrapped_heading_is_one_line(tmp_path, delimiter):
+    text = '"Source\nID","channel\r\n11","band-\nlow"\n7,0.5,0.9\n'.replace(",", delimiter)
+    (file := tmp_path / "site.csv").write_bytes(text.encode())
+    assert [each.name for each in load_cell(file).channel_types] == ["channel 11", "band-low"]
+
+
+def test_all_rows_of_zeros_are_named(tmp_path):
+    (file := tmp_path / "site.csv").write_text("source,a,b\nx,0,0\ny,1,1\nz,0,0\n")
+    with pytest.raises(InputError, match=r"2 sources .* 'x' \(line 2\), 'z' \(line 4\)"):
+        load_cell(file)
