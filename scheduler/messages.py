@@ -114,12 +114,21 @@ class Snapshot:
     trials: NDArray[np.float32]  # the fading counts of outcomes behind them
 
 
+# Why an age limit does not hold: its name on the wire and in metrics, and for people. In the order of `LimitReason`.
+LIMIT_REASONS = {
+    "too_few_channels": "too few channels",
+    "bad_link": "a bad link",
+    "sampling": "it is below what sampling and delay allow",
+}
+
+
 @dataclass(frozen=True, eq=False)
 class Checkpoint(Snapshot):
     """A snapshot with what else the state folder keeps. `engine/state/snapshot.py` names the rows."""
 
     sampling: NDArray[np.float32]  # (7, sources) periods, and what goes with them
     surprises: NDArray[np.float32]  # (2, groups) how often those periods have failed
+    margins: NDArray[np.float64]  # (groups,) what their age limits have proved to need
 
 
 class Columns(NamedTuple):

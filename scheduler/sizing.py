@@ -1,18 +1,23 @@
-"""What the bound says about a cell: each group's age and share of the channels, and the worth of one more instance."""
+"""What the bounds say about a cell: each group's age and share of the channels, the worth of one more instance,
+and the age limits that no policy can hold.
+"""
 
 import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize, sparse
 
 from scheduler.cell import Cell, known_success
 from scheduler.errors import InputError
 from scheduler.solver.bound import Demand, barred_of, fluid_bound
 from scheduler.solver.kernel import Floats
-from scheduler.solver.late_bound import LateBound, late_bounds
+from scheduler.solver.late_bound import LateBound, late_bound, late_bounds
 from scheduler.solver.mixture import Mixer
+from scheduler.solver.periodic import best_success, floors_of, split_weights
 from scheduler.solver.subproblem import IDLE, add_usage, build_ladder, new_ladder, solve
+from scheduler.solver.tails import least_deliveries, least_share
 
 # The mixture's costs are within about this share of the bound's.
 _TRUST = 2e-3
@@ -23,6 +28,12 @@ class Sizing(NamedTuple):
     ages: Floats  # (groups,) the mean age of one source
     shares: Floats  # (groups, types) of the type's capacity
     gains: Floats  # (types,) the fall of the bound with one more instance
+
+
+class LimitCheck(NamedTuple):
+    least_shares: Floats  # (groups,) of time above the limit, for a source that sends in every slot
+    reasons: list[str | None]  # (groups,) why no policy can hold it: a key of `LIMIT_REASONS`
+    load: float  # the least multiple of the capacity that the limits need, apart from those that no capacity holds
 
 
 def demand_of(cell: Cell) -> Demand:
@@ -42,15 +53,69 @@ def demand_of(cell: Cell) -> Demand:
     return demand
 
 
+def _periods(cell: Cell) -> Floats:
+    return np.array([group.sample_period or 1 for group in cell.groups], np.float64)
+
+
+def _in_uplink(demand: Demand, uplink: float) -> Demand:
+    return demand._replace(capacity=uplink * demand.capacity, most_grants=uplink * demand.most_grants)
+
+
+def total_bound(cell: Cell, feedback_delay: int = 0, uplink: float = 1.0) -> float:
+    """`uplink` is the share of the slots that have channels."""
+    competing, at_floors = split_weights(_in_uplink(demand_of(cell), uplink), (_periods(cell) - 1) / 2)
+    return late_bound(competing, feedback_delay).total_age + at_floors
+
+
 def size_cell(cell: Cell, feedback_delay: int = 0) -> Sizing:
     """For that delay, or else for the longest shorter one that is within reach."""
-    demand = demand_of(cell)
+    whole, sample_ages = demand_of(cell), (_periods(cell) - 1) / 2
+    demand, at_floors = split_weights(whole, sample_ages)
     capacities = demand.capacity + np.eye(len(demand.capacity) + 1, len(demand.capacity), -1)
     bound, *larger = late_bounds(demand, capacities, feedback_delay) or _prompt_bounds(demand, capacities)
     assert bound.policies is not None
-    ages = np.where(bound.policies[:, 0] > 0, bound.policies[:, 0] / demand.weights, np.nan)
-    shares = bound.policies[:, 1:] * demand.sources[:, None] / np.maximum(demand.capacity, 1)
-    return Sizing(bound, ages, shares, np.maximum(0.0, bound.total_age - np.array([each.total_age for each in larger])))
+    total, totals = bound.total_age + at_floors, [each.total_age for each in larger]
+    if at_floors:
+        # The split of the weights suits one capacity alone.
+        splits = (split_weights(whole._replace(capacity=capacity), sample_ages) for capacity in capacities[1:])
+        totals = [late_bound(each.competing, bound.delay).total_age + each.at_floors for each in splits]
+    eager = np.where(bound.policies[:, 0] > 0, bound.policies[:, 0] / demand.weights, np.nan)
+    # Grants that would take a source below its floor find no new sample, and stay idle.
+    ages = np.maximum(eager, floors_of(whole, sample_ages) * (sample_ages > 0))
+    shares = bound.policies[:, 1:] * (demand.sources * np.nan_to_num(eager / ages))[:, None]
+    gains = np.maximum(0.0, total - np.array(totals))
+    return Sizing(bound._replace(total_age=total), ages, shares / np.maximum(demand.capacity, 1), gains)
+
+
+def check_limits(cell: Cell, uplink: float = 1.0) -> LimitCheck:
+    """Conditions that every policy needs. A cell that meets them may still be too tight for any."""
+    demand, periods = _in_uplink(demand_of(cell), uplink), _periods(cell)
+    limits = np.floor([group.age_limit or 0 for group in cell.groups])
+    allowed, best = np.array([group.limit_share for group in cell.groups]), best_success(demand)
+    limited = (limits > 0) & (demand.sources > 0)
+    perfect, least = (least_share(limits, each, periods, uplink) for each in (np.ones(1), best))
+    reasons = np.select([~limited, perfect > allowed, least > allowed], ["", "sampling", "bad_link"], "").astype(object)
+    rest = limited & (reasons == "")
+    load = _least_load(demand, rest * demand.sources * least_deliveries(limits, allowed, best))
+    reasons[rest & (load > 1)] = "too_few_channels"
+    return LimitCheck(np.where(limited, least, np.nan), [each or None for each in reasons], load)
+
+
+def _least_load(demand: Demand, deliveries: Floats) -> float:
+    """The least multiple of the capacity that makes so many deliveries a slot for each group."""
+    success = (demand.success * (demand.capacity > 0))[deliveries > 0]
+    if not len(success):
+        return 0.0
+    (groups, types), grants = success.shape, min(demand.most_grants, demand.capacity.sum())
+    # The unknowns are each group's grants on each type, and then the multiple.
+    delivered = sparse.csr_array((-success.ravel(), np.arange(success.size), types * np.arange(groups + 1)))
+    used = sparse.vstack([sparse.kron(np.ones((1, groups)), sparse.eye_array(types)), np.ones((1, success.size))])
+    found = optimize.linprog(
+        np.append(np.zeros(success.size), 1),
+        sparse.block_array([[delivered, None], [used, -np.append(demand.capacity, grants)[:, None]]]),
+        np.append(-deliveries[deliveries > 0], np.zeros(types + 1)),
+    )
+    return float(found.fun)
 
 
 def _prompt_bounds(demand: Demand, capacities: Floats) -> list[LateBound]:

@@ -26,6 +26,17 @@ groups:
         annotations:
           summary: "The total weighted age of cell {{ $labels.cell }} is {{ $value | humanize }}, far above its bound."
 
+      # The server's verdict already rests on a long window, and a change of reason must not restart the wait.
+      - alert: SwimAgeLimitBroken
+        expr: max without (reason) (swim_limit_broken) > 0 and ignoring (group) rate(swim_slots_total[1m]) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: >-
+            The age limit of group {{ $labels.group }} in cell {{ $labels.cell }} does not hold:
+            {{- range printf "swim_limit_broken{cell=%q, group=%q, instance=%q} > 0" $labels.cell $labels.group $labels.instance | query }}
+            {{ .Labels.reason }}{{ end }}.
+
       # 1 ms is a 5G slot. Set it to the time that your gateway can wait, less the round trip.
       - alert: SwimSlowDecisions
         expr: histogram_quantile(0.99, sum by (job, cell, le) (rate(swim_decision_seconds_bucket[2m]))) > 0.001

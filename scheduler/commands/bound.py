@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from scheduler.commands.arguments import CellFile, Channels, open_cell
+from scheduler.messages import LIMIT_REASONS
 from scheduler.terminal import AsJson, Scale, print_json, print_table, shown
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ def bound(
     channels: Channels = None,
     as_json: AsJson = False,
 ) -> None:
-    """Show the lower bound on a cell's total weighted age, who gets which channel, and what one more would gain."""
+    """Show the lower bound on a cell's total weighted age, who gets which channel, and which limits cannot hold."""
     from scheduler.files.text import naming
 
     cell, radio = open_cell(file, channels)
@@ -51,28 +52,35 @@ def bound(
 
 
 def _figures(cell: "Cell", feedback_delay: int, tdd: str) -> dict[str, Any]:
-    from scheduler.sizing import demand_of, size_cell
-    from scheduler.solver.bound import fluid_bound
-    from scheduler.solver.late_bound import late_bound
+    from scheduler.sizing import check_limits, size_cell, total_bound
 
-    sizing, demand = size_cell(cell, feedback_delay), demand_of(cell)
-    total, costs, delay, _ = sizing.bound
     uplink = tdd.count("u") / len(tdd) if "u" in tdd else 1.0
-    with_tdd = demand._replace(capacity=uplink * demand.capacity, most_grants=uplink * demand.most_grants)
+    sizing, limits = size_cell(cell, feedback_delay), check_limits(cell, uplink)
+    total, costs, delay, _ = sizing.bound
     return {
         "bound": total,
         "feedback_delay": delay,
-        "bound_without_delay": fluid_bound(*demand).total_age if delay else total,
-        "bound_with_tdd": late_bound(with_tdd, delay).total_age if uplink < 1 else None,
+        "bound_without_delay": total_bound(cell) if delay else total,
+        "bound_with_tdd": total_bound(cell, delay, uplink) if uplink < 1 else None,
         "slot_duration": cell.slot_duration,
         "dual_costs": costs.tolist(),
         "channel_types": [
             {"name": each.name, "count": each.count, "gain": gain}
             for each, gain in zip(cell.channel_types, sizing.gains.tolist(), strict=True)
         ],
+        "limit_load": limits.load,
         "groups": [
-            {"name": group.name, "sources": len(group.source_ids), "mean_age": age, "shares": shares}
-            for group, age, shares in zip(cell.groups, sizing.ages.tolist(), sizing.shares.tolist(), strict=True)
+            {
+                "name": group.name,
+                "sources": len(group.source_ids),
+                "mean_age": float(sizing.ages[g]),
+                "shares": sizing.shares[g].tolist(),
+                "age_limit": group.age_limit,
+                "limit_share": group.age_limit and group.limit_share,
+                "least_above_limit": float(limits.least_shares[g]),
+                "limit_reason": limits.reasons[g],
+            }
+            for g, group in enumerate(cell.groups)
         ],
     }
 
@@ -80,6 +88,8 @@ def _figures(cell: "Cell", feedback_delay: int, tdd: str) -> dict[str, Any]:
 def _print(cell: "Cell", result: dict[str, Any]) -> None:
     total = result["bound"]
     print(f"{cell.name}: no policy gets the total weighted age of its {cell.source_count:,} sources below {total:,.3f}")
+    if any(group.sample_period for group in cell.groups):
+        print("That allows for the declared periods")
     if delay := result["feedback_delay"]:
         print(f"That is with a feedback delay of {delay}. With none, it is {result['bound_without_delay']:,.3f}")
     if result["bound_with_tdd"] is not None:
@@ -111,3 +121,28 @@ def _print(cell: "Cell", result: dict[str, Any]) -> None:
         ),
         "At the bound: each group's age in slots, and its share of each channel type",
     )
+    if limited := [group for group in result["groups"] if group["age_limit"]]:
+        _print_limits(limited, result["limit_load"], result["bound_with_tdd"] is not None)
+
+
+def _print_limits(groups: list[dict[str, Any]], load: float, with_tdd: bool) -> None:
+    print_table(
+        ("group", "limit in slots", "allowed above", "least above", "can it hold?"),
+        (
+            (
+                group["name"],
+                f"{group['age_limit']:g}",
+                *(shown(100 * group[key], ".3g") + "%" for key in ("limit_share", "least_above_limit")),
+                "no" if group["limit_reason"] else "perhaps",
+            )
+            for group in groups
+        ),
+        "Age limits" + ", with the file's TDD" * with_tdd,
+    )
+    for group in groups:
+        if (reason := group["limit_reason"]) and reason != "too_few_channels":
+            print(f"No policy can hold the limit of {group['name']!r}: {LIMIT_REASONS[reason]}.")
+    if load > 1:
+        print(f"No policy can hold these limits together. They need at least {load:.2f} times the channels.")
+    elif load:
+        print(f"The limits need at least {load:.0%} of the channels. swim-emulator run tells whether they hold.")

@@ -11,6 +11,7 @@ import typer
 from scheduler.commands import remote
 from scheduler.connection import DEFAULT_ADDRESS
 from scheduler.errors import ServiceError
+from scheduler.messages import LIMIT_REASONS
 from scheduler.terminal import AsJson, print_json, print_table, shown
 
 if TYPE_CHECKING:
@@ -91,9 +92,12 @@ def _fetch(client: "Client", name: str, stalest: int) -> Json:
     for cell in result["cells"]:
         total, bound, duration = cell["total_age"], cell["bound"], cell["slot_duration"]
         cell["connected"] = bool(cell["transport"])
+        # An older server knows of no periods.
+        cell["sampling_bound"] = max(cell["sampling_bound"], bound)
         cell["gap"] = total / bound - 1 if total and bound else None
+        cell["sampling_gap"] = total / cell["sampling_bound"] - 1 if total and bound else None
         for record in (cell, *cell["groups"], *cell["stalest"]):
-            for key in [key for key in ("mean_age", "max_age", "age") if key in record]:
+            for key in [key for key in ("mean_age", "max_age", "age", "age_limit") if key in record]:
                 record[f"{key}_seconds"] = None if None in (record[key], duration) else record[key] * duration
         for key in () if name else _DETAILS:
             del cell[key]
@@ -109,7 +113,7 @@ def _plain(message: Any) -> Json:
             value = [_plain(each) for each in value]
         elif field.enum_type:
             known = value and field.enum_type.values_by_number.get(value)
-            value = known.name.removeprefix("STALE_REASON_").lower() if known else None
+            value = known.name.partition("_REASON_")[2].lower() if known else None
         elif field.has_presence and not message.HasField(field.name):
             value = None
         result[field.name] = value
@@ -120,7 +124,7 @@ def _print_cells(result: Json) -> None:
     if not result["cells"]:
         return print(f"The scheduler has been up for {_span(result['uptime_seconds'])}, and has no cells.")
     print_table(
-        ("cell", "gateway", "sources", "dead", "slots/s", "late", "total age", "bound", "gap", "mean age in slots"),
+        ("cell", "gateway", "sources", "dead", "slots/s", "late", "mean age", "gap", "limits"),
         (
             (
                 cell["name"],
@@ -129,21 +133,20 @@ def _print_cells(result: Json) -> None:
                 f"{cell['dead_sources']:,}",
                 f"{cell['slots_per_second']:,.0f}",
                 shown(cell["late_share"], ".1%"),
-                shown(cell["total_age"], ",.1f"),
-                shown(cell["bound"] or None, ",.1f"),
-                shown(cell["gap"], ".1%"),
-                _age(cell, "mean_age"),
+                _span(cell["mean_age_seconds"]) if cell["mean_age_seconds"] else shown(cell["mean_age"], ",.1f"),
+                shown(cell["sampling_gap"], ".1%"),
+                _limits(cell),
             )
             for cell in result["cells"]
         ),
-        f"Up for {_span(result['uptime_seconds'])}. Rates and total ages are those of the last few seconds.",
+        f"Up for {_span(result['uptime_seconds'])}. Rates and gaps are those of the last few seconds.",
     )
 
 
 def _print_cell(result: Json) -> None:
     (cell,) = result["cells"]
     last = "none" if cell["last_slot"] is None else f"{cell['last_slot']}, {_span(cell['idle_seconds'] or 0)} ago"
-    total, bound = shown(cell["total_age"], ",.1f"), shown(cell["bound"] or None, ",.1f")
+    total, bound = shown(cell["total_age"], ",.1f"), shown(cell["sampling_bound"] or None, ",.1f")
     print_table(
         None,
         (
@@ -154,7 +157,7 @@ def _print_cell(result: Json) -> None:
             ("Last slot", last),
             ("Late slots", f"{shown(cell['late_share'], '.1%')} now; {cell['late_slots']:,} in all"),
             ("Rejected reports", f"{cell['rejected_reports']:,}"),
-            ("Total age", f"{total}; the bound is {bound}, and the gap {shown(cell['gap'], '.1%')}"),
+            ("Total age", f"{total}; the bound is {bound}, and the gap {shown(cell['sampling_gap'], '.1%')}"),
             ("Age in slots", f"mean {_age(cell, 'mean_age')}, greatest {_age(cell, 'max_age', ',.0f')}"),
         ),
         f"Cell {cell['name']}",
@@ -166,6 +169,7 @@ def _print_cell(result: Json) -> None:
             for group in cell["groups"]
         ),
     )
+    _print_limits([group for group in cell["groups"] if group["age_limit"]])
     print_table(
         ("channel type", "instances", "dual cost", "used", "ACK", "not sent"),
         (
@@ -185,6 +189,30 @@ def _print_cell(result: Json) -> None:
             for each in cell["stalest"]
         ),
     )
+
+
+def _limits(cell: Json) -> str:
+    return f"{cell['broken_limits']:,} broken" if cell["broken_limits"] else "hold" if cell["limits"] else "-"
+
+
+def _print_limits(groups: list[Json]) -> None:
+    if not groups:
+        return
+    print_table(
+        ("group", "age limit in slots", "above it", "allowed", "holds"),
+        (
+            (
+                group["name"],
+                _age(group, "age_limit", "g"),
+                *(f"{100 * group[key]:.3g}%" for key in ("above_limit", "limit_share")),
+                "yes" if group["limit_holds"] else "no",
+            )
+            for group in groups
+        ),
+    )
+    if broken := [group for group in groups if group["limit_reason"]]:
+        rows = ((group["name"], LIMIT_REASONS[group["limit_reason"]]) for group in broken)
+        print_table(None, rows, "Why a limit does not hold")
 
 
 def _age(record: Json, key: str, style: str = ",.1f") -> str:

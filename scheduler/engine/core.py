@@ -13,7 +13,8 @@ import numpy as np
 
 from scheduler.cell import Cell, check_limit
 from scheduler.checks import SOUND, describe_fault
-from scheduler.engine.planning import Plan, Planner, Supply, planner_of, population, quick_bound
+from scheduler.engine import steering
+from scheduler.engine.planning import Plan, Planner, Supply, planner_of, population, quick_bound, row_periods
 from scheduler.engine.slot.run import NO_ROOM, STALE, run_slot
 from scheduler.engine.state import layout
 from scheduler.engine.state.arrays import NONE, State
@@ -22,7 +23,7 @@ from scheduler.engine.state.snapshot import restored, take_checkpoint, take_snap
 from scheduler.engine.summary import StaleSource, Summary, dead_sources, stalest, summarize
 from scheduler.errors import InputError, ReportError, ReportErrorCode
 from scheduler.messages import Assignment, Checkpoint, Columns, Report, Snapshot, to_columns
-from scheduler.policies.catalog import MATCHING, Score
+from scheduler.policies.catalog import MATCHING, Score, follow_duals
 from scheduler.policies.grid import Grid
 from scheduler.policies.table import IndexTable, default_epoch_slots
 from scheduler.solver.bound import Bound, Demand
@@ -69,8 +70,8 @@ class Core:
             costs = None if cell.initial_costs is None else np.array(cell.initial_costs)
         else:
             self.state, costs = restored(self._definition, snapshot), snapshot.dual_costs.copy()
-        self._supply = _supply_of(self.state, np.ones(len(cell.channel_types)))
-        self._install(planner.plan(population(self.state, optimistic=True), self._supply, costs, None))
+        self._supply, self._gap = _supply_of(self.state, np.ones(len(cell.channel_types))), 1.0
+        self._install(_first_plan(planner, self.state, self._supply, self._gap, costs))
         self._run_slot = specialize(run_slot, self.state, self.table, EXAMPLE_COLUMNS, False)
 
     @property
@@ -141,6 +142,13 @@ class Core:
         """What the bound depends on: the living sources, their estimated probabilities and the recent capacity."""
         return self._supply.demand(population(self.state, optimistic=False))
 
+    def periods(self) -> Floats:
+        """For each row of `demand`."""
+        return row_periods(self.state, population(self.state, optimistic=True))
+
+    def verdicts(self) -> steering.Verdicts:
+        return steering.judge(self.state)
+
     def begin_bound(self) -> Callable[[], Bound]:
         return functools.partial(quick_bound, self.demand())
 
@@ -148,7 +156,11 @@ class Core:
         """End the epoch. Slots go on with the old table until `finish_refresh`."""
         (head, sums, _), costs, planner = self.state.epoch, self.dual_costs, self._plan.planner
         capacity, barred = sums["capacity"] / head["span"], float(head["barred"][0] / head["span"][0])
-        if (update := planner.policy.update_costs) is not None:
+        update, limited = planner.policy.update_costs, self.state.limits.head["count"][0] > 0
+        if limited and planner.policy.allocation == MATCHING:
+            # Urgencies are stated in the going price, so it must be known even to a policy that has no use for costs.
+            update = follow_duals
+        if update is not None:
             heard = sums["duals"] / np.maximum(sums["slots"], 1)
             costs = np.where(sums["slots"] > 0, update(costs, heard, capacity, self.cell.cost_step), costs)
         usual = self._supply
@@ -156,9 +168,13 @@ class Core:
             usual.capacity + _CAPACITY_STEP * (capacity - usual.capacity),
             usual.barred + _CAPACITY_STEP * (barred - usual.barred),
         )
+        self._gap = float(head["span"][0] / head["slots"][0])
         head["slots"] = head["span"] = head["barred"] = sums[:] = 0
-        links = population(self.state, optimistic=True)
-        return functools.partial(planner.plan, links, Supply(capacity, barred), costs, self._plan.anchor)
+        links, frame = population(self.state, optimistic=True), steering.Frame(self._supply.grants, self._gap)
+        rising = costs.sum() > self.dual_costs.sum()
+        overloaded = limited and steering.steer(self.state, links, frame, self.table, self._plan.population, rising)
+        urgencies, start = steering.urgencies(self.state, links, frame), None if overloaded else costs
+        return functools.partial(planner.plan, links, Supply(capacity, barred), start, self._plan.anchor, urgencies)
 
     def finish_refresh(self, plan: Plan) -> None:
         # A plan that began before a change of definition describes groups that may be gone.
@@ -196,7 +212,9 @@ class Core:
             )
         planner = functools.partial(planner_of, cell, grid, self._own_policies)
         old = layout.lasting_copy(self.state)
-        return functools.partial(_prepare_change, self.cell, old, self._supply.capacity, cell, keep_sources, planner)
+        return functools.partial(
+            _prepare_change, self.cell, old, self._supply.capacity, self._gap, cell, keep_sources, planner
+        )
 
     def finish_change(self, change: Change) -> None:
         members = change.listed or _kept_members(self.state, change.new_group)
@@ -211,6 +229,13 @@ def _supply_of(state: State, usable_shares: Floats) -> Supply:
     return Supply(capacity, float(capacity.sum()) * max(1 - state.policy["most_grants"][0] / max(instances, 1), 0.0))
 
 
+def _first_plan(planner: Planner, state: State, supply: Supply, gap: float, costs: Floats | None) -> Plan:
+    links = population(state, optimistic=True)
+    return planner.plan(
+        links, supply, costs, None, steering.urgencies(state, links, steering.Frame(supply.grants, gap))
+    )
+
+
 def _kept_members(state: State, new_group: Ints) -> Members:
     sources = layout.present(state)
     groups = new_group[sources["group"]]
@@ -218,7 +243,13 @@ def _kept_members(state: State, new_group: Ints) -> Members:
 
 
 def _prepare_change(
-    old_cell: Cell, old: State, capacity: Floats, cell: Cell, keep_sources: bool, make_planner: Callable[[], Planner]
+    old_cell: Cell,
+    old: State,
+    capacity: Floats,
+    gap: float,
+    cell: Cell,
+    keep_sources: bool,
+    make_planner: Callable[[], Planner],
 ) -> Change:
     planner = make_planner()
     definition = layout.definition_of(cell, planner.policy)
@@ -237,7 +268,7 @@ def _prepare_change(
 
     # The frame's share of uplink slots is assumed to stay as it was.
     share = np.divide(capacity, old.counts, out=np.ones(len(capacity)), where=old.counts > 0)
-    plan = planner.plan(population(state, optimistic=True), _supply_of(state, share), None, None)
+    plan = _first_plan(planner, state, _supply_of(state, share), gap, None)
     return Change(
         cell, definition, listed, new_group, old_group, same_link, plan, take_checkpoint(state, plan.table.costs)
     )

@@ -10,15 +10,16 @@ import numpy as np
 from scheduler.cell import Cell, known_success
 from scheduler.engine.beliefs.links import posterior_mean
 from scheduler.engine.state.arrays import FIXED, LEARN_SOURCE, State
-from scheduler.engine.state.layout import dead, learned_alone, link_rows, present
+from scheduler.engine.state.layout import dead, learned_alone, link_rows, periods, present, rows_of
 from scheduler.errors import InputError
 from scheduler.policies.catalog import Policy, Score
 from scheduler.policies.grid import Grid, grid_rows
 from scheduler.policies.own import find_policy
-from scheduler.policies.table import IndexTable, age_count, age_offsets, new_table, table_ages
+from scheduler.policies.table import NO_URGENCIES, IndexTable, age_count, age_offsets, new_table, table_ages
 from scheduler.solver.bound import Bound, Demand, fluid_bound, loads
 from scheduler.solver.indices import thresholds
-from scheduler.solver.kernel import Floats, Ids, Ints, Singles
+from scheduler.solver.kernel import Floats, Ids, Ints, Records, Singles
+from scheduler.solver.periodic import sampling_bound
 
 # The costs follow the duals by small steps, which would take hundreds of epochs to cover a large change of load or
 # capacity. Past these ratios they start again from the bound's duals.
@@ -38,10 +39,23 @@ class Population(NamedTuple):
     alone_ids: Ids
     alone_groups: Ints
 
+    @property
+    def owners(self) -> Ints:
+        """Each row's group."""
+        return np.concatenate((np.arange(len(self.weights) - len(self.alone_groups)), self.alone_groups))
+
 
 def quick_bound(demand: Demand, tolerance: float = 1e-6) -> Bound:
-    # Enough groups to place the costs within a few percent, in about a second at most.
-    return fluid_bound(*demand, tolerance=tolerance, sample=max(500, 32_000 // len(demand.capacity)))
+    return fluid_bound(*demand, tolerance=tolerance, sample=_sample_for(demand))
+
+
+def quick_sampling_bound(demand: Demand, periods: Floats) -> float:
+    return sampling_bound(demand, (periods - 1) / 2, sample=_sample_for(demand))
+
+
+def _sample_for(demand: Demand) -> int:
+    """Enough groups to place the costs within a few percent, in about a second at most."""
+    return max(500, 32_000 // len(demand.capacity))
 
 
 def population(state: State, *, optimistic: bool) -> Population:
@@ -57,6 +71,14 @@ def population(state: State, *, optimistic: bool) -> Population:
         success[learned] = posterior_mean(evidence["acks"], evidence["trials"])
     weights = state.sources.groups["weight"][owners]
     return Population(success, weights, np.concatenate((counts, living[alone])), sources["id"][alone], alone_groups)
+
+
+def row_periods(state: State, links: Population) -> Floats:
+    """The mean period of each row's living sources."""
+    groups, each, living = len(state.sources.groups), periods(state), ~dead(state)
+    sums, counts = (np.bincount(present(state)["group"], living * values, groups) for values in (each, 1))
+    alone = np.append(each, 1.0)[rows_of(state, links.alone_ids)] if len(links.alone_ids) else ()
+    return np.concatenate((np.maximum(sums / np.maximum(counts, 1), 1), alone))
 
 
 class Supply(NamedTuple):
@@ -105,7 +127,14 @@ class Planner:
     grid: Grid | None = None
     grid_rows: Ints | None = None
 
-    def plan(self, links: Population, supply: Supply, costs: Floats | None, anchor: Anchor | None) -> Plan:
+    def plan(
+        self,
+        links: Population,
+        supply: Supply,
+        costs: Floats | None,
+        anchor: Anchor | None,
+        urgencies: Records = NO_URGENCIES,
+    ) -> Plan:
         """Keeps `costs` unless they are None or `anchor` no longer holds."""
         load = float(loads(links.success, links.weights, links.sources).sum())
         now = Anchor(load, supply._replace(capacity=np.maximum(supply.capacity, _LEAST_CAPACITY)))
@@ -119,7 +148,7 @@ class Planner:
             centres = thresholds(links.success, links.weights, costs)
             offsets = age_offsets(age_count(*links.success.shape), centres.max())
             scores = self._exact_scores(links, costs, centres, offsets)
-        table = new_table(centres, offsets, scores, links.success, costs)
+        table = new_table(centres, offsets, scores, links.success, costs)._replace(urgencies=urgencies)
         return Plan(self, table, links, anchor or now, self.grid is not None and not on_grid)
 
     def _exact_scores(self, links: Population, costs: Floats, centres: Floats, offsets: Floats) -> Singles:

@@ -13,7 +13,7 @@ import numpy as np
 from scheduler.solver.bound import Demand, fluid_bound
 from scheduler.solver.kernel import Floats
 
-_ROUNDS = 3  # each corrects the ratios between the types' costs; a fourth moves the bound by under 0.1%
+_ROUNDS = 2  # each corrects the ratios between the types' costs; a third moves the bound by under 0.1%
 _LEAST_SCALE = 1e-4  # of the thresholds. Where all periods fit, the costs fall to 0
 _BISECTIONS = 20
 

@@ -139,3 +139,20 @@ tests:
         exp_alerts:
           - exp_labels: {job: swim-scheduler, severity: critical}
             exp_annotations: {summary: Prometheus knows of no scheduler.}
+
+  - name: a broken limit whose reason changes, but not one that holds, a passing one, or that of an idle copy
+    interval: 30s
+    input_series:
+      - {series: 'swim_limit_broken{cell="hall", group="arms", reason="bad_link"}', values: 1x2 0x10}
+      - {series: 'swim_limit_broken{cell="hall", group="arms", reason="too_few_channels"}', values: 0x2 1x10}
+      - {series: 'swim_limit_broken{cell="hall", group="doors", reason="bad_link"}', values: 0 0 0 1 0x8}
+      - {series: 'swim_slots_total{cell="hall"}', values: 0+1000x12}
+      - {series: 'swim_limit_broken{cell="idle", group="arms", reason="bad_link"}', values: 1x12}
+      - {series: 'swim_slots_total{cell="idle"}', values: 1000x12}
+    alert_rule_test:
+      - {alertname: SwimAgeLimitBroken, eval_time: 1m}
+      - alertname: SwimAgeLimitBroken
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {cell: hall, group: arms, severity: critical}
+            exp_annotations: {summary: "The age limit of group arms in cell hall does not hold: too_few_channels."}

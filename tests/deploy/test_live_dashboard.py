@@ -21,8 +21,8 @@ from tests.deploy.shipped import addresses, alert_rules, dashboard, instructions
 pytestmark = pytest.mark.slow
 
 SLOTS = 1500
-# Its name holds all that a quoted PromQL string would need escaped.
-SENSORS = 'bob\'s "slow" \\ sensors'
+# Its name holds all that a PromQL string would need escaped, whatever its quotes.
+SENSORS = 'bob\'s "slow" \\ `sensors` $group 温'
 SCENARIOS = {
     "paper": ROOT / "emulator/scenarios/paper.toml",
     "troubled": ROOT / "tests/deploy/troubled.toml",
@@ -42,11 +42,18 @@ class Stack:
     start: float  # the scrapes just before and after its runs
     end: float
 
+    def offered(self):
+        """The selector's values by their texts, as Grafana takes them from the lines of a query_result."""
+        (variable,) = (each for each in dashboard()["templating"]["list"] if each["name"] == "cell")
+        found = self.prometheus.query(re.fullmatch(r"query_result\((.*)\)", variable["query"])[1], time=self.end)
+        lines = (", ".join(f'{key}="{value}"' for key, value in each["metric"].items()) for each in found)
+        return dict(re.search(variable["regex"].strip("/").replace("(?<", "(?P<"), line).groups() for line in lines)
+
     def panel(self, title, cell, groups=".*"):
         """What the panel shows at the end, by legend, with the whole run as the rate interval."""
         shown, interval = {}, f"{round(1000 * (self.end - self.start)) + 1}ms"
         for target in PANELS[title]["targets"]:
-            expression = target["expr"].replace("${cell:raw}", cell).replace("${group:regex}", groups)
+            expression = target["expr"].replace("${cell:raw}", self.offered()[cell]).replace("${group:regex}", groups)
             expression = expression.replace("$__rate_interval", interval)
             for series in self.prometheus.query(expression, time=self.end):
                 legend = target.get("legendFormat", "").replace("{{", "{").replace("}}", "}")
@@ -111,9 +118,15 @@ def test_every_query_of_a_panel_shows_numbers(stack, title, cell):
 
 
 def test_the_selector_offers_every_cell(stack):
-    (variable,) = (each for each in dashboard()["templating"]["list"] if each["name"] == "cell")
-    metric, label = re.fullmatch(r"label_values\((\w+), (\w+)\)", variable["query"]).groups()
-    assert stack.prometheus.ask(f"label/{label}/values", **{"match[]": metric}) == sorted([*SCENARIOS, "testbed-5g"])
+    assert sorted(stack.offered()) == sorted([*SCENARIOS, "testbed-5g"])
+
+
+def test_a_limit_below_the_sampling_is_shown_as_broken(stack):
+    assert [legend for legend, broken in stack.panel("Broken limits", SENSORS).items() if broken] == [
+        "meters: sampling"
+    ]
+    # Of a period of 300 slots, 100 are above 200.
+    assert stack.panel("Time above the limit", SENSORS) == {"meters": pytest.approx(1 / 3, abs=0.02)}
 
 
 def test_ages_and_the_bound_are_the_emulators(stack):

@@ -18,7 +18,19 @@ from scheduler.engine.slot.grants import (
     withdraw_grant,
 )
 from scheduler.engine.slot.learning import learn_link, learn_recovery
-from scheduler.engine.state.arrays import DELIVERED, FRUITLESS, NONE, Counters, Grants, Links, Quality, Samples, Sources
+from scheduler.engine.slot.urgency import note_fresher
+from scheduler.engine.state.arrays import (
+    DELIVERED,
+    FRUITLESS,
+    NONE,
+    Counters,
+    Grants,
+    Limits,
+    Links,
+    Quality,
+    Samples,
+    Sources,
+)
 from scheduler.engine.state.sources import find_source, home_bucket, likely_row
 from scheduler.limits import LONGEST_SKIP, OLDEST_AGE
 from scheduler.messages import Columns, Outcome
@@ -83,6 +95,7 @@ def apply_outcomes(
     links: Links,
     quality: Quality,
     grants: Grants,
+    limits: Limits,
     counters: Counters,
     now: int,
     report: Columns,
@@ -103,6 +116,8 @@ def apply_outcomes(
             continue
         entry, timed = take_grant(grants, row, time), len(report.sample_ages) > 0
         made, filled = time - clipped_age(report.sample_ages[place]) if timed else time, time
+        if outcome == ACK:
+            note_fresher(sources, samples, links, grants, limits, row, time, made)
         if entry != NONE:
             longest = max(longest, now - 1 - time)
             time_feedback(head, now, time)

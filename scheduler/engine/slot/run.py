@@ -15,6 +15,7 @@ from scheduler.engine.slot.feedback import (
 from scheduler.engine.slot.grants import expire
 from scheduler.engine.slot.membership import join, leave
 from scheduler.engine.slot.scoring import weigh_sources
+from scheduler.engine.slot.urgency import sweep, urge
 from scheduler.engine.slot.validation import find_fault
 from scheduler.engine.slot.verdicts import apply_ages, judge_overdue
 from scheduler.engine.state.arrays import (
@@ -31,7 +32,7 @@ from scheduler.engine.state.arrays import (
 from scheduler.engine.state.sources import find_source
 from scheduler.messages import Columns
 from scheduler.policies.allocation import scramble
-from scheduler.policies.catalog import RELAXED
+from scheduler.policies.catalog import BY_STAKE, RELAXED
 from scheduler.policies.table import IndexTable
 from scheduler.solver.kernel import Floats, Ids, Ints, inlined, kernel
 
@@ -52,7 +53,7 @@ def run_slot(state: State, table: IndexTable, report: Columns, restart: bool) ->
     """
     clock, answers = state.clock[0], state.answers
     sources, samples, links, grants, counters = state.sources, state.samples, state.links, state.grants, state.counters
-    quality = state.quality
+    quality, limits = state.quality, state.limits
     restart |= clock["answered"] == 0
     if not restart and report.slot <= clock["last_slot"]:
         for entry in range(min(clock["answered"], REMEMBERED_SLOTS)):
@@ -73,11 +74,12 @@ def run_slot(state: State, table: IndexTable, report: Columns, restart: bool) ->
     if len(report.joined_source_ids):
         counters.cell[0]["membership_changes"] += join(state, now, report.joined_source_ids, report.joined_groups)
     apply_substitutions(sources, links, quality, grants, counters, now, report)
-    apply_outcomes(sources, samples, links, quality, grants, counters, now, report)
-    apply_ages(sources, samples, links, quality, grants, counters, now, report)
+    apply_outcomes(sources, samples, links, quality, grants, limits, counters, now, report)
+    apply_ages(sources, samples, links, quality, grants, limits, counters, now, report)
     judge_overdue(sources, samples, links, quality, grants, counters, now)
     apply_quality(sources, quality, counters, now, grants.head[0]["heard_until"], report)
     find_failed_types(links, state.counts)
+    sweep(sources, samples, links, grants, limits, now)
 
     scratch, epoch, policy = state.scratch, state.epoch.head[0], state.policy[0]
     entry, turn = (clock["answered"] - 1) % REMEMBERED_SLOTS, scramble(counters.cell[0]["slots"])
@@ -85,6 +87,8 @@ def run_slot(state: State, table: IndexTable, report: Columns, restart: bool) ->
     # A long pause is not the frame's pattern, and should not pass for a scarcity of channels.
     epoch["span"] += min(step, epoch["length"])
     weigh_sources(sources, samples, links, grants, counters, scratch, policy["reads"], now)
+    if len(table.urgencies) and policy["reads"] == BY_STAKE:
+        urge(sources, samples, links, grants, table, scratch.stakes, now)
     if scramble(turn) % _COUNTED_SHARE == 0:
         _count_ages(sources, links, scratch.ages, counters.age_counts)
     usable = _open_instances(state.counts, counters, scratch, report)

@@ -15,6 +15,7 @@ from scheduler.engine.beliefs.stamps import note_age
 from scheduler.engine.slot.feedback import FEEDBACK_STEP, clipped_age, slots_between, time_feedback
 from scheduler.engine.slot.grants import newest_before, take_grant
 from scheduler.engine.slot.learning import learn_link, seed_of
+from scheduler.engine.slot.urgency import note_fresher
 from scheduler.engine.state.arrays import (
     DELIVERED,
     FRUITLESS,
@@ -24,6 +25,7 @@ from scheduler.engine.state.arrays import (
     OPEN,
     Counters,
     Grants,
+    Limits,
     Links,
     Quality,
     Samples,
@@ -49,6 +51,7 @@ def apply_ages(
     links: Links,
     quality: Quality,
     grants: Grants,
+    limits: Limits,
     counters: Counters,
     now: int,
     report: Columns,
@@ -60,6 +63,8 @@ def apply_ages(
             continue
         birth, source = time - clipped_age(report.ages[place]), grants.rows[row]
         fresher = birth > samples.rows[row]["birth"]
+        if fresher and limits.head[0]["count"]:
+            note_fresher(sources, samples, links, grants, limits, row, _first_since(grants, row, birth, time), birth)
         carried = _give_verdicts(grants, row, time, birth, fresher) if source["newest"] != NONE else LONG_AGO
         if fresher and birth > source["last"]:
             # It delivers without our grants.
@@ -87,6 +92,15 @@ def _oldest_before(grants: Grants, row: int, time: int) -> int:
     while entry != NONE and grants.pool[entry]["older"] != NONE:
         entry = np.int64(grants.pool[entry]["older"])  # type: ignore[assignment]
     return entry
+
+
+@inlined
+def _first_since(grants: Grants, row: int, birth: int, time: int) -> int:
+    """The time of its first grant from `birth` on and before `time`; else `birth`."""
+    entry, first = newest_before(grants, row, time), birth
+    while entry != NONE and grants.pool[entry]["time"] >= birth:
+        first, entry = grants.pool[entry]["time"], np.int64(grants.pool[entry]["older"])  # type: ignore[assignment]
+    return first
 
 
 @inlined

@@ -11,7 +11,7 @@ import numpy as np
 from numpy import float32, float64, int8, int16, int32, int64, uint64
 from numpy.typing import NDArray
 
-from scheduler.engine.state.declaring import GROUPS, SOURCES, TYPES, Array, record
+from scheduler.engine.state.declaring import GROUPS, NAMED_GROUPS, SOURCES, TYPES, Array, record
 from scheduler.solver.kernel import Floats, Ids, Ints, Records, Singles
 from scheduler.solver.matching import Workspace
 
@@ -28,6 +28,7 @@ HARQ_PROCESSES = 16  # NR's most
 SOURCE = record(id=uint64, group=int32, table_row=int32)
 SURPRISES = record(rate=float32, watched=float32)  # samples outside a trusted period, per period that was watched
 GROUP = record(weight=float64, learn=int32, period=float32, surprises=SURPRISES)  # a period of 0 is not declared
+LIMIT = record(age=int64, share=float64)  # an age of 0 for none
 
 
 class Sources(NamedTuple):
@@ -230,6 +231,33 @@ class Counters(NamedTuple):
     age_counts: Annotated[Floats, Array(float64, ("age_groups", len(AGE_EDGES) + 2))]
 
 
+# Columns of `Limits.fresh`, in slots of one source: those watched, and those above the limit by their cause. Of these
+# again, those that no earlier grant would have saved, and those that the margin is steered by. A cause has the
+# number of its `LimitReason` on the wire.
+WATCHED, CHANNELS, LINK, SAMPLING, FATED, STEERED = range(6)
+LIMITS_HEAD = record(
+    count=int64,  # of the groups with a limit
+    swept=int64,  # all sources are counted up to this time
+    budget=float64,  # the share of the grants that the limits may need
+    retry=int64,  # when that is raised again, and
+    patience=int64,  # how long after it was cut
+)
+
+
+class Limits(NamedTuple):
+    """Age limits, and how they fare. See slot/urgency.py and steering.py."""
+
+    head: Annotated[Records, Array(LIMITS_HEAD)]
+    counted: Annotated[Ints, Array(int64, (SOURCES,))]  # up to which time its slots above the limit are
+    asked: Annotated[Records, Array(LIMIT, (NAMED_GROUPS,))]
+    margins: Annotated[Floats, Array(float64, (NAMED_GROUPS,))]  # the logarithm of a factor on its urgency
+    hopeless: Annotated[Ints, Array(int64, (NAMED_GROUPS,))]  # 0, or the cause for which the limit is given up
+    fresh: Annotated[Floats, Array(float64, (NAMED_GROUPS, STEERED + 1))]  # in this epoch
+    recent: Annotated[Floats, Array(float64, (NAMED_GROUPS, STEERED))]  # before it, fading
+    latest: Annotated[Floats, Array(float64, (NAMED_GROUPS, STEERED))]  # the same, fading faster
+    totals: Annotated[Floats, Array(float64, (NAMED_GROUPS, STEERED))]
+
+
 EPOCH_HEAD = record(
     length=int64,
     slots=int64,  # those in which anything could be granted
@@ -298,6 +326,7 @@ class State(NamedTuple):
     links: Links
     quality: Quality
     grants: Grants
+    limits: Limits
     counters: Counters
     epoch: Epoch
     answers: Answers

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 # The sizes that an array's first axis can have. One of SOURCES has a last row more, which a new source starts as.
 SOURCES, GROUPS, TYPES = "sources", "groups", "types"
+NAMED_GROUPS = "named_groups"  # as GROUPS, but a row outlasts a change of the group's link
 NEW_SOURCE = -1
 _CACHE_LINE = 64
 

@@ -10,8 +10,18 @@ from scheduler.cell import Cell
 from scheduler.engine.beliefs.links import BELIEF_TRIALS, optimistic_success
 from scheduler.engine.slot.grants import drop_grant_lists
 from scheduler.engine.slot.membership import join, notice_periods
-from scheduler.engine.state.arrays import AGE_GROUPS, FIXED, GROUP, LEARN_MODES, LEARN_SOURCE, LONG_AGO, NONE, State
-from scheduler.engine.state.declaring import GROUPS, SOURCES, TYPES, allocate, build, lasting
+from scheduler.engine.state.arrays import (
+    AGE_GROUPS,
+    FIXED,
+    GROUP,
+    LEARN_MODES,
+    LEARN_SOURCE,
+    LIMIT,
+    LONG_AGO,
+    NONE,
+    State,
+)
+from scheduler.engine.state.declaring import GROUPS, NAMED_GROUPS, SOURCES, TYPES, allocate, build, lasting
 from scheduler.engine.state.sources import find_sources, index_sources
 from scheduler.errors import LimitError
 from scheduler.policies.catalog import RELAXED, Policy
@@ -19,6 +29,8 @@ from scheduler.policies.table import most_rows, table_bytes
 from scheduler.solver.kernel import Floats, Ids, Ints, Records
 from scheduler.solver.matching import new_workspace
 from scheduler.solver.ranking import SPARE
+
+_BY_MEMBER = SOURCES, GROUPS, NAMED_GROUPS, "age_groups"
 
 
 class Members(NamedTuple):
@@ -32,6 +44,7 @@ class Definition(NamedTuple):
     policy: Policy
     counts: Ints  # (types,)
     groups: Records  # GROUP
+    limits: Records  # LIMIT
     given: Floats  # (groups, types) NaN where unknown
     expiry: int
     listed_sources: int
@@ -47,6 +60,7 @@ def definition_of(cell: Cell, policy: Policy) -> Definition:
         np.array(
             [(each.weight, LEARN_MODES[each.learn], each.sample_period or 0, (0, 0)) for each in cell.groups], GROUP
         ),
+        np.array([(each.age_limit or 0, each.limit_share) for each in cell.groups], LIMIT),
         np.array([group.success or (np.nan,) * len(cell.channel_types) for group in cell.groups]),
         cell.grant_expiry_slots,
         cell.source_count,
@@ -97,6 +111,12 @@ def learned_alone(state: State) -> Ints:
     return np.flatnonzero((state.sources.groups["learn"] == LEARN_SOURCE)[present(state)["group"]])
 
 
+def periods(state: State) -> Floats:
+    """Each present source's, or 1 if it has none that is trusted."""
+    rows, habits = (each[: source_count(state)] for each in state.samples)
+    return np.where(habits["trust"] > 0.5, np.maximum(rows["period"], 1.0), 1.0).astype(np.float64)
+
+
 def rows_of(state: State, source_ids: Ids) -> Ints:
     """Each source's row, or NONE."""
     rows = np.empty(len(source_ids), np.int64)
@@ -128,6 +148,7 @@ def _blank(definition: Definition, sources: int, old: State | None) -> State:
     sizes = {
         SOURCES: room + 1,
         GROUPS: len(definition.groups),
+        NAMED_GROUPS: len(definition.groups),
         TYPES: types,
         "own_types": types if (definition.groups["learn"] == LEARN_SOURCE).any() else 0,
         "instances": instances,
@@ -140,9 +161,10 @@ def _blank(definition: Definition, sources: int, old: State | None) -> State:
     }
     state: State = allocate(State, sizes, matching=new_workspace(room, types, instances))
     for kind, ours, theirs in _pairs(state, old) if old else ():
-        if kind not in (SOURCES, GROUPS, "age_groups"):
+        if kind not in _BY_MEMBER:
             _copy_overlap(ours, theirs[:used] if kind == "pool" else theirs)
     state.counts[:], state.sources.groups[:] = definition.counts, definition.groups
+    state.limits.asked[:], state.limits.head["count"] = definition.limits, np.count_nonzero(definition.limits["age"])
     state.scratch.first_instance[:] = np.cumsum(definition.counts) - definition.counts
     state.policy[["allocation", "reads", "linear"]] = policy.allocation, policy.reads, policy.linear
     state.policy[["most_grants", "candidates"]] = definition.most_grants, definition.candidates
@@ -178,7 +200,7 @@ def with_room(definition: Definition, old: State, sources: int) -> State:
     """The same state in arrays that hold `sources` sources."""
     state = _blank(definition, sources, old)
     for kind, ours, theirs in _pairs(state, old):
-        if kind in (SOURCES, GROUPS, "age_groups"):
+        if kind in _BY_MEMBER:
             _copy_overlap(ours, theirs[: source_count(old)] if kind == SOURCES else theirs)
     index_sources(state.sources)
     return state
@@ -213,6 +235,10 @@ def carried_over(old: State, definition: Definition, members: Members, old_group
                 np.flatnonzero((old_group != NONE) & (ours["period"] == theirs["period"][old_group])),
             )
             ours, theirs = ours["surprises"], theirs["surprises"]
+        elif kind == NAMED_GROUPS:
+            # How a limit has fared says nothing of another one, but the totals only ever rise.
+            kept = (state.limits.asked == old.limits.asked[old_group]) | (ours is state.limits.totals)
+            before, rows = old_group, np.flatnonzero((old_group != NONE) & kept)
         elif kind == GROUPS:
             before, rows = same_link, np.flatnonzero(same_link != NONE)
         else:
@@ -220,6 +246,7 @@ def carried_over(old: State, definition: Definition, members: Members, old_group
         if len(rows):
             ours[rows] = theirs[before[rows]]
     links.head["dead_sources"] = dead(state).sum()
+    state.limits.head[["retry", "patience"]] = 0
     notice_periods(state.sources, state.samples)
     gone = np.flatnonzero(rows_of(state, present(old)["id"]) == NONE)
     drop_grant_lists(state.grants, state.counters, old.grants.rows["newest"][gone].astype(np.int64))

@@ -34,6 +34,7 @@ def take_checkpoint(state: State, dual_costs: Floats) -> Checkpoint:
         **vars(take_snapshot(state, dual_costs)),
         sampling=np.array(sampling),
         surprises=np.array([surprises["rate"], surprises["watched"]]),
+        margins=state.limits.margins.copy(),
     )
 
 
@@ -55,4 +56,5 @@ def restored(definition: Definition, snapshot: Snapshot) -> State:
         for column, stored in zip(columns, snapshot.sampling, strict=True):
             column[:count] = stored
         surprises["rate"], surprises["watched"] = snapshot.surprises
+        state.limits.margins[:] = snapshot.margins
     return state

@@ -13,7 +13,7 @@ import contextlib
 import logging
 import time
 import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import NamedTuple, TypeVar
 
@@ -22,13 +22,14 @@ import numpy as np
 from scheduler.cell import Cell
 from scheduler.engine.core import Core
 from scheduler.engine.driver import Driver, Refresh
-from scheduler.engine.planning import Plan, quick_bound
+from scheduler.engine.planning import Plan, quick_bound, quick_sampling_bound
 from scheduler.engine.summary import Summary
 from scheduler.errors import InputError, ReportError, ReportErrorCode
 from scheduler.messages import Checkpoint, Snapshot
 from scheduler.service.native.answering import Answerer, SharedCell, Timings
 from scheduler.service.native.system import Mutex
 from scheduler.solver.bound import Demand
+from scheduler.solver.kernel import Floats
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -48,6 +49,7 @@ class CellRecord(NamedTuple):
     cell: Cell
     summary: Summary
     bound: float
+    sampling_bound: float
     taken_at: float  # on the monotonic clock
     last_slot: int | None
     last_report_at: float  # on the wall clock; when the cell was loaded, if there was no report
@@ -56,7 +58,13 @@ class CellRecord(NamedTuple):
     refresh_times: Timings
 
 
-def _differ(one: Demand, other: Demand) -> bool:
+def _bounds_of(demand: Demand, periods: Floats) -> tuple[float, float]:
+    """Without and with the periods."""
+    bound = quick_bound(demand).total_age
+    return bound, max(bound, quick_sampling_bound(demand, periods)) if periods.max() > 1 else bound
+
+
+def _differ(one: Iterable[object], other: Iterable[object]) -> bool:
     # The recent capacity is a running mean, which takes for ever to settle in its last digits.
     pairs = zip(map(np.asarray, one), map(np.asarray, other), strict=True)
     return not all(a.shape == b.shape and np.allclose(a, b, rtol=1e-4, atol=0) for a, b in pairs)
@@ -97,8 +105,8 @@ class LiveCell:
         self._rejected: collections.Counter[ReportErrorCode] = collections.Counter()
         self.shared = SharedCell(core, self._mutex)
         self._publish()
-        self._demand = core.demand()
-        self._bound = quick_bound(self._demand).total_age
+        self._demand, self._periods = core.demand(), core.periods()
+        self._bounds = _bounds_of(self._demand, self._periods)
         # For rates: records of the recent past, oldest first.
         self.history = collections.deque([self.record()], maxlen=2)
 
@@ -119,7 +127,7 @@ class LiveCell:
             return CellRecord(
                 core.cell,
                 core.summary(),
-                self._bound,
+                *self._bounds,
                 time.monotonic(),
                 core.last_slot,
                 self.shared.last_report_at,
@@ -139,13 +147,13 @@ class LiveCell:
     def update_bound(self) -> None:
         """Solve the bound again, if what it depends on has changed."""
         with self.turn() as core:
-            demand = core.demand()
-        if _differ(demand, self._demand):
-            self._demand = demand
-            bound = quick_bound(demand).total_age
+            demand, periods = core.demand(), core.periods()
+        if _differ((*demand, periods), (*self._demand, self._periods)):
+            self._demand, self._periods = demand, periods
+            bounds = _bounds_of(demand, periods)
             # A later change may have overtaken this one.
             if self._demand is demand:
-                self._bound = bound
+                self._bounds = bounds
 
     async def answer(self, answerer: Answerer, request: bytes) -> bytes | None:
         """As `answer_in_turn`, for the event loop."""

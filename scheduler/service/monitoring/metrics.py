@@ -1,6 +1,7 @@
 """Prometheus metrics. A scrape works from each cell's frozen record, so a slot pays nothing for them."""
 
 import itertools
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -10,8 +11,9 @@ from prometheus_client.samples import Sample
 from prometheus_client.utils import floatToGoString
 
 from scheduler.cell import Cell
-from scheduler.engine.state.arrays import AGE_EDGES, AGE_GROUPS
+from scheduler.engine.state.arrays import AGE_EDGES, AGE_GROUPS, CHANNELS, WATCHED
 from scheduler.errors import ReportErrorCode
+from scheduler.messages import LIMIT_REASONS
 from scheduler.service.cells.live_cell import CellRecord
 from scheduler.service.cells.registry import Registry
 from scheduler.service.native.answering import TIME_BOUNDS
@@ -23,6 +25,7 @@ OTHER_GROUPS = "(others)"
 
 # Name, the labels after `cell`, and help. A name that ends in _total is a counter's.
 _CELL_METRICS = {
+    "swim_cell_info": (("escaped",), "Always 1. The label is the name as it can stand between a query's quotes"),
     "swim_sources": ((), "Sources in the cell, dead ones too"),
     "swim_dead_sources": ((), "Sources that stopped answering and are only probed"),
     "swim_living_weight": ((), "Sum of the weights of the living sources"),
@@ -33,6 +36,12 @@ _CELL_METRICS = {
     "swim_summed_sampling_age_slots_total": ((), "The part of the summed age that no delivery could have removed"),
     "swim_slots_total": ((), "Slots decided"),
     "swim_bound_slots": ((), "Lower bound on the total weighted age of the living sources"),
+    "swim_sampling_bound_slots": ((), "The bound, allowing for the sources' periods"),
+    "swim_age_limit_slots": (("group",), "A group's age limit"),
+    "swim_limit_use": (("group",), "The recent share of time above the limit, over the share that is allowed"),
+    "swim_limit_broken": (("group", "reason"), "1 if the limit does not hold for this reason"),
+    "swim_limit_watched_slots_total": (("group",), "Slots under an age limit, summed over the sources"),
+    "swim_above_limit_slots_total": (("group", "reason"), "Those of them in which the source was above its limit"),
     "swim_dual_cost": (("channel_type",), "Dual cost of one instance for one slot"),
     "swim_grants_total": (("channel_type",), "Grants made, or reported as substitutes"),
     "swim_idle_instances_total": (("channel_type",), "Usable instances left without a grant"),
@@ -122,6 +131,7 @@ def _samples(record: CellRecord) -> Iterator[tuple[str, Labels, float]]:
         ("swim_summed_sampling_age_slots_total", counters["summed_sampling_age"]),
         ("swim_slots_total", counters["slots"]),
         ("swim_bound_slots", record.bound),
+        ("swim_sampling_bound_slots", record.sampling_bound),
         ("swim_grants_in_flight", summary.grants_in_flight),
         ("swim_feedback_delay_slots", round(summary.feedback_delay, 2)),
         ("swim_empty_grants_total", counters["empty_grants"]),
@@ -136,6 +146,8 @@ def _samples(record: CellRecord) -> Iterator[tuple[str, Labels, float]]:
         ("swim_last_report_timestamp_seconds", record.last_report_at),
     ):
         yield name, (), value
+    yield "swim_cell_info", (re.sub(r"[^\w .-]", lambda found: f"\\U{ord(found[0]):08x}", cell.name),), 1
+    yield from _limit_samples(record)
     if cell.slot_duration is not None:
         yield "swim_slot_duration_seconds", (), cell.slot_duration
     for reason in ("stray_outcome", "expired_outcome", "stray_removal"):
@@ -155,6 +167,19 @@ def _samples(record: CellRecord) -> Iterator[tuple[str, Labels, float]]:
             yield "swim_group_mean_age_slots", (label,), summary.age_sums[groups].sum() / living
 
 
+def _limit_samples(record: CellRecord) -> Iterator[tuple[str, Labels, float]]:
+    groups, (shares, causes, totals) = record.cell.groups, record.summary.limits
+    limited = np.flatnonzero([group.age_limit for group in groups])
+    for label, rows in _labelled_groups(record.cell, limited).items():
+        if len(rows) == 1:
+            yield "swim_age_limit_slots", (label,), groups[rows[0]].age_limit
+        yield "swim_limit_use", (label,), max(shares[row] / groups[row].limit_share for row in rows)
+        yield "swim_limit_watched_slots_total", (label,), totals[rows, WATCHED].sum()
+        for cause, reason in enumerate(LIMIT_REASONS, CHANNELS):
+            yield "swim_limit_broken", (label, reason), (causes[rows] == cause).any()
+            yield "swim_above_limit_slots_total", (label, reason), totals[rows, cause].sum()
+
+
 def _histograms(record: CellRecord) -> Iterator[tuple[str, Labels, Sequence[float], float]]:
     yield "swim_decision_seconds", (), *record.decision_times
     yield "swim_table_refresh_seconds", (), *record.refresh_times
@@ -165,9 +190,10 @@ def _histograms(record: CellRecord) -> Iterator[tuple[str, Labels, Sequence[floa
         yield "swim_group_age_slots", (label,), counts[rows].sum(axis=0).tolist(), float(sums[rows].sum())
 
 
-def _labelled_groups(cell: Cell) -> dict[str, Ints]:
+def _labelled_groups(cell: Cell, positions: Ints | None = None) -> dict[str, Ints]:
     """The positions of each label's groups. The first groups go by their names, and the rest share one."""
-    labels = {group.name: np.array([position]) for position, group in enumerate(cell.groups[:AGE_GROUPS])}
-    if len(cell.groups) > AGE_GROUPS:
-        labels[OTHER_GROUPS] = np.r_[labels.get(OTHER_GROUPS, slice(0)), AGE_GROUPS : len(cell.groups)]
+    positions = np.arange(len(cell.groups)) if positions is None else positions
+    labels = {cell.groups[position].name: np.array([position]) for position in positions[:AGE_GROUPS]}
+    if len(positions) > AGE_GROUPS:
+        labels[OTHER_GROUPS] = np.r_[labels.get(OTHER_GROUPS, slice(0)), positions[AGE_GROUPS:]]
     return labels

@@ -1,6 +1,9 @@
 """How a cell is doing, for people: its present record, held against one from some seconds ago."""
 
 import time
+from typing import Any
+
+import numpy as np
 
 from scheduler.service.cells.live_cell import CellRecord, LiveCell
 from scheduler.v1 import scheduler_pb2 as pb
@@ -35,6 +38,9 @@ def cell_status(live: LiveCell, stalest: int) -> pb.CellStatus:
         late_share=_ratio(min(late, slots), slots),
         total_age=_ratio(summed_age, summed_slots),
         bound=now.bound,
+        sampling_bound=now.sampling_bound,
+        limits=sum(group.age_limit is not None for group in cell.groups),
+        broken_limits=np.count_nonzero(summary.limits.causes),
         mean_age=_ratio(summary.age_sums.sum(), living),
         max_age=summary.max_age if living else None,
     )
@@ -51,10 +57,17 @@ def cell_status(live: LiveCell, stalest: int) -> pb.CellStatus:
 
 def _add_details(status: pb.CellStatus, before: CellRecord, now: CellRecord) -> None:
     summary = now.summary
-    for group, living, age_sum in zip(now.cell.groups, summary.living, summary.age_sums, strict=True):
-        status.groups.add(
-            name=group.name, weight=group.weight, living_sources=int(living), mean_age=_ratio(age_sum, living)
+    for g, (group, living) in enumerate(zip(now.cell.groups, summary.living, strict=True)):
+        added = status.groups.add(
+            name=group.name,
+            weight=group.weight,
+            living_sources=int(living),
+            mean_age=_ratio(summary.age_sums[g], living),
         )
+        if group.age_limit is not None:
+            cause: Any = int(summary.limits.causes[g])
+            added.age_limit, added.limit_share = group.age_limit, group.limit_share
+            added.above_limit, added.limit_holds, added.limit_reason = summary.limits.shares[g], not cause, cause
     for m, channel_type in enumerate(now.cell.channel_types):
         grants, idle, acks, nacks, unsent = (
             summary.by_type[name][m] - before.summary.by_type[name][m]
