@@ -53,7 +53,7 @@ def print_cases(runs: Runs) -> None:
     for name, by_scheduler in runs.items():
         case = CASES[name]
         stock, round_robin, swim = (ages(by_scheduler[scheduler]) for scheduler in SCHEDULERS)
-        means = (f"{estimate(values):.1f}" for values in (stock, round_robin, swim))
+        means = (f"{estimate(values):.2f}" for values in (stock, round_robin, swim))
         rows.append([case.title, *means, f"{ratio(swim, stock):.2f}", f"{ratio(swim, round_robin):.2f}"])
     header = ["Case", *SCHEDULERS, "swim / stock", "swim / round-robin"]
     print_table(header, rows, "Mean age at the application in ms, with 95% confidence intervals")
