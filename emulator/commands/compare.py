@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 EXAMPLE = example(
     "swim-emulator compare near-far --seeds 5 --csv near-far.csv --plot near-far.png",
-    "swim-emulator compare plant --policies swim,round-robin --sweep channel_types.band.count=6-16",
+    "swim-emulator compare plant --policies swim,round-robin --sweep channel_types.band.count=6-12",
 )
 
 

@@ -30,7 +30,7 @@ def check_writable(path: Path | None, suffixes: Sequence[str] = ()) -> None:
 
 
 def write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
-    """Users' names appear only inside a header's brackets, so no cell can start a spreadsheet formula."""
+    """Names from a file appear only inside a header's brackets, so none can start a spreadsheet formula."""
     with replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(header)
@@ -44,7 +44,7 @@ def write_rows(path: Path, rows: Sequence[dict[str, Any]]) -> None:
 
 
 def run_rows(run: RunSummary) -> list[dict[str, Any]]:
-    return [_flat(to_json(run))]
+    return [{key: each for key, each in _flat(to_json(run)).items() if key != "scenario"}]
 
 
 def comparison_rows(comparison: Comparison) -> list[dict[str, Any]]:

@@ -137,7 +137,7 @@ def _finish_tails(
             [], [], "D:", color="black", markersize=5, linewidth=1, label="limit, and the share\nthat may pass it"
         )
     if setting.age_limit is not None:
-        axes.axvline(setting.age_limit * slot, label="age limit", color="black", linestyle=":", linewidth=1)
+        axes.axvline(setting.age_limit * slot, label="--age-limit", color="black", linestyle=":", linewidth=1)
     axes.set(ylim=(min([_LEAST_SHARE, *(10 * each.limit_share for each in limits)]), 130), yscale="log")
     if axes.get_xlim()[1] > _LINEAR_AGES * slot:
         axes.set(xlim=(slot, None), xscale="log")

@@ -74,14 +74,14 @@ def print_comparison(comparison: Comparison) -> None:
     policies = comparison.policies
     names = [each.policy for each in policies]
     print_table(
-        ("policy", "total age", "mean age", "gap", f"beside {names[0]}"),
+        ("policy", "total age", "gap", f"beside {names[0]}", "mean age"),
         (
             (
                 each.policy,
                 _total_age(each),
-                f"{shown(each.mean_age, ',.2f')} ± {shown(each.mean_age_ci, ',.2f')}",
-                f"{shown(each.tightest_gap, '.1%')} ± {shown(each.tightest_gap_ci, '.1%')}",
+                f"{shown(each.tightest_gap, '.2%')} ± {shown(each.tightest_gap_ci, '.2%')}",
                 f"{each.difference:+,.2f} ± {each.difference_ci:,.2f}" if each is not policies[0] else "",
+                f"{shown(each.mean_age, ',.2f')} ± {shown(each.mean_age_ci, ',.2f')}",
             )
             for each in policies
         ),
@@ -114,12 +114,12 @@ def print_sweep(sweep: Sweep) -> None:
     limited, rows = bool(sweep.holding), []
     for value, comparison in zip(sweep.values, sweep.comparisons, strict=True):
         for each in comparison.policies:
-            row = [value, each.policy, _total_age(each), shown(each.tightest_gap, ".1%")]
+            row = [value, each.policy, _total_age(each), shown(each.tightest_gap, ".2%")]
             row += [shown(each.above_limit, ".3%")] * (comparison.age_limit is not None)
             rows.append(row + [verdict_text.in_short(each.limits)] * limited)
     first = sweep.comparisons[0]
     header = ["value", "policy", "total age", "gap"] + ["above --age-limit"] * (first.age_limit is not None)
-    title = f"{_compared(first)}\nValues of {sweep.key}. Ages are in slots, and gaps are to the tightest bound"
+    title = f"{_compared(first)}\nValues of {sweep.key}. Ages are in slots"
     print_table(header + ["limits"] * limited, rows, title)
     verdict_text.print_holding(sweep)
 

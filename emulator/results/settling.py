@@ -19,8 +19,8 @@ _MOST_WARMUP = 200_000
 _DECLARED_PERIODS, _LEARNED_PERIODS = 3, 10
 # Tries of each link, after which a source's best types are known.
 _TRIES = 10
-# Uplink slots in which the prices of limits settle.
-_STEERING_SLOTS = 2000
+# Uplink slots in which the steering of limits settles. It starts on the safe side, so fewer would flatter it.
+_STEERING_SLOTS = 8000
 
 # A start stands out if its total age is this many standard errors from the later one's, and by this share of it.
 # Batches are not quite independent, so fewer errors would raise false alarms.

@@ -8,6 +8,7 @@ from emulator.results.words import MOST_ROWS, listed, percent, with_unit
 from scheduler.terminal import print_table, print_text, warn
 
 _WORDS: dict[Verdict, str] = {"holds": "holds", "fails": "fails", "too_short": "too short", "no_sources": "no sources"}
+_MORE_SEEDS = "If longer runs do not tell, the seeds differ: give more --seeds."
 _COLUMNS = ("99.9% age", "time above", "95% interval", "verdict")
 
 
@@ -35,8 +36,8 @@ def print_compared_limits(comparison: Comparison) -> None:
             f"for at most {percent(limit.limit_share)} of the time",
         )
     doubts = {each.policy: [limit for limit in each.limits if limit.verdict == "too_short"] for each in policies}
-    if any(doubts.values()):
-        print_text(*(f"The runs of {policy} are {_too_short(unsure)}." for policy, unsure in doubts.items() if unsure))
+    if lines := [f"The runs of {policy} are {_too_short(unsure)}." for policy, unsure in doubts.items() if unsure]:
+        print_text(*lines, _MORE_SEEDS)
 
 
 def in_short(limits: Sequence[LimitVerdict]) -> str:
@@ -55,7 +56,7 @@ def print_holding(sweep: Sweep) -> None:
         if each.least is None:
             line = f"{each.policy} is shown to hold the limits at none of these values."
         elif each.holds_at == sweep.values[sweep.values.index(each.least) :]:
-            line = f"{each.policy}: the least value that holds every limit is {each.least}."
+            line = f"{each.policy}: the least value shown to hold every limit is {each.least}."
         else:
             line = f"{each.policy} holds every limit only at {listed(each.holds_at)}; the least is {each.least}."
         if each.too_short_at:
@@ -65,7 +66,7 @@ def print_holding(sweep: Sweep) -> None:
             line += f" At {listed(each.too_short_at)} the runs are {_too_short(unsure)}."
         lines.append(line)
     if lines:
-        print_text(*lines)
+        print_text(*lines, *[_MORE_SEEDS] * any(each.too_short_at for each in sweep.holding))
 
 
 def not_shown_to_hold(limits: Sequence[LimitVerdict]) -> str:

@@ -31,10 +31,8 @@ def overridden(scenario: Scenario, settings: Iterable[str]) -> Scenario:
             if not equals:
                 raise InputError("write KEY=VALUE, such as epoch_slots=20")
             path = _path(key)
-            if path[0] not in keys or path == ["emulator"]:
-                raise InputError(
-                    f"unknown key {path[0]!r}; {suggestion(path[0], (each for each in keys if each != 'emulator'))}"
-                )
+            if path[0] not in keys:
+                raise InputError(f"unknown key {path[0]!r}; {suggestion(path[0], keys)}")
             _put(written, path if path[0] in CELL_KEYS else ["emulator", *path], _value(text))
     return as_written(scenario, {"name": scenario.cell.name, **written})
 

@@ -48,6 +48,10 @@ def test_names_stay_text_in_tables_plots_and_csv(tmp_path):
     assert "_é" in (tmp_path / "run.svg").read_text(encoding="utf-8")
     invoke(app, "compare", cell, "--policies", "swim", "--seeds", 2, "--slots", 10, "--csv", tmp_path / "out.csv")
     assert "mean_age[=1+1]" in read_csv(tmp_path / "out.csv")[0]
+    invoke(app, "run", cell, "--in-process", "--slots", 10, "--set", "name==1+1", "--csv", tmp_path / "run.csv")
+    (row,) = read_csv(tmp_path / "run.csv")
+    assert "mean_age[=1+1]" in row
+    assert "=1+1" not in row.values()
 
 
 def test_values_that_do_not_exist_are_dashes_and_still_plot(tmp_path):

@@ -30,7 +30,7 @@ def test_a_sweep_names_the_least_value_that_holds_and_writes_each_value_and_poli
         ("3", "max-age", "holds"),
     ]
     assert imread(tmp_path / "out.png").std() > 0
-    assert "round-robin: the least value that holds every limit is 3." in invoke(app, *command)
+    assert "round-robin: the least value shown to hold every limit is 3." in invoke(app, *command)
 
 
 @pytest.mark.parametrize(

@@ -81,6 +81,11 @@ def test_check_exits_3_unless_every_limit_is_shown_to_hold(settings, slots, code
     assert said in result.stderr
 
 
+@pytest.mark.slow
+def test_the_plant_holds_its_limits():
+    assert invoke_json(app, "run", "plant", "--in-process", "--slots", "60s", "--check")["settled"]
+
+
 def test_check_needs_a_limit():
     with pytest.raises(InputError, match="--check needs a group with an age_limit"):
         invoke(app, "run", "factory", "--check", "--age-limit", 10)
@@ -117,6 +122,7 @@ def test_the_default_warmup_fits_the_slowest_period_and_learning_but_spares_even
     assert warmup("paper") == warmup("sensors") == 1000
     assert warmup("factory", "sample_period=2000") == 20_000
     assert warmup("factory", "groups.meters.sample_period=2000") == 6000
+    assert warmup("plant") == 20_000
     assert warmup("large", "learn=true") > 10_000
     assert warmup("factory", "sample_period=2000", "events=[{slot=3000, action='die', sources=1}]") == 3000
 
