@@ -12,22 +12,27 @@ from benchmarks.measure import Effort, Row, microseconds, ratio, resident_bytes
 from benchmarks.processes import ROOT, python, release_tree, scheduler
 from emulator.scenarios.scenario import load_scenario
 
+_LIMIT = 85  # slots
+
 
 def slot(effort: Effort) -> Iterator[Row]:
-    cell = load_scenario("large").cell.model_dump_json(exclude_none=True)
+    cell = load_scenario("large").cell
+    # Somewhat above the ages at which its sources are granted anyway, so that every limit is near and most bind.
+    limited = cell.replace(groups=[{**dict(group), "age_limit": _LIMIT} for group in cell.groups])
     script = ROOT / "benchmarks/engine_slots.py"
-    with python(ROOT, script) as ours, python(release_tree(), script) as release:
-        times: dict[object, list[float]] = {ours: [], release: []}
-        for engine in (ours, release):
-            engine.tell(cell)
-            engine.ask("3000")
+    with python(ROOT, script) as ours, python(release_tree(), script) as release, python(ROOT, script) as with_limits:
+        times: dict[object, list[float]] = {ours: [], release: [], with_limits: []}
+        for engine, each in ((ours, cell), (release, cell), (with_limits, limited)):
+            engine.tell(each.model_dump_json(exclude_defaults=True))
+            engine.ask("20000")
         for _ in range(effort.count(60)):
-            for engine in (ours, release):
+            for engine in (ours, release, with_limits):
                 times[engine] += map(float, engine.ask("500").split())
     for label, summary in (("median", statistics.median), ("mean with the refreshes", statistics.fmean)):
-        now, then = summary(times[ours]), summary(times[release])
+        now, then, held = (summary(each) for each in times.values())
         work = f"A slot of large in the engine, {label}"
         yield ratio(work, microseconds(now), f"release {microseconds(then)}", now / then, 1.3)
+        yield ratio("The same with limits on all", microseconds(held), f"without {microseconds(now)}", held / now, 1.1)
 
 
 def _time_to_healthy(tree: Path, cache: str) -> float:

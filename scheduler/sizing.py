@@ -81,8 +81,9 @@ def size_cell(cell: Cell, feedback_delay: int = 0) -> Sizing:
         totals = [late_bound(each.competing, bound.delay).total_age + each.at_floors for each in splits]
     eager = np.where(bound.policies[:, 0] > 0, bound.policies[:, 0] / demand.weights, np.nan)
     # Grants that would take a source below its floor find no new sample, and stay idle.
-    ages = np.maximum(eager, floors_of(whole, sample_ages) * (sample_ages > 0))
-    shares = bound.policies[:, 1:] * (demand.sources * np.nan_to_num(eager / ages))[:, None]
+    floors = floors_of(whole, sample_ages) * (sample_ages > 0)
+    ages = np.where(demand.weights < whole.weights, floors, np.maximum(eager, floors))
+    shares = bound.policies[:, 1:] * (demand.sources * np.fmin(eager / ages, 1))[:, None]
     gains = np.maximum(0.0, total - np.array(totals))
     return Sizing(bound._replace(total_age=total), ages, shares / np.maximum(demand.capacity, 1), gains)
 

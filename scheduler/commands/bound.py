@@ -132,7 +132,7 @@ def _print_limits(groups: list[dict[str, Any]], load: float, with_tdd: bool) -> 
             (
                 group["name"],
                 f"{group['age_limit']:g}",
-                *(shown(100 * group[key], ".3g") + "%" for key in ("limit_share", "least_above_limit")),
+                *(f"{round(100 * group[key], 8):.3g}%" for key in ("limit_share", "least_above_limit")),
                 "no" if group["limit_reason"] else "perhaps",
             )
             for group in groups

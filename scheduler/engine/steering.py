@@ -39,7 +39,7 @@ _CONSOLATION = 0.25  # of the grants that the other limits leave, for those that
 # by less than the aim leaves.
 _VERDICT_SLOTS, _VERDICT_COUNT = 10_000, 400
 _SETTLING_SLOTS = 2000  # after a start, in which phases and the frame are learned, do not count toward it
-_HASTE = 10  # trouble is forgotten once a window so many times shorter is within the aim again
+_HASTE, _RECOVERED = 10, 0.9  # trouble is forgotten once a window so much shorter is within this share of the limit
 
 
 class Verdicts(NamedTuple):
@@ -98,7 +98,7 @@ def _remember(limits: Limits, window: Floats) -> None:
     (long_above, long_allowed), (short_above, short_allowed) = (
         (each[:, CHANNELS:FATED].sum(axis=1), each[:, WATCHED] * limits.asked["share"]) for each in (recent, latest)
     )
-    over = (long_above > long_allowed) & (short_above < _AIM * short_allowed)
+    over = (long_above > long_allowed) & (short_above < _RECOVERED * short_allowed)
     recent[over] = latest[over]
 
 
@@ -162,7 +162,7 @@ def _needs(state: State, links: Population, model: _Model, frame: Frame) -> Floa
     ages = state.limits.asked["age"][model.owners].astype(np.float64)
     waits = np.maximum(ages - (model.tries - 1) * _spacing(state, model, frame, ages), model.periods)
     needs = links.sources / np.maximum(model.success * waits, frame.gap) * (ages > 0)
-    return np.bincount(model.owners, needs, len(state.limits.asked))
+    return np.bincount(model.owners, needs, len(state.limits.asked)).astype(np.float64)
 
 
 def urgencies(state: State, links: Population, frame: Frame) -> Records:

@@ -18,6 +18,7 @@ from scheduler.solver.background import step_aside
 from scheduler.solver.kernel import Floats, Ints, Records, allocating_kernel, kernel
 from scheduler.solver.subproblem import IDLE, add_usage, build_ladder, new_ladder, solve, sort_types
 
+SAMPLE = 20_000  # groups, which place the costs within a percent
 _PAUSE_GROUPS = 256  # about 100 µs of work
 
 
@@ -44,7 +45,7 @@ def fluid_bound(
     most_grants: float = math.inf,
     *,
     tolerance: float = 1e-8,
-    sample: int = 20_000,
+    sample: int = SAMPLE,
 ) -> Bound:
     """Groups that no type with capacity reaches are left out.
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scheduler.solver.bound import Demand, fluid_bound
+from scheduler.solver.bound import SAMPLE, Demand, fluid_bound
 from scheduler.solver.kernel import Floats
 
 _ROUNDS = 2  # each corrects the ratios between the types' costs; a third moves the bound by under 0.1%
@@ -35,8 +35,8 @@ def floors_of(demand: Demand, sample_ages: Floats) -> Floats:
     return sample_ages + np.divide(1.0, best, out=np.zeros(len(best)), where=best > 0)
 
 
-def split_weights(demand: Demand, sample_ages: Floats, **search: int) -> Split:
-    """`search` goes to `fluid_bound`."""
+def split_weights(demand: Demand, sample_ages: Floats, sample: int = SAMPLE) -> Split:
+    """`sample` goes to `fluid_bound`."""
     reached = (best_success(demand) > 0) & (demand.sources > 0)
     if not (sample_ages[reached] > 0).any():
         return Split(demand, 0.0)
@@ -47,7 +47,7 @@ def split_weights(demand: Demand, sample_ages: Floats, **search: int) -> Split:
     for _ in range(_ROUNDS + 1):
         competing = demand._replace(weights=demand.weights.copy())
         competing.weights[reached] *= shares
-        bound = fluid_bound(*competing, tolerance=1e-6, **search)
+        bound = fluid_bound(*competing, tolerance=1e-6, sample=sample)
         split = Split(competing, float((sources * weights * (1 - shares)) @ floors))
         if bound.total_age + split.at_floors > best_total:
             best, best_total = split, bound.total_age + split.at_floors
@@ -73,7 +73,7 @@ def _scale_for(grants: float, tries: Floats, thresholds: Floats, periods: Floats
     return high
 
 
-def sampling_bound(demand: Demand, sample_ages: Floats, **search: int) -> float:
+def sampling_bound(demand: Demand, sample_ages: Floats, sample: int = SAMPLE) -> float:
     """The least total weighted age. `sample_ages` are as for `floors_of`: (period − 1) / 2 for a periodic source."""
-    competing, at_floors = split_weights(demand, sample_ages, **search)
-    return fluid_bound(*competing, tolerance=1e-6, **search).total_age + at_floors
+    competing, at_floors = split_weights(demand, sample_ages, sample)
+    return fluid_bound(*competing, tolerance=1e-6, sample=sample).total_age + at_floors

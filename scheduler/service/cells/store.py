@@ -4,8 +4,8 @@ A definition is the wire's Cell message and a snapshot an .npz archive, each bes
 notice a flipped bit inside a value.
 
 All versions have the same tables, but a later one can hold what an earlier server would drop or refuse. Version 2 added
-a cell's `slot_duration` and own policy, and version 3 `max_grants`, `candidates`, a group's period and limit, and what was
-learned of those. So a store is read as it is, and takes the new version with the first write.
+a cell's `slot_duration` and own policy. Version 3 added `max_grants`, `candidates`, a group's period and age limit, and
+what was learned of those two. So a store is read as it is, and takes the new version with the first write.
 """
 
 import contextlib

@@ -40,7 +40,7 @@ def cell_status(live: LiveCell, stalest: int) -> pb.CellStatus:
         bound=now.bound,
         sampling_bound=now.sampling_bound,
         limits=sum(group.age_limit is not None for group in cell.groups),
-        broken_limits=np.count_nonzero(summary.limits.causes),
+        broken_limits=int(np.count_nonzero(summary.limits.causes)),
         mean_age=_ratio(summary.age_sums.sum(), living),
         max_age=summary.max_age if living else None,
     )
