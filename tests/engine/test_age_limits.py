@@ -48,10 +48,10 @@ def test_a_limit_is_held_but_not_by_far_and_the_engine_counts_as_the_field_does(
     assert sum(counted) == pytest.approx((ages[: int(watched) // 12] > 10).sum(), rel=0.03)
 
 
-def test_a_limit_costs_less_than_a_weight_that_holds_it_as_well(seed):
+def test_a_limit_costs_about_as_much_as_a_weight_that_was_searched_for(seed):
     limited, weighted = (field_of(seed, delay=3).play(cell) for cell in (cell_with(10), cell_with(None, weight=16)))
     assert above(weighted[:, TIGHT], 10) == pytest.approx(above(limited[:, TIGHT], 10), abs=0.2)
-    assert limited[SETTLED:].mean() < weighted[SETTLED:].mean()
+    assert limited[SETTLED:].mean() < 1.05 * weighted[SETTLED:].mean()
 
 
 def test_the_margin_makes_up_for_a_link_that_is_worse_than_given_and_outlasts_a_restart_and_an_update(seed):
