@@ -12,7 +12,7 @@ from benchmarks.measure import Effort, Row, microseconds, ratio, resident_bytes
 from benchmarks.processes import ROOT, python, release_tree, scheduler
 from emulator.scenarios.scenario import load_scenario
 
-_LIMIT = 85  # slots
+_LIMIT = 78  # slots
 
 
 def slot(effort: Effort) -> Iterator[Row]:
