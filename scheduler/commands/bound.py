@@ -7,7 +7,7 @@ import typer
 
 from scheduler.commands.arguments import CellFile, Channels, open_cell
 from scheduler.messages import LIMIT_REASONS
-from scheduler.terminal import AsJson, Scale, print_json, print_table, shown
+from scheduler.terminal import AsJson, Scale, print_json, print_table, print_text, shown
 
 if TYPE_CHECKING:
     from scheduler.cell import Cell
@@ -87,14 +87,16 @@ def _figures(cell: "Cell", feedback_delay: int, tdd: str) -> dict[str, Any]:
 
 def _print(cell: "Cell", result: dict[str, Any]) -> None:
     total = result["bound"]
-    print(f"{cell.name}: no policy gets the total weighted age of its {cell.source_count:,} sources below {total:,.3f}")
+    lines = [
+        f"{cell.name}: no policy gets the total weighted age of its {cell.source_count:,} sources below {total:,.3f}"
+    ]
     if any(group.sample_period for group in cell.groups):
-        print("That allows for the declared periods")
+        lines.append("That allows for the declared periods")
     if delay := result["feedback_delay"]:
-        print(f"That is with a feedback delay of {delay}. With none, it is {result['bound_without_delay']:,.3f}")
-    if result["bound_with_tdd"] is not None:
-        print(f"That is if every slot is an uplink slot. With the file's TDD, it is {result['bound_with_tdd']:,.3f}")
-    print()
+        lines.append(f"That is with a feedback delay of {delay}. With none, it is {result['bound_without_delay']:,.3f}")
+    if (with_tdd := result["bound_with_tdd"]) is not None:
+        lines.append(f"That is if every slot is an uplink slot. With the file's TDD, it is {with_tdd:,.3f}")
+    print_text(*lines)
     print_table(
         ("channel type", "instances", "dual cost", "gain from one more"),
         (
@@ -141,8 +143,8 @@ def _print_limits(groups: list[dict[str, Any]], load: float, with_tdd: bool) -> 
     )
     for group in groups:
         if (reason := group["limit_reason"]) and reason != "too_few_channels":
-            print(f"No policy can hold the limit of {group['name']!r}: {LIMIT_REASONS[reason]}.")
+            print_text(f"No policy can hold the limit of {group['name']!r}: {LIMIT_REASONS[reason]}.")
     if load > 1:
-        print(f"No policy can hold these limits together. They need at least {load:.2f} times the channels.")
+        print_text(f"No policy can hold these limits together. They need at least {load:.2f} times the channels.")
     elif load:
-        print(f"The limits need at least {load:.0%} of the channels. swim-emulator run tells whether they hold.")
+        print_text(f"The limits need at least {load:.0%} of the channels. swim-emulator run tells whether they hold.")

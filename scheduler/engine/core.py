@@ -171,8 +171,8 @@ class Core:
         self._gap = float(head["span"][0] / head["slots"][0])
         head["slots"] = head["span"] = head["barred"] = sums[:] = 0
         links, frame = population(self.state, optimistic=True), steering.Frame(self._supply.grants, self._gap)
-        rising = costs.sum() > self.dual_costs.sum()
-        overloaded = limited and steering.steer(self.state, links, frame, self.table, self._plan.population, rising)
+        rise = float((costs.sum() + 1) / (self.dual_costs.sum() + 1))
+        overloaded = limited and steering.steer(self.state, links, frame, self.table, self._plan.population, rise)
         urgencies, start = steering.urgencies(self.state, links, frame), None if overloaded else costs
         return functools.partial(planner.plan, links, Supply(capacity, barred), start, self._plan.anchor, urgencies)
 

@@ -5,6 +5,7 @@ The bid is stated in that price, so it follows the load by itself. A group's *ma
 really happens.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ _STRETCHES, _LONGEST_STEP = 10.0, 2.0
 # Past the most, a limit is not to be had. One that cannot hold anyway keeps a modest margin for its healthy sources.
 _MOST_MARGIN, _MODEST_MARGIN = 12.0, 1.0
 _LEAST_MARGIN = -2.0  # a limit that has held by itself must still be ready for more load
+_USUAL_RISE, _EASING = 1.1, 3.0  # costs seldom rise further by chance; a margin must fall faster than they rise
 _SLOW_FADES = 4.0  # each such margin spreads the tries as far again, since failures that it must outdo hang together
 _SUREST = 0.99  # even a perfect link must leave time for a slot that others take
 _SPREAD = 0.03  # of the limit, between two tries, so that many sources that are due together can queue
@@ -38,7 +40,7 @@ _CONSOLATION = 0.25  # of the grants that the other limits leave, for those that
 # A verdict rests on so many slots at least, and on enough to expect so many above the limit, by which chance moves it
 # by less than the aim leaves.
 _VERDICT_SLOTS, _VERDICT_COUNT = 10_000, 400
-_SETTLING_SLOTS = 2000  # after a start, in which phases and the frame are learned, do not count toward it
+_SETTLING_SLOTS = 2000  # after a start, in which phases and the frame are learned, move no margin and no verdict
 _HASTE, _RECOVERED = 10, 0.9  # trouble is forgotten once a window so much shorter is within this share of the limit
 
 
@@ -102,8 +104,11 @@ def _remember(limits: Limits, window: Floats) -> None:
     recent[over] = latest[over]
 
 
-def steer(state: State, links: Population, frame: Frame, table: IndexTable, before: Population, rising: bool) -> bool:
-    """End an epoch that was played on `table`, made for `before`. Returns whether the limits overload the cell."""
+def steer(state: State, links: Population, frame: Frame, table: IndexTable, before: Population, rise: float) -> bool:
+    """End an epoch that was played on `table`, made for `before`, and raises the costs `rise` times.
+
+    Returns whether the limits overload the cell.
+    """
     limits, now = state.limits, int(state.clock["now"][0])
     head, fresh, share = limits.head[0], limits.fresh, limits.asked["share"]
     window = _window(limits, _sources(state))
@@ -115,13 +120,15 @@ def steer(state: State, links: Population, frame: Frame, table: IndexTable, befo
     step = np.minimum((fresh[:, STEERED] - aimed) / (2 * aimed + _STRETCHES * stretch), _LONGEST_STEP)
     pursued = (limits.asked["age"] > 0) & (limits.hopeless == 0)
     most = np.where(lost, _MODEST_MARGIN, _MOST_MARGIN)
-    limits.margins[:] = np.clip(limits.margins + step, _LEAST_MARGIN, most) * pursued
+    # A margin that trouble has left too high raises the costs, and these would raise its bids again.
+    eased = np.clip(limits.margins, 0, _EASING * math.log(max(rise / _USUAL_RISE, 1))) * (step <= 0)
+    limits.margins[:] = np.clip(limits.margins + step * _has_settled(state) - eased, _LEAST_MARGIN, most) * pursued
     fresh[:] = 0
     if not _has_settled(state):
         limits.recent[:] = limits.latest[:] = 0
 
     overloaded = (limits.margins >= _MOST_MARGIN).any() or (
-        rising and (step[pursued] > 0).any() and _is_starved(state, table, before, frame)
+        rise > 1 and (step[pursued] > 0).any() and _is_starved(state, table, before, frame)
     )
     if overloaded:
         needs = _needs(state, links, _model(state, links, frame), frame)

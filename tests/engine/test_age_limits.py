@@ -65,6 +65,12 @@ def test_the_margin_makes_up_for_a_link_that_is_worse_than_given_and_outlasts_a_
     assert engine._core.state.limits.margins.tolist() == [0, margin]
 
 
+def test_a_margin_that_is_far_too_high_does_not_take_the_cell(seed):
+    engine = Engine(cell_with(10, instances=3))
+    engine._core.state.limits.margins[0] = 6
+    assert Field.of(2000, 52, [0.9], seed).play(engine)[1500:, REST].mean() < 30
+
+
 def test_a_limit_holds_while_the_load_triples(seed):
     def join(report):
         if report.slot == 5000:
