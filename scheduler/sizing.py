@@ -7,6 +7,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import optimize, sparse
 
 from scheduler.cell import Cell, known_success
@@ -97,16 +98,20 @@ def check_limits(cell: Cell, uplink: float = 1.0) -> LimitCheck:
     perfect, least = (least_share(limits, each, periods, uplink) for each in (np.ones(1), best))
     reasons = np.select([~limited, perfect > allowed, least > allowed], ["", "sampling", "bad_link"], "").astype(object)
     rest = limited & (reasons == "")
-    load = _least_load(demand, rest * demand.sources * least_deliveries(limits, allowed, best))
-    reasons[rest & (load > 1)] = "too_few_channels"
-    return LimitCheck(np.where(limited, least, np.nan), [each or None for each in reasons], load)
+    deliveries, loads = rest * demand.sources * least_deliveries(limits, allowed, best), list[float]()
+    while not loads or loads[-1] > 1:
+        load, bottleneck = _least_load(demand, deliveries)
+        loads.append(load)
+        reasons[bottleneck & (load > 1)], deliveries[bottleneck] = "too_few_channels", 0
+    return LimitCheck(np.where(limited, least, np.nan), [each or None for each in reasons], loads[0])
 
 
-def _least_load(demand: Demand, deliveries: Floats) -> float:
-    """The least multiple of the capacity that makes so many deliveries a slot for each group."""
+def _least_load(demand: Demand, deliveries: Floats) -> tuple[float, NDArray[np.bool_]]:
+    """The least multiple of the capacity for each group's deliveries a slot, and the groups that decide it."""
+    bottleneck = deliveries > 0
     success = (demand.success * (demand.capacity > 0))[deliveries > 0]
     if not len(success):
-        return 0.0
+        return 0.0, bottleneck
     (groups, types), grants = success.shape, min(demand.most_grants, demand.capacity.sum())
     # The unknowns are each group's grants on each type, and then the multiple.
     delivered = sparse.csr_array((-success.ravel(), np.arange(success.size), types * np.arange(groups + 1)))
@@ -116,7 +121,8 @@ def _least_load(demand: Demand, deliveries: Floats) -> float:
         sparse.block_array([[delivered, None], [used, -np.append(demand.capacity, grants)[:, None]]]),
         np.append(-deliveries[deliveries > 0], np.zeros(types + 1)),
     )
-    return float(found.fun)
+    bottleneck[deliveries > 0] = found.ineqlin.marginals[:groups] < 0
+    return float(found.fun), bottleneck
 
 
 def _prompt_bounds(demand: Demand, capacities: Floats) -> list[LateBound]:

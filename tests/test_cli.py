@@ -77,6 +77,12 @@ def test_the_bound_tells_what_it_leaves_out_of_a_scenario_and_what_tdd_costs(tmp
     assert re.search(r"TDD, it is 52.500.*in ms.* 3.00 +6.00 ", invoke(app, "bound", file), re.DOTALL)
 
 
+def test_the_bound_takes_a_delay_in_time():
+    assert invoke_json(app, "bound", "plant", "--feedback-delay", "1ms")["feedback_delay"] == 2
+    with pytest.raises(InputError, match="--feedback-delay"):
+        invoke(app, "bound", "plant", "--feedback-delay", "-1")
+
+
 def test_a_misspelt_scenario_is_told_the_right_name():
     with pytest.raises(InputError, match="did you mean 'factory'"):
         invoke(app, "bound", "factroy")

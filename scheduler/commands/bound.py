@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from scheduler.commands.arguments import CellFile, Channels, open_cell
+from scheduler.errors import InputError
 from scheduler.messages import LIMIT_REASONS
 from scheduler.terminal import AsJson, Scale, print_json, print_table, print_text, shown
 
@@ -20,16 +21,22 @@ _log = logging.getLogger(__name__)
 def bound(
     file: CellFile,
     scale: Scale = 1,
-    feedback_delay: Annotated[
-        int, typer.Option(min=0, metavar="L", help="Allow for outcomes that are known L slots late.")
-    ] = 0,
+    delay: Annotated[
+        str,
+        typer.Option("--feedback-delay", metavar="L", help="Allow for outcomes that are known L slots, or 2ms, late."),
+    ] = "0",
     channels: Channels = None,
     as_json: AsJson = False,
 ) -> None:
     """Show the lower bound on a cell's total weighted age, who gets which channel, and which limits cannot hold."""
-    from scheduler.files.text import naming
+    from scheduler.cell import in_slots
+    from scheduler.files.text import at, naming
 
     cell, radio = open_cell(file, channels)
+    with at("--feedback-delay"):
+        if not (text := str(in_slots(delay, cell.slot_duration, whole=True)).strip()).isdecimal():
+            raise InputError(f"{delay!r:.60} is not a number of slots from 0, or a time such as 2ms")
+        feedback_delay = int(text[:30])
     with naming(file):
         cell = cell.scaled(scale)
         result = _figures(cell, feedback_delay, str(radio.get("tdd", "")).lower())
@@ -145,6 +152,6 @@ def _print_limits(groups: list[dict[str, Any]], load: float, with_tdd: bool) -> 
         if (reason := group["limit_reason"]) and reason != "too_few_channels":
             print_text(f"No policy can hold the limit of {group['name']!r}: {LIMIT_REASONS[reason]}.")
     if load > 1:
-        print_text(f"No policy can hold these limits together. They need at least {load:.2f} times the channels.")
+        print_text(f"No policy can hold all of these limits. They need at least {load:.2f} times the channels.")
     elif load:
         print_text(f"The limits need at least {load:.0%} of the channels. swim-emulator run tells whether they hold.")

@@ -192,7 +192,9 @@ def _print_cell(result: Json) -> None:
 
 
 def _limits(cell: Json) -> str:
-    return f"{cell['broken_limits']:,} broken" if cell["broken_limits"] else "hold" if cell["limits"] else "-"
+    if not cell["limits"] or cell["broken_limits"] is None:
+        return "too early" if cell["limits"] else "-"
+    return f"{cell['broken_limits']:,} broken" if cell["broken_limits"] else "hold"
 
 
 def _print_limits(groups: list[Json]) -> None:
@@ -204,8 +206,8 @@ def _print_limits(groups: list[Json]) -> None:
             (
                 group["name"],
                 _age(group, "age_limit", "g"),
-                *(f"{100 * group[key]:.3g}%" for key in ("above_limit", "limit_share")),
-                "yes" if group["limit_holds"] else "no",
+                *("-" if group[key] is None else f"{100 * group[key]:.3g}%" for key in ("above_limit", "limit_share")),
+                {True: "yes", False: "no", None: "too early"}[group["limit_holds"]],
             )
             for group in groups
         ),

@@ -32,14 +32,15 @@ _SPREAD = 0.03  # of the limit, between two tries, so that many sources that are
 _NEGLIGIBLE = 5.0  # an urgency of exp(−5) adds under 1% to a bid
 # The limits overload the cell once plain bids, at the present costs, would win under this share of their grants.
 _STARVED = 0.1
-# The model's needs are rough, so a limit is tried unless they are this far past the capacity. An overload cuts that.
-_FULL_BUDGET, _BUDGET_CUT = 1.5, 0.9
+_FULL_BUDGET = 1.5  # the model's needs are rough, so limits are tried unless they are this far past the capacity
+_CUT = 0.1  # of what the limits' grants cost, that one overload gives up at least
 # Slots until it is tried again, which costs the others some hundreds. The wait grows each time that fails at once.
 _PATIENCE, _MORE_PATIENCE, _MOST_PATIENCE = 4000, 4, 10**6
 _CONSOLATION = 0.25  # of the grants that the other limits leave, for those that are given up
 # A verdict rests on so many slots at least, and on enough to expect so many above the limit, by which chance moves it
 # by less than the aim leaves.
 _VERDICT_SLOTS, _VERDICT_COUNT = 10_000, 400
+_PLAIN_EXCESS, _PLAIN_STRETCHES = 2, 20  # so many times the share, and so many stretches more, need no full window
 _SETTLING_SLOTS = 2000  # after a start, in which phases and the frame are learned, move no margin and no verdict
 _HASTE, _RECOVERED = 10, 0.9  # trouble is forgotten once a window so much shorter is within this share of the limit
 
@@ -49,6 +50,7 @@ class Verdicts(NamedTuple):
 
     shares: Floats  # of the recent time, above the limit
     causes: Ints  # 0 if it holds; else CHANNELS, LINK or SAMPLING
+    settled: bool  # whether it is late enough to say
     totals: Floats  # (groups, 4) slots of one source so far: WATCHED, and those above the limit by cause
 
 
@@ -67,16 +69,16 @@ class _Model(NamedTuple):
 
 
 def judge(state: State) -> Verdicts:
-    """A young cell is judged as if the rest of the window had been flawless."""
     limits = state.limits
     sources = _sources(state) if limits.head["count"][0] else np.zeros(len(limits.asked))
     recent, fresh = limits.recent + limits.fresh[:, :STEERED], limits.fresh[:, :STEERED]
     above, blamed = recent[:, CHANNELS:FATED].sum(axis=1), CHANNELS + recent[:, CHANNELS:FATED].argmax(axis=1)
-    broken = above > limits.asked["share"] * np.maximum(recent[:, WATCHED], _window(limits, sources))
-    causes = np.where(limits.hopeless > 0, limits.hopeless, blamed) * (broken & (sources > 0) & _has_settled(state))
-    return Verdicts(
-        np.minimum(above / np.maximum(recent[:, WATCHED], 1), 1), causes, (limits.totals + fresh)[:, :FATED]
-    )
+    share, watched = limits.asked["share"], recent[:, WATCHED]
+    plainly = _PLAIN_EXCESS * share * watched + _PLAIN_STRETCHES * (1 + _SPREAD * limits.asked["age"])
+    allowed = np.minimum(share * np.maximum(watched, _window(limits, sources)), plainly)
+    broken = (above > np.where(limits.hopeless > 0, share * watched, allowed)) & (sources > 0) & _has_settled(state)
+    causes, totals = np.where(limits.hopeless > 0, limits.hopeless, blamed) * broken, (limits.totals + fresh)[:, :FATED]
+    return Verdicts(np.minimum(above / np.maximum(watched, 1), 1), causes, _has_settled(state), totals)
 
 
 def _sources(state: State) -> Floats:
@@ -94,14 +96,15 @@ def _window(limits: Limits, sources: Floats) -> Floats:
 
 def _remember(limits: Limits, window: Floats) -> None:
     fresh, recent, latest = limits.fresh[:, :STEERED], limits.recent, limits.latest
-    kept = np.exp(-fresh[:, [WATCHED]] / window[:, None])
-    recent[:], latest[:] = kept * recent + fresh, kept**_HASTE * latest + fresh
+    recent[:] = np.exp(-fresh[:, [WATCHED]] / window[:, None]) * recent + fresh
+    latest[:] += fresh
     limits.totals[:] += fresh
     (long_above, long_allowed), (short_above, short_allowed) = (
         (each[:, CHANNELS:FATED].sum(axis=1), each[:, WATCHED] * limits.asked["share"]) for each in (recent, latest)
     )
-    over = (long_above > long_allowed) & (short_above < _RECOVERED * short_allowed)
-    recent[over] = latest[over]
+    whole = latest[:, WATCHED] >= np.maximum(window / _HASTE, 1)
+    over = whole & (long_above > long_allowed) & (short_above < _RECOVERED * short_allowed)
+    recent[over], latest[whole] = latest[over], 0
 
 
 def steer(state: State, links: Population, frame: Frame, table: IndexTable, before: Population, rise: float) -> bool:
@@ -111,7 +114,8 @@ def steer(state: State, links: Population, frame: Frame, table: IndexTable, befo
     """
     limits, now = state.limits, int(state.clock["now"][0])
     head, fresh, share = limits.head[0], limits.fresh, limits.asked["share"]
-    window = _window(limits, _sources(state))
+    sources = _sources(state)
+    window = _window(limits, sources)
     _remember(limits, window)
     fated = limits.recent[:, FATED] / np.maximum(limits.recent[:, WATCHED], window)
     lost = fated > share
@@ -127,17 +131,20 @@ def steer(state: State, links: Population, frame: Frame, table: IndexTable, befo
     if not _has_settled(state):
         limits.recent[:] = limits.latest[:] = 0
 
-    overloaded = (limits.margins >= _MOST_MARGIN).any() or (
-        rise > 1 and (step[pursued] > 0).any() and _is_starved(state, table, before, frame)
-    )
-    if overloaded:
-        needs = _needs(state, links, _model(state, links, frame), frame)
-        again = now < head["retry"] + head["patience"]
+    blamed = CHANNELS + limits.recent[:, CHANNELS:FATED].argmax(axis=1)
+    given_up = blamed * (limits.margins >= _MOST_MARGIN)
+    if rise > 1 and (step[pursued] > 0).any() and _is_starved(state, table, before, frame):
+        # At the price of the types that each can use, so that one on a type with room is spared.
+        prices = np.bincount(before.owners, before.sources * before.weights * table.centres**2, len(share))
+        costs = _needs(state, links, _model(state, links, frame), frame) * pursued * prices / np.maximum(sources, 1)
+        given_up += CHANNELS * (_dearest(costs, (1 - _CUT) * costs.sum()) & (given_up == 0))
+    if given_up.any():
         if now >= head["retry"]:
+            again = now < head["retry"] + head["patience"]
             head["patience"] = min(_MORE_PATIENCE * head["patience"], _MOST_PATIENCE) if again else _PATIENCE
-        head["budget"] = _BUDGET_CUT * min(needs[pursued].sum() / frame.grants, 1.0)
-        head["retry"], limits.margins[:] = now + head["patience"], np.minimum(limits.margins, _MODEST_MARGIN)
-    return bool(overloaded)
+        head["retry"], limits.suspended[:] = now + head["patience"], np.maximum(limits.suspended, given_up)
+        limits.margins[:] = np.minimum(limits.margins, _MODEST_MARGIN)
+    return bool(given_up.any())
 
 
 def _is_starved(state: State, table: IndexTable, links: Population, frame: Frame) -> bool:
@@ -190,9 +197,9 @@ def urgencies(state: State, links: Population, frame: Frame) -> Records:
     able = links._replace(sources=links.sources * (causes == 0))
     needs, worst = _needs(state, able, model, frame), np.zeros(groups, np.int64)
     np.maximum.at(worst, model.owners, causes * (links.sources > 0))
-    budget = head["budget"] if state.clock["now"][0] < head["retry"] else _FULL_BUDGET
-    dropped = _dearest(needs, budget * frame.grants)
-    limits.hopeless[:] = np.where(dropped, CHANNELS, worst * (needs == 0))
+    limits.suspended[:] *= state.clock["now"][0] < head["retry"]
+    dropped = _dearest(needs * (limits.suspended == 0), _FULL_BUDGET * frame.grants) | (limits.suspended > 0)
+    limits.hopeless[:] = np.where(dropped, np.maximum(limits.suspended, CHANNELS), worst * (needs == 0))
 
     given_up = (causes > 0) | dropped[model.owners]
     if given_up.any():
@@ -200,6 +207,8 @@ def urgencies(state: State, links: Population, frame: Frame) -> Records:
         wait = (links.sources / np.maximum(model.success, _STARVED)) @ given_up / spare
         lead = model.tries * _spacing(state, model, frame, ages + wait)
         ages = np.where(given_up, np.maximum(ages, np.maximum(wait, model.periods) + lead), ages)
+    # Where a large share may be above it, the limit is as good as longer.
+    ages = np.where(given_up, ages, ages / (1 - _AIM * asked["share"]))
     surprise, rows = -np.log1p(-np.minimum(model.success, _SUREST)), np.empty(len(ages), URGENCY)
     margins = limits.margins[model.owners] * ~given_up
     top = surprise * (model.tries - 1) + margins

@@ -1251,7 +1251,9 @@ class CellStatus(_message.Message):
     sampling_bound: _builtins.float
     """As `bound`, but allowing for the sources' periods, declared or learned. Never below it."""
     limits: _builtins.int
-    """The groups that have an age limit, and those of them whose limit does not hold."""
+    """The groups that have an age limit, and those of them whose limit does not hold. The second is absent while
+    it is too early to say.
+    """
     broken_limits: _builtins.int
     @_builtins.property
     def groups(self) -> _containers.RepeatedCompositeFieldContainer[Global___GroupStatus]:
@@ -1290,12 +1292,14 @@ class CellStatus(_message.Message):
         stalest: _abc.Iterable[Global___StaleSource] | None = ...,
         sampling_bound: _builtins.float = ...,
         limits: _builtins.int = ...,
-        broken_limits: _builtins.int = ...,
+        broken_limits: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_idle_seconds", b"_idle_seconds", "_last_slot", b"_last_slot", "_late_share", b"_late_share", "_max_age", b"_max_age", "_mean_age", b"_mean_age", "_slot_duration", b"_slot_duration", "_total_age", b"_total_age", "idle_seconds", b"idle_seconds", "last_slot", b"last_slot", "late_share", b"late_share", "max_age", b"max_age", "mean_age", b"mean_age", "slot_duration", b"slot_duration", "total_age", b"total_age"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_broken_limits", b"_broken_limits", "_idle_seconds", b"_idle_seconds", "_last_slot", b"_last_slot", "_late_share", b"_late_share", "_max_age", b"_max_age", "_mean_age", b"_mean_age", "_slot_duration", b"_slot_duration", "_total_age", b"_total_age", "broken_limits", b"broken_limits", "idle_seconds", b"idle_seconds", "last_slot", b"last_slot", "late_share", b"late_share", "max_age", b"max_age", "mean_age", b"mean_age", "slot_duration", b"slot_duration", "total_age", b"total_age"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_idle_seconds", b"_idle_seconds", "_last_slot", b"_last_slot", "_late_share", b"_late_share", "_max_age", b"_max_age", "_mean_age", b"_mean_age", "_slot_duration", b"_slot_duration", "_total_age", b"_total_age", "bound", b"bound", "broken_limits", b"broken_limits", "channel_types", b"channel_types", "dead_sources", b"dead_sources", "groups", b"groups", "idle_seconds", b"idle_seconds", "last_slot", b"last_slot", "late_share", b"late_share", "late_slots", b"late_slots", "limits", b"limits", "max_age", b"max_age", "mean_age", b"mean_age", "name", b"name", "peer", b"peer", "policy", b"policy", "recent_seconds", b"recent_seconds", "rejected_reports", b"rejected_reports", "sampling_bound", b"sampling_bound", "slot_duration", b"slot_duration", "slots", b"slots", "slots_per_second", b"slots_per_second", "sources", b"sources", "stalest", b"stalest", "total_age", b"total_age", "transport", b"transport"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_broken_limits", b"_broken_limits", "_idle_seconds", b"_idle_seconds", "_last_slot", b"_last_slot", "_late_share", b"_late_share", "_max_age", b"_max_age", "_mean_age", b"_mean_age", "_slot_duration", b"_slot_duration", "_total_age", b"_total_age", "bound", b"bound", "broken_limits", b"broken_limits", "channel_types", b"channel_types", "dead_sources", b"dead_sources", "groups", b"groups", "idle_seconds", b"idle_seconds", "last_slot", b"last_slot", "late_share", b"late_share", "late_slots", b"late_slots", "limits", b"limits", "max_age", b"max_age", "mean_age", b"mean_age", "name", b"name", "peer", b"peer", "policy", b"policy", "recent_seconds", b"recent_seconds", "rejected_reports", b"rejected_reports", "sampling_bound", b"sampling_bound", "slot_duration", b"slot_duration", "slots", b"slots", "slots_per_second", b"slots_per_second", "sources", b"sources", "stalest", b"stalest", "total_age", b"total_age", "transport", b"transport"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__broken_limits: _TypeAlias = _typing.Literal["broken_limits"]  # noqa: Y015
+    _WhichOneofArgType__broken_limits: _TypeAlias = _typing.Literal["_broken_limits", b"_broken_limits"]  # noqa: Y015
     _WhichOneofReturnType__idle_seconds: _TypeAlias = _typing.Literal["idle_seconds"]  # noqa: Y015
     _WhichOneofArgType__idle_seconds: _TypeAlias = _typing.Literal["_idle_seconds", b"_idle_seconds"]  # noqa: Y015
     _WhichOneofReturnType__last_slot: _TypeAlias = _typing.Literal["last_slot"]  # noqa: Y015
@@ -1310,6 +1314,8 @@ class CellStatus(_message.Message):
     _WhichOneofArgType__slot_duration: _TypeAlias = _typing.Literal["_slot_duration", b"_slot_duration"]  # noqa: Y015
     _WhichOneofReturnType__total_age: _TypeAlias = _typing.Literal["total_age"]  # noqa: Y015
     _WhichOneofArgType__total_age: _TypeAlias = _typing.Literal["_total_age", b"_total_age"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__broken_limits) -> _WhichOneofReturnType__broken_limits | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__idle_seconds) -> _WhichOneofReturnType__idle_seconds | None: ...
     @_typing.overload
@@ -1351,7 +1357,9 @@ class GroupStatus(_message.Message):
     """As in Group. These and the rest are absent without a limit."""
     limit_share: _builtins.float
     above_limit: _builtins.float
-    """The share of time in which its sources, dead ones too, were lately above the limit."""
+    """The share of time in which its sources, dead ones too, were lately above the limit. This and the next are also
+    absent while it is too early to say.
+    """
     limit_holds: _builtins.bool
     limit_reason: Global___LimitReason.ValueType
     def __init__(

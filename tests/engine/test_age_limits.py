@@ -71,6 +71,26 @@ def test_a_margin_that_is_far_too_high_does_not_take_the_cell(seed):
     assert Field.of(2000, 52, [0.9], seed).play(engine)[1500:, REST].mean() < 30
 
 
+@pytest.mark.parametrize(("limit", "share"), [(5, 0.1), (3, 0.5)])
+def test_a_loose_share_holds_among_sources_that_wait_far_longer(seed, limit, share):
+    cell = make_cell([3], group(range(4), [0.9], age_limit=limit, limit_share=share), group(range(4, 304), [0.9]))
+    assert (Field.of(5000, 304, [0.9], seed).play(cell)[SETTLED:, :4] > limit).mean() < share
+
+
+def test_a_limit_that_overloads_its_own_type_spares_one_on_another(seed):
+    groups = group(range(8), [0, 0.9], age_limit=7), group(range(8, 58), [0.9, 0], age_limit=25, limit_share=SHARE)
+    engine = Engine(make_cell([4, 1], *groups, group(range(58, 88), [0.9, 0])))
+    ages = Field.of(SLOTS, 88, np.repeat([[0, 0.9], [0.9, 0]], [8, 80], axis=0), seed).play(engine)
+    assert causes(engine) == [CHANNELS, 0, 0]
+    assert above(ages[:, 8:58], 25) < 1.2
+
+
+def test_a_lone_source_far_above_its_limit_is_soon_named(seed):
+    engine = Engine(make_cell([1], group([0], [0.99], age_limit=5), group([1], [0.9])))
+    Field.of(4500, 2, [0.4], seed).play(engine)
+    assert causes(engine)[0] > 0
+
+
 def test_a_limit_holds_while_the_load_triples(seed):
     def join(report):
         if report.slot == 5000:

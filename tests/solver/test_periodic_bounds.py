@@ -60,3 +60,8 @@ def test_a_cell_of_periodic_sensors_ends_just_above_its_bound(instances):
 def test_a_limit_that_no_policy_can_hold_is_named(settings, uplink, reason):
     cell = make_cell([1, 1], group(range(12), [0.9, 0.5], **settings), group([12], [0.9, 0.9]))
     assert check_limits(cell, uplink).reasons == [reason, None]
+
+
+def test_only_the_limits_on_the_scarce_type_are_named():
+    cell = make_cell([8, 1], group(range(100), [0.9, 0], age_limit=25), group(range(100, 108), [0, 0.9], age_limit=7))
+    assert check_limits(cell).reasons == [None, "too_few_channels"]

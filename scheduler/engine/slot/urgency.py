@@ -28,6 +28,9 @@ from scheduler.engine.state.arrays import (
 from scheduler.policies.table import IndexTable
 from scheduler.solver.kernel import Floats, inlined, stage
 
+_OVERDUE = (
+    4.0  # past its limit an urgency rises at least to exp(4), so that a source that missed its turn gets the next
+)
 _SWEEP_SLOTS = 32  # so that a source that never delivers shows soon, and the sweep costs a slot next to nothing
 
 
@@ -60,7 +63,8 @@ def urge(
 def _urgency_at(urgency: np.void, age: float, stake: float) -> float:
     if age <= urgency["calm"]:
         return 0.0
-    return min(stake / age, 1.0) ** 2 * math.exp(urgency["top"] - urgency["slope"] * max(urgency["limit"] - age, 0.0))
+    level = min(urgency["top"] - urgency["slope"] * (urgency["limit"] - age), max(urgency["top"], _OVERDUE))
+    return min(stake / age, 1.0) ** 2 * math.exp(level)
 
 
 @inlined
@@ -103,7 +107,7 @@ def _count(
     group, sample, life = sources.rows[row]["group"], samples.rows[row], links.lives[row]
     limit, cause = limits.asked[group]["age"], CHANNELS
     passed = sample["birth"] + limit
-    if is_dead(life) or life["reach"] < 0.5:
+    if is_dead(life) or life["reach"] < 0.5 or life["surprise"] > -math.log(limits.asked[group]["share"]):
         cause = LINK
     elif (sample["emptied"] >= passed and sample["backlog"] == 0.0) or (
         sample["periodic"] > 0.5 and sample["period"] > limit + 0.5
@@ -117,7 +121,7 @@ def _count(
     if cause == SAMPLING or (cause == LINK and until > passed + limit):
         limits.fresh[group, FATED] += slots
     elif ends:
-        limits.fresh[group, STEERED] += _slots_above(grants, row, sample["emptied"], passed, min(until, passed + limit))
+        limits.fresh[group, STEERED] += _slots_above(grants, row, sample["emptied"], passed, until)
 
 
 @inlined

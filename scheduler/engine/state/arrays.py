@@ -238,9 +238,8 @@ WATCHED, CHANNELS, LINK, SAMPLING, FATED, STEERED = range(6)
 LIMITS_HEAD = record(
     count=int64,  # of the groups with a limit
     swept=int64,  # all sources are counted up to this time
-    budget=float64,  # the share of the grants that the limits may need
-    retry=int64,  # when that is raised again, and
-    patience=int64,  # how long after it was cut
+    retry=int64,  # when the limits that overloaded the cell are tried again, and
+    patience=int64,  # how long after they were given up
 )
 
 
@@ -251,10 +250,12 @@ class Limits(NamedTuple):
     counted: Annotated[Ints, Array(int64, (SOURCES,))]  # up to which time its slots above the limit are
     asked: Annotated[Records, Array(LIMIT, (NAMED_GROUPS,))]
     margins: Annotated[Floats, Array(float64, (NAMED_GROUPS,))]  # the logarithm of a factor on its urgency
-    hopeless: Annotated[Ints, Array(int64, (NAMED_GROUPS,))]  # 0, or the cause for which the limit is given up
+    # 0, or the cause for which the limit is given up: until the retry, and for any reason.
+    suspended: Annotated[Ints, Array(int64, (NAMED_GROUPS,))]
+    hopeless: Annotated[Ints, Array(int64, (NAMED_GROUPS,))]
     fresh: Annotated[Floats, Array(float64, (NAMED_GROUPS, STEERED + 1))]  # in this epoch
     recent: Annotated[Floats, Array(float64, (NAMED_GROUPS, STEERED))]  # before it, fading
-    latest: Annotated[Floats, Array(float64, (NAMED_GROUPS, STEERED))]  # the same, fading faster
+    latest: Annotated[Floats, Array(float64, (NAMED_GROUPS, STEERED))]  # since a tenth of a window began
     totals: Annotated[Floats, Array(float64, (NAMED_GROUPS, STEERED))]
 
 

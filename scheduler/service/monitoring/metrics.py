@@ -168,7 +168,7 @@ def _samples(record: CellRecord) -> Iterator[tuple[str, Labels, float]]:
 
 
 def _limit_samples(record: CellRecord) -> Iterator[tuple[str, Labels, float]]:
-    groups, (shares, causes, totals) = record.cell.groups, record.summary.limits
+    groups, (shares, causes, _, totals) = record.cell.groups, record.summary.limits
     limited = np.flatnonzero([group.age_limit is not None for group in groups])
     for label, rows in _labelled_groups(record.cell, limited).items():
         if len(rows) == 1:

@@ -40,7 +40,7 @@ def cell_status(live: LiveCell, stalest: int) -> pb.CellStatus:
         bound=now.bound,
         sampling_bound=now.sampling_bound,
         limits=sum(group.age_limit is not None for group in cell.groups),
-        broken_limits=int(np.count_nonzero(summary.limits.causes)),
+        broken_limits=int(np.count_nonzero(summary.limits.causes)) if summary.limits.settled else None,
         mean_age=_ratio(summary.age_sums.sum(), living),
         max_age=summary.max_age if living else None,
     )
@@ -67,7 +67,8 @@ def _add_details(status: pb.CellStatus, before: CellRecord, now: CellRecord) -> 
         if group.age_limit is not None:
             cause: Any = int(summary.limits.causes[g])
             added.age_limit, added.limit_share = group.age_limit, group.limit_share
-            added.above_limit, added.limit_holds, added.limit_reason = summary.limits.shares[g], not cause, cause
+            if summary.limits.settled:
+                added.above_limit, added.limit_holds, added.limit_reason = summary.limits.shares[g], not cause, cause
     for m, channel_type in enumerate(now.cell.channel_types):
         grants, idle, acks, nacks, unsent = (
             summary.by_type[name][m] - before.summary.by_type[name][m]
