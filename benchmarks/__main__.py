@@ -10,7 +10,7 @@ from functools import partial
 
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 
-from benchmarks import growth, indices, matching, release, round_trips
+from benchmarks import growth, indices, matching, recording, release, round_trips
 from benchmarks.macs import Clock
 from benchmarks.measure import Effort, Row
 from scheduler.terminal import print_table
@@ -23,6 +23,9 @@ BENCHMARKS: dict[str, Callable[[Effort], Iterator[Row]]] = {
     "load": round_trips.load,
     "socket": partial(round_trips.beside_release, "socket", 1.05),
     "grpc": partial(round_trips.beside_release, "grpc", 1.1),
+    "recording": recording.round_trips,
+    "recording-cells": recording.many_cells,
+    "reading": recording.reading,
     "slot": release.slot,
     "start": release.start,
     "matching": matching.run,

@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from emulator import options
-from emulator.results.outputs import IMAGE_SUFFIXES, check_writable
 from emulator.scenarios.overrides import swept_values
 from emulator.scenarios.scenario import Scenario
-from scheduler.files.text import at, quote
+from scheduler.files.text import IMAGE_SUFFIXES, at, check_writable, quote
 from scheduler.policies.catalog import POLICIES
 from scheduler.terminal import AsJson, example, parse_list, print_json, progress
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from emulator import options
-from emulator.results.outputs import check_writable
+from scheduler.files.text import check_writable
 from scheduler.terminal import AsJson, example, print_json, progress
 
 if TYPE_CHECKING:

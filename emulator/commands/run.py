@@ -1,5 +1,6 @@
 """`swim-emulator run`: one scenario under one policy."""
 
+import contextlib
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -7,9 +8,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from emulator import options
-from emulator.results.outputs import IMAGE_SUFFIXES, check_writable
 from emulator.scenarios.scenario import Scenario
 from scheduler.errors import InputError
+from scheduler.files.text import IMAGE_SUFFIXES, check_writable
 from scheduler.terminal import AsJson, example, print_json, progress, warn
 
 if TYPE_CHECKING:
@@ -54,11 +55,13 @@ def run(
     check: Annotated[bool, typer.Option("--check", help="Exit 3 unless every age limit is shown to hold.")] = False,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the results as one row.")] = None,
     plot: options.Plot = None,
+    record: Annotated[Path | None, typer.Option(metavar="FILE", help="Record every report and assignment.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Play one scenario, and show the age reached beside the lower bound."""
     from emulator.results import outputs, printing, verdict_text
     from emulator.results.summaries import Baseline, to_json
+    from emulator.runs.recording import Recording
     from emulator.runs.run import run_in_process, run_over_grpc
 
     if in_process and (target.address is not None or target.socket is not None):
@@ -75,16 +78,20 @@ def run(
     length = options.described_length(scenario, slots, warmup, seed)
     rival = None if baseline is None else scenario.with_policy(baseline).off_clock()
     check_writable(csv)
+    check_writable(record, [".mcap"])
     check_writable(plot, IMAGE_SUFFIXES)
     if plot:
         from emulator.results import plots
 
         length = replace(length, window=max(1, length.slots // _PLOT_POINTS))
-    with progress("Playing", length.warmup + length.slots) as advance:
+    with (
+        Recording(record) if record else contextlib.nullcontext() as recording,
+        progress("Playing", length.warmup + length.slots) as advance,
+    ):
         if in_process:
-            result = run_in_process(scenario, length, advance)
+            result = run_in_process(scenario, replace(length, recording=recording), advance)
         else:
-            result = run_over_grpc(scenario, length, target, cell, advance)
+            result = run_over_grpc(scenario, replace(length, recording=recording), target, cell, advance)
     if rival:
         with progress("Playing the baseline", length.warmup + length.slots) as advance:
             theirs = run_in_process(rival, replace(length, window=None), advance).summary

@@ -97,9 +97,14 @@ class Uplink:
             world.forget_left(self._leaves.popleft())
         return substitution
 
-    def _add_feedback(self, report: Report) -> None:
-        radio, now = self._radio, self.world.air
-        count = self._take_outcomes(now, report.slot, self._outcomes)
+    def last_report(self) -> Report:
+        """For the slot after the run: all outcomes that are still to come, which complete a recording."""
+        self._add_feedback(report := Report(self.warmup + self.slots), self._delay + self._radio.feedback_jitter)
+        return report
+
+    def _add_feedback(self, report: Report, ahead: int = 0) -> None:
+        radio, now, delay = self._radio, self.world.air, max(self._delay - ahead, 0)
+        count = self._take_outcomes(now, report.slot + ahead, self._outcomes)
         if radio.reports != "ages":
             outcomes = self._outcomes[:, :count].copy()
             report.outcome_slots, report.outcome_source_ids, report.outcomes = outcomes[0], outcomes[1], outcomes[2]
@@ -107,8 +112,8 @@ class Uplink:
                 report.sample_ages = outcomes[3]
             if radio.harq_retries and radio.outcome_channel_types:
                 report.outcome_channel_types = outcomes[4]
-        if radio.reports in ("ages", "both") and report.slot >= self._delay:
-            report.ages_slot = report.slot - self._delay
+        if radio.reports in ("ages", "both") and report.slot >= delay:
+            report.ages_slot = report.slot - delay
             known = (now.sources["joined"] <= report.ages_slot) & (now.sources["left"] == FOREVER)
             report.age_source_ids = now.sources["id"][known]
             report.ages = report.ages_slot - now.sources["known_birth"][known]

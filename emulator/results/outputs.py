@@ -1,32 +1,18 @@
-"""Files that a command writes: checked before the work starts, and written whole or not at all."""
+"""Files that a command writes: written whole or not at all."""
 
 import csv
 import math
-import tempfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from emulator.results.summaries import Comparison, RunSummary, Sweep, to_json
-from scheduler.errors import InputError
-from scheduler.files.text import check_is_file, naming, replacing
+from scheduler.files.text import replacing
 
-IMAGE_SUFFIXES = (".png", ".svg", ".pdf")
 _FIRST_COLUMNS = (
     *("policy", "total_age", "total_age_ci", "mean_age", "mean_age_ci", "gap", "gap_ci", "difference", "difference_ci"),
     *("p99_age", "mean_peak_age", "others_total_age", "peak_age", "bound"),
 )
-
-
-def check_writable(path: Path | None, suffixes: Sequence[str] = ()) -> None:
-    if path is None:
-        return
-    with naming(path):
-        if suffixes and path.suffix.lower() not in suffixes:
-            raise InputError(f"should end in {', '.join(suffixes)}")
-        check_is_file(path)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=path.parent).close()
 
 
 def write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from emulator.results.figures import (
+from emulator.results.summaries import Bounds, Comparison, Distribution, LimitVerdict, Result, Setting
+from emulator.results.words import bound_name
+from scheduler.figures import (
     BOUND,
     TOTAL_AGE,
     Axes,
@@ -19,8 +21,6 @@ from emulator.results.figures import (
     save,
     ticker,
 )
-from emulator.results.summaries import Bounds, Comparison, Distribution, LimitVerdict, Result, Setting
-from emulator.results.words import bound_name
 from scheduler.solver.kernel import Floats, Ints
 from scheduler.terminal import shown
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from emulator.results.figures import BOUND, TOTAL_AGE, Axes, Figure, colours_of, finish, matplotlib, plain, save, ticker
 from emulator.results.summaries import Sweep
 from emulator.results.sweeps import positions
 from emulator.results.words import with_unit
+from scheduler.figures import BOUND, TOTAL_AGE, Axes, Figure, colours_of, finish, matplotlib, plain, save, ticker
 
 _PANEL_INCHES = 3.5, 2.5  # two panels span a page of two columns
 _MOST_LIMITS = 5

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 
 from emulator.radio.uplink import Uplink
 from emulator.results.latencies import Latencies
+from emulator.runs.recording import Recording
 from scheduler.cell import Cell
 from scheduler.client.calls import Client
 from scheduler.client.gateway import Gateway
@@ -19,7 +20,7 @@ _CONNECT_SECONDS = 10.0
 class ClockedCell:
     """Slot s is asked for at `start` + s × duration, and is due `ahead` slots later. Times count from those."""
 
-    def __init__(self, client: Client, uplink: Uplink) -> None:
+    def __init__(self, client: Client, uplink: Uplink, recording: Recording | None = None) -> None:
         radio = uplink.world.radio
         assert radio.slot_duration is not None
         self.uplink, self.duration, self.ahead = uplink, radio.slot_duration, radio.ahead
@@ -32,6 +33,9 @@ class ClockedCell:
         self._update_error: Exception | None = None
         self._confirm_at = -1
         self._closed = threading.Event()
+        self._recording = recording
+        if recording:
+            recording.define(uplink.world.told)
         client.create_cell(uplink.world.told)
         self._gateway = Gateway(client, uplink.world.told, on_answer=self._on_answer)
         self._gateway.wait_until_connected(_CONNECT_SECONDS)
@@ -55,6 +59,8 @@ class ClockedCell:
             self._update = threading.Thread(target=self._send_update, args=(world.told, self._update), daemon=True)
             self._update.start()
             self._confirm_at = -1
+            if self._recording:
+                self._recording.define(world.told)
         elif self._update is not None and not self._update.is_alive():
             if self._update_error is not None:
                 raise self._update_error
@@ -62,6 +68,8 @@ class ClockedCell:
         if (report := self.uplink.report(slot)) is not None:
             self._unanswered.append(slot)
             self._gateway.submit(report)
+            if self._recording:
+                self._recording.report(report)
             self._open[slot] = time.monotonic() > self.start + (slot + self.ahead / 2) * self.duration
 
     def _play(self, slot: int) -> None:
@@ -75,6 +83,8 @@ class ClockedCell:
         sent_late = self._open.pop(slot)
         if sent := self.uplink.transmit(slot, assignment):
             self._gateway.substitute(sent)
+        if self._recording:
+            self._recording.assignment(assignment, sent)
         if slot >= self.uplink.warmup:
             self.asked += 1
             self.disconnected += not self._gateway.connected

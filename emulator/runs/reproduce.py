@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from emulator.results import plots
-from emulator.results.figures import TOTAL_AGE
 from emulator.results.outputs import write_csv
 from emulator.results.summaries import Claim, Result
 from emulator.runs.run import Length, run_in_process
 from emulator.scenarios.scenario import load_scenario
+from scheduler.figures import TOTAL_AGE
 from scheduler.sizing import demand_of
 from scheduler.solver.bound import bound_at, fluid_bound
 from scheduler.solver.kernel import Floats

@@ -17,6 +17,7 @@ from emulator.results.latencies import Latencies
 from emulator.results.summaries import Deadlines, History, Result, RunSummary, ratio
 from emulator.results.verdicts import tallies_of
 from emulator.runs.clock import ClockedCell, play_on_clock
+from emulator.runs.recording import Recording
 from emulator.runs.target import Target, borrowed_cell
 from emulator.scenarios.scenario import Scenario
 from scheduler.cell import Cell
@@ -35,6 +36,7 @@ class Length:
     warmup: int = 0
     seed: int = 0
     window: int | None = None  # slots between the points of the history, if one is wanted
+    recording: Recording | None = None
 
 
 class _Watcher:
@@ -100,7 +102,9 @@ def run_in_process(scenario: Scenario, length: Length, advance: Callable[[float]
     grid = load_grid(find_grid(cell.index_table, [scenario.table_folder])) if cell.index_table else None
     engine = Engine(cell, grid=grid, policy=load_score(scenario.own_policy) if scenario.own_policy else None)
     watcher = _Watcher(uplink, length, engine.snapshot, advance)
-    deadlines = _lock_step(uplink, engine.decide, functools.partial(engine.update, keep_sources=True), watcher)
+    deadlines = _lock_step(
+        uplink, engine.decide, functools.partial(engine.update, keep_sources=True), watcher, length.recording
+    )
     return _result(scenario, length, uplink, watcher, deadlines)
 
 
@@ -119,22 +123,30 @@ def run_over_grpc(
         uplink = Uplink(named, length.seed, length.warmup, length.slots)
         watcher = _Watcher(uplink, length, functools.partial(client.snapshot, named.cell.name), advance)
         if scenario.radio.slot_duration is not None:
-            return _result(scenario, length, uplink, watcher, _on_clock(client, uplink, watcher))
+            return _result(scenario, length, uplink, watcher, _on_clock(client, uplink, watcher, length.recording))
         client.create_cell(uplink.world.told)
         with client.stream(named.cell.name) as stream:
             update = functools.partial(client.update_cell, keep_sources=True)
-            deadlines = _lock_step(uplink, stream.decide, update, watcher)
+            deadlines = _lock_step(uplink, stream.decide, update, watcher, length.recording)
         return _result(scenario, length, uplink, watcher, deadlines)
 
 
 def _lock_step(
-    uplink: Uplink, decide: Callable[[Report], Assignment], update: Callable[[Cell], None], watcher: _Watcher
+    uplink: Uplink,
+    decide: Callable[[Report], Assignment],
+    update: Callable[[Cell], None],
+    watcher: _Watcher,
+    recording: Recording | None,
 ) -> Deadlines:
     world, latencies, sent = uplink.world, Latencies(), None
+    if recording:
+        recording.define(world.told)
     for slot in range(uplink.warmup + uplink.slots):
         if world.advance(slot):
             update(world.told)
             world.confirm()
+            if recording:
+                recording.define(world.told)
         report, assignment = uplink.report(slot), None
         if report is not None:
             report.substitutions, sent = [sent] if sent else (), None
@@ -142,13 +154,17 @@ def _lock_step(
             assignment = decide(report)
             if slot >= uplink.warmup:
                 latencies.add(time.perf_counter() - started)
-        sent = uplink.transmit(slot, assignment) or sent
+        instead = uplink.transmit(slot, assignment)
+        if recording and report is not None and assignment is not None:
+            recording.report(report)
+            recording.assignment(assignment, instead)
+        sent = instead or sent
         watcher.after(slot + 1)
     return Deadlines(latencies.microseconds(), 0, 0.0, 0)
 
 
-def _on_clock(client: Client, uplink: Uplink, watcher: _Watcher) -> Deadlines:
-    with contextlib.closing(ClockedCell(client, uplink)) as cell:
+def _on_clock(client: Client, uplink: Uplink, watcher: _Watcher, recording: Recording | None) -> Deadlines:
+    with contextlib.closing(ClockedCell(client, uplink, recording)) as cell:
 
         def after_step(step: int) -> bool:
             if step >= cell.ahead:
@@ -160,6 +176,8 @@ def _on_clock(client: Client, uplink: Uplink, watcher: _Watcher) -> Deadlines:
 
 
 def _result(scenario: Scenario, length: Length, uplink: Uplink, watcher: _Watcher, deadlines: Deadlines) -> Result:
+    if length.recording:
+        length.recording.report(uplink.last_report())
     summary = RunSummary(
         **vars(ages_of(uplink)),
         **vars(deadlines),

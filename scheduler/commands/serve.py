@@ -39,6 +39,11 @@ def serve(
     checkpoint_seconds: Annotated[
         float, _setting("checkpoint-seconds", "How often to store what was learned.", "S", min=0.01, max=86400)
     ] = 1.0,
+    record: Annotated[Path | None, _setting("record", "Record every report and assignment here.", "DIR")] = None,
+    record_file_mib: Annotated[int, _setting("record-file-mib", "The size of one recording.", "N", min=1)] = 256,
+    record_total_mib: Annotated[
+        int, _setting("record-total-mib", "The size of all; the oldest are removed.", "N", min=2)
+    ] = 10_240,
     table_dir: Annotated[Path | None, _setting("table-dir", "Look for index tables here first.", "DIR")] = None,
     policy: Annotated[
         list[str] | None,
@@ -79,6 +84,9 @@ def serve(
         metrics=None if metrics.lower() == "off" else parse_address(metrics),
         state_dir=state_dir,
         checkpoint_seconds=checkpoint_seconds,
+        record=record,
+        record_file_mib=record_file_mib,
+        record_total_mib=record_total_mib,
         table_dir=table_dir,
         policies=policy or (),
         tls_cert=tls_cert,

@@ -5,8 +5,9 @@ import csv
 import logging
 import os
 import re
+import tempfile
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
@@ -37,6 +38,8 @@ _SEP_LINE = re.compile(r'\s*"?sep=(.)"?[\s,;]*$', re.IGNORECASE | re.MULTILINE)
 # A quoted cell, which may be wrapped over a few lines. A stray quotation mark must not hide the rest of the file.
 _QUOTED = re.compile(r'"[^"\n]*(?:\n[^"\n]*){0,3}"')
 _NUMBER = re.compile(r"([+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+))(?:[eE]([+-]?[0-9]{1,3}))?\s*(%?)")
+IMAGE_SUFFIXES = (".png", ".svg", ".pdf")
+
 # Full-width digits and signs, as East Asian keyboards type them, and the typographic minus.
 _PLAIN = {code + 0xFEE0: code for code in b"0123456789.,%+-"} | {ord("−"): ord("-")}
 
@@ -64,6 +67,18 @@ def check_is_file(path: Path) -> None:
     """Of a file that is to be written, and need not exist yet."""
     if path.exists() and not path.is_file():
         raise InputError("is a folder or a device; name a file to write")
+
+
+def check_writable(path: Path | None, suffixes: Sequence[str] = ()) -> None:
+    """Before the work starts whose result it is to hold."""
+    if path is None:
+        return
+    with naming(path):
+        if suffixes and path.suffix.lower() not in suffixes:
+            raise InputError(f"should end in {', '.join(suffixes)}")
+        check_is_file(path)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path.parent).close()
 
 
 @contextmanager

@@ -30,6 +30,7 @@ from scheduler.service.cells.upkeep import Upkeep
 from scheduler.service.monitoring.journal import journal
 from scheduler.service.monitoring.metrics import SchedulerCollector
 from scheduler.service.native.warmup import warm_up
+from scheduler.service.recorder import Recorder
 from scheduler.service.settings import Settings
 from scheduler.service.transport.servicer import Servicer
 from scheduler.service.transport.socket_file import listening_at
@@ -79,6 +80,10 @@ def serve(settings: Settings, on_ready: Callable[[Addresses], None]) -> None:
             with listening_at(settings.socket):
                 pass
         store = stack.enter_context(contextlib.closing(Store(settings.state_dir))) if settings.state_dir else None
+        recorder = None
+        if settings.record:
+            recorder = Recorder(settings.record, settings.record_file_mib, settings.record_total_mib)
+            stack.callback(recorder.close)
         sizes = {"refreshes": 2, "definitions": 2}
         threads = Threads(*(ThreadPoolExecutor(sizes.get(name, 1), name, enter_background) for name in Threads._fields))
         for pool in threads:
@@ -87,10 +92,14 @@ def serve(settings: Settings, on_ready: Callable[[Addresses], None]) -> None:
         async def run() -> None:
             # The ports open last: a client that finds one open must find the stored cells and warm kernels behind it.
             registry = Registry(settings, threads, store, own_policies)
+            if recorder:
+                registry.on_added = recorder.add
             await asyncio.to_thread(warm_up)
             await registry.load(files)
+            if recorder:
+                await asyncio.to_thread(recorder.start, registry.cells)
             listener = stack.enter_context(listening_at(settings.socket)) if settings.socket else None
-            await _run(settings, registry, token, credentials, listener, on_ready)
+            await _run(settings, registry, recorder, token, credentials, listener, on_ready)
 
         uvloop.run(run())
 
@@ -98,6 +107,7 @@ def serve(settings: Settings, on_ready: Callable[[Addresses], None]) -> None:
 async def _run(
     settings: Settings,
     registry: Registry,
+    recorder: Recorder | None,
     token: str | None,
     credentials: grpc.ServerCredentials | None,
     listener: socket.socket | None,
@@ -116,7 +126,7 @@ async def _run(
     await health_servicer.set(wire.SERVICE_NAME, health_pb2.HealthCheckResponse.SERVING)
     reflection.enable_server_reflection([wire.SERVICE_NAME, health.SERVICE_NAME, reflection.SERVICE_NAME], server)
     listen = _bind(server, settings.listen, credentials)
-    metrics = settings.metrics and _serve_metrics(settings.metrics, SchedulerCollector(registry, servicer))
+    metrics = settings.metrics and _serve_metrics(settings.metrics, SchedulerCollector(registry, servicer, recorder))
     await server.start()
     tasks = [asyncio.create_task(Upkeep(registry).run(settings.checkpoint_seconds))]
     if listener:

@@ -16,6 +16,9 @@ class Settings:
     metrics: Address | None
     state_dir: Path | None
     checkpoint_seconds: float
+    record: Path | None
+    record_file_mib: int
+    record_total_mib: int
     table_dir: Path | None
     policies: Sequence[str]
     tls_cert: Path | None

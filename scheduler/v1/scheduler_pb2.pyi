@@ -1483,3 +1483,47 @@ class StaleSource(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___StaleSource: _TypeAlias = StaleSource  # noqa: Y015
+
+@_typing.final
+class RecordingMark(_message.Message):
+    """In a recording alone: what the reports and assignments around it do not tell. It is one of two things."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RESTARTS_SLOTS_FIELD_NUMBER: _builtins.int
+    LAST_SLOT_FIELD_NUMBER: _builtins.int
+    SOURCE_IDS_FIELD_NUMBER: _builtins.int
+    AGES_FIELD_NUMBER: _builtins.int
+    DROPPED_REPORTS_FIELD_NUMBER: _builtins.int
+    restarts_slots: _builtins.bool
+    """The next report begins a new numbering of slots. No other field is set."""
+    last_slot: _builtins.int
+    """Or the state of the Cell just before it. This follows the start of each file, each change of the definition, and
+    each gap. `last_slot` is absent if the cell has had no report since it was loaded.
+    """
+    dropped_reports: _builtins.int
+    """The reports that are missing just before this mark, because the disk was too slow or full."""
+    @_builtins.property
+    def source_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """Each source's age in that slot, by the deliveries reported so far."""
+
+    @_builtins.property
+    def ages(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    def __init__(
+        self,
+        *,
+        restarts_slots: _builtins.bool = ...,
+        last_slot: _builtins.int | None = ...,
+        source_ids: _abc.Iterable[_builtins.int] | None = ...,
+        ages: _abc.Iterable[_builtins.int] | None = ...,
+        dropped_reports: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_last_slot", b"_last_slot", "last_slot", b"last_slot"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_last_slot", b"_last_slot", "ages", b"ages", "dropped_reports", b"dropped_reports", "last_slot", b"last_slot", "restarts_slots", b"restarts_slots", "source_ids", b"source_ids"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__last_slot: _TypeAlias = _typing.Literal["last_slot"]  # noqa: Y015
+    _WhichOneofArgType__last_slot: _TypeAlias = _typing.Literal["_last_slot", b"_last_slot"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__last_slot) -> _WhichOneofReturnType__last_slot | None: ...
+
+Global___RecordingMark: _TypeAlias = RecordingMark  # noqa: Y015

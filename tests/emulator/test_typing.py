@@ -5,10 +5,9 @@ from matplotlib import font_manager
 from rich.cells import cell_len
 
 from emulator.cli import app
-from emulator.results import figures
 from emulator.scenarios.overrides import overridden
 from emulator.scenarios.scenario import load_scenario
-from scheduler import InputError
+from scheduler import InputError, figures
 from scheduler.cell import parse_duration
 from scheduler.terminal import print_table
 from tests.commands import invoke, invoke_json

@@ -20,7 +20,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from scheduler.cell import Cell
-from scheduler.engine.core import Core
+from scheduler.engine.core import Change, Core
 from scheduler.engine.driver import Driver, Refresh
 from scheduler.engine.planning import Plan, quick_bound, quick_sampling_bound
 from scheduler.engine.summary import Summary
@@ -28,6 +28,7 @@ from scheduler.errors import InputError, ReportError, ReportErrorCode
 from scheduler.messages import Checkpoint, Snapshot
 from scheduler.service.native.answering import Answerer, SharedCell, Timings
 from scheduler.service.native.system import Mutex
+from scheduler.service.native.taping import State, Taken
 from scheduler.solver.bound import Demand
 from scheduler.solver.kernel import Floats
 
@@ -96,14 +97,16 @@ class _Refreshes:
 
 
 class LiveCell:
-    def __init__(self, core: Core, refreshes: Executor, loop: asyncio.AbstractEventLoop) -> None:
+    def __init__(
+        self, core: Core, refreshes: Executor, loop: asyncio.AbstractEventLoop, recorded: bool = False
+    ) -> None:
         self.name = core.cell.name
         self._core, self._refreshes = core, _Refreshes(refreshes, loop, self.turn_epoch_soon)
         self._driver = Driver(core, self._refreshes.submit, self._refreshes.run)
         self._mutex = Mutex()
         self._thread = ThreadPoolExecutor(1, "cell")  # starts when it is first needed
         self._rejected: collections.Counter[ReportErrorCode] = collections.Counter()
-        self.shared = SharedCell(core, self._mutex)
+        self.shared = SharedCell(core, self._mutex, recorded)
         self._publish()
         self._demand, self._periods = core.demand(), core.periods()
         self._bounds = _bounds_of(self._demand, self._periods)
@@ -144,6 +147,24 @@ class LiveCell:
         with self.turn() as core:
             return core.cell, core.checkpoint()
 
+    def finish_change(self, change: Change) -> None:
+        with self.turn() as core:
+            core.finish_change(change)
+            if self.shared.tape:
+                self.shared.tape.add_state()
+        self.update_bound()
+
+    def take_tape(self, with_state: bool) -> tuple[Taken, State | None]:
+        """What is on it, and the state that follows. A gap always needs that. This is the shortest of turns."""
+        tape = self.shared.tape
+        assert tape is not None
+        self._mutex.take()
+        try:
+            state = tape.state() if with_state or tape.is_broken else None
+            return tape.take(), state
+        finally:
+            self._mutex.release()
+
     def update_bound(self) -> None:
         """Solve the bound again, if what it depends on has changed."""
         with self.turn() as core:
@@ -175,6 +196,8 @@ class LiveCell:
                 self._rejected[error.code] += 1
                 # Without the traceback, which would keep the request's buffers until the next garbage collection.
                 rejection = ReportError(error.code, str(error))
+            if self.shared.tape:
+                self.shared.tape.add_rejection(request, answerer.rejection(rejection))
         log.warning(
             "cell %r rejected the report of slot %d as %s: %s",
             self.name,

@@ -52,6 +52,7 @@ class Registry:
         self.cells: dict[str, LiveCell] = {}
         self.threads = threads
         self.checkpoint_failures = 0
+        self.on_added: Callable[[LiveCell], None] = lambda _: None  # and updated
         self._settings, self._store, self._loop = settings, store, asyncio.get_running_loop()
         self._own_policies = own_policies
         self._table_folders = [settings.table_dir] if settings.table_dir else []
@@ -153,11 +154,6 @@ class Registry:
                 rest = core.begin_change(cell, keep_sources, grid)
             return rest()
 
-        def apply() -> None:
-            with live.turn() as core:
-                core.finish_change(change)
-            live.update_bound()
-
         async with self._changing:
             live = self.find(cell.name)
             grid = await on_thread(self.threads.definitions, self._admit, cell)
@@ -168,7 +164,7 @@ class Registry:
                 try:
                     if self._store:
                         await on_thread(self.threads.storage, self._store.put, cell, change.checkpoint, file_digest)
-                    await on_thread(self.threads.definitions, apply)
+                    await on_thread(self.threads.definitions, live.finish_change, change)
                 finally:
                     self._landing.pop(cell.name).set()
                 # What was stored lacks the slots since `prepare`.
@@ -221,10 +217,12 @@ class Registry:
         return None if cell.index_table is None else find_grid(cell.index_table, self._table_folders)
 
     def _live_cell(self, cell: Cell, grid: Grid | None, snapshot: Snapshot | None) -> LiveCell:
-        return LiveCell(Core(cell, grid, snapshot, self._own_policies), self.threads.refreshes, self._loop)
+        core = Core(cell, grid, snapshot, self._own_policies)
+        return LiveCell(core, self.threads.refreshes, self._loop, self._settings.record is not None)
 
     def _add(self, live: LiveCell, grid: Grid | None) -> None:
         self.cells[live.name] = live
+        self.on_added(live)
         self._grid_bytes[live.name] = grid.partial.nbytes + grid.passive.nbytes if grid else 0
 
 

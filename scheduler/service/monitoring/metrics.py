@@ -18,6 +18,7 @@ from scheduler.service.cells.live_cell import CellRecord
 from scheduler.service.cells.registry import Registry
 from scheduler.service.native.answering import TIME_BOUNDS
 from scheduler.service.pace import Pace
+from scheduler.service.recorder import Recorder
 from scheduler.service.transport.servicer import Servicer
 from scheduler.solver.kernel import Ints
 
@@ -83,8 +84,8 @@ class _PacedSamples(list[Sample]):
 
 
 class SchedulerCollector(Collector):
-    def __init__(self, registry: Registry, servicer: Servicer) -> None:
-        self._registry, self._servicer = registry, servicer
+    def __init__(self, registry: Registry, servicer: Servicer, recorder: Recorder | None) -> None:
+        self._registry, self._servicer, self._recorder = registry, servicer, recorder
 
     def collect(self) -> Iterator[Metric]:
         cells, pace = list(self._registry.cells.values()), Pace()
@@ -96,6 +97,8 @@ class SchedulerCollector(Collector):
         yield CounterMetricFamily(
             "swim_checkpoint_failures", "Checkpoints that could not be written", self._registry.checkpoint_failures
         )
+        dropped = self._recorder.dropped if self._recorder else 0
+        yield CounterMetricFamily("swim_recording_dropped_reports", "Reports missing from the recording", dropped)
         families = {
             name: (CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily)(
                 name, text, labels=("cell", *labels)

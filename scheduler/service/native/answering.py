@@ -26,6 +26,7 @@ from scheduler.errors import InputError, ReportError, ReportErrorCode
 from scheduler.messages import Columns
 from scheduler.service.native import system
 from scheduler.service.native.reader import NO_BUFFER, READ, UNREADABLE, Bytes, Parts, Reader, Schema, as_array, read
+from scheduler.service.native.taping import TAPE, Tape, copy_to_tape
 from scheduler.service.native.writer import LONGEST_RESPONSE, tags_of, write_response
 from scheduler.solver.kernel import Ints, Records, kernel, specialize
 from scheduler.v1 import scheduler_pb2 as pb
@@ -86,6 +87,7 @@ _CELL = np.dtype(
         ("answers", np.int64),
         ("last_report_at", np.float64),
         ("seconds", np.float64),
+        ("tape", TAPE),
         ("counts", np.int64, len(TIME_BOUNDS) + 1),
     ]
 )
@@ -112,7 +114,7 @@ class _Stream(NamedTuple):
     head: Records  # _STREAM
     members: Ints  # the reader's column for each member of `Columns`, and then that of the report itself
     spans: Ints  # for `system.views`
-    words: Ints  # two, for the C library to read or fill
+    words: Ints  # four, for the C library to read or fill
     tags: Ints
     response: Bytes
 
@@ -120,12 +122,13 @@ class _Stream(NamedTuple):
 class SharedCell:
     """A cell as kernels see it. Only `answers` and `refresh_due` may be read outside its turn."""
 
-    def __init__(self, core: Core, mutex: system.Mutex) -> None:
+    def __init__(self, core: Core, mutex: system.Mutex, recorded: bool = False) -> None:
         self.core, self.mutex = core, mutex
         self.kernels = _kernels(numba.typeof(core.state), numba.typeof(core.table))
         self.parts = _new_cell(*self.kernels.types[:2])
         self._head = head = self.parts.head[0]
         head["mutex"], head["run_slot"], head["last_report_at"] = mutex.address, self.kernels.run_slot, time.time()
+        self.tape = Tape(head["tape"], core) if recorded else None
         self._state: object = None
         self._table: object = None
 
@@ -193,7 +196,7 @@ class Answerer:
 
     def __init__(self, method: Method) -> None:
         self._method, self._reader = method, Reader(method.schema, _USUAL_ENTRIES)
-        spans, words = np.empty(2 * len(_REPORT_PATHS), np.int64), np.empty(2, np.int64)
+        spans, words = np.empty(2 * len(_REPORT_PATHS), np.int64), np.empty(4, np.int64)
         response = np.empty(LONGEST_RESPONSE, np.uint8)  # only the pages that are used take memory
         self._parts = _Stream(np.zeros(1, _STREAM), method.members, spans, words, method.tags, response)
         self._head = self._parts.head[0]
@@ -247,6 +250,9 @@ class Answerer:
         """A stream is told in a response, and a unary call by its status."""
         if not self._method.is_stream:
             raise InputError(f"REJECTION_CODE_{error.code.name}: {error}")
+        return self.rejection(error)
+
+    def rejection(self, error: ReportError) -> bytes:
         rejection = pb.Rejection(slot=self.slot or 0, code=pb.RejectionCode.ValueType(error.code), message=str(error))
         return pb.ScheduleResponse(rejection=rejection).SerializeToString()
 
@@ -331,7 +337,7 @@ def _decide(stream: _Stream, reader: Parts, cell: _Cell, types: Any, request: By
         ours["fault"][0], ours["fault"][1], ours["fault"][2] = result
         return _REFUSED
     _, epoch_over, entry = result
-    ours["restart_slots"] = 0
+    restarted, ours["restart_slots"] = ours["restart_slots"], 0
     answers, row = state.answers, len(state.counts) if state.policy[0]["candidates"] else 0
     grants, count, listed = (
         answers.grants[entry],
@@ -349,6 +355,8 @@ def _decide(stream: _Stream, reader: Parts, cell: _Cell, types: Any, request: By
     shared["counts"][bucket] += 1
     shared["seconds"] += seconds
     shared["last_report_at"] = system.seconds(system.WALL_CLOCK, stream.words)
+    if shared["tape"]["address"]:
+        copy_to_tape(shared["tape"], stream.words, restarted, request, stream.response[ours["first"] :])
     shared["refresh_due"] |= epoch_over & shared["watching"]
     shared["answers"] += 1
     return _ANSWERED

@@ -1,7 +1,7 @@
 """What lets a kernel serve slots without the interpreter: a lock that it shares with Python, a few calls of the C
 library, and four operations on raw memory that numba lacks.
 
-Nothing here checks an address or a type. `answering.py` is the only user, and says why each use is safe.
+Nothing here checks an address or a type. `answering.py` and `taping.py` are the only users.
 """
 
 import ctypes
@@ -22,6 +22,7 @@ unlock = types.ExternalFunction("pthread_mutex_unlock", _INT(_ADDRESS))
 recv = types.ExternalFunction("recv", _SIZE(_INT, _ADDRESS, _SIZE, _INT))
 send = types.ExternalFunction("send", _SIZE(_INT, _ADDRESS, _SIZE, _INT))
 write = types.ExternalFunction("write", _SIZE(_INT, _ADDRESS, _SIZE))
+copy = types.ExternalFunction("memcpy", _ADDRESS(_ADDRESS, _ADDRESS, _SIZE))
 _clock_gettime = types.ExternalFunction("clock_gettime", _INT(_INT, _ADDRESS))
 STEADY_CLOCK, WALL_CLOCK = time.CLOCK_MONOTONIC, time.CLOCK_REALTIME
 

@@ -1,0 +1,68 @@
+"""What recording costs a slot and a disk, and what reading a recording takes."""
+
+import json
+import os
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.macs import Clock, Contender, take_turns
+from benchmarks.measure import Effort, Row, microseconds, ratio
+from benchmarks.processes import ROOT, python, scheduler
+from emulator.runs.recording import Recording
+from emulator.runs.run import Length, run_in_process
+from emulator.scenarios.scenario import load_scenario
+
+_SLOTS_A_MINUTE = 60_000  # of 1 ms
+
+
+def round_trips(effort: Effort) -> Iterator[Row]:
+    for name in ("paper", "large"):
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            scheduler(settings={"SWIM_RECORD": folder}) as recording,
+            scheduler() as plain,
+        ):
+            contenders = {
+                "with": Contender(recording, "socket", "alone"),
+                "without": Contender(plain, "socket", "alone"),
+            }
+            times = take_turns(load_scenario(name), Clock(500), contenders, 16, effort)
+        for label, percent, target in (("median", 50, 1.1), ("99th percentile", 99, 1.25)):
+            on, off = (float(np.percentile(each, percent)) for each in times.values())
+            work = f"Round trip on the socket while recording, {label}, {name}"
+            yield ratio(work, microseconds(on), f"without {microseconds(off)}", on / off, target)
+
+
+def _read(path: str) -> tuple[list[dict[str, int]], float, int]:
+    """Its cells, and the seconds and bytes of memory that the command took."""
+    started = time.perf_counter()
+    with python(ROOT, "-m", "scheduler", "recording", path, "--json") as command:
+        cells = json.loads(command.hear())["cells"]
+        memory = 1024 * os.wait4(command.process.pid, 0)[2].ru_maxrss
+    return cells, time.perf_counter() - started, memory
+
+
+def many_cells(effort: Effort) -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        with scheduler(settings={"SWIM_RECORD": folder}) as server:
+            contenders = {"ours": Contender(server, "socket", "alone")}
+            take_turns(load_scenario("paper"), Clock(1000, ahead=1, cells=12), contenders, 20, effort)
+            time.sleep(1)
+        cells, size = _read(folder)[0], sum(each.stat().st_size for each in Path(folder).iterdir())
+    reports, dropped = (sum(cell[key] for cell in cells) for key in ("reports", "dropped_reports"))
+    yield Row("Reports dropped, 12 × paper, 1 ms", f"{dropped:,} of {reports:,}")
+    yield Row("An hour of one such cell, with measurements", f"{size / reports * 60 * _SLOTS_A_MINUTE / 1e6:,.0f} MB")
+
+
+def reading(effort: Effort) -> Iterator[Row]:
+    for minutes in (1, effort.count(10)):
+        with tempfile.TemporaryDirectory() as folder:
+            with Recording(path := Path(folder, "paper.mcap")) as recording:
+                run_in_process(load_scenario("paper"), Length(minutes * _SLOTS_A_MINUTE, recording=recording))
+            size, (_, seconds, memory) = path.stat().st_size, _read(folder)
+        took = f"{seconds:.1f} s and {memory / 1e6:.0f} MB"
+        yield Row(f"Reading {minutes} min of paper", took, result=f"{size * 60 / minutes / 1e6:,.0f} MB an hour")

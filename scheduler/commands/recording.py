@@ -1,0 +1,177 @@
+"""`swim-scheduler recording`."""
+
+import contextlib
+import functools
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from scheduler.errors import InputError
+from scheduler.terminal import AsJson, print_json, print_table, print_text, progress, shown, warn
+
+if TYPE_CHECKING:
+    from scheduler.recording.analysis.review import CellReview
+
+EXAMPLE = "swim-scheduler recording recordings --cell hall --from 14:03:20 --to 14:03:21 --plot second.png"
+
+Json = dict[str, Any]
+
+_MOST_GROUPS = 16  # longer lists are for --json
+_EDGE = "a slot, a time such as 14:03:20, or how far into the recording, such as 90s"
+
+
+def recording(
+    path: Annotated[Path, typer.Argument(metavar="PATH", help="A recording, or a server's folder of them.")],
+    cell: Annotated[str | None, typer.Option(metavar="NAME", help="Only this cell.")] = None,
+    first: Annotated[str | None, typer.Option("--from", metavar="WHEN", help=f"Begin at {_EDGE}.")] = None,
+    last: Annotated[str | None, typer.Option("--to", metavar="WHEN", help="End just before this, likewise.")] = None,
+    csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a row for each grant.")] = None,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Plot ages and grants over time.")] = None,
+    scenario: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write a scenario that is fitted to it.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show what happened in a recording: ages, limits, late slots, channel types, and the worst moments."""
+    from scheduler.cell import suggestion
+    from scheduler.files.text import IMAGE_SUFFIXES, at, check_writable, replacing
+    from scheduler.recording import reading
+    from scheduler.recording.analysis import fit, review, rows, series, stretch
+
+    files, edges = reading.files_of(path), []
+    for option, text in (("--from", first), ("--to", last)):
+        with at(option):
+            edges.append(None if text is None else stretch.parse_edge(text, review.begins_at(files)))
+    for output, suffixes in ((csv, ()), (plot, IMAGE_SUFFIXES), (scenario, ())):
+        if output and output.exists() and any(map(output.samefile, files)):
+            raise InputError(f"{output}: is the recording itself; name another file to write")
+        check_writable(output, suffixes)
+    if plot:
+        import scheduler.figures  # noqa: F401 (a missing matplotlib is told before the reading)
+    files, over_time, fitted = review.files_for(files, *edges), series.Series(), fit.Fit()
+    takers = [taker for taker, output in ((over_time.add, plot), (fitted.add, scenario)) if output]
+    names: list[str] = []
+    reviews: list[CellReview] = []
+
+    def new_review(name: str) -> "CellReview | None":
+        names.append(name)
+        if cell not in (None, name):
+            return None
+        if reviews and (plot or scenario):
+            raise InputError(
+                f"--plot and --scenario take one cell; name it with --cell, such as {names[0]!r} or {name!r}"
+            )
+        reviews.append(review.CellReview(name, edges[0], edges[1], takers))
+        return reviews[-1]
+
+    with contextlib.ExitStack() as stack:
+        if csv:
+            draft = stack.enter_context(replacing(csv))
+            takers.append(rows.Rows(stack.enter_context(draft.open("w", newline="", encoding="utf-8"))).add)
+        with progress("Reading", sum(file.stat().st_size for file in files)) as advance:
+            review.review(files, new_review, advance)
+        if not reviews and names:
+            raise InputError(f"{path}: has no cell {cell!r}; {suggestion(cell or '', names)}")
+        if not (played := [each for each in reviews if each.totals.slots]):
+            raise InputError(
+                f"{path}: has no slot" + " in that stretch; leave --from and --to out to see what it has" * any(edges)
+            )
+    result: Json = {"files": [str(file) for file in files], "cells": [each.figures() for each in played]}
+    if unfinished := [file for file in files if not reading.is_finished(file)]:
+        warn(f"{unfinished[-1]}: is still being written, or was cut short; it was read as far as it goes")
+    if plot:
+        over_time.plot(plot, played[0].name, played[0].timeline.names, played[0].slot_duration)
+    if scenario:
+        text, result["scenario_notes"] = fitted.scenario()
+        with replacing(scenario) as draft:
+            draft.write_text(text, encoding="utf-8")
+    if as_json:
+        return print_json(result)
+    for each in result["cells"]:
+        _print_cell(each)
+    if scenario:
+        print_text(f"Wrote {scenario}. What the recording could not tell:", *result["scenario_notes"])
+
+
+def _print_cell(cell: Json) -> None:
+    age = functools.partial(_age, cell["slot_duration"])
+    unit, late = "ms" if cell["slot_duration"] else "slots", min(cell["late_slots"] / cell["reports"], 1)
+    rows = [
+        ("Slots", f"{cell['slots']:,}, from {cell['first_slot']} to {cell['last_slot']}; {cell['reports']:,} reports"),
+        ("Time", f"{cell['first_time'][:19].replace('T', ' ')} to {cell['last_time'][:19].replace('T', ' ')}"),
+        ("Total age", f"{shown(cell['total_age'], ',.2f')} slots, weighted"),
+        (
+            f"Age in {unit}",
+            f"{age(cell['mean_age'])} mean, {age(cell['p99_age'])} at 99%, {age(cell['peak_age'])} peak",
+        ),
+        ("Late slots", f"{cell['late_slots']:,} ({late:.2%})"),
+        ("Rejected reports", f"{cell['rejected_reports']:,}"),
+    ]
+    for key, label in (("dropped_reports", "Reports not recorded"), ("restarts", "Restarts of the numbering")):
+        rows += [(label, f"{cell[key]:,}, in all that was read")] * bool(cell[key])
+    print_table(None, rows, f"Cell {cell['name']}")
+    groups = cell["groups"]
+    oldest = sorted(groups, key=lambda each: -(each["peak_age"] or 0))[:_MOST_GROUPS]
+    print_table(
+        ("group", f"mean age ({unit})", "50%", "99%", "99.9%", "peak"),
+        (
+            (each["name"], *(age(each[f"{key}_age"]) for key in ("mean", "p50", "p99", "p999", "peak")))
+            for each in (groups if len(groups) == len(oldest) else oldest)
+        ),
+        "" if len(groups) == len(oldest) else "The stalest groups",
+    )
+    if limited := sorted(
+        (each for each in groups if each["above_limit"] is not None), key=lambda each: each["limit_holds"]
+    ):
+        print_table(
+            ("group", f"limit ({unit})", "above it", "allowed", "held"),
+            (
+                (
+                    each["name"],
+                    age(each["age_limit"]),
+                    *(
+                        "-" if each[key] is None else f"{100 * each[key]:.3g}%"
+                        for key in ("above_limit", "limit_share")
+                    ),
+                    "yes" if each["limit_holds"] else "no",
+                )
+                for each in limited[:_MOST_GROUPS]
+            ),
+        )
+    counts = ("acks", "nacks", "not_sent", "unreported", "dropped")
+    print_table(
+        ("channel type", "used", "ACK", "NACK", "not sent", "no outcome", "dropped"),
+        (
+            (each["name"], shown(each["used_share"], ".1%"), *(f"{each[key]:,}" for key in counts))
+            for each in cell["channel_types"]
+        ),
+    )
+    _print_moments(cell, unit)
+
+
+def _print_moments(cell: Json, unit: str) -> None:
+    from scheduler.recording.analysis.moments import CAUSES
+
+    def when(each: Json) -> str:
+        return f"{each['slots']:,} slots from slot {each['first_slot']}"
+
+    def cause(each: Json) -> str:
+        return CAUSES[each["cause"]].format(each["channel_type"])
+
+    lines = []
+    for each in cell["worst_moments"]:
+        others = f" ({each['sources']:,} or more sources were old then)" * (each["sources"] > 1)
+        age = _age(cell["slot_duration"], each["peak_age"])
+        lines.append(
+            f"- {each['time'][11:23]}: source {each['source_id']} of {each['group']!r} reached {age} {unit}{others}. "
+            f"For {when(each)}, {cause(each)}."
+        )
+    if lines:
+        print_text("The worst moments, beside each group's limit or usual age, and their likely causes:", *lines)
+    if troubles := [f"- {each['time'][11:23]}: for {when(each)}, {cause(each)}." for each in cell["troubles"]]:
+        print_text("The longest troubles of the cell:", *troubles)
+
+
+def _age(slot_duration: float | None, slots: float | None) -> str:
+    return shown(slots and slots * (1000 * slot_duration if slot_duration else 1), ",.2f").removesuffix(".00")

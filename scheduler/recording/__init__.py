@@ -1,0 +1,1 @@
+"""Recordings: how they are written and read. `analysis/` works out what happened."""

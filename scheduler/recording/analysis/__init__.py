@@ -1,0 +1,1 @@
+"""What happened in a recording. `timeline` cuts it into blocks, and the others each take one block at a time."""

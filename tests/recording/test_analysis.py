@@ -1,0 +1,204 @@
+"""`swim-scheduler recording` on the emulator's recordings, held against the emulator's own figures."""
+
+import functools
+import tomllib
+from pathlib import Path
+
+import pandas
+import pytest
+from mcap.reader import make_reader
+from mcap.writer import Writer
+from mcap_protobuf.decoder import DecoderFactory
+
+from emulator.cli import app as emulator
+from scheduler import InputError
+from scheduler.cli import app
+from scheduler.recording import file
+from scheduler.recording.analysis import timeline
+from tests.commands import invoke, invoke_json
+
+WARMUP = 300
+
+
+@pytest.fixture(scope="module")
+def recorded(tmp_path_factory):
+    @functools.cache
+    def record(*arguments, slots=1500):
+        path = tmp_path_factory.mktemp("recording") / "run.mcap"
+        options = "--in-process", "--slots", slots, "--warmup", WARMUP, "--record", path
+        return path, invoke_json(emulator, "run", *arguments, *options)
+
+    return record
+
+
+@pytest.fixture(autouse=True)
+def small_blocks(monkeypatch):
+    monkeypatch.setattr(timeline, "_BLOCK_ROWS", 2000)
+
+
+def reviewed(*arguments):
+    return invoke_json(app, "recording", *arguments)["cells"][0]
+
+
+def events(*each):
+    return "--set", f"events=[{', '.join('{' + keys + '}' for keys in each)}]"
+
+
+CHANGES = events(
+    'slot=500, action="join", group="robots", sources=5',
+    'slot=700, action="update", group="robots", weight=2',
+    'slot=900, action="move", sources=7, to="robots"',
+    'slot=1100, action="leave", sources=9',
+)
+
+
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        ("paper",),
+        ("plant",),
+        ("crowded-mac",),
+        ("factory", *CHANGES),
+        ("sensors", "--harq-retries", 2, "--feedback-jitter", 3),
+        ("sensors", "--reports", "acks", "--tdd", "UDDS"),
+        ("sensors", "--reports", "ages"),
+    ],
+)
+def test_the_ages_are_the_emulators_own(recorded, scenario):
+    path, played = recorded(*scenario)
+    found = reviewed(path, "--from", WARMUP)
+    assert (found["slots"], found["late_slots"], found["dropped_reports"]) == (1500, 0, 0)
+    assert found["total_age"] == pytest.approx(played["total_age"], rel=1e-12)
+    for ours, theirs in zip([found, *found["groups"]], [played, *played["groups"]], strict=True):
+        for key in ("mean_age", "p50_age", "p99_age", "p999_age", "peak_age"):
+            assert ours[key] == pytest.approx(theirs[key], rel=1e-12), key
+    shares = [group["above_limit"] for group in found["groups"] if group["age_limit"]]
+    assert shares == pytest.approx([limit["share"] for limit in played["limits"]])
+    assert [each["grants"] for each in found["channel_types"]] == [each["grants"] for each in played["channel_types"]]
+
+
+def test_two_stretches_add_up_to_the_whole_in_slots_and_in_time(recorded):
+    path, _ = recorded("paper")
+    whole, last = reviewed(path), reviewed(path, "--from", 1000)
+    assert (last["first_slot"], last["last_slot"]) == (1000, 1799)
+    for edge in (1000, last["first_time"], last["first_time"][11:], "20ms"):
+        parts = reviewed(path, "--to", edge), reviewed(path, "--from", edge)
+        assert sum(each["total_age"] * each["slots"] for each in parts) == pytest.approx(whole["total_age"] * 1800)
+    with pytest.raises(InputError, match="no slot in that stretch"):
+        reviewed(path, "--from", 5000)
+    with pytest.raises(InputError, match="--to: cannot read"):
+        reviewed(path, "--to", "teatime")
+
+
+def test_pandas_reads_the_rows_as_they_are(recorded, tmp_path):
+    path, played = recorded("crowded-mac", "--set", 'name="=1+1, \\"hall\\""')
+    invoke(app, "recording", path, "--from", WARMUP, "--csv", tmp_path / "rows.csv", "--plot", tmp_path / "plot.png")
+    rows = pandas.read_csv(tmp_path / "rows.csv", parse_dates=["time"])
+    assert set(rows["cell"]) == {'\'=1+1, "hall"'}
+    assert set(rows["origin"]) == {"assigned", "dropped", "substitute"}
+    assert (rows["late"].dtype, rows["time"].is_monotonic_increasing) == (bool, True)
+    acks = rows[rows["outcome"] == "ack"].assign(birth=lambda acks: acks["slot"] - acks["sample_age"])
+    assert (len(acks), set(acks["feedback_delay"][acks["slot"] < 1790])) == (played["channel_types"][0]["acks"], {4})
+    ages = acks["slot"] - acks.groupby("source_id")["birth"].shift()
+    assert (ages.dropna() == acks["age"][ages.notna()]).all()
+    assert (tmp_path / "plot.png").stat().st_size > 20_000
+
+
+@pytest.mark.parametrize(
+    ("event", "cause", "channel_type"),
+    [
+        ('action="die", source_ids=[7]', "bad_link", None),
+        ('action="dry", source_ids=[7]', "nothing_to_send", None),
+        ('action="stick", source_ids=[7]', "nothing_to_send", None),
+        ('action="outage", channel_type="b"', "unusable", "b"),
+        ('action="fail", channel_type="b"', "failed", "b"),
+    ],
+)
+def test_the_worst_moment_is_found_with_its_cause(recorded, tmp_path, event, cause, channel_type):
+    types = "".join(f'[[channel_types]]\nname = "{name}"\n' for name in "ab")
+    groups = "".join(f'[[groups]]\nname = "{p}"\nsources = 5\nsuccess = {p}\n' for p in ([0.9, 0.5], [0, 0.9]))
+    (tmp_path / "cell.toml").write_text(types + groups)
+    path, _ = recorded(tmp_path / "cell.toml", *events(f"slot=800, until=1200, {event}"))
+    found = reviewed(path)
+    worst = found["worst_moments"][0]
+    assert (worst["cause"], worst["channel_type"], worst["sources"]) == (cause, channel_type, 5 if channel_type else 1)
+    assert (worst["first_slot"], worst["peak_age"]) == (pytest.approx(800, abs=15), found["peak_age"])
+    assert [each["cause"] for each in found["troubles"]] == [cause] * bool(channel_type)
+    assert "likely" in invoke(app, "recording", path)
+
+
+def test_mcaps_own_tools_decode_it(recorded):
+    with recorded("paper")[0].open("rb") as stream:
+        reader = make_reader(stream, decoder_factories=[DecoderFactory()])
+        found = [each.decoded_message for each in reader.iter_decoded_messages(topics=["/paper/assignment"])]
+    assert [(each.slot, len(each.source_ids)) for each in found] == [(slot, 10) for slot in range(1800)]
+
+
+def test_a_recording_of_version_1_opens():
+    # Users have files like this one, so it must never be made anew.
+    found = reviewed(Path(__file__).parent / "fixtures" / "recording-v1.mcap")
+    assert (found["name"], found["slots"], found["rejected_reports"], found["restarts"]) == ("hall", 199, 1, 1)
+    assert found["total_age"] == pytest.approx(28.286432)
+
+
+def test_a_file_that_is_cut_short_opens_and_a_damaged_one_is_refused(recorded, tmp_path, monkeypatch):
+    monkeypatch.setattr("emulator.runs.recording._BATCH_SECONDS", 0.001)
+    content, path, slots = recorded("paper", slots=1501)[0].read_bytes(), tmp_path / "copy.mcap", []
+    for length in range(len(content) // 3, len(content), len(content) // 7):
+        path.write_bytes(content[:length])
+        slots.append(reviewed(path)["slots"])
+    assert 0 < slots[0] < slots[-1] <= 1801
+    place = content.index(b"zstd", len(content) // 2) + 60
+    path.write_bytes(content[:place] + bytes([content[place] ^ 1]) + content[place + 1 :])
+    with pytest.raises(InputError, match=r"copy\.mcap: is damaged"):
+        invoke(app, "recording", path, "--csv", tmp_path / "rows.csv")
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_foreign_or_newer_file_is_named_as_that(tmp_path, monkeypatch):
+    (tmp_path / "empty.mcap").touch()
+    writer = Writer(str(tmp_path / "robot.mcap"))
+    writer.start()
+    writer.finish()
+    monkeypatch.setattr(file, "VERSION", 2)
+    file.RecordingFile(tmp_path / "newer.mcap").close()
+    for name, message in (
+        ("empty", "not an MCAP"),
+        ("robot", "another program"),
+        ("newer", "upgrade"),
+        ("x", "no such"),
+    ):
+        with pytest.raises(InputError, match=message):
+            reviewed(tmp_path / f"{name}.mcap")
+
+
+def fitted(recorded, tmp_path, *scenario, seed=0):
+    path, played = recorded(*scenario, "--seed", seed, slots=4000)
+    notes = invoke_json(app, "recording", path, "--scenario", tmp_path / "fit.toml")["scenario_notes"]
+    return played, recorded(tmp_path / "fit.toml", "--seed", seed + 100, slots=4000)[1], " ".join(notes)
+
+
+@pytest.fixture
+def seed():
+    return 0
+
+
+@pytest.mark.parametrize(
+    "scenario",
+    [("factory",), ("sensors",), ("paper", "--learn"), ("paper", "--reports", "ages", "--feedback-delay", 3)],
+)
+def test_a_fitted_scenario_reaches_the_recorded_age(recorded, tmp_path, scenario, seed):
+    played, again, _ = fitted(recorded, tmp_path, *scenario, seed=seed)
+    assert again["total_age"] == pytest.approx(played["total_age"], rel=0.05)
+
+
+def test_a_fit_finds_the_frame_the_delay_and_the_sampling_and_names_untried_links(recorded, tmp_path, seed):
+    notes = fitted(recorded, tmp_path, "sensors", "--tdd", "DDSUU", "--feedback-delay", 3, seed=seed)[2]
+    radio = tomllib.loads((tmp_path / "fit.toml").read_text())["emulator"]
+    assert (radio["tdd"], radio["feedback_delay"], radio.get("feedback_jitter")) == ("DDDUU", 3, None)
+    found = {name: (keys["sampling"], keys["sample_period"]) for name, keys in radio["groups"].items()}
+    assert found["encoders"] == ("periodic", 5)
+    assert found["thermometers"] == ("periodic", pytest.approx(100, rel=0.02))
+    assert found["switches"] == ("random", pytest.approx(20, rel=0.1))
+    assert "steady" in notes
+    assert "never or hardly tried" in fitted(recorded, tmp_path, "near-far", seed=seed)[2]
