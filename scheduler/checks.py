@@ -57,13 +57,18 @@ _LAST_OUTCOME = int(max(Outcome))
 
 def check_report(report: Columns, members: Any, counts: Sequence[int], groups: int, source_limit: int) -> None:
     """Raise the ReportError that the scheduler would. `members` is a set or a dict of the present source ids."""
-    fault = find_fault(report, members, counts, groups, source_limit)
+    fault = find_fault(report, members, counts, len(counts), groups, source_limit)
     if fault[0] != SOUND:
         raise describe_fault(*fault, report, len(counts), groups, source_limit)
 
 
-def find_fault(report: Columns, members: Any, counts: Any, groups: int, source_limit: int) -> tuple[int, int, int]:
-    """The first fault, its list and its place there; or SOUND, 0 and how many sources the cell will have."""
+def find_fault(
+    report: Columns, members: Any, counts: Any, fewest_types: int, groups: int, source_limit: int
+) -> tuple[int, int, int]:
+    """The first fault, its list and its place there; or SOUND, 0 and how many sources the cell will have.
+
+    Rows of measurements may be as short as `fewest_types`, from before the other types were added.
+    """
     lists, types = report[FIRST_LIST:], len(counts)
     for column, values in enumerate(lists):
         if len(values) > (_MOST_SUBSTITUTIONS if column == _SUBSTITUTED else _LONGEST):
@@ -73,7 +78,8 @@ def find_fault(report: Columns, members: Any, counts: Any, groups: int, source_l
     for column, other, optional in _PARALLEL:
         if len(lists[column]) != len(lists[other]) and (len(lists[column]) or not optional):
             return _UNEQUAL, column, other
-    if len(report.quality) != len(report.quality_source_ids) * types:
+    rows = len(report.quality_source_ids)
+    if not rows * fewest_types <= len(report.quality) <= rows * types or len(report.quality) % max(rows, 1):
         return _QUALITY_LENGTH, 0, 0
     place = first_infinite(report.quality) if len(report.quality) else NOWHERE
     if place != NOWHERE:
@@ -191,8 +197,9 @@ def describe_fault(
         sources = len(report.quality_source_ids)
         text = f"quality has {len(report.quality)} values for {sources} sources and {types} channel types"
     elif fault == _QUALITY_INFINITE:
-        source = report.quality_source_ids[place // types]
-        text = f"the quality of source {source} on channel type {place % types} is infinite; use NaN for not measured"
+        row, m = divmod(place, len(report.quality) // len(report.quality_source_ids))
+        source = report.quality_source_ids[row]
+        text = f"the quality of source {source} on channel type {m} is infinite; use NaN for not measured"
     elif column == _OUTCOMES:
         text = f"outcomes[{place}] is unset or unknown; use ACK, NACK or NOT_SENT"
     elif column == _MAX_GRANTS:

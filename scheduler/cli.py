@@ -1,11 +1,12 @@
 """The `swim-scheduler` command: the list of what is in scheduler/commands/."""
 
-from scheduler.commands import bound, delete, index, recording, serve, status, table
+from scheduler.commands import bound, delete, index, recording, serve, status, table, update
 from scheduler.terminal import example, new_app, run_app
 
 app = new_app("Keep sensor data fresh: decide which source sends on which channel, slot by slot.")
 app.command(epilog=example(serve.EXAMPLE))(serve.serve)
 app.command(epilog=example(status.EXAMPLE))(status.status)
+app.command(epilog=example(update.EXAMPLE))(update.update)
 app.command(epilog=example(delete.EXAMPLE))(delete.delete)
 app.command(epilog=example(recording.EXAMPLE))(recording.recording)
 app.command(epilog=example(bound.EXAMPLE))(bound.bound)

@@ -52,6 +52,14 @@ groups:
         annotations:
           summary: "Cell {{ $labels.cell }} has sources that do not answer: {{ $value }}."
 
+      # The server has already waited for many of the source's periods.
+      - alert: SwimOverdueSources
+        expr: swim_overdue_sources > 0 and rate(swim_slots_total[1m]) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Cell {{ $labels.cell }} has sources whose samples are overdue: {{ $value }}."
+
       - alert: SwimModelMismatch
         expr: swim_model_mismatch > 0.1 and rate(swim_slots_total[1m]) > 0
         for: 5m

@@ -13,6 +13,7 @@ from collections.abc import Callable
 from typing import Self
 
 from scheduler.cell import Cell
+from scheduler.changes import check_channel_types, group_names
 from scheduler.client.calls import Client
 from scheduler.client.claim import Claim
 from scheduler.client.fallback import Fallback
@@ -110,15 +111,15 @@ class Gateway:
             self._machine.substitute(substitution)
 
     def update(self, cell: Cell) -> None:
-        """Change the definition, keeping the present sources. Groups may be added at the end of the list.
+        """Change the definition, keeping the present sources. Groups and channel types may be added at the end.
 
         This waits for the scheduler, so call it beside the slots' thread. If it raises, the old definition stands.
         """
         with self._claim.defining:
             old = self._machine.cell
-            names = [group.name for group in old.groups]
-            if cell.name != old.name or [group.name for group in cell.groups[: len(names)]] != names:
+            if cell.name != old.name or group_names(cell)[: len(old.groups)] != group_names(old):
                 raise InputError("the cell and its groups must keep their names and order, since reports rely on them")
+            check_channel_types(old, cell)
             if self._machine.state is State.SUPERSEDED:
                 raise ServiceError("ABORTED", f"another gateway has taken cell {cell.name!r} over")
             fallback = Fallback(cell)

@@ -12,6 +12,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from scheduler import limits, wire
 from scheduler.cell import Cell
@@ -40,6 +41,7 @@ class Machine:
         # lose the rhythm of every periodic source, so it is only for a scheduler that may have other numbers in mind.
         self.restarts_slots = True
         self.ledger = Ledger(cell)
+        self._first_types = len(cell.channel_types)
         self.define(cell, Fallback(cell))
         self.unanswered: collections.deque[int] = collections.deque()
         self._backlog = Backlog(self.ledger)
@@ -96,14 +98,16 @@ class Machine:
             self._close_oldest()
         slot = next(iter(self._offers))  # as a plain number
         offer, (answer, arrived) = self._offers.pop(slot), self._answers.pop(slot, (None, 0.0))
+        whole = False
         if answer is None or arrived > arrived_by:
             assignment = self._fallback.assign(self.ledger, slot, offer)
         else:
+            answer, whole = _on_types(answer, len(self._counts))
             assignment = _capped(answer, self._fallback.most_grants(offer))
         grants = Substitution(slot, assignment.source_ids.tolist(), assignment.channel_types.tolist())
         if not assignment.worths.shape[1] and self.cell.candidates:
             _list_grants(assignment, self.cell.candidates, len(self._counts))
-        told = assignment is answer and self.state in WITH_STREAM
+        told = whole and assignment is answer and self.state in WITH_STREAM
         self._record(Played(grants, not assignment.fallback), offer.time, told=told)
         if self._is_overdue():
             self._on(Event.OVERDUE)
@@ -168,8 +172,19 @@ class Machine:
             self.unanswered.clear()
             self._backlog.lose_stream()
 
+    def _columns(self, report: Report) -> Columns:
+        """Measurements from before an update get NaN for the types that it has added."""
+        columns, types = to_columns(report, to_list), len(self._counts)
+        if self._first_types < types and (rows := len(columns.quality_source_ids)):
+            width, rest = divmod(len(columns.quality), rows)
+            if self._first_types <= width < types and not rest:
+                quality = np.full((rows, types), np.nan, np.float32)
+                quality[:, :width] = columns.quality.reshape(rows, width)
+                return columns._replace(quality=quality.ravel())
+        return columns
+
     def _checked(self, report: Report) -> Columns:
-        columns = to_columns(report, to_list)
+        columns = self._columns(report)
         check_report(columns, self.ledger.rows, self._counts, len(self.cell.groups), limits.SOURCES)
         return columns
 
@@ -226,7 +241,7 @@ class Machine:
             return None
         substitutions = self._backlog.take_substitutions(report.slot)
         if request is None or self._backlog.adds_to(report):
-            request = _encoded(to_columns(self._backlog.merged(report, self.cell.grant_expiry_slots), to_list))
+            request = _encoded(self._columns(self._backlog.merged(report, self.cell.grant_expiry_slots)))
         for grants, in_time in substitutions:
             request.report.substitutions.add(**grants._asdict(), in_time=in_time)
         if len(packet := request.SerializeToString()) > self._largest_request:
@@ -239,11 +254,23 @@ class Machine:
         return packet
 
 
+def _on_types(answer: Assignment, types: int) -> tuple[Assignment, bool]:
+    """The answer for a cell of `types`, and whether it kept all grants. The scheduler may have more types, or fewer."""
+    if (width := answer.worths.shape[1]) and width != types:
+        answer = replace(answer, worths=np.pad(answer.worths[:, :types], ((0, 0), (0, max(types - width, 0)))))
+    if max(answer.channel_types.tolist(), default=0) < types:
+        return answer, True
+    return _with_grants(answer, np.flatnonzero(answer.channel_types < types)), False
+
+
 def _capped(answer: Assignment, most: int) -> Assignment:
     """An older server knows no cap and no order of worth, so the grants that stay take turns."""
     if len(answer) <= most:
         return answer
-    kept = (answer.slot % len(answer) + np.arange(most)) % len(answer)
+    return _with_grants(answer, (answer.slot % len(answer) + np.arange(most)) % len(answer))
+
+
+def _with_grants(answer: Assignment, kept: NDArray[np.intp]) -> Assignment:
     return replace(
         answer, **{name: getattr(answer, name)[kept] for name in ("source_ids", "channel_types", "instances")}
     )

@@ -29,6 +29,7 @@ _REASONS = {
     "bad_link": "a bad link",
     "nothing_to_send": "nothing to send",
     "dead": "dead",
+    "overdue": "overdue: no new sample",
 }
 
 
@@ -124,13 +125,14 @@ def _print_cells(result: Json) -> None:
     if not result["cells"]:
         return print(f"The scheduler has been up for {_span(result['uptime_seconds'])}, and has no cells.")
     print_table(
-        ("cell", "gateway", "sources", "dead", "slots/s", "late", "mean age", "gap", "limits"),
+        ("cell", "gateway", "sources", "dead", "overdue", "slots/s", "late", "mean age", "gap", "limits"),
         (
             (
                 cell["name"],
                 cell["transport"] or "none",
                 f"{cell['sources']:,}",
                 f"{cell['dead_sources']:,}",
+                f"{cell['overdue_sources']:,}",
                 f"{cell['slots_per_second']:,.0f}",
                 shown(cell["late_share"], ".1%"),
                 _span(cell["mean_age_seconds"]) if cell["mean_age_seconds"] else shown(cell["mean_age"], ",.1f"),
@@ -141,6 +143,8 @@ def _print_cells(result: Json) -> None:
         ),
         f"Up for {_span(result['uptime_seconds'])}. Rates and gaps are those of the last few seconds.",
     )
+    if failed := [cell for cell in result["cells"] if cell["failed_channel_types"]]:
+        print_table(("cell", "failed channel types"), ((c["name"], f"{c['failed_channel_types']:,}") for c in failed))
 
 
 def _print_cell(result: Json) -> None:
@@ -152,7 +156,10 @@ def _print_cell(result: Json) -> None:
         (
             ("Gateway", f"{cell['transport']}, {cell['peer']}" if cell["connected"] else "none"),
             ("Policy", cell["policy"]),
-            ("Sources", f"{cell['sources']:,}, of which {cell['dead_sources']:,} dead"),
+            (
+                "Sources",
+                "{sources:,}, of which {dead_sources:,} dead and {overdue_sources:,} overdue".format(**cell),
+            ),
             ("Slots", f"{cell['slots_per_second']:,.0f} a second; {cell['slots']:,} in all"),
             ("Last slot", last),
             ("Late slots", f"{shown(cell['late_share'], '.1%')} now; {cell['late_slots']:,} in all"),
@@ -171,13 +178,14 @@ def _print_cell(result: Json) -> None:
     )
     _print_limits([group for group in cell["groups"] if group["age_limit"]])
     print_table(
-        ("channel type", "instances", "dual cost", "used", "ACK", "not sent"),
+        ("channel type", "instances", "dual cost", "used", "ACK", "not sent", "state"),
         (
             (
                 each["name"],
                 f"{each['count']:,}",
                 f"{each['dual_cost']:,.2f}",
                 *(shown(each[key], ".1%") for key in ("used_share", "ack_share", "not_sent_share")),
+                _type_state(each),
             )
             for each in cell["channel_types"]
         ),
@@ -189,6 +197,15 @@ def _print_cell(result: Json) -> None:
             for each in cell["stalest"]
         ),
     )
+
+
+def _type_state(channel_type: Json) -> str:
+    if channel_type["withheld"]:
+        return "unknown to the gateway"
+    if channel_type["failed"]:
+        return "failed"
+    failures = channel_type["failures"]
+    return f"back after {failures:,} failure{'s' * (failures > 1)}" if failures else "-"
 
 
 def _limits(cell: Json) -> str:

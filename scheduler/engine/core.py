@@ -12,8 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from scheduler.cell import Cell, check_limit
+from scheduler.changes import check_channel_types, keeps_link
 from scheduler.checks import SOUND, describe_fault
-from scheduler.engine import steering
+from scheduler.engine import lateness, outages, steering
 from scheduler.engine.planning import Plan, Planner, Supply, planner_of, population, quick_bound, row_periods
 from scheduler.engine.slot.run import NO_ROOM, STALE, run_slot
 from scheduler.engine.state import layout
@@ -21,13 +22,13 @@ from scheduler.engine.state.arrays import NONE, State
 from scheduler.engine.state.layout import Definition, Members
 from scheduler.engine.state.snapshot import restored, take_checkpoint, take_snapshot
 from scheduler.engine.summary import StaleSource, Summary, dead_sources, stalest, summarize
-from scheduler.errors import InputError, ReportError, ReportErrorCode
+from scheduler.errors import ReportError, ReportErrorCode
 from scheduler.messages import Assignment, Checkpoint, Columns, Report, Snapshot, to_columns
 from scheduler.policies.catalog import MATCHING, Score, follow_duals
 from scheduler.policies.grid import Grid
 from scheduler.policies.table import IndexTable, default_epoch_slots
 from scheduler.solver.bound import Bound, Demand
-from scheduler.solver.kernel import Floats, Ints, specialize
+from scheduler.solver.kernel import Floats, Ints, Records, specialize
 
 # The slot is a Python int, which numba would take for a signed one.
 EXAMPLE_COLUMNS = to_columns(Report(0))._replace(slot=np.uint64(0))
@@ -138,6 +139,16 @@ class Core:
         """For each dead source, the slots since it fell silent."""
         return dead_sources(self.state)
 
+    def cut_off_sources(self) -> set[int]:
+        """The dead sources that a failed channel type explains."""
+        return set(outages.cut_off(self.state).tolist())
+
+    def overdue_sources(self) -> set[int]:
+        return set(layout.present(self.state)["id"][lateness.overdue(self.state)].tolist())
+
+    def outages(self) -> Records:
+        return outages.outages(self.state)
+
     def demand(self) -> Demand:
         """What the bound depends on: the living sources, their estimated probabilities and the recent capacity."""
         return self._supply.demand(population(self.state, optimistic=False))
@@ -204,24 +215,26 @@ class Core:
         state.policy["dual_ceiling"] = _DUAL_CEILING * usual if plan.planner.policy.allocation == MATCHING else np.inf
 
     def begin_change(self, cell: Cell, keep_sources: bool, grid: Grid | None = None) -> Callable[[], Change]:
-        old_names, new_names = ([each.name for each in side.channel_types] for side in (self.cell, cell))
-        if old_names != new_names:
-            raise InputError(
-                f"the channel types must stay {old_names}, since grants in flight name them by position; "
-                "set a count to 0 to retire one, or delete the cell and create it again"
-            )
+        check_channel_types(self.cell, cell)
         planner = functools.partial(planner_of, cell, grid, self._own_policies)
         old = layout.lasting_copy(self.state)
         return functools.partial(
             _prepare_change, self.cell, old, self._supply.capacity, self._gap, cell, keep_sources, planner
         )
 
-    def finish_change(self, change: Change) -> None:
+    def finish_change(self, change: Change, *, offer_new_types: bool = True) -> None:
+        """Without `offer_new_types`, those wait for `offer_types`, or for a report that measures or offers them."""
         members = change.listed or _kept_members(self.state, change.new_group)
         self.state = layout.carried_over(self.state, change.definition, members, change.old_group, change.same_link)
         self.cell, self._definition = change.cell, change.definition
         self._restart_supply(change.plan)
         self._install(change.plan)
+        if offer_new_types:
+            self.offer_types(len(self.cell.channel_types))
+
+    def offer_types(self, known: int) -> None:
+        """Grant only the first `known` channel types, which are those that the gateway has heard of."""
+        self.state.gateway[:] = known, min(known, self.state.gateway["fewest_types"][0])
 
 
 def _supply_of(state: State, usable_shares: Floats) -> Supply:
@@ -258,8 +271,7 @@ def _prepare_change(
     old_group, same_link = np.full((2, len(cell.groups)), NONE)
     old_group[new_group[new_group != NONE]] = np.flatnonzero(new_group != NONE)
     for old_position, (group, position) in enumerate(zip(old_cell.groups, new_group, strict=True)):
-        new = cell.groups[position]
-        if position != NONE and (group.success, group.learn) == (new.success, new.learn):
+        if position != NONE and keeps_link(group, cell.groups[position]):
             same_link[position] = old_position
     listed = None if keep_sources else layout.listed_members(cell)
     members = listed or _kept_members(old, new_group)
@@ -267,7 +279,8 @@ def _prepare_change(
     state = layout.carried_over(old, definition, members, old_group, same_link)
 
     # The frame's share of uplink slots is assumed to stay as it was.
-    share = np.divide(capacity, old.counts, out=np.ones(len(capacity)), where=old.counts > 0)
+    share = np.ones(len(state.counts))
+    np.divide(capacity, old.counts, out=share[: len(capacity)], where=old.counts > 0)
     plan = _first_plan(planner, state, _supply_of(state, share), gap, None)
     return Change(
         cell, definition, listed, new_group, old_group, same_link, plan, take_checkpoint(state, plan.table.costs)

@@ -45,6 +45,7 @@ class Engine:
     def update(self, cell: Cell, *, keep_sources: bool = False) -> None:
         """Change the definition. Sources that stay keep their ages, grants in flight and estimates.
 
+        Channel types can be added at the end; measurements may then still come in rows of the old length.
         With `keep_sources` the lists in `cell` are ignored, and each source stays in the group of the same name, or
         leaves if that group is gone.
         """

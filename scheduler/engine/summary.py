@@ -9,6 +9,8 @@ import numpy as np
 
 from scheduler.engine.beliefs.bursts import CHANCE_DEVIATIONS
 from scheduler.engine.beliefs.life import is_dead
+from scheduler.engine.lateness import expected_ages, overdue
+from scheduler.engine.outages import outages
 from scheduler.engine.state.arrays import AGE_EDGES as AGE_EDGES
 from scheduler.engine.state.arrays import FIXED, LEARN_SOURCE, Links, Sources, State
 from scheduler.engine.state.layout import dead, present
@@ -25,10 +27,13 @@ class Summary:
 
     counters: np.void  # see arrays.CELL_COUNTERS
     by_type: Records  # (types,) see arrays.TYPE_COUNTERS
+    outages: Records  # (types,) see arrays.OUTAGE
+    known_types: int  # the later ones are not granted, since the gateway has not heard of them
     grid_misses: int
     dual_costs: Floats  # (types,)
     sources: int
     dead_sources: int
+    overdue_sources: int
     grants_in_flight: int
     feedback_delay: float
     living_weight: float
@@ -50,6 +55,7 @@ class Reason(enum.IntEnum):
     BAD_LINK = 2
     NOTHING_TO_SEND = 3
     DEAD = 4
+    OVERDUE = 5
 
 
 class StaleSource(NamedTuple):
@@ -67,10 +73,13 @@ def summarize(state: State, dual_costs: Floats, grid_misses: int) -> Summary:
     return Summary(
         counters=state.counters.cell.copy()[0],
         by_type=state.counters.types.copy(),
+        outages=outages(state),
+        known_types=int(state.gateway["known_types"][0]),
         grid_misses=grid_misses,
         dual_costs=dual_costs.copy(),
         sources=int(state.sources.head["count"][0]),
         dead_sources=int(state.links.head["dead_sources"][0]),
+        overdue_sources=int(overdue(state).sum()),
         grants_in_flight=int(state.grants.head["in_flight"][0]),
         feedback_delay=float(state.grants.head["delay"][0]),
         living_weight=float((living * state.sources.groups["weight"]).sum()),
@@ -87,12 +96,19 @@ def summarize(state: State, dual_costs: Floats, grid_misses: int) -> Summary:
 
 
 def stalest(state: State, count: int) -> list[StaleSource]:
+    """Those furthest past what is expected of them come first."""
     sources = present(state)
     ages = np.maximum(1, state.clock["now"][0] - state.samples.rows["birth"][: len(sources)])
-    rows = np.argpartition(-ages, count)[:count] if count < len(ages) else np.arange(len(ages))
+    excess, late = ages / expected_ages(state), overdue(state)
+    rows = np.argpartition(-excess, count)[:count] if count < len(ages) else np.arange(len(ages))
     return [
-        StaleSource(int(sources["id"][row]), int(sources["group"][row]), int(ages[row]), _reason(state, row, ages[row]))
-        for row in sorted(rows.tolist(), key=lambda row: -ages[row])
+        StaleSource(
+            int(sources["id"][row]),
+            int(sources["group"][row]),
+            int(ages[row]),
+            Reason.OVERDUE if late[row] else _reason(state, row, ages[row]),
+        )
+        for row in sorted(rows.tolist(), key=lambda row: -excess[row])
     ]
 
 

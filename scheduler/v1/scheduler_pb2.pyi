@@ -148,6 +148,8 @@ class _StaleReasonEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_StaleReas
     """It has no newer sample."""
     STALE_REASON_DEAD: _StaleReason.ValueType  # 4
     """It stopped answering, and is only probed."""
+    STALE_REASON_OVERDUE: _StaleReason.ValueType  # 5
+    """It answers, but has had no new sample for far longer than its period or its usual gap."""
 
 class StaleReason(_StaleReason, metaclass=_StaleReasonEnumTypeWrapper): ...
 
@@ -161,6 +163,8 @@ STALE_REASON_NOTHING_TO_SEND: StaleReason.ValueType  # 3
 """It has no newer sample."""
 STALE_REASON_DEAD: StaleReason.ValueType  # 4
 """It stopped answering, and is only probed."""
+STALE_REASON_OVERDUE: StaleReason.ValueType  # 5
+"""It answers, but has had no new sample for far longer than its period or its usual gap."""
 Global___StaleReason: _TypeAlias = StaleReason  # noqa: Y015
 
 @_typing.final
@@ -453,7 +457,8 @@ class Report(_message.Message):
     def quality_source_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """Channel measurements of some or all sources. `quality` has a row for each source, laid end to end, with one value
         for each channel type. Higher is better, on any one scale: SINR in dB, CQI or RSSI. NaN means not measured.
-        Minus infinity is the lowest value; plus infinity is rejected.
+        Minus infinity is the lowest value; plus infinity is rejected. After types were added to the cell, the rows may
+        still have their old length.
         """
 
     @_builtins.property
@@ -979,12 +984,15 @@ class UpdateCellRequest(_message.Message):
     """Ignores source_ids: each source stays in the group of the same name, or leaves if that group is gone."""
     gateway_id: _builtins.int
     """As in ScheduleRequest. If it is above 0 and a stream of another gateway holds the cell, the call gets ABORTED and
-    changes nothing.
+    changes nothing. With it, `cell` may lack the last channel types: they stay, and are not granted to this gateway.
     """
     @_builtins.property
     def cell(self) -> Global___Cell:
-        """Its channel types must keep their names and order. Groups are matched by name; a group whose success and learning
-        are unchanged keeps its estimates.
+        """Its channel types must keep their names and order, and new ones go at the end. Groups are matched by name; a group
+        whose learning, and whose success on the old types, are unchanged keeps its estimates.
+
+        A stream that is open is not granted a new type until its gateway has heard of it: the update has its gateway_id,
+        or one of its reports measures the type or lists it as usable.
         """
 
     def __init__(
@@ -1217,6 +1225,8 @@ class CellStatus(_message.Message):
     SAMPLING_BOUND_FIELD_NUMBER: _builtins.int
     LIMITS_FIELD_NUMBER: _builtins.int
     BROKEN_LIMITS_FIELD_NUMBER: _builtins.int
+    OVERDUE_SOURCES_FIELD_NUMBER: _builtins.int
+    FAILED_CHANNEL_TYPES_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     policy: _builtins.str
     slot_duration: _builtins.float
@@ -1255,6 +1265,10 @@ class CellStatus(_message.Message):
     it is too early to say.
     """
     broken_limits: _builtins.int
+    overdue_sources: _builtins.int
+    """The living sources that have had no new sample for far longer than their period or their usual gap."""
+    failed_channel_types: _builtins.int
+    """The channel types that have failed, and not delivered since."""
     @_builtins.property
     def groups(self) -> _containers.RepeatedCompositeFieldContainer[Global___GroupStatus]:
         """Only for a cell that was asked for by name. Groups and channel types are in the cell's order."""
@@ -1263,7 +1277,7 @@ class CellStatus(_message.Message):
     def channel_types(self) -> _containers.RepeatedCompositeFieldContainer[Global___ChannelTypeStatus]: ...
     @_builtins.property
     def stalest(self) -> _containers.RepeatedCompositeFieldContainer[Global___StaleSource]:
-        """Oldest first, dead ones too."""
+        """Those furthest past their age limit or period first, dead ones too. In a cell without any, the oldest first."""
 
     def __init__(
         self,
@@ -1293,10 +1307,12 @@ class CellStatus(_message.Message):
         sampling_bound: _builtins.float = ...,
         limits: _builtins.int = ...,
         broken_limits: _builtins.int | None = ...,
+        overdue_sources: _builtins.int = ...,
+        failed_channel_types: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_broken_limits", b"_broken_limits", "_idle_seconds", b"_idle_seconds", "_last_slot", b"_last_slot", "_late_share", b"_late_share", "_max_age", b"_max_age", "_mean_age", b"_mean_age", "_slot_duration", b"_slot_duration", "_total_age", b"_total_age", "broken_limits", b"broken_limits", "idle_seconds", b"idle_seconds", "last_slot", b"last_slot", "late_share", b"late_share", "max_age", b"max_age", "mean_age", b"mean_age", "slot_duration", b"slot_duration", "total_age", b"total_age"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_broken_limits", b"_broken_limits", "_idle_seconds", b"_idle_seconds", "_last_slot", b"_last_slot", "_late_share", b"_late_share", "_max_age", b"_max_age", "_mean_age", b"_mean_age", "_slot_duration", b"_slot_duration", "_total_age", b"_total_age", "bound", b"bound", "broken_limits", b"broken_limits", "channel_types", b"channel_types", "dead_sources", b"dead_sources", "groups", b"groups", "idle_seconds", b"idle_seconds", "last_slot", b"last_slot", "late_share", b"late_share", "late_slots", b"late_slots", "limits", b"limits", "max_age", b"max_age", "mean_age", b"mean_age", "name", b"name", "peer", b"peer", "policy", b"policy", "recent_seconds", b"recent_seconds", "rejected_reports", b"rejected_reports", "sampling_bound", b"sampling_bound", "slot_duration", b"slot_duration", "slots", b"slots", "slots_per_second", b"slots_per_second", "sources", b"sources", "stalest", b"stalest", "total_age", b"total_age", "transport", b"transport"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_broken_limits", b"_broken_limits", "_idle_seconds", b"_idle_seconds", "_last_slot", b"_last_slot", "_late_share", b"_late_share", "_max_age", b"_max_age", "_mean_age", b"_mean_age", "_slot_duration", b"_slot_duration", "_total_age", b"_total_age", "bound", b"bound", "broken_limits", b"broken_limits", "channel_types", b"channel_types", "dead_sources", b"dead_sources", "failed_channel_types", b"failed_channel_types", "groups", b"groups", "idle_seconds", b"idle_seconds", "last_slot", b"last_slot", "late_share", b"late_share", "late_slots", b"late_slots", "limits", b"limits", "max_age", b"max_age", "mean_age", b"mean_age", "name", b"name", "overdue_sources", b"overdue_sources", "peer", b"peer", "policy", b"policy", "recent_seconds", b"recent_seconds", "rejected_reports", b"rejected_reports", "sampling_bound", b"sampling_bound", "slot_duration", b"slot_duration", "slots", b"slots", "slots_per_second", b"slots_per_second", "sources", b"sources", "stalest", b"stalest", "total_age", b"total_age", "transport", b"transport"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__broken_limits: _TypeAlias = _typing.Literal["broken_limits"]  # noqa: Y015
     _WhichOneofArgType__broken_limits: _TypeAlias = _typing.Literal["_broken_limits", b"_broken_limits"]  # noqa: Y015
@@ -1414,6 +1430,9 @@ class ChannelTypeStatus(_message.Message):
     USED_SHARE_FIELD_NUMBER: _builtins.int
     ACK_SHARE_FIELD_NUMBER: _builtins.int
     NOT_SENT_SHARE_FIELD_NUMBER: _builtins.int
+    FAILED_FIELD_NUMBER: _builtins.int
+    FAILURES_FIELD_NUMBER: _builtins.int
+    WITHHELD_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     count: _builtins.int
     dual_cost: _builtins.float
@@ -1423,6 +1442,12 @@ class ChannelTypeStatus(_message.Message):
     """Of its transmissions, those that were acknowledged."""
     not_sent_share: _builtins.float
     """Of its grants with an outcome, those that were not used."""
+    failed: _builtins.bool
+    """Several sources have failed on it while other types worked, and it has not delivered since."""
+    failures: _builtins.int
+    """How often that has happened since the server started."""
+    withheld: _builtins.bool
+    """It is not granted, because it was added to the cell and the gateway has not heard of it."""
     def __init__(
         self,
         *,
@@ -1432,10 +1457,13 @@ class ChannelTypeStatus(_message.Message):
         used_share: _builtins.float | None = ...,
         ack_share: _builtins.float | None = ...,
         not_sent_share: _builtins.float | None = ...,
+        failed: _builtins.bool = ...,
+        failures: _builtins.int = ...,
+        withheld: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_ack_share", b"_ack_share", "_not_sent_share", b"_not_sent_share", "_used_share", b"_used_share", "ack_share", b"ack_share", "not_sent_share", b"not_sent_share", "used_share", b"used_share"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ack_share", b"_ack_share", "_not_sent_share", b"_not_sent_share", "_used_share", b"_used_share", "ack_share", b"ack_share", "count", b"count", "dual_cost", b"dual_cost", "name", b"name", "not_sent_share", b"not_sent_share", "used_share", b"used_share"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_ack_share", b"_ack_share", "_not_sent_share", b"_not_sent_share", "_used_share", b"_used_share", "ack_share", b"ack_share", "count", b"count", "dual_cost", b"dual_cost", "failed", b"failed", "failures", b"failures", "name", b"name", "not_sent_share", b"not_sent_share", "used_share", b"used_share", "withheld", b"withheld"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__ack_share: _TypeAlias = _typing.Literal["ack_share"]  # noqa: Y015
     _WhichOneofArgType__ack_share: _TypeAlias = _typing.Literal["_ack_share", b"_ack_share"]  # noqa: Y015

@@ -103,6 +103,23 @@ tests:
           - exp_labels: {cell: lasting, severity: warning}
             exp_annotations: {summary: A success probability of cell lasting is off by 0.30 or more.}
 
+  - name: sources that stay overdue, but not for a moment, or in a copy that was left behind
+    interval: 30s
+    input_series:
+      - {series: 'swim_slots_total{cell="stuck"}', values: 0+1000x10}
+      - {series: 'swim_overdue_sources{cell="stuck"}', values: 0x2 3x8}
+      - {series: 'swim_slots_total{cell="passing"}', values: 0+1000x10}
+      - {series: 'swim_overdue_sources{cell="passing"}', values: 0x5 1 0x4}
+      - {series: 'swim_slots_total{cell="left-behind"}', values: 1000x10}
+      - {series: 'swim_overdue_sources{cell="left-behind"}', values: 2x10}
+    alert_rule_test:
+      - {alertname: SwimOverdueSources, eval_time: 2m}
+      - alertname: SwimOverdueSources
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {cell: stuck, severity: warning}
+            exp_annotations: {summary: "Cell stuck has sources whose samples are overdue: 3."}
+
   - name: a scheduler that is gone or cannot save, but not one that restarts or failed to save once
     interval: 30s
     input_series:

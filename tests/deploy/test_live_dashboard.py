@@ -199,7 +199,7 @@ def test_decisions_take_less_than_the_emulators_round_trips(stack):
 
 def test_the_troubles_of_a_scenario_show_in_their_panels(stack):
     assert stack.stat("Dead sources", "troubled") == len(stack.figures["troubled"]["out_of_reach"]) == 2
-    assert stack.panel("Sources", "troubled") == {"all": 23, "dead": 2}
+    assert stack.panel("Sources", "troubled") == {"all": 23, "dead": 2, "overdue": 0}
     changes = stack.counts("Changes and probes", "troubled")
     assert changes["changes"] == 3
     assert changes["probes"] > 0

@@ -128,7 +128,7 @@ def test_an_update_may_retire_a_type_with_grants_in_flight():
     assert ages(engine)[1] == 1
 
 
-def test_an_update_may_not_change_the_channel_types():
+def test_an_update_may_not_remove_a_channel_type():
     engine = started_engine()
     with pytest.raises(InputError, match="channel types must stay"):
         engine.update(make_cell([1], group([1], [0.5])))

@@ -188,8 +188,8 @@ void Backlog::take_measurements(Report& merged) {
   merged.quality_source_ids.clear();
   merged.quality.clear();
   merged.quality_slot = measured_.quality_slot;
-  const std::size_t types = ledger_.channel_types();
-  for (std::size_t row = 0; row < sources.size() && measured_.quality.size() == sources.size() * types; ++row) {
+  const std::size_t types = measured_.quality.size() / std::max<std::size_t>(sources.size(), 1);
+  for (std::size_t row = 0; row < sources.size(); ++row) {
     if (!ledger_.has(sources[row])) continue;
     const float* values = &measured_.quality[row * types];
     merged.quality_source_ids.push_back(sources[row]);

@@ -1,6 +1,5 @@
 // swim.h on the C++ classes: each call converts, calls and converts back.
 #include <array>
-#include <atomic>
 #include <cstdio>
 #include <stdexcept>
 #include <string_view>
@@ -12,13 +11,13 @@
 
 struct swim_gateway {
   swim_gateway(const swim::Cell& cell, swim::Options options)
-      : gateway(cell, std::move(options)), channel_types(cell.channel_types.size()) {
+      : gateway(cell, std::move(options)), first_types(cell.channel_types.size()) {
     grants.reserve(swim::kUsualEntries);
     sent.reserve(swim::kUsualEntries);
   }
 
   swim::Gateway gateway;
-  std::atomic<std::size_t> channel_types;
+  std::size_t first_types;
   swim::KeptReport report;
   std::vector<swim_grant> grants;
   std::vector<swim::Grant> sent;
@@ -143,7 +142,7 @@ swim::Options options_of(const swim_options& given) {
   return options;
 }
 
-void read_report(const swim_report& given, std::size_t channel_types, swim::KeptReport& report) {
+void read_report(const swim_report& given, std::size_t first_types, swim::KeptReport& report) {
   report.slot = given.slot;
   fill(report.leaves, given.leaves, given.leave_count, "leaves");
   fill(report.joins, given.joins, given.join_count, "joins", [](auto& each) {
@@ -157,7 +156,8 @@ void read_report(const swim_report& given, std::size_t channel_types, swim::Kept
   fill(report.ages, given.ages, given.age_count, "ages", [](auto& each) { return swim::Age{each.source, each.age}; });
   report.ages_slot = if_given(given.has_ages_slot, given.ages_slot);
   fill(report.quality_source_ids, given.quality_source_ids, given.quality_source_count, "quality_source_ids");
-  fill(report.quality, given.quality, given.quality_source_count * channel_types, "quality");
+  const std::size_t row = given.quality_per_source == 0 ? first_types : given.quality_per_source;
+  fill(report.quality, given.quality, given.quality_source_count * row, "quality");
   report.quality_slot = if_given(given.has_quality_slot, given.quality_slot);
   fill(report.empty_source_ids, given.empty_source_ids, given.empty_source_count, "empty_source_ids");
   if (auto* usable = report.restrict(given.has_usable)) {
@@ -193,13 +193,13 @@ swim_code swim_connection(swim_gateway* gateway, int64_t timeout_ns, swim_error*
 swim_code swim_submit(swim_gateway* gateway, const swim_report* report, swim_error* error) {
   return guarded(error, [&] {
     swim_gateway& ours = required(gateway, "gateway");
-    read_report(required(report, "report"), ours.channel_types, ours.report);
+    read_report(required(report, "report"), ours.first_types, ours.report);
     return ours.gateway.submit(ours.report);
   });
 }
 
 swim_assignment swim_collect(swim_gateway* gateway, uint64_t slot, int64_t timeout_ns) {
-  swim_assignment result{slot, true, nullptr, 0, nullptr, 0, nullptr};
+  swim_assignment result{slot, true, nullptr, 0, nullptr, 0, nullptr, 0};
   guarded(nullptr, [&] {
     swim_gateway& ours = required(gateway, "gateway");
     const swim::Assignment& answer = ours.gateway.collect(slot, std::chrono::nanoseconds(timeout_ns));
@@ -213,7 +213,8 @@ swim_assignment swim_collect(swim_gateway* gateway, uint64_t slot, int64_t timeo
               ours.grants.size(),
               candidates.data(),
               candidates.size(),
-              answer.worths.data()};
+              answer.worths.data(),
+              candidates.empty() ? 0 : answer.worths.size() / candidates.size()};
     return swim::Status{};
   });
   return result;
@@ -238,11 +239,7 @@ swim_code swim_restart_slots(swim_gateway* gateway, swim_error* error) {
 }
 
 swim_code swim_update(swim_gateway* gateway, const swim_cell* cell, swim_error* error) {
-  return guarded(error, [&] {
-    swim::Status status = required(gateway, "gateway").gateway.update(cell_of(required(cell, "cell")));
-    if (status.ok()) gateway->channel_types = cell->channel_type_count;
-    return status;
-  });
+  return guarded(error, [&] { return required(gateway, "gateway").gateway.update(cell_of(required(cell, "cell"))); });
 }
 
 swim_code swim_take_snapshot(swim_gateway* gateway, void (*use)(void*, const swim_snapshot*), void* context,

@@ -93,6 +93,11 @@ Status Connector::update(const Cell& cell) {
   if (cell.name != name_ || !starts_with_names(cell.groups, cell_.groups)) {
     return {"INVALID_ARGUMENT", "the cell and its groups must keep their names and order, since reports rely on them"};
   }
+  if (!starts_with_names(cell.channel_types, cell_.channel_types)) {
+    return {"INVALID_ARGUMENT",
+            "the channel types must keep their names and order; add new ones at the end, and set a count to 0 to "
+            "retire one"};
+  }
   std::string response;
   const std::string definition = wire::definition(cell, {});
   Status status = client_

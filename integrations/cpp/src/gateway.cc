@@ -26,9 +26,13 @@ class Gateway::Parts {
     response_.assignment.worths.reserve(kUsualEntries);
   }
 
+  void adopt_update() {
+    if (const auto cell = connector.take_update()) session.redefine(*cell);
+  }
+
   // Takes what the connector has made ready.
   void adopt() {
-    if (const auto cell = connector.take_update()) session.redefine(*cell);
+    adopt_update();
     if (link_ != nullptr || (link_ = connector.link()) == nullptr) return;
     if (!numbering_is_known_ && !link_->restarts_slots) return drop({});  // it restarted while this was opened
     session.opened(link_->members, link_->stream->most_overdue(), link_->stream->largest_request());
@@ -141,10 +145,14 @@ Status Gateway::submit(const Report& report) {
 
 const Assignment& Gateway::collect(Slot slot, std::chrono::nanoseconds timeout) {
   parts_->wait_for(slot, after(timeout));
+  parts_->adopt_update();
   return parts_->session.collect(slot);
 }
 
-Status Gateway::substitute(Slot slot, const std::vector<Grant>& sent) { return parts_->session.substitute(slot, sent); }
+Status Gateway::substitute(Slot slot, const std::vector<Grant>& sent) {
+  parts_->adopt_update();
+  return parts_->session.substitute(slot, sent);
+}
 
 void Gateway::restart_slots() { parts_->restart_slots(); }
 

@@ -52,7 +52,7 @@ Members members_of(const Cell& cell) {
   return members;
 }
 
-Ledger::Ledger(const Cell& cell) {
+Ledger::Ledger(const Cell& cell) : first_types_(cell.channel_types.size()) {
   for (auto* list : {&joined_, &listed_, &last_measured_}) list->reserve(kUsualEntries);
   redefine(cell);
   for (const auto& [source, group] : members_of(cell)) {
@@ -82,7 +82,7 @@ Status Ledger::check(const Report& report) const {
   for (const auto& [source, age] : report.ages) {
     if (age == 0) return {"MALFORMED", "the age of source " + to_string(source) + " is 0; the least age is 1"};
   }
-  if (report.quality.size() != report.quality_source_ids.size() * channel_types()) {
+  if (!has_whole_rows(report)) {
     return {"MALFORMED", "quality has " + to_string(report.quality.size()) + " values for " +
                              to_string(report.quality_source_ids.size()) + " sources and " +
                              to_string(channel_types()) + " channel types"};
@@ -91,6 +91,12 @@ Status Ledger::check(const Report& report) const {
   if (Status fault = check_outcomes(report); !fault.ok()) return fault;
   if (Status fault = check_sources(report); !fault.ok()) return fault;
   return report.usable ? check_usable(*report.usable) : Status{};
+}
+
+bool Ledger::has_whole_rows(const Report& report) const {
+  const std::size_t rows = report.quality_source_ids.size();
+  const std::size_t values = report.quality.size();
+  return rows * first_types_ <= values && values <= rows * channel_types() && (rows == 0 || values % rows == 0);
 }
 
 Status Ledger::check_outcomes(const Report& report) const {

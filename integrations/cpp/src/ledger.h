@@ -58,6 +58,7 @@ class Ledger {
     Time settled = kNever;  // that counts every delivery known from before this time
   };
 
+  [[nodiscard]] bool has_whole_rows(const Report& report) const;
   Status check_outcomes(const Report& report) const;
   Status check_sources(const Report& report) const;
   Status check_present(const char* field, const std::vector<SourceId>& sources) const;
@@ -65,6 +66,7 @@ class Ledger {
   [[nodiscard]] Time time_of(Slot slot) const;
 
   std::vector<std::uint32_t> instances_;  // of each channel type
+  std::size_t first_types_;               // before any update; a row of measurements may still be that short
   std::size_t groups_ = 0;
   std::uint32_t grant_expiry_slots_ = 0;
   std::optional<std::uint32_t> max_grants_;

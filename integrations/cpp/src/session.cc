@@ -1,8 +1,11 @@
 #include "session.h"
 
 #include <algorithm>
+#include <limits>
 #include <string>
 #include <utility>
+
+#include "rows.h"
 
 namespace swim {
 namespace {
@@ -108,7 +111,8 @@ const Assignment& Session::collect(Slot slot) {
   auto& grants = collected_.grants;
   const std::size_t most =
       std::min(collected_.max_grants.value_or(UINT32_MAX), ledger_.max_grants().value_or(UINT32_MAX));
-  const bool told = !collected_.late && online_ && grants.size() <= most;
+  const bool whole = fit_to_types();
+  const bool told = whole && !collected_.late && online_ && grants.size() <= most;
   if (grants.size() > most) {
     // An older server knows no cap and no order of worth, so the grants that stay take turns.
     std::rotate(grants.begin(), grants.begin() + static_cast<std::ptrdiff_t>(slot % grants.size()), grants.end());
@@ -117,6 +121,17 @@ const Assignment& Session::collect(Slot slot) {
   if (collected_.candidate_source_ids.empty()) list_grants();
   backlog_.play(slot, grants, !collected_.late, told);
   return collected_;
+}
+
+// Around an update the scheduler may have more channel types than the MAC, or fewer. Returns whether all grants stay.
+bool Session::fit_to_types() {
+  auto& grants = collected_.grants;
+  const std::size_t types = ledger_.channel_types();
+  const std::size_t granted = grants.size();
+  resize_rows(collected_.worths, collected_.candidate_source_ids.size(), types, 0);
+  const auto is_unknown = [types](const Grant& each) { return each.channel_type >= types; };
+  grants.erase(std::remove_if(grants.begin(), grants.end(), is_unknown), grants.end());
+  return grants.size() == granted;
 }
 
 // An older server lists no candidates, so its grants stand in for them, and take turns to be first.
@@ -176,11 +191,6 @@ void Session::answered(const Assignment& assignment) {
   if (!is_open(assignment.slot)) return;
   Assignment& open = *first_from(open_, assignment.slot);
   open = assignment;
-  // An answer from before an update may have shorter rows, and the MAC would read past them.
-  if (open.worths.size() != open.candidate_source_ids.size() * ledger_.channel_types()) {
-    open.candidate_source_ids.clear();
-    open.worths.clear();
-  }
 }
 
 // It counts as the oldest request's answer. If that was wrong, the true answer still finds its slot.
@@ -207,6 +217,8 @@ void Session::prepare(const Report& report) {
     return fail({"UNAVAILABLE", "the scheduler has missed more joins and leaves than fit a report"});
   }
   backlog_.merge(report, request_);
+  resize_rows(request_.report.quality, request_.report.quality_source_ids.size(), ledger_.channel_types(),
+              std::numeric_limits<float>::quiet_NaN());
   unanswered_.push_back(report.slot);
   last_sent_ = report.slot;
   prepared_ = true;

@@ -52,6 +52,7 @@ class Session {
   [[nodiscard]] bool is_open(Slot slot) const;
   [[nodiscard]] bool is_overdue(std::size_t place) const;
   void open(const Report& report);
+  bool fit_to_types();
   void list_grants();
   void close_oldest();
   void prepare(const Report& report);

@@ -81,6 +81,7 @@ swim_report full_report() {
           &kUsable,
           1,
           false,
+          0,
           0};
 }
 
@@ -91,6 +92,36 @@ void keep_ages(void* ages, const swim_snapshot* snapshot) {
 }
 
 }  // namespace
+
+TEST_CASE("a channel type is added in C, and measurements may keep their old length") {
+  const Server server;
+  for (const std::string transport : kAllWays) {
+    CAPTURE(transport);
+    Given given;
+    given.cell.name = transport.c_str();
+    REQUIRE(given.open(server.options(transport)) == SWIM_OK);
+    REQUIRE(swim_connection(given.gateway, kPatienceNs, &given.error) == SWIM_OK);
+    const std::array<swim_channel_type, 3> types{{kTypes[0], kTypes[1], {"new", 2}}};
+    const std::array<double, 3> success{0.9, 0, 0.9};
+    given.cell.channel_types = types.data();
+    given.cell.channel_type_count = types.size();
+    given.group.success = success.data();
+    REQUIRE(swim_update(given.gateway, &given.cell, &given.error) == SWIM_OK);
+    const swim_assignment answer = given.decide(full_report());
+    CHECK((!answer.late && answer.worths_per_candidate == 3));
+
+    const std::array<float, 3> quality{1, 2, 3};
+    swim_report report{};
+    report.slot = 200;
+    report.quality_source_ids = kSources.data();
+    report.quality_source_count = 1;
+    report.quality = quality.data();
+    report.quality_per_source = quality.size();
+    CHECK(given.decide(report).grant_count == 4);
+    given.cell.channel_type_count = 2;
+    CHECK(swim_update(given.gateway, &given.cell, &given.error) != SWIM_OK);
+  }
+}
 
 TEST_CASE("a gateway in C has every call, in every way") {
   const Server server;

@@ -18,6 +18,31 @@ struct Online : Session {
   Online() : Session(small_cell("cell")) { opened(members(), 0, kPacket); }
 };
 
+TEST_CASE("rows and grants are fitted to the MAC's channel types around an update") {
+  Online session;
+  Cell cell = small_cell("cell");
+  Report report{1};
+  report.quality_source_ids = {0, 1};
+  report.quality = {1, 2, 3, 4};
+  REQUIRE(session.submit(report).ok());
+  session.next_request();
+  session.answered({1, false, {{0, 2, 0}, {1, 0, 0}}, {0, 1}, {1, 2, 3, 4, 5, 6}});
+  const Assignment& narrowed = session.collect(1);
+  CHECK(narrowed.grants.size() == 1);
+  CHECK(narrowed.worths == std::vector<float>{1, 2, 4, 5});
+
+  cell.channel_types.push_back({"new", 1});
+  session.redefine(cell);
+  report.slot = 2;
+  REQUIRE(session.submit(report).ok());
+  const Request& request = *session.next_request();
+  CHECK(request.substitutions.size() == 1);
+  REQUIRE(request.report.quality.size() == 6);
+  CHECK((std::isnan(request.report.quality[2]) && request.report.quality[3] == 3));
+  session.answered({2, false, {}, {0, 1}, {1, 2, 3, 4}});
+  CHECK(session.collect(2).worths == std::vector<float>{1, 2, 0, 3, 4, 0});
+}
+
 // A scheduler that keeps sources and ages as the proto file says. It credits only the grants that it knows of.
 struct Model {
   void apply(const Request& request) {

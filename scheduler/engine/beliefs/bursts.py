@@ -92,7 +92,7 @@ def note_outcome(links: Links, row: int, grant: np.void, delivered: bool) -> Non
 def end_runs(links: Links, row: int, m: int) -> None:
     """After a delivery on the type. One that ends an outage clears all the source's types."""
     links.failing[row] &= 0 if links.lives[row]["reach"] < LEAST_CHANCE else ~(1 << m)
-    links.type_surprises[m] = 0.0
+    links.type_surprises[m], links.outages[m]["down"] = 0.0, 0
 
 
 @inlined
@@ -109,12 +109,25 @@ def _count_situation(head: np.void, counts: np.void, success: float, delivered: 
 
 @inlined
 def find_failed_types(links: Links, counts: Ints) -> None:
-    """Once a slot. If all have failed, the fault is as likely the sources', and there is nothing to choose between."""
+    """Once a slot, with the `counts` of the types that may be granted.
+
+    If all have failed, the fault is as likely the sources', and there is nothing to choose between.
+    """
     failed, working = 0, False
     for m, surprise in enumerate(links.type_surprises):
         links.type_surprises[m] = surprise * (1.0 - 0.5**LAGS) if surprise > TINY else 0.0
         if surprise >= DEAD:
             failed |= 1 << m
         else:
-            working |= counts[m] > 0
+            working |= m < len(counts) and counts[m] > 0
     links.head[0]["failed_types"] = failed if working else 0
+
+
+@inlined
+def follow_outages(links: Links, now: int) -> None:
+    """Once a slot. A failed type is tried again whenever its run has faded, but its outage lasts until it delivers."""
+    for m, outage in enumerate(links.outages):
+        if has_failed(links, m) and not outage["down"]:
+            outage["count"], outage["down"], outage["since"] = outage["count"] + 1, 1, now
+        if outage["down"]:
+            outage["until"] = now

@@ -31,7 +31,7 @@ _AHEAD = 12  # sources, which take about as long as a fetch from memory
 @inlined
 def note_measurements(sources: Sources, quality: Quality, time: int, source_ids: Ids, values: Singles) -> int:
     """Take in a row of measurements for each source that is still there. Returns how many there were."""
-    head, scale, types, taken = quality.head[0], quality.scale[0], len(quality.type_offsets), 0
+    head, scale, types, taken = quality.head[0], quality.scale[0], len(values) // len(source_ids), 0
     # One value of a source at most, since its values go together.
     for _ in range(min(len(source_ids), POOL)):
         head["draws"] += 1
@@ -69,6 +69,9 @@ def _note_source(quality: Quality, row: np.uint64, time: int, values: Singles, m
         latest[m], lags[m] = value if new else known, lag if new else known_lag
         excess = on_scale(value, median, unit) - usual - offset if new else 0.0
         count, total, offsets[m] = count + new, total + excess, offset + step * excess
+    # The row may lack the types that were added last.
+    for m in range(len(values), len(lags)):
+        lags[m] += aged
     source["newest"], source["review"] = newest, 0
     if count and quality.scale[0]["pools"]:
         source["count"] = min(source["count"] + count, _USUAL_MEMORY)

@@ -15,7 +15,7 @@ from scheduler.engine.beliefs import periods
 from scheduler.engine.beliefs.links import TINY
 from scheduler.solver.kernel import inlined, stage
 
-_LULL_SAMPLES = 8  # behind a source's usual lull, which so follows a change of rate within a few samples
+LULL_SAMPLES = 8  # behind a source's usual lull, which so follows a change of rate within a few samples
 # A source that keeps to its declared period is left alone while its plain stake is under this share of the period,
 # and the chance of a sample under twice that.
 _SPARED_SHARE = 0.1
@@ -52,7 +52,7 @@ def chance_of_sample(sample: np.void, habit: np.void, time: int) -> float:
 @inlined
 def note_news(sample: np.void, habit: np.void, group: np.void, after: int, by: int, lull: int) -> None:
     """The newest sample came later than `after` and no later than `by`, and then there was none for `lull` slots."""
-    if habit["usual_lull"] + habit["lull"] + lull < 1 / _LULL_SAMPLES and habit["trust"] < 0.5:
+    if habit["usual_lull"] + habit["lull"] + lull < 1 / LULL_SAMPLES and habit["trust"] < 0.5:
         # It had a fresh sample whenever we asked, so any period would be that of our own grants.
         habit["fitted"], habit["came"], sample["period"] = 0, by, 0.0
     elif habit["fitted"] or habit["lull"] > 0.0 or by - after == 1:
@@ -62,7 +62,7 @@ def note_news(sample: np.void, habit: np.void, group: np.void, after: int, by: i
         return
     # Before the first sample only a part of a lull was seen, which a declared or stored one overrules.
     usual, known = habit["usual_lull"], habit["samples"] == 0 and habit["usual_lull"] > 0.0
-    habit["samples"] = min(habit["samples"] + 1, _LULL_SAMPLES)
+    habit["samples"] = min(habit["samples"] + 1, LULL_SAMPLES)
     if not known:
         usual += (habit["lull"] - usual) / habit["samples"]
     habit["usual_lull"], habit["lull"] = usual if usual > TINY else 0.0, lull

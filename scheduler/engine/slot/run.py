@@ -3,7 +3,7 @@
 import numpy as np
 
 from scheduler.checks import FAULT_COUNT, SOUND
-from scheduler.engine.beliefs.bursts import find_failed_types
+from scheduler.engine.beliefs.bursts import find_failed_types, follow_outages
 from scheduler.engine.beliefs.life import is_dead
 from scheduler.engine.slot.assigning import allocate, issue, list_candidates
 from scheduler.engine.slot.feedback import (
@@ -25,6 +25,7 @@ from scheduler.engine.state.arrays import (
     Counters,
     Epoch,
     Links,
+    Samples,
     Scratch,
     Sources,
     State,
@@ -60,7 +61,7 @@ def run_slot(state: State, table: IndexTable, report: Columns, restart: bool) ->
             if answers.slots[entry] == report.slot:
                 return SOUND, 0, entry
         return STALE, 0, 0
-    fault, column, place = find_fault(sources, state.counts, report)
+    fault, column, place = find_fault(sources, state.counts, state.gateway[0]["fewest_types"], report)
     if fault != SOUND or place >= len(sources.rows):
         return NO_ROOM if fault == SOUND else fault, column, place
 
@@ -78,7 +79,9 @@ def run_slot(state: State, table: IndexTable, report: Columns, restart: bool) ->
     apply_ages(sources, samples, links, quality, grants, limits, counters, now, report)
     judge_overdue(sources, samples, links, quality, grants, counters, now)
     apply_quality(sources, quality, counters, now, grants.head[0]["heard_until"], report)
-    find_failed_types(links, state.counts)
+    known_types = _known_types(state.gateway[0], report)
+    find_failed_types(links, state.counts[:known_types])
+    follow_outages(links, now)
     sweep(sources, samples, links, grants, limits, now)
 
     scratch, epoch, policy = state.scratch, state.epoch.head[0], state.policy[0]
@@ -91,12 +94,12 @@ def run_slot(state: State, table: IndexTable, report: Columns, restart: bool) ->
         urge(sources, samples, links, grants, table, scratch.stakes, now)
     if scramble(turn) % _COUNTED_SHARE == 0:
         _count_ages(sources, links, scratch.ages, counters.age_counts)
-    usable = _open_instances(state.counts, counters, scratch, report)
+    usable = _open_instances(state.counts, known_types, counters, scratch, report)
     most = min(usable, policy["most_grants"])
     for cap in report.max_grants:
         most = min(most, int(np.int64(cap)))
     if most or (usable and policy["candidates"]):
-        _hold_back(sources, scratch.stakes, report.empty_source_ids)
+        _hold_back(sources, samples, scratch.stakes, now, report.empty_source_ids)
         # A slot without grants is matched like any other, so that the costs still follow the load.
         barred = usable - (most or min(usable, policy["most_grants"]))
         bidders, answers.listed[entry] = allocate(
@@ -115,11 +118,21 @@ def run_slot(state: State, table: IndexTable, report: Columns, restart: bool) ->
 
 
 @inlined
-def _open_instances(counts: Ints, counters: Counters, scratch: Scratch, report: Columns) -> int:
+def _known_types(gateway: np.void, report: Columns) -> int:
+    """A gateway that measures a type, or offers it, has heard of it."""
+    known = max(gateway["known_types"], len(report.quality) // max(len(report.quality_source_ids), 1))
+    for m in report.usable_channel_types:
+        known = max(known, np.int64(m) + 1)
+    gateway["known_types"] = known
+    return int(known)
+
+
+@inlined
+def _open_instances(counts: Ints, known_types: int, counters: Counters, scratch: Scratch, report: Columns) -> int:
     """Fill `capacity` and `instances`. Returns how many there are."""
     capacity, first = scratch.capacity, scratch.first_instance
     for m, count in enumerate(counts):
-        capacity[m] = 0 if len(report.restricted) else count
+        capacity[m] = 0 if len(report.restricted) or m >= known_types else count
         for instance in range(capacity[m]):
             scratch.instances[first[m] + instance] = instance
     for place, m in enumerate(report.usable_channel_types):
@@ -145,11 +158,11 @@ def _count_ages(sources: Sources, links: Links, ages: Floats, counts: Floats) ->
 
 
 @inlined
-def _hold_back(sources: Sources, stakes: Floats, source_ids: Ids) -> None:
+def _hold_back(sources: Sources, samples: Samples, stakes: Floats, now: int, source_ids: Ids) -> None:
     for source_id in source_ids:
         row = find_source(sources, source_id)
         if row != NONE:
-            stakes[row] = 0.0
+            stakes[row], samples.habits[row]["held_back"] = 0.0, now
 
 
 @inlined

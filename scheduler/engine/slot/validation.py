@@ -22,8 +22,8 @@ _find_fault = compiles_as(checks.find_fault)(checks.find_fault)
 
 
 @inlined
-def find_fault(sources: Sources, counts: Ints, report: Columns) -> tuple[int, int, int]:
-    return _find_fault(report, sources, counts, len(sources.groups), sources.head[0]["limit"])
+def find_fault(sources: Sources, counts: Ints, fewest_types: int, report: Columns) -> tuple[int, int, int]:
+    return _find_fault(report, sources, counts, fewest_types, len(sources.groups), sources.head[0]["limit"])
 
 
 @inlined

@@ -60,6 +60,7 @@ HABIT = record(
     made=int64,  # the last sample whose time we were told
     sent=int64,  # the last delivery that brought news
     found_empty=int64,  # the latest NOT_SENT
+    held_back=int64,  # the latest slot in which the gateway said that it had nothing to send
     refused=int64,  # the first NACK after `emptied`
     came=float64,  # when its last sample could first be sent, as far as we can tell, and
     gap=float32,  # how long that was after the one before
@@ -81,7 +82,7 @@ HABIT = record(
     retried=int8,  # whether its last NOT_SENT was taken for a dropped grant
     overruled=int8,  # grants to go until a reported age may again undo a delivery
 )
-_NEVER = dict.fromkeys(("known", "told", "last_ack", "made", "found_empty", "refused"), LONG_AGO)
+_NEVER = dict.fromkeys(("known", "told", "last_ack", "made", "found_empty", "held_back", "refused"), LONG_AGO)
 
 
 class Samples(NamedTuple):
@@ -105,6 +106,8 @@ EVIDENCE = record(acks=float32, trials=float32, fall=float32, rise=float32)  # t
 RUN = record(ended=int64, surprise=float32)  # of NACKs on one type
 LEVELS, LAGS = 4, 9  # runs are sorted by their surprise, and by the octave of the slots since they ended
 SITUATION = record(acks=float64, expected=float64, variance=float64, shortfall=float64)
+# Of a type, from when it has failed until it delivers again. The times are those of its last one.
+OUTAGE = record(count=int64, down=int64, since=int64, until=int64)
 _NEW_LIFE = {"dead_since": LONG_AGO, "reach": 1.0, "effort": 1.0}
 
 
@@ -127,6 +130,7 @@ class Links(NamedTuple):
     runs: Annotated[Records, Array(RUN, (SOURCES, TYPES))]
     situations: Annotated[Records, Array(SITUATION, (LEVELS * LAGS,))]
     type_surprises: Annotated[Floats, Array(float64, (TYPES,))]  # of the failures since anyone delivered on it
+    outages: Annotated[Records, Array(OUTAGE, (TYPES,))]
 
 
 SCALE = record(median=float64, spread=float64, pools=int64, pooled=int64)
@@ -311,6 +315,11 @@ CLOCK = record(
     last_slot=uint64,  # the gateway's number for `now`
     answered=int64,  # slots since its numbering started; the last one's answer is at (answered − 1) % 32
 )
+# Types can be added to a cell before its gateway has heard of them.
+GATEWAY = record(
+    known_types=int64,  # the later ones are not granted
+    fewest_types=int64,  # that it has ever known; a row of measurements may be that short
+)
 POLICY = record(
     **dict.fromkeys(("allocation", "reads", "linear", "most_grants", "candidates"), int64),
     dual_ceiling=float64,
@@ -320,6 +329,7 @@ POLICY = record(
 
 class State(NamedTuple):
     clock: Annotated[Records, Array(CLOCK)]
+    gateway: Annotated[Records, Array(GATEWAY)]
     policy: Annotated[Records, Array(POLICY, start={"dual_ceiling": np.inf})]
     counts: Annotated[Ints, Array(int64, (TYPES,), lasts=False)]  # instances
     sources: Sources

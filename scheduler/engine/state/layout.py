@@ -160,6 +160,7 @@ def _blank(definition: Definition, sources: int, old: State | None) -> State:
         "age_groups": min(len(definition.groups), AGE_GROUPS + 1),
     }
     state: State = allocate(State, sizes, matching=new_workspace(room, types, instances))
+    state.gateway[:] = types, types
     for kind, ours, theirs in _pairs(state, old) if old else ():
         if kind not in _BY_MEMBER:
             _copy_overlap(ours, theirs[:used] if kind == "pool" else theirs)
@@ -244,7 +245,10 @@ def carried_over(old: State, definition: Definition, members: Members, old_group
         else:
             continue
         if len(rows):
-            ours[rows] = theirs[before[rows]]
+            # The columns of types that were added stay as they start.
+            ours[rows, *map(slice, theirs.shape[1:])] = theirs[before[rows]]
+    if len(state.counts) > len(old.counts):
+        state.quality.rows["review"][stays] = 0
     links.head["dead_sources"] = dead(state).sum()
     state.limits.head[["retry", "patience"]] = 0
     notice_periods(state.sources, state.samples)

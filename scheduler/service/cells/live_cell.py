@@ -147,9 +147,12 @@ class LiveCell:
         with self.turn() as core:
             return core.cell, core.checkpoint()
 
-    def finish_change(self, change: Change) -> None:
+    def finish_change(self, change: Change, offer_new_types: bool, known_types: int | None) -> None:
+        """`known_types` are those that the gateway which made the change has listed."""
         with self.turn() as core:
-            core.finish_change(change)
+            core.finish_change(change, offer_new_types=offer_new_types)
+            if known_types is not None:
+                core.offer_types(known_types)
             if self.shared.tape:
                 self.shared.tape.add_state()
         self.update_bound()

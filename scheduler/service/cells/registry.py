@@ -7,7 +7,6 @@ was acknowledged is on disk.
 import asyncio
 import hashlib
 import logging
-import shlex
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
@@ -15,6 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from scheduler import wire
 from scheduler.cell import Cell, check_limit
+from scheduler.changes import check_channel_types, with_later_types
 from scheduler.engine.core import Change, Core
 from scheduler.engine.state.layout import cell_table_bytes
 from scheduler.errors import InputError, LimitError, ServiceError
@@ -41,6 +41,19 @@ class Threads(NamedTuple):
     storage: Executor
 
 
+class Author(NamedTuple):
+    """Who asks for a change."""
+
+    check: Callable[[], None] = lambda: None  # may raise, at the last moment at which nothing has changed
+    # The cell's own gateway, which has heard of just the channel types that it lists. It may lack the last ones.
+    is_gateway: bool = False
+    # Whether a stream holds the cell, whose gateway has then not heard of the types that another author adds.
+    has_stream: Callable[[], bool] = lambda: False
+
+
+_FILE = Author()
+
+
 async def on_thread(executor: Executor, work: Callable[..., T], *arguments: Any) -> T:
     return await asyncio.wrap_future(executor.submit(work, *arguments))
 
@@ -60,6 +73,7 @@ class Registry:
         self._grid_bytes: dict[str, int] = {}
         self._set_aside: dict[str, str] = {}  # stored cells that cannot be served, and why
         self._saved: dict[LiveCell, int] = {}  # how many reports each had answered at its last checkpoint
+        self._withholding: set[str] = set()  # cells that may have types of which their gateway has not heard
         self._changing = asyncio.Lock()
         # Held from a snapshot until it is written, so that it never lands on a newer definition.
         self._writing = asyncio.Lock()
@@ -81,7 +95,7 @@ class Registry:
                 continue
             try:
                 if cell.name in self.cells:
-                    _check_same_channel_types(self.cells[cell.name].definition, cell)
+                    check_channel_types(self.cells[cell.name].definition, cell, "start without this file, ")
                     await self.update(cell, False, digest)
                 else:
                     await self.create(cell, digest)
@@ -129,7 +143,7 @@ class Registry:
         theirs = await self.definition(cell.name)
         return await on_thread(self.threads.definitions, lambda: _in_order(theirs) == _in_order(cell))
 
-    async def define(self, cell: Cell, check: Callable[[], None]) -> None:
+    async def define(self, cell: Cell, author: Author) -> None:
         """Create the cell, or give it this definition and keep its sources."""
         if cell.name not in self.cells:
             await self.create(cell)
@@ -137,17 +151,29 @@ class Registry:
         both = cell, self.cells[cell.name].definition
         ours, theirs = await on_thread(self.threads.definitions, lambda: [each.with_sources((), ()) for each in both])
         if ours != theirs:
-            await self.update(cell, True, check=check)
+            await self.update(cell, True, author=author)
 
     async def settled(self, name: str) -> None:
         """Wait for a change that can no longer be stopped."""
         while name in self._landing:
             await self._landing[name].wait()
 
+    async def offer_all_types(self, live: LiveCell) -> None:
+        """For a new stream."""
+
+        def offer() -> None:
+            with live.turn() as core:
+                core.offer_types(len(core.cell.channel_types))
+
+        if live.name in self._withholding:
+            async with self._changing:
+                await on_thread(self.threads.definitions, offer)
+                self._withholding.discard(live.name)
+
     async def update(
-        self, cell: Cell, keep_sources: bool, file_digest: str | None = None, check: Callable[[], None] = lambda: None
+        self, cell: Cell, keep_sources: bool, file_digest: str | None = None, author: Author = _FILE
     ) -> None:
-        """`check` may raise, at the last moment at which nothing has changed."""
+        listed_types = len(cell.channel_types)
 
         def prepare() -> Change:
             with live.turn() as core:
@@ -156,15 +182,20 @@ class Registry:
 
         async with self._changing:
             live = self.find(cell.name)
+            if author.is_gateway:
+                cell = await on_thread(self.threads.definitions, with_later_types, cell, live.definition)
             grid = await on_thread(self.threads.definitions, self._admit, cell)
             change = await on_thread(self.threads.definitions, prepare)
             async with self._writing:
-                check()
+                author.check()
+                if listed_types != len(live.definition.channel_types):
+                    self._withholding.add(cell.name)
                 self._landing[cell.name] = asyncio.Event()
                 try:
                     if self._store:
                         await on_thread(self.threads.storage, self._store.put, cell, change.checkpoint, file_digest)
-                    await on_thread(self.threads.definitions, live.finish_change, change)
+                    offered = not author.has_stream(), listed_types if author.is_gateway else None
+                    await on_thread(self.threads.definitions, live.finish_change, change, *offered)
                 finally:
                     self._landing.pop(cell.name).set()
                 # What was stored lacks the slots since `prepare`.
@@ -182,6 +213,7 @@ class Registry:
             else:
                 del self.cells[name], self._grid_bytes[name]
                 self._saved.pop(live, None)
+                self._withholding.discard(name)
             log.info("cell %r was deleted", name)
 
     async def checkpoint(self) -> None:
@@ -228,13 +260,3 @@ class Registry:
 
 def _in_order(cell: Cell) -> Cell:
     return cell.replace(groups=[{**dict(group), "source_ids": sorted(group.source_ids)} for group in cell.groups])
-
-
-def _check_same_channel_types(stored: Cell, filed: Cell) -> None:
-    old, new = ([each.name for each in cell.channel_types] for cell in (stored, filed))
-    if old != new:
-        raise InputError(
-            f"the stored cell {stored.name!r} has the channel types {old}, not {new}. Undo that edit; or, to forget "
-            f"what the cell has learned, start without this file, run "
-            f"`swim-scheduler delete {shlex.quote(stored.name)}`, and start with the file again"
-        )

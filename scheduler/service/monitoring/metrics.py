@@ -29,6 +29,7 @@ _CELL_METRICS = {
     "swim_cell_info": (("escaped",), "Always 1. The label is the name as it can stand between a query's quotes"),
     "swim_sources": ((), "Sources in the cell, dead ones too"),
     "swim_dead_sources": ((), "Sources that stopped answering and are only probed"),
+    "swim_overdue_sources": ((), "Living sources without a new sample for far longer than their period or usual gap"),
     "swim_living_weight": ((), "Sum of the weights of the living sources"),
     "swim_mean_age_slots": ((), "Mean age of the living sources in the last slot"),
     "swim_max_age_slots": ((), "Greatest age of a living source in the last slot"),
@@ -44,6 +45,8 @@ _CELL_METRICS = {
     "swim_limit_watched_slots_total": (("group",), "Slots under an age limit, summed over the sources"),
     "swim_above_limit_slots_total": (("group", "reason"), "Those of them in which the source was above its limit"),
     "swim_dual_cost": (("channel_type",), "Dual cost of one instance for one slot"),
+    "swim_channel_type_failed": (("channel_type",), "1 from when the type has failed until it delivers again"),
+    "swim_channel_type_failures_total": (("channel_type",), "Times that the type has failed"),
     "swim_grants_total": (("channel_type",), "Grants made, or reported as substitutes"),
     "swim_idle_instances_total": (("channel_type",), "Usable instances left without a grant"),
     "swim_outcomes_total": (("channel_type", "outcome"), "Grants by what became of them"),
@@ -127,6 +130,7 @@ def _samples(record: CellRecord) -> Iterator[tuple[str, Labels, float]]:
     for name, value in (
         ("swim_sources", summary.sources),
         ("swim_dead_sources", summary.dead_sources),
+        ("swim_overdue_sources", summary.overdue_sources),
         ("swim_living_weight", summary.living_weight),
         ("swim_mean_age_slots", summary.age_sums.sum() / max(summary.living.sum(), 1)),
         ("swim_max_age_slots", summary.max_age),
@@ -164,6 +168,10 @@ def _samples(record: CellRecord) -> Iterator[tuple[str, Labels, float]]:
         yield "swim_idle_instances_total", (channel_type.name,), counters["idle"]
         for outcome in ("ack", "nack", "not_sent", "expired"):
             yield "swim_outcomes_total", (channel_type.name, outcome), counters[outcome]
+
+    for channel_type, outage in zip(cell.channel_types, summary.outages, strict=True):
+        yield "swim_channel_type_failed", (channel_type.name,), outage["down"]
+        yield "swim_channel_type_failures_total", (channel_type.name,), outage["count"]
 
     for label, groups in _labelled_groups(cell).items():
         if living := summary.living[groups].sum():

@@ -29,6 +29,8 @@ def cell_status(live: LiveCell, stalest: int) -> pb.CellStatus:
         idle_seconds=None if now.last_slot is None else max(0.0, time.time() - now.last_report_at),
         sources=summary.sources,
         dead_sources=summary.dead_sources,
+        overdue_sources=summary.overdue_sources,
+        failed_channel_types=int(summary.outages["down"].sum()),
         slots=int(summary.counters["slots"]),
         late_slots=int(summary.counters["late_slots"]),
         rejected_reports=sum(now.rejected.values()),
@@ -69,9 +71,10 @@ def _add_details(status: pb.CellStatus, before: CellRecord, now: CellRecord) -> 
             added.age_limit, added.limit_share = group.age_limit, group.limit_share
             if summary.limits.settled:
                 added.above_limit, added.limit_holds, added.limit_reason = summary.limits.shares[g], not cause, cause
+    earlier = before.summary.by_type  # it lacks the types that were added since
     for m, channel_type in enumerate(now.cell.channel_types):
         grants, idle, acks, nacks, unsent = (
-            summary.by_type[name][m] - before.summary.by_type[name][m]
+            summary.by_type[name][m] - (earlier[name][m] if m < len(earlier) else 0)
             for name in ("grants", "idle", "ack", "nack", "not_sent")
         )
         status.channel_types.add(
@@ -81,6 +84,9 @@ def _add_details(status: pb.CellStatus, before: CellRecord, now: CellRecord) -> 
             used_share=_ratio(grants, grants + idle),
             ack_share=_ratio(acks, acks + nacks),
             not_sent_share=_ratio(unsent, acks + nacks + unsent),
+            failed=bool(summary.outages["down"][m]),
+            failures=int(summary.outages["count"][m]),
+            withheld=m >= summary.known_types,
         )
 
 

@@ -7,6 +7,7 @@ applies no further report, and its transport tells the gateway.
 import abc
 import asyncio
 import logging
+from collections.abc import Callable
 
 from google.protobuf.message import DecodeError
 
@@ -14,7 +15,7 @@ from scheduler import wire
 from scheduler.cell import Cell
 from scheduler.errors import InputError, LimitError, ServiceError
 from scheduler.service.cells.live_cell import LiveCell, by_size
-from scheduler.service.cells.registry import Registry, on_thread
+from scheduler.service.cells.registry import Author, Registry, on_thread
 from scheduler.service.native.answering import STREAM, Answerer, Opening
 from scheduler.service.transport.requests import decode
 from scheduler.v1 import scheduler_pb2 as pb
@@ -127,7 +128,10 @@ class Streams:
             if gateway_id:
                 self._refuse_if_taken(cell.name, gateway_id)
 
-        await self._registry.update(cell, keep_sources, check=check)
+        await self._registry.update(cell, keep_sources, author=self._author(cell.name, check, gateway_id != 0))
+
+    def _author(self, name: str, check: Callable[[], None], is_gateway: bool) -> Author:
+        return Author(check, is_gateway, lambda: name in self.holders)
 
     def _refuse_if_taken(self, name: str, gateway_id: int) -> None:
         holder = self.holders.get(name)
@@ -193,7 +197,7 @@ class Streams:
             if opening.only_updates:
                 await self.update(cell, True, opening.gateway_id)
                 return None
-            await registry.define(cell, check)
+            await registry.define(cell, self._author(name, check, opening.resumes))
         elif not name or opening.only_updates:
             raise InputError(
                 "only_updates needs a definition" if name else "the first request of a stream must name its cell"
@@ -202,9 +206,10 @@ class Streams:
         check()
         live = registry.find(name)
         self._take_over(stream, name, opening.gateway_id)
+        await registry.offer_all_types(live)
         # Until the takeover, an older stream could still change the cell.
         if cell is not None and not await registry.has(cell):
-            await registry.update(cell, False, check=check)
+            await registry.update(cell, False, author=self._author(name, check, is_gateway=True))
         return live
 
     def _take_over(self, stream: Stream, name: str, gateway_id: int) -> None:

@@ -62,7 +62,8 @@ class Gateway {
   // waits for a connection, but returns at once if the scheduler refuses the cell or the token.
   Status connection(std::chrono::nanoseconds timeout = {});
 
-  // Changes the definition, keeping the present sources. Groups may be added at the end. Waits for the scheduler.
+  // Changes the definition, keeping the present sources. Waits for the scheduler. Groups and channel types may be
+  // added at the end. Rows of worths then grow, and those of measurements may keep their old length.
   Status update(const Cell& cell);
 
   // Fetches dual costs, ages and estimates. Waits for the scheduler, and needs gRPC.

@@ -148,6 +148,8 @@ typedef struct swim_report {
   size_t usable_count;
   bool has_max_grants;
   uint32_t max_grants;
+  /* The length of a row of `quality`. 0 means the channel types of swim_open, whatever swim_update has added since. */
+  size_t quality_per_source;
 } swim_report;
 
 typedef struct swim_grant {
@@ -164,7 +166,8 @@ typedef struct swim_assignment {
   size_t grant_count;
   const uint64_t* candidate_source_ids; /* the worthiest sources, granted or not, best first */
   size_t candidate_count;
-  const float* worths; /* for each candidate a worth for each channel type, where 0 forbids it */
+  const float* worths;         /* for each candidate a worth for each channel type, where 0 forbids it */
+  size_t worths_per_candidate; /* the length of those rows, which grows when swim_update adds a type */
 } swim_assignment;
 
 typedef struct swim_gateway swim_gateway;
@@ -186,7 +189,7 @@ swim_code swim_substitute(swim_gateway* gateway, uint64_t slot, const swim_grant
 /* Lets the next report have any slot number. Ages carry over, and a few slots will be late. */
 swim_code swim_restart_slots(swim_gateway* gateway, swim_error* error);
 
-/* Changes the definition and keeps the sources. Groups may be added at the end. Waits for the scheduler. */
+/* Changes the definition and keeps the sources. Groups and types may be added at the end. Waits for the scheduler. */
 swim_code swim_update(swim_gateway* gateway, const swim_cell* cell, swim_error* error);
 
 typedef struct swim_source {
