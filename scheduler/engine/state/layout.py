@@ -246,7 +246,7 @@ def carried_over(old: State, definition: Definition, members: Members, old_group
             continue
         if len(rows):
             # The columns of types that were added stay as they start.
-            ours[rows, *map(slice, theirs.shape[1:])] = theirs[before[rows]]
+            ours[tuple(map(slice, (None, *theirs.shape[1:])))][rows] = theirs[before[rows]]
     if len(state.counts) > len(old.counts):
         state.quality.rows["review"][stays] = 0
     links.head["dead_sources"] = dead(state).sum()
