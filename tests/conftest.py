@@ -4,10 +4,9 @@ import sys
 import pytest
 
 WARM_UPS = (
-    "from scheduler import *; Engine(load_cell('emulator/scenarios/paper.toml').replace(policy='max-age'))",
+    "from scheduler.service.native.warmup import warm_up; warm_up()",
     "from emulator.radio import uplink; from emulator.scenarios import scenario;"
-    "uplink.Uplink(scenario.load_scenario('paper'), 0, 0, 1);"
-    "from scheduler.solver import indices; indices.partial_indices([[1]], [1], [1], [1])",
+    "uplink.Uplink(scenario.load_scenario('paper'), 0, 0, 1)",
 )
 
 
@@ -21,7 +20,6 @@ def pytest_sessionstart(session):
     if not hasattr(session.config, "workerinput") and session.config.getoption("numprocesses", None):
         for child in [subprocess.Popen([sys.executable, "-c", code], cwd=session.config.rootpath) for code in WARM_UPS]:
             child.wait()
-        subprocess.run([sys.executable, "-c", "from scheduler.service.native.warmup import warm_up; warm_up()"])
 
 
 def fail_if_skipped(report, config):

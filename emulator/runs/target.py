@@ -51,7 +51,7 @@ class Target:
         if self.address is not None:
             yield self
             return
-        print("Starting a scheduler. Its first start on a machine compiles for about a minute.", file=sys.stderr)
+        print("Starting a scheduler. Its first start on a machine compiles for about half a minute.", file=sys.stderr)
         options = {"table-dir": scenario.table_folder, "socket": self.socket, "policy": scenario.own_policy}
         with own_scheduler(*(f"--{key}={value}" for key, value in options.items() if value is not None)) as child:
             yield replace(self, address=child.listen)

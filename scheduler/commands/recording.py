@@ -39,14 +39,20 @@ def recording(
     from scheduler.recording import reading
     from scheduler.recording.analysis import fit, review, rows, series, stretch
 
-    files, edges = reading.files_of(path), []
+    (files, blank), edges = reading.files_of(path), []
+    for file in blank:
+        warn(f"{file}: ends before its first message, and is left out")
     for option, text in (("--from", first), ("--to", last)):
         with at(option):
-            edges.append(None if text is None else stretch.parse_edge(text, review.begins_at(files)))
+            edges.append(
+                None if text is None else stretch.parse_edge(text, next(filter(None, map(reading.begins_at, files)), 0))
+            )
     for output, suffixes in ((csv, ()), (plot, IMAGE_SUFFIXES), (scenario, ())):
         if output and output.exists() and any(map(output.samefile, files)):
             raise InputError(f"{output}: is the recording itself; name another file to write")
         check_writable(output, suffixes)
+    if csv and scenario and csv.resolve() == scenario.resolve():
+        raise InputError(f"{csv}: is named for both --csv and --scenario")
     if plot:
         import scheduler.figures  # noqa: F401 (a missing matplotlib is told before the reading)
     files, over_time, fitted = review.files_for(files, *edges), series.Series(), fit.Fit()
@@ -74,9 +80,7 @@ def recording(
         if not reviews and names:
             raise InputError(f"{path}: has no cell {cell!r}; {suggestion(cell or '', names)}")
         if not (played := [each for each in reviews if each.totals.slots]):
-            raise InputError(
-                f"{path}: has no slot" + " in that stretch; leave --from and --to out to see what it has" * any(edges)
-            )
+            raise InputError(f"{path}: has no slot{_why_none(reviews, any(edges))}")
     result: Json = {"files": [str(file) for file in files], "cells": [each.figures() for each in played]}
     if unfinished := [file for file in files if not reading.is_finished(file)]:
         warn(f"{unfinished[-1]}: is still being written, or was cut short; it was read as far as it goes")
@@ -94,9 +98,16 @@ def recording(
         print_text(f"Wrote {scenario}. What the recording could not tell:", *result["scenario_notes"])
 
 
+def _why_none(reviews: list["CellReview"], is_cut: bool) -> str:
+    if is_cut:
+        return " in that stretch; leave --from and --to out to see what it has"
+    rejection = next(filter(None, (each.timeline.last_rejection for each in reviews)), None)
+    return f", since all its reports were rejected. The last: {rejection}" if rejection else ""
+
+
 def _print_cell(cell: Json) -> None:
     age = functools.partial(_age, cell["slot_duration"])
-    unit, late = "ms" if cell["slot_duration"] else "slots", min(cell["late_slots"] / cell["reports"], 1)
+    unit, late = "ms" if cell["slot_duration"] else "slots", min(cell["late_slots"] / max(cell["reports"], 1), 1)
     rows = [
         ("Slots", f"{cell['slots']:,}, from {cell['first_slot']} to {cell['last_slot']}; {cell['reports']:,} reports"),
         ("Time", f"{cell['first_time'][:19].replace('T', ' ')} to {cell['last_time'][:19].replace('T', ' ')}"),

@@ -16,7 +16,8 @@ from scheduler.changes import check_channel_types, keeps_link
 from scheduler.checks import SOUND, describe_fault
 from scheduler.engine import lateness, outages, steering
 from scheduler.engine.planning import Plan, Planner, Supply, planner_of, population, quick_bound, row_periods
-from scheduler.engine.slot.run import NO_ROOM, STALE, run_slot
+from scheduler.engine.slot.intake import NO_ROOM, STALE
+from scheduler.engine.slot.run import bind
 from scheduler.engine.state import layout
 from scheduler.engine.state.arrays import NONE, State
 from scheduler.engine.state.layout import Definition, Members
@@ -28,10 +29,8 @@ from scheduler.policies.catalog import MATCHING, Score, follow_duals
 from scheduler.policies.grid import Grid
 from scheduler.policies.table import IndexTable, default_epoch_slots
 from scheduler.solver.bound import Bound, Demand
-from scheduler.solver.kernel import Floats, Ints, Records, specialize
+from scheduler.solver.kernel import Floats, Ints, Records
 
-# The slot is a Python int, which numba would take for a signed one.
-EXAMPLE_COLUMNS = to_columns(Report(0))._replace(slot=np.uint64(0))
 _CAPACITY_STEP = 0.1  # ten epochs even out a frame's pattern
 # Times the usual cost. One very old source can make a dual a million times that, and spoil the costs for many epochs.
 _DUAL_CEILING = 8.0
@@ -73,7 +72,7 @@ class Core:
             self.state, costs = restored(self._definition, snapshot), snapshot.dual_costs.copy()
         self._supply, self._gap = _supply_of(self.state, np.ones(len(cell.channel_types))), 1.0
         self._install(_first_plan(planner, self.state, self._supply, self._gap, costs))
-        self._run_slot = specialize(run_slot, self.state, self.table, EXAMPLE_COLUMNS, False)
+        self._run_slot = bind(self.state, self.table)
 
     @property
     def table(self) -> IndexTable:

@@ -47,20 +47,29 @@ _PLAIN = {code + 0xFEE0: code for code in b"0123456789.,%+-"} | {ord("−"): ord
 @contextmanager
 def naming(path: FilePath) -> Iterator[None]:
     """Put the file's name before every complaint, and make the system's refusals complaints too."""
-    name = os.fspath(path)
-    shown = name if name and name.isprintable() else repr(name)
-    if "\0" in name:
+    shown = _shown(path)
+    if "\0" in os.fspath(path):
         raise InputError(f"{shown}: is not a possible file name; check the path")
+    with _system_errors(path), at(shown):
+        yield
+
+
+@contextmanager
+def _system_errors(path: FilePath) -> Iterator[None]:
+    shown = _shown(path)
     try:
         yield
-    except InputError as error:
-        raise _placed(error, shown) from None
     except (FileNotFoundError, NotADirectoryError):
         raise InputError(f"{shown}: no such file or folder; check the path") from None
     except IsADirectoryError:
         raise InputError(f"{shown}: is a folder; name a file in it") from None
     except OSError as error:
         raise InputError(f"{shown}: {error.strerror or error}; check the path, its permissions and the disk") from None
+
+
+def _shown(path: FilePath) -> str:
+    name = os.fspath(path)
+    return name if name and name.isprintable() else repr(name)
 
 
 def check_is_file(path: Path) -> None:
@@ -85,8 +94,9 @@ def check_writable(path: Path | None, suffixes: Sequence[str] = ()) -> None:
 def replacing(path: FilePath) -> Iterator[Path]:
     """Yields a draft to write, which then takes the file's place whole or not at all."""
     with naming(path):
-        target = Path(path)
-        check_is_file(target)
+        check_is_file(target := Path(path))
+    # The caller's own complaints are not about this file.
+    with _system_errors(path):
         # A file from tempfile would be readable by its owner alone, and the server may be another user.
         draft = target.parent / f".{uuid.uuid4().hex}{target.suffix}"
         try:

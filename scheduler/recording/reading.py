@@ -1,10 +1,11 @@
 """From files to messages, one chunk at a time."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from mcap.records import Channel, Header, McapRecord, Message, Metadata
+from mcap.records import Channel, Header, McapRecord, Message, Metadata, Statistics
 from mcap.stream_reader import StreamReader
 
 from scheduler.errors import InputError
@@ -23,16 +24,30 @@ class Entry(NamedTuple):
     message: bytes
 
 
-def files_of(path: Path) -> list[Path]:
-    """A folder's recordings are in the order of their names."""
+def files_of(path: Path) -> tuple[list[Path], list[Path]]:
+    """The recordings, oldest first; and those of a folder that end before their first message."""
     with naming(path):
         if not path.is_dir():
-            files = [path]
-        elif not (files := sorted(each for each in path.iterdir() if each.suffix == SUFFIX and each.is_file())):
-            raise InputError(f"has no recording in it; their names end in {SUFFIX}")
-    for file in files:
+            check_is_recording(path)
+            return [path], []
+        found = sorted(each for each in path.iterdir() if each.suffix == SUFFIX and each.is_file())
+    begun = [file for file in found if not _is_barely_begun(file)]
+    for file in begun:
         check_is_recording(file)
-    return files
+    if not begun:
+        raise InputError(f"{path}: has no recording in it; their names end in {SUFFIX}")
+    return sorted(begun, key=begins_at), [file for file in found if file not in begun]
+
+
+def _is_barely_begun(path: Path) -> bool:
+    with naming(path), path.open("rb") as file:
+        start = file.read(len(_MAGIC))
+        return _MAGIC.startswith(start) and (start != _MAGIC or len([*itertools.islice(_records(file), 2)]) < 2)
+
+
+def begins_at(path: Path) -> int:
+    """In nanoseconds; 0 without a message."""
+    return next((entry.nanoseconds for entry in entries(path)), 0)
 
 
 def check_is_recording(path: Path) -> None:
@@ -60,16 +75,19 @@ def entries(path: Path, advance: Callable[[float], None] = lambda _: None) -> It
     """`advance` is told of the bytes that were read."""
     channels: dict[int, tuple[str, Kind | None]] = {}
     with naming(path), path.open("rb") as file:
-        done = 0
+        done = count = 0
         for record in _records(file):
             if isinstance(record, Message):
                 if record.channel_id not in channels:
                     raise InputError("is damaged: a message has no channel")
-                cell, kind = channels[record.channel_id]
+                (cell, kind), count = channels[record.channel_id], count + 1
                 # A later release may add kinds.
                 if kind is not None:
                     yield Entry(cell, kind, record.log_time, record.data)
                 continue
+            # The library passes over a chunk whose first byte is damaged.
+            if isinstance(record, Statistics) and record.message_count != count:
+                raise InputError(f"is damaged: only {count:,} of its {record.message_count:,} messages can be read")
             if isinstance(record, Channel):
                 channels[record.id] = record.metadata.get("cell", ""), _KINDS.get(record.metadata.get("kind", ""))
             advance(file.tell() - done)
@@ -78,7 +96,7 @@ def entries(path: Path, advance: Callable[[float], None] = lambda _: None) -> It
 
 
 def _records(file: BinaryIO) -> Iterator[McapRecord]:
-    """A file without a footer is good up to its last whole record."""
+    """A file without a footer is good up to its last whole record. After a power cut, rubbish may follow that."""
     size = file.seek(0, 2)
     file.seek(-len(_MAGIC), 2)
     finished = size > len(_MAGIC) and file.read() == _MAGIC
@@ -89,6 +107,6 @@ def _records(file: BinaryIO) -> Iterator[McapRecord]:
         raise
     except Exception as error:
         # The library has no one kind of error for bytes that make no sense.
-        if finished or file.tell() < size:
+        if finished:
             cause = str(error)[:100] or "a record runs past its end"
             raise InputError(f"is damaged before byte {file.tell():,} ({cause}); leave it out, or restore it") from None

@@ -10,7 +10,6 @@ import logging
 import os
 import pickle
 import subprocess
-import sys
 import threading
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -20,7 +19,8 @@ import numpy as np
 from scheduler import wire
 from scheduler.errors import InputError
 from scheduler.files.text import naming
-from scheduler.recording.folder import Batch, Part, Receipt
+from scheduler.processes import python_calling
+from scheduler.recording.folder import Batch, Part, Receipt, main
 from scheduler.recording.format import Kind
 from scheduler.service.cells.live_cell import LiveCell
 from scheduler.service.native.taping import State, Taken
@@ -33,7 +33,6 @@ log = logging.getLogger(__name__)
 _BATCH_SECONDS = 0.25  # a kill loses about this much, and compression gains little from more
 _LAST_SECONDS = 10.0  # that a stopping server waits for a slow disk
 _FILES = 2  # that the folder must have room for, or each new file would remove all that was recorded
-_WRITER = "import sys; sys.path[:] = sys.argv.pop().split(':'); from scheduler.recording.folder import main; main()"
 
 
 class Recorder:
@@ -127,7 +126,7 @@ class Recorder:
     def _exchange(self, batch: Batch) -> Receipt:
         try:
             if self._writer is None:
-                command = sys.executable, "-c", _WRITER, str(self._folder), *self._sizes, ":".join(sys.path)
+                command = *python_calling(main), str(self._folder), *self._sizes
                 self._writer = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
             assert self._writer.stdin is not None
             assert self._writer.stdout is not None

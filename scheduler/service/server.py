@@ -33,10 +33,10 @@ from scheduler.service.native.warmup import warm_up
 from scheduler.service.recorder import Recorder
 from scheduler.service.settings import Settings
 from scheduler.service.transport.servicer import Servicer
-from scheduler.service.transport.socket_file import listening_at
+from scheduler.service.transport.socket_file import SocketFile
 from scheduler.service.transport.socket_stream import accept_all
 from scheduler.service.transport.streams import FAREWELL_SECONDS, Streams
-from scheduler.service.tuning import tune_for_serving
+from scheduler.service.tuning import most_streams, tune_for_serving
 from scheduler.solver.background import enter_background
 
 log = logging.getLogger(__name__)
@@ -77,8 +77,7 @@ def serve(settings: Settings, on_ready: Callable[[Addresses], None]) -> None:
         for option, address in (("--listen", settings.listen), ("--metrics", settings.metrics)):
             _check_free(option, address)
         if settings.socket:
-            with listening_at(settings.socket):
-                pass
+            SocketFile(settings.socket).close()
         store = stack.enter_context(contextlib.closing(Store(settings.state_dir))) if settings.state_dir else None
         recorder = None
         if settings.record:
@@ -98,7 +97,7 @@ def serve(settings: Settings, on_ready: Callable[[Addresses], None]) -> None:
             await registry.load(files)
             if recorder:
                 await asyncio.to_thread(recorder.start, registry.cells)
-            listener = stack.enter_context(listening_at(settings.socket)) if settings.socket else None
+            listener = stack.enter_context(contextlib.closing(SocketFile(settings.socket))) if settings.socket else None
             await _run(settings, registry, recorder, token, credentials, listener, on_ready)
 
         uvloop.run(run())
@@ -110,7 +109,7 @@ async def _run(
     recorder: Recorder | None,
     token: str | None,
     credentials: grpc.ServerCredentials | None,
-    listener: socket.socket | None,
+    listener: SocketFile | None,
     on_ready: Callable[[Addresses], None],
 ) -> None:
     tune_for_serving()
@@ -119,7 +118,9 @@ async def _run(
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
 
     server, health_servicer = grpc.aio.server(options=_OPTIONS), health.aio.HealthServicer()
-    streams = Streams(registry, settings.max_streams)
+    if (limit := most_streams(settings.max_streams)) < settings.max_streams:
+        log.warning("the limit on open files leaves room for only %d streams; raise it with ulimit -n", limit)
+    streams = Streams(registry, limit)
     servicer = Servicer(registry, streams, token)
     servicer.add_to(server)
     health_pb2_grpc.add_HealthServicer_to_server(health_servicer, server)

@@ -3,7 +3,10 @@
 import functools
 import hashlib
 import os
+import pickletools
 import re
+import shutil
+import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -28,6 +31,8 @@ _ROOT = Path(__file__).parents[2]
 # An import at the top of a module, with the names that it takes. One inside a function is never compiled in.
 _IMPORT = re.compile(rb"^(?:import ([\w.]+)|from ([\w.]+) import (\([^)]*\)|.*))", re.MULTILINE)
 _PACKAGES = (b"scheduler", b"emulator")
+_CACHE_BYTES = 2**24  # a few times what all kernels take
+_LOST_BLOCK = 4096  # zeros in a row, which no whole file has
 _STAGE_OPTIONS: dict[str, object] = {
     "_nrt": False,
     "error_model": "numpy",
@@ -44,6 +49,11 @@ def kernel(function: Function) -> Function:
     It cannot allocate, and so counts no references, which would cost more than most of these functions do.
     """
     return _compile(function, _nrt=False)
+
+
+def called_kernel(function: Function) -> Function:
+    """A kernel without an entry for Python, for `calls.call_at`."""
+    return _compile(function, _nrt=False, no_cpython_wrapper=True)
 
 
 def stage(function: Function) -> Function:
@@ -82,6 +92,12 @@ def specialize(function: Function, *examples: Any) -> Function:
     The caller must pass exactly these types: nothing checks them.
     """
     return cast(Function, cast(Any, function).compile(tuple(numba.typeof(example) for example in examples)))
+
+
+def has_cache(function: Callable[..., Any]) -> bool | None:
+    """Whether a kernel was compiled before, or None if nothing can be stored."""
+    folder = _cache_folder(Path(cast(Any, function).py_func.__code__.co_filename))
+    return any(Path(folder).rglob(f"*.{function.__name__}-*.nbc")) if folder else None
 
 
 def _compile(function: Function, **options: bool) -> Function:
@@ -124,13 +140,43 @@ def _read_module(path: Path, root: Path) -> tuple[bytes, list[Path]]:
 def _cache_folder(module: Path) -> str:
     """A writable folder named after the source of the module's kernels, or "" to compile at every start.
 
-    numba's own cache misses an edit to a callee in another file, and raises where it cannot write.
+    numba's own cache misses an edit to a callee in another file, and raises where it cannot write or read.
     """
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    folder = Path(os.environ.get("NUMBA_CACHE_DIR") or home, "swim-scheduler", source_digest(module))
+    if (root := _cache_root()) is None:
+        return ""
+    folder = root / f"{source_digest(module)}-{numba.__version__}-{sys.implementation.cache_tag}"
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        folder.mkdir(exist_ok=True)
+        for file in folder.rglob("*.nb[ic]"):
+            if not _is_whole(file):
+                file.unlink(missing_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError:
         return ""
     return str(folder)
+
+
+@functools.cache
+def _cache_root() -> Path | None:
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    root = Path(os.environ.get("NUMBA_CACHE_DIR") or home, "swim-scheduler")
+    try:
+        root.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=root) as probe:
+            probe.truncate(_CACHE_BYTES)
+        return root if shutil.disk_usage(root).free >= _CACHE_BYTES else None
+    except OSError:
+        return None
+
+
+def _is_whole(file: Path) -> bool:
+    """A power cut leaves a file empty, short, or with blocks of zeros. Each of numba's is a run of pickles."""
+    content = file.read_bytes()
+    try:
+        end = 0
+        while end < len(content):
+            *_, (_, _, last) = pickletools.genops(content[end:])
+            end += (last or 0) + 1
+    except ValueError:
+        return False
+    return end > 0 and bytes(_LOST_BLOCK) not in content

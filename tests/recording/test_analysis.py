@@ -4,6 +4,7 @@ import functools
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pandas
 import pytest
 from mcap.reader import make_reader
@@ -11,11 +12,13 @@ from mcap.writer import Writer
 from mcap_protobuf.decoder import DecoderFactory
 
 from emulator.cli import app as emulator
-from scheduler import InputError
+from emulator.runs.recording import Recording
+from scheduler import Assignment, InputError, Report
 from scheduler.cli import app
 from scheduler.recording import file
 from scheduler.recording.analysis import timeline
 from tests.commands import invoke, invoke_json
+from tests.service.cells import small_cell
 
 WARMUP = 300
 
@@ -139,6 +142,7 @@ def test_a_recording_of_version_1_opens():
     found = reviewed(Path(__file__).parent / "fixtures" / "recording-v1.mcap")
     assert (found["name"], found["slots"], found["rejected_reports"], found["restarts"]) == ("hall", 199, 1, 1)
     assert found["total_age"] == pytest.approx(28.286432)
+    assert all(each["first_slot"] < 100 for each in found["worst_moments"])
 
 
 def test_a_file_that_is_cut_short_opens_and_a_damaged_one_is_refused(recorded, tmp_path, monkeypatch):
@@ -153,6 +157,38 @@ def test_a_file_that_is_cut_short_opens_and_a_damaged_one_is_refused(recorded, t
     with pytest.raises(InputError, match=r"copy\.mcap: is damaged"):
         invoke(app, "recording", path, "--csv", tmp_path / "rows.csv")
     assert list(tmp_path.iterdir()) == [path]
+    # A chunk's first byte lies so far before the name of its compression.
+    place -= 60 + 41
+    path.write_bytes(content[:place] + b"\x46" + content[place + 1 :])
+    with pytest.raises(InputError, match="messages can be read"):
+        reviewed(path)
+
+
+def test_a_folder_is_read_in_the_order_of_time_and_past_a_file_that_was_barely_begun(recorded, tmp_path):
+    for name, scenario in (("z", ("paper", "--seed", 1)), ("a", ("paper", "--seed", 2))):
+        (tmp_path / f"{name}.mcap").write_bytes(content := recorded(*scenario)[0].read_bytes())
+    for length in (0, 8, 50):
+        (tmp_path / f"{length}.mcap").write_bytes(content[:length])
+    found = invoke_json(app, "recording", tmp_path)
+    assert ([Path(each).stem for each in found["files"]], found["cells"][0]["slots"]) == (["z", "a"], 3600)
+
+
+def test_a_pause_is_told_from_within_and_an_added_type_was_not_missing_before(tmp_path):
+    cell = small_cell("hall")
+    wider = cell.replace(
+        channel_types=[*cell.channel_types, {"name": "new"}],
+        groups=[{**dict(group), "success": (*group.success, 0.5)} for group in cell.groups],
+    )
+    with Recording(path := tmp_path / "hall.mcap") as recording:
+        recording.define(cell)
+        for slot in (*range(100), *range(2000, 2100)):
+            if slot == 2050:
+                recording.define(wider)
+            recording.report(Report(slot))
+            recording.assignment(Assignment(slot, *np.array([[1], [1], [0]], np.uint64)), None)
+    assert {each["cause"] for each in reviewed(path)["troubles"]} == {"no_reports", "failed"}
+    found = reviewed(path, "--from", 500, "--to", 1500)
+    assert (found["slots"], found["reports"], found["troubles"][0]["cause"]) == (1000, 0, "no_reports")
 
 
 def test_a_foreign_or_newer_file_is_named_as_that(tmp_path, monkeypatch):
@@ -185,7 +221,13 @@ def seed():
 
 @pytest.mark.parametrize(
     "scenario",
-    [("factory",), ("sensors",), ("paper", "--learn"), ("paper", "--reports", "ages", "--feedback-delay", 3)],
+    [
+        ("factory",),
+        ("sensors",),
+        ("sensors", "--reports", "acks"),
+        ("paper", "--learn"),
+        ("paper", "--reports", "ages", "--feedback-delay", 3),
+    ],
 )
 def test_a_fitted_scenario_reaches_the_recorded_age(recorded, tmp_path, scenario, seed):
     played, again, _ = fitted(recorded, tmp_path, *scenario, seed=seed)

@@ -1,14 +1,20 @@
+import contextlib
+import functools
+import json
 import os
+import resource
+import select
 import socket
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
 import pytest
 import typer
 
-from scheduler import Client, cli
+from scheduler import Client, Report, cli
 from scheduler.connection import parse_address
 from tests.service.cells import small_cell
 from tests.service.servers import PATIENCE, frozen, wait_for
@@ -97,3 +103,47 @@ def test_sigterm_during_the_start_exits_at_once_and_cleanly(start, tmp_path):
     wait_for((tmp_path / "began").exists)
     # The default action would show as -15, and PID 1 does not have it.
     assert server.stop() == 0
+
+
+def test_a_stalled_log_does_not_keep_it_from_exiting():
+    reading, writing = os.pipe()
+    command = [sys.executable, "-m", "scheduler", "serve", "--listen=127.0.0.1:0", "--metrics=off", "--json"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=writing) as server:
+        try:
+            server.stdout.readline()
+            threading.Thread(target=os.write, args=(writing, bytes(2**20)), daemon=True).start()
+            wait_for(lambda: not select.select([], [writing], [], 0)[1])
+            server.terminate()
+            assert server.wait(PATIENCE) == 0
+        finally:
+            server.kill()
+            os.close(reading)
+
+
+def test_it_raises_its_limit_on_files_and_refuses_streams_before_they_run_out(tmp_path):
+    command = [sys.executable, "-m", "scheduler", "serve", "--listen=127.0.0.1:0", "--metrics=off", "--json"]
+    limits = functools.partial(resource.setrlimit, resource.RLIMIT_NOFILE, (64, 256))
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "cwd": tmp_path, "preexec_fn": limits}
+    with subprocess.Popen([*command, "--socket=slots"], **options) as server, contextlib.ExitStack() as stack:
+        stack.callback(server.kill)
+        stack.enter_context(contextlib.chdir(tmp_path))
+        address = json.loads(server.stdout.readline())["listen"]
+        peers = [stack.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)) for _ in range(300)]
+        for peer in peers:
+            peer.settimeout(PATIENCE)
+            peer.connect("slots")
+        assert all(b"RESOURCE_EXHAUSTED" in peer.recv(1000) for peer in peers[64:])
+        assert select.select(peers[:64], [], [], 0)[0] == []
+        with Client(address) as client:
+            assert client.list_cells() == []
+
+
+def test_a_removed_socket_file_is_made_anew(start):
+    server = start().ready()
+    os.unlink(server.socket)
+    wait_for(lambda: "has been made anew" in server.log)
+    with server.client(socket=server.socket) as client:
+        client.create_cell(cell := small_cell())
+        with client.stream(cell.name) as stream:
+            assert len(stream.decide(Report(0))) == 3
+    assert (server.stop(), os.path.exists(server.socket)) == (0, False)

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from scheduler import ChannelType, Engine, Group, InputError, limits
-from scheduler.service.transport.socket_file import listening_at
+from scheduler.service.transport.socket_file import SocketFile
 from scheduler.v1 import scheduler_pb2 as pb
 from tests.service.cells import Radio, small_cell
 from tests.service.peers import SocketPeer
@@ -27,7 +27,7 @@ def path(tmp_path, monkeypatch):
 def test_only_the_owner_and_the_group_may_connect_whatever_the_umask(path):
     umask = os.umask(0)
     try:
-        with listening_at(path):
+        with contextlib.closing(SocketFile(path)):
             assert stat.S_IMODE(path.stat().st_mode) == 0o660
     finally:
         os.umask(umask)
@@ -42,9 +42,9 @@ def test_another_programs_socket_is_replaced_only_once_it_is_closed(path, kind):
             other.listen(0)
         # The second try finds the queue of connections full.
         for _ in range(2):
-            with pytest.raises(InputError, match="another server listens"), listening_at(path):
+            with pytest.raises(InputError, match="another server listens"), contextlib.closing(SocketFile(path)):
                 pass
-    with listening_at(path), socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as peer:
+    with contextlib.closing(SocketFile(path)), socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as peer:
         peer.connect(str(path))
 
 
@@ -53,7 +53,7 @@ def test_another_programs_socket_is_replaced_only_once_it_is_closed(path, kind):
 )
 def test_a_path_that_cannot_be_a_socket_is_refused(path, name, cause):
     Path("notes").write_text("kept")
-    with pytest.raises(InputError, match=cause), listening_at(Path(name)):
+    with pytest.raises(InputError, match=cause), contextlib.closing(SocketFile(Path(name))):
         pass
     assert Path("notes").read_text() == "kept"
 

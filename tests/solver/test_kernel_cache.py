@@ -1,4 +1,8 @@
+import os
+import resource
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -25,3 +29,26 @@ def test_an_edit_to_anything_compiled_in_gets_another_cache(tmp_path, edited):
 
 def test_an_edit_elsewhere_keeps_the_cache(tmp_path):
     assert slot_digest(tmp_path / "edited", "terminal.py") == slot_digest(tmp_path / "plain")
+
+
+def run_kernel(cache, **options):
+    """The files that it leaves, with when each was written."""
+    program = "from scheduler.solver.subproblem import new_ladder; assert len(new_ladder(2)) == 3"
+    subprocess.run(
+        [sys.executable, "-c", program], env=os.environ | {"NUMBA_CACHE_DIR": str(cache)}, check=True, **options
+    )
+    return {file: file.stat().st_mtime_ns for file in cache.rglob("*.nb?")}
+
+
+@pytest.mark.parametrize("suffix", [".nbi", ".nbc"])
+def test_a_damaged_file_is_compiled_again_and_a_whole_one_is_not(tmp_path, suffix):
+    written = run_kernel(tmp_path)
+    assert run_kernel(tmp_path) == written
+    (file,) = (each for each in written if each.suffix == suffix)
+    for length in (0, file.stat().st_size // 2):
+        os.truncate(file, length)
+        assert run_kernel(tmp_path)[file] > written[file]
+
+
+def test_kernels_run_where_the_cache_cannot_be_written_to_its_end(tmp_path):
+    assert run_kernel(tmp_path, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))) == {}

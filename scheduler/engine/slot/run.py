@@ -1,49 +1,20 @@
-"""The slot function: one report in, one assignment out."""
+"""The slot function: one report in, one assignment out. Its two halves are compiled apart."""
 
+from collections.abc import Callable
+
+import numba
 import numpy as np
 
-from scheduler.checks import FAULT_COUNT, SOUND
-from scheduler.engine.beliefs.bursts import find_failed_types, follow_outages
-from scheduler.engine.beliefs.life import is_dead
-from scheduler.engine.slot.assigning import allocate, issue, list_candidates
-from scheduler.engine.slot.feedback import (
-    apply_outcomes,
-    apply_quality,
-    apply_substitutions,
-    slots_between,
-)
-from scheduler.engine.slot.grants import expire
-from scheduler.engine.slot.membership import join, leave
-from scheduler.engine.slot.scoring import weigh_sources
-from scheduler.engine.slot.urgency import sweep, urge
-from scheduler.engine.slot.validation import find_fault
-from scheduler.engine.slot.verdicts import apply_ages, judge_overdue
-from scheduler.engine.state.arrays import (
-    AGE_EDGES,
-    NONE,
-    REMEMBERED_SLOTS,
-    Counters,
-    Epoch,
-    Links,
-    Samples,
-    Scratch,
-    Sources,
-    State,
-)
-from scheduler.engine.state.sources import find_source
-from scheduler.messages import Columns
-from scheduler.policies.allocation import scramble
-from scheduler.policies.catalog import BY_STAKE, RELAXED
+from scheduler.engine.slot.answer import answer
+from scheduler.engine.slot.intake import TAKEN, take_in
+from scheduler.engine.state.arrays import State
+from scheduler.messages import Columns, Report, to_columns
 from scheduler.policies.table import IndexTable
-from scheduler.solver.kernel import Floats, Ids, Ints, inlined, kernel
+from scheduler.solver.calls import address_of, call_at
+from scheduler.solver.kernel import kernel, specialize
 
-# Beside the faults of `checks.py`: the slot is too old, or the report is sound but the arrays must grow first.
-STALE, NO_ROOM = FAULT_COUNT, FAULT_COUNT + 1
-
-# An epoch ends early once this share of the sources has come, gone, died or returned.
-_SUDDEN_CHANGE, _SHORTEST_EPOCH = 0.2, 16
-_COUNTED_SHARE = 16  # one slot in so many goes into the histogram of ages
-_OLDEST_COUNTED = 2.0**32  # in its sum, which a false age would leave too coarse to add true ones to
+# The slot is a Python int, which numba would take for a signed one.
+EXAMPLE_COLUMNS = to_columns(Report(0))._replace(slot=np.uint64(0))
 
 
 @kernel
@@ -52,128 +23,21 @@ def run_slot(state: State, table: IndexTable, report: Columns, restart: bool) ->
 
     Otherwise it has changed nothing, and returns a fault and two numbers for `Core.mend`.
     """
-    clock, answers = state.clock[0], state.answers
-    sources, samples, links, grants, counters = state.sources, state.samples, state.links, state.grants, state.counters
-    quality, limits = state.quality, state.limits
-    restart |= clock["answered"] == 0
-    if not restart and report.slot <= clock["last_slot"]:
-        for entry in range(min(clock["answered"], REMEMBERED_SLOTS)):
-            if answers.slots[entry] == report.slot:
-                return SOUND, 0, entry
-        return STALE, 0, 0
-    fault, column, place = find_fault(sources, state.counts, state.gateway[0]["fewest_types"], report)
-    if fault != SOUND or place >= len(sources.rows):
-        return NO_ROOM if fault == SOUND else fault, column, place
-
-    step = 1 if restart else slots_between(clock["last_slot"], report.slot)
-    now = clock["now"] = clock["now"] + step
-    clock["last_slot"], clock["answered"] = report.slot, 1 if restart else clock["answered"] + 1
-    counters.cell[0]["slots"] += 1
-    expire(grants, counters, sources.head[0]["count"], now, now if restart else now - grants.head[0]["expiry"])
-    if len(report.left_source_ids):
-        leave(state, now, report.left_source_ids)
-    if len(report.joined_source_ids):
-        counters.cell[0]["membership_changes"] += join(state, now, report.joined_source_ids, report.joined_groups)
-    apply_substitutions(sources, links, quality, grants, counters, now, report)
-    apply_outcomes(sources, samples, links, quality, grants, limits, counters, now, report)
-    apply_ages(sources, samples, links, quality, grants, limits, counters, now, report)
-    judge_overdue(sources, samples, links, quality, grants, counters, now)
-    apply_quality(sources, quality, counters, now, grants.head[0]["heard_until"], report)
-    known_types = _known_types(state.gateway[0], report)
-    find_failed_types(links, state.counts[:known_types])
-    follow_outages(links, now)
-    sweep(sources, samples, links, grants, limits, now)
-
-    scratch, epoch, policy = state.scratch, state.epoch.head[0], state.policy[0]
-    entry, turn = (clock["answered"] - 1) % REMEMBERED_SLOTS, scramble(counters.cell[0]["slots"])
-    answers.slots[entry], answers.counts[entry], answers.listed[entry] = report.slot, 0, 0
-    # A long pause is not the frame's pattern, and should not pass for a scarcity of channels.
-    epoch["span"] += min(step, epoch["length"])
-    weigh_sources(sources, samples, links, grants, counters, scratch, policy["reads"], now)
-    if len(table.urgencies) and policy["reads"] == BY_STAKE:
-        urge(sources, samples, links, grants, table, scratch.stakes, now)
-    if scramble(turn) % _COUNTED_SHARE == 0:
-        _count_ages(sources, links, scratch.ages, counters.age_counts)
-    usable = _open_instances(state.counts, known_types, counters, scratch, report)
-    most = min(usable, policy["most_grants"])
-    for cap in report.max_grants:
-        most = min(most, int(np.int64(cap)))
-    if most or (usable and policy["candidates"]):
-        _hold_back(sources, samples, scratch.stakes, now, report.empty_source_ids)
-        # A slot without grants is matched like any other, so that the costs still follow the load.
-        barred = usable - (most or min(usable, policy["most_grants"]))
-        bidders, answers.listed[entry] = allocate(
-            sources, links, quality, scratch, policy, table, state.epoch.duals, barred, now, turn
-        )
-        _add_to_epoch(state.epoch, scratch.capacity, barred, links.head[0]["failed_types"], policy["dual_ceiling"])
-        list_candidates(sources, scratch, answers, entry)
-        most = bidders if policy["allocation"] == RELAXED else most
-        answers.counts[entry] = issue(
-            sources, links, quality, grants, counters, scratch, state.counts, now, bidders, most, answers.grants[entry]
-        )
-    living = sources.head[0]["count"] - links.head[0]["dead_sources"]
-    if abs(living - epoch["living"]) > _SUDDEN_CHANGE * epoch["living"] + 1:
-        epoch["length"] = min(epoch["length"], _SHORTEST_EPOCH)
-    return SOUND, int(epoch["slots"] >= epoch["length"]), entry
+    result: tuple[int, int, int] = call_at(state.halves[0], (state, report, restart))
+    if result[0] == TAKEN:
+        result = call_at(state.halves[1], (state, table, report, result[1]))
+    return result
 
 
-@inlined
-def _known_types(gateway: np.void, report: Columns) -> int:
-    """A gateway that measures a type, or offers it, has heard of it."""
-    known = max(gateway["known_types"], len(report.quality) // max(len(report.quality_source_ids), 1))
-    for m in report.usable_channel_types:
-        known = max(known, np.int64(m) + 1)
-    gateway["known_types"] = known
-    return int(known)
+def first_half(state: State) -> int:
+    return address_of(take_in, (numba.typeof(state), numba.typeof(EXAMPLE_COLUMNS), numba.boolean))
 
 
-@inlined
-def _open_instances(counts: Ints, known_types: int, counters: Counters, scratch: Scratch, report: Columns) -> int:
-    """Fill `capacity` and `instances`. Returns how many there are."""
-    capacity, first = scratch.capacity, scratch.first_instance
-    for m, count in enumerate(counts):
-        capacity[m] = 0 if len(report.restricted) or m >= known_types else count
-        for instance in range(capacity[m]):
-            scratch.instances[first[m] + instance] = instance
-    for place, m in enumerate(report.usable_channel_types):
-        scratch.instances[first[m] + capacity[m]] = report.usable_instances[place]
-        capacity[m] += 1
-    total = 0
-    for m, usable in enumerate(capacity):
-        scratch.taken[m] = 0
-        counters.types[m]["idle"] += usable
-        total += usable
-    return total
+def second_half(state: State, table: IndexTable) -> int:
+    return address_of(answer, (*map(numba.typeof, (state, table, EXAMPLE_COLUMNS)), numba.int64))
 
 
-@inlined
-def _count_ages(sources: Sources, links: Links, ages: Floats, counts: Floats) -> None:
-    for row in range(sources.head[0]["count"]):
-        if not is_dead(links.lives[row]):
-            group, bucket = min(sources.rows[row]["group"], len(counts) - 1), 0
-            for edge in AGE_EDGES:
-                bucket += ages[row] > edge
-            counts[group, bucket] += 1.0
-            counts[group, len(AGE_EDGES) + 1] += min(ages[row], _OLDEST_COUNTED)
-
-
-@inlined
-def _hold_back(sources: Sources, samples: Samples, stakes: Floats, now: int, source_ids: Ids) -> None:
-    for source_id in source_ids:
-        row = find_source(sources, source_id)
-        if row != NONE:
-            stakes[row], samples.habits[row]["held_back"] = 0.0, now
-
-
-@inlined
-def _add_to_epoch(epoch: Epoch, capacity: Ints, barred: int, failed_types: int, dual_ceiling: float) -> None:
-    """For the next costs, a type that has failed is as good as absent."""
-    epoch.head[0]["slots"] += 1
-    for m, sums in enumerate(epoch.sums):
-        if failed_types >> m & 1:
-            barred -= capacity[m]
-        elif capacity[m] > 0:
-            sums["capacity"] += capacity[m]
-            sums["duals"] += min(epoch.duals[m], dual_ceiling)
-            sums["slots"] += 1
-    epoch.head[0]["barred"] += max(barred, 0)
+def bind(state: State, table: IndexTable) -> Callable[[State, IndexTable, Columns, bool], tuple[int, int, int]]:
+    """`run_slot`, ready for this state and for those that are made from it."""
+    state.halves[:] = first_half(state), second_half(state, table)
+    return specialize(run_slot, state, table, EXAMPLE_COLUMNS, False)

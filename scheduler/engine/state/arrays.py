@@ -328,6 +328,7 @@ POLICY = record(
 
 
 class State(NamedTuple):
+    halves: Annotated[Ids, Array(uint64, (2,))]  # where the code is that `run_slot` calls
     clock: Annotated[Records, Array(CLOCK)]
     gateway: Annotated[Records, Array(GATEWAY)]
     policy: Annotated[Records, Array(POLICY, start={"dual_ceiling": np.inf})]

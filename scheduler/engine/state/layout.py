@@ -138,7 +138,7 @@ def lasting_copy(state: State) -> State:
     return copy._replace(sources=sources, counts=state.counts)
 
 
-def _blank(definition: Definition, sources: int, old: State | None) -> State:
+def blank(definition: Definition, sources: int, old: State | None) -> State:
     """Arrays for `sources` sources and an eighth more. They take from `old` all that is not by source or by group."""
     room, types, instances = sources + sources // 8 + 16, len(definition.counts), int(definition.counts.sum())
     policy, used = definition.policy, int(old.grants.head["used"][0]) if old else 0
@@ -186,7 +186,7 @@ def _copy_overlap(ours: NDArray[Any], theirs: NDArray[Any]) -> None:
 
 def new_state(definition: Definition, members: Members, old: State | None = None) -> State:
     """A cell with these sources, each at age 1 in the next slot. It goes on from the time of `old`."""
-    state = _blank(definition, len(members.source_ids), old)
+    state = blank(definition, len(members.source_ids), old)
     state.sources.head["count"] = state.links.head["dead_sources"] = state.epoch.sums[:] = 0
     state.epoch.head[["slots", "span", "barred"]] = state.policy["floor"] = 0
     evidence = state.links.evidence
@@ -199,7 +199,7 @@ def new_state(definition: Definition, members: Members, old: State | None = None
 
 def with_room(definition: Definition, old: State, sources: int) -> State:
     """The same state in arrays that hold `sources` sources."""
-    state = _blank(definition, sources, old)
+    state = blank(definition, sources, old)
     for kind, ours, theirs in _pairs(state, old):
         if kind in _BY_MEMBER:
             _copy_overlap(ours, theirs[: source_count(old)] if kind == SOURCES else theirs)

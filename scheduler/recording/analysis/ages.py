@@ -26,6 +26,7 @@ class Ages:
         for name in ("source", "birth", "version"):
             new[name] = block.events[name]
         new["time"] = new["since"] = np.clip(block.events["time"], block.start, block.end)
+        new["slot"] = (new["since"].astype(np.uint64) + np.uint64(block.origin % 2**64)).view(np.int64)
         self._open["time"] = block.start
         spans = np.concatenate((self._open, new))
         spans = _followed(spans[np.lexsort((spans["time"], spans["source"]))])

@@ -29,8 +29,9 @@ GRANT = _record("type", "instance", "origin", "outcome", "sample_age", "lag")
 EVENT = _record("birth", "version")
 DELIVERY = -2  # for a version
 TOLD_AGE = _record("birth", "lag")
-# The slots from `time` to before `end`, in which a source held one sample. The rest counts from its last delivery.
-SPAN = _record("end", "birth", "version", "since", "failed", "empty")
+# The slots from `time` to before `end`, in which a source held one sample. The rest counts from its last delivery,
+# which ended at `since`, or in the gateway's numbers at `slot`.
+SPAN = _record("end", "birth", "version", "since", "slot", "failed", "empty")
 
 
 @dataclass
@@ -64,6 +65,7 @@ class Slots(NamedTuple):
     times: NDArray[np.int64]
     nanoseconds: NDArray[np.int64]
     usable: NDArray[np.int64]  # (slots, types) instances
+    defined: NDArray[np.int64]  # the same, of those that the cell had
 
 
 @dataclass
@@ -74,6 +76,7 @@ class Block:
     end: int
     origin: int  # the gateway's number for time 0
     slots: Slots
+    clock: Slots  # the same, but never cut, and so never empty
     late: NDArray[np.int64]  # times
     rejected: NDArray[np.int64]  # the time of the last report before each
     measured: bool  # whether any report had channel measurements
@@ -84,7 +87,7 @@ class Block:
 
     def nanoseconds_at(self, times: Any) -> Any:
         """When the last report up to each time was decided, or else the block's first."""
-        return self.slots.nanoseconds[np.maximum(self.slots.times.searchsorted(times, "right") - 1, 0)]
+        return self.clock.nanoseconds[np.maximum(self.clock.times.searchsorted(times, "right") - 1, 0)]
 
 
 def grown(array: NDArray[Any], rows: int) -> NDArray[Any]:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scheduler import limits
 from scheduler.cell import Cell, Group
 from scheduler.files.cell_file import VERSION
-from scheduler.recording.analysis.block import ACK, DROPPED, NACK, NONE, RETRANSMISSION, SUBSTITUTE, Block, grown
+from scheduler.recording.analysis.block import ACK, DROPPED, NACK, NONE, RETRANSMISSION, SUBSTITUTE, Block, Records, grown
 from scheduler.recording.analysis.frame import Frame
 from scheduler.recording.analysis.sampling import Looks, Sampling
 
@@ -21,11 +21,12 @@ _SAME_PERIOD = 1.15  # the ratio within which a group's sources share one
 _SAME_RATE = 1.6  # likewise for random ones, whose rates are far less sure
 _NOTABLE = 0.002  # a share of the grants
 _MOST_NAMED = 5
+_MISSED = 4  # after the outcomes: grants without one, though a sample was waiting
 
 
 class _Source:
     def __init__(self) -> None:
-        self.outcomes, self.looks = np.zeros((0, 4), np.int64), Looks()  # by type, then by outcome
+        self.outcomes, self.looks = np.zeros((0, _MISSED + 1), np.int64), Looks()  # by type, then by outcome
 
 
 class Fit:
@@ -52,6 +53,8 @@ class Fit:
             source.outcomes = grown(source.outcomes, len(block.names.types))
             np.add.at(source.outcomes, (theirs["type"], theirs["outcome"]), 1)
             source.looks.add(theirs)
+            if not self._outcomes[NACK] and not theirs["outcome"].all():
+                np.add.at(source.outcomes[:, _MISSED], _missed(theirs, source.looks.sampling(None))["type"], 1)
         present = block.spans[block.spans["end"] == block.end]
         groups = dict(zip(present["source"].tolist(), block.names.group_of[present["version"]].tolist(), strict=True))
         earlier = self._groups.keys() | set(block.spans["source"].tolist())
@@ -91,9 +94,10 @@ class Fit:
         return text, lines
 
     def _counts(self, source_id: int) -> NDArray[np.int64]:
-        """Its deliveries and its tries on each type. Where no failure is ever reported, silence is one."""
+        """Its deliveries and its tries on each type. Without NACKs, silence is a failure if a sample was there."""
         outcomes = grown(self._sources[source_id].outcomes, max(self._types) + 1)[self._types]
-        failures = outcomes[:, NACK if self._outcomes[NACK] else 0]
+        looks = self._sources[source_id].looks
+        failures = outcomes[:, NACK if self._outcomes[NACK] else _MISSED if looks.stamped and not looks.is_fresh else 0]
         return np.array([outcomes[:, ACK], outcomes[:, ACK] + failures])
 
     def _is_dead(self, source_id: int) -> bool:
@@ -181,6 +185,8 @@ class Fit:
             yield "Channel measurements are left out, so a policy that picked good moments makes its links look better."
         if not any(source.looks.stamped for source in self._sources.values()):
             yield "No outcome had a sample age, so samples count as fresh unless grants found nothing."
+        if self._outcomes[0] and not self._outcomes[NACK]:
+            yield "No failure was reported, so a lost sample is hard to tell from none, and links are less sure."
         if self._origins[RETRANSMISSION]:
             yield "Retransmissions count as grants like any other."
         if self._has_mac:
@@ -189,6 +195,15 @@ class Fit:
             yield f"The sources are those at the end. {self._changes:,} had left by then."
         if self._block.cell.index_table or self._block.cell.policy.startswith("own:"):
             yield "The index table or the own policy is left out; give it with --table or --policy."
+
+
+def _missed(grants: Records, sampling: Sampling | None) -> Records:
+    """Of one source's grants without an outcome, those after its next sample was made, or was due by its period."""
+    acks, unheard = (grants[grants["outcome"] == outcome] for outcome in (ACK, 0))
+    births, places = acks["time"] - acks["sample_age"], acks["time"].searchsorted(unheard["time"])
+    period = sampling.period + sampling.jitter if sampling and sampling.kind != "random" else np.inf
+    waiting = np.minimum(np.append(births, np.inf)[places], np.append(np.inf, births + period)[places])
+    return np.asarray(unheard[waiting <= unheard["time"]])
 
 
 def _typical(samplings: list[Sampling]) -> Sampling:

@@ -24,10 +24,11 @@ class Frame:
         for length, counts in self._places.items():
             counts += np.bincount((times + block.origin % length) % length, minlength=length)
         # A pause is no skipped slot.
-        self._slots += int(np.minimum(np.diff(times, append=block.end), _LONGEST_FRAME).sum() + times[0] - block.start)
+        steps = np.diff(times, append=block.end)
+        self._slots += int(np.where(steps > _LONGEST_FRAME, 1, steps).sum())
         self._lags.update(block.grants["lag"][block.grants["lag"] != NONE].tolist())
         self._usable += int(block.slots.usable.sum() + (block.grants["origin"] == RETRANSMISSION).sum())
-        self._instances += len(times) * sum(each.count for each in block.cell.channel_types)
+        self._instances += int(block.slots.defined.sum())
 
     def settings(self) -> dict[str, Any]:
         """Keys of the [emulator] table."""
@@ -40,7 +41,7 @@ class Frame:
         # The shortest of those with the fewest uplink slots. Its multiples have as few.
         uplink = min(frames, key=lambda each: round(float(each.mean()), 9))
         tdd = "".join("U" if each else "D" for each in uplink)
-        skipped, busy = 1 - reports / (uplink.mean() * self._slots), 1 - self._usable / max(self._instances, 1)
+        skipped, busy = 1 - reports / max(uplink.mean() * self._slots, 1), 1 - self._usable / max(self._instances, 1)
         return {
             "tdd": tdd if "D" in tdd else None,
             "skipped_slots": float(skipped) if skipped > _NOTABLE else None,

@@ -21,7 +21,7 @@ CAUSES = {
     "late": "the answers came late",
     "unusable": "channel type {!r} was not usable",
     "failed": "channel type {!r} delivered nothing",
-    "bad_link": "its transmissions failed",
+    "bad_link": "its transmissions failed, or had no outcome",
     "nothing_to_send": "it had nothing new to send",
     "waiting": "it waited for a grant",
 }
@@ -32,7 +32,7 @@ _SHORTEST_SILENCE = 40  # slots, twice NR's longest TDD period at 0.5 ms
 _SHORTEST_RUN = 5  # slots that were late, or without a type
 _UNLIKELY = 20.0  # −log of the chance of a type's run of failures
 _OVERLAP = 0.3  # of a span, for a trouble to be its cause, or for another span to belong to its moment
-_EPISODE = np.dtype([*SPAN.descr, ("slot", np.uint64), ("nanoseconds", np.int64)])
+_EPISODE = np.dtype([*SPAN.descr, ("nanoseconds", np.int64)])
 
 
 class _Trouble(NamedTuple):
@@ -49,31 +49,31 @@ class Moments:
         self._troubles: dict[tuple[str, int], list[_Trouble]] = {}  # heaps, by cause and type
         self._runs: dict[tuple[str, int], _Trouble] = {}  # those that may go on in the next block
         self._end: int | None = None
-        self._last_report = 0
 
     def add(self, block: Block) -> None:
         self._add_spans(block)
         times = block.slots.times
         if self._end is not None and block.start > self._end:
             self._keep(("not_recorded", NONE), _trouble(block, block.start - self._end, self._end, block.start))
-        edges = np.append(self._last_report if block.start == self._end else block.start - 1, times)
+        edges = np.concatenate(([block.start - 1], times, [block.end]))
         for place in np.flatnonzero(np.diff(edges) > _SHORTEST_SILENCE):
             start, end = int(edges[place]) + 1, int(edges[place + 1])
             self._keep(("no_reports", NONE), _trouble(block, end - start, start, end))
-        self._end, self._last_report = block.end, int(edges[-1])
+        self._end = block.end
         asked = np.union1d(times, block.late)
         self._add_runs(block, ("late", NONE), asked, np.isin(asked, block.late))
         grants = block.grants[(block.grants["origin"] != DROPPED) & (block.grants["outcome"] != NOT_SENT)]
         for each in block.cell.channel_types:
             m = block.names.types[each.name]
-            self._add_runs(block, ("unusable", m), times, (block.slots.usable[:, m] == 0) & (each.count > 0))
+            self._add_runs(
+                block, ("unusable", m), times, (block.slots.usable[:, m] == 0) & (block.slots.defined[:, m] > 0)
+            )
             sent = grants[grants["type"] == m]
             self._add_runs(block, ("failed", m), sent["time"], sent["outcome"] != ACK)
 
     def _add_spans(self, block: Block) -> None:
         new = np.zeros(len(block.spans), _EPISODE)
         new[list(SPAN.names or ())] = block.spans
-        new["slot"] = new["since"].astype(np.uint64) + np.uint64(block.origin % 2**64)
         new["nanoseconds"] = block.nanoseconds_at(new["end"] - 1)
         # A span that goes on from the last block replaces its earlier part.
         going_on = new[new["since"] < new["time"]]
@@ -127,7 +127,7 @@ class Moments:
             cause, m = _cause(worst, troubles)
             moments.append(
                 {
-                    "first_slot": int(worst["slot"]),
+                    "first_slot": int(worst["slot"]) % 2**64,
                     "slots": int(_length(worst)),
                     "time": int(worst["nanoseconds"]),
                     "source_id": int(worst["source"]),

@@ -16,7 +16,7 @@ from scheduler.recording.analysis.moments import Moments
 from scheduler.recording.analysis.stretch import Edge, cut
 from scheduler.recording.analysis.timeline import Timeline
 from scheduler.recording.analysis.totals import Totals
-from scheduler.recording.reading import entries
+from scheduler.recording.reading import begins_at, entries
 
 Taker = Callable[[Block], None]
 
@@ -32,7 +32,7 @@ class CellReview:
         self._ages.fill(whole)
         if (block := cut(whole, *self._edges)) is None:
             return
-        first, last = (int(block.slots.nanoseconds[place]) for place in (0, -1))
+        first, last = (int(block.nanoseconds_at(time)) for time in (block.start, block.end - 1))
         self._ends = [self._ends[0] if self._ends else (block.start + block.origin, first)]
         self._ends.append((block.end - 1 + block.origin, last))
         self.slot_duration = block.cell.slot_duration
@@ -63,15 +63,10 @@ def _iso(nanoseconds: int) -> str:
     return datetime.datetime.fromtimestamp(nanoseconds / 1e9).astimezone().isoformat(timespec="milliseconds")
 
 
-def begins_at(files: Sequence[Path]) -> int:
-    """In nanoseconds."""
-    return next((entry.nanoseconds for file in files for entry in entries(file)), 0)
-
-
 def files_for(files: Sequence[Path], first: Edge | None, last: Edge | None) -> list[Path]:
     """Without those that a stretch in clock time cannot touch."""
     after, before = (edge and edge.nanoseconds for edge in (first, last))
-    begins = [begins_at([file]) for file in files] if after or before else [0] * len(files)
+    begins = [begins_at(file) for file in files] if after or before else [0] * len(files)
     # The stretch's last outcomes may be in the file after it.
     return [
         file

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scheduler.recording.analysis.block import ACK, DROPPED, Block, Names, Records
 
 _BINS = 512  # between half and all of them are used
+_GREATEST_LABEL = 10**9  # greater slot numbers would be unreadable along an axis
 _MOST_LINES = 10  # as many as there are colours
 
 
@@ -17,12 +18,14 @@ class Series:
     def __init__(self) -> None:
         self._first: int | None = None
         self._first_slot, self._width, self._end = 0, 1, 0
+        self._renumbered = False
         self._sums: dict[tuple[str, int], NDArray[np.float64]] = collections.defaultdict(lambda: np.zeros(_BINS))
 
     def add(self, block: Block) -> None:
         if self._first is None:
             self._first, self._first_slot = block.start, block.start + block.origin
         self._end = block.end - self._first
+        self._renumbered |= block.origin != self._first_slot - self._first
         while self._end > _BINS * self._width:
             self._width *= 2
             for sums in self._sums.values():
@@ -46,7 +49,8 @@ class Series:
         from scheduler.figures import TOTAL_AGE, finish, matplotlib, new_figure, plain, save
 
         used = -(-self._end // self._width)
-        x = self._first_slot + self._width * (np.arange(used) + 0.5)
+        counted = self._renumbered or self._first_slot > _GREATEST_LABEL
+        x = (0 if counted else self._first_slot) + self._width * (np.arange(used) + 0.5)
         unit, scale = ("ms", 1000 * slot_duration) if slot_duration else ("slots", 1)
 
         def mean(part: str, whole: str, row: int = 0, whole_row: int = 0) -> NDArray[np.float64]:
@@ -75,7 +79,7 @@ class Series:
         finish(total, "", TOTAL_AGE, f"{plain(title)}: means of {self._width:,} slot{'s' * (self._width > 1)}")
         finish(ages, "", f"mean age ({unit})")
         finish(grants, "", "grants an uplink slot")
-        finish(shares, "slot", "grants that delivered (%)")
+        finish(shares, f"slots since slot {self._first_slot}" if counted else "slot", "grants that delivered (%)")
         save(figure, path)
 
 

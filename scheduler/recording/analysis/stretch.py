@@ -43,7 +43,8 @@ def parse_edge(text: str, first: int) -> Edge:
             moment = datetime.datetime.fromisoformat(text)
         else:
             return Edge(
-                nanoseconds=first + (0 if re.fullmatch(r"0+\s*\w+", text) else round(1e9 * parse_duration(text)))
+                nanoseconds=first
+                + (0 if re.fullmatch(r"[0.]+\s*[^\W\d]+", text) else round(1e9 * parse_duration(text)))
             )
         return Edge(nanoseconds=round(1e6 * moment.timestamp()) * 1000)
     except (ValueError, OverflowError):
@@ -54,10 +55,10 @@ def parse_edge(text: str, first: int) -> Edge:
 
 
 def cut(block: Block, first: Edge | None, last: Edge | None) -> Block | None:
-    """The block from `first` and before `last`, if any report is there."""
+    """The block from `first` and before `last`, if it has any such slot."""
     start, end = first.time_in(block) if first else block.start, last.time_in(block) if last else block.end
     slots = (block.slots.times >= start) & (block.slots.times < end)
-    if not slots.any():
+    if start >= end:
         return None
     spans, grants = block.spans, (block.grants["time"] >= start) & (block.grants["time"] < end)
     kept = (spans["end"] > np.maximum(spans["time"], start)) & (spans["time"] < end)

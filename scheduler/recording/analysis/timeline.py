@@ -65,6 +65,7 @@ class Timeline:
         self.names, self._take_block = Names(), take_block
         self.dropped = self.restarts = 0
         self.cell: Cell | None = None
+        self.last_rejection = ""
         self._next_cell: Cell | None = None
         self._members: dict[int, int] = {}  # each present source's version
         self._waiting: tuple[dict[int, int], dict[int, int]] | None = None  # members and ages, until the next report
@@ -74,7 +75,7 @@ class Timeline:
         self._clear()
 
     def _clear(self) -> None:
-        self._slots: list[tuple[int, int, list[int]]] = []
+        self._slots: list[tuple[int, int, list[int], list[int]]] = []
         self._rejected: list[int] = []
         self._events: list[tuple[int, int, int, int]] = []
         self._substitutions: dict[int, pb.Substitution] = {}
@@ -95,6 +96,7 @@ class Timeline:
         elif kind == Kind.REPORT:
             self._add_report(self.cell, nanoseconds, message)
         elif kind == Kind.REJECTION:
+            self.last_rejection = message.message
             self._rejected.append(self._slots[-1][0] if self._slots else self._start)
         elif self._slots and message.slot - self._origin >= self._assigned:
             # An earlier one was only repeated, for a gateway that asked again.
@@ -158,7 +160,7 @@ class Timeline:
         usable = self._counts
         if report.HasField("usable"):
             usable = np.bincount(report.usable.channel_types[:], minlength=len(usable)).tolist()
-        self._slots.append((time, nanoseconds, usable))
+        self._slots.append((time, nanoseconds, usable, self._counts))
         self._add_news(report, time)
         self._rows += 1
         if self._rows >= _BLOCK_ROWS and time - cell.grant_expiry_slots > self._slots[0][0]:
@@ -216,19 +218,16 @@ class Timeline:
         if last:
             unheard = (grants["outcome"] == 0) & (grants["origin"] != DROPPED)
             # Without outcomes, a failure is known only from the ages after it.
-            since = end - 1 - self._longest_lag if len(outcomes) else ages["time"].max(initial=start)
+            since = end - 1 - self._longest_lag if len(outcomes) else ages["time"].max() if len(ages) else end
             end = int(grants["time"][unheard & (grants["time"] >= since)].min(initial=end))
 
-        count = sum(time < end for time, _, _ in self._slots)
-        slots, self._slots = self._slots[:count], self._slots[count:]
-        usable = np.zeros((count, len(self.names.types)), np.int64)
-        columns = itertools.zip_longest(*(each for _, _, each in slots), fillvalue=0)
-        for m, column in zip(self._types, columns, strict=False):
-            usable[:, m] = column
+        count = sum(time < end for time, *_ in self._slots)
+        slots, self._slots = self._columns(self._slots[:count]), self._slots[count:]
         events = np.concatenate((np.array([each for each in self._events if each[0] < end], EVENT), delivered))
         block = Block(
             *(self.cell, self.names, start, end, origin),
-            Slots(*(np.array([each[column] for each in slots], np.int64) for column in (0, 1)), usable),  # type: ignore[call-arg]
+            slots,
+            slots,
             np.array(sorted(time for time, each in changed.items() if not each.in_time and time < end), np.int64),
             np.minimum([each for each in self._rejected if each < end or last], end - 1),
             self._measured,
@@ -240,3 +239,12 @@ class Timeline:
         self._start, self._rows = end, 0
         if count:
             self._take_block(block)
+
+    def _columns(self, slots: list[tuple[int, int, list[int], list[int]]]) -> Slots:
+        """A type that was added later has no instances in the earlier ones."""
+        counts = np.zeros((2, len(slots), len(self.names.types)), np.int64)
+        for table, lists in zip(counts, ([each[2] for each in slots], [each[3] for each in slots]), strict=True):
+            for m, column in zip(self._types, itertools.zip_longest(*lists, fillvalue=0), strict=False):
+                table[:, m] = column
+        times, nanoseconds = np.array([each[:2] for each in slots], np.int64).reshape(-1, 2).T
+        return Slots(times, nanoseconds, counts[0], counts[1])

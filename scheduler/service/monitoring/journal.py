@@ -6,6 +6,7 @@ Lines are *alike* if they have the same format and the same first argument, whic
 
 import contextlib
 import logging
+import os
 import queue
 import threading
 import time
@@ -15,6 +16,7 @@ from collections.abc import Iterator, Sequence
 # In each period; errors do not count towards the total.
 _MOST_ALIKE, _MOST_LINES = 10, 2000
 _PERIOD_SECONDS = 60.0
+_LAST_SECONDS = 2.0  # that a stopping server waits for the reader of its log
 
 Kind = tuple[str, str]
 
@@ -45,11 +47,12 @@ class Journal(logging.Handler):
                 return
             self._left_out[kind] = self._left_out.get(kind, (0,))[0] + 1, record
 
-    def finish(self) -> None:
-        """Write what is left, unless the output is stalled."""
+    def finish(self) -> bool:
+        """Write what is left. Returns False if the output is stalled."""
         with contextlib.suppress(queue.Full):
             self._lines.put_nowait(None)
-        self._writer.join(2.0)
+        self._writer.join(_LAST_SECONDS)
+        return not self._writer.is_alive()
 
     def _write(self) -> None:
         period_end = time.monotonic() + self._period
@@ -78,12 +81,16 @@ class Journal(logging.Handler):
 
 @contextlib.contextmanager
 def journal() -> Iterator[None]:
-    """Put a Journal in front of the process's log."""
+    """Put a Journal in front of the process's log. If its output is stalled at the end, the process exits."""
     root = logging.getLogger()
     outputs, handler = root.handlers, Journal(root.handlers)
     root.handlers = [handler]
+    status = 1
     try:
         yield
+        status = 0
     finally:
-        handler.finish()
+        if not handler.finish():
+            # The writer holds the output's lock, and a usual exit would wait for that.
+            os._exit(status)
         root.handlers = outputs

@@ -20,14 +20,15 @@ from google.protobuf.message import DecodeError
 
 from scheduler import limits
 from scheduler.checks import SOUND
-from scheduler.engine.core import EXAMPLE_COLUMNS, Core
-from scheduler.engine.slot.run import run_slot
+from scheduler.engine.core import Core
+from scheduler.engine.slot.run import EXAMPLE_COLUMNS, run_slot
 from scheduler.errors import InputError, ReportError, ReportErrorCode
 from scheduler.messages import Columns
 from scheduler.service.native import system
 from scheduler.service.native.reader import NO_BUFFER, READ, UNREADABLE, Bytes, Parts, Reader, Schema, as_array, read
 from scheduler.service.native.taping import TAPE, Tape, copy_to_tape
 from scheduler.service.native.writer import LONGEST_RESPONSE, tags_of, write_response
+from scheduler.solver.calls import address_of, call_at
 from scheduler.solver.kernel import Ints, Records, kernel, specialize
 from scheduler.v1 import scheduler_pb2 as pb
 
@@ -124,7 +125,7 @@ class SharedCell:
 
     def __init__(self, core: Core, mutex: system.Mutex, recorded: bool = False) -> None:
         self.core, self.mutex = core, mutex
-        self.kernels = _kernels(numba.typeof(core.state), numba.typeof(core.table))
+        self.kernels = kernels_for(numba.typeof(core.state), numba.typeof(core.table))
         self.parts = _new_cell(*self.kernels.types[:2])
         self._head = head = self.parts.head[0]
         head["mutex"], head["run_slot"], head["last_report_at"] = mutex.address, self.kernels.run_slot, time.time()
@@ -284,7 +285,7 @@ class Answerer:
 
 
 class _Kernels(NamedTuple):
-    types: tuple[Any, ...]  # of the state, the table, the report, and the result of `run_slot`
+    types: tuple[Any, ...]  # of the state, the table and the report
     run_slot: int
     store_state: Any
     store_table: Any
@@ -293,11 +294,11 @@ class _Kernels(NamedTuple):
 
 
 @functools.cache
-def _kernels(state: Any, table: Any) -> _Kernels:
+def kernels_for(state: Any, table: Any) -> _Kernels:
     """All cells have the same types, so this runs once."""
     report = numba.typeof(EXAMPLE_COLUMNS)
-    address, result = system.address_of(run_slot, (state, table, report, numba.boolean))
-    types, answerer, cell = (state, table, report, result), Answerer(STREAM), _new_cell(state, table)
+    address = address_of(run_slot, (state, table, report, numba.boolean))
+    types, answerer, cell = (state, table, report), Answerer(STREAM), _new_cell(state, table)
     examples = answerer._parts, answerer._reader.parts, cell, types, as_array(b"")
     store_state, store_table = (_store.compile((numba.typeof(cell.state), each)) for each in (state, table))  # type: ignore[attr-defined]
     decide, answer_packets = specialize(_decide, *examples), specialize(_answer_packets, *examples, 0, 0, 0.0)
@@ -332,7 +333,7 @@ def _decide(stream: _Stream, reader: Parts, cell: _Cell, types: Any, request: By
         stream.spans[2 * member + 1] = np.int64(slot) if member == _SLOT else column["count"]
     state, table = system.load(cell.state, types[0]), system.load(cell.table, types[1])
     arguments = state, table, system.views(types[2], stream.spans), ours["restart_slots"] != 0
-    result = system.call_at(shared["run_slot"], types[3], arguments)
+    result = call_at(shared["run_slot"], arguments)
     if result[0] != SOUND:
         ours["fault"][0], ours["fault"][1], ours["fault"][2] = result
         return _REFUSED

@@ -1,5 +1,5 @@
 """What lets a kernel serve slots without the interpreter: a lock that it shares with Python, a few calls of the C
-library, and four operations on raw memory that numba lacks.
+library, and three operations on raw memory that numba lacks.
 
 Nothing here checks an address or a type. `answering.py` and `taping.py` are the only users.
 """
@@ -55,30 +55,6 @@ class Mutex:
 
     def release(self) -> None:
         _AT_ONCE.pthread_mutex_unlock(self._pointer)
-
-
-def address_of(function: Any, argument_types: tuple[Any, ...]) -> tuple[int, Any]:
-    """Where a kernel's code is for these types of arguments, and the type of its result."""
-    function.compile(argument_types)
-    compiled = function.overloads[argument_types]
-    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name), compiled.signature.return_type
-
-
-@intrinsic  # type: ignore[untyped-decorator]
-def call_at(typing_context: Any, address: Any, result_type: Any, arguments: Any) -> Any:
-    """Call the kernel at `address` with a tuple. Calling it by name would compile all of it again, into the caller."""
-    result = result_type.instance_type
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        convention = context.call_conv
-        function = builder.inttoptr(values[0], convention.get_function_type(result, arguments.types).as_pointer())
-        unpacked = cgutils.unpack_tuple(builder, values[2])
-        status, value = convention.call_function(builder, function, result, arguments.types, unpacked)
-        with cgutils.if_unlikely(builder, status.is_error):
-            convention.return_status_propagate(builder, status)
-        return value
-
-    return result(address, result_type, arguments), generate
 
 
 def _start(context: Any, builder: Any, array_type: Any, array: Any, content_type: Any) -> Any:

@@ -12,9 +12,35 @@ from pathlib import Path
 from scheduler.errors import InputError
 
 
-@contextlib.contextmanager
-def listening_at(path: Path) -> Iterator[socket.socket]:
+class SocketFile:
     """A socket that only this user and its group may connect to. Its file goes with it."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.listener, self._ours = _listen(path)
+
+    @property
+    def is_there(self) -> bool:
+        try:
+            return os.path.samestat(self._ours, self.path.lstat())
+        except OSError:
+            return False
+
+    def renew(self) -> socket.socket:
+        """After its file was removed. Returns the old listener, for the caller to close."""
+        with contextlib.suppress(OSError):
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+        old, (self.listener, self._ours) = self.listener, _listen(self.path)
+        return old
+
+    def close(self) -> None:
+        if self.is_there:
+            with contextlib.suppress(OSError):
+                self.path.unlink()
+        self.listener.close()
+
+
+def _listen(path: Path) -> tuple[socket.socket, os.stat_result]:
     with contextlib.ExitStack() as stack:
         try:
             listener = stack.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET))
@@ -28,12 +54,8 @@ def listening_at(path: Path) -> Iterator[socket.socket]:
         except OSError as error:
             raise InputError(f"cannot listen on {path}: {error.strerror or error}; choose another --socket") from None
         listener.setblocking(False)
-        try:
-            yield listener
-        finally:
-            with contextlib.suppress(OSError):
-                if os.path.samestat(ours, path.lstat()):
-                    path.unlink()
+        stack.pop_all()
+        return listener, ours
 
 
 @contextlib.contextmanager

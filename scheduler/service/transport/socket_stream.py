@@ -18,26 +18,61 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from scheduler import limits
-from scheduler.errors import LimitError, ServiceError
+from scheduler.errors import InputError, LimitError, ServiceError
 from scheduler.service.cells.live_cell import LiveCell
 from scheduler.service.cells.registry import on_thread
+from scheduler.service.transport.socket_file import SocketFile
 from scheduler.service.transport.streams import FAREWELL_SECONDS, Stream, Streams, last_response
 
 log = logging.getLogger(__name__)
 
 # What needs the interpreter takes it from the event loop, so a stream of nothing else must leave gaps.
 _PAUSE_SECONDS = 200e-6
+_LOOK_SECONDS = 0.5  # between looks at the file
 
 
-async def accept_all(listener: socket.socket, streams: Streams, poll_seconds: float) -> None:
+async def accept_all(file: SocketFile, streams: Streams, poll_seconds: float) -> None:
+    """Also makes the file anew if it is removed, as a cleaner of temporary files may do."""
+    while True:
+        accepting = asyncio.create_task(_accept(file.listener, streams, poll_seconds))
+        try:
+            old = await _renewed(file)
+        finally:
+            accepting.cancel()
+        await asyncio.wait([accepting])
+        old.close()
+
+
+async def _renewed(file: SocketFile) -> socket.socket:
+    complaint = ""
+    while True:
+        await asyncio.sleep(_LOOK_SECONDS)
+        if not file.is_there:
+            try:
+                old = await asyncio.to_thread(file.renew)
+            except InputError as error:
+                if str(error) != complaint:
+                    log.error("the socket's file is gone: %s", complaint := str(error))
+            else:
+                log.warning("the socket's file %s was removed, and has been made anew", file.path)
+                return old
+
+
+async def _accept(listener: socket.socket, streams: Streams, poll_seconds: float) -> None:
     loop = asyncio.get_running_loop()
     while True:
         try:
             connection, _ = await loop.sock_accept(listener)
-            streams.start(SocketStream(connection, poll_seconds))
+            try:
+                serving = streams.start(SocketStream(connection, poll_seconds))
+            except OSError:
+                connection.close()
+                raise
+            # A flood of streams that are being refused must not use up the descriptors either.
+            await (asyncio.wait([serving]) if streams.is_full else asyncio.sleep(0))
         except OSError as error:
             log.error("the socket cannot take a connection: %s", error.strerror)
-            await asyncio.sleep(0.1)
+            await asyncio.sleep(_LOOK_SECONDS / 10)
 
 
 class SocketStream(Stream):

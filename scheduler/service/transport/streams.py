@@ -99,12 +99,17 @@ class Streams:
     def __len__(self) -> int:
         return len(self._all)
 
+    @property
+    def is_full(self) -> bool:
+        return len(self._all) >= self._limit
+
     async def serve(self, stream: Stream) -> ServiceError | None:
         """Returns why the server ended the stream, or None if the gateway did."""
         if self._closing:
             stream.end(self._closing)
-        elif len(self._all) >= self._limit:
-            stream.end(status_of(LimitError(f"the server has its limit of {self._limit:,} streams (--max-streams)")))
+        elif self.is_full:
+            limit = f"its limit of {self._limit:,} streams (--max-streams, or the limit on open files)"
+            stream.end(status_of(LimitError(f"the server has {limit}")))
         answering = None if stream.ended.done() else asyncio.create_task(self._answer(stream))
         try:
             reason = await self._hold(stream)
@@ -116,10 +121,11 @@ class Streams:
                 answering.cancel()
             stream.close()
 
-    def start(self, stream: Stream) -> None:
+    def start(self, stream: Stream) -> asyncio.Task[ServiceError | None]:
         """Serve a stream that has no task yet."""
         self._tasks.add(task := asyncio.create_task(self.serve(stream)))
         task.add_done_callback(self._tasks.discard)
+        return task
 
     async def update(self, cell: Cell, keep_sources: bool, gateway_id: int) -> None:
         """With an id, only if no other gateway holds the cell when the change is due."""

@@ -1,0 +1,128 @@
+"""The second half of a slot: from the beliefs to an assignment."""
+
+import numpy as np
+
+from scheduler.checks import SOUND
+from scheduler.engine.beliefs.life import is_dead
+from scheduler.engine.slot.assigning import allocate, issue, list_candidates
+from scheduler.engine.slot.scoring import weigh_sources
+from scheduler.engine.slot.urgency import urge
+from scheduler.engine.state.arrays import (
+    AGE_EDGES,
+    NONE,
+    REMEMBERED_SLOTS,
+    Counters,
+    Epoch,
+    Links,
+    Samples,
+    Scratch,
+    Sources,
+    State,
+)
+from scheduler.engine.state.sources import find_source
+from scheduler.messages import Columns
+from scheduler.policies.allocation import scramble
+from scheduler.policies.catalog import BY_STAKE, RELAXED
+from scheduler.policies.table import IndexTable
+from scheduler.solver.kernel import Floats, Ids, Ints, called_kernel, inlined
+
+# An epoch ends early once this share of the sources has come, gone, died or returned.
+_SUDDEN_CHANGE, _SHORTEST_EPOCH = 0.2, 16
+_COUNTED_SHARE = 16  # one slot in so many goes into the histogram of ages
+_OLDEST_COUNTED = 2.0**32  # in its sum, which a false age would leave too coarse to add true ones to
+
+
+@called_kernel
+def answer(state: State, table: IndexTable, report: Columns, step: int) -> tuple[int, int, int]:
+    """`step` slots have passed since the last one. Returns as `run_slot`."""
+    clock, answers, now, known_types = (
+        state.clock[0],
+        state.answers,
+        state.clock[0]["now"],
+        state.gateway[0]["known_types"],
+    )
+    sources, samples, links, grants, counters = state.sources, state.samples, state.links, state.grants, state.counters
+    quality = state.quality
+    scratch, epoch, policy = state.scratch, state.epoch.head[0], state.policy[0]
+    entry, turn = (clock["answered"] - 1) % REMEMBERED_SLOTS, scramble(counters.cell[0]["slots"])
+    answers.slots[entry], answers.counts[entry], answers.listed[entry] = report.slot, 0, 0
+    # A long pause is not the frame's pattern, and should not pass for a scarcity of channels.
+    epoch["span"] += min(step, epoch["length"])
+    weigh_sources(sources, samples, links, grants, counters, scratch, policy["reads"], now)
+    if len(table.urgencies) and policy["reads"] == BY_STAKE:
+        urge(sources, samples, links, grants, table, scratch.stakes, now)
+    if scramble(turn) % _COUNTED_SHARE == 0:
+        _count_ages(sources, links, scratch.ages, counters.age_counts)
+    usable = _open_instances(state.counts, known_types, counters, scratch, report)
+    most = min(usable, policy["most_grants"])
+    for cap in report.max_grants:
+        most = min(most, int(np.int64(cap)))
+    if most or (usable and policy["candidates"]):
+        _hold_back(sources, samples, scratch.stakes, now, report.empty_source_ids)
+        # A slot without grants is matched like any other, so that the costs still follow the load.
+        barred = usable - (most or min(usable, policy["most_grants"]))
+        bidders, answers.listed[entry] = allocate(
+            sources, links, quality, scratch, policy, table, state.epoch.duals, barred, now, turn
+        )
+        _add_to_epoch(state.epoch, scratch.capacity, barred, links.head[0]["failed_types"], policy["dual_ceiling"])
+        list_candidates(sources, scratch, answers, entry)
+        most = bidders if policy["allocation"] == RELAXED else most
+        answers.counts[entry] = issue(
+            sources, links, quality, grants, counters, scratch, state.counts, now, bidders, most, answers.grants[entry]
+        )
+    living = sources.head[0]["count"] - links.head[0]["dead_sources"]
+    if abs(living - epoch["living"]) > _SUDDEN_CHANGE * epoch["living"] + 1:
+        epoch["length"] = min(epoch["length"], _SHORTEST_EPOCH)
+    return SOUND, int(epoch["slots"] >= epoch["length"]), entry
+
+
+@inlined
+def _open_instances(counts: Ints, known_types: int, counters: Counters, scratch: Scratch, report: Columns) -> int:
+    """Fill `capacity` and `instances`. Returns how many there are."""
+    capacity, first = scratch.capacity, scratch.first_instance
+    for m, count in enumerate(counts):
+        capacity[m] = 0 if len(report.restricted) or m >= known_types else count
+        for instance in range(capacity[m]):
+            scratch.instances[first[m] + instance] = instance
+    for place, m in enumerate(report.usable_channel_types):
+        scratch.instances[first[m] + capacity[m]] = report.usable_instances[place]
+        capacity[m] += 1
+    total = 0
+    for m, usable in enumerate(capacity):
+        scratch.taken[m] = 0
+        counters.types[m]["idle"] += usable
+        total += usable
+    return total
+
+
+@inlined
+def _count_ages(sources: Sources, links: Links, ages: Floats, counts: Floats) -> None:
+    for row in range(sources.head[0]["count"]):
+        if not is_dead(links.lives[row]):
+            group, bucket = min(sources.rows[row]["group"], len(counts) - 1), 0
+            for edge in AGE_EDGES:
+                bucket += ages[row] > edge
+            counts[group, bucket] += 1.0
+            counts[group, len(AGE_EDGES) + 1] += min(ages[row], _OLDEST_COUNTED)
+
+
+@inlined
+def _hold_back(sources: Sources, samples: Samples, stakes: Floats, now: int, source_ids: Ids) -> None:
+    for source_id in source_ids:
+        row = find_source(sources, source_id)
+        if row != NONE:
+            stakes[row], samples.habits[row]["held_back"] = 0.0, now
+
+
+@inlined
+def _add_to_epoch(epoch: Epoch, capacity: Ints, barred: int, failed_types: int, dual_ceiling: float) -> None:
+    """For the next costs, a type that has failed is as good as absent."""
+    epoch.head[0]["slots"] += 1
+    for m, sums in enumerate(epoch.sums):
+        if failed_types >> m & 1:
+            barred -= capacity[m]
+        elif capacity[m] > 0:
+            sums["capacity"] += capacity[m]
+            sums["duals"] += min(epoch.duals[m], dual_ceiling)
+            sums["slots"] += 1
+    epoch.head[0]["barred"] += max(barred, 0)
