@@ -8,7 +8,7 @@ from scheduler import Client, Report
 from tests.compatibility import surface
 from tests.compatibility.trees import HERE, RELEASED_COMMANDS, REPRODUCE, key_paths
 
-DOCS = HERE.parents[1] / "docs"
+REFERENCE = HERE.parents[1] / "docs" / "reference.md"
 COMMANDS = [
     *RELEASED_COMMANDS.values(),
     REPRODUCE,
@@ -19,8 +19,8 @@ COMMANDS = [
 ]
 
 
-def section(page, heading):
-    text = (DOCS / page).read_text()
+def section(heading):
+    text = REFERENCE.read_text()
     level, body = re.search(rf"^(#+) {re.escape(heading)}\n(.*)", text, re.MULTILINE | re.DOTALL).groups()
     return re.split(rf"^#{{1,{len(level)}}} ", body, flags=re.MULTILINE)[0]
 
@@ -30,7 +30,7 @@ def code_words(text):
 
 
 def test_each_python_name_has_a_row_with_its_arguments():
-    rows, names = section("reference.md", "Python").splitlines(), dict(surface.names())
+    rows, names = section("Python").splitlines(), dict(surface.names())
     for name in filter(re.compile(r"[\w.]+[^_]$").fullmatch, names):
         wanted = {*name.split(".")[1:], *names[name]} - {"self"}
         if "mdp" in wanted:
@@ -44,7 +44,7 @@ def test_each_python_name_has_a_row_with_its_arguments():
 
 def test_each_command_has_a_section():
     with_json = [flag.removesuffix(" --json") for flag in surface.all_flags() if flag.endswith(" --json")]
-    assert sorted(re.findall("^### `(.+)`", section("reference.md", "JSON"), re.MULTILINE)) == sorted(with_json)
+    assert sorted(re.findall("^### `(.+)`", section("JSON"), re.MULTILINE)) == sorted(with_json)
 
 
 @pytest.mark.slow
@@ -54,8 +54,8 @@ def test_each_json_key_is_named(today):
         client.decide("paper", Report(0), restart_slots=True)
     printed = [("scheduler serve", today.addresses), *((command, today.json_of(command)) for command in COMMANDS)]
     for command, result in printed:
-        text = section("reference.md", "`swim-" + re.match(r"\w+ (table )?\w+", command)[0] + "`")
-        if "emulator.md#results" in text:
-            text += section("emulator.md", "Results")
+        text = section("`swim-" + re.match(r"\w+ (table )?\w+", command)[0] + "`")
+        if "#the-emulators-figures" in text:
+            text += section("The emulator's figures")
         keys = {re.sub("_age_ms$", "_age", path[-1]) for path in key_paths(result)}
         assert keys - code_words(text) == set(), command
