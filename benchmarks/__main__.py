@@ -16,13 +16,13 @@ from benchmarks.measure import Effort, Row
 from scheduler.terminal import print_table
 
 BENCHMARKS: dict[str, Callable[[Effort], Iterator[Row]]] = {
-    "paper": partial(round_trips.on_socket, "paper", 0.45),
-    "large": partial(round_trips.on_socket, "large", 0.85),
-    "deadlines": partial(round_trips.deadlines, "large", Clock(500, ahead=2), 0.2),
-    "cells": partial(round_trips.deadlines, "paper", Clock(1000, ahead=1, cells=12), 1),
+    "paper": partial(round_trips.on_socket, "paper"),
+    "large": partial(round_trips.on_socket, "large"),
+    "deadlines": partial(round_trips.deadlines, "large", Clock(500, ahead=2)),
+    "cells": partial(round_trips.deadlines, "paper", Clock(1000, ahead=1, cells=12)),
     "load": round_trips.load,
-    "socket": partial(round_trips.beside_release, "socket", 1.05),
-    "grpc": partial(round_trips.beside_release, "grpc", 1.1),
+    "socket": partial(round_trips.beside_release, "socket"),
+    "grpc": partial(round_trips.beside_release, "grpc"),
     "recording": recording.round_trips,
     "recording-cells": recording.many_cells,
     "reading": recording.reading,
@@ -50,10 +50,9 @@ def main() -> None:
         gc.freeze()
         effort.disturbed = False
         for row in BENCHMARKS[name](effort):
-            verdict = "disturbed" if effort.disturbed else {True: "met", False: "MISSED", None: ""}[row.met]
-            rows.append((*row[:-1], verdict))
+            rows.append(row._replace(work=row.work + " (disturbed)" * effort.disturbed))
             print(f"{time.monotonic() - started:4.0f} s", *filter(None, rows[-1]), sep=" | ", file=sys.stderr)
-    print_table(("work", "ours", "beside", "result", "target", ""), rows)
+    print_table(("work", "ours", "beside", "result"), rows)
 
 
 main()

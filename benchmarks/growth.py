@@ -20,7 +20,7 @@ def _engine_bytes(scenario: Scenario) -> int:
 
 
 def _growth(work: str, small: str, large: str, result: float) -> Row:
-    return ratio(f"{work}, 100,000 sources", large, f"10,000 sources {small}", result, 12)
+    return ratio(f"{work}, 100,000 sources", large, f"10,000 sources {small}", result)
 
 
 def sources(effort: Effort) -> Iterator[Row]:

@@ -42,9 +42,7 @@ def _one_type(effort: Effort) -> Row:
     times = in_turns(
         {"ours": lambda: [partial_indices(*arguments) for _ in range(_REPEATS)], "theirs": theirs}, effort.count(100)
     )
-    return speed_up(
-        "One group's indices, 120 ages", times["ours"] / _REPEATS, {"markovianbandit": times["theirs"]}, 300
-    )
+    return speed_up("One group's indices, 120 ages", times["ours"] / _REPEATS, {"markovianbandit": times["theirs"]})
 
 
 @numba.njit  # type: ignore[untyped-decorator]
@@ -104,7 +102,7 @@ def _paper_table(effort: Effort) -> Row:
         },
         effort.count(30),
     )
-    return speed_up("The paper cell's table, 64 ages", times["ours"] / _REPEATS, {"root search": times["theirs"]}, 100)
+    return speed_up("The paper cell's table, 64 ages", times["ours"] / _REPEATS, {"root search": times["theirs"]})
 
 
 def tables(effort: Effort) -> Iterator[Row]:

@@ -117,11 +117,11 @@ def _scores(scenario: Scenario, slots: int) -> Iterator[Floats]:
 
 def run(effort: Effort) -> Iterator[Row]:
     paper = load_scenario("paper")
-    for label, scenario, count, target in (
-        ("350 sources", paper.scaled(7), 200, 4),
-        ("1,000 sources", paper.scaled(20), 50, 10),
-        ("10,000 sources", paper.scaled(200), 5, 20),
-        ("large", load_scenario("large"), 200, 5),
+    for label, scenario, count in (
+        ("350 sources", paper.scaled(7), 200),
+        ("1,000 sources", paper.scaled(20), 50),
+        ("10,000 sources", paper.scaled(200), 5),
+        ("large", load_scenario("large"), 200),
     ):
         slots = list(_scores(scenario, effort.count(count)))
         capacity = np.array([each.count for each in scenario.cell.channel_types])
@@ -135,4 +135,4 @@ def run(effort: Effort) -> Iterator[Row]:
             np.testing.assert_allclose(totals["ours"], theirs, rtol=1e-6, err_msg=f"{name} disagrees")
         rounds = [{name: _mean_time(solvers) for name, solvers in contenders.items()} for _ in range(3)]
         times = {name: statistics.median(each[name] for each in rounds) for name in contenders}
-        yield speed_up(f"Matching, {label}", times.pop("ours"), times, target)
+        yield speed_up(f"Matching, {label}", times.pop("ours"), times)

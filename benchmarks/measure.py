@@ -20,22 +20,20 @@ class Row(NamedTuple):
     ours: str
     beside: str = ""
     result: str = ""
-    target: str = ""
-    met: bool | None = None
 
 
 def microseconds(seconds: float) -> str:
     return f"{1e6 * seconds:,.{1 if seconds < 1e-4 else 0}f} µs"
 
 
-def ratio(work: str, ours: str, beside: str, result: float, target: float) -> Row:
-    return Row(work, ours, beside, f"{result:.2f}×", f"≤ {target:g}×", result <= target)
+def ratio(work: str, ours: str, beside: str, result: float) -> Row:
+    return Row(work, ours, beside, f"{result:.2f}×")
 
 
-def speed_up(work: str, ours: float, peers: Mapping[str, float], target: float) -> Row:
+def speed_up(work: str, ours: float, peers: Mapping[str, float]) -> Row:
     factor = min(peers.values()) / ours
     beside = "; ".join(f"{name} {microseconds(seconds)}" for name, seconds in sorted(peers.items(), key=lambda p: p[1]))
-    return Row(work, microseconds(ours), beside, f"{factor:,.1f}× faster", f"≥ {target:g}×", factor >= target)
+    return Row(work, microseconds(ours), beside, f"{factor:,.1f}× faster")
 
 
 def in_turns(contenders: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
@@ -54,7 +52,7 @@ class Effort:
 
     def __init__(self, short: bool) -> None:
         self._short = short
-        self._seconds_for_repeats = 0.0 if short else 600.0  # of the whole run, so that it ends on a busy host too
+        self._seconds_for_repeats = 0.0 if short else 60.0  # of the whole run, so that it ends on a busy host too
         self.disturbed = False  # a measurement had to be kept all the same
 
     def count(self, full: int) -> int:

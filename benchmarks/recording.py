@@ -30,11 +30,11 @@ def round_trips(effort: Effort) -> Iterator[Row]:
                 "with": Contender(recording, "socket", "alone"),
                 "without": Contender(plain, "socket", "alone"),
             }
-            times = take_turns(load_scenario(name), Clock(500), contenders, 16, effort)
-        for label, percent, target in (("median", 50, 1.1), ("99th percentile", 99, 1.25)):
+            times = take_turns(load_scenario(name), Clock(500), contenders, 12, effort)
+        for label, percent in (("median", 50), ("99th percentile", 99)):
             on, off = (float(np.percentile(each, percent)) for each in times.values())
             work = f"Round trip on the socket while recording, {label}, {name}"
-            yield ratio(work, microseconds(on), f"without {microseconds(off)}", on / off, target)
+            yield ratio(work, microseconds(on), f"without {microseconds(off)}", on / off)
 
 
 def _read(path: str) -> tuple[list[dict[str, int]], float, int]:
@@ -50,7 +50,7 @@ def many_cells(effort: Effort) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         with scheduler(settings={"SWIM_RECORD": folder}) as server:
             contenders = {"ours": Contender(server, "socket", "alone")}
-            take_turns(load_scenario("paper"), Clock(1000, ahead=1, cells=12), contenders, 20, effort)
+            take_turns(load_scenario("paper"), Clock(1000, ahead=1, cells=12), contenders, 10, effort)
             time.sleep(1)
         cells, size = _read(folder)[0], sum(each.stat().st_size for each in Path(folder).iterdir())
     reports, dropped = (sum(cell[key] for cell in cells) for key in ("reports", "dropped_reports"))

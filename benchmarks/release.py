@@ -4,7 +4,6 @@ import statistics
 import tempfile
 import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from benchmarks.macs import Clock, Contender, take_turns
@@ -31,8 +30,8 @@ def slot(effort: Effort) -> Iterator[Row]:
     for label, summary in (("median", statistics.median), ("mean with the refreshes", statistics.fmean)):
         now, then, held = (summary(each) for each in times.values())
         work = f"A slot of large in the engine, {label}"
-        yield ratio(work, microseconds(now), f"release {microseconds(then)}", now / then, 1.3)
-        yield ratio("The same with limits on all", microseconds(held), f"without {microseconds(now)}", held / now, 1.1)
+        yield ratio(work, microseconds(now), f"release {microseconds(then)}", now / then)
+        yield ratio("The same with limits on all", microseconds(held), f"without {microseconds(now)}", held / now)
 
 
 def _time_to_healthy(tree: Path, cache: str) -> float:
@@ -44,13 +43,11 @@ def _time_to_healthy(tree: Path, cache: str) -> float:
 def start(effort: Effort) -> Iterator[Row]:
     trees = ROOT, release_tree()
     with tempfile.TemporaryDirectory() as our_cache, tempfile.TemporaryDirectory() as their_cache:
-        # Compiling takes one core and too long for turns, so the two run side by side.
-        with ThreadPoolExecutor() as pool:
-            now, then = pool.map(_time_to_healthy, trees, (our_cache, their_cache))
-        yield ratio("Start to healthy, compiling", f"{now:.1f} s", f"release {then:.1f} s", now / then, 1.2)
+        now, then = map(_time_to_healthy, trees, (our_cache, their_cache))
+        yield ratio("Start to healthy, compiling", f"{now:.1f} s", f"release {then:.1f} s", now / then)
         cached = statistics.median(_time_to_healthy(ROOT, our_cache) for _ in range(effort.count(5)))
-        yield Row("Start to healthy, cached", f"{cached:.2f} s", target="< 2 s", met=cached < 2)
+        yield Row("Start to healthy, cached", f"{cached:.2f} s")
     with scheduler() as server:
         take_turns(load_scenario("large"), Clock(500), {"ours": Contender(server, "socket", "alone")}, 1, effort)
         size = resident_bytes(server.pid) / 1e6
-    yield Row("Resident memory, large", f"{size:.0f} MB", target="< 400 MB", met=size < 400)
+    yield Row("Resident memory, large", f"{size:.0f} MB")

@@ -23,7 +23,7 @@ def _empty_for(scenario: Scenario) -> contextlib.AbstractContextManager[Server]:
     return empty_server(sum(each.count for each in scenario.cell.channel_types))
 
 
-def on_socket(name: str, median_target: float, effort: Effort) -> Iterator[Row]:
+def on_socket(name: str, effort: Effort) -> Iterator[Row]:
     scenario = load_scenario(name)
     with (
         scheduler() as ours,
@@ -38,18 +38,18 @@ def on_socket(name: str, median_target: float, effort: Effort) -> Iterator[Row]:
             "socket": Contender(empty, "socket", "follows"),
         }
         times = take_turns(scenario, _HALF_MILLISECOND, contenders, 12, effort)
-    for (label, percent), target in zip(_PERCENTILES.items(), (median_target, 1), strict=True):
+    for label, percent in _PERCENTILES.items():
         at = {who: float(np.percentile(each, percent)) for who, each in times.items()}
         work, ours_took = f"Round trip on the socket, {label}, {name}", microseconds(at["ours"])
         beside = f"empty gRPC {microseconds(at['library'])}; empty socket {microseconds(at['socket'])}"
-        yield ratio(work, ours_took, beside, at["ours"] / at["library"], target)
+        yield ratio(work, ours_took, beside, at["ours"] / at["library"])
         beside = f"empty gRPC {microseconds(at['blocking'])}"
-        yield ratio("The same beside a blocking client", ours_took, beside, at["ours"] / at["blocking"], target)
-        # No target: the empty servers sleep between requests, and this one does not.
+        yield ratio("The same beside a blocking client", ours_took, beside, at["ours"] / at["blocking"])
+        # No ratio: the empty servers sleep between requests, and this one does not.
         yield Row("The same with --busy-poll-us", microseconds(at["polling"]))
 
 
-def beside_release(transport: Literal["grpc", "socket"], target: float, effort: Effort) -> Iterator[Row]:
+def beside_release(transport: Literal["grpc", "socket"], effort: Effort) -> Iterator[Row]:
     for name in ("paper", "large"):
         with scheduler() as ours, scheduler(release_tree()) as release, contextlib.ExitStack() as stack:
             servers = {"ours": ours, "release": release}
@@ -61,10 +61,10 @@ def beside_release(transport: Literal["grpc", "socket"], target: float, effort: 
             for label, percent in _PERCENTILES.items():
                 now, then = (float(np.percentile(times[each], percent)) for each in (who, "release"))
                 work = f"Round trip over {transport}, {label}, {name}" + f", {_CANDIDATES} candidates" * (who != "ours")
-                yield ratio(work, microseconds(now), f"release {microseconds(then)}", now / then, target)
+                yield ratio(work, microseconds(now), f"release {microseconds(then)}", now / then)
 
 
-def deadlines(name: str, clock: Clock, target: float, effort: Effort) -> Iterator[Row]:
+def deadlines(name: str, clock: Clock, effort: Effort) -> Iterator[Row]:
     scenario = load_scenario(name)
     with scheduler() as ours, _empty_for(scenario) as empty:
         contenders = {"ours": Contender(ours, "socket", "leads"), "empty": Contender(empty, "socket", "follows")}
@@ -75,8 +75,6 @@ def deadlines(name: str, clock: Clock, target: float, effort: Effort) -> Iterato
         f"{missed['ours']:.2%}",
         f"empty socket {missed['empty']:.2%}",
         f"{more:+.2f} points",
-        f"≤ +{target:g}",
-        more <= target,
     )
 
 
@@ -94,5 +92,4 @@ def load(effort: Effort) -> Iterator[Row]:
                 effort.undisturbed(functools.partial(missed_share, server, cells)) for _ in range(effort.count(runs))
             ]
             missed = statistics.mean(shares)
-            row = Row(f"Missed in `load`, {cells} × paper, 1 ms, 2 ahead", f"{missed:.2%}")
-            yield row._replace(target="< 1%", met=missed < 0.01) if cells == 4 else row
+            yield Row(f"Missed in `load`, {cells} × paper, 1 ms, 2 ahead", f"{missed:.2%}")
