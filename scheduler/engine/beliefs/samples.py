@@ -19,6 +19,9 @@ LULL_SAMPLES = 8  # behind a source's usual lull, which so follows a change of r
 # A source that keeps to its declared period is left alone while its plain stake is under this share of the period,
 # and the chance of a sample under twice that.
 _SPARED_SHARE = 0.1
+# A period with less trust is still tested, but left out of the bid. It would move that by a few percent, and in a
+# crowded cell, where the scheduler's own turns pass for one, weighing it takes a third of the slot.
+_FAINT = 0.15
 _RETRY_STEP = 0.1  # three retries in vain end them, and some hundred grants without one bring them back
 
 
@@ -89,6 +92,8 @@ def empty(sample: np.void, habit: np.void, group: np.void, before: int, time: in
     if habit["fitted"]:
         periods.look_at(sample, time)
         trust = habit["trust"] * (1.0 - periods.doubt(habit, group))
+        if trust < _FAINT:
+            trust = 0.0
         sample["spared"] = _SPARED_SHARE * sample["period"] if habit["declared"] > 0.0 and trust > 0.5 else 0.0
     if habit["lull"] != habit["usual_lull"]:
         # After a long lull the next sample removes more than usual. One that stays dry falls back to a healthy turn.

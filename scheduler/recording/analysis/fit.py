@@ -11,7 +11,17 @@ from numpy.typing import NDArray
 from scheduler import limits
 from scheduler.cell import Cell, Group
 from scheduler.files.cell_file import VERSION
-from scheduler.recording.analysis.block import ACK, DROPPED, NACK, NONE, RETRANSMISSION, SUBSTITUTE, Block, Records, grown
+from scheduler.recording.analysis.block import (
+    ACK,
+    DROPPED,
+    NACK,
+    NONE,
+    RETRANSMISSION,
+    SUBSTITUTE,
+    Block,
+    Records,
+    grown,
+)
 from scheduler.recording.analysis.frame import Frame
 from scheduler.recording.analysis.sampling import Looks, Sampling
 
