@@ -1,9 +1,8 @@
 """The options that the emulator's commands share, and the scenario and the target that they describe."""
 
-import functools
-import inspect
 from collections.abc import Callable
 from dataclasses import replace
+from inspect import Parameter
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,6 +12,7 @@ from emulator.scenarios.overrides import overridden
 from emulator.scenarios.scenario import BUNDLED, Scenario, load_scenario
 from emulator.scenarios.settings import Radio
 from scheduler.commands import remote
+from scheduler.commands.spreading import Options, options_of, spread
 from scheduler.errors import InputError
 from scheduler.files.text import at
 from scheduler.policies.catalog import POLICIES
@@ -126,12 +126,14 @@ def described_length(scenario: Scenario, slots: str, warmup: str | None, seed: i
     return Length(counted("--slots", slots, 1), before, seed)
 
 
-def scenario_with(settings: list[str] | None, **options: Any) -> Callable[..., Scenario]:
+def _describer(settings: list[str] | None, **options: Any) -> Callable[..., Scenario]:
     """For a command that varies its scenario: a function that describes it with more settings."""
     return lambda *more: described_scenario(settings=[*(settings or ()), *more], **options)
 
 
+@remote.with_access
 def described_target(
+    *,
     address: Annotated[
         str | None,
         typer.Option("--target", metavar="HOST:PORT", help="Use this running scheduler instead of starting one."),
@@ -140,56 +142,20 @@ def described_target(
         Path | None,
         typer.Option(metavar="PATH", help="Send the slots through this Unix socket: the target's, or else a new one."),
     ] = None,
-    tls_ca: remote.TlsCa = None,
-    tls_cert: remote.TlsCert = None,
-    tls_key: remote.TlsKey = None,
-    token_file: remote.TokenFile = None,
-    allow_plaintext: remote.AllowPlaintext = False,
+    access: remote.Access,
 ) -> "Target":
     from emulator.runs.target import Target
 
-    return Target(address, tls_ca, tls_cert, tls_key, token_file, allow_plaintext, socket)
+    return Target(address, access, socket)
 
 
-def _options_of(function: Callable[..., object]) -> dict[str, inspect.Parameter]:
+def _scenario_options() -> Options:
     """`**radio` stands for an option for each plain key of the [emulator] table."""
-    found = {
-        name: each.replace(kind=each.KEYWORD_ONLY, default=None if each.kind == each.VAR_KEYWORD else each.default)
-        for name, each in inspect.signature(function).parameters.items()
-    }
-    if model := found.pop("radio", None):
-        hidden = Annotated[str | None, typer.Option(hidden=True)]
-        for key in Radio.model_fields.keys() - {"groups", "events", *found}:
-            found[key] = model.replace(name=key, annotation=hidden)
-    return found
+    named, hidden = options_of(described_scenario), Annotated[str | None, typer.Option(hidden=True)]
+    keys = [key for key in Radio.model_fields if key not in {"groups", "events", *named}]
+    return named | {key: Parameter(key, Parameter.KEYWORD_ONLY, default=None, annotation=hidden) for key in keys}
 
 
-# For each parameter: the function that declares its options, and the one that builds it from them.
-_BUILDERS: dict[str, tuple[Callable[..., object], Callable[..., object]]] = {
-    "scenario": (described_scenario, described_scenario),
-    "describe": (described_scenario, scenario_with),
-    "target": (described_target, described_target),
-}
-
-
-def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the options that describe its `scenario` and its `target`, in place of these parameters.
-
-    A parameter `describe` takes the options of `scenario`, and gets what `scenario_with` makes of them.
-
-    The command may declare one of these options too, to read it, or to give it another help text or default.
-    """
-    own = _options_of(command)
-    declared: dict[str, inspect.Parameter] = {}
-    shared = {name: _options_of(declaring) for name, (declaring, _) in _BUILDERS.items() if name in own}
-    for name, parameter in own.items():
-        declared |= {key: own.get(key, each) for key, each in shared.get(name, {name: parameter}).items()}
-
-    @functools.wraps(command)
-    def spread(**given: Any) -> None:
-        built = {name: _BUILDERS[name][1](**{key: given[key] for key in keys}) for name, keys in shared.items()}
-        command(**built, **{key: given[key] for key in own if key not in built})
-
-    vars(spread)["__signature__"] = inspect.Signature(list(declared.values()))
-    spread.__annotations__ = {name: each.annotation for name, each in declared.items()}
-    return spread
+with_scenario = spread("scenario", described_scenario, _scenario_options())
+with_describe = spread("describe", _describer, _scenario_options())
+with_target = spread("target", described_target)

@@ -15,17 +15,12 @@ from typing import Annotated, Any
 
 import typer
 
+from scheduler.columns import parts_of, widths_of
 from scheduler.errors import InputError, ServiceError
 from scheduler.files.text import expand_range
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of a table.")]
 Scale = Annotated[int, typer.Option(min=1, metavar="R", help="Multiply the sources and the channel instances by R.")]
-
-_Column = tuple[str, ...]  # a heading, and the cells below it
-
-_GAP = 3  # between the columns of a table
-# A longer cell is prose, and may wrap. Figures with their intervals are shorter.
-_PROSE = 30
 
 
 def new_app(text: str) -> typer.Typer:
@@ -146,11 +141,11 @@ def print_table(header: Sequence[str] | None, rows: Iterable[Sequence[str]], tit
         console.print(Text(visible(title), style="bold"))
     body = [[visible(cell) for cell in row] for row in rows]
     columns = list(itertools.zip_longest([visible(name) for name in header or ()], *body, fillvalue=""))
-    for part in _parts(columns, room):
+    for part in parts_of(columns, room):
         table = Table(
             box=box.SIMPLE_HEAD if header else None, show_header=bool(header), show_edge=False, pad_edge=False
         )
-        for place, (column, width) in enumerate(zip(part, _widths(part, room), strict=True)):
+        for place, (column, width) in enumerate(zip(part, widths_of(part, room), strict=True)):
             table.add_column(
                 Text(column[0]), justify="right" if place and header else "left", width=width, overflow="fold"
             )
@@ -158,40 +153,6 @@ def print_table(header: Sequence[str] | None, rows: Iterable[Sequence[str]], tit
             table.add_row(*map(Text, row))
         console.print(table)
         console.print()
-
-
-def _width(texts: Iterable[str]) -> int:
-    from rich.cells import cell_len
-
-    return max((cell_len(line) for text in texts for line in text.split("\n")), default=0)
-
-
-def _least_width(column: _Column, room: int) -> int:
-    """With its heading and its prose wrapped. Only a word that takes over half the room is folded."""
-    words = _width(word for cell in column for word in cell.split())
-    return max(min(words, room // 2), min(_width(column[1:]), _PROSE))
-
-
-def _parts(columns: list[_Column], room: int) -> list[list[_Column]]:
-    """The tables that the columns are dealt into."""
-    # Where the first column repeats itself, it takes the second too to name a row.
-    naming = 2 if columns and len(set(columns[0][1:])) < len(columns[0][1:]) else 1
-    parts = [columns[: naming + 1]]
-    for column in columns[naming + 1 :]:
-        if sum(_least_width(each, room) + _GAP for each in (*parts[-1], column)) - _GAP > room:
-            parts.append(columns[:naming])
-        parts[-1].append(column)
-    return parts
-
-
-def _widths(columns: list[_Column], room: int) -> list[int]:
-    """The column with the most to spare gives way first."""
-    widths = [min(max(_width(column), 1), room) for column in columns]
-    least = [_least_width(column, room) for column in columns]
-    for _ in range(sum(widths) + _GAP * (len(widths) - 1) - room):
-        place = max(range(len(widths)), key=lambda each: (max(widths[each] - least[each], 0), widths[each]))
-        widths[place] = max(widths[place] - 1, 1)
-    return widths
 
 
 @contextlib.contextmanager

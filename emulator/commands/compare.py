@@ -22,7 +22,7 @@ EXAMPLE = example(
 )
 
 
-@options.with_shared_options
+@options.with_describe
 def compare(
     *,
     policies: Annotated[str, typer.Option(metavar="P,Q,...", help="The policies; the first is the reference.")] = (

@@ -23,7 +23,8 @@ EXAMPLE = example(
 )
 
 
-@options.with_shared_options
+@options.with_scenario
+@options.with_target
 def load(
     *,
     name: options.ScenarioName = "paper",

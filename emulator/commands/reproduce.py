@@ -2,16 +2,13 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from emulator import options
 from scheduler.files.text import check_writable
 from scheduler.terminal import AsJson, example, print_json, progress
-
-if TYPE_CHECKING:
-    pass
 
 EXAMPLE = example("swim-emulator reproduce --out figures")
 

@@ -28,7 +28,8 @@ EXAMPLE = example(
 )
 
 
-@options.with_shared_options
+@options.with_scenario
+@options.with_target
 def run(
     *,
     slots: options.Slots = "20000",

@@ -4,12 +4,13 @@ import contextlib
 import sys
 import uuid
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from emulator.runs.own_scheduler import own_scheduler
 from emulator.scenarios.scenario import Scenario
 from scheduler.client.calls import Client
+from scheduler.commands.remote import Access
 from scheduler.errors import InputError, ServiceError
 
 
@@ -18,28 +19,16 @@ class Target:
     """The arguments of `Client`. Without an address it stands for a scheduler that is yet to be started."""
 
     address: str | None = None
-    tls_ca: Path | None = None
-    tls_cert: Path | None = None
-    tls_key: Path | None = None
-    token_file: Path | None = None
-    allow_plaintext: bool = False
+    access: Access = field(default_factory=Access)
     socket: Path | None = None
 
     def __post_init__(self) -> None:
-        if self.address is None and any((self.tls_ca, self.tls_cert, self.tls_key, self.token_file)):
+        if self.address is None and replace(self.access, allow_plaintext=False) != Access():
             raise InputError("the TLS and token options are for a running scheduler; name it with --target")
 
     def connect(self) -> Client:
         assert self.address is not None
-        return Client(
-            self.address,
-            tls_ca=self.tls_ca,
-            tls_cert=self.tls_cert,
-            tls_key=self.tls_key,
-            token_file=self.token_file,
-            allow_plaintext=self.allow_plaintext,
-            socket=self.socket,
-        )
+        return self.access.connect(self.address, self.socket)
 
     @contextlib.contextmanager
     def started(self, scenario: Scenario) -> Iterator["Target"]:

@@ -33,31 +33,20 @@ _REASONS = {
 }
 
 
+@remote.with_access
 def status(
+    *,
     cell: Annotated[str | None, typer.Argument(metavar="[CELL]", help="Show this cell in detail.")] = None,
     watch: Annotated[bool, typer.Option("--watch", help="Show it anew each second, until Ctrl-C.")] = False,
     stalest: Annotated[int, typer.Option(min=1, max=1000, metavar="N", help="List CELL's N stalest sources.")] = 10,
     target: remote.Target = DEFAULT_ADDRESS,
-    tls_ca: remote.TlsCa = None,
-    tls_cert: remote.TlsCert = None,
-    tls_key: remote.TlsKey = None,
-    token_file: remote.TokenFile = None,
-    allow_plaintext: remote.AllowPlaintext = False,
+    access: remote.Access,
     as_json: AsJson = False,
 ) -> None:
     """Show what a running scheduler is doing: its cells, or one cell's groups, channel types and stalest sources."""
-    from scheduler.client.calls import Client
-
     name = "" if cell is None else remote.checked_name(cell)
     show = print_json if as_json else _print_cell if name else _print_cells
-    with Client(
-        target,
-        tls_ca=tls_ca,
-        tls_cert=tls_cert,
-        tls_key=tls_key,
-        token_file=token_file,
-        allow_plaintext=allow_plaintext,
-    ) as client:
+    with access.connect(target) as client:
         if not watch:
             return show(_fetch(client, name, stalest))
         with contextlib.suppress(KeyboardInterrupt):

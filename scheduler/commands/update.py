@@ -21,7 +21,9 @@ Json = dict[str, Any]
 _MOST_LINES = 40  # of changes; a survey can change thousands of groups
 
 
+@remote.with_access
 def update(
+    *,
     file: CellFile,
     name: Annotated[
         str | None, typer.Option("--cell", metavar="NAME", help="The cell's name, in place of the file's.")
@@ -32,27 +34,14 @@ def update(
     create: Annotated[bool, typer.Option("--create", help="Create the cell if the server does not have it.")] = False,
     channels: Channels = None,
     target: remote.Target = DEFAULT_ADDRESS,
-    tls_ca: remote.TlsCa = None,
-    tls_cert: remote.TlsCert = None,
-    tls_key: remote.TlsKey = None,
-    token_file: remote.TokenFile = None,
-    allow_plaintext: remote.AllowPlaintext = False,
+    access: remote.Access,
     as_json: AsJson = False,
 ) -> None:
     """Apply a cell file to a running scheduler. The cell keeps its sources and what it has learned."""
-    from scheduler.client.calls import Client
-
     cell = open_cell(file, channels)[0]
     if name is not None:
         cell = cell.replace(name=remote.checked_name(name))
-    with Client(
-        target,
-        tls_ca=tls_ca,
-        tls_cert=tls_cert,
-        tls_key=tls_key,
-        token_file=token_file,
-        allow_plaintext=allow_plaintext,
-    ) as client:
+    with access.connect(target) as client:
         result = _apply(client, cell, replace_sources, create)
     (print_json if as_json else _print)(result)
 
