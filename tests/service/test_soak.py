@@ -1,7 +1,9 @@
 """Everything at once against one server: it never dies, no counter falls, and it opens its store again.
 
-SWIM_TEST_SOAK_SECONDS sets how long, and SWIM_TEST_SOAK_REST how many times as long as each step took its thread then
-rests. `pytest -s` shows the figures. A run of five minutes or more must also keep its memory flat.
+SWIM_TEST_SOAK_SECONDS sets how long at least, and SWIM_TEST_SOAK_REST how many times as long as each step took its
+thread then rests. `pytest -s` shows the figures.
+
+Memory is read between rounds of work, since under load it swings by more than a short run leaks.
 """
 
 import collections
@@ -9,9 +11,10 @@ import contextlib
 import itertools
 import os
 import random
-import statistics
 import time
 from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
 
 from scheduler import Report
 from scheduler.v1 import scheduler_pb2 as pb
@@ -21,6 +24,10 @@ from tests.service.peers import GrpcPeer, SocketPeer
 from tests.service.serving import plain_channel
 
 SECONDS, REST = float(os.environ.get("SWIM_TEST_SOAK_SECONDS", "3")), float(os.environ.get("SWIM_TEST_SOAK_REST", "0"))
+# Counted in steps and not in seconds, so that a slow machine leaks as much as a quick one.
+ROUNDS, STEPS = 10, 2
+# A sound server grows by up to 6 as its heaps fill. One that kept its deleted cells would by over 30.
+MOST_GROWTH_MIB = 15
 
 # Each of these generators yields after every step.
 
@@ -74,7 +81,7 @@ def reading(server, client, cells):
             yield
 
 
-def scrapes(server, memory):
+def scrapes(server):
     before = {}
     while True:
         samples = (line.rpartition(" ") for line in server.metrics().splitlines() if not line.startswith("#"))
@@ -83,7 +90,6 @@ def scrapes(server, memory):
         assert len(counters) > 100
         assert [series for series in counters if now[series] < before.get(series, 0)] == []
         before = now
-        memory.append(now["process_resident_memory_bytes"] / 2**20)
         yield
 
 
@@ -93,31 +99,38 @@ def test_a_server_survives_everything_at_once(start, tmp_path):
     small = [learning_cell().replace(wait_for_refresh=waits) for waits in (False, False, True, True)]
     cells = [*small, wide := wide_cell(20_000, 4).replace(wait_for_refresh=False)]
 
-    def keep_at(work):
-        with contextlib.closing(work):
-            while True:
+    def keep_at(work, done):
+        """Until the slowest work has done its steps too."""
+        try:
+            while min(done.values()) < STEPS:
                 started = time.monotonic()
                 next(work)
+                done[work] += 1
                 steps[work.__name__] += 1
                 time.sleep(REST * (time.monotonic() - started))
-                if time.monotonic() > deadline:
-                    return
+        finally:
+            # The others must not wait for one that failed.
+            done[work] = STEPS
 
     with server.client() as client:
         for cell in cells:
             client.create_cell(cell)
         works = [slots(server, cell, kind) for cell, kind in zip(small, [SocketPeer, GrpcPeer] * 2, strict=True)]
         works += wide_slots(server, wide), growth(server, client), updates(client, cells)
-        works += reading(server, client, cells), scrapes(server, memory), scrapes(server, memory)
+        works += reading(server, client, cells), scrapes(server), scrapes(server)
         deadline = time.monotonic() + SECONDS
-        with ThreadPoolExecutor(len(works)) as pool:
-            list(pool.map(keep_at, works))
+        with contextlib.ExitStack() as stack, ThreadPoolExecutor(len(works)) as pool:
+            for work in works:
+                stack.callback(work.close)
+            while len(memory) < ROUNDS or time.monotonic() < deadline:
+                list(pool.map(keep_at, works, itertools.repeat(dict.fromkeys(works, 0))))
+                memory.append(server.metric("process_resident_memory_bytes") / 2**20)
         before = [client.get_cell(cell.name) for cell in cells]
     assert server.stop() == 0
     assert "Traceback" not in server.log
     with start(*options).ready().client() as client:
         assert [client.get_cell(name) for name in client.list_cells()] == sorted(before, key=lambda cell: cell.name)
 
-    fifths = [statistics.median(memory[len(memory) * part // 5 :][: len(memory) // 5 + 1]) for part in range(5)]
+    fifths = [float(np.median(part)) for part in np.array_split(memory, 5)]
     print(f"\nsteps: {dict(steps)}; MiB resident in each fifth of the run: {[round(each) for each in fifths]}")
-    assert SECONDS < 300 or fifths[4] < 1.05 * fifths[1]
+    assert fifths[4] - fifths[1] < MOST_GROWTH_MIB
