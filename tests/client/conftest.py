@@ -40,15 +40,9 @@ def place():
 
 @pytest.fixture(scope="session")
 def server():
-    with new_place() as place:
-        server = Server(*place.options)
+    with new_place() as place, Server(*place.options).serving() as server:
         server.place = place
-        try:
-            yield server.ready()
-            assert server.stop() == 0
-            assert "Traceback" not in server.log
-        finally:
-            server.kill()
+        yield server
 
 
 @pytest.fixture

@@ -103,6 +103,16 @@ class Server:
         return sum(float(line.rpartition(" ")[2]) for line in lines if all(part in line for part in parts))
 
     @contextlib.contextmanager
+    def serving(self):
+        """Ready, and in the end it must stop cleanly."""
+        try:
+            yield self.ready()
+            assert self.stop() == 0
+            assert "Traceback" not in self.log
+        finally:
+            self.kill()
+
+    @contextlib.contextmanager
     def frozen(self):
         with frozen(self.pid):
             yield

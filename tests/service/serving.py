@@ -17,13 +17,8 @@ def table_dir(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def server(table_dir):
-    server = Server("--table-dir", table_dir)
-    try:
-        yield server.ready()
-        assert server.stop() == 0
-        assert "Traceback" not in server.log
-    finally:
-        server.kill()
+    with Server("--table-dir", table_dir).serving() as server:
+        yield server
 
 
 @pytest.fixture
