@@ -1,6 +1,7 @@
 """The ages that the scheduler must reach. A run over gRPC gives the same ones, which test_run.py shows."""
 
 import json
+import statistics
 from pathlib import Path
 
 import pytest
@@ -11,8 +12,8 @@ from scheduler import Cell, ChannelType, Group
 from tests.emulator.scenarios import scenario_of
 
 
-def summary(scenario, slots=20_000, warmup=2000):
-    return run_in_process(scenario, Length(slots, warmup)).summary
+def summary(scenario, slots=20_000, warmup=2000, seed=0):
+    return run_in_process(scenario, Length(slots, warmup, seed)).summary
 
 
 @pytest.mark.parametrize(
@@ -20,12 +21,17 @@ def summary(scenario, slots=20_000, warmup=2000):
     [
         ("paper", 20_000, 0.01),
         ("near-far", 100_000, 0.035),
-        ("blocked-beams", 100_000, 0.09),
         ("factory", 50_000, 0.007),
     ],
 )
 def test_swim_stays_near_the_bound(name, slots, most):
     assert 0 < summary(load_scenario(name), slots).gap <= most
+
+
+def test_swim_stays_near_the_bound_with_blocked_beams():
+    """The gap of one run strays by about 0.008 from the mean of 0.07, so it takes several."""
+    gaps = [summary(load_scenario("blocked-beams"), 100_000, seed=seed).gap for seed in range(4)]
+    assert 0 < statistics.mean(gaps) <= 0.08
 
 
 def test_at_scale_seven_swim_meets_the_bound_and_max_age_does_not():

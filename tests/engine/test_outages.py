@@ -87,6 +87,8 @@ def retransmitted(seed, learn):
 
 DURING, AFTER = slice(600, 1500), slice(1600, 2100)
 QUICK = {
+    # A real loss, of 1.75 on average: until it delivers, a weak link is backed off like an absent device. Seeds stray
+    # from that by 0.25.
     "a weak link": (weak_link, {"learn": "group"}, 2.5),
     "sleepers": (sleepers, {"whose": "own"}, 1.6),
     "the best type fails": (failure, {"types": [0], "slots": DURING}, 1.1),
@@ -98,7 +100,8 @@ QUICK = {
 SLOW = {
     "a weak link, given as good": (weak_link, {"learn": "no", "onset": 500}, 2.5),
     "a weak link, learned alone": (weak_link, {"learn": "source"}, 2),
-    "a link that is unlike its group's, by type": (weak_link, {"learn": "no", "chance": (0.05, 0.9)}, 1.3),
+    # A real loss too, of 1.23 to 1.24 with every seed. docs/method.md lists it.
+    "a link that is unlike its group's, by type": (weak_link, {"learn": "no", "chance": (0.05, 0.9)}, 1.26),
     "a weak link, recovered": (weak_link_recovers, {"learn": "group"}, 1.2),
     "sleepers, for the others": (sleepers, {"whose": "others"}, 1.2),
     "sleepers, learned alone": (sleepers, {"whose": "own", "learn": "source"}, 1.6),
