@@ -27,12 +27,13 @@ def offered_birth(seed: int, slot: int, source: np.void, group: np.void) -> int:
         return NOTHING
     if sampling == STUCK or slot < source["stuck_until"]:
         return int(source["birth"])
+    ready = slot - int(group["sample_latency"])
     if sampling == POLLED and group["sample_period"] == 1.0:
-        return slot
+        return int(max(ready, source["birth"]))
     oldest, coming = source["oldest"], source["coming"]
     if coming["number"] == 0:
         _start(seed, source, group)
-    while _birth(seed, source, group, coming) <= slot:
+    while _birth(seed, source, group, coming) <= ready:
         _step(seed, source, group, coming)
     while coming["number"] - oldest["number"] > group["queue"]:
         _step(seed, source, group, oldest)

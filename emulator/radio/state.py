@@ -29,7 +29,7 @@ HEAD_SETTINGS = [
 ]
 GROUP_SETTINGS = [
     *_fields(np.int64, "queue", "sleep_period", "awake_slots"),
-    *_fields(np.float64, "sample_period", "sample_jitter", "sample_drift", "fading_slots"),
+    *_fields(np.float64, "sample_period", "sample_jitter", "sample_latency", "sample_drift", "fading_slots"),
 ]
 
 HEAD = np.dtype(

@@ -66,7 +66,10 @@ class Scenario:
     @property
     def has_old_samples(self) -> bool:
         """Whether a sample can be sent later than in the slot of its birth."""
-        radio, own_clock = self.radio, any(each.sample_period > 1 or each.sampling != "polled" for each in self.devices)
+        radio, own_clock = (
+            self.radio,
+            any(each.sample_period + each.sample_latency > 1 or each.sampling != "polled" for each in self.devices),
+        )
         return own_clock or radio.harq_retries > 0 or any(event.action == "stick" for event in radio.events)
 
     def checked(self) -> "Scenario":

@@ -32,8 +32,9 @@ def test_a_version_2_cell_file_opens():
 def test_a_version_3_cell_file_opens():
     cell = load_cell(FIXTURES / "cell-v3.toml")
     assert [each.sample_period for each in cell.groups] == [8, 16.7]
-    groups = [{**dict(each), "sample_period": None} for each in cell.groups]
-    assert cell.replace(groups=groups) == load_cell(FIXTURES / "cell-v2.toml")
+    assert (cell.max_grants, cell.candidates, cell.groups[0].age_limit, cell.groups[0].limit_share) == (2, 4, 24, 0.01)
+    groups = [each.model_dump(exclude={"sample_period", "age_limit", "limit_share"}) for each in cell.groups]
+    assert cell.replace(groups=groups, max_grants=None, candidates=0) == load_cell(FIXTURES / "cell-v2.toml")
 
 
 @pytest.mark.parametrize("version", [1, 2])

@@ -226,6 +226,7 @@ def seed():
         ("sensors",),
         ("sensors", "--reports", "acks"),
         ("paper", "--learn"),
+        ("paper", "--sample-latency", 3),
         ("paper", "--reports", "ages", "--feedback-delay", 3),
     ],
 )

@@ -228,3 +228,22 @@ def test_learned_periods_survive_a_restart(start, tmp_path):
     # Sixty slots show no source more than two samples, which earn no trust.
     assert periods == pytest.approx(50, abs=0.5)
     assert trust.min() > 0.5
+
+
+def test_a_state_folder_of_version_3_opens(start, tmp_path):
+    # Users have folders like this one, so it must never be made anew.
+    folder = shutil.copytree(Path(__file__).parent / "fixtures" / "state-v3", tmp_path / "state")
+    server = start("--state-dir", folder).ready()
+    with server.client() as client:
+        cell = client.get_cell("sensors")
+        assert (cell.max_grants, cell.candidates, cell.groups[0].age_limit, cell.groups[0].limit_share) == (
+            2,
+            4,
+            60,
+            0.01,
+        )
+        client.decide("sensors", Report(0))
+    assert server.stop() == 0
+    with contextlib.closing(Store(folder)) as store:
+        checkpoint = store.load()[0].snapshot
+    assert (checkpoint.margins.tolist(), checkpoint.sampling[0]) == ([-2], pytest.approx(50, abs=0.1))

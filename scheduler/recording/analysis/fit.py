@@ -118,6 +118,9 @@ class Fit:
         self, cell: Cell, group: Group, source_ids: list[int], notes: dict[str, list[str]]
     ) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
         """The group, split by link and by sampling: the keys of each part, and its keys for the emulator."""
+        # One source's samples may only happen to wait for its turn, or for an uplink slot.
+        found = (self._sources[each].looks.sampling(group.sample_period) for each in source_ids)
+        latency = min((sampling.latency for sampling in found if sampling), default=0)
         alone = group.learn == "source" and source_ids
         for linked in [[each] for each in source_ids] if alone else [source_ids]:
             name = f"{group.name[:170]}-{linked[0]}" if alone else group.name
@@ -131,7 +134,7 @@ class Fit:
                     "learn": None if group.learn == "no" else group.learn,
                 }
                 keys["limit_share"] = group.age_limit and group.limit_share
-                yield keys, _sampling_keys(sampling, group)
+                yield keys, _sampling_keys(sampling, group) | ({"sample_latency": latency} if latency else {})
 
     def _success(
         self, cell: Cell, group: Group, name: str, source_ids: list[int], notes: dict[str, list[str]]
@@ -165,9 +168,6 @@ class Fit:
         if unknown := found.keys() - known.keys():
             max(parts, key=lambda part: len(part[1]))[1].extend(unknown)
             notes["Groups with sources that delivered too seldom to show how they sample"].append(repr(name))
-        if latency := max(sampling.latency for sampling, _ in parts):
-            text = "Groups whose samples are never sent fresh, so that their true ages are higher than emulated ones"
-            notes[text].append(f"{name!r} by {latency} slots")
         return [(sampling, sorted(kind)) for sampling, kind in parts]
 
     def _radio(self) -> dict[str, Any]:
@@ -218,8 +218,8 @@ def _missed(grants: Records, sampling: Sampling | None) -> Records:
 
 def _typical(samplings: list[Sampling]) -> Sampling:
     kind, *numbers = zip(*samplings, strict=True)
-    period, jitter, queue, latency = (float(np.median(each)) for each in numbers)
-    return Sampling(kind[0], period, jitter, int(queue), int(latency))
+    period, jitter, queue, _ = (float(np.median(each)) for each in numbers)
+    return Sampling(kind[0], period, jitter, int(queue))
 
 
 def _sampling_keys(sampling: Sampling, group: Group) -> dict[str, Any]:
