@@ -29,7 +29,7 @@ def offered_birth(seed: int, slot: int, source: np.void, group: np.void) -> int:
         return int(source["birth"])
     ready = slot - int(group["sample_latency"])
     if sampling == POLLED and group["sample_period"] == 1.0:
-        return int(max(ready, source["birth"]))
+        return ready
     oldest, coming = source["oldest"], source["coming"]
     if coming["number"] == 0:
         _start(seed, source, group)

@@ -6,7 +6,6 @@ from scheduler.engine.core import Core
 from tests.engine.gateway import (
     ACK,
     FEASIBLE_POLICIES,
-    NOT_SENT,
     Gateway,
     ages,
     decide,
@@ -30,8 +29,9 @@ def test_equal_sources_get_equal_shares(policy):
 def test_no_source_starves_in_a_tie_that_never_ends(policy):
     core, served = Core(make_cell([1], group(range(6), [0.5]), policy=policy)), []
     for slot in range(600):
-        unsent = outcomes(*((slot - 1, source, NOT_SENT) for source in served[-1:]))
-        served += granted(decide(core, slot, **unsent, age_source_ids=range(6), ages=[5] * 6))
+        # Any other outcome would set a source's beliefs apart, and so end the tie.
+        delivered = outcomes(*((slot - 1, source, ACK) for source in served[-1:]))
+        served += granted(decide(core, slot, **delivered, age_source_ids=range(6), ages=[1] * 6))
     assert np.bincount(served, minlength=6).min() > 60
 
 

@@ -62,7 +62,7 @@ class Fit:
             source = self._sources[source_id]
             source.outcomes = grown(source.outcomes, len(block.names.types))
             np.add.at(source.outcomes, (theirs["type"], theirs["outcome"]), 1)
-            source.looks.add(theirs)
+            source.looks.add(theirs, only_acks=not self._outcomes[NACK])
             if not self._outcomes[NACK] and not theirs["outcome"].all():
                 np.add.at(source.outcomes[:, _MISSED], _missed(theirs, source.looks.sampling(None))["type"], 1)
         present = block.spans[block.spans["end"] == block.end]

@@ -34,8 +34,9 @@ class Looks:
         self._latency = self._oldest = self._first = 0
         self._last: tuple[int, int, int] | None = None  # the time of the last look and delivery, and its sample's
 
-    def add(self, grants: Records) -> None:
+    def add(self, grants: Records, only_acks: bool) -> None:
         """By time."""
+        every, silent = grants, np.append(0, grants["time"][(grants["outcome"] == 0) & only_acks])
         grants = grants[(grants["outcome"] == ACK) | (grants["outcome"] == NOT_SENT)]
         acks = grants[grants["outcome"] == ACK]
         if self._last is None:
@@ -43,7 +44,7 @@ class Looks:
                 return
             self._first, self._latency = int(acks["time"][0]), max(int(acks["sample_age"][0]), 0)
             self._last = self._first, self._first, self._first - self._latency
-            return self.add(grants[grants["time"] > self._first])
+            return self.add(every[every["time"] > self._first], only_acks)
         looked, sent, born = self._last
         times, ages = np.append(looked, grants["time"]), np.maximum(acks["sample_age"], 0)
         births, sendings = np.append(born, acks["time"] - ages), np.append(sent, acks["time"])
@@ -53,7 +54,10 @@ class Looks:
         # A look that finds a sample of age a shows only that there was none in the a slots since.
         seen = np.diff(times)
         found = np.flatnonzero(grants["outcome"] == ACK)[gaps > 0]
-        seen[found] = np.minimum(seen[found], ages[gaps > 0] - self._latency + 1)
+        # Where only ACKs are reported, the silent grants before that sample were looks too.
+        last_silent = silent[np.maximum(silent.searchsorted(births[1:][gaps > 0] + self._latency) - 1, 0)]
+        before = np.maximum(last_silent - times[found], 0)
+        seen[found] = np.minimum(seen[found], before + ages[gaps > 0] - self._latency + 1)
         self._watched += float(seen.sum())
         self.count, self.empty = self.count + len(grants), self.empty + len(grants) - len(acks)
         self.news, self.repeats = self.news + int((gaps > 0).sum()), self.repeats + int((gaps == 0).sum())
