@@ -28,7 +28,7 @@ from scheduler.recording.analysis.sampling import Looks, Sampling
 _FEW_TRIES = 10  # a declared probability counts as so many, and fewer say little
 _SILENT_TRIES = 20  # all in vain, for a source to count as dead
 _SAME_PERIOD = 1.15  # the ratio within which a group's sources share one
-_SAME_RATE = 1.6  # likewise for random ones, whose rates are far less sure
+_RATE_ERRORS = 6  # standard errors by which random ones may differ besides: three on either side
 _NOTABLE = 0.002  # a share of the grants
 _MOST_NAMED = 5
 _MISSED = 4  # after the outcomes: grants without one, though a sample was waiting
@@ -159,7 +159,8 @@ class Fit:
         kinds: list[list[int]] = []
         for source_id, sampling in sorted(known.items(), key=lambda each: each[1]):
             first = known[kinds[-1][0]] if kinds else None
-            ratio = _SAME_RATE if sampling.kind == "random" else _SAME_PERIOD
+            error = self._sources[source_id].looks.news ** -0.5 if sampling.kind == "random" else 0
+            ratio = _SAME_PERIOD * np.exp(_RATE_ERRORS * error)
             if first is None or first.kind != sampling.kind or sampling.period > ratio * first.period:
                 kinds.append([])
             kinds[-1].append(source_id)
