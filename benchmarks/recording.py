@@ -1,7 +1,6 @@
 """What recording costs a slot and a disk, and what reading a recording takes."""
 
 import json
-import os
 import tempfile
 import time
 from collections.abc import Iterator
@@ -17,6 +16,12 @@ from emulator.runs.run import Length, run_in_process
 from emulator.scenarios.scenario import load_scenario
 
 _SLOTS_A_MINUTE = 60_000  # of 1 ms
+# The command tells its own peak of memory, since what `wait4` says of a child includes its parent's.
+_WITH_PEAK = """
+import atexit, scheduler.cli
+atexit.register(lambda: print(open("/proc/self/status").read().partition("VmHWM:")[2].split()[0]))
+scheduler.cli.main()
+"""
 
 
 def round_trips(effort: Effort) -> Iterator[Row]:
@@ -40,9 +45,9 @@ def round_trips(effort: Effort) -> Iterator[Row]:
 def _read(path: str) -> tuple[list[dict[str, int]], float, int]:
     """Its cells, and the seconds and bytes of memory that the command took."""
     started = time.perf_counter()
-    with python(ROOT, "-m", "scheduler", "recording", path, "--json") as command:
+    with python(ROOT, "-c", _WITH_PEAK, "recording", path, "--json") as command:
         cells = json.loads(command.hear())["cells"]
-        memory = 1024 * os.wait4(command.process.pid, 0)[2].ru_maxrss
+        memory = 1024 * int(command.hear())
     return cells, time.perf_counter() - started, memory
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import scheduler
+from scheduler.service.native.warmup import _on_roomy_stack
 from scheduler.solver.kernel import source_digest
 
 PACKAGE = Path(scheduler.__file__).parent
@@ -52,3 +53,17 @@ def test_a_damaged_file_is_compiled_again_and_a_whole_one_is_not(tmp_path, suffi
 
 def test_kernels_run_where_the_cache_cannot_be_written_to_its_end(tmp_path):
     assert run_kernel(tmp_path, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))) == {}
+
+
+def test_calls_on_a_roomy_stack_map_no_memory():
+    def descend(depth):
+        return depth and descend(depth - 1)
+
+    @_on_roomy_stack
+    def recurse():
+        for _ in range(1000):
+            descend(500)
+
+    before = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt
+    recurse()
+    assert resource.getrusage(resource.RUSAGE_THREAD).ru_minflt - before < 500  # some 9,000 on a plain one

@@ -9,6 +9,7 @@ import os
 import subprocess
 import threading
 import time
+from collections.abc import Callable
 
 import numba
 import numpy as np
@@ -30,8 +31,19 @@ log = logging.getLogger(__name__)
 
 _GROUPS = Group(name="a", source_ids=(0,), success=(0.9, 0.5)), Group(name="b", source_ids=(1, 2), learn="source")
 _CELL = Cell(name="warm-up", channel_types=(ChannelType(name="a"), ChannelType(name="b")), groups=_GROUPS)
+_STACK_WORDS = 2**17  # CPython doubles this, and the compiler's deepest calls need a fraction of the rest
 
 
+def _on_roomy_stack(function: Callable[[], None]) -> Callable[[], None]:
+    """CPython maps and unmaps 16 KiB each time that calls cross the end of a chunk of its stack.
+
+    The compiler's recursion does so 300,000 times, a tenth of its time. A huge frame gets a chunk with room for it.
+    """
+    function.__code__ = function.__code__.replace(co_stacksize=_STACK_WORDS)
+    return function
+
+
+@_on_roomy_stack
 def warm_up() -> None:
     started, cached = time.monotonic(), has_cache(run.run_slot)
     if cached is None:
@@ -64,6 +76,7 @@ def _compile_on_two_cores() -> None:
         other.wait()
 
 
+@_on_roomy_stack
 def compile_share() -> None:
     """The other process's. It ends with the server, which holds its standard input."""
 
