@@ -22,7 +22,7 @@ from scheduler.engine.state import layout
 from scheduler.engine.state.arrays import NONE, State
 from scheduler.engine.state.layout import Definition, Members
 from scheduler.engine.state.snapshot import restored, take_checkpoint, take_snapshot
-from scheduler.engine.summary import StaleSource, Summary, dead_sources, stalest, summarize
+from scheduler.engine.summary import StaleSource, Summary, stalest, summarize
 from scheduler.errors import ReportError, ReportErrorCode
 from scheduler.messages import Assignment, Checkpoint, Columns, Report, Snapshot, to_columns
 from scheduler.policies.catalog import MATCHING, Score, follow_duals
@@ -134,9 +134,8 @@ class Core:
     def stalest(self, count: int) -> list[StaleSource]:
         return stalest(self.state, count)
 
-    def dead_sources(self) -> dict[int, int]:
-        """For each dead source, the slots since it fell silent."""
-        return dead_sources(self.state)
+    def dead_sources(self) -> set[int]:
+        return set(layout.present(self.state)["id"][layout.dead(self.state)].tolist())
 
     def cut_off_sources(self) -> set[int]:
         """The dead sources that a failed channel type explains."""

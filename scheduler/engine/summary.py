@@ -13,7 +13,7 @@ from scheduler.engine.lateness import expected_ages, overdue
 from scheduler.engine.outages import outages
 from scheduler.engine.state.arrays import AGE_EDGES as AGE_EDGES
 from scheduler.engine.state.arrays import FIXED, LEARN_SOURCE, Links, Sources, State
-from scheduler.engine.state.layout import dead, present
+from scheduler.engine.state.layout import present
 from scheduler.engine.steering import Verdicts, judge
 from scheduler.solver.kernel import Floats, Records, inlined, kernel
 
@@ -124,13 +124,6 @@ def _reason(state: State, row: int, age: int) -> Reason:
     if not_due or (state.samples.habits[row]["queues"] < 0.5 and 2 * (sample["emptied"] - sample["birth"]) > age):
         return Reason.NOTHING_TO_SEND
     return Reason.BAD_LINK if success[state.counts > 0].max(initial=0) < _WEAK else Reason.WAITING
-
-
-def dead_sources(state: State) -> dict[int, int]:
-    sources = present(state)
-    rows = np.flatnonzero(dead(state))
-    silent = state.clock["now"][0] - state.links.lives["dead_since"][rows]
-    return dict(zip(sources["id"][rows].tolist(), silent.tolist(), strict=True))
 
 
 @kernel

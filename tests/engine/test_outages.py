@@ -173,7 +173,7 @@ def test_each_stale_source_has_its_reason():
     reasons = {each.source_id: each.reason for each in core.stalest(9)}
     assert reasons == {0: Reason.DEAD, 1: Reason.NOTHING_TO_SEND, 2: Reason.BAD_LINK, 3: Reason.WAITING}
     assert {each.source_id for each in core.stalest(3)} == {0, 1, 2}
-    assert list(core.dead_sources()) == [0]
+    assert core.dead_sources() == {0}
 
 
 def test_a_join_of_a_dead_source_is_a_sign_of_life():

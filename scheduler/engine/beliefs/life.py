@@ -20,7 +20,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scheduler.engine.beliefs.links import MEMORY, TINY
-from scheduler.engine.state.arrays import LONG_AGO
 from scheduler.policies.allocation import uniform
 from scheduler.solver.kernel import Records, inlined
 
@@ -43,14 +42,14 @@ def start_life(life: np.void, time: int) -> None:
 
 
 def resume_lives(lives: Records, dead: NDArray[np.bool_]) -> None:
-    """After a restart, at time 0."""
-    for field, value in (("dead_since", 0), ("failures", 1), ("surprise", DEAD), ("reach", 0), ("turns", _MOST_TURNS)):
+    """After a restart."""
+    for field, value in (("dead", 1), ("failures", 1), ("surprise", DEAD), ("reach", 0), ("turns", _MOST_TURNS)):
         lives[field][dead] = value
 
 
 @inlined
 def is_dead(life: np.void) -> bool:
-    return bool(life["dead_since"] != LONG_AGO)
+    return bool(life["dead"])
 
 
 @inlined
@@ -78,7 +77,7 @@ def surprise_of(chance: float) -> float:
 
 
 @inlined
-def note_failure(head: np.void, life: np.void, chance: float, seed: int, now: int) -> None:
+def note_failure(head: np.void, life: np.void, chance: float, seed: int) -> None:
     reach = (
         life["reach"] if life["failures"] else 1.0 / (1.0 + _OUTAGE * life["effort"] ** 2 / (life["deliveries"] + 1.0))
     )
@@ -89,7 +88,7 @@ def note_failure(head: np.void, life: np.void, chance: float, seed: int, now: in
     # The jitter keeps its grants from falling in step with a source that wakes now and then.
     life["turns"] = min(unearned / _SLOWING, _MOST_TURNS) * (0.5 + uniform(seed))
     if unearned >= DEAD and not is_dead(life):
-        life["dead_since"] = now
+        life["dead"] = 1
         head["dead_sources"] += 1
 
 
@@ -102,7 +101,7 @@ def note_answer(life: np.void) -> None:
 @inlined
 def note_sign_of_life(head: np.void, life: np.void) -> None:
     head["dead_sources"] -= is_dead(life)
-    life["dead_since"] = LONG_AGO
+    life["dead"] = 0
     note_answer(life)
 
 

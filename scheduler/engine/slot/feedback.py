@@ -154,7 +154,7 @@ def apply_outcomes(
         counters.types[grant["channel_type"]]["ack"] += outcome == ACK
         counters.types[grant["channel_type"]]["nack"] += outcome == NACK
         if not grant["judged"] or (grant["verdict"] == DELIVERED) != (outcome == ACK):
-            learn_link(sources, links, quality, now, row, grant, outcome == ACK)
+            learn_link(sources, links, quality, row, grant, outcome == ACK)
         if outcome == ACK:
             counters.cell[0]["empty_grants"] += not _credit(sources, samples, row, time, filled, made, timed)
         else:

@@ -20,9 +20,7 @@ def seed_of(time: int, row: int) -> int:
 
 
 @inlined
-def learn_link(
-    sources: Sources, links: Links, quality: Quality, now: int, row: int, grant: np.void, delivered: bool
-) -> None:
+def learn_link(sources: Sources, links: Links, quality: Quality, row: int, grant: np.void, delivered: bool) -> None:
     source, m, seed = links.lives[row], int(np.int64(grant["channel_type"])), seed_of(grant["time"], row)
     (success, evidence), learns = link_of(sources, links, row), learning_of(sources, row) != FIXED
     expected, type_failed = expected_success(sources, links, row, m), bursts.has_failed(links, m)
@@ -43,7 +41,7 @@ def learn_link(
         # A failure that a measurement foretold is no surprise.
         foretold = grant["range"] != NONE and is_useful(quality, grant["range"])
         chance = grant["success"] if foretold else max(expected, _LEAST_HOPE * learns)
-        life.note_failure(links.head[0], source, chance, seed, now)
+        life.note_failure(links.head[0], source, chance, seed)
 
 
 @stage

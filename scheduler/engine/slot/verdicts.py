@@ -74,7 +74,7 @@ def apply_ages(
             grant = grants.pool[entry]
             take_grant(grants, row, grant["time"])
             time_feedback(head, now, grant["time"])
-            failed = _judge(sources, samples, links, quality, counters, now, row, grant)
+            failed = _judge(sources, samples, links, quality, counters, row, grant)
             totals = counters.types[grant["channel_type"]]
             totals["ack"] += grant["verdict"] == DELIVERED
             totals["nack"] += failed
@@ -151,19 +151,12 @@ def judge_overdue(
             ):
                 grant["verdict"] = FRUITLESS
             if grant["verdict"] != OPEN:
-                _judge(sources, samples, links, quality, counters, now, row, grant)
+                _judge(sources, samples, links, quality, counters, row, grant)
 
 
 @stage
 def _judge(
-    sources: Sources,
-    samples: Samples,
-    links: Links,
-    quality: Quality,
-    counters: Counters,
-    now: int,
-    row: int,
-    grant: np.void,
+    sources: Sources, samples: Samples, links: Links, quality: Quality, counters: Counters, row: int, grant: np.void
 ) -> bool:
     """Take a verdict in. Returns whether the link is blamed for a fruitless grant, which is drawn by its chance."""
     grant["judged"], grant["delivers"] = 1, 0.0
@@ -176,5 +169,5 @@ def _judge(
         if not failed or (links.lives[row]["failures"] >= _MOST_BLIND_RETRIES and habit["made"] == LONG_AGO):
             note_empty(sample, habit, sources.groups[sources.rows[row]["group"]], grant["time"])
     if failed or grant["verdict"] == DELIVERED:
-        learn_link(sources, links, quality, now, row, grant, not failed)
+        learn_link(sources, links, quality, row, grant, not failed)
     return failed

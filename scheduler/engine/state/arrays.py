@@ -93,7 +93,7 @@ class Samples(NamedTuple):
 
 
 LIFE = record(
-    dead_since=int64,  # LONG_AGO while it lives
+    dead=int64,  # 1 while it has that label
     spent=float64,  # its stake up to this time is used up, unless it is in reach
     reach=float32,  # the chance that it is there to be reached
     turns=float32,  # of a healthy source, that it waits if it is not
@@ -108,7 +108,7 @@ LEVELS, LAGS = 4, 9  # runs are sorted by their surprise, and by the octave of t
 SITUATION = record(acks=float64, expected=float64, variance=float64, shortfall=float64)
 # Of a type, from when it has failed until it delivers again. The times are those of its last one.
 OUTAGE = record(count=int64, down=int64, since=int64, until=int64)
-_NEW_LIFE = {"dead_since": LONG_AGO, "reach": 1.0, "effort": 1.0}
+_NEW_LIFE = {"reach": 1.0, "effort": 1.0}
 
 
 class Links(NamedTuple):

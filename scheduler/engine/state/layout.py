@@ -17,7 +17,6 @@ from scheduler.engine.state.arrays import (
     LEARN_MODES,
     LEARN_SOURCE,
     LIMIT,
-    LONG_AGO,
     NONE,
     State,
 )
@@ -103,7 +102,7 @@ def present(state: State) -> Records:
 
 def dead(state: State) -> NDArray[np.bool_]:
     """Whether each present source is."""
-    return np.asarray(state.links.lives["dead_since"][: source_count(state)] != LONG_AGO)
+    return state.links.lives["dead"][: source_count(state)].astype(np.bool_)
 
 
 def learned_alone(state: State) -> Ints:

@@ -30,7 +30,7 @@ class Watch:
             return
         with live.turn() as core:
             cell, slot, self._answers = core.cell, core.last_slot, live.shared.answers
-            dead, verdicts = set(core.dead_sources()), core.verdicts()
+            dead, verdicts = core.dead_sources(), core.verdicts()
             outages, cut_off, overdue = core.outages(), core.cut_off_sources(), core.overdue_sources()
         self._tell_of_outages(cell, slot, outages)
         self._tell_of_deaths(live, slot, dead - (cut_off - self._dead))

@@ -11,7 +11,7 @@ def lived(outcomes, chance=0.9, crowd=1.0):
     head, source = part.head[0], part.lives[0]
     for time, outcome in enumerate(outcomes):
         life.note_grant(source, time, chance)
-        life.note_delivery(head, source) if outcome == "+" else life.note_failure(head, source, chance, time, time)
+        life.note_delivery(head, source) if outcome == "+" else life.note_failure(head, source, chance, time)
     head["crowd"] = crowd
     return head, source
 
