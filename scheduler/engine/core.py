@@ -15,7 +15,7 @@ from scheduler.cell import Cell, check_limit
 from scheduler.changes import check_channel_types, keeps_link
 from scheduler.checks import SOUND, describe_fault
 from scheduler.engine import lateness, outages, steering
-from scheduler.engine.planning import Plan, Planner, Supply, planner_of, population, quick_bound, row_periods
+from scheduler.engine.planning import Plan, Planner, Supply, planner_of, population, row_periods
 from scheduler.engine.slot.intake import NO_ROOM, STALE
 from scheduler.engine.slot.run import bind
 from scheduler.engine.state import layout
@@ -28,7 +28,7 @@ from scheduler.messages import Assignment, Checkpoint, Columns, Report, Snapshot
 from scheduler.policies.catalog import MATCHING, Score, follow_duals
 from scheduler.policies.grid import Grid
 from scheduler.policies.table import IndexTable, default_epoch_slots
-from scheduler.solver.bound import Bound, Demand
+from scheduler.solver.bound import Demand
 from scheduler.solver.kernel import Floats, Ints, Records
 
 _CAPACITY_STEP = 0.1  # ten epochs even out a frame's pattern
@@ -157,9 +157,6 @@ class Core:
 
     def verdicts(self) -> steering.Verdicts:
         return steering.judge(self.state)
-
-    def begin_bound(self) -> Callable[[], Bound]:
-        return functools.partial(quick_bound, self.demand())
 
     def begin_refresh(self) -> Callable[[], Plan]:
         """End the epoch. Slots go on with the old table until `finish_refresh`."""

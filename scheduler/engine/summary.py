@@ -11,7 +11,6 @@ from scheduler.engine.beliefs.bursts import CHANCE_DEVIATIONS
 from scheduler.engine.beliefs.life import is_dead
 from scheduler.engine.lateness import expected_ages, overdue
 from scheduler.engine.outages import outages
-from scheduler.engine.state.arrays import AGE_EDGES as AGE_EDGES
 from scheduler.engine.state.arrays import FIXED, LEARN_SOURCE, Links, Sources, State
 from scheduler.engine.state.layout import present
 from scheduler.engine.steering import Verdicts, judge

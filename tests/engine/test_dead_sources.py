@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from scheduler.engine.core import Core
+from scheduler.engine.planning import quick_bound
 from tests.engine.gateway import (
     FEASIBLE_POLICIES,
     Gateway,
@@ -127,4 +128,4 @@ def test_the_summary_and_the_bound_leave_the_dead_out():
     summary = core.summary()
     assert summary.living.tolist() == [7]
     assert summary.max_age < 30
-    assert core.begin_bound()().total_age == pytest.approx(without.begin_bound()().total_age, rel=1e-4)
+    assert quick_bound(core.demand()).total_age == pytest.approx(quick_bound(without.demand()).total_age, rel=1e-4)

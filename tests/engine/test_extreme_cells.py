@@ -3,6 +3,7 @@ import pytest
 
 from scheduler.cell import POLICY_NAMES
 from scheduler.engine.core import Core
+from scheduler.engine.planning import quick_bound
 from tests.engine.gateway import (
     ACK,
     FEASIBLE_POLICIES,
@@ -40,7 +41,7 @@ def test_no_source_starves_in_a_tie_that_never_ends(policy):
 def test_a_cell_without_sources_waits_for_one_and_outlives_it(policy, learn):
     core = Core(make_cell([1, 2], group([], [0.5, 0.9], learn=learn), policy=policy, epoch_slots=3))
     assert not any(len(decide(core, slot)) for slot in range(10))
-    assert (core.begin_bound()().total_age, core.summary().max_age) == (0, 0)
+    assert (quick_bound(core.demand()).total_age, core.summary().max_age) == (0, 0)
     assert granted(decide(core, 10, joined_source_ids=[5], joined_groups=[0])) == [5]
     assert not any(len(decide(core, slot, left_source_ids=[5])) for slot in range(11, 20))
     assert ages(Core(core.cell, snapshot=core.snapshot())) == {}
@@ -50,7 +51,7 @@ def test_a_cell_without_sources_waits_for_one_and_outlives_it(policy, learn):
 def test_a_cell_without_instances_keeps_ages_until_it_gets_some(policy):
     core = Core(make_cell([0, 0], group([1, 2], [0.5, 0.9]), policy=policy, epoch_slots=3))
     assert not any(len(decide(core, slot)) for slot in range(10))
-    assert core.begin_bound()().total_age == 0
+    assert quick_bound(core.demand()).total_age == 0
     core.finish_change(core.begin_change(make_cell([0, 2], group([1, 2], [0.5, 0.9]), policy=policy), False)())
     assert granted(decide(core, 10)) == [1, 2]
     assert ages(core) == {1: 11, 2: 11}

@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 from scheduler import Engine, InputError, Report, ReportError, Substitution
+from scheduler.engine.planning import quick_bound
 from scheduler.sizing import demand_of, size_cell
 from scheduler.solver.bound import fluid_bound
 from tests.engine.field import Field
@@ -132,7 +133,7 @@ def test_under_a_cap_the_age_and_the_costs_come_near_the_bound_that_allows_for_i
     bound, engine = fluid_bound(*demand_of(cell)), Engine(cell)
     assert 1 < Field.of(4000, 40, success).play(engine)[500:].sum(axis=1).mean() / bound.total_age < 1.03
     assert engine.snapshot().dual_costs == pytest.approx(bound.dual_costs, rel=0.2)
-    assert engine._core.begin_bound()().total_age == pytest.approx(bound.total_age, rel=1e-4)
+    assert quick_bound(engine._core.demand()).total_age == pytest.approx(bound.total_age, rel=1e-4)
 
 
 @pytest.mark.parametrize("delay", [0, 2])

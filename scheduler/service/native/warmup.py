@@ -16,7 +16,7 @@ import numpy as np
 
 from scheduler.cell import POLICY_NAMES, Cell, ChannelType, Group
 from scheduler.engine.core import Core
-from scheduler.engine.planning import Planner, Supply, population
+from scheduler.engine.planning import Planner, Supply, population, quick_bound
 from scheduler.engine.slot import run
 from scheduler.engine.state import layout
 from scheduler.messages import Report
@@ -57,7 +57,7 @@ def warm_up() -> None:
         core.decide(Report(slot))
         core.finish_refresh(core.begin_refresh()())
         core.finish_change(core.begin_change(_CELL.replace(policy=policy), keep_sources=True)())
-    core.begin_bound()()
+    quick_bound(core.demand())
     core.summary()
     SharedCell(core, Mutex())
     Answerer(STREAM).open(b"")
