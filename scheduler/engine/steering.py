@@ -85,6 +85,11 @@ def _sources(state: State) -> Floats:
     return np.bincount(present(state)["group"], minlength=len(state.limits.asked)).astype(np.float64)
 
 
+def _round_trip(state: State, frame: Frame) -> float:
+    """The slots from one try to the next, if that waits for the outcome."""
+    return max(float(state.grants.head["delay"][0]) + 1, frame.gap)
+
+
 def _has_settled(state: State) -> bool:
     return bool(state.clock["now"][0] > _SETTLING_SLOTS)
 
@@ -120,7 +125,7 @@ def steer(state: State, links: Population, frame: Frame, table: IndexTable, befo
     fated = limits.recent[:, FATED] / np.maximum(limits.recent[:, WATCHED], window)
     lost = fated > share
     aimed = fresh[:, WATCHED] * np.where(lost, _AIM * share, np.maximum(_AIM * share - fated, _LEAST_AIM * share))
-    stretch = max(float(state.grants.head["delay"][0]) + 1, frame.gap) + _SPREAD * limits.asked["age"]
+    stretch = _round_trip(state, frame) + _SPREAD * limits.asked["age"]
     step = np.minimum((fresh[:, STEERED] - aimed) / (2 * aimed + _STRETCHES * stretch), _LONGEST_STEP)
     pursued = (limits.asked["age"] > 0) & (limits.hopeless == 0)
     most = np.where(lost, _MODEST_MARGIN, _MOST_MARGIN)
@@ -158,7 +163,7 @@ def _is_starved(state: State, table: IndexTable, links: Population, frame: Frame
 def _model(state: State, links: Population, frame: Frame) -> _Model:
     asked = state.limits.asked[links.owners]
     success = np.clip((links.success * (state.counts > 0)).max(axis=1), 1e-6, 1.0)
-    retry = max(float(state.grants.head["delay"][0]) + 1, frame.gap)
+    retry = _round_trip(state, frame)
     # A cycle is about half the limit long, and one that fails is above it for about one retry.
     risk = _AIM * asked["share"] * np.maximum(asked["age"] / (2 * retry), 1)
     tries = np.maximum(np.log(risk) / np.log1p(-np.minimum(success, _SUREST)), 1)
@@ -167,7 +172,7 @@ def _model(state: State, links: Population, frame: Frame) -> _Model:
 
 def _spacing(state: State, model: _Model, frame: Frame, ages: Floats) -> Floats:
     """The slots between tries. Each waits for the outcome of the one before, if the limit leaves room for that."""
-    room, retry = np.maximum(ages - model.periods + 1, 1), max(float(state.grants.head["delay"][0]) + 1, frame.gap)
+    room, retry = np.maximum(ages - model.periods + 1, 1), _round_trip(state, frame)
     return np.clip(room / model.tries, frame.gap, retry + _SPREAD * room)
 
 

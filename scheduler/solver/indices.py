@@ -50,6 +50,14 @@ def partial_indices(success: Floats, weights: Floats, costs: Floats, ages: Float
     return indices
 
 
+@inlined
+def _solve_group(ladder: Records, order: Ints, success: Floats, costs: Floats, weight: float) -> tuple[int, float]:
+    """Fill `order` and `ladder`. Returns the height, which is 1 if no type reaches the group, and J."""
+    sort_types(success, order)
+    height = build_ladder(ladder, success, order, costs, weight, IDLE)
+    return height, solve(ladder, height, weight) if height > 1 else 0.0
+
+
 @allocating_kernel
 def _fill_indices(success: Floats, weights: Floats, costs: Floats, ages: Floats, indices: Floats) -> None:
     types = len(costs)
@@ -57,9 +65,7 @@ def _fill_indices(success: Floats, weights: Floats, costs: Floats, ages: Floats,
     entries = 0
     for group in range(len(weights)):
         weight = weights[group]
-        sort_types(success[group], order)
-        height = build_ladder(ladder, success[group], order, costs, weight, IDLE)
-        average = solve(ladder, height, weight) if height > 1 else 0.0
+        height, average = _solve_group(ladder, order, success[group], costs, weight)
         for row, age in enumerate(ages[group]):
             value = relative_value(ladder, height, weight, average, age + 1.0) if height > 1 else 0.0
             indices[group, row, 0] = cheapest(ladder, height, value)[0]
@@ -189,10 +195,8 @@ def relative_values(success: Floats, weights: Floats, costs: Floats, ages: Float
     for group, weight in enumerate(weights):
         if (group + 1) % _PAUSE_GROUPS == 0:
             step_aside()
-        sort_types(success[group], order)
-        height = build_ladder(ladder, success[group], order, costs, weight, IDLE)
+        height, average = _solve_group(ladder, order, success[group], costs, weight)
         if height > 1:
-            average = solve(ladder, height, weight)
             for row, age in enumerate(ages[group]):
                 values[group, row] = relative_value(ladder, height, weight, average, age + 1.0)
     return values
@@ -206,9 +210,7 @@ def thresholds(success: Floats, weights: Floats, costs: Floats) -> Floats:
     for group, weight in enumerate(weights):
         if (group + 1) % _PAUSE_GROUPS == 0:
             step_aside()
-        sort_types(success[group], order)
-        height = build_ladder(ladder, success[group], order, costs, weight, IDLE)
+        height, _ = _solve_group(ladder, order, success[group], costs, weight)
         if height > 1:
-            solve(ladder, height, weight)
             ages[group] = ladder[1]["first_age"]
     return ages

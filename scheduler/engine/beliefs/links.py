@@ -22,17 +22,15 @@ _CHANGE_ODDS, _CHANGE_ALARM = 4.0, 8.0
 TINY = 1e-6  # what fades for ever stops here, short of the slow subnormal range
 
 
+@inlined
 def posterior_mean(acks: Floats, trials: Floats) -> Floats:
     return (acks + 1.0) / (trials + 2.0)
 
 
+@inlined
 def optimistic_success(acks: Floats, trials: Floats) -> Floats:
-    mean = (acks + 1.0) / (trials + 2.0)
+    mean = posterior_mean(acks, trials)
     return np.minimum(1.0, mean + np.sqrt(mean * (1.0 - mean) / (trials + 3.0)))
-
-
-# The same formulas, for one estimate inside a kernel.
-_mean, _optimistic = inlined(posterior_mean), inlined(optimistic_success)
 
 
 @inlined
@@ -60,7 +58,7 @@ def expected_success(sources: Sources, links: Links, row: int, m: int) -> float:
     success, evidence = link_of(sources, links, row)
     if learning_of(sources, row) == FIXED:
         return float(success[m])
-    return float(_mean(evidence[m]["acks"], evidence[m]["trials"]))
+    return float(posterior_mean(evidence[m]["acks"], evidence[m]["trials"]))
 
 
 @inlined
@@ -76,7 +74,7 @@ def observe(
     """It counts `weight` in the estimate, and `reach` toward a change. `success` follows only if it `learns`."""
     evidence = link[m]
     if learns:
-        mean, shift = _mean(evidence["acks"], evidence["trials"]), delivered * math.log(_CHANGE_ODDS)
+        mean, shift = posterior_mean(evidence["acks"], evidence["trials"]), delivered * math.log(_CHANGE_ODDS)
         fall = -shift - math.log(1.0 - mean + mean / _CHANGE_ODDS)
         rise = shift - math.log(1.0 - mean + mean * _CHANGE_ODDS)
         evidence["fall"] = max(0.0, evidence["fall"] + reach * fall)
@@ -88,7 +86,7 @@ def observe(
     if scramble(seed) % _FADE_EVERY == 0:
         _fade(success, link, 1.0 - weight * _FADE_EVERY / MEMORY, learns)
     elif learns:
-        success[m] = _optimistic(evidence["acks"], evidence["trials"])
+        success[m] = optimistic_success(evidence["acks"], evidence["trials"])
 
 
 @stage
@@ -99,4 +97,4 @@ def _fade(success: Floats, link: Records, kept: float, learns: bool) -> None:
         if kept == 0.0:
             each["fall"] = each["rise"] = 0.0
         if learns:
-            success[m] = _optimistic(each["acks"], each["trials"])
+            success[m] = optimistic_success(each["acks"], each["trials"])
