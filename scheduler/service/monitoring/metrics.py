@@ -162,14 +162,13 @@ def _samples(record: CellRecord) -> Iterator[tuple[str, Labels, float]]:
     for code in ReportErrorCode:
         yield "swim_rejected_reports_total", (code.name.lower(),), record.rejected.get(code, 0)
 
-    for channel_type, counters, cost in zip(cell.channel_types, summary.by_type, summary.dual_costs, strict=True):
+    types = zip(cell.channel_types, summary.by_type, summary.dual_costs, summary.outages, strict=True)
+    for channel_type, counters, cost, outage in types:
         yield "swim_dual_cost", (channel_type.name,), cost
         yield "swim_grants_total", (channel_type.name,), counters["grants"]
         yield "swim_idle_instances_total", (channel_type.name,), counters["idle"]
         for outcome in ("ack", "nack", "not_sent", "expired"):
             yield "swim_outcomes_total", (channel_type.name, outcome), counters[outcome]
-
-    for channel_type, outage in zip(cell.channel_types, summary.outages, strict=True):
         yield "swim_channel_type_failed", (channel_type.name,), outage["down"]
         yield "swim_channel_type_failures_total", (channel_type.name,), outage["count"]
 

@@ -57,23 +57,21 @@ class Watch:
                 "cell %r by slot %d: %s overdue, with no new sample for far longer than usual",
                 *(live.name, slot, _are(late)),
             )
-        if not_late := before - overdue:
-            left = not_late.difference(live.snapshot()[1].source_ids.tolist())
-            if back := not_late - left:
-                log.info("cell %r by slot %d: %s no longer overdue", live.name, slot, _are(back))
-            if left:
-                log.info("cell %r by slot %d: overdue %s left", live.name, slot, _named(left))
+        back, left = _stayed_and_left(live, before - overdue)
+        if back:
+            log.info("cell %r by slot %d: %s no longer overdue", live.name, slot, _are(back))
+        if left:
+            log.info("cell %r by slot %d: overdue %s left", live.name, slot, _named(left))
 
     def _tell_of_deaths(self, live: LiveCell, slot: int | None, dead: set[int]) -> None:
         were_dead, self._dead = self._dead, dead
         if died := dead - were_dead:
             log.warning("cell %r by slot %d: %s stopped answering", live.name, slot, _named(died))
-        if not_dead := were_dead - dead:
-            left = not_dead.difference(live.snapshot()[1].source_ids.tolist())
-            if returned := not_dead - left:
-                log.info("cell %r by slot %d: %s answered again", live.name, slot, _named(returned))
-            if left:
-                log.info("cell %r by slot %d: dead %s left", live.name, slot, _named(left))
+        back, left = _stayed_and_left(live, were_dead - dead)
+        if back:
+            log.info("cell %r by slot %d: %s answered again", live.name, slot, _named(back))
+        if left:
+            log.info("cell %r by slot %d: dead %s left", live.name, slot, _named(left))
 
     def _tell_of_limits(self, cell: Cell, slot: int | None, verdicts: Verdicts) -> None:
         before, self._broken = self._broken, {}
@@ -90,6 +88,11 @@ class Watch:
         for group in cell.groups if before.keys() - self._broken.keys() else ():
             if group.age_limit and group.name in before and group.name not in self._broken:
                 log.info("cell %r by slot %d: the age limit of group %r holds again", cell.name, slot, group.name)
+
+
+def _stayed_and_left(live: LiveCell, source_ids: set[int]) -> tuple[set[int], set[int]]:
+    left = source_ids.difference(live.snapshot()[1].source_ids.tolist() if source_ids else ())
+    return source_ids - left, left
 
 
 def _are(source_ids: set[int]) -> str:
