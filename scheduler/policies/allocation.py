@@ -37,7 +37,7 @@ def relax(scores: Floats, costs: Floats, capacity: Ints, chosen: Ints, demand: F
 
 
 @stage
-def round_to_capacity(scores: Floats, ages: Floats, capacity: Ints, turn: int, chosen: Ints, demand: Floats) -> None:
+def round_to_capacity(scores: Floats, stakes: Floats, capacity: Ints, turn: int, chosen: Ints, demand: Floats) -> None:
     """Section 5.2: an oversubscribed type keeps a random subset, and an undersubscribed one adds the oldest sources."""
     rows, types = scores.shape
     for m in range(types):
@@ -57,11 +57,11 @@ def round_to_capacity(scores: Floats, ages: Floats, capacity: Ints, turn: int, c
             oldest = 0.0
             for row in range(rows):
                 if chosen[row] == UNMATCHED and scores[row, m] > 0.0:
-                    oldest = max(oldest, ages[row])
+                    oldest = max(oldest, stakes[row])
             if oldest == 0.0:
                 break
             for place in range(rows):
                 row = (turn + place) % rows
-                if room > 0 and chosen[row] == UNMATCHED and scores[row, m] > 0.0 and ages[row] == oldest:
+                if room > 0 and chosen[row] == UNMATCHED and scores[row, m] > 0.0 and stakes[row] == oldest:
                     chosen[row] = m
                     room -= 1

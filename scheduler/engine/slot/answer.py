@@ -35,14 +35,8 @@ _OLDEST_COUNTED = 2.0**32  # in its sum, which a false age would leave too coars
 @called_kernel
 def answer(state: State, table: IndexTable, report: Columns, step: int) -> tuple[int, int, int]:
     """`step` slots have passed since the last one. Returns as `run_slot`."""
-    clock, answers, now, known_types = (
-        state.clock[0],
-        state.answers,
-        state.clock[0]["now"],
-        state.gateway[0]["known_types"],
-    )
+    clock, answers, quality, now = state.clock[0], state.answers, state.quality, state.clock[0]["now"]
     sources, samples, links, grants, counters = state.sources, state.samples, state.links, state.grants, state.counters
-    quality = state.quality
     scratch, epoch, policy = state.scratch, state.epoch.head[0], state.policy[0]
     entry, turn = (clock["answered"] - 1) % REMEMBERED_SLOTS, scramble(counters.cell[0]["slots"])
     answers.slots[entry], answers.counts[entry], answers.listed[entry] = report.slot, 0, 0
@@ -53,7 +47,7 @@ def answer(state: State, table: IndexTable, report: Columns, step: int) -> tuple
         urge(sources, samples, links, grants, table, scratch.stakes, now)
     if scramble(turn) % _COUNTED_SHARE == 0:
         _count_ages(sources, links, scratch.ages, counters.age_counts)
-    usable = _open_instances(state.counts, known_types, counters, scratch, report)
+    usable = _open_instances(state.counts, state.gateway[0]["known_types"], counters, scratch, report)
     most = min(usable, policy["most_grants"])
     for cap in report.max_grants:
         most = min(most, int(np.int64(cap)))

@@ -52,13 +52,7 @@ def slots_between(earlier: np.uint64, later: np.uint64) -> int:
 
 @stage
 def apply_substitutions(
-    sources: Sources,
-    links: Links,
-    quality: Quality,
-    grants: Grants,
-    counters: Counters,
-    now: int,
-    report: Columns,
+    sources: Sources, links: Links, quality: Quality, grants: Grants, counters: Counters, now: int, report: Columns
 ) -> None:
     """Withdraw the grants that the gateway did not issue, and put in flight what it sent instead."""
     stop, in_time = 0, report.substituted_in_time

@@ -6,16 +6,7 @@ from scheduler.engine.beliefs.bursts import discount_of, situation_of
 from scheduler.engine.beliefs.life import note_grant
 from scheduler.engine.beliefs.links import expected_success, link_of
 from scheduler.engine.beliefs.quality import predict
-from scheduler.engine.state.arrays import (
-    HARQ_PROCESSES,
-    NONE,
-    OPEN,
-    Counters,
-    Grants,
-    Links,
-    Quality,
-    Sources,
-)
+from scheduler.engine.state.arrays import HARQ_PROCESSES, NONE, OPEN, Counters, Grants, Links, Quality, Sources
 from scheduler.solver.instructions import prefetch
 from scheduler.solver.kernel import Ints, inlined, kernel, stage
 

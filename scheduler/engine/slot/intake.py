@@ -4,21 +4,13 @@ import numpy as np
 
 from scheduler.checks import FAULT_COUNT, SOUND
 from scheduler.engine.beliefs.bursts import find_failed_types, follow_outages
-from scheduler.engine.slot.feedback import (
-    apply_outcomes,
-    apply_quality,
-    apply_substitutions,
-    slots_between,
-)
+from scheduler.engine.slot.feedback import apply_outcomes, apply_quality, apply_substitutions, slots_between
 from scheduler.engine.slot.grants import expire
 from scheduler.engine.slot.membership import join, leave
 from scheduler.engine.slot.urgency import sweep
 from scheduler.engine.slot.validation import find_fault
 from scheduler.engine.slot.verdicts import apply_ages, judge_overdue
-from scheduler.engine.state.arrays import (
-    REMEMBERED_SLOTS,
-    State,
-)
+from scheduler.engine.state.arrays import REMEMBERED_SLOTS, State
 from scheduler.messages import Columns
 from scheduler.solver.kernel import called_kernel, inlined
 

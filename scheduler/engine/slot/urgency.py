@@ -28,9 +28,7 @@ from scheduler.engine.state.arrays import (
 from scheduler.policies.table import IndexTable
 from scheduler.solver.kernel import Floats, inlined, stage
 
-_OVERDUE = (
-    4.0  # past its limit an urgency rises at least to exp(4), so that a source that missed its turn gets the next
-)
+_OVERDUE = 4.0  # past its limit an urgency rises at least to exp(4), so that a missed turn is made up in the next
 _SWEEP_SLOTS = 32  # so that a source that never delivers shows soon, and the sweep costs a slot next to nothing
 
 
@@ -94,14 +92,7 @@ def sweep(sources: Sources, samples: Samples, links: Links, grants: Grants, limi
 
 @stage
 def _count(
-    sources: Sources,
-    samples: Samples,
-    links: Links,
-    grants: Grants,
-    limits: Limits,
-    row: int,
-    until: int,
-    ends: bool,
+    sources: Sources, samples: Samples, links: Links, grants: Grants, limits: Limits, row: int, until: int, ends: bool
 ) -> None:
     """Only a stretch that `ends` is steered by, since only then is it known whether the source was there at all."""
     group, sample, life = sources.rows[row]["group"], samples.rows[row], links.lives[row]

@@ -230,10 +230,8 @@ def carried_over(old: State, definition: Definition, members: Members, old_group
         if kind == SOURCES and ours is not state.sources.rows:
             rows, before = alone if ours is links.own_evidence or ours is links.own_success else stays, old_rows
         elif ours is state.sources.groups:
-            before, rows = (
-                old_group,
-                np.flatnonzero((old_group != NONE) & (ours["period"] == theirs["period"][old_group])),
-            )
+            kept = ours["period"] == theirs["period"][old_group]
+            before, rows = old_group, np.flatnonzero((old_group != NONE) & kept)
             ours, theirs = ours["surprises"], theirs["surprises"]
         elif kind == NAMED_GROUPS:
             # How a limit has fared says nothing of another one, but the totals only ever rise.

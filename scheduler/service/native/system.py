@@ -1,7 +1,7 @@
 """What lets a kernel serve slots without the interpreter: a lock that it shares with Python, a few calls of the C
 library, and three operations on raw memory that numba lacks.
 
-Nothing here checks an address or a type. `answering.py` and `taping.py` are the only users.
+Nothing here checks an address or a type. Only `Mutex` is for others than `answering.py` and `taping.py`.
 """
 
 import ctypes
