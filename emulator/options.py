@@ -14,7 +14,7 @@ from emulator.scenarios.settings import Radio
 from scheduler.commands import remote
 from scheduler.commands.spreading import Options, options_of, spread
 from scheduler.errors import InputError
-from scheduler.files.text import at
+from scheduler.files.complaints import at
 from scheduler.policies.catalog import POLICIES
 from scheduler.terminal import Scale
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from scheduler.errors import InputError
-from scheduler.files.text import replacing
+from scheduler.files.output import replacing
 from scheduler.policies.catalog import POLICIES
 from scheduler.terminal import visible, warn
 

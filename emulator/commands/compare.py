@@ -9,7 +9,8 @@ import typer
 from emulator import options
 from emulator.scenarios.overrides import swept_values
 from emulator.scenarios.scenario import Scenario
-from scheduler.files.text import IMAGE_SUFFIXES, at, check_writable, quote
+from scheduler.files.complaints import at, quote
+from scheduler.files.output import IMAGE_SUFFIXES, check_writable
 from scheduler.policies.catalog import POLICIES
 from scheduler.terminal import AsJson, example, parse_list, print_json, progress
 

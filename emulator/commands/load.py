@@ -8,7 +8,8 @@ from emulator import options
 from emulator.scenarios.scenario import Scenario
 from scheduler.cell import parse_duration
 from scheduler.errors import InputError
-from scheduler.files.text import at, parse_number
+from scheduler.files.complaints import at
+from scheduler.files.text import parse_number
 from scheduler.terminal import AsJson, example, print_json, progress
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from emulator import options
-from scheduler.files.text import check_writable
+from scheduler.files.output import check_writable
 from scheduler.terminal import AsJson, example, print_json, progress
 
 EXAMPLE = example("swim-emulator reproduce --out figures")

@@ -10,7 +10,7 @@ import typer
 from emulator import options
 from emulator.scenarios.scenario import Scenario
 from scheduler.errors import InputError
-from scheduler.files.text import IMAGE_SUFFIXES, check_writable
+from scheduler.files.output import IMAGE_SUFFIXES, check_writable
 from scheduler.terminal import AsJson, example, print_json, progress, warn
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from emulator.results.summaries import Comparison, RunSummary, Sweep, to_json
-from scheduler.files.text import replacing
+from scheduler.files.output import replacing
 
 _FIRST_COLUMNS = (
     *("policy", "total_age", "total_age_ci", "mean_age", "mean_age_ci", "gap", "gap_ci", "difference", "difference_ci"),

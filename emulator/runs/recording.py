@@ -8,7 +8,7 @@ from typing import Self
 
 from scheduler import wire
 from scheduler.cell import Cell
-from scheduler.files.text import naming
+from scheduler.files.complaints import naming
 from scheduler.messages import Assignment, Report, Substitution
 from scheduler.recording.file import RecordingFile
 from scheduler.recording.format import Kind

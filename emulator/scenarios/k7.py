@@ -20,7 +20,7 @@ from scheduler import limits
 from scheduler.cell import check_limit, suggestion
 from scheduler.errors import InputError, LimitError
 from scheduler.files import text
-from scheduler.files.text import FilePath, quote
+from scheduler.files.complaints import FilePath, at, quote
 
 _log = logging.getLogger(__name__)
 
@@ -166,7 +166,7 @@ def _rows(
     """
     delimiter = text.detect_delimiter(heading)
     header = next((cells for _, cells in text.read_rows([heading], delimiter, header_line)), [])
-    with text.at(f"line {header_line}"):
+    with at(f"line {header_line}"):
         time_at, source_at, receiver_at, channel_at, ratio_at = _positions(header)
     names = [re.sub(r"[ -]", "_", name.lower()) for name in header]
     rssi_at, count_at = (names.index(name) if name in names else None for name in ("mean_rssi", "tx_count"))

@@ -11,7 +11,8 @@ from emulator.scenarios.settings import Radio
 from scheduler.cell import suggestion
 from scheduler.errors import InputError
 from scheduler.files.cell_file import CELL_KEYS
-from scheduler.files.text import at, expand_range
+from scheduler.files.complaints import at
+from scheduler.files.text import expand_range
 
 # Two ways to say one thing, so that setting either takes the other away.
 _RIVALS = {"sources": "source_ids", "source_ids": "sources"}

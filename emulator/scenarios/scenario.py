@@ -24,7 +24,7 @@ from scheduler.cell import (
 )
 from scheduler.errors import InputError
 from scheduler.files.cell_file import cell_of, read_as_written
-from scheduler.files.text import at, naming, quote
+from scheduler.files.complaints import at, naming, quote
 from scheduler.policies.catalog import OWN, POLICIES
 from scheduler.policies.own import load_score, name_of
 from scheduler.terminal import parse_numbers

@@ -17,7 +17,7 @@ from emulator.scenarios.k7 import looks_like_trace as looks_like_trace
 from scheduler import limits
 from scheduler.cell import check_limit
 from scheduler.errors import InputError, LimitError
-from scheduler.files.text import FilePath, naming
+from scheduler.files.complaints import FilePath, naming
 
 _log = logging.getLogger(__name__)
 

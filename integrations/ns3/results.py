@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.stats import t as student
 
-from scheduler.files.text import replacing
+from scheduler.files.output import replacing
 from scheduler.policies.catalog import POLICIES
 from scheduler.terminal import print_table
 

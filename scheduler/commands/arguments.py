@@ -24,7 +24,7 @@ def open_cell(file: Path, channels: str | None) -> tuple["Cell", dict[str, Any]]
     """The cell and its `[emulator]` table. A file wins over a bundled scenario of its name."""
     from scheduler.cell import suggestion
     from scheduler.files.cell_file import read_cell_file
-    from scheduler.files.text import naming
+    from scheduler.files.complaints import naming
 
     bundled, name = {path.stem: path for path in sorted(_SCENARIOS.glob("*.toml"))}, str(file)
     with naming(file):

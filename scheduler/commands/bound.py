@@ -30,7 +30,7 @@ def bound(
 ) -> None:
     """Show the lower bound on a cell's total weighted age, who gets which channel, and which limits cannot hold."""
     from scheduler.cell import in_slots
-    from scheduler.files.text import at, naming
+    from scheduler.files.complaints import at, naming
 
     cell, radio = open_cell(file, channels)
     with at("--feedback-delay"):

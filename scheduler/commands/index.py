@@ -26,7 +26,7 @@ def index(
     import numpy as np
 
     from scheduler.cell import check_limit, known_success
-    from scheduler.files.text import naming
+    from scheduler.files.complaints import naming
     from scheduler.sizing import demand_of
     from scheduler.solver.bound import fluid_bound
     from scheduler.solver.indices import partial_indices

@@ -35,7 +35,8 @@ def recording(
 ) -> None:
     """Show what happened in a recording: ages, limits, late slots, channel types, and the worst moments."""
     from scheduler.cell import suggestion
-    from scheduler.files.text import IMAGE_SUFFIXES, at, check_writable, replacing
+    from scheduler.files.complaints import at
+    from scheduler.files.output import IMAGE_SUFFIXES, check_writable, replacing
     from scheduler.recording import reading
     from scheduler.recording.analysis import fit, review, rows, series, stretch
 

@@ -25,8 +25,8 @@ def build(
     as_json: AsJson = False,
 ) -> None:
     """Compute a cell's indices over a grid of dual costs, to serve it from."""
+    from scheduler.files.complaints import naming
     from scheduler.files.grid_file import save_grid
-    from scheduler.files.text import naming
     from scheduler.policies.grid import build_grid, check_grid_size, cost_levels
     from scheduler.sizing import demand_of
     from scheduler.solver.bound import fluid_bound

@@ -13,8 +13,9 @@ from pydantic import Field
 from scheduler import limits
 from scheduler.cell import Cell, ChannelType, Group, Model, Whole, check_limit, parse, policy_name, suggestion
 from scheduler.errors import InputError
+from scheduler.files.complaints import FilePath, at, naming, quote
 from scheduler.files.survey import parse_survey
-from scheduler.files.text import FilePath, at, naming, quote, read_text
+from scheduler.files.text import read_text
 
 # Each version only added keys, so one reader opens all.
 VERSION = 3

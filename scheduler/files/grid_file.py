@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 
 from scheduler import limits
 from scheduler.errors import InputError, LimitError
-from scheduler.files.text import FilePath, naming, quote, replacing
+from scheduler.files.complaints import FilePath, naming, quote
+from scheduler.files.output import replacing
 from scheduler.policies.grid import Grid
 
 FORMAT = "swim-scheduler index grid"

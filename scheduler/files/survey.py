@@ -16,17 +16,9 @@ from typing import Any, NamedTuple
 from scheduler import limits
 from scheduler.cell import Cell, ChannelType, Group, check_limit, parse
 from scheduler.errors import InputError, LimitError
+from scheduler.files.complaints import at, quote
 from scheduler.files.survey_columns import EXAMPLE, Columns, choose, find_columns, heads_sources
-from scheduler.files.text import (
-    at,
-    check_width,
-    detect_delimiter,
-    parse_number,
-    parse_probability,
-    quote,
-    read_lines,
-    read_rows,
-)
+from scheduler.files.text import check_width, detect_delimiter, parse_number, parse_probability, read_lines, read_rows
 
 _log = logging.getLogger(__name__)
 

@@ -9,7 +9,8 @@ from typing import NamedTuple
 from scheduler import limits
 from scheduler.cell import check_limit, suggestion
 from scheduler.errors import InputError
-from scheduler.files.text import expand_range, quote
+from scheduler.files.complaints import quote
+from scheduler.files.text import expand_range
 
 EXAMPLE = "a header such as source,channel-a,channel-b"
 

@@ -5,19 +5,14 @@ import csv
 import logging
 import os
 import re
-import tempfile
-import uuid
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Iterable, Iterator
 from typing import TextIO
 
 from scheduler import limits
 from scheduler.errors import InputError, LimitError
+from scheduler.files.complaints import FilePath, quote
 
 _log = logging.getLogger(__name__)
-
-FilePath = str | os.PathLike[str]
 
 GZIP_MAGIC = b"\x1f\x8b"
 # Far beyond any real row, and short enough that splitting one costs little memory.
@@ -38,90 +33,8 @@ _SEP_LINE = re.compile(r'\s*"?sep=(.)"?[\s,;]*$', re.IGNORECASE | re.MULTILINE)
 # A quoted cell, which may be wrapped over a few lines. A stray quotation mark must not hide the rest of the file.
 _QUOTED = re.compile(r'"[^"\n]*(?:\n[^"\n]*){0,3}"')
 _NUMBER = re.compile(r"([+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+))(?:[eE]([+-]?[0-9]{1,3}))?\s*(%?)")
-IMAGE_SUFFIXES = (".png", ".svg", ".pdf")
-
 # Full-width digits and signs, as East Asian keyboards type them, and the typographic minus.
 _PLAIN = {code + 0xFEE0: code for code in b"0123456789.,%+-"} | {ord("−"): ord("-")}
-
-
-@contextmanager
-def naming(path: FilePath) -> Iterator[None]:
-    """Put the file's name before every complaint, and make the system's refusals complaints too."""
-    shown = _shown(path)
-    if "\0" in os.fspath(path):
-        raise InputError(f"{shown}: is not a possible file name; check the path")
-    with _system_errors(path), at(shown):
-        yield
-
-
-@contextmanager
-def _system_errors(path: FilePath) -> Iterator[None]:
-    shown = _shown(path)
-    try:
-        yield
-    except (FileNotFoundError, NotADirectoryError):
-        raise InputError(f"{shown}: no such file or folder; check the path") from None
-    except IsADirectoryError:
-        raise InputError(f"{shown}: is a folder; name a file in it") from None
-    except OSError as error:
-        raise InputError(f"{shown}: {error.strerror or error}; check the path, its permissions and the disk") from None
-
-
-def _shown(path: FilePath) -> str:
-    name = os.fspath(path)
-    return name if name and name.isprintable() else repr(name)
-
-
-def check_is_file(path: Path) -> None:
-    """Of a file that is to be written, and need not exist yet."""
-    if path.exists() and not path.is_file():
-        raise InputError("is a folder or a device; name a file to write")
-
-
-def check_writable(path: Path | None, suffixes: Sequence[str] = ()) -> None:
-    """Before the work starts whose result it is to hold."""
-    if path is None:
-        return
-    with naming(path):
-        if suffixes and path.suffix.lower() not in suffixes:
-            raise InputError(f"should end in {', '.join(suffixes)}")
-        check_is_file(path)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=path.parent).close()
-
-
-@contextmanager
-def replacing(path: FilePath) -> Iterator[Path]:
-    """Yields a draft to write, which then takes the file's place whole or not at all."""
-    with naming(path):
-        check_is_file(target := Path(path))
-    # The caller's own complaints are not about this file.
-    with _system_errors(path):
-        # A file from tempfile would be readable by its owner alone, and the server may be another user.
-        draft = target.parent / f".{uuid.uuid4().hex}{target.suffix}"
-        try:
-            yield draft
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
-
-
-@contextmanager
-def at(place: str) -> Iterator[None]:
-    """Put a line, column or key before every complaint."""
-    try:
-        yield
-    except InputError as error:
-        raise _placed(error, place) from None
-
-
-def _placed(error: InputError, place: str) -> InputError:
-    return (LimitError if isinstance(error, LimitError) else InputError)(f"{place}: {error}")
-
-
-def quote(text: str) -> str:
-    """A user's text, made fit for a one-line message."""
-    return repr(text if len(text) <= 60 else text[:60] + "…")
 
 
 def read_text(path: FilePath) -> str:

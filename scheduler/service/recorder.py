@@ -18,7 +18,7 @@ import numpy as np
 
 from scheduler import wire
 from scheduler.errors import InputError
-from scheduler.files.text import naming
+from scheduler.files.complaints import naming
 from scheduler.processes import python_calling
 from scheduler.recording.folder import Batch, Part, Receipt, main
 from scheduler.recording.format import Kind

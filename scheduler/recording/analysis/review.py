@@ -9,7 +9,7 @@ from typing import Any
 from google.protobuf.message import DecodeError
 
 from scheduler.errors import InputError
-from scheduler.files.text import naming
+from scheduler.files.complaints import naming
 from scheduler.recording.analysis.ages import Ages
 from scheduler.recording.analysis.block import Block
 from scheduler.recording.analysis.moments import Moments
