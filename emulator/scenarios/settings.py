@@ -97,7 +97,7 @@ class Devices(Model):
     sampling: Annotated[Sampling, BeforeValidator(_lower)] = "polled"
     sample_period: Period = Field(default=1, ge=1, le=10**9)
     sample_jitter: Time = Field(default=0, ge=0)
-    sample_latency: Time = Field(default=0, ge=0, le=10**9)
+    sample_latency: WholeTime = Field(default=0, ge=0, le=10**9)
     sample_drift: Share = Field(default=0, ge=0, le=0.5)
     queue: Whole = Field(default=1, ge=1, le=10**9)
     sleep_period: WholeTime | None = Field(default=None, ge=1, le=10**9)

@@ -35,7 +35,8 @@ def files_of(path: Path) -> tuple[list[Path], list[Path]]:
     for file in begun:
         check_is_recording(file)
     if not begun:
-        raise InputError(f"{path}: has no recording in it; their names end in {SUFFIX}")
+        why = "each of its files ends before its first message" if found else f"their names end in {SUFFIX}"
+        raise InputError(f"{path}: has no recording in it; {why}")
     return sorted(begun, key=begins_at), [file for file in found if file not in begun]
 
 

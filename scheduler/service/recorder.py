@@ -134,7 +134,7 @@ class Recorder:
             pickle.dump(batch, self._writer.stdin, protocol=5)
             self._writer.stdin.flush()
             receipt: Receipt = pickle.load(self._writer.stdout)
-        except (OSError, EOFError):
+        except (OSError, EOFError, pickle.UnpicklingError):
             self._end_writer()
             return Receipt(True, True, "the writing process ended")
         return receipt

@@ -119,7 +119,7 @@ async def _run(
 
     server, health_servicer = grpc.aio.server(options=_OPTIONS), health.aio.HealthServicer()
     if (limit := most_streams(settings.max_streams)) < settings.max_streams:
-        log.warning("the limit on open files leaves room for only %d streams; raise it with ulimit -n", limit)
+        log.warning("the hard limit on open files (ulimit -Hn) lowers the limit of streams to %d", limit)
     streams = Streams(registry, limit)
     servicer = Servicer(registry, streams, token)
     servicer.add_to(server)

@@ -7,6 +7,7 @@ from scheduler.engine.planning import quick_bound
 from tests.engine.gateway import (
     ACK,
     FEASIBLE_POLICIES,
+    NOT_SENT,
     Gateway,
     ages,
     decide,
@@ -27,13 +28,14 @@ def test_equal_sources_get_equal_shares(policy):
 
 
 @pytest.mark.parametrize("policy", FEASIBLE_POLICIES)
-def test_no_source_starves_in_a_tie_that_never_ends(policy):
+# Grants that find nothing set the sources' beliefs slightly apart, so that turns even out only over a longer run.
+@pytest.mark.parametrize(("outcome", "age", "slots"), [(ACK, 1, 600), (NOT_SENT, 5, 6000)])
+def test_no_source_starves_in_a_tie_that_never_ends(policy, outcome, age, slots):
     core, served = Core(make_cell([1], group(range(6), [0.5]), policy=policy)), []
-    for slot in range(600):
-        # Any other outcome would set a source's beliefs apart, and so end the tie.
-        delivered = outcomes(*((slot - 1, source, ACK) for source in served[-1:]))
-        served += granted(decide(core, slot, **delivered, age_source_ids=range(6), ages=[1] * 6))
-    assert np.bincount(served, minlength=6).min() > 60
+    for slot in range(slots):
+        heard = outcomes(*((slot - 1, source, outcome) for source in served[-1:]))
+        served += granted(decide(core, slot, **heard, age_source_ids=range(6), ages=[age] * 6))
+    assert np.bincount(served, minlength=6).min() > slots / 10
 
 
 @pytest.mark.parametrize("learn", ["no", "source"])

@@ -4,6 +4,7 @@ import json
 import os
 import resource
 import select
+import shutil
 import socket
 import subprocess
 import sys
@@ -16,6 +17,7 @@ import typer
 
 from scheduler import Client, Report, cli
 from scheduler.connection import parse_address
+from scheduler.service.transport.socket_file import SocketFile
 from tests.service.cells import small_cell
 from tests.service.servers import PATIENCE, frozen, wait_for
 
@@ -136,6 +138,16 @@ def test_it_raises_its_limit_on_files_and_refuses_streams_before_they_run_out(tm
         assert select.select(peers[:64], [], [], 0)[0] == []
         with Client(address) as client:
             assert client.list_cells() == []
+
+
+def test_a_removed_folder_of_the_socket_comes_back_with_its_mode(tmp_path):
+    (folder := tmp_path / "run").mkdir()
+    folder.chmod(0o2750)
+    file = SocketFile(folder / "s")
+    shutil.rmtree(folder)
+    file.renew().close()
+    assert (file.is_there, folder.stat().st_mode & 0o7777) == (True, 0o2750)
+    file.close()
 
 
 def test_a_removed_socket_file_is_made_anew(start):

@@ -9,7 +9,7 @@ import pytest
 
 import scheduler
 from scheduler.service.native.warmup import _on_roomy_stack
-from scheduler.solver.kernel import source_digest
+from scheduler.solver.kernel_cache import source_digest
 
 PACKAGE = Path(scheduler.__file__).parent
 
@@ -46,13 +46,20 @@ def test_a_damaged_file_is_compiled_again_and_a_whole_one_is_not(tmp_path, suffi
     written = run_kernel(tmp_path)
     assert run_kernel(tmp_path) == written
     (file,) = (each for each in written if each.suffix == suffix)
-    for length in (0, file.stat().st_size // 2):
-        os.truncate(file, length)
-        assert run_kernel(tmp_path)[file] > written[file]
+    whole = file.read_bytes()
+    # Empty; cut after its first pickle; and with a few zeros within.
+    for damaged in (b"", whole[:21], whole[:100] + bytes(64) + whole[164:]):
+        file.write_bytes(damaged)
+        run_kernel(tmp_path)
+        assert file.read_bytes() != damaged
 
 
 def test_kernels_run_where_the_cache_cannot_be_written_to_its_end(tmp_path):
-    assert run_kernel(tmp_path, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))) == {}
+    def little_room():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
+
+    assert not any(file.suffix == ".nbc" for file in run_kernel(tmp_path, preexec_fn=little_room))
+    assert any(file.suffix == ".nbc" for file in run_kernel(tmp_path))
 
 
 def test_calls_on_a_roomy_stack_map_no_memory():

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <random>
 #include <stdexcept>
+#include <system_error>
 #include <utility>
 
 namespace swim {
@@ -88,7 +89,7 @@ Status Connector::wait_for_link(Clock::time_point deadline) {
   return failure_.ok() ? Status{"UNAVAILABLE", "not connected yet"} : failure_;
 }
 
-Status Connector::update(const Cell& cell) {
+Status Connector::update(const Cell& cell) try {
   const std::lock_guard lock(defining_);
   if (cell.name != name_ || !starts_with_names(cell.groups, cell_.groups)) {
     return {"INVALID_ARGUMENT", "the cell and its groups must keep their names and order, since reports rely on them"};
@@ -107,6 +108,8 @@ Status Connector::update(const Cell& cell) {
   cell_ = cell;
   const std::unique_ptr<Cell> never_taken(update_.exchange(std::make_unique<Cell>(cell).release()));
   return {};
+} catch (const std::system_error& error) {
+  return {"RESOURCE_EXHAUSTED", error.what()};  // out of descriptors
 }
 
 Status Connector::snapshot(Snapshot& snapshot) {
@@ -220,7 +223,7 @@ void Connector::hand_over() {
     handed_over_ = true;
   }
   noted_.notify_all();
-  if (was_lost && options_.log) options_.log("cell '" + name_ + "' is back on the scheduler");
+  if (was_lost) log("is back on the scheduler");
   while (handed_over_ && !stopping_) {
     wait_readable(after(1h), bell_.number());
     bell_.clear();
@@ -234,9 +237,13 @@ void Connector::note_failure(const Status& failure) {
     is_news = std::exchange(failure_, failure).code != failure.code;
   }
   noted_.notify_all();
-  if (is_news && options_.log) {
-    options_.log("cell '" + name_ + "' is without its scheduler: " + failure.code + ": " + failure.message);
-  }
+  if (is_news) log("is without its scheduler: " + failure.code + ": " + failure.message);
+}
+
+void Connector::log(const std::string& news) const noexcept try {
+  if (options_.log) options_.log("cell '" + name_ + "' " + news);
+} catch (...) {
+  return;  // on this thread it would end the MAC's process
 }
 
 void Connector::pause(Clock::duration time) {

@@ -55,6 +55,7 @@ class Connector {
   Status begin(Stream& stream, const wire::Opening& opening);
   void hand_over();
   void note_failure(const Status& failure);
+  void log(const std::string& news) const noexcept;
   void pause(Clock::duration time);
 
   const Options options_;

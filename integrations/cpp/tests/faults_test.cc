@@ -4,6 +4,7 @@
 #include <atomic>
 #include <list>
 #include <numeric>
+#include <stdexcept>
 #include <thread>
 
 #include "mac.h"
@@ -17,7 +18,10 @@ struct Cells {
   explicit Cells(std::vector<std::string> flags = {}) : server(std::move(flags)) {
     for (const std::string transport : kAllWays) {
       swim::Options options = server.options(transport);
-      options.log = [this](const std::string&) { ++log_lines; };
+      options.log = [this](const std::string&) {
+        ++log_lines;
+        throw std::runtime_error("a log that fails must not end the process");
+      };
       macs.emplace_back(small_cell(transport), options, server.options("grpc").target);
     }
     each([](Mac& mac) { mac.require_agreement(); });

@@ -18,6 +18,7 @@ from scheduler.cell import POLICY_NAMES, Cell, ChannelType, Group
 from scheduler.engine.core import Core
 from scheduler.engine.planning import Planner, Supply, population, quick_bound
 from scheduler.engine.slot import run
+from scheduler.engine.slot.intake import take_in
 from scheduler.engine.state import layout
 from scheduler.messages import Report
 from scheduler.policies.catalog import POLICIES
@@ -25,7 +26,7 @@ from scheduler.policies.table import new_table
 from scheduler.processes import python_calling
 from scheduler.service.native.answering import STREAM, Answerer, SharedCell, kernels_for
 from scheduler.service.native.system import Mutex
-from scheduler.solver.kernel import has_cache
+from scheduler.solver.kernel_cache import has_cache
 
 log = logging.getLogger(__name__)
 
@@ -45,9 +46,9 @@ def _on_roomy_stack(function: Callable[[], None]) -> Callable[[], None]:
 
 @_on_roomy_stack
 def warm_up() -> None:
-    started, cached = time.monotonic(), has_cache(run.run_slot)
+    started, cached = time.monotonic(), has_cache(take_in, run.run_slot)
     if cached is None:
-        log.warning("compiling the kernels, as at every start: their cache cannot be written, or has no room")
+        log.warning("compiling the kernels, as at every start: their cache cannot be written")
     elif not cached:
         log.info("compiling the kernels, which takes about half a minute; later starts take a second")
         if len(os.sched_getaffinity(0)) > 1:

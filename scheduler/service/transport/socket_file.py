@@ -18,6 +18,7 @@ class SocketFile:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.listener, self._ours = _listen(path)
+        self._folder = path.parent.stat()
 
     @property
     def is_there(self) -> bool:
@@ -29,7 +30,11 @@ class SocketFile:
     def renew(self) -> socket.socket:
         """After its file was removed. Returns the old listener, for the caller to close."""
         with contextlib.suppress(OSError):
-            self.path.parent.mkdir(parents=True, exist_ok=True)
+            # Its folder may have gone too, whose mode and group decide who can connect.
+            self.path.parent.mkdir(0o700, parents=True)
+            with contextlib.suppress(PermissionError):
+                os.chown(self.path.parent, -1, self._folder.st_gid)
+            self.path.parent.chmod(stat.S_IMODE(self._folder.st_mode))
         old, (self.listener, self._ours) = self.listener, _listen(self.path)
         return old
 

@@ -64,12 +64,14 @@ async def _accept(listener: socket.socket, streams: Streams, poll_seconds: float
         try:
             connection, _ = await loop.sock_accept(listener)
             try:
-                serving = streams.start(SocketStream(connection, poll_seconds))
+                serving = streams.start(stream := SocketStream(connection, poll_seconds))
             except OSError:
                 connection.close()
                 raise
-            # A flood of streams that are being refused must not use up the descriptors either.
-            await (asyncio.wait([serving]) if streams.is_full else asyncio.sleep(0))
+            await asyncio.sleep(0)  # in which it is admitted or refused
+            if stream.ended.done():
+                # A flood of streams that are being refused must not use up the descriptors either.
+                await asyncio.wait([serving])
         except OSError as error:
             log.error("the socket cannot take a connection: %s", error.strerror)
             await asyncio.sleep(_LOOK_SECONDS / 10)

@@ -99,15 +99,11 @@ class Streams:
     def __len__(self) -> int:
         return len(self._all)
 
-    @property
-    def is_full(self) -> bool:
-        return len(self._all) >= self._limit
-
     async def serve(self, stream: Stream) -> ServiceError | None:
         """Returns why the server ended the stream, or None if the gateway did."""
         if self._closing:
             stream.end(self._closing)
-        elif self.is_full:
+        elif len(self._all) >= self._limit:
             limit = f"its limit of {self._limit:,} streams (--max-streams, or the limit on open files)"
             stream.end(status_of(LimitError(f"the server has {limit}")))
         answering = None if stream.ended.done() else asyncio.create_task(self._answer(stream))

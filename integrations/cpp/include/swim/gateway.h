@@ -25,6 +25,7 @@ struct Options {
   bool allow_plaintext = false;  // needed for a target that is not loopback and has no TLS
 
   // Told when the scheduler is lost, and why, and when it is back. Called on the gateway's own thread.
+  // What it throws is ignored.
   std::function<void(const std::string&)> log{};
 };
 
@@ -32,7 +33,7 @@ struct Options {
 // and tells the scheduler the present sources and ages. It gives up only if another gateway takes the cell over.
 //
 // Call it from one thread at a time, the MAC's. Only `update` and `snapshot` may be called beside that thread.
-// A call that returns a bad Status has changed nothing.
+// A call that returns a bad Status has changed nothing, except that stale slots count toward a new numbering.
 class Gateway {
  public:
   // Throws std::invalid_argument if the options cannot work, as when a file cannot be read.

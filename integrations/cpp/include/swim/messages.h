@@ -68,7 +68,7 @@ struct Report {
   std::optional<std::vector<Instance>> usable{};
   std::optional<std::uint32_t> max_grants{};  // the cell's cap holds too
 
-  // Empties the report for the next slot. Its lists keep their memory.
+  // Empties the report for the next slot. Its lists keep their memory, but for `usable`, which becomes absent.
   void clear();
 };
 
