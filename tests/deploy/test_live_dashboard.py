@@ -235,8 +235,9 @@ def test_the_alerts_conditions_tell_the_troubled_cell_from_the_healthy_ones(stac
     assert cells("SwimDeadSources") == {"troubled"}
     assert cells("SwimModelMismatch") == {"troubled"}
     assert cells("SwimAgeFarAboveBound") <= {"troubled"}
-    # The bound alone would have condemned the slow sensors.
-    assert stack.stat("Age over bound", SENSORS) > 10
+    # A bound that knows nothing of periods would condemn the slow sensors.
+    assert stack.stat("Age over bound", SENSORS) < 2
+    assert stack.figures[SENSORS]["total_age"] > 10 * stack.figures[SENSORS]["bound"]
     (group,) = stack.prometheus.ask("rules")["groups"]
     assert [rule["name"] for rule in group["rules"]] == list(alert_rules())
 

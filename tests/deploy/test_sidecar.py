@@ -32,4 +32,5 @@ def test_the_probe_passes_once_it_serves_and_the_gateway_plays_on_the_socket(tmp
         shorter = "--slots=200", "--warmup=0", "--slot-duration=10ms", "--json"
         with start_in_image(tmp_path / "gateway", [*GATEWAY["args"], *moved, *shorter]) as gateway:
             assert gateway.child.wait(PATIENCE) == 0, gateway.output()
-    assert json.loads(gateway.output().splitlines()[-1])["missed_deadlines"] < 200
+    (figures,) = (line for line in gateway.output().splitlines() if line.startswith("{"))
+    assert json.loads(figures)["missed_deadlines"] < 200
