@@ -28,6 +28,7 @@ def test_swim_stays_near_the_bound(name, slots, most):
     assert 0 < summary(load_scenario(name), slots).gap <= most
 
 
+@pytest.mark.slow
 def test_swim_stays_near_the_bound_with_blocked_beams():
     """The gap of one run strays by about 0.008 from the mean of 0.07, so it takes several."""
     gaps = [summary(load_scenario("blocked-beams"), 100_000, seed=seed).gap for seed in range(4)]
@@ -58,6 +59,7 @@ def test_at_scale_seven_swim_meets_the_bound_and_max_age_does_not():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_swim_stays_near_the_bound_on_a_real_radio(name, radio, most):
     assert 0 < summary(load_scenario(name).with_radio(**radio)).gap <= most
 

@@ -234,6 +234,7 @@ def seed():
         ("paper", "--reports", "ages", "--feedback-delay", 3),
     ],
 )
+@pytest.mark.slow
 def test_a_fitted_scenario_reaches_the_recorded_age(recorded, tmp_path, scenario, seed):
     played, again, _ = fitted(recorded, tmp_path, *scenario, seed=seed)
     assert again["total_age"] == pytest.approx(played["total_age"], rel=0.05)

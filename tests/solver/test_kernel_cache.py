@@ -41,7 +41,7 @@ def run_kernel(cache, **options):
     return {file: file.stat().st_mtime_ns for file in cache.rglob("*.nb?")}
 
 
-@pytest.mark.parametrize("suffix", [".nbi", ".nbc"])
+@pytest.mark.parametrize("suffix", [pytest.param(".nbi", marks=pytest.mark.slow), ".nbc"])
 def test_a_damaged_file_is_compiled_again_and_a_whole_one_is_not(tmp_path, suffix):
     written = run_kernel(tmp_path)
     assert run_kernel(tmp_path) == written
