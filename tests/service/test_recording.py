@@ -13,6 +13,7 @@ from scheduler import Report, ReportError, Substitution
 from scheduler.cli import app
 from scheduler.recording.format import Kind
 from scheduler.recording.reading import entries, is_finished
+from scheduler.v1.scheduler_pb2 import RecordingMark
 from tests.commands import invoke_json
 from tests.service.cells import Radio, small_cell, wide_cell
 from tests.service.servers import frozen, wait_for
@@ -135,8 +136,10 @@ def test_slots_go_on_without_the_disk_and_what_is_missing_is_counted_logged_and_
     found = reviewed(tmp_path)
     assert "reports are missing from the recording" in server.log
     assert found["dropped_reports"] == dropped > 0
-    # The last slot before a gap, and before the end, has no outcomes.
-    assert radio.slot - 2 <= found["reports"] + dropped < radio.slot
+    # The last slot before a gap, and before the end, has no outcomes. Both tapes may overflow, which makes two gaps.
+    marks = (each.message for file in tmp_path.glob("*.mcap") for each in entries(file) if each.kind == Kind.MARK)
+    gaps = sum(RecordingMark.FromString(mark).dropped_reports > 0 for mark in marks)
+    assert radio.slot - 1 - gaps <= found["reports"] + dropped < radio.slot
 
 
 def test_two_servers_cannot_share_a_folder(start, tmp_path):
