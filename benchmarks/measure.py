@@ -14,6 +14,8 @@ from scheduler.engine.core import Core
 
 T = TypeVar("T")
 
+PERCENTILES = {"median": 50, "99th percentile": 99}
+
 
 class Row(NamedTuple):
     work: str

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.macs import Clock, Contender, take_turns
-from benchmarks.measure import Effort, Row, microseconds, ratio
+from benchmarks.measure import PERCENTILES, Effort, Row, microseconds, ratio
 from benchmarks.processes import ROOT, python, scheduler
 from emulator.runs.recording import Recording
 from emulator.runs.run import Length, run_in_process
@@ -36,7 +36,7 @@ def round_trips(effort: Effort) -> Iterator[Row]:
                 "without": Contender(plain, "socket", "alone"),
             }
             times = take_turns(load_scenario(name), Clock(500), contenders, 12, effort)
-        for label, percent in (("median", 50), ("99th percentile", 99)):
+        for label, percent in PERCENTILES.items():
             on, off = (float(np.percentile(each, percent)) for each in times.values())
             work = f"Round trip on the socket while recording, {label}, {name}"
             yield ratio(work, microseconds(on), f"without {microseconds(off)}", on / off)

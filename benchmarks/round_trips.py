@@ -10,13 +10,12 @@ from typing import Literal
 import numpy as np
 
 from benchmarks.macs import Clock, Contender, take_turns
-from benchmarks.measure import Effort, Row, microseconds, ratio
+from benchmarks.measure import PERCENTILES, Effort, Row, microseconds, ratio
 from benchmarks.processes import ROOT, Server, empty_server, python, release_tree, scheduler
 from emulator.scenarios.scenario import Scenario, load_scenario
 
 _HALF_MILLISECOND = Clock(500)
 _CANDIDATES = 64
-_PERCENTILES = {"median": 50, "99th percentile": 99}
 
 
 def _empty_for(scenario: Scenario) -> contextlib.AbstractContextManager[Server]:
@@ -38,7 +37,7 @@ def on_socket(name: str, effort: Effort) -> Iterator[Row]:
             "socket": Contender(empty, "socket", "follows"),
         }
         times = take_turns(scenario, _HALF_MILLISECOND, contenders, 12, effort)
-    for label, percent in _PERCENTILES.items():
+    for label, percent in PERCENTILES.items():
         at = {who: float(np.percentile(each, percent)) for who, each in times.items()}
         work, ours_took = f"Round trip on the socket, {label}, {name}", microseconds(at["ours"])
         beside = f"empty gRPC {microseconds(at['library'])}; empty socket {microseconds(at['socket'])}"
@@ -58,7 +57,7 @@ def beside_release(transport: Literal["grpc", "socket"], effort: Effort) -> Iter
                 contenders["listing"] = Contender(stack.enter_context(scheduler()), transport, "alone", _CANDIDATES)
             times = take_turns(load_scenario(name), _HALF_MILLISECOND, contenders, 12, effort)
         for who in contenders.keys() - {"release"}:
-            for label, percent in _PERCENTILES.items():
+            for label, percent in PERCENTILES.items():
                 now, then = (float(np.percentile(times[each], percent)) for each in (who, "release"))
                 work = f"Round trip over {transport}, {label}, {name}" + f", {_CANDIDATES} candidates" * (who != "ours")
                 yield ratio(work, microseconds(now), f"release {microseconds(then)}", now / then)

@@ -64,6 +64,7 @@ def run(
     from emulator.results.summaries import Baseline, to_json
     from emulator.runs.recording import Recording
     from emulator.runs.run import run_in_process, run_over_grpc
+    from scheduler.recording.format import SUFFIX
 
     if in_process and (target.address is not None or target.socket is not None):
         raise InputError("--in-process reaches no scheduler process, so it cannot go with --target or --socket")
@@ -79,7 +80,7 @@ def run(
     length = options.described_length(scenario, slots, warmup, seed)
     rival = None if baseline is None else scenario.with_policy(baseline).off_clock()
     check_writable(csv)
-    check_writable(record, [".mcap"])
+    check_writable(record, [SUFFIX])
     check_writable(plot, IMAGE_SUFFIXES)
     if plot:
         from emulator.results import plots

@@ -66,11 +66,11 @@ class Scenario:
     @property
     def has_old_samples(self) -> bool:
         """Whether a sample can be sent later than in the slot of its birth."""
-        radio, own_clock = (
-            self.radio,
-            any(each.sample_period + each.sample_latency > 1 or each.sampling != "polled" for each in self.devices),
+        return (
+            any(each.sample_period > 1 or each.sample_latency > 0 or each.sampling != "polled" for each in self.devices)
+            or self.radio.harq_retries > 0
+            or any(event.action == "stick" for event in self.radio.events)
         )
-        return own_clock or radio.harq_retries > 0 or any(event.action == "stick" for event in radio.events)
 
     def checked(self) -> "Scenario":
         """Itself, unless the radio does not fit the cell."""

@@ -52,14 +52,15 @@ def overdue(state: State) -> NDArray[np.bool_]:
     return _paces(state).overdue
 
 
-def expected_ages(state: State) -> Floats:
+def expectations(state: State) -> tuple[Floats, NDArray[np.bool_]]:
     """What each present source's age is held against: the less of its limit and its period. All 1 if none has either.
 
     A source with neither is held against its usual gap, and is not blamed for a lull until it is overdue.
+    Also returns whether each is overdue.
     """
     periods, gaps, dry, late = _paces(state)
     limits = state.limits.asked["age"][present(state)["group"]]
     if not (limits.any() or periods.any() or late.any()):
-        return np.ones(len(limits))
+        return np.ones(len(limits)), late
     stated = np.minimum(np.where(limits > 0, limits, np.inf), np.where(periods > 0, periods, np.inf))
-    return np.where(stated < np.inf, stated, gaps + dry * ~late)
+    return np.where(stated < np.inf, stated, gaps + dry * ~late), late

@@ -9,7 +9,7 @@ import numpy as np
 
 from scheduler.engine.beliefs.bursts import CHANCE_DEVIATIONS
 from scheduler.engine.beliefs.life import is_dead
-from scheduler.engine.lateness import expected_ages, overdue
+from scheduler.engine.lateness import expectations, overdue
 from scheduler.engine.outages import outages
 from scheduler.engine.state.arrays import FIXED, LEARN_SOURCE, Links, Sources, State
 from scheduler.engine.state.layout import present
@@ -98,7 +98,8 @@ def stalest(state: State, count: int) -> list[StaleSource]:
     """Those furthest past what is expected of them come first."""
     sources = present(state)
     ages = np.maximum(1, state.clock["now"][0] - state.samples.rows["birth"][: len(sources)])
-    excess, late = ages / expected_ages(state), overdue(state)
+    expected, late = expectations(state)
+    excess = ages / expected
     rows = np.argpartition(-excess, count)[:count] if count < len(ages) else np.arange(len(ages))
     return [
         StaleSource(

@@ -118,14 +118,14 @@ class Fit:
         self, cell: Cell, group: Group, source_ids: list[int], notes: dict[str, list[str]]
     ) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
         """The group, split by link and by sampling: the keys of each part, and its keys for the emulator."""
+        found = {each: self._sources[each].looks.sampling(group.sample_period) for each in source_ids}
         # One source's samples may only happen to wait for its turn, or for an uplink slot.
-        found = (self._sources[each].looks.sampling(group.sample_period) for each in source_ids)
-        latency = min((sampling.latency for sampling in found if sampling), default=0)
+        latency = min((sampling.latency for sampling in found.values() if sampling), default=0)
         alone = group.learn == "source" and source_ids
         for linked in [[each] for each in source_ids] if alone else [source_ids]:
             name = f"{group.name[:170]}-{linked[0]}" if alone else group.name
             success = self._success(cell, group, name, linked, notes)
-            kinds = self._by_sampling(group, name, linked, notes)
+            kinds = self._by_sampling(group, name, {each: found[each] for each in linked}, notes)
             for place, (sampling, theirs) in enumerate(kinds, 1):
                 keys = dict(group) | {"name": f"{name[:195]}-{place}" if len(kinds) > 1 else name}
                 keys |= {
@@ -152,9 +152,8 @@ class Fit:
         return success if any(success) else [limits.SMALLEST_SUCCESS] * len(success)
 
     def _by_sampling(
-        self, group: Group, name: str, source_ids: list[int], notes: dict[str, list[str]]
+        self, group: Group, name: str, found: dict[int, Sampling | None], notes: dict[str, list[str]]
     ) -> list[tuple[Sampling, list[int]]]:
-        found = {each: self._sources[each].looks.sampling(group.sample_period) for each in source_ids}
         known = {source_id: sampling for source_id, sampling in found.items() if sampling}
         kinds: list[list[int]] = []
         for source_id, sampling in sorted(known.items(), key=lambda each: each[1]):
