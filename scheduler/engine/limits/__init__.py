@@ -1,0 +1,1 @@
+"""Age limits for each source: model.py predicts, controller.py bids, counting.py counts, and verdict.py judges."""
