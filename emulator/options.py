@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from emulator.scenarios.overrides import overridden
+from emulator.scenarios.overrides import overridden, slot_duration_of
 from emulator.scenarios.scenario import BUNDLED, Scenario, load_scenario
 from emulator.scenarios.settings import Radio
 from scheduler.commands import remote
@@ -98,9 +98,10 @@ def described_scenario(
     **radio: object,
 ) -> Scenario:
     chosen = None if channels is None else [each.strip() for each in channels.split(",")]
-    scenario = load_scenario(name, gateway, chosen, average)
     radio |= {"feedback_delay": feedback_delay, "learn": "true" if learn else None}
-    if given := [f"emulator.{key}={value}" for key, value in radio.items() if value is not None] + (settings or []):
+    given = [f"emulator.{key}={value}" for key, value in radio.items() if value is not None] + (settings or [])
+    scenario = load_scenario(name, gateway, chosen, average, slot_duration_of(given))
+    if given:
         scenario = overridden(scenario, given)
     scenario = scenario.scaled(scale)
     if not scenario.cell.source_count and not any(event.action == "join" for event in scenario.radio.events):

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from decimal import Decimal
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 import numpy as np
@@ -60,6 +61,33 @@ def _check_probability(value: float) -> float:
     return value
 
 
+def complement(share: float) -> float:
+    """1 − share in decimal arithmetic, so that 0.999 gives exactly 0.001."""
+    return float(1 - Decimal(repr(share)))
+
+
+def percent(share: float) -> str:
+    """A share as a user would write it, such as "99.999%"."""
+    return f"{100 * share:.12g}%"
+
+
+def check_share(share: float) -> float:
+    """Refuse what cannot be the share of time above an age limit, and say what was probably meant."""
+    if limits.SMALLEST_SHARE <= share <= limits.LARGEST_SHARE:
+        return share
+    # Above 1 it is a percentage without its sign.
+    fraction = float(Decimal(repr(share)) / 100) if share > 1 else share
+    if limits.LARGEST_SHARE < fraction < 1:
+        raise InputError(
+            f"{percent(fraction)} looks like an availability, but this is the share of time above the limit; "
+            f'write "{percent(complement(fraction))}"'
+        )
+    allowed = f"from {limits.SMALLEST_SHARE:g} to {limits.LARGEST_SHARE:g}"
+    if share > 1 and fraction < 1:
+        raise InputError(f'{share:g} is not {allowed}; if it is a percentage, write "{share:g}%"')
+    raise InputError(f'{share:g} is not {allowed}; write the share of time above the limit, such as "0.1%"')
+
+
 def _from_percent(value: object) -> object:
     found = isinstance(value, str) and re.fullmatch(r"\s*([0-9]{0,9}[.,]?[0-9]{1,15})\s*%\s*", value)
     return float(found[1].replace(",", ".") + "e-2") if found else value
@@ -80,18 +108,27 @@ _SECONDS_IN = {
 }
 
 
+def seconds_in(unit: str) -> float | None:
+    """The length of a unit of time such as "ms" or "secs", or None if it is none."""
+    # A plural, as in "2 secs". Of "ms" and "us" the last letter is no such ending.
+    return _SECONDS_IN.get(unit.removesuffix("s") if len(unit) > len("ms") + 1 or unit == "hrs" else unit)
+
+
+def slots_in_seconds(seconds: float, slot_duration: float) -> float:
+    """Their quotient, less its last digits: 4ms is 8 slots of 0.5ms, however the division rounds."""
+    return float(f"{seconds / slot_duration:.12g}")
+
+
 def parse_duration(text: object) -> float:
     """Seconds, from a text such as "0.5ms", ",5 ms" or "2 seconds"."""
     plain = unicodedata.normalize("NFKC", str(text)[:100]).lower()
     found = re.fullmatch(r"\s*([0-9]{1,9}|[0-9]{0,9}[.,][0-9]{1,9})\s*([^\W\d]+)\s*", plain)
     number, unit = found.groups() if found else ("0", "")
-    # A plural, as in "2 secs". Of "ms" and "us" the last letter is no such ending.
-    unit = unit.removesuffix("s") if len(unit) > len("ms") + 1 or unit == "hrs" else unit
     if re.fullmatch(r"[1-9][0-9]{0,2},[0-9]{3}", number):
         raise InputError(f"{text!r} is ambiguous; write {number.replace(',', '')} or {number.replace(',', '.')}")
-    if unit not in _SECONDS_IN or not (value := float(number.replace(",", "."))):
+    if not (length := seconds_in(unit)) or not (value := float(number.replace(",", "."))):
         raise InputError(f"{text!r} is not a duration; write a number above 0 and its unit, such as 500us, 1ms or 10s")
-    return value * _SECONDS_IN[unit]
+    return value * length
 
 
 def in_slots(time: object, slot_duration: object, *, whole: bool = False, least: float = 0) -> Any:
@@ -101,8 +138,7 @@ def in_slots(time: object, slot_duration: object, *, whole: bool = False, least:
     seconds, slot = parse_duration(time), _seconds(slot_duration)
     if not isinstance(slot, int | float) or not slot > 0:
         raise InputError(f"{time!r} needs the length of a slot; give the cell a slot_duration, or write slots")
-    # 4ms is 8 slots of 0.5ms, however the division rounds.
-    slots = float(f"{seconds / slot:.12g}")
+    slots = slots_in_seconds(seconds, slot)
     if slots < least:
         raise InputError(f"{time!r} is less than a slot; write {1000 * slot * least:g}ms or more")
     if whole and abs(round(slots) - slots) > _ROUNDING * slots:
@@ -123,6 +159,7 @@ Share = Annotated[Number, BeforeValidator(_from_percent)]
 Probability = Annotated[Share, AfterValidator(_check_probability)]
 Weight = Annotated[Number, Field(ge=1e-6, le=1e6)]
 SourceId = Annotated[int, Field(ge=0, lt=2**64)]
+SlotDuration = Annotated[Number, Field(ge=1e-9, le=1e9), BeforeValidator(_seconds)]
 
 
 class Model(BaseModel):
@@ -163,9 +200,9 @@ class Group(Model):
     learn: Literal["no", "group", "source"] = Field(
         default_factory=lambda fields: "group" if fields.get("success") is None else "no"
     )
-    sample_period: Annotated[Number, Field(ge=1, le=10**9)] | None = None
-    age_limit: Annotated[Number, Field(ge=1, le=10**9)] | None = None
-    limit_share: Annotated[Share, Field(ge=1e-9, le=0.5)] = LIMIT_SHARE
+    sample_period: Annotated[Number, Field(ge=1, le=limits.LONGEST_TIME)] | None = None
+    age_limit: Annotated[Number, Field(ge=1, le=limits.LONGEST_TIME)] | None = None
+    limit_share: Annotated[Share, AfterValidator(check_share)] = LIMIT_SHARE
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -192,7 +229,7 @@ class Cell(Model):
     grant_expiry_slots: Whole = Field(default=256, ge=1, le=2**20)
     wait_for_refresh: bool = False
     index_table: Name | None = None
-    slot_duration: Annotated[Number, Field(ge=1e-9, le=1e9), BeforeValidator(_seconds)] | None = None
+    slot_duration: SlotDuration | None = None
     max_grants: Whole | None = Field(default=None, ge=1, lt=2**32)
     candidates: Whole = Field(default=0, ge=0)
 

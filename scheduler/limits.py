@@ -20,6 +20,13 @@ GRID_BYTES = 2**30
 # Below this the closed forms of the subproblem lose their digits, and no radio could tell it from 0.
 SMALLEST_SUCCESS = 1e-6
 
+# The longest sample period or age limit, in slots: 11 days of 1 ms slots.
+LONGEST_TIME = 10**9
+# Of the time above an age limit. No run could check a smaller share.
+SMALLEST_SHARE = 1e-9
+# A greater share is no limit, and is most likely an availability.
+LARGEST_SHARE = 0.5
+
 # Greater ages count as this one, the last that a float tells from its neighbour.
 OLDEST_AGE = 2**53
 # A longer skip counts as this one, 35 years of 1 ms slots, so that the cell's clock cannot overflow.

@@ -8,7 +8,7 @@ from typing import Any
 
 from emulator.scenarios.scenario import Scenario, as_written
 from emulator.scenarios.settings import Radio
-from scheduler.cell import suggestion
+from scheduler.cell import parse_duration, suggestion
 from scheduler.errors import InputError
 from scheduler.files.cell_file import CELL_KEYS
 from scheduler.files.complaints import at
@@ -18,6 +18,10 @@ from scheduler.files.text import expand_range
 _RIVALS = {"sources": "source_ids", "source_ids": "sources"}
 # Each value is a whole comparison. A longer range is a slip of the finger.
 _MOST_VALUES = 200
+_CELL_SLOT = "slot_duration"
+_CLOCK_SLOT = "emulator.slot_duration"
+# A step of a key: a text in quotes, or else a word, which may hold the slash of a name such as vehicle/agv-3.
+_STEP = re.compile(r""""[^"]*"|'[^']*'|([\w/-]+)""")
 
 
 def overridden(scenario: Scenario, settings: Iterable[str]) -> Scenario:
@@ -25,17 +29,37 @@ def overridden(scenario: Scenario, settings: Iterable[str]) -> Scenario:
 
     A list's entry goes by its name, or if it has none by its position. The value `none` restores the default.
     """
-    written, keys = copy.deepcopy(scenario.written) or _written(scenario), [*CELL_KEYS, *Radio.model_fields]
+    written = copy.deepcopy(scenario.written) or _written(scenario)
     for setting in settings:
         with at(setting):
-            key, equals, text = setting.partition("=")
-            if not equals:
-                raise InputError("write KEY=VALUE, such as epoch_slots=20")
-            path = _path(key)
-            if path[0] not in keys:
-                raise InputError(f"unknown key {path[0]!r}; {suggestion(path[0], keys)}")
-            _put(written, path if path[0] in CELL_KEYS else ["emulator", *path], _value(text))
+            _put(written, *_parse_setting(setting))
     return as_written(scenario, {"name": scenario.cell.name, **written})
+
+
+def slot_duration_of(settings: Iterable[str]) -> float | None:
+    """The seconds that the settings give a slot, which a survey needs before it is read. The clock's go first."""
+    given = {}
+    for setting in settings:
+        with at(setting):
+            path, value = _parse_setting(setting)
+            place = ".".join(path).lower()
+            if place in (_CLOCK_SLOT, _CELL_SLOT):
+                if isinstance(value, int | float):
+                    raise InputError("needs a unit; write the number and its unit, such as 1ms or 500us")
+                given[place] = None if value is None else parse_duration(value)
+    return given.get(_CLOCK_SLOT) or given.get(_CELL_SLOT)
+
+
+def _parse_setting(setting: str) -> tuple[list[str], Any]:
+    """The whole path of KEY=VALUE in a file, and its value."""
+    key, equals, text = setting.partition("=")
+    if not equals:
+        raise InputError("write KEY=VALUE, such as epoch_slots=20")
+    path = _path(key)
+    keys = [*CELL_KEYS, *Radio.model_fields]
+    if path[0] not in keys:
+        raise InputError(f"unknown key {path[0]!r}; {suggestion(path[0], keys)}")
+    return path if path[0] in CELL_KEYS else ["emulator", *path], _value(text)
 
 
 def swept_values(sweep: str) -> tuple[str, list[str]]:
@@ -61,8 +85,9 @@ def _written(scenario: Scenario) -> dict[str, Any]:
 
 
 def _path(key: str) -> list[str]:
+    quoted = _STEP.sub(lambda step: f'"{step[1]}"' if step[1] else step[0], key)
     try:
-        table, path = tomllib.loads(f"{key} = 0"), []
+        table, path = tomllib.loads(f"{quoted} = 0"), []
     except tomllib.TOMLDecodeError:
         table = {}
     if len(table) != 1:

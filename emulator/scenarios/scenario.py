@@ -25,6 +25,7 @@ from scheduler.cell import (
 from scheduler.errors import InputError
 from scheduler.files.cell_file import cell_of, read_as_written
 from scheduler.files.complaints import at, naming, quote
+from scheduler.files.read_options import ReadOptions
 from scheduler.policies.catalog import OWN, POLICIES
 from scheduler.policies.own import load_score, name_of
 from scheduler.terminal import parse_numbers
@@ -170,8 +171,13 @@ class Scenario:
 
 
 def load_scenario(
-    name: str, gateway: int | None = None, channels: Sequence[int | str] | None = None, average: bool = False
+    name: str,
+    gateway: int | None = None,
+    channels: Sequence[int | str] | None = None,
+    average: bool = False,
+    slot_duration: float | None = None,
 ) -> Scenario:
+    """A file's times with a unit are converted by `slot_duration`, in seconds, if that is given."""
     path = Path(name)
     if name in BUNDLED and not path.is_file():
         path = _FOLDER / f"{name}.toml"
@@ -187,7 +193,7 @@ def load_scenario(
         if chosen is not None:
             raise InputError("large: --channels is for surveys and traces")
         return Scenario(random_cell("large", 1024, 16), Radio())
-    cell, written = read_as_written(path, chosen)
+    cell, written = read_as_written(path, ReadOptions(chosen, slot_duration))
     with naming(path):
         return as_written(Scenario(cell, Radio(), path.parent), written, cell)
 

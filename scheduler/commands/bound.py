@@ -5,34 +5,38 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from scheduler.commands.arguments import CellFile, Channels, open_cell
+from scheduler.commands.arguments import CellFile, open_cell, with_read_options
+from scheduler.commands.bound_text import print_bound
 from scheduler.errors import InputError
-from scheduler.messages import LIMIT_REASONS
-from scheduler.terminal import AsJson, Scale, print_json, print_table, print_text, shown
+from scheduler.terminal import AsJson, Scale, print_json
 
 if TYPE_CHECKING:
     from scheduler.cell import Cell
+    from scheduler.files.read_options import ReadOptions
 
 EXAMPLE = "swim-scheduler bound paper --feedback-delay 4"
 
 _log = logging.getLogger(__name__)
 
 
+@with_read_options
 def bound(
+    *,
     file: CellFile,
     scale: Scale = 1,
     delay: Annotated[
         str,
         typer.Option("--feedback-delay", metavar="L", help="Allow for outcomes that are known L slots, or 2ms, late."),
     ] = "0",
-    channels: Channels = None,
+    options: "ReadOptions",
     as_json: AsJson = False,
 ) -> None:
     """Show the lower bound on a cell's total weighted age, who gets which channel, and which limits cannot hold."""
     from scheduler.cell import in_slots
     from scheduler.files.complaints import at, naming
 
-    cell, radio = open_cell(file, channels)
+    cell, written = open_cell(file, options)
+    radio = (written or {}).get("emulator", {})
     with at("--feedback-delay"):
         if not (text := str(in_slots(delay, cell.slot_duration, whole=True)).strip()).isdecimal():
             raise InputError(f"{delay!r:.60} is not a number of slots from 0, or a time such as 2ms")
@@ -55,7 +59,7 @@ def bound(
     if as_json:
         print_json(result)
     else:
-        _print(cell, result)
+        print_bound(cell, result)
 
 
 def _figures(cell: "Cell", feedback_delay: int, tdd: str) -> dict[str, Any]:
@@ -90,68 +94,3 @@ def _figures(cell: "Cell", feedback_delay: int, tdd: str) -> dict[str, Any]:
             for g, group in enumerate(cell.groups)
         ],
     }
-
-
-def _print(cell: "Cell", result: dict[str, Any]) -> None:
-    total = result["bound"]
-    lines = [
-        f"{cell.name}: no policy gets the total weighted age of its {cell.source_count:,} sources below {total:,.3f}"
-    ]
-    if any(group.sample_period for group in cell.groups):
-        lines.append("That allows for the declared periods")
-    if delay := result["feedback_delay"]:
-        lines.append(f"That is with a feedback delay of {delay}. With none, it is {result['bound_without_delay']:,.3f}")
-    if (with_tdd := result["bound_with_tdd"]) is not None:
-        lines.append(f"That is if every slot is an uplink slot. With the file's TDD, it is {with_tdd:,.3f}")
-    print_text(*lines)
-    print_table(
-        ("channel type", "instances", "dual cost", "gain from one more"),
-        (
-            (
-                each["name"],
-                f"{each['count']:,}",
-                f"{cost:,.3f}",
-                f"{each['gain']:,.3f} ({each['gain'] / (total or 1):.1%})",
-            )
-            for each, cost in zip(result["channel_types"], result["dual_costs"], strict=True)
-        ),
-    )
-    units = {"mean age": 1.0} | ({"in ms": 1000 * cell.slot_duration} if cell.slot_duration else {})
-    print_table(
-        ("group", "sources", *units, *(each.name for each in cell.channel_types)),
-        (
-            (
-                group["name"],
-                f"{group['sources']:,}",
-                *(shown(group["mean_age"] * factor, ",.2f") for factor in units.values()),
-                *(f"{share:.1%}" for share in group["shares"]),
-            )
-            for group in result["groups"]
-        ),
-        "At the bound: each group's age in slots, and its share of each channel type",
-    )
-    if limited := [group for group in result["groups"] if group["age_limit"]]:
-        _print_limits(limited, result["limit_load"], result["bound_with_tdd"] is not None)
-
-
-def _print_limits(groups: list[dict[str, Any]], load: float, with_tdd: bool) -> None:
-    print_table(
-        ("group", "limit in slots", "allowed above", "least above", "can it hold?"),
-        (
-            (
-                group["name"],
-                f"{group['age_limit']:g}",
-                *(f"{round(100 * group[key], 8):.3g}%" for key in ("limit_share", "least_above_limit")),
-                "no" if group["limit_reason"] else "perhaps",
-            )
-            for group in groups
-        ),
-        "Age limits" + ", with the file's TDD" * with_tdd,
-    )
-    for group in groups:
-        if (reason := group["limit_reason"]) and reason != "too_few_channels":
-            print_text(f"No policy can hold the limit of {group['name']!r}: {LIMIT_REASONS[reason]}.")
-    if load > 1:
-        print_text(f"No policy can hold all of these limits. They need at least {load:.2f} times the channels.")
-    elif load:
-        print_text(f"The limits need at least {load:.0%} of the channels. swim-emulator run tells whether they hold.")

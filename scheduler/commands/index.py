@@ -1,25 +1,30 @@
 """`swim-scheduler index`."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from scheduler.commands.arguments import CellFile, Channels, open_cell
+from scheduler.commands.arguments import CellFile, open_cell, with_read_options
 from scheduler.errors import InputError
 from scheduler.terminal import AsJson, parse_list, print_json, print_table
+
+if TYPE_CHECKING:
+    from scheduler.files.read_options import ReadOptions
 
 EXAMPLE = "swim-scheduler index paper --costs 12,9,10,12,10 --max-age 20"
 
 _MOST_INDICES = 20_000_000
 
 
+@with_read_options
 def index(
+    *,
     file: CellFile,
     costs: Annotated[
         str | None, typer.Option(metavar="A,B,...", help="A dual cost for each channel type. [default: the bound's]")
     ] = None,
     max_age: Annotated[int, typer.Option(min=1, metavar="K", help="Show the ages 1 to K.")] = 20,
-    channels: Channels = None,
+    options: "ReadOptions",
     as_json: AsJson = False,
 ) -> None:
     """Show each group's passive index, and its partial index for each channel type."""
@@ -31,7 +36,7 @@ def index(
     from scheduler.solver.bound import fluid_bound
     from scheduler.solver.indices import partial_indices
 
-    cell = open_cell(file, channels)[0]
+    cell = open_cell(file, options)[0]
     types = len(cell.channel_types)
     given = None if costs is None else parse_list(costs, float, "--costs", "12,9.5,10")
     if given is not None and (len(given) != types or not all(0 <= cost <= 1e18 for cost in given)):

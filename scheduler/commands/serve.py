@@ -8,7 +8,9 @@ from typing import Annotated, Any
 
 import typer
 
+from scheduler.commands.arguments import CHANNELS_HELP, COUNT_HELP, SLOT_DURATION_HELP, read_options
 from scheduler.connection import DEFAULT_ADDRESS, parse_address
+from scheduler.errors import InputError
 from scheduler.terminal import print_json
 
 EXAMPLE = "swim-scheduler serve cell.toml --listen 127.0.0.1:50051 --state-dir state"
@@ -24,6 +26,9 @@ def serve(
         list[Path] | None,
         typer.Argument(metavar="[CELL]...", envvar="SWIM_CELLS", help="Cell files or site surveys to load at start."),
     ] = None,
+    channels: Annotated[str | None, _setting("channels", CHANNELS_HELP, "A,B,...")] = None,
+    slot_duration: Annotated[str | None, _setting("slot-duration", SLOT_DURATION_HELP, "T")] = None,
+    count: Annotated[list[str] | None, _setting("count", COUNT_HELP, "NAME=N")] = None,
     listen: Annotated[
         str, _setting("listen", "The gRPC address; port 0 takes a free one.", "HOST:PORT")
     ] = DEFAULT_ADDRESS,
@@ -76,8 +81,11 @@ def serve(
         if as_json:
             print_json({name: address and str(address) for name, address in addresses._asdict().items()})
 
+    if not cells and (channels or slot_duration or count):
+        raise InputError("--channels, --slot-duration and --count say how to read a file; name a cell file or a survey")
     settings = Settings(
         cell_files=cells or (),
+        read_options=read_options(channels, slot_duration, count),
         listen=parse_address(listen),
         socket=socket,
         busy_poll_us=busy_poll_us,

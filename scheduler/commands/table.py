@@ -2,18 +2,23 @@
 
 import math
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from scheduler.commands.arguments import CellFile, Channels, open_cell
+from scheduler.commands.arguments import CellFile, open_cell, with_read_options
 from scheduler.errors import InputError
 from scheduler.terminal import AsJson, print_json, progress
+
+if TYPE_CHECKING:
+    from scheduler.files.read_options import ReadOptions
 
 EXAMPLE = "swim-scheduler table build cell.toml --out cell.table.npz --levels 7"
 
 
+@with_read_options
 def build(
+    *,
     file: CellFile,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Where to write it. [default: CELL.table.npz, beside the cell]")
@@ -21,7 +26,7 @@ def build(
     levels: Annotated[int, typer.Option(min=2, max=10_000, metavar="N", help="Levels of each type's dual cost.")] = 7,
     low: Annotated[float, typer.Option(metavar="X", help="The lowest level, times the bound's dual cost.")] = 0.5,
     high: Annotated[float, typer.Option(metavar="X", help="The highest level, times the bound's dual cost.")] = 2.0,
-    channels: Channels = None,
+    options: "ReadOptions",
     as_json: AsJson = False,
 ) -> None:
     """Compute a cell's indices over a grid of dual costs, to serve it from."""
@@ -31,7 +36,7 @@ def build(
     from scheduler.sizing import demand_of
     from scheduler.solver.bound import fluid_bound
 
-    cell, out = open_cell(file, channels)[0], out or file.with_suffix(".table.npz")
+    cell, out = open_cell(file, options)[0], out or file.with_suffix(".table.npz")
     if not out.parent.is_dir() or out.is_dir() or out.resolve() == file.resolve():
         raise InputError(f"--out: cannot write {out}; name a new file in a folder that exists")
     with naming(file):

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from scheduler.commands import remote
-from scheduler.commands.arguments import CellFile, Channels, open_cell
+from scheduler.commands.arguments import CellFile, open_cell, with_read_options
 from scheduler.connection import DEFAULT_ADDRESS
 from scheduler.errors import InputError, ServiceError
 from scheduler.terminal import AsJson, print_json, visible
@@ -13,6 +13,7 @@ from scheduler.terminal import AsJson, print_json, visible
 if TYPE_CHECKING:
     from scheduler.cell import Cell
     from scheduler.client.calls import Client
+    from scheduler.files.read_options import ReadOptions
 
 EXAMPLE = "swim-scheduler update cell.toml --target 127.0.0.1:50051"
 
@@ -22,6 +23,7 @@ _MOST_LINES = 40  # of changes; a survey can change thousands of groups
 
 
 @remote.with_access
+@with_read_options
 def update(
     *,
     file: CellFile,
@@ -32,21 +34,26 @@ def update(
         bool, typer.Option("--replace-sources", help="Give the cell just the file's sources; all others leave.")
     ] = False,
     create: Annotated[bool, typer.Option("--create", help="Create the cell if the server does not have it.")] = False,
-    channels: Channels = None,
+    options: "ReadOptions",
     target: remote.Target = DEFAULT_ADDRESS,
     access: remote.Access,
     as_json: AsJson = False,
 ) -> None:
     """Apply a cell file to a running scheduler. The cell keeps its sources and what it has learned."""
-    cell = open_cell(file, channels)[0]
+    from scheduler.files.read_options import counts_by_type
+
+    cell, written = open_cell(file, options)
+    # A survey states no counts, so its types have one instance unless the command line says otherwise.
+    stated = counts_by_type(cell, options.counts)
+    uncounted = [each.name for each in cell.channel_types if written is None and each.name not in stated]
     if name is not None:
         cell = cell.replace(name=remote.checked_name(name))
     with access.connect(target) as client:
-        result = _apply(client, cell, replace_sources, create)
+        result = _apply(client, cell, uncounted, replace_sources, create)
     (print_json if as_json else _print)(result)
 
 
-def _apply(client: "Client", cell: "Cell", replace_sources: bool, create: bool) -> Json:
+def _apply(client: "Client", cell: "Cell", uncounted: list[str], replace_sources: bool, create: bool) -> Json:
     from scheduler.changes import check_channel_types, differences
 
     old = _present(client, cell.name, create)
@@ -58,6 +65,7 @@ def _apply(client: "Client", cell: "Cell", replace_sources: bool, create: bool) 
     else:
         connected = _is_connected(client, cell.name)
         check_channel_types(old, cell)
+        _check_counts(old, uncounted)
         _check_groups(old, cell, replace_sources, connected)
         if changes or after != before:
             client.update_cell(cell, keep_sources=not replace_sources)
@@ -98,6 +106,16 @@ def _is_connected(client: "Client", name: str) -> bool:
         if error.status != "UNIMPLEMENTED":
             raise
         return True
+
+
+def _check_counts(old: "Cell", uncounted: list[str]) -> None:
+    """A forgotten --count must not take a running cell's channels away."""
+    for each in old.channel_types:
+        if each.name in uncounted and each.count > 1:
+            raise InputError(
+                f"the survey would cut channel type {each.name!r} from {each.count:,} instances to 1; "
+                f"give --count {each.name}={each.count}, or the number that you want"
+            )
 
 
 def _check_groups(old: "Cell", new: "Cell", replace_sources: bool, connected: bool) -> None:

@@ -4,16 +4,28 @@ import itertools
 import re
 import tomllib
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from pydantic import Field
 
 from scheduler import limits
-from scheduler.cell import Cell, ChannelType, Group, Model, Whole, check_limit, parse, policy_name, suggestion
+from scheduler.cell import (
+    Cell,
+    ChannelType,
+    Group,
+    Model,
+    SlotDuration,
+    Whole,
+    check_limit,
+    parse,
+    policy_name,
+    suggestion,
+)
 from scheduler.errors import InputError
 from scheduler.files.complaints import FilePath, at, naming, quote
+from scheduler.files.read_options import ReadOptions, with_counts
 from scheduler.files.survey import parse_survey
 from scheduler.files.text import read_text
 
@@ -49,29 +61,45 @@ class _Count(Model):
     sources: Whole = Field(ge=0)
 
 
-def load_cell(path: FilePath, channels: Sequence[str] | None = None) -> Cell:
-    """The cell in a TOML file or a site survey. Of a survey, `channels` chooses some by name."""
-    return read_cell_file(path, channels)[0]
+class _Slot(Model):
+    slot_duration: SlotDuration | None
 
 
-def read_cell_file(path: FilePath, channels: Sequence[str] | None = None) -> tuple[Cell, dict[str, Any]]:
+def load_cell(
+    path: FilePath,
+    channels: Sequence[str] | None = None,
+    *,
+    slot_duration: str | float | None = None,
+    counts: Mapping[str, int] | None = None,
+) -> Cell:
+    """The cell in a TOML file or a site survey. Of a survey, `channels` chooses some by name.
+
+    `slot_duration` is a text such as "0.5ms", or seconds; the file's times with a unit are converted by it. `counts`
+    gives channel types their numbers of instances, by name. Both overrule a cell file.
+    """
+    seconds = parse(_Slot, {"slot_duration": slot_duration}).slot_duration
+    return read_cell_file(path, ReadOptions(channels, seconds, counts or {}))[0]
+
+
+def read_cell_file(path: FilePath, options: ReadOptions | None = None) -> tuple[Cell, dict[str, Any]]:
     """The cell, and the file's `[emulator]` table with its keys in lower case, not yet validated."""
-    cell, written = read_as_written(path, channels)
+    cell, written = read_as_written(path, options or ReadOptions())
     return cell, (written or {}).get("emulator", {})
 
 
-def read_as_written(path: FilePath, channels: Sequence[str] | None = None) -> tuple[Cell, _Table | None]:
+def read_as_written(path: FilePath, options: ReadOptions) -> tuple[Cell, _Table | None]:
     """The cell, and all keys of a TOML file in lower case, with their values as written. A survey has no keys."""
     with naming(path):
         text, file = read_text(path), Path(path)
         suffix = file.suffix.lower()
         if suffix in (".csv", ".tsv") or (suffix != ".toml" and not _TOML_LINE.search(text)):
-            return parse_survey(text, file, channels), None
-        if channels is not None:
+            cell = parse_survey(text, file, options.channels, options.slot_duration)
+            return with_counts(cell, options.counts), None
+        if options.channels is not None:
             raise InputError("is a cell file, and --channels is for surveys and traces; set a type's count to 0")
         _check_size(text)
         table = {"name": file.stem, **_parse_toml(text)}
-        return cell_of(table), table
+        return with_counts(cell_of(table, options.slot_duration), options.counts), table
 
 
 def _check_size(text: str) -> None:
@@ -138,8 +166,11 @@ def _check_version(value: Any) -> None:
         raise InputError(f"version: {version} is newer than {VERSION}, the last known here; upgrade swim-scheduler")
 
 
-def cell_of(written: _Table) -> Cell:
-    """The cell that a file's keys describe. Its `[emulator]` table is left for the emulator to validate."""
+def cell_of(written: _Table, slot_duration: float | None = None) -> Cell:
+    """The cell that a file's keys describe. Its `[emulator]` table is left for the emulator to validate.
+
+    A `slot_duration`, in seconds, takes the place of the file's.
+    """
     table = dict(written)
     _check_version(table.pop("version", VERSION))
     if not isinstance(table.pop("emulator", {}), dict):
@@ -149,6 +180,8 @@ def cell_of(written: _Table) -> Cell:
         table["policy"] = policy_name(table["policy"])
     if not isinstance(table.get("slot_duration", ""), str):
         raise InputError('slot_duration: needs a unit; write it in double quotes, such as "1ms" or "500us"')
+    if slot_duration is not None:
+        table["slot_duration"] = slot_duration
     types, groups = _entries(table, "channel_types", limits.CHANNEL_TYPES), _entries(table, "groups", limits.GROUPS)
     _check_decimal_commas(table, "initial_costs", len(types))
     counts = []
@@ -170,6 +203,8 @@ def _check_keys(table: _Table, known: Collection[str]) -> None:
     for key in table:
         if key in known:
             continue
+        if key == "availability":
+            raise InputError('availability is for surveys; in a group write limit_share = "0.1%" for 99.9%')
         if key in CELL_KEYS:
             raise InputError(f"{key!r} is a key of the whole cell; move it above the first [[...]] line")
         for section, keys in _ENTRY_KEYS.items():

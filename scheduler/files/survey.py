@@ -1,7 +1,8 @@
 """A site survey as a cell: the success probability of each source on each channel.
 
 A survey is *wide*, with a row for each source and a column for each channel, or has a row for each *link*, which is
-one source on one channel. survey_columns.py reads the header.
+one source on one channel. Either may also state each source's requirements, which requirements.py reads.
+survey_columns.py reads the header.
 """
 
 import io
@@ -17,13 +18,22 @@ from scheduler import limits
 from scheduler.cell import Cell, ChannelType, Group, check_limit, parse
 from scheduler.errors import InputError, LimitError
 from scheduler.files.complaints import at, quote
-from scheduler.files.survey_columns import EXAMPLE, Columns, choose, find_columns, heads_sources
-from scheduler.files.text import check_width, detect_delimiter, parse_number, parse_probability, read_lines, read_rows
+from scheduler.files.requirement_columns import AVAILABILITY, CLASS, LIMIT_SHARE, RequirementColumn, is_unit
+from scheduler.files.requirements import Entry, means_none, requirement_fields
+from scheduler.files.survey_columns import EXAMPLE, LEAVE_OUT, Columns, choose, find_columns, heads_sources
+from scheduler.files.text import (
+    check_width,
+    detect_delimiter,
+    parse_grouped_number,
+    parse_number,
+    parse_probability,
+    read_lines,
+    read_rows,
+)
 
 _log = logging.getLogger(__name__)
 
 _SUMMARY_ROWS = ("total", "sum", "average", "mean")
-_LEAVE_OUT = "if it is none, head it 'notes' or choose the channels with --channels"
 _TITLE_ROWS = 20
 # More than a survey made by hand has, and still one message.
 _MOST_NAMED = 100
@@ -36,19 +46,21 @@ class _Source(NamedTuple):
     name: str
     success: list[float]
     weight: str  # as written: only the whole file tells what 1,500 means
-    decimal_marks: str  # those in its probabilities
+    decimal_marks: str  # those in its probabilities and shares
+    entries: list[Entry]  # its requirements and classes, in the order of their columns
 
 
-def parse_survey(text: str, path: Path, chosen: Sequence[str] | None) -> Cell:
-    """`chosen` names the channels to use, in their order."""
+def parse_survey(text: str, path: Path, chosen: Sequence[str] | None, slot_duration: float | None) -> Cell:
+    """`chosen` names the channels to use, in their order. Times with a unit need the `slot_duration`, in seconds."""
     if re.match(r'\s*\{\s*"', text):
         raise InputError("begins with JSON, as a K7 trace does; give a trace to swim-emulator run with --gateway")
     header_line, header, rows = _find_header(read_rows(read_lines(io.StringIO(text)), detect_delimiter(text)))
+    units, rows = _find_units(rows)
     with at(f"line {header_line}"):
         if _is_data(header):
             raise InputError(f"holds numbers where the names of the columns belong; add {EXAMPLE}")
-        columns = find_columns(header, chosen)
-    body = _body(rows, header, header_line, columns.source)
+        columns = find_columns(header, units, chosen)
+    body = _body((row for row in rows if row[1] != units), header, header_line, columns.source)
     if columns.channel_names is None:
         names = [header[column] for column in columns.success]
         sources = [_source(line, cells, header, columns) for line, cells in _at_most(body, limits.GROUPS)]
@@ -62,10 +74,14 @@ def parse_survey(text: str, path: Path, chosen: Sequence[str] | None) -> Cell:
 
     _check_all_heard(sources)
     decimal_marks = {mark for source in sources for mark in source.decimal_marks}
-    groups = [_group(*each, decimal_marks) for each in zip(sources, _source_ids(sources), strict=True)]
-    cell = parse(Cell, {"name": path.stem, "channel_types": channel_types, "groups": groups})
-    for column in columns.doubtful:
-        _log.warning("%s: column %s is read as a channel; %s", path, quote(header[column]), _LEAVE_OUT)
+    groups = [
+        _group(source, source_id, slot_duration, decimal_marks)
+        for source, source_id in zip(sources, _source_ids(sources), strict=True)
+    ]
+    fields = {"name": path.stem, "channel_types": channel_types, "groups": groups, "slot_duration": slot_duration}
+    cell = parse(Cell, fields)
+    for warning in columns.warnings:
+        _log.warning("%s: %s", path, warning)
     return cell
 
 
@@ -92,8 +108,17 @@ def _at_most(rows: _Rows, most: int) -> _Rows:
 def _source(line: int, cells: list[str], header: list[str], columns: Columns) -> _Source:
     with at(f"line {line}"):
         success = [_success(cells[column], header[column], column in columns.doubtful) for column in columns.success]
-    marks = "".join(mark for mark in ".," if any(mark in cells[column] for column in columns.success))
-    return _Source(line, cells[columns.source], success, "" if columns.weight is None else cells[columns.weight], marks)
+    entries = [
+        Entry(line, column, cells[column.position])
+        for column in columns.requirements
+        if not means_none(cells[column.position])
+    ]
+    # These values are at most 100, so a mark in them cannot group thousands.
+    fractions = [cells[column] for column in columns.success]
+    fractions += [entry.text for entry in entries if entry.column.key in (LIMIT_SHARE, AVAILABILITY)]
+    marks = "".join(mark for mark in ".," if any(mark in text for text in fractions))
+    weight = "" if columns.weight is None else cells[columns.weight]
+    return _Source(line, cells[columns.source], success, weight, marks, entries)
 
 
 def _by_link(
@@ -127,11 +152,39 @@ def _by_link(
             raise InputError(f"line {first.line}: source {quote(first.name)} has several weights; give it one")
         success = [own[name].success[0] if name in own else 0.0 for name in names]
         marks = "".join(row.decimal_marks for row in own.values())
-        sources.append(first._replace(success=success, weight="".join(weights), decimal_marks=marks))
+        entries = _common_entries(list(own.values()))
+        sources.append(first._replace(success=success, weight="".join(weights), decimal_marks=marks, entries=entries))
     if missing := [(source, name) for source, own in links.items() for name in names if name not in own]:
         example = "source {} on channel {}".format(*map(quote, missing[0]))
         _log.warning("%s: links without a row count as 0: %s, of %d in all", path, example, len(missing))
     return names, sources
+
+
+def _common_entries(rows: list[_Source]) -> list[Entry]:
+    """The entries of one source, each of which may stand in any of its rows, or alike in several."""
+    entries: dict[RequirementColumn, Entry] = {}
+    for row in rows:
+        for entry in row.entries:
+            earlier = entries.setdefault(entry.column, entry)
+            if earlier.text != entry.text:
+                raise InputError(
+                    f"{entry.place}: source {quote(row.name)} has {quote(entry.text)} here and "
+                    f"{quote(earlier.text)} on line {earlier.line}; give it one value"
+                )
+    return sorted(entries.values(), key=lambda entry: entry.column.position)
+
+
+def _find_units(rows: _Rows) -> tuple[list[str], _Rows]:
+    """The cells of a row of units just below the header, or none; and the rows below that."""
+    first = next(rows, None)
+    if first is None:
+        return [], rows
+    cells = first[1]
+    has_digits = any(character.isdigit() for cell in cells for character in cell)
+    # A source may be named s or h, so the first cell is no evidence. A dash stands for a quantity without a unit.
+    if not has_digits and (any(map(is_unit, cells[1:])) or all(map(means_none, cells))):
+        return cells, rows
+    return [], itertools.chain([first], rows)
 
 
 def _find_header(rows: _Rows) -> tuple[int, list[str], _Rows]:
@@ -193,7 +246,7 @@ def _success(cell: str, channel: str, doubtful: bool) -> float:
         if 0 < value < limits.SMALLEST_SUCCESS:
             raise InputError(f"{value:g} is below {limits.SMALLEST_SUCCESS:g}, the least probability above 0; write 0")
     except InputError as error:
-        cause = f"holds {quote(cell)}, which is no channel's probability; {_LEAVE_OUT}" if doubtful else error
+        cause = f"holds {quote(cell)}, which is no channel's probability; {LEAVE_OUT}" if doubtful else error
         raise InputError(f"column {quote(channel)}: {cause}") from None
     return value
 
@@ -234,18 +287,18 @@ def _source_ids(sources: list[_Source]) -> list[int]:
     return [key if isinstance(key, int) else next(free) for key in keys]
 
 
-def _group(source: _Source, source_id: int, decimal_marks: set[str]) -> Group:
-    fields: dict[str, Any] = {"name": source.name, "source_ids": [source_id], "success": source.success}
+def _group(source: _Source, source_id: int, slot_duration: float | None, decimal_marks: set[str]) -> Group:
+    """The group of this one source. Its classes go before its name, as in vehicle/agv-3."""
+    classes = [entry.text for entry in source.entries if entry.column.key == CLASS]
+    requirements = {entry.column.key: entry for entry in source.entries if entry.column.key != CLASS}
+    fields: dict[str, Any] = {
+        "name": "/".join([*classes, source.name]),
+        "source_ids": [source_id],
+        "success": source.success,
+        **requirement_fields(requirements, slot_duration, decimal_marks),
+    }
     with at(f"line {source.line}"):
         if source.weight:
             with at("weight"):
-                fields["weight"] = _weight(source.weight, decimal_marks)
+                fields["weight"] = parse_grouped_number(source.weight, decimal_marks or {"."})
         return parse(Group, fields)
-
-
-def _weight(cell: str, decimal_marks: set[str]) -> float:
-    grouped = re.fullmatch(r"([1-9][0-9]{0,2})([.,])([0-9]{3})", cell)
-    if grouped and grouped[2] not in (decimal_marks or {"."}):
-        whole, _, rest = grouped.groups()
-        raise InputError(f"{cell!r} is ambiguous; write {whole}{rest} or {float(f'{whole}.{rest}'):g}")
-    return parse_number(cell)

@@ -5,7 +5,7 @@ import csv
 import logging
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import TextIO
 
 from scheduler import limits
@@ -33,6 +33,10 @@ _SEP_LINE = re.compile(r'\s*"?sep=(.)"?[\s,;]*$', re.IGNORECASE | re.MULTILINE)
 # A quoted cell, which may be wrapped over a few lines. A stray quotation mark must not hide the rest of the file.
 _QUOTED = re.compile(r'"[^"\n]*(?:\n[^"\n]*){0,3}"')
 _NUMBER = re.compile(r"([+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+))(?:[eE]([+-]?[0-9]{1,3}))?\s*(%?)")
+# Digits in threes, as in 1 500 or 12,500.5. A decimal mark must differ from the mark between them.
+_THOUSANDS = re.compile(
+    r"[1-9][0-9]{0,2}(?P<mark>[.,'\u2019\s])[0-9]{3}(?:(?P=mark)[0-9]{3})*(?:(?!(?P=mark))[.,][0-9]+)?"
+)
 # Full-width digits and signs, as East Asian keyboards type them, and the typographic minus.
 _PLAIN = {code + 0xFEE0: code for code in b"0123456789.,%+-"} | {ord("−"): ord("-")}
 
@@ -154,6 +158,20 @@ def parse_number(text: str) -> float:
     digits, exponent, percent = found.groups()
     # Moving the exponent gives exactly the float of the plain spelling, which dividing by 100 does not.
     return float(f"{digits.replace(',', '.')}e{int(exponent or 0) - 2 * len(percent)}")
+
+
+def parse_grouped_number(text: str, decimal_marks: Collection[str]) -> float:
+    """A number that may be over 1,000. It is refused if its one mark may or may not group thousands, as in 1,500.
+
+    `decimal_marks` are those that the file is known to use for decimals.
+    """
+    grouped = re.fullmatch(r"([1-9][0-9]{0,2})([.,])([0-9]{3})", text)
+    if grouped and grouped[2] not in decimal_marks:
+        whole, _, rest = grouped.groups()
+        raise InputError(f"{text!r} is ambiguous; write {whole}{rest} or {float(f'{whole}.{rest}'):g}")
+    if not grouped and (thousands := _THOUSANDS.fullmatch(text)):
+        text = text.replace(thousands["mark"], "")
+    return parse_number(text)
 
 
 def parse_probability(text: str) -> float:

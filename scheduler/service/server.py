@@ -21,7 +21,7 @@ from scheduler import limits, wire
 from scheduler.cell import Cell
 from scheduler.connection import Address, read_authority, read_identity, read_token
 from scheduler.errors import InputError, ServiceError
-from scheduler.files.cell_file import load_cell
+from scheduler.files.cell_file import read_cell_file
 from scheduler.policies.catalog import Score
 from scheduler.policies.own import load_score
 from scheduler.service.cells.registry import Registry, Threads
@@ -163,7 +163,7 @@ def _credentials(settings: Settings) -> grpc.ServerCredentials | None:
 def _read_cells(settings: Settings) -> list[tuple[Path, Cell]]:
     files: dict[str, tuple[Path, Cell]] = {}
     for path in settings.cell_files:
-        cell = load_cell(path)
+        cell = read_cell_file(path, settings.read_options)[0]
         if cell.name in files:
             raise InputError(f"{path}: cell {cell.name!r} is also in {files[cell.name][0]}; rename one")
         files[cell.name] = path, cell

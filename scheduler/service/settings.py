@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from scheduler.connection import Address
+from scheduler.files.read_options import ReadOptions
 
 
 @dataclass(frozen=True)
 class Settings:
     cell_files: Sequence[Path]
+    read_options: ReadOptions
     listen: Address
     socket: Path | None
     busy_poll_us: int

@@ -1,5 +1,6 @@
 """Whatever the bytes, a reader gives a sound value or one line that names the file."""
 
+import functools
 import gzip
 import re
 from pathlib import Path
@@ -57,11 +58,12 @@ def read_or_refuse(read, path, data):
     return None
 
 
-@pytest.mark.parametrize("name", ["survey-v1.csv", "cell-v1.toml"])
+@pytest.mark.parametrize("name", ["survey-v1.csv", "survey-v2.csv", "cell-v1.toml"])
 @seeded
 @given(data=st.data())
 def test_a_damaged_cell_is_read_or_refused_in_one_line(folder, name, data):
-    cell = read_or_refuse(load_cell, folder / name, data.draw(damaged((FIXTURES / name).read_bytes())))
+    read = functools.partial(load_cell, slot_duration="1ms" if name == "survey-v2.csv" else None)
+    cell = read_or_refuse(read, folder / name, data.draw(damaged((FIXTURES / name).read_bytes())))
     assert cell is None or cell.replace() == cell
 
 

@@ -60,6 +60,16 @@ def test_a_version_1_survey_opens():
     ]
 
 
+def test_a_survey_with_requirements_opens():
+    cell = load_cell(FIXTURES / "survey-v2.csv", slot_duration="0.5ms")
+    assert [each.name for each in cell.channel_types] == ["band"]
+    assert [(each.name, each.sample_period, each.age_limit, each.limit_share) for each in cell.groups] == [
+        ("vehicle/agv-3", 10, 40, 0.0001),
+        ("gauge/7", 2000, 4000, 0.01),
+        ("camera", None, None, 0.001),
+    ]
+
+
 def test_a_version_1_grid_opens():
     grid = load_grid(FIXTURES / "grid-v1.npz")
     assert (grid.success.tolist(), grid.weights.tolist()) == ([[0.9, 0.75]], [2.5])

@@ -1,0 +1,53 @@
+"""What a caller says about a cell beside its file: which channels, how many of each, and the length of a slot."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from scheduler.cell import Cell, suggestion
+from scheduler.errors import InputError
+from scheduler.files.complaints import at, quote
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    channels: Sequence[str] | None = None  # those of a survey to use, in their order
+    slot_duration: float | None = None  # in seconds; it overrules a cell file's
+    counts: Mapping[str, int] = field(default_factory=dict)  # instances, by the name of their channel type
+
+
+def parse_counts(texts: Iterable[str]) -> dict[str, int]:
+    """The instances of each channel type, from the values of `--count NAME=N`."""
+    counts: dict[str, int] = {}
+    for text in texts:
+        found = re.fullmatch(r"\s*(\S.*?)\s*=\s*([0-9]{1,18})\s*", text)
+        if not found:
+            raise InputError(f"--count: cannot read {quote(text)}; write a channel type and a whole number, as band=4")
+        if found[1] in counts:
+            raise InputError(f"--count: {quote(found[1])} is given twice; keep one")
+        counts[found[1]] = int(found[2])
+    return counts
+
+
+def counts_by_type(cell: Cell, counts: Mapping[str, int]) -> dict[str, int]:
+    """`counts` under the cell's own names. Letter case matters only between types that differ in nothing else."""
+    names = [each.name for each in cell.channel_types]
+    resolved: dict[str, int] = {}
+    for typed, count in counts.items():
+        alike = [typed] if typed in names else [name for name in names if name.lower() == typed.lower()]
+        if len(alike) != 1:
+            raise InputError(f"--count: no one channel type is named {quote(typed)}; {suggestion(typed, names)}")
+        if alike[0] in resolved:
+            raise InputError(f"--count: {quote(alike[0])} is given twice; keep one")
+        resolved[alike[0]] = count
+    return resolved
+
+
+def with_counts(cell: Cell, counts: Mapping[str, int]) -> Cell:
+    """The cell with these numbers of instances. The types that are not named keep theirs."""
+    if not counts:
+        return cell
+    resolved = counts_by_type(cell, counts)
+    types = [{"name": each.name, "count": resolved.get(each.name, each.count)} for each in cell.channel_types]
+    with at("--count"):
+        return cell.replace(channel_types=types)
