@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from emulator import options
+from emulator.commands import limits
 from emulator.scenarios.overrides import swept_values
 from emulator.scenarios.scenario import Scenario
 from scheduler.files.complaints import at, quote
@@ -47,6 +48,7 @@ def compare(
     csv: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write a row for each policy, and each value of a sweep.")
     ] = None,
+    limits_csv: limits.LimitsCsv = None,
     plot: options.Plot = None,
     as_json: AsJson = False,
 ) -> None:
@@ -71,6 +73,8 @@ def compare(
         for value in sweeps.rising(values):
             with at(f"at {quote(value)} of the sweep"):
                 plans[value] = planned(f"{key}={value}")
+    has_limits = any(variant.has_limits for variants, _ in plans.values() for variant in variants.values())
+    limits.check_limits_csv(limits_csv, csv, has_limits)
     check_writable(csv)
     check_writable(plot, IMAGE_SUFFIXES)
     if plot:
@@ -82,6 +86,9 @@ def compare(
     swept = sweeps.sweep_of(key, list(plans), comparisons) if key else None
     if csv:
         outputs.write_rows(csv, outputs.sweep_rows(swept) if swept else outputs.comparison_rows(comparisons[0]))
+    by_value = dict(zip(plans, comparisons, strict=True))
+    if limits_csv:
+        outputs.write_compared_sources(limits_csv, by_value)
     if plot and swept:
         sweep_plot.plot_sweep(plot, swept)
     elif plot:
@@ -92,4 +99,4 @@ def compare(
         printing.print_sweep(swept)
     else:
         printing.print_comparison(comparisons[0])
-    verdict_text.warn_of_unsettled_policies(dict(zip(plans, comparisons, strict=True)))
+    verdict_text.warn_of_unsettled_policies(by_value)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from emulator import options
+from emulator.commands import limits
 from emulator.scenarios.scenario import Scenario
 from scheduler.errors import InputError
 from scheduler.files.output import IMAGE_SUFFIXES, check_writable
@@ -55,6 +56,7 @@ def run(
     age_limit: options.AgeLimit = None,
     check: Annotated[bool, typer.Option("--check", help="Exit 3 unless every age limit is shown to hold.")] = False,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the results as one row.")] = None,
+    limits_csv: limits.LimitsCsv = None,
     plot: options.Plot = None,
     record: Annotated[Path | None, typer.Option(metavar="FILE", help="Record every report and assignment.")] = None,
     as_json: AsJson = False,
@@ -79,6 +81,7 @@ def run(
         raise InputError("--check needs a group with an age_limit; give one, as in --set groups.NAME.age_limit=20ms")
     length = options.described_length(scenario, slots, warmup, seed)
     rival = None if baseline is None else scenario.with_policy(baseline).off_clock()
+    limits.check_limits_csv(limits_csv, csv, scenario.has_limits)
     check_writable(csv)
     check_writable(record, [SUFFIX])
     check_writable(plot, IMAGE_SUFFIXES)
@@ -101,6 +104,8 @@ def run(
         result = result._replace(summary=replace(result.summary, baseline=beside))
     if csv:
         outputs.write_rows(csv, outputs.run_rows(result.summary))
+    if limits_csv:
+        outputs.write_run_sources(limits_csv, result.summary)
     if plot:
         plots.plot_run(plot, result)
     if as_json:
@@ -110,5 +115,5 @@ def run(
     if not result.summary.settled:
         verdict_text.warn_unsettled("the run", length.warmup, length.slots)
     if check and result.summary.verdict != "holds":
-        warn(verdict_text.not_shown_to_hold(result.summary.limits), "check failed")
+        warn(verdict_text.not_shown_to_hold(result.summary), "check failed")
         raise typer.Exit(_NOT_SHOWN_TO_HOLD)

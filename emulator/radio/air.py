@@ -154,12 +154,29 @@ def _count_ages(air: Air, slot: int) -> None:
             group["slots"] += 1
             group["peak"] = max(group["peak"], age)
             group["slots_above_limit"] += age > head["age_limit"]
-            part = air.batches[batch, source["group"]]
-            part["slots"] += 1
-            part["slots_above_own_limit"] += age > group["age_limit"]
+            if group["age_limit"] < math.inf:
+                _count_limit(source, air.batches[batch, source["group"]], age > group["age_limit"])
             place = age if age < exact else exact + int(math.log(age / exact) / head["bin_width"])
             air.age_counts[min(place, len(air.age_counts) - 1), source["group"]] += 1
     head["total_age"] += total
     air.batch_ages[batch] += total
     for channel_type in air.channel_types:
         channel_type["instance_slots"] += channel_type["count"] * air.frame[slot % len(air.frame)]
+
+
+@inlined
+def _count_limit(source: np.void, batch: np.void, is_above: bool) -> None:
+    """Add one slot to a source's tally, and to its group's batch."""
+    tally = source["tally"]
+    tally["watched"] += 1
+    batch["slots"] += 1
+    if not is_above:
+        source["violation_length"] = 0
+        return
+    length = source["violation_length"] + 1
+    source["violation_length"] = length
+    batch["slots_above_own_limit"] += 1
+    tally["above"] += 1
+    tally["violations"] += length == 1
+    tally["squared_lengths"] += 2 * length - 1  # length² − (length − 1)²
+    tally["longest"] = max(tally["longest"], length)

@@ -9,6 +9,7 @@ from typing import NamedTuple, get_args
 import numpy as np
 
 from emulator.scenarios.settings import Quality, Sampling
+from scheduler.engine.limits.verdict import TALLY
 from scheduler.solver.kernel import Floats, Ints, Records, inlined
 
 FOREVER = 2**62
@@ -63,8 +64,12 @@ SOURCE = np.dtype(
         # Over the measured slots:
         *_fields(np.int64, "slots", "slots_out_of_reach"),
         *_fields(np.float64, "age_sum", "weighted_sum"),
+        ("tally", TALLY),  # since it came into its group, if that has a limit
+        ("violation_length", np.int64),  # the slots for which it has now been above that limit
     ]
 )
+# What was counted of one source while it was in one group.
+SOURCE_TALLY = np.dtype([("id", np.uint64), ("group", np.int64), ("tally", TALLY)])
 GROUP = np.dtype(
     [
         *GROUP_SETTINGS,

@@ -9,13 +9,13 @@ import numpy as np
 
 from emulator.radio import draws
 from emulator.radio.start import new_air, new_sources
-from emulator.radio.state import ABSENT, FOREVER, STUCK
+from emulator.radio.state import ABSENT, FOREVER, SOURCE_TALLY, STUCK
 from emulator.scenarios.scenario import Scenario, updated
 from emulator.scenarios.settings import Event
 from scheduler.cell import LIMIT_SHARE, Cell, Group
 from scheduler.errors import InputError
 from scheduler.solver.bound import Demand
-from scheduler.solver.kernel import Floats, Ints
+from scheduler.solver.kernel import Floats, Ints, Records
 
 # A source whose best link is worse than this is out of reach.
 _REACH = 0.01
@@ -55,6 +55,7 @@ class World:
         self.left: list[int] = []
         self.stretches: list[Stretch] = []
         self.departed: list[np.void] = []  # sources that were out of reach before they left
+        self._closed_tallies: list[Records] = []  # of sources that have left a group
         self.restricted_until = 0
         self._groups = {group.name: position for position, group in enumerate(self.cell.groups)}
         self._types = {each.name: position for position, each in enumerate(self.cell.channel_types)}
@@ -105,7 +106,20 @@ class World:
         sources = self.air.sources
         gone = sources["left"] <= slot
         self.departed += list(sources[gone & (sources["slots_out_of_reach"] > 0)])
+        self._close_tallies(np.flatnonzero(gone))
         self.air = self.air._replace(sources=sources[~gone])
+
+    def tallies(self) -> Records:
+        """A SOURCE_TALLY for each time that a source was in a group with a limit, in the measured slots so far."""
+        return np.concatenate([*self._closed_tallies, _tallies_of(self.air.sources)])
+
+    def _close_tallies(self, rows: Ints) -> None:
+        """Set aside what was counted of these sources, which leave their group."""
+        sources = self.air.sources
+        if len(tallies := _tallies_of(sources[rows])):
+            self._closed_tallies.append(tallies)
+        sources["tally"][rows] = 0
+        sources["violation_length"][rows] = 0
 
     def _counts(self) -> Ints:
         return np.array([each.count for each in self.cell.channel_types])
@@ -252,5 +266,12 @@ class World:
             self.left.append(source)
 
     def _move(self, rows: Ints, group: int, slot: int) -> None:
+        self._close_tallies(rows[self.air.sources["group"][rows] != group])
         self.air.sources["group"][rows], self.air.sources["moved"][rows] = group, slot
         self.joined |= dict.fromkeys(self.air.sources["id"][rows].tolist(), self._told_group(group))
+
+
+def _tallies_of(sources: Records) -> Records:
+    """A SOURCE_TALLY for each of these that was watched under a limit."""
+    watched = sources[sources["tally"]["watched"] > 0]
+    return watched[["id", "group", "tally"]].astype(SOURCE_TALLY)

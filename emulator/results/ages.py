@@ -20,7 +20,7 @@ from emulator.results.summaries import (
     percentiles,
     ratio,
 )
-from emulator.results.verdicts import judged, tallies_of, worst
+from emulator.results.verdicts import judge_seeds, limit_counts_of, worst
 from scheduler.solver.kernel import Floats, Ints, Records
 
 # Out of reach for a smaller share of the measured slots, a source is not worth setting apart.
@@ -30,8 +30,10 @@ _NOTABLE_SHARE = 0.02
 def ages_of(uplink: Uplink) -> Ages:
     now, cell, head = uplink.world.air, uplink.world.cell, uplink.world.air.head[0]
     total, (bounds, plain, tightest) = float(head["total_age"]) / uplink.slots, bounds_of(uplink)
-    distribution, tallies, excess = distribution_of(uplink), tallies_of(uplink), _excess(uplink, tightest)
-    (bins, counts), limits = distribution, judged(cell, tallies, distribution)
+    excess = _excess(uplink, tightest)
+    bins, counts = distribution = distribution_of(uplink)
+    limit_counts = limit_counts_of(uplink)
+    limits, source_limits = judge_seeds(cell, [limit_counts], distribution)
     limited = uplink.world.scenario.age_limit is not None
     sources = np.concatenate((now.sources, np.array(uplink.world.departed, state.SOURCE)))
     # One source that nothing can reach drowns all others in the total, so they are also counted without it.
@@ -48,7 +50,8 @@ def ages_of(uplink: Uplink) -> Ages:
         tightest_gap_ci=ratio(half_width(excess.tolist()), bounds.tightest_bound),
         limits=limits,
         verdict=worst(limits),
-        settled=has_settled(uplink, ratio(1, total) * excess, tallies),
+        source_limits=source_limits,
+        settled=has_settled(uplink, ratio(1, total) * excess, limit_counts.groups),
         mean_peak_age=ratio(head["peak_sum"], head["deliveries"]),
         empty_grants=int(now.groups["empty_grants"].sum()),
         retransmissions=int(head["retransmissions"]),

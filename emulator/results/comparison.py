@@ -20,7 +20,7 @@ from emulator.results.summaries import (
     part,
     percentiles,
 )
-from emulator.results.verdicts import judged, worst
+from emulator.results.verdicts import judge_seeds, worst
 from scheduler.cell import Cell
 from scheduler.solver.kernel import Ints
 
@@ -57,11 +57,7 @@ def _mean_ages(ages: Sequence[SourceAges], bins: Ints, counts: Ints) -> dict[str
 
 def _policy_summary(cell: Cell, results: Sequence[Result], first: Sequence[RunSummary]) -> PolicySummary:
     runs, ages = [each.summary for each in results], pooled([each.distribution for each in results])
-    tallies = [
-        seeds[0]._replace(batches=np.vstack([each.batches for each in seeds]), spell=max(each.spell for each in seeds))
-        for seeds in zip(*(each.tallies for each in results), strict=True)
-    ]
-    limits = judged(cell, tallies, ages)
+    limits, source_limits = judge_seeds(cell, [each.limit_counts for each in results], ages)
     # Paired by seed, a difference is much surer than the two intervals suggest.
     differences = [run.total_age - other.total_age for run, other in zip(runs, first, strict=True)]
     return PolicySummary(
@@ -71,6 +67,7 @@ def _policy_summary(cell: Cell, results: Sequence[Result], first: Sequence[RunSu
         tightest_gap_ci=half_width([run.tightest_gap for run in runs]),
         limits=limits,
         verdict=worst(limits),
+        source_limits=source_limits,
         # Among many seeds, one may look unsettled by chance.
         settled=2 * sum(run.settled for run in runs) > len(runs),
         policy=runs[0].policy,

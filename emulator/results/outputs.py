@@ -2,12 +2,13 @@
 
 import csv
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from emulator.results.summaries import Comparison, RunSummary, Sweep, to_json
-from scheduler.files.output import replacing
+from scheduler.commands.limit_table import RECORD_KEYS, SourceLimit, source_record
+from scheduler.files.output import replacing, spreadsheet_text
 
 _FIRST_COLUMNS = (
     *("policy", "total_age", "total_age_ci", "mean_age", "mean_age_ci", "gap", "gap_ci", "difference", "difference_ci"),
@@ -16,7 +17,7 @@ _FIRST_COLUMNS = (
 
 
 def write_csv(path: Path, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
-    """Names from a file appear only inside a header's brackets, so none can start a spreadsheet formula."""
+    """A name from a file must stand inside a header's brackets, or have gone through `spreadsheet_text`."""
     with replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(header)
@@ -27,6 +28,27 @@ def write_rows(path: Path, rows: Sequence[dict[str, Any]]) -> None:
     """Rows may lack each other's columns, as where a sweep takes a limit away."""
     header = dict.fromkeys(key for row in rows for key in row)
     write_csv(path, header, ([row.get(key) for key in header] for row in rows))
+
+
+def write_run_sources(path: Path, run: RunSummary) -> None:
+    """A row for each source with a limit."""
+    write_csv(path, ("policy", *RECORD_KEYS), ([run.policy, *_source_row(each)] for each in run.source_limits))
+
+
+def write_compared_sources(path: Path, comparisons: Mapping[str, Comparison]) -> None:
+    """A row for each policy and source with a limit. `comparisons` go by their value in a sweep, or by "" alone."""
+    is_sweep = "" not in comparisons
+    rows = (
+        [value] * is_sweep + [policy.policy, *_source_row(source)]
+        for value, comparison in comparisons.items()
+        for policy in comparison.policies
+        for source in policy.source_limits
+    )
+    write_csv(path, ["value"] * is_sweep + ["policy", *RECORD_KEYS], rows)
+
+
+def _source_row(source: SourceLimit) -> list[Any]:
+    return [spreadsheet_text(each) if isinstance(each, str) else each for each in source_record(source).values()]
 
 
 def run_rows(run: RunSummary) -> list[dict[str, Any]]:

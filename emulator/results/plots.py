@@ -66,6 +66,8 @@ def plot_run(path: Path, result: Result) -> None:
             colours[group.name] = f"C{g}"
             _tail(tails, run, bins, column, label=plain(group.name), color=colours[group.name])
     _tail(tails, run, bins, counts.sum(axis=1), label="all sources", color="black")
+    for limit in run.limits[:_MOST_TAILS]:
+        _worst_source(tails, run, limit, colours.get(limit.name, "black"))
     _finish_tails(tails, run, run.limits, colours)
     save(figure, path)
 
@@ -97,10 +99,12 @@ def plot_comparison(path: Path, comparison: Comparison, distributions: Sequence[
     _side_by_side(use, places, [[100 * each.use for each in row] for row in types], pale)
     _side_by_side(use, places, [[100 * each.delivered for each in row] for row in types], colours)
     finish(use, "channel type", "share of the uplink (%)", "Granted (pale) and delivered")
-    for limit, axes in zip(limits, spare, strict=False):
+    for place, (limit, axes) in enumerate(zip(limits, spare, strict=False)):
         g = [each.name for each in policies[0].groups].index(limit.name)
         for (bins, counts), name, colour in zip(distributions, names, colours, strict=True):
             _tail(axes, comparison, bins, counts[:, g], label=name, color=colour)
+        for policy, colour in zip(policies, colours, strict=True):
+            _worst_source(axes, comparison, policy.limits[place], colour)
         _finish_tails(axes, comparison, [limit], title=plain(limit.name))
     for axes in spare[len(limits) :]:
         axes.remove()
@@ -119,6 +123,11 @@ def _tail(axes: Axes, setting: Setting, bins: Ints, counts: Ints, **style: Any) 
     axes.step(bins[:used] * setting.unit[1], above, where="post", linewidth=1.2, **style)
 
 
+def _worst_source(axes: Axes, setting: Setting, limit: LimitVerdict, colour: str) -> None:
+    """A cross at the time that a group's worst source spent above its limit."""
+    axes.plot(limit.age_limit * setting.unit[1], 100 * limit.worst_share, "x", color=colour, markersize=7, zorder=3)
+
+
 def _finish_tails(
     axes: Axes,
     setting: Setting,
@@ -126,7 +135,7 @@ def _finish_tails(
     colours: Mapping[str, str] | None = None,
     title: str = "Distribution",
 ) -> None:
-    """A limit is a mark, and holds if its group's line passes below it."""
+    """A limit is a mark, and can hold only if the cross of its group's worst source lies below it."""
     (unit, slot), limits = setting.unit, limits[:_MOST_TAILS]
     for limit in limits:
         age, share, colour = limit.age_limit * slot, 100 * limit.limit_share, (colours or {}).get(limit.name, "black")
@@ -136,6 +145,7 @@ def _finish_tails(
         axes.plot(
             [], [], "D:", color="black", markersize=5, linewidth=1, label="limit, and the share\nthat may pass it"
         )
+        axes.plot([], [], "x", color="black", markersize=7, label="worst source")
     if setting.age_limit is not None:
         axes.axvline(setting.age_limit * slot, label="--age-limit", color="black", linestyle=":", linewidth=1)
     axes.set(ylim=(min([_LEAST_SHARE, *(10 * each.limit_share for each in limits)]), 130), yscale="log")

@@ -116,7 +116,7 @@ def print_sweep(sweep: Sweep) -> None:
         for each in comparison.policies:
             row = [value, each.policy, _total_age(each), shown(each.tightest_gap, ".2%")]
             row += [shown(each.above_limit, ".3%")] * (comparison.age_limit is not None)
-            rows.append(row + [verdict_text.in_short(each.limits)] * limited)
+            rows.append(row + [verdict_text.in_short(each.limits, each.source_limits)] * limited)
     first = sweep.comparisons[0]
     header = ["value", "policy", "total age", "gap"] + ["above --age-limit"] * (first.age_limit is not None)
     title = f"{_compared(first)}\nValues of {sweep.key}. Ages are in slots"
@@ -149,6 +149,7 @@ def print_load(load: LoadSummary) -> None:
     ]
     clock = f"slots of {load.slot_duration_us:,g} µs asked {load.slots_ahead} ahead"
     print_table(None, rows, f"{load.cells:,} × {load.sources:,} sources, {clock}")
+    verdict_text.print_load_limits(load)
     if load.stopped_early:
         print("The test stopped early, because the emulator fell behind its own clock.")
     if load.emulator_limited:

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from emulator.radio.uplink import Uplink
-from emulator.results.summaries import Tally
-from emulator.results.verdicts import count_of
+from emulator.results.group_shares import count_of
+from emulator.results.summaries import GroupBatches
 from emulator.scenarios.scenario import Scenario
 from scheduler.solver.kernel import Floats
 
@@ -52,7 +52,7 @@ def _learning_slots(scenario: Scenario) -> float:
     return _TRIES * learners * len(cell.channel_types) / max(grants, 1)
 
 
-def has_settled(uplink: Uplink, excess: Floats, tallies: Sequence[Tally]) -> bool:
+def has_settled(uplink: Uplink, excess: Floats, limited: Sequence[GroupBatches]) -> bool:
     """`excess` is each batch's total age above the bound, as a share of the run's."""
     scenario = uplink.world.scenario
     # All ages start at 1, as if every source had just sampled.
@@ -65,7 +65,7 @@ def has_settled(uplink: Uplink, excess: Floats, tallies: Sequence[Tally]) -> boo
     if changes or len(excess) < _LEAST_BATCHES:
         return True
     groups = scenario.cell.groups
-    return not _age_drifts(excess) and not any(_tail_drifts(each, groups[each.group].limit_share) for each in tallies)
+    return not _age_drifts(excess) and not any(_tail_drifts(each, groups[each.group].limit_share) for each in limited)
 
 
 def _age_drifts(excess: Floats) -> bool:
@@ -75,10 +75,10 @@ def _age_drifts(excess: Floats) -> bool:
     return bool(abs(early.mean() - late.mean()) > max(_ERRORS * error, _NOTABLE))
 
 
-def _tail_drifts(tally: Tally, allowed: float) -> bool:
+def _tail_drifts(group: GroupBatches, allowed: float) -> bool:
     """Whether the first quarter passes the limit too often, and far more often than the second half can explain."""
-    parts = tally.batches.shape[1]
-    early = count_of(tally._replace(batches=tally.batches[:, : parts // 4], slots=tally.slots // 4))
-    late = count_of(tally._replace(batches=tally.batches[:, parts // 2 :], slots=tally.slots // 2))
+    parts = group.batches.shape[1]
+    early = count_of(group._replace(batches=group.batches[:, : parts // 4], slots=group.slots // 4))
+    late = count_of(group._replace(batches=group.batches[:, parts // 2 :], slots=group.slots // 2))
     # A quarter is half as long as a half, and so may stray further than that one's interval.
     return early.above > early.slots * max(allowed, 2 * late.interval()[1])

@@ -1,4 +1,4 @@
-"""What runs, comparisons and load tests find. A field's name is its JSON key, and docs/emulator.md gives its meaning.
+"""What runs, comparisons and load tests find. A field's name is its JSON key, and docs/reference.md has its meaning.
 
 Ages are in slots. A value that does not exist, such as the mean age of an empty group, is NaN.
 """
@@ -7,10 +7,11 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any, Literal, NamedTuple
 
+from scheduler.commands.limit_table import SourceLimit, source_record
 from scheduler.solver.kernel import Floats, Ints, Records
 
-# From the best to the worst.
-Verdict = Literal["holds", "no_sources", "too_short", "fails"]
+# From the best to the worst. "too_short" is the word for a group that is undecided.
+GroupVerdict = Literal["holds", "no_sources", "too_short", "fails"]
 
 
 @dataclass(frozen=True)
@@ -39,18 +40,23 @@ class LimitVerdict:
     name: str
     age_limit: float
     limit_share: float
-    share: float  # of the time above the limit
+    share: float  # of the time above the limit, over all its sources
     share_low: float
     share_high: float
     p999_age: float
-    verdict: Verdict
+    verdict: GroupVerdict
     slots_needed: int | None  # for each run, if this one was too short and a longer one is likely to tell
+    worst_source_id: int | None
+    worst_share: float  # of that source
+    least_above_limit: float  # on any schedule
+    infeasible: bool
 
 
 @dataclass(frozen=True)
 class Limits:
     limits: list[LimitVerdict]
-    verdict: Verdict | None  # the worst of them
+    verdict: GroupVerdict | None  # the worst of them
+    source_limits: list[SourceLimit]  # the worst first
     settled: bool
 
 
@@ -165,8 +171,8 @@ class Distribution(NamedTuple):
     counts: Ints  # (bins, groups) of slots, summed over a group's sources
 
 
-class Tally(NamedTuple):
-    """What a group's verdict is made from."""
+class GroupBatches(NamedTuple):
+    """What the interval of a group's share is made from."""
 
     group: int  # its position
     batches: Records  # (runs, parts) of `state.BATCH`
@@ -174,11 +180,21 @@ class Tally(NamedTuple):
     spell: float  # the slots that a source may well stay above the limit, once it is there
 
 
+class LimitCounts(NamedTuple):
+    """All that one run shows of its age limits."""
+
+    sources: Records  # `state.SOURCE_TALLY`
+    groups: list[GroupBatches]  # of those with a limit
+    slots: int
+    trouble_lengths: Floats  # (groups,) the slots that a burst, a fade or a sleep lasts
+    least_shares: Floats  # (groups,) of time above the limit, on any schedule
+
+
 class Result(NamedTuple):
     summary: RunSummary
     history: History
     distribution: Distribution
-    tallies: list[Tally]
+    limit_counts: LimitCounts
 
 
 @dataclass(frozen=True)
@@ -240,6 +256,8 @@ class LoadSummary(Deadlines):
     emulator_cpu: float
     emulator_limited: bool
     stopped_early: bool
+    verdict: GroupVerdict | None
+    source_limits: list[SourceLimit]  # the worst first
 
 
 @dataclass(frozen=True)
@@ -247,7 +265,7 @@ class LoadSearch(LoadSummary):
     """Its own fields are those of the best trial."""
 
     max_cells: int
-    trials: list[LoadSummary]
+    trials: list[LoadSummary]  # with no `source_limits`
 
 
 @dataclass(frozen=True)
@@ -263,6 +281,8 @@ def to_json(summary: RunSummary | Comparison | LoadSummary) -> dict[str, Any]:
 
     def entries(fields: list[tuple[str, Any]]) -> dict[str, Any]:
         kept = {key: value for key, value in fields if not (key == "baseline" and value is None)}
+        if "source_limits" in kept:
+            kept["source_limits"] = [source_record(each) for each in kept["source_limits"]]
         if not summary.slot_duration_us:
             return kept
         slot_ms = summary.slot_duration_us / 1000

@@ -1,4 +1,4 @@
-"""The line plot of a sweep: the total age, and the time above each limit. It is sized for a page, and reads in grey."""
+"""The line plot of a sweep: the total age, and each limit's worst source. It is sized for a page, and reads in grey."""
 
 import itertools
 import math
@@ -72,17 +72,20 @@ def _time_above(axes: Axes, sweep: Sweep, group: str, x: list[float], styles: li
             if limit.name == group
         ]
         values = [value for value, _, _ in points]
-        share, low, high, allowed = (
-            100 * np.array([(e.share, e.share_low, e.share_high, e.limit_share) for _, e, _ in points]).T
-        )
-        widths = np.nan_to_num([share - low, high - share]).clip(0)
-        axes.errorbar(values, share, widths, elinewidth=0.7, capsize=1.5, clip_on=False, **style)
+        allowed = np.array([100 * limit.limit_share for _, limit, _ in points])
+        axes.plot(values, [100 * limit.worst_share for _, limit, _ in points], clip_on=False, **style)
+        undecided = [(value, 100 * limit.worst_share) for value, limit, _ in points if limit.verdict == "too_short"]
+        if undecided:
+            hollow = style | {"linestyle": "", "markerfacecolor": "white"}
+            axes.plot(*zip(*undecided, strict=True), clip_on=False, **hollow)
+            axes.plot([], [], "o", color="black", markerfacecolor="white", label="hollow: undecided")
     axes.plot(values, allowed, color="black", linestyle=":", label="allowed share")
     axes.set_yscale("symlog", linthresh=10 ** math.floor(math.log10(allowed.min() / 10) + 1e-9), linscale=0.6)
     axes.set_ylim(0, 100)
     axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}%"))
     limits = {with_unit(limit.age_limit, comparison) for _, limit, comparison in points}
-    finish(axes, "", f"time above {limits.pop() if len(limits) == 1 else 'the limit'}", plain(group), legend=False)
+    title = f"{plain(group)}: the worst source"
+    finish(axes, "", f"time above {limits.pop() if len(limits) == 1 else 'the limit'}", title, legend=False)
 
 
 def _value_axis(axes: Axes, sweep: Sweep, axis: tuple[list[float], str] | None) -> None:

@@ -1,132 +1,218 @@
-"""Whether a group's age limit holds: the share of time above it, with an interval that is fit for rare events.
+"""The age limits of finished runs: each source's verdict from `engine/limits/verdict.py`, and what follows for groups.
 
-Slots above a limit come in spells, and often to several sources at once, so they are no independent trials. Their count
-is taken as a weighted sum of Poisson counts, which gives the gamma interval of Fay and Feuer (Statistics in Medicine,
-1997). Its variance comes from batches of a run, and from seeds. Its upper end allows for one spell that was not seen,
-so a run with none at all still proves no more than its length allows.
+A group has the verdict of its worst source. Sources that were in it for only a part of a run, and did not fail, count
+as one there: each alone may have been watched too briefly to be decided, however long the run is.
 """
 
-import math
+import collections
 from collections.abc import Sequence
 from typing import NamedTuple, get_args
 
 import numpy as np
-from scipy import special
 
 from emulator.radio.uplink import Uplink
-from emulator.results.summaries import Distribution, LimitVerdict, Tally, Verdict, percentiles, ratio
-from scheduler.cell import Cell, Group
-from scheduler.solver.kernel import Ints
+from emulator.results.feasibility import least_shares
+from emulator.results.group_shares import batches_of, count_of, of_all_runs
+from emulator.results.summaries import Distribution, GroupVerdict, LimitCounts, LimitVerdict, percentiles, ratio
+from scheduler.cell import Cell
+from scheduler.commands.limit_table import SourceLimit, source_name
+from scheduler.engine.limits.verdict import (
+    Flags,
+    Verdict,
+    figures_of,
+    group_verdicts,
+    judge,
+    judge_together,
+    summed,
+    worst_first,
+)
+from scheduler.solver.kernel import Floats, Ids, Ints, Records
 
-_TAIL = 0.025  # on each side of a 95% interval
-# A batch lasts at least so many spells, or neighbours would share one and seem to agree.
-_SPELLS_A_BATCH = 4
+# By the number that `group_verdicts` gives.
+_GROUP_WORDS: tuple[GroupVerdict, ...] = ("no_sources", "holds", "too_short", "fails")
 # A share that needs a run of over 2^10 times the length is, for all practical ends, at its limit.
 _MOST_DOUBLINGS = 10
+# With no slot above the limit, any length can be foreseen. This many reach the least share from a run of one slot.
+_MOST_DOUBLINGS_WITHOUT_VIOLATIONS = 64
 
 
-class Count(NamedTuple):
-    """In slots of one source."""
+class _Evidence(NamedTuple):
+    """Each array has an entry for each source, and for each limited group that it was in."""
 
-    above: float
-    variance: float  # of `above`
-    slots: float
-    spell: float
+    ids: Ids
+    groups: Ints
+    tallies: Records
+    limits: Floats
+    shares: Floats
+    least_lengths: Floats
+    is_part_time: Flags
+    failed_in_a_run: Flags
 
-    def interval(self) -> tuple[float, float]:
-        """Of the share of time above the limit."""
-        if not self.slots:
-            return math.nan, math.nan
-        unseen = max(self.spell, self.variance / self.above if self.above else 0)
-        low = _gamma_quantile(self.above, self.variance, _TAIL) if self.above else 0.0
-        high = _gamma_quantile(self.above + unseen, self.variance + unseen**2, 1 - _TAIL)
-        return low / self.slots, min(high / self.slots, 1.0)
+    def verdicts(self) -> Ints:
+        """Some luck lasts a whole run, such as a sensor's phase. So a source that failed in one run does not hold."""
+        verdicts = judge(self.tallies, self.limits, self.shares, self.least_lengths)
+        verdicts[self.failed_in_a_run & (verdicts == Verdict.HOLDS)] = Verdict.UNDECIDED
+        return verdicts
 
-    def verdict(self, allowed: float) -> Verdict:
-        if not self.slots:
-            return "no_sources"
-        low, high = self.interval()
-        if high <= allowed:
-            return "holds"
-        return "fails" if low > allowed else "too_short"
+    def group_verdicts(self, group_count: int) -> Ints:
+        verdicts = self.verdicts()
+        as_one = self.is_part_time & ~self.failed_in_a_run & (verdicts != Verdict.FAILS)
+        if as_one.any():
+            sets = np.where(as_one, self.groups, -1)
+            together = judge_together(self.tallies, self.limits, self.shares, sets, self.least_lengths)
+            verdicts[as_one & (together == Verdict.HOLDS)] = Verdict.HOLDS
+        return group_verdicts(verdicts, self.groups, group_count)
 
-    def times(self, factor: float) -> "Count":
-        """What a run so many times as long would count, if it went on alike."""
-        return Count(factor * self.above, factor * self.variance, factor * self.slots, self.spell)
-
-
-def tallies_of(uplink: Uplink) -> list[Tally]:
-    """For each group with a limit.
-
-    A source that has missed its turn waits about its mean age for the next, or until its link or its sleep lets it.
-    """
-    now, tallies = uplink.world.air, []
-    for g, group in enumerate(uplink.world.cell.groups):
-        if group.age_limit is not None:
-            own = now.groups[g]
-            wait = min(own["age_sum"] / max(own["slots"], 1), group.age_limit)
-            spell = max(1, wait, uplink.world.radio.burst_slots or 0, own["fading_slots"], own["sleep_period"])
-            tallies.append(Tally(g, now.batches[None, :, g].copy(), uplink.slots, float(spell)))
-    return tallies
+    def times(self, factor: float) -> "_Evidence":
+        """What runs so many times as long would count, if they went on alike."""
+        tallies = self.tallies.copy()
+        for name in ("watched", "above", "violations", "squared_lengths"):
+            tallies[name] *= factor
+        return self._replace(tallies=tallies)
 
 
-def count_of(tally: Tally) -> Count:
-    parts = tally.batches.shape[1]
-    merged = int(np.clip(tally.slots // (_SPELLS_A_BATCH * tally.spell), 1, parts))
-    starts = np.arange(merged) * parts // merged
-    above, slots = (np.add.reduceat(tally.batches[key], starts, axis=1) for key in ("slots_above_own_limit", "slots"))
-    variance = _variance(above.ravel(), slots.ravel())
-    if len(above) > 1:
-        # Some luck lasts a whole run, such as the phases of periodic sensors.
-        variance = max(variance, _variance(above.sum(axis=1), slots.sum(axis=1)))
-    return Count(float(above.sum()), variance, float(slots.sum()), tally.spell)
-
-
-def judged(cell: Cell, tallies: Sequence[Tally], ages: Distribution) -> list[LimitVerdict]:
-    return [_judged(cell.groups[each.group], each, ages) for each in tallies]
-
-
-def worst(limits: Sequence[LimitVerdict]) -> Verdict | None:
-    return max((each.verdict for each in limits), key=get_args(Verdict).index, default=None)
-
-
-def _judged(group: Group, tally: Tally, ages: Distribution) -> LimitVerdict:
-    assert group.age_limit is not None
-    count = count_of(tally)
-    verdict, (low, high) = count.verdict(group.limit_share), count.interval()
-    return LimitVerdict(
-        name=group.name,
-        age_limit=group.age_limit,
-        limit_share=group.limit_share,
-        share=ratio(count.above, count.slots),
-        share_low=low,
-        share_high=high,
-        p999_age=percentiles(ages.ages, ages.counts[:, tally.group], 0.999)[0],
-        verdict=verdict,
-        slots_needed=_slots_needed(count, group.limit_share, tally.slots) if verdict == "too_short" else None,
+def limit_counts_of(uplink: Uplink) -> LimitCounts:
+    groups = uplink.world.air.groups
+    trouble_lengths = np.maximum(groups["fading_slots"], groups["sleep_period"])
+    trouble_lengths = np.maximum(trouble_lengths, uplink.world.radio.burst_slots or 0)
+    return LimitCounts(
+        sources=uplink.world.tallies(),
+        groups=batches_of(uplink, trouble_lengths),
+        slots=uplink.slots,
+        trouble_lengths=trouble_lengths,
+        least_shares=least_shares(uplink),
     )
 
 
-def _slots_needed(count: Count, allowed: float, slots: int) -> int | None:
-    """Twice the length that would just tell, since that one tells only every other time."""
-    # With no slot above the limit, any length can be foreseen.
-    for doublings in range(_MOST_DOUBLINGS if count.above else 64):
-        factor = 2 ** (doublings + 1)
-        if count.times(factor).verdict(allowed) != "too_short":
-            return int(float(f"{2 * factor * slots:.2g}"))
-    return None
+def judge_seeds(
+    cell: Cell, runs: Sequence[LimitCounts], ages: Distribution
+) -> tuple[list[LimitVerdict], list[SourceLimit]]:
+    """Each limited group, and each of their sources with the worst first, over runs that differ in their seed alone."""
+    evidence = _evidence_over_seeds(cell, runs)
+    sources = _source_limits(cell, evidence, _names(cell, evidence), runs[0])
+    worst_sources = {source.group: source for source in reversed(sources)}
+    verdicts = evidence.group_verdicts(len(cell.groups))
+    slots_needed = _slots_needed(evidence, verdicts, runs[0].slots)
+    limits = []
+    for seeds in zip(*(run.groups for run in runs), strict=True):
+        position = seeds[0].group
+        group = cell.groups[position]
+        assert group.age_limit is not None
+        count = count_of(of_all_runs(seeds))
+        share_low, share_high = count.interval()
+        worst_source = worst_sources.get(group.name)
+        least_share = float(runs[0].least_shares[position])
+        limits.append(
+            LimitVerdict(
+                name=group.name,
+                age_limit=group.age_limit,
+                limit_share=group.limit_share,
+                share=ratio(count.above, count.slots),
+                share_low=share_low,
+                share_high=share_high,
+                p999_age=percentiles(ages.ages, ages.counts[:, position], 0.999)[0],
+                verdict=_GROUP_WORDS[verdicts[position]],
+                slots_needed=slots_needed.get(position),
+                worst_source_id=worst_source.source_id if worst_source else None,
+                worst_share=worst_source.figures.above_limit if worst_source else np.nan,
+                least_above_limit=least_share,
+                infeasible=worst_source is not None and least_share > group.limit_share,
+            )
+        )
+    return limits, sources
 
 
-def _variance(above: Ints, slots: Ints) -> float:
-    """Of the sum of `above`, widened as Student's t widens an interval. A lone batch may be one single spell."""
-    parts, total = np.count_nonzero(slots), float(above.sum())
-    if parts < 2:
-        return total**2
-    residuals = above - slots * (total / slots.sum())
-    widening = special.stdtrit(parts - 1, 1 - _TAIL) / special.ndtri(1 - _TAIL)
-    # At most it is one spell, and at least each slot stands alone.
-    return float(np.clip(residuals @ residuals * parts / (parts - 1) * widening**2, total, total**2))
+def judge_cells(cell: Cell, runs: Sequence[LimitCounts]) -> tuple[GroupVerdict | None, list[SourceLimit]]:
+    """The worst group's verdict, and each source with the worst first, of copies of a cell that played side by side."""
+    evidence = _evidence_of_each_run(cell, runs)
+    names = _names(cell, evidence)
+    if len(runs) > 1:
+        numbers = np.repeat(np.arange(len(runs)), [len(run.sources) for run in runs])
+        names = [f"{name} in cell {number}" for name, number in zip(names, numbers.tolist(), strict=True)]
+    verdicts = evidence.group_verdicts(len(cell.groups))
+    words = [_GROUP_WORDS[verdicts[each.group]] for each in runs[0].groups]
+    return _worst_word(words), _source_limits(cell, evidence, names, runs[0])
 
 
-def _gamma_quantile(mean: float, variance: float, share: float) -> float:
-    return float(special.gammaincinv(mean**2 / variance, share)) * variance / mean
+def worst(limits: Sequence[LimitVerdict]) -> GroupVerdict | None:
+    return _worst_word([each.verdict for each in limits])
+
+
+def _worst_word(words: Sequence[GroupVerdict]) -> GroupVerdict | None:
+    return max(words, key=get_args(GroupVerdict).index, default=None)
+
+
+def _evidence_of_each_run(cell: Cell, runs: Sequence[LimitCounts]) -> _Evidence:
+    """A source has an entry for each run."""
+    rows = np.concatenate([run.sources for run in runs])
+    groups = rows["group"]
+    return _Evidence(
+        ids=rows["id"],
+        groups=groups,
+        tallies=rows["tally"],
+        limits=np.array([group.age_limit or np.inf for group in cell.groups])[groups],
+        shares=np.array([group.limit_share for group in cell.groups])[groups],
+        least_lengths=runs[0].trouble_lengths[groups],
+        is_part_time=rows["tally"]["watched"] < runs[0].slots,
+        failed_in_a_run=np.zeros(len(rows), np.bool_),
+    )
+
+
+def _evidence_over_seeds(cell: Cell, runs: Sequence[LimitCounts]) -> _Evidence:
+    """A source's runs are summed."""
+    apart = _evidence_of_each_run(cell, runs)
+    keys = np.rec.fromarrays((apart.groups, apart.ids))
+    _, first, places = np.unique(keys, return_index=True, return_inverse=True)
+    return _Evidence(
+        ids=apart.ids[first],
+        groups=apart.groups[first],
+        tallies=summed(apart.tallies, places, len(first)),
+        limits=apart.limits[first],
+        shares=apart.shares[first],
+        least_lengths=apart.least_lengths[first],
+        is_part_time=np.bincount(places, apart.is_part_time, len(first)) > 0,
+        failed_in_a_run=np.bincount(places, apart.verdicts() == Verdict.FAILS, len(first)) > 0,
+    )
+
+
+def _names(cell: Cell, evidence: _Evidence) -> list[str]:
+    members = list(zip(evidence.groups.tolist(), evidence.ids.tolist(), strict=True))
+    sizes = collections.Counter(group for group, _ in set(members))
+    return [source_name(cell.groups[group].name, source_id, sizes[group]) for group, source_id in members]
+
+
+def _source_limits(cell: Cell, evidence: _Evidence, names: Sequence[str], run: LimitCounts) -> list[SourceLimit]:
+    """The worst first."""
+    verdicts = evidence.verdicts()
+    is_infeasible = run.least_shares[evidence.groups] > evidence.shares
+    return [
+        SourceLimit(
+            source_id=int(evidence.ids[place]),
+            name=names[place],
+            group=cell.groups[evidence.groups[place]].name,
+            age_limit=float(evidence.limits[place]),
+            limit_share=float(evidence.shares[place]),
+            verdict=Verdict(verdicts[place]),
+            figures=figures_of(evidence.tallies[place]),
+            cause="infeasible" if is_infeasible[place] else "",
+        )
+        for place in worst_first(evidence.tallies, evidence.shares, verdicts).tolist()
+    ]
+
+
+def _slots_needed(evidence: _Evidence, verdicts: Ints, slots: int) -> dict[int, int]:
+    """By undecided group: twice the length that would just decide it, since that one does only every other time."""
+    needed: dict[int, int] = {}
+    is_open = verdicts == Verdict.UNDECIDED
+    has_violations = np.bincount(evidence.groups, evidence.tallies["above"], len(verdicts)) > 0
+    for doublings in range(1, _MOST_DOUBLINGS_WITHOUT_VIOLATIONS + 1):
+        if doublings > _MOST_DOUBLINGS:
+            is_open &= ~has_violations
+        if not is_open.any():
+            break
+        factor = 2.0**doublings
+        is_decided = is_open & (evidence.times(factor).group_verdicts(len(verdicts)) != Verdict.UNDECIDED)
+        rounded = int(float(f"{2 * factor * slots:.2g}"))
+        needed |= dict.fromkeys(np.flatnonzero(is_decided).tolist(), rounded)
+        is_open &= ~is_decided
+    return needed

@@ -21,16 +21,9 @@ def with_unit(age: float, setting: Setting) -> str:
     return f"{in_unit(age, setting)} {setting.unit[0]}"
 
 
-def percent(share: float) -> str:
-    """With two digits that count, since a share may be 30% or 0.003%."""
-    if not share > 0:
-        return shown(share, ".0%")
-    return f"{float(f'{100 * share:.2g}'):.12f}".rstrip("0").rstrip(".") + "%"
-
-
-def listed(values: Sequence[object]) -> str:
-    more = f" and {len(values) - MOST_ROWS:,} more" if len(values) > MOST_ROWS else ""
-    return ", ".join(map(str, values[:MOST_ROWS])) + more
+def listed(values: Sequence[object], most: int = MOST_ROWS) -> str:
+    more = f" and {len(values) - most:,} more" if len(values) > most else ""
+    return ", ".join(map(str, values[:most])) + more
 
 
 def bound_name(bounds: Bounds) -> str:

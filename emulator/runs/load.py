@@ -14,7 +14,8 @@ from typing import NamedTuple
 from emulator.radio.uplink import Uplink
 from emulator.results.bounds import over_stretches, plain_bound, time_average
 from emulator.results.latencies import Latencies
-from emulator.results.summaries import LoadSearch, LoadSummary, ratio
+from emulator.results.summaries import LimitCounts, LoadSearch, LoadSummary, ratio
+from emulator.results.verdicts import judge_cells, limit_counts_of
 from emulator.runs.clock import ClockedCell, play_on_clock
 from emulator.runs.run import prepared
 from emulator.runs.target import Target, borrowed_cell
@@ -56,6 +57,7 @@ class _Tally(NamedTuple):
     seconds: float
     busy_share: float
     gave_up: bool
+    limit_counts: dict[int, LimitCounts]  # by the number of the cell
 
 
 def measure_load(load: Load, cells: int, target: Target, advance: Callable[[float], None]) -> LoadSummary:
@@ -72,6 +74,8 @@ def measure_load(load: Load, cells: int, target: Target, advance: Callable[[floa
     asked, missed = sum(each.asked for each in tallies), sum(each.missed for each in tallies)
     busy_share, gave_up = max(each.busy_share for each in tallies), any(each.gave_up for each in tallies)
     own_fault = 2 * sum(each.missed_after_late_send for each in tallies) > missed
+    limit_counts = {number: counts for tally in tallies for number, counts in tally.limit_counts.items()}
+    verdict, source_limits = judge_cells(load.scenario.cell, [limit_counts[number] for number in range(cells)])
     return LoadSummary(
         cells=cells,
         sources=load.scenario.cell.source_count,
@@ -87,6 +91,8 @@ def measure_load(load: Load, cells: int, target: Target, advance: Callable[[floa
         emulator_cpu=busy_share,
         emulator_limited=gave_up or busy_share > _BUSY_SHARE or (own_fault and missed > 0.001 * asked),
         stopped_early=gave_up,
+        verdict=verdict,
+        source_limits=source_limits,
     )
 
 
@@ -106,13 +112,13 @@ def search_load(measure: Callable[[int], LoadSummary], first: int, max_missed: f
             raise ServiceError(
                 "UNAVAILABLE", f"the scheduler was lost under {cells} cells; {good} had met the deadline"
             )
-        trials.append(trial)
+        trials.append(replace(trial, source_limits=[]))
         if trial.missed_share <= max_missed and not trial.stopped_early:
             good, best = cells, trial
         else:
             bad, limited = cells, trial.emulator_limited
         cells = 2 * cells if bad is None else (good + bad) // 2
-    chosen = replace(best or trials[-1], emulator_limited=limited)
+    chosen = replace(best or trial, emulator_limited=limited)
     return LoadSearch(**vars(chosen), max_cells=good, trials=trials)
 
 
@@ -199,4 +205,5 @@ def _play(
         seconds * played / steps,
         used / seconds,
         played < slots,
+        {number: limit_counts_of(cell.uplink) for number, cell in zip(numbers, cells, strict=True)},
     )

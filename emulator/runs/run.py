@@ -15,7 +15,7 @@ from emulator.results.ages import ages_of, distribution_of
 from emulator.results.bounds import Steps, bounds_of
 from emulator.results.latencies import Latencies
 from emulator.results.summaries import Deadlines, History, Result, RunSummary, ratio
-from emulator.results.verdicts import tallies_of
+from emulator.results.verdicts import limit_counts_of
 from emulator.runs.clock import ClockedCell, play_on_clock
 from emulator.runs.recording import Recording
 from emulator.runs.target import Target, borrowed_cell
@@ -193,4 +193,4 @@ def _result(scenario: Scenario, length: Length, uplink: Uplink, watcher: _Watche
         dual_costs=watcher.dual_costs(),
         never_heard=list(scenario.never_heard),
     )
-    return Result(summary, watcher.history(), distribution_of(uplink), tallies_of(uplink))
+    return Result(summary, watcher.history(), distribution_of(uplink), limit_counts_of(uplink))

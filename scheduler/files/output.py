@@ -12,6 +12,11 @@ from scheduler.files.complaints import FilePath, naming, system_errors
 IMAGE_SUFFIXES = (".png", ".svg", ".pdf")
 
 
+def spreadsheet_text(name: str) -> str:
+    """A user's name for a CSV cell, with a ' in front if a spreadsheet would take it for a formula."""
+    return "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) else name
+
+
 def _check_is_file(path: Path) -> None:
     """Of a file that is to be written, and need not exist yet."""
     if path.exists() and not path.is_file():

@@ -9,9 +9,9 @@ from typer.testing import CliRunner
 from emulator.cli import app
 from emulator.radio import state
 from emulator.results.ages import ages_of
+from emulator.results.group_shares import count_of
 from emulator.results.settling import fitting_warmup
-from emulator.results.summaries import Tally
-from emulator.results.verdicts import count_of
+from emulator.results.summaries import GroupBatches
 from emulator.runs.run import Length, run_in_process
 from emulator.scenarios.overrides import overridden
 from emulator.scenarios.scenario import load_scenario
@@ -20,11 +20,11 @@ from tests.commands import invoke, invoke_json
 from tests.emulator.scenarios import play, scenario_of, small_cell
 
 
-def tally(above, slots=100_000, spell=5):
+def batches_of(above, slots=100_000, spell=5):
     """Of one source. `above` has a row of batches for each run."""
     batches = np.zeros(np.shape(above), state.BATCH)
     batches["slots_above_own_limit"], batches["slots"] = above, slots // batches.shape[1]
-    return Tally(0, batches, slots, spell)
+    return GroupBatches(0, batches, slots, spell)
 
 
 def sawtooth(slots, **limit):
@@ -53,22 +53,22 @@ def test_the_interval_covers_the_true_share_though_slots_above_come_in_spells(sp
     for _ in range(400):
         counts = random.poisson(spells / (20 * runs), (runs, 20))
         above = [[random.geometric(1 / length, count).sum() for count in run] for run in counts]
-        low, high = count_of(tally(above, spell=length)).interval()
+        low, high = count_of(batches_of(above, spell=length)).interval()
         covered += low <= spells * length / (100_000 * runs) <= high
     assert covered >= 0.92 * 400
 
 
 def test_seeds_that_disagree_widen_the_interval():
     steady = np.array([[1], [1], [1], [1], [16]]).repeat(20, axis=1)
-    assert count_of(tally(steady.T.reshape(5, 20))).verdict(0.0012) == "holds"
-    assert count_of(tally(steady)).verdict(0.0012) == "too_short"
+    assert count_of(batches_of(steady.T.reshape(5, 20))).interval()[1] < 0.0012
+    assert count_of(batches_of(steady)).interval()[1] > 0.0012
 
 
 @pytest.mark.parametrize(
     ("settings", "slots", "code", "said"),
     [
-        (["age_limit=200"], 6000, 0, ""),
-        (["age_limit=1"], 2000, 3, "the limit fails for robots"),
+        (["age_limit=200"], 30_000, 0, ""),
+        (["age_limit=1"], 2000, 3, "the limit fails for robots #"),
         (["age_limit=200"], 20, 3, "too short to tell for robots: about --slots"),
         (["age_limit=200", "sources=0"], 20, 3, "no source played in robots"),
     ],

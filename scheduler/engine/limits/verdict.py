@@ -77,6 +77,15 @@ def figures_of(tally: np.void) -> Figures:
     )
 
 
+def summed(tallies: Records, places: Ints, count: int) -> Records:
+    """`count` tallies, each of which sums those that have its position in `places`."""
+    sums = np.zeros(count, TALLY)
+    for name in ("watched", "above", "violations", "squared_lengths"):
+        sums[name] = np.bincount(places, tallies[name], count)
+    np.maximum.at(sums["longest"], places, tallies["longest"])
+    return sums
+
+
 def judge(tallies: Records, limits: Floats, shares: Floats, least_lengths: Floats | None = None) -> Ints:
     """Each source's `Verdict`. All arguments are (sources,), and `shares` are the allowed ones.
 
@@ -112,6 +121,19 @@ def group_verdicts(verdicts: Ints, groups: Ints, group_count: int) -> Ints:
     worst = np.zeros(group_count, np.int64)
     np.maximum.at(worst, groups, verdicts)
     return worst
+
+
+def judge_together(
+    tallies: Records, limits: Floats, shares: Floats, sets: Ints, least_lengths: Floats | None = None
+) -> Ints:
+    """Each source's verdict, if those with the same number in `sets` count as one source. At −1 it stands alone.
+
+    Sources that come and go may each be watched too briefly to be decided, however long their group is watched.
+    """
+    keys = np.where(sets >= 0, sets, -1 - np.arange(len(sets)))
+    _, first, places = np.unique(keys, return_index=True, return_inverse=True)
+    lengths = None if least_lengths is None else least_lengths[first]
+    return judge(summed(tallies, places, len(first)), limits[first], shares[first], lengths)[places]
 
 
 def limit_use(tallies: Records, shares: Floats) -> Floats:

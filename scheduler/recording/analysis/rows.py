@@ -6,6 +6,7 @@ from typing import Any, TextIO
 import numpy as np
 from numpy.typing import NDArray
 
+from scheduler.files.output import spreadsheet_text
 from scheduler.recording.analysis.block import NONE, ORIGINS, Block
 
 COLUMNS = (
@@ -13,11 +14,6 @@ COLUMNS = (
     *("origin", "late", "outcome", "sample_age", "feedback_delay"),
 )
 _OUTCOMES = ("", "ack", "nack", "not_sent")
-
-
-def _text(name: str) -> str:
-    """A spreadsheet would take these for the start of a formula."""
-    return "'" * (name.lstrip()[:1] in "=+-@") + name
 
 
 def _named(names: Any, numbers: NDArray[np.int64]) -> list[str]:
@@ -44,13 +40,13 @@ class Rows:
         times, places = np.unique(grants["time"], return_inverse=True)
         clock = block.nanoseconds_at(times).astype("datetime64[ns]")
         columns = (
-            [_text(block.cell.name)] * len(grants),
+            [spreadsheet_text(block.cell.name)] * len(grants),
             (grants["time"].astype(np.uint64) + np.uint64(block.origin % 2**64)).tolist(),
             _named(np.datetime_as_string(clock, "us", "UTC").tolist(), places),
             grants["source"].tolist(),
-            _named(map(_text, names.groups), groups),
+            _named(map(spreadsheet_text, names.groups), groups),
             _optional(grants["time"] - births, known),
-            _named(map(_text, names.types), grants["type"]),
+            _named(map(spreadsheet_text, names.types), grants["type"]),
             _optional(grants["instance"]),
             _named(ORIGINS, grants["origin"]),
             np.isin(grants["time"], block.late).tolist(),
