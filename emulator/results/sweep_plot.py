@@ -76,7 +76,7 @@ def _time_above(axes: Axes, sweep: Sweep, group: str, x: list[float], styles: li
         axes.plot(values, [100 * limit.worst_share for _, limit, _ in points], clip_on=False, **style)
         undecided = [(value, 100 * limit.worst_share) for value, limit, _ in points if limit.verdict == "too_short"]
         if undecided:
-            hollow = style | {"linestyle": "", "markerfacecolor": "white"}
+            hollow: dict[str, Any] = style | {"linestyle": "", "markerfacecolor": "white"}
             axes.plot(*zip(*undecided, strict=True), clip_on=False, **hollow)
             axes.plot([], [], "o", color="black", markerfacecolor="white", label="hollow: undecided")
     axes.plot(values, allowed, color="black", linestyle=":", label="allowed share")

@@ -1,9 +1,11 @@
 """`swim-scheduler recording`."""
 
+import collections
 import contextlib
 import functools
+import itertools
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TextIO
 
 import typer
 
@@ -11,7 +13,8 @@ from scheduler.errors import InputError
 from scheduler.terminal import AsJson, print_json, print_table, print_text, progress, shown, warn
 
 if TYPE_CHECKING:
-    from scheduler.recording.analysis.review import CellReview
+    from scheduler.commands.limit_table import SourceLimit
+    from scheduler.recording.analysis.review import CellReview, ViolationTaker
 
 EXAMPLE = "swim-scheduler recording recordings --cell hall --from 14:03:20 --to 14:03:21 --plot second.png"
 
@@ -27,6 +30,9 @@ def recording(
     first: Annotated[str | None, typer.Option("--from", metavar="WHEN", help=f"Begin at {_EDGE}.")] = None,
     last: Annotated[str | None, typer.Option("--to", metavar="WHEN", help="End just before this, likewise.")] = None,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a row for each grant.")] = None,
+    violations: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write a row for each time that a source passed its limit.")
+    ] = None,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Plot ages and grants over time.")] = None,
     scenario: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write a scenario that is fitted to it.")
@@ -35,10 +41,11 @@ def recording(
 ) -> None:
     """Show what happened in a recording: ages, limits, late slots, channel types, and the worst moments."""
     from scheduler.cell import suggestion
+    from scheduler.commands.limit_table import source_record
     from scheduler.files.complaints import at
     from scheduler.files.output import IMAGE_SUFFIXES, check_writable, replacing
     from scheduler.recording import reading
-    from scheduler.recording.analysis import fit, review, rows, series, stretch
+    from scheduler.recording.analysis import fit, review, rows, series, stretch, violation_rows
 
     (files, blank), edges = reading.files_of(path), []
     for file in blank:
@@ -48,16 +55,16 @@ def recording(
             edges.append(
                 None if text is None else stretch.parse_edge(text, next(filter(None, map(reading.begins_at, files)), 0))
             )
-    for output, suffixes in ((csv, ()), (plot, IMAGE_SUFFIXES), (scenario, ())):
+    for output, suffixes in ((csv, ()), (violations, ()), (plot, IMAGE_SUFFIXES), (scenario, ())):
         if output and output.exists() and any(map(output.samefile, files)):
             raise InputError(f"{output}: is the recording itself; name another file to write")
         check_writable(output, suffixes)
-    if csv and scenario and csv.resolve() == scenario.resolve():
-        raise InputError(f"{csv}: is named for both --csv and --scenario")
+    _check_distinct({"--csv": csv, "--violations": violations, "--scenario": scenario, "--plot": plot})
     if plot:
         import scheduler.figures  # noqa: F401 (a missing matplotlib is told before the reading)
     files, over_time, fitted = review.files_for(files, *edges), series.Series(), fit.Fit()
     takers = [taker for taker, output in ((over_time.add, plot), (fitted.add, scenario)) if output]
+    violation_takers: list[ViolationTaker] = []
     names: list[str] = []
     reviews: list[CellReview] = []
 
@@ -69,13 +76,19 @@ def recording(
             raise InputError(
                 f"--plot and --scenario take one cell; name it with --cell, such as {names[0]!r} or {name!r}"
             )
-        reviews.append(review.CellReview(name, edges[0], edges[1], takers))
+        reviews.append(review.CellReview(name, edges[0], edges[1], takers, violation_takers))
         return reviews[-1]
 
     with contextlib.ExitStack() as stack:
+
+        def opened(output: Path) -> TextIO:
+            draft = stack.enter_context(replacing(output))
+            return stack.enter_context(draft.open("w", newline="", encoding="utf-8"))
+
         if csv:
-            draft = stack.enter_context(replacing(csv))
-            takers.append(rows.Rows(stack.enter_context(draft.open("w", newline="", encoding="utf-8"))).add)
+            takers.append(rows.Rows(opened(csv)).add)
+        if violations:
+            violation_takers.append(violation_rows.ViolationRows(opened(violations)).add)
         with progress("Reading", sum(file.stat().st_size for file in files)) as advance:
             review.review(files, new_review, advance)
         if not reviews and names:
@@ -83,6 +96,11 @@ def recording(
         if not (played := [each for each in reviews if each.totals.slots]):
             raise InputError(f"{path}: has no slot{_why_none(reviews, any(edges))}")
     result: Json = {"files": [str(file) for file in files], "cells": [each.figures() for each in played]}
+    source_limits = [_source_limits(each) for each in played]
+    for figures, sources in zip(result["cells"], source_limits, strict=True):
+        figures["source_limits"] = [source_record(source) for source in sources]
+    if violations and not any(source_limits):
+        warn(f"{violations}: has no rows, since no source had an age limit")
     if unfinished := [file for file in files if not reading.is_finished(file)]:
         warn(f"{unfinished[-1]}: is still being written, or was cut short; it was read as far as it goes")
     if plot:
@@ -93,10 +111,40 @@ def recording(
             draft.write_text(text, encoding="utf-8")
     if as_json:
         return print_json(result)
-    for each in result["cells"]:
-        _print_cell(each)
+    for figures, sources in zip(result["cells"], source_limits, strict=True):
+        _print_cell(figures, sources)
     if scenario:
         print_text(f"Wrote {scenario}. What the recording could not tell:", *result["scenario_notes"])
+
+
+def _check_distinct(outputs: dict[str, Path | None]) -> None:
+    """`outputs` go by their option."""
+    named = [(option, output) for option, output in outputs.items() if output]
+    for (option, output), (other_option, other) in itertools.combinations(named, 2):
+        if output.resolve() == other.resolve():
+            raise InputError(f"{output}: is named for both {option} and {other_option}")
+
+
+def _source_limits(review: "CellReview") -> list["SourceLimit"]:
+    """The worst first."""
+    from scheduler.commands.limit_table import SourceLimit, source_name
+
+    sources = review.judgement.sources
+    members = {(each.requirement.group, each.source_id) for each in sources}
+    sizes = collections.Counter(group for group, _ in members)
+    return [
+        SourceLimit(
+            source_id=each.source_id,
+            name=source_name(each.requirement.group, each.source_id, sizes[each.requirement.group]),
+            group=each.requirement.group,
+            age_limit=each.requirement.age_limit,
+            limit_share=each.requirement.limit_share,
+            verdict=each.verdict,
+            figures=each.figures,
+            cause=each.cause,
+        )
+        for each in sources
+    ]
 
 
 def _why_none(reviews: list["CellReview"], is_cut: bool) -> str:
@@ -106,7 +154,7 @@ def _why_none(reviews: list["CellReview"], is_cut: bool) -> str:
     return f", since all its reports were rejected. The last: {rejection}" if rejection else ""
 
 
-def _print_cell(cell: Json) -> None:
+def _print_cell(cell: Json, sources: list["SourceLimit"]) -> None:
     age = functools.partial(_age, cell["slot_duration"])
     unit, late = "ms" if cell["slot_duration"] else "slots", min(cell["late_slots"] / max(cell["reports"], 1), 1)
     rows = [
@@ -133,24 +181,7 @@ def _print_cell(cell: Json) -> None:
         ),
         "" if len(groups) == len(oldest) else "The stalest groups",
     )
-    if limited := sorted(
-        (each for each in groups if each["above_limit"] is not None), key=lambda each: each["limit_holds"]
-    ):
-        print_table(
-            ("group", f"limit ({unit})", "above it", "allowed", "held"),
-            (
-                (
-                    each["name"],
-                    age(each["age_limit"]),
-                    *(
-                        "-" if each[key] is None else f"{100 * each[key]:.3g}%"
-                        for key in ("above_limit", "limit_share")
-                    ),
-                    "yes" if each["limit_holds"] else "no",
-                )
-                for each in limited[:_MOST_GROUPS]
-            ),
-        )
+    _print_limits(cell, sources, unit)
     counts = ("acks", "nacks", "not_sent", "unreported", "dropped")
     print_table(
         ("channel type", "used", "ACK", "NACK", "not sent", "no outcome", "dropped"),
@@ -160,6 +191,36 @@ def _print_cell(cell: Json) -> None:
         ),
     )
     _print_moments(cell, unit)
+
+
+def _print_limits(cell: Json, sources: list["SourceLimit"], unit: str) -> None:
+    """The groups in the order of their worst sources, and then those sources."""
+    from scheduler.commands.limit_table import print_worst_sources, share_text
+
+    if not sources:
+        return
+    groups = {group["name"]: group for group in cell["groups"]}
+    worst_sources: dict[str, SourceLimit] = {}
+    for source in sources:
+        worst_sources.setdefault(source.group, source)
+    rows = (
+        (
+            name,
+            _age(cell["slot_duration"], source.age_limit),
+            share_text(source.limit_share),
+            share_text(groups[name]["above_limit"]),
+            share_text(source.figures.above_limit),
+            groups[name]["verdict"],
+        )
+        for name, source in itertools.islice(worst_sources.items(), _MOST_GROUPS)
+    )
+    print_table(("group", f"limit ({unit})", "allowed", "time above", "of the worst source", "verdict"), rows)
+    print_worst_sources(sources, cell["slot_duration"])
+    if cell["assumes_fresh_samples"]:
+        print_text(
+            "The gateway sent no sample ages, so these verdicts take every sample to be fresh when it is sent. "
+            "If samples wait before that, the true time above a limit is greater."
+        )
 
 
 def _print_moments(cell: Json, unit: str) -> None:

@@ -101,7 +101,10 @@ def judge(tallies: Records, limits: Floats, shares: Floats, least_lengths: Float
     holds_alone = _stays_within(above, squared_lengths, allowed, unseen)
 
     _, first, pools = np.unique(limits + 1j * shares, return_index=True, return_inverse=True)
-    pooled = [np.bincount(pools, each * ~fails_alone, len(first)) for each in (above, squared_lengths, allowed)]
+    pooled = [
+        np.bincount(pools, each * ~fails_alone, len(first)).astype(np.float64)
+        for each in (above, squared_lengths, allowed)
+    ]
     pool_unseen = np.zeros(len(first))
     np.maximum.at(pool_unseen, pools, unseen)
     pool_fails = _exceeds(pooled[0], pooled[1], pooled[2], limits[first], ERROR_RATE / max(len(first), 1))

@@ -34,7 +34,7 @@ class Ages:
         spans["end"] = np.where(last, block.end, np.roll(spans["time"], -1))
         present = spans["version"] != NONE
         spans, last = spans[present], last[present]
-        block.spans, block.grant_spans = spans, _span_of(block.grants, spans)
+        block.spans, block.grant_spans = spans, spans_of(block.grants, spans)
         _count_attempts(block)
         self._open = spans[last]
 
@@ -57,19 +57,25 @@ def _followed(events: Records) -> Records:
     return np.asarray(events[~delivers | (newest > np.roll(newest, 1))])
 
 
-def _span_of(grants: Records, spans: Records) -> NDArray[np.int64]:
-    if not len(spans):
-        return np.full(len(grants), NONE)
-    keys, wanted = pair_keys(spans, grants)
+def spans_of(rows: Records, spans: Records) -> NDArray[np.int64]:
+    """The position of the span that holds each row's source and time, or NONE."""
+    if not len(spans) or not len(rows):
+        return np.full(len(rows), NONE)
+    keys, wanted = pair_keys(spans, rows)
     places = keys.searchsorted(wanted, "right") - 1
-    inside = (spans["source"][places] == grants["source"]) & (grants["time"] < spans["end"][places]) & (places >= 0)
+    inside = (spans["source"][places] == rows["source"]) & (rows["time"] < spans["end"][places]) & (places >= 0)
     return np.where(inside, places, NONE)
+
+
+def found_nothing(grants: Records, births: NDArray[np.int64]) -> NDArray[np.bool_]:
+    """Whether each grant went unused, or carried a sample that was no fresher than the one from `births`."""
+    repeats = (grants["outcome"] == ACK) & (grants["time"] - grants["sample_age"] <= births)
+    return np.asarray((grants["outcome"] == NOT_SENT) | repeats)
 
 
 def _count_attempts(block: Block) -> None:
     known = (block.grant_spans != NONE) & (block.grants["origin"] != DROPPED)
     grants, places, spans = block.grants[known], block.grant_spans[known], block.spans
-    repeats = (grants["outcome"] == ACK) & (grants["time"] - grants["sample_age"] <= spans["birth"][places])
-    empty = (grants["outcome"] == NOT_SENT) | repeats
+    empty = found_nothing(grants, spans["birth"][places])
     spans["empty"] += np.bincount(places[empty], minlength=len(spans))
     spans["failed"] += np.bincount(places[~empty & (grants["outcome"] != ACK)], minlength=len(spans))

@@ -24,14 +24,24 @@ def _record(*numbers: str) -> np.dtype[np.void]:
 
 
 # An outcome of 0 was never reported. `lag` is the slots between the grant and its outcome's report. Others may be NONE.
-GRANT = _record("type", "instance", "origin", "outcome", "sample_age", "lag")
+# `delivery_delay` is the slots until a retransmission delivered its packet, if that was reported as this grant's ACK.
+GRANT = _record("type", "instance", "origin", "outcome", "sample_age", "lag", "delivery_delay")
+BARRED = _record()  # the report listed the source as empty
 # From `time` on, the source holds a sample from `birth`; or it is in a `version` of a group, or NONE.
 EVENT = _record("birth", "version")
 DELIVERY = -2  # for a version
 TOLD_AGE = _record("birth", "lag")
 # The slots from `time` to before `end`, in which a source held one sample. The rest counts from its last delivery,
-# which ended at `since`, or in the gateway's numbers at `slot`.
-SPAN = _record("end", "birth", "version", "since", "slot", "failed", "empty")
+# which ended at `since`, or in the gateway's numbers at `slot`. `cause` says why it passed its limit, if it did.
+SPAN = _record("end", "birth", "version", "since", "slot", "failed", "empty", "cause")
+
+
+class Requirement(NamedTuple):
+    """An age limit that a group had at some time."""
+
+    group: str
+    age_limit: float
+    limit_share: float
 
 
 @dataclass
@@ -41,22 +51,35 @@ class Names:
     types: dict[str, int] = field(default_factory=dict)
     groups: dict[str, int] = field(default_factory=dict)
     latest: dict[str, Group] = field(default_factory=dict)
-    _versions: dict[tuple[int, float, int], int] = field(default_factory=dict)
+    requirements: dict[Requirement, int] = field(default_factory=dict)
+    _versions: dict[tuple[int, float, int, int], int] = field(default_factory=dict)
     # For each version:
     group_of: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
     weights: NDArray[np.float64] = field(default_factory=lambda: np.empty(0))
     limits: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))  # 0 for none
+    requirement_of: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))  # or NONE
 
     def add(self, cell: Cell) -> tuple[list[int], NDArray[np.int64]]:
         """The version of each of its groups, and the number of each of its types."""
         self.latest |= {group.name: group for group in cell.groups}
         keys = [
-            (self.groups.setdefault(group.name, len(self.groups)), group.weight, int(group.age_limit or 0))
+            (
+                self.groups.setdefault(group.name, len(self.groups)),
+                group.weight,
+                int(group.age_limit or 0),
+                self._requirement(group),
+            )
             for group in cell.groups
         ]
         versions = [self._versions.setdefault(key, len(self._versions)) for key in keys]
-        self.group_of, self.weights, self.limits = map(np.array, zip(*self._versions, strict=True))
+        self.group_of, self.weights, self.limits, self.requirement_of = map(np.array, zip(*self._versions, strict=True))
         return versions, np.array([self.types.setdefault(each.name, len(self.types)) for each in cell.channel_types])
+
+    def _requirement(self, group: Group) -> int:
+        if group.age_limit is None:
+            return NONE
+        requirement = Requirement(group.name, group.age_limit, group.limit_share)
+        return self.requirements.setdefault(requirement, len(self.requirements))
 
 
 class Slots(NamedTuple):
@@ -82,6 +105,7 @@ class Block:
     measured: bool  # whether any report had channel measurements
     grants: Records  # GRANT, by time
     events: Records  # EVENT
+    barred: Records  # BARRED, in a cell with limits
     spans: Records = field(default_factory=lambda: np.empty(0, SPAN))  # by source and time
     grant_spans: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))  # NONE for a stranger's
 

@@ -43,7 +43,7 @@ def join_outcomes(grants: Records, outcomes: Records) -> Records:
     issued = np.flatnonzero(grants["origin"] != DROPPED)
     places = _places(*pair_keys(grants[issued], outcomes))
     rows, heard = issued[places[places != NONE]], outcomes[places != NONE]
-    for name in ("outcome", "sample_age", "lag"):
+    for name in ("outcome", "sample_age", "lag", "delivery_delay"):
         grants[name][rows] = heard[name]
     grants["type"][rows] = np.where(heard["type"] != NONE, heard["type"], grants["type"][rows])
     others = outcomes[(places == NONE) & (outcomes["type"] != NONE)]
@@ -55,7 +55,8 @@ def join_outcomes(grants: Records, outcomes: Records) -> Records:
 def deliveries(grants: Records, earlier: Records, ages: Records) -> Records:
     """As EVENTs. `earlier` are outcomes from before the block. A grant that an age vouches for gets an ACK."""
     acks = np.concatenate([each[each["outcome"] == ACK] for each in (grants, earlier)])
-    events = _events(acks["time"] + 1, acks["source"], acks["time"] - np.maximum(acks["sample_age"], 0))
+    delivered = acks["time"] + acks["delivery_delay"]
+    events = _events(delivered + 1, acks["source"], acks["time"] - np.maximum(acks["sample_age"], 0))
     return np.concatenate((events, _told_by_ages(grants, ages))) if len(ages) else events
 
 

@@ -12,6 +12,7 @@ from scheduler.cell import Cell
 from scheduler.errors import InputError
 from scheduler.recording.analysis.block import (
     ASSIGNED,
+    BARRED,
     DROPPED,
     EVENT,
     GRANT,
@@ -23,6 +24,7 @@ from scheduler.recording.analysis.block import (
     Records,
     Slots,
 )
+from scheduler.recording.analysis.harq import Harq
 from scheduler.recording.analysis.joining import deliveries, join_outcomes, substitute
 from scheduler.recording.format import MESSAGES, Kind
 from scheduler.v1 import scheduler_pb2 as pb
@@ -66,6 +68,8 @@ class Timeline:
         self.dropped = self.restarts = 0
         self.cell: Cell | None = None
         self.last_rejection = ""
+        self.has_sample_ages = False  # whether any report said how old a sample was
+        self._harq = Harq()
         self._next_cell: Cell | None = None
         self._members: dict[int, int] = {}  # each present source's version
         self._waiting: tuple[dict[int, int], dict[int, int]] | None = None  # members and ages, until the next report
@@ -82,6 +86,7 @@ class Timeline:
         self._grants = _Rows(GRANT, "time", "source", "type", "instance")
         self._outcomes = _Rows(GRANT, "time", "source", "type", "outcome", "sample_age", "lag")
         self._ages = _Rows(TOLD_AGE, "time", "source", "birth", "lag")
+        self._barred = _Rows(BARRED, "time", "source")
 
     def add(self, kind: Kind, nanoseconds: int, content: bytes) -> None:
         if kind == Kind.REJECTED_REPORT:
@@ -184,6 +189,10 @@ class Timeline:
             slot = report.ages_slot if report.HasField("ages_slot") else report.slot
             self._ages.add(count, time=slot, source=report.age_source_ids, birth=report.ages, lag=report.slot - slot)
             self._rows += count
+        if self.names.requirements and (count := len(report.empty_source_ids)):
+            self._barred.add(count, time=report.slot, source=report.empty_source_ids)
+            self._rows += count
+        self.has_sample_ages = self.has_sample_ages or len(report.sample_ages) > 0 or len(report.ages) > 0
         self._measured = self._measured or len(report.quality) > 0
 
     def finish(self, keep_sources: bool = False) -> None:
@@ -200,13 +209,15 @@ class Timeline:
         start, origin = self._start, self._origin
         grants, outcomes = self._grants.take(origin, end), self._outcomes.take(origin, end)
         grants["origin"], grants["outcome"] = ASSIGNED, 0
+        grants["delivery_delay"] = 0
         outcomes["lag"] -= outcomes["time"] + 1
         outcomes, ages = outcomes[outcomes["lag"] >= 0], self._ages.take(origin, end + last)
+        self._harq.set_delivery_delays(outcomes, np.array([time for time, *_ in self._slots], np.int64))
         ages["birth"] = ages["time"] - ages["birth"]
         changed = {time: self._substitutions.pop(time) for time in list(self._substitutions) if time < end}
         changed = {time: each for time, each in changed.items() if time >= start}
         sent = [
-            (time, source, m, NONE, SUBSTITUTE, 0, NONE, NONE)
+            (time, source, m, NONE, SUBSTITUTE, 0, NONE, NONE, 0)
             for time, each in changed.items()
             for source, m in zip(each.source_ids, each.channel_types, strict=True)
         ]
@@ -223,6 +234,9 @@ class Timeline:
 
         count = sum(time < end for time, *_ in self._slots)
         slots, self._slots = self._columns(self._slots[:count]), self._slots[count:]
+        # A retransmission may deliver in a later block than that of its grant.
+        self._events += delivered[delivered["time"] > end].tolist()
+        delivered = delivered[delivered["time"] <= end]
         events = np.concatenate((np.array([each for each in self._events if each[0] < end], EVENT), delivered))
         block = Block(
             *(self.cell, self.names, start, end, origin),
@@ -233,6 +247,7 @@ class Timeline:
             self._measured,
             grants[grants["time"] < end],
             events,
+            self._barred.take(origin, end),
         )
         self._events = [each for each in self._events if each[0] >= end]
         self._rejected = [] if last else [each for each in self._rejected if each >= end]

@@ -78,7 +78,6 @@ class Totals:
 
     def _group(self, names: Names, name: str, g: int) -> dict[str, Any]:
         sums, group = self._groups[g], names.latest[name]
-        above = _ratio(sums[_ABOVE], sums[_LIMITED])
         return {
             "name": name,
             "mean_age": _ratio(sums[_AGES], sums[_SLOTS]),
@@ -86,8 +85,7 @@ class Totals:
             "peak_age": int(self._peaks[g]) or None,
             "age_limit": group.age_limit,
             "limit_share": group.age_limit and group.limit_share,
-            "above_limit": above,
-            "limit_holds": None if above is None else above <= group.limit_share,
+            "above_limit": _ratio(sums[_ABOVE], sums[_LIMITED]),
         }
 
     def _type(self, name: str, m: int) -> dict[str, Any]:

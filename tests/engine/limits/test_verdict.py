@@ -5,7 +5,16 @@ import math
 import numpy as np
 import pytest
 
-from scheduler.engine.limits.verdict import TALLY, Verdict, figures_of, group_verdicts, judge, worst_first
+from scheduler.engine.limits.verdict import (
+    TALLY,
+    Verdict,
+    figures_of,
+    group_verdicts,
+    judge,
+    judge_together,
+    summed,
+    worst_first,
+)
 
 HOLDS, UNDECIDED, FAILS = Verdict
 
@@ -68,6 +77,20 @@ def test_a_group_just_within_its_share_seldom_fails_however_many_are_tested(sour
 def test_a_group_just_over_its_share_seldom_holds(sources, watched):
     random = np.random.default_rng(0)
     assert np.mean([max(judged(drawn(random, sources, watched, 0.0011))) == HOLDS for _ in range(200)]) <= 0.02
+
+
+def test_summed_tallies_are_those_of_all_their_violations():
+    sums = summed(tallies_of(1000, [3, 7], [2], [5]), np.array([1, 0, 1]), 2)
+    assert sums.tolist() == np.r_[tallies_of(1000, [2]), tallies_of(2000, [3, 7, 5])].tolist()
+
+
+def test_briefly_watched_sources_can_be_decided_as_one():
+    tallies = tallies_of(500, *[[]] * 101)
+    sets = np.append(np.zeros(100, np.int64), -1)
+    assert judged(tallies) == [UNDECIDED] * 101
+    assert judge_together(tallies, np.full(101, 40.0), np.full(101, 0.001), sets).tolist() == [HOLDS] * 100 + [
+        UNDECIDED
+    ]
 
 
 def test_a_group_has_the_verdict_of_its_worst_source():
