@@ -57,5 +57,7 @@ def test_each_json_key_is_named(today):
         text = section("`swim-" + re.match(r"\w+ (table )?\w+", command)[0] + "`")
         if "#the-emulators-figures" in text:
             text += section("The emulator's figures")
+        if "#a-sources-limit" in text:
+            text += section("A source's limit")
         keys = {re.sub("_age_ms$", "_age", path[-1]) for path in key_paths(result)}
         assert keys - code_words(text) == set(), command
