@@ -5,6 +5,7 @@ as one there: each alone may have been watched too briefly to be decided, howeve
 """
 
 import collections
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, get_args
 
@@ -15,7 +16,7 @@ from emulator.results.feasibility import least_shares
 from emulator.results.group_shares import batches_of, count_of, of_all_runs
 from emulator.results.summaries import Distribution, GroupVerdict, LimitCounts, LimitVerdict, percentiles, ratio
 from scheduler.cell import Cell
-from scheduler.commands.limit_table import SourceLimit, source_name
+from scheduler.commands.limit_table import SourceLimit, share_text, source_name
 from scheduler.engine.limits.verdict import (
     Flags,
     Verdict,
@@ -64,10 +65,17 @@ class _Evidence(NamedTuple):
         return group_verdicts(verdicts, self.groups, group_count)
 
     def times(self, factor: float) -> "_Evidence":
-        """What runs so many times as long would count, if they went on alike."""
+        """What runs so many times as long are likely to count.
+
+        A source's difference from its group's mean is taken for chance, which grows as the root of the length.
+        """
         tallies = self.tallies.copy()
-        for name in ("watched", "above", "violations", "squared_lengths"):
-            tallies[name] *= factor
+        watched = self.tallies["watched"]
+        parts_of_group = watched / np.bincount(self.groups, watched)[self.groups]
+        tallies["watched"] = factor * watched
+        for name in ("above", "violations", "squared_lengths"):
+            expected = parts_of_group * np.bincount(self.groups, self.tallies[name])[self.groups]
+            tallies[name] = factor * expected + math.sqrt(factor) * (self.tallies[name] - expected)
         return self._replace(tallies=tallies)
 
 
@@ -184,7 +192,10 @@ def _names(cell: Cell, evidence: _Evidence) -> list[str]:
 def _source_limits(cell: Cell, evidence: _Evidence, names: Sequence[str], run: LimitCounts) -> list[SourceLimit]:
     """The worst first."""
     verdicts = evidence.verdicts()
-    is_infeasible = run.least_shares[evidence.groups] > evidence.shares
+    causes = [
+        f"infeasible: {share_text(least)} at best" if least > group.limit_share else ""
+        for group, least in zip(cell.groups, run.least_shares.tolist(), strict=True)
+    ]
     return [
         SourceLimit(
             source_id=int(evidence.ids[place]),
@@ -194,7 +205,7 @@ def _source_limits(cell: Cell, evidence: _Evidence, names: Sequence[str], run: L
             limit_share=float(evidence.shares[place]),
             verdict=Verdict(verdicts[place]),
             figures=figures_of(evidence.tallies[place]),
-            cause="infeasible" if is_infeasible[place] else "",
+            cause=causes[evidence.groups[place]],
         )
         for place in worst_first(evidence.tallies, evidence.shares, verdicts).tolist()
     ]

@@ -95,6 +95,12 @@ def test_a_source_that_fails_with_one_seed_does_not_hold_on_the_mean_of_all():
     assert sources[0].figures.watched_slots == 100_000
 
 
+def test_the_length_that_would_tell_takes_a_slight_excess_of_one_source_for_chance():
+    (limit,) = ages_of(paused(2000, range(100, 130), range(500, 529))).limits
+    assert (limit.verdict, limit.worst_share) == ("too_short", 41 / 2000)
+    assert limit.slots_needed < 100_000
+
+
 def test_the_cells_of_a_load_are_judged_apart():
     good, bad = paused(2000), paused(2000, range(100, 300))
     verdict, sources = judge_cells(good.world.cell, [limit_counts_of(each) for each in (good, bad, good)])
@@ -159,4 +165,5 @@ def test_an_infeasible_limit_is_called_so_with_the_best_possible_share(vehicles)
     vehicles[0].write_text(VEHICLES.replace("[1]", "[0.55]").replace("= 10\n", "= 7\n").replace("2%", "0.1%"))
     text = " ".join(invoke(app, "run", vehicles[0], "--in-process", "--slots", 50, "--warmup", 0).split())
     assert "The limit of =agv is infeasible" in text
+    assert "infeasible: 0.374% at best" in text
     assert "best possible share of time above it is 0.374% or more, and 0.1% is allowed" in text

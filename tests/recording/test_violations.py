@@ -58,7 +58,7 @@ def by_name(result):
     [
         ("--set", CHANGES),
         ("--sampling", "periodic", "--queue", 5, "--sample-latency", 6),
-        ("--replace-every", 50, "--feedback-delay", 4),
+        ("--replace-every", 50, "--set", "groups.door.age_limit=4"),
         ("--harq-retries", 2, "--feedback-delay", 3),
         UNDER_THE_FIRST_SLOT,
         (*UNDER_THE_FIRST_SLOT, "--reports", "acks"),
