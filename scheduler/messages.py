@@ -119,6 +119,8 @@ LIMIT_REASONS = {
     "too_few_channels": "too few channels",
     "bad_link": "a bad link",
     "sampling": "it is below what sampling and delay allow",
+    "no_new_sample": "the sensor had no new sample",
+    "barred": "the gateway listed the source as empty",
 }
 
 

@@ -5,8 +5,8 @@ import math
 
 import pytest
 
-from scheduler.commands.limit_table import RECORD_KEYS, SourceLimit, print_worst_sources, source_name, source_record
-from scheduler.engine.limits.verdict import Figures, Verdict
+from scheduler.commands.limit_table import RECORD_KEYS, SourceLimit, print_worst_sources, source_record
+from scheduler.engine.limits.verdict import Figures, Verdict, source_name
 
 SILENT = SourceLimit(7, "agv #7", "agv", 40, 0.001, Verdict.FAILS, Figures(600_000, 0.0033, 2, 1960, 300_000))
 FAULTLESS = SourceLimit(8, "[b]door", "[b]door", 2.5, 1e-7, Verdict.UNDECIDED, Figures(100, 0.0, 0, 0, math.nan))

@@ -37,6 +37,17 @@ groups:
             {{- range printf "swim_limit_broken{cell=%q, group=%q, instance=%q} > 0" $labels.cell $labels.group $labels.instance | query }}
             {{ .Labels.reason }}{{ end }}.
 
+      - alert: SwimSourceLimitFails
+        expr: |
+          max without (reason) (swim_failing_source_limit_use)
+            and ignoring (source, source_id) rate(swim_slots_total[2m]) > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            Source {{ $labels.source }} in cell {{ $labels.cell }} is above its age limit
+            {{ printf "%.1f" $value }} times as much as is allowed.
+
       # 1 ms is a 5G slot. Set it to the time that your gateway can wait, less the round trip.
       - alert: SwimSlowDecisions
         expr: histogram_quantile(0.99, sum by (job, cell, le) (rate(swim_decision_seconds_bucket[2m]))) > 0.001

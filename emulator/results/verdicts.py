@@ -16,7 +16,7 @@ from emulator.results.feasibility import least_shares
 from emulator.results.group_shares import batches_of, count_of, of_all_runs
 from emulator.results.summaries import Distribution, GroupVerdict, LimitCounts, LimitVerdict, percentiles, ratio
 from scheduler.cell import Cell
-from scheduler.commands.limit_table import SourceLimit, share_text, source_name
+from scheduler.commands.limit_table import SourceLimit, share_text
 from scheduler.engine.limits.verdict import (
     Flags,
     Verdict,
@@ -24,6 +24,7 @@ from scheduler.engine.limits.verdict import (
     group_verdicts,
     judge,
     judge_together,
+    source_name,
     summed,
     worst_first,
 )

@@ -75,10 +75,13 @@ class Client:
     def snapshot(self, name: str) -> Snapshot:
         return wire.snapshot_from_proto(self._dialer.call("GetSnapshot", name, pb.GetSnapshotRequest(name=name)))
 
-    def status(self, name: str = "", *, stalest: int = 10) -> pb.GetStatusResponse:
-        """What the server is doing: every cell in brief, or the named one with its `stalest` sources."""
+    def status(self, name: str = "", *, stalest: int = 10, worst: int = 10) -> pb.GetStatusResponse:
+        """What the server is doing: every cell in brief, or the named one in detail.
+
+        The detail lists its `stalest` sources, and the `worst` of those with an age limit.
+        """
         status: pb.GetStatusResponse = self._dialer.call(
-            "GetStatus", name, pb.GetStatusRequest(name=name, stalest=stalest)
+            "GetStatus", name, pb.GetStatusRequest(name=name, stalest=stalest, worst=worst)
         )
         return status
 

@@ -22,18 +22,13 @@ class SourceLimit(NamedTuple):
     """One source under one limit."""
 
     source_id: int
-    name: str  # see `source_name`
+    name: str  # see `verdict.source_name`
     group: str
     age_limit: float
     limit_share: float
     verdict: Verdict
     figures: Figures
     cause: str = ""  # in plain words, for the table alone
-
-
-def source_name(group: str, source_id: int, group_size: int) -> str:
-    """The name of its group, with its id if the group has other sources too."""
-    return f"{group} #{source_id}" if group_size > 1 else group
 
 
 def source_record(source: SourceLimit) -> dict[str, Any]:

@@ -127,7 +127,8 @@ def _check_distinct(outputs: dict[str, Path | None]) -> None:
 
 def _source_limits(review: "CellReview") -> list["SourceLimit"]:
     """The worst first."""
-    from scheduler.commands.limit_table import SourceLimit, source_name
+    from scheduler.commands.limit_table import SourceLimit
+    from scheduler.engine.limits.verdict import source_name
 
     sources = review.judgement.sources
     members = {(each.requirement.group, each.source_id) for each in sources}

@@ -1,6 +1,7 @@
 """`swim-scheduler status`. The server's answer becomes the JSON, and the tables are made from that."""
 
 import contextlib
+import functools
 import sys
 import time
 from collections.abc import Callable
@@ -8,10 +9,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from scheduler.commands import remote
+from scheduler import limits
+from scheduler.commands import remote, status_limits
 from scheduler.connection import DEFAULT_ADDRESS
-from scheduler.errors import ServiceError
-from scheduler.messages import LIMIT_REASONS
+from scheduler.errors import InputError, ServiceError
 from scheduler.terminal import AsJson, print_json, print_table, shown
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ Json = dict[str, Any]
 
 _WATCH_SECONDS = 1.0
 _CLEAR_SCREEN = "\x1b[H\x1b[2J"
-_DETAILS = ("groups", "channel_types", "stalest")
+_DETAILS = ("groups", "channel_types", "stalest", "source_limits")
 _REASONS = {
     "waiting": "waiting its turn",
     "bad_link": "a bad link",
@@ -39,18 +40,27 @@ def status(
     cell: Annotated[str | None, typer.Argument(metavar="[CELL]", help="Show this cell in detail.")] = None,
     watch: Annotated[bool, typer.Option("--watch", help="Show it anew each second, until Ctrl-C.")] = False,
     stalest: Annotated[int, typer.Option(min=1, max=1000, metavar="N", help="List CELL's N stalest sources.")] = 10,
+    check: Annotated[bool, typer.Option("--check", help="Exit 3 if an age limit fails.")] = False,
     target: remote.Target = DEFAULT_ADDRESS,
     access: remote.Access,
     as_json: AsJson = False,
 ) -> None:
     """Show what a running scheduler is doing: its cells, or one cell's groups, channel types and stalest sources."""
     name = "" if cell is None else remote.checked_name(cell)
+    if check and watch:
+        raise InputError("--check looks once and exits, so it cannot go with --watch")
     show = print_json if as_json else _print_cell if name else _print_cells
+    worst = limits.SOURCES if as_json else status_limits.SHOWN_SOURCES
     with access.connect(target) as client:
-        if not watch:
-            return show(_fetch(client, name, stalest))
-        with contextlib.suppress(KeyboardInterrupt):
-            _watch(lambda: _fetch(client, name, stalest), show, clear=sys.stdout.isatty() and not as_json)
+        fetch = functools.partial(_fetch, client, name, stalest, worst)
+        if watch:
+            with contextlib.suppress(KeyboardInterrupt):
+                _watch(fetch, show, clear=sys.stdout.isatty() and not as_json)
+            return
+        result = fetch()
+    show(result)
+    if check:
+        status_limits.check_limits(result["cells"])
 
 
 def _watch(fetch: Callable[[], Json], show: Callable[[Json], None], clear: bool) -> None:
@@ -72,9 +82,9 @@ def _watch(fetch: Callable[[], Json], show: Callable[[Json], None], clear: bool)
         time.sleep(_WATCH_SECONDS)
 
 
-def _fetch(client: "Client", name: str, stalest: int) -> Json:
+def _fetch(client: "Client", name: str, stalest: int, worst: int) -> Json:
     try:
-        result = _plain(client.status(name, stalest=stalest))
+        result = _plain(client.status(name, stalest=stalest, worst=worst))
     except ServiceError as error:
         if error.status == "UNIMPLEMENTED":
             raise ServiceError(error.status, "this server is too old to give its status; use its metrics") from None
@@ -103,7 +113,8 @@ def _plain(message: Any) -> Json:
             value = [_plain(each) for each in value]
         elif field.enum_type:
             known = value and field.enum_type.values_by_number.get(value)
-            value = known.name.partition("_REASON_")[2].lower() if known else None
+            # Each value's name starts with the two words of its enum's.
+            value = known.name.split("_", 2)[2].lower() if known else None
         elif field.has_presence and not message.HasField(field.name):
             value = None
         result[field.name] = value
@@ -126,7 +137,7 @@ def _print_cells(result: Json) -> None:
                 shown(cell["late_share"], ".1%"),
                 _span(cell["mean_age_seconds"]) if cell["mean_age_seconds"] else shown(cell["mean_age"], ",.1f"),
                 shown(cell["sampling_gap"], ".1%"),
-                _limits(cell),
+                status_limits.in_brief(cell),
             )
             for cell in result["cells"]
         ),
@@ -165,7 +176,7 @@ def _print_cell(result: Json) -> None:
             for group in cell["groups"]
         ),
     )
-    _print_limits([group for group in cell["groups"] if group["age_limit"]])
+    status_limits.print_limits(cell, lambda group: _age(group, "age_limit", "g"))
     print_table(
         ("channel type", "instances", "dual cost", "used", "ACK", "not sent", "state"),
         (
@@ -195,32 +206,6 @@ def _type_state(channel_type: Json) -> str:
         return "failed"
     failures = channel_type["failures"]
     return f"back after {failures:,} failure{'s' * (failures > 1)}" if failures else "-"
-
-
-def _limits(cell: Json) -> str:
-    if not cell["limits"] or cell["broken_limits"] is None:
-        return "too early" if cell["limits"] else "-"
-    return f"{cell['broken_limits']:,} broken" if cell["broken_limits"] else "hold"
-
-
-def _print_limits(groups: list[Json]) -> None:
-    if not groups:
-        return
-    print_table(
-        ("group", "age limit in slots", "above it", "allowed", "holds"),
-        (
-            (
-                group["name"],
-                _age(group, "age_limit", "g"),
-                *("-" if group[key] is None else f"{100 * group[key]:.3g}%" for key in ("above_limit", "limit_share")),
-                {True: "yes", False: "no", None: "too early"}[group["limit_holds"]],
-            )
-            for group in groups
-        ),
-    )
-    if broken := [group for group in groups if group["limit_reason"]]:
-        rows = ((group["name"], LIMIT_REASONS[group["limit_reason"]]) for group in broken)
-        print_table(None, rows, "Why a limit does not hold")
 
 
 def _age(record: Json, key: str, style: str = ",.1f") -> str:

@@ -14,7 +14,8 @@ import numpy as np
 from scheduler.cell import Cell, check_limit
 from scheduler.changes import check_channel_types, keeps_link
 from scheduler.checks import SOUND, describe_fault
-from scheduler.engine import lateness, outages, steering
+from scheduler.engine import lateness, outages
+from scheduler.engine.limits.standing import Standing, standing_of
 from scheduler.engine.planning import Plan, Planner, Supply, planner_of, population, row_periods
 from scheduler.engine.slot.intake import NO_ROOM, STALE
 from scheduler.engine.slot.run import bind
@@ -25,7 +26,7 @@ from scheduler.engine.state.snapshot import restored, take_checkpoint, take_snap
 from scheduler.engine.summary import StaleSource, Summary, stalest, summarize
 from scheduler.errors import ReportError, ReportErrorCode
 from scheduler.messages import Assignment, Checkpoint, Columns, Report, Snapshot, to_columns
-from scheduler.policies.catalog import MATCHING, Score, follow_duals
+from scheduler.policies.catalog import MATCHING, Score
 from scheduler.policies.grid import Grid
 from scheduler.policies.table import IndexTable, default_epoch_slots
 from scheduler.solver.bound import Demand
@@ -71,7 +72,7 @@ class Core:
         else:
             self.state, costs = restored(self._definition, snapshot), snapshot.dual_costs.copy()
         self._supply, self._gap = _supply_of(self.state, np.ones(len(cell.channel_types))), 1.0
-        self._install(_first_plan(planner, self.state, self._supply, self._gap, costs))
+        self._install(planner.plan(population(self.state, optimistic=True), self._supply, costs, None))
         self._run_slot = bind(self.state, self.table)
 
     @property
@@ -155,17 +156,14 @@ class Core:
         """For each row of `demand`."""
         return row_periods(self.state, population(self.state, optimistic=True))
 
-    def verdicts(self) -> steering.Verdicts:
-        return steering.judge(self.state)
+    def limit_standing(self) -> Standing:
+        return standing_of(self.state)
 
     def begin_refresh(self) -> Callable[[], Plan]:
         """End the epoch. Slots go on with the old table until `finish_refresh`."""
         (head, sums, _), costs, planner = self.state.epoch, self.dual_costs, self._plan.planner
         capacity, barred = sums["capacity"] / head["span"], float(head["barred"][0] / head["span"][0])
-        update, limited = planner.policy.update_costs, self.state.limits.head["count"][0] > 0
-        if limited and planner.policy.allocation == MATCHING:
-            # Urgencies are stated in the going price, so it must be known even to a policy that has no use for costs.
-            update = follow_duals
+        update = planner.policy.update_costs
         if update is not None:
             heard = sums["duals"] / np.maximum(sums["slots"], 1)
             costs = np.where(sums["slots"] > 0, update(costs, heard, capacity, self.cell.cost_step), costs)
@@ -176,11 +174,8 @@ class Core:
         )
         self._gap = float(head["span"][0] / head["slots"][0])
         head["slots"] = head["span"] = head["barred"] = sums[:] = 0
-        links, frame = population(self.state, optimistic=True), steering.Frame(self._supply.grants, self._gap)
-        rise = float((costs.sum() + 1) / (self.dual_costs.sum() + 1))
-        overloaded = limited and steering.steer(self.state, links, frame, self.table, self._plan.population, rise)
-        urgencies, start = steering.urgencies(self.state, links, frame), None if overloaded else costs
-        return functools.partial(planner.plan, links, Supply(capacity, barred), start, self._plan.anchor, urgencies)
+        links = population(self.state, optimistic=True)
+        return functools.partial(planner.plan, links, Supply(capacity, barred), costs, self._plan.anchor)
 
     def finish_refresh(self, plan: Plan) -> None:
         # A plan that began before a change of definition describes groups that may be gone.
@@ -206,16 +201,21 @@ class Core:
         rows, types = links.success.shape
         state.epoch.head["length"] = self.cell.epoch_slots or default_epoch_slots(rows, types, len(links.alone_ids) > 0)
         state.epoch.head["living"] = links.sources.sum()
-        usual = max(plan.table.costs.max(), (plan.anchor.load / plan.anchor.supply.grants) ** 2, links.weights.max())
+        state.limits.head["gap"] = self._gap
+        state.limits.head["grants"] = self._supply.grants
+        usual = max((plan.anchor.load / plan.anchor.supply.grants) ** 2, links.weights.max())
+        if plan.planner.has_limits:
+            # A limit's bid can be a dual. This ceiling does not depend on the present costs, so it bounds them.
+            usual = max(usual, plan.anchor.costs.max()) * state.limits.head["price"][0] ** 2
+        else:
+            usual = max(usual, plan.table.costs.max())
         state.policy["dual_ceiling"] = _DUAL_CEILING * usual if plan.planner.policy.allocation == MATCHING else np.inf
 
     def begin_change(self, cell: Cell, keep_sources: bool, grid: Grid | None = None) -> Callable[[], Change]:
         check_channel_types(self.cell, cell)
         planner = functools.partial(planner_of, cell, grid, self._own_policies)
         old = layout.lasting_copy(self.state)
-        return functools.partial(
-            _prepare_change, self.cell, old, self._supply.capacity, self._gap, cell, keep_sources, planner
-        )
+        return functools.partial(_prepare_change, self.cell, old, self._supply.capacity, cell, keep_sources, planner)
 
     def finish_change(self, change: Change, *, offer_new_types: bool = True) -> None:
         """Without `offer_new_types`, those wait for `offer_types`, or for a report that measures or offers them."""
@@ -237,13 +237,6 @@ def _supply_of(state: State, usable_shares: Floats) -> Supply:
     return Supply(capacity, float(capacity.sum()) * max(1 - state.policy["most_grants"][0] / max(instances, 1), 0.0))
 
 
-def _first_plan(planner: Planner, state: State, supply: Supply, gap: float, costs: Floats | None) -> Plan:
-    links = population(state, optimistic=True)
-    return planner.plan(
-        links, supply, costs, None, steering.urgencies(state, links, steering.Frame(supply.grants, gap))
-    )
-
-
 def _kept_members(state: State, new_group: Ints) -> Members:
     sources = layout.present(state)
     groups = new_group[sources["group"]]
@@ -254,7 +247,6 @@ def _prepare_change(
     old_cell: Cell,
     old: State,
     capacity: Floats,
-    gap: float,
     cell: Cell,
     keep_sources: bool,
     make_planner: Callable[[], Planner],
@@ -276,7 +268,7 @@ def _prepare_change(
     # The frame's share of uplink slots is assumed to stay as it was.
     share = np.ones(len(state.counts))
     np.divide(capacity, old.counts, out=share[: len(capacity)], where=old.counts > 0)
-    plan = _first_plan(planner, state, _supply_of(state, share), gap, None)
+    plan = planner.plan(population(state, optimistic=True), _supply_of(state, share), None, None)
     return Change(
         cell, definition, listed, new_group, old_group, same_link, plan, take_checkpoint(state, plan.table.costs)
     )

@@ -15,10 +15,10 @@ from scheduler.errors import InputError
 from scheduler.policies.catalog import Policy, Score
 from scheduler.policies.grid import Grid, grid_rows
 from scheduler.policies.own import find_policy
-from scheduler.policies.table import NO_URGENCIES, IndexTable, age_count, age_offsets, new_table, table_ages
+from scheduler.policies.table import IndexTable, age_count, age_offsets, new_table, table_ages
 from scheduler.solver.bound import Bound, Demand, fluid_bound, loads
 from scheduler.solver.indices import thresholds
-from scheduler.solver.kernel import Floats, Ids, Ints, Records, Singles
+from scheduler.solver.kernel import Floats, Ids, Ints, Singles
 from scheduler.solver.periodic import sampling_bound
 
 # The costs follow the duals by small steps, which would take hundreds of epochs to cover a large change of load or
@@ -100,12 +100,13 @@ class Anchor(NamedTuple):
 
     load: float
     supply: Supply
+    costs: Floats  # those duals, which know nothing of age limits
 
-    def holds(self, other: "Anchor") -> bool:
-        ratios = np.append(other.supply.capacity / self.supply.capacity, other.supply.grants / self.supply.grants)
+    def holds(self, load: float, supply: Supply) -> bool:
+        ratios = np.append(supply.capacity / self.supply.capacity, supply.grants / self.supply.grants)
         return bool(
-            self.load <= _LOAD_CHANGE * other.load
-            and other.load <= _LOAD_CHANGE * self.load
+            self.load <= _LOAD_CHANGE * load
+            and load <= _LOAD_CHANGE * self.load
             and ratios.max() <= _CAPACITY_CHANGE
             and ratios.min() >= 1 / _CAPACITY_CHANGE
         )
@@ -126,20 +127,18 @@ class Planner:
     policy: Policy
     grid: Grid | None = None
     grid_rows: Ints | None = None
+    has_limits: bool = False
 
-    def plan(
-        self,
-        links: Population,
-        supply: Supply,
-        costs: Floats | None,
-        anchor: Anchor | None,
-        urgencies: Records = NO_URGENCIES,
-    ) -> Plan:
+    def plan(self, links: Population, supply: Supply, costs: Floats | None, anchor: Anchor | None) -> Plan:
         """Keeps `costs` unless they are None or `anchor` no longer holds."""
         load = float(loads(links.success, links.weights, links.sources).sum())
-        now = Anchor(load, supply._replace(capacity=np.maximum(supply.capacity, _LEAST_CAPACITY)))
-        if costs is None or (anchor is not None and not anchor.holds(now)):
-            costs, anchor = quick_bound(now.supply.demand(links), tolerance=1e-5).dual_costs, now
+        supply = supply._replace(capacity=np.maximum(supply.capacity, _LEAST_CAPACITY))
+        if anchor is not None and not anchor.holds(load, supply):
+            costs = None
+        if costs is None or anchor is None:
+            anchor = Anchor(load, supply, quick_bound(supply.demand(links), tolerance=1e-5).dual_costs)
+        if costs is None:
+            costs = anchor.costs
         on_grid = self.grid is not None and self.grid.covers(costs)
         if self.grid is not None and on_grid:
             centres, offsets = self.grid.centres[self.grid_rows], self.grid.offsets
@@ -148,8 +147,10 @@ class Planner:
             centres = thresholds(links.success, links.weights, costs)
             offsets = age_offsets(age_count(*links.success.shape), centres.max())
             scores = self._exact_scores(links, costs, centres, offsets)
-        table = new_table(centres, offsets, scores, links.success, costs)._replace(urgencies=urgencies)
-        return Plan(self, table, links, anchor or now, self.grid is not None and not on_grid)
+        table = new_table(centres, offsets, scores, links.success, costs)
+        if self.has_limits:
+            table = table._replace(free_centres=thresholds(links.success, links.weights, anchor.costs))
+        return Plan(self, table, links, anchor, self.grid is not None and not on_grid)
 
     def _exact_scores(self, links: Population, costs: Floats, centres: Floats, offsets: Floats) -> Singles:
         scores = np.empty((len(centres), len(offsets), len(costs)), np.float32)
@@ -163,12 +164,13 @@ class Planner:
 
 def planner_of(cell: Cell, grid: Grid | None, own_policies: Mapping[str, Score]) -> Planner:
     policy = find_policy(cell.policy, own_policies)
+    has_limits = any(group.age_limit is not None for group in cell.groups)
     if cell.index_table is None:
-        return Planner(policy)
+        return Planner(policy, has_limits=has_limits)
     if grid is None:
         raise InputError(f"the index table {cell.index_table!r} was not loaded")
     names, weights = [group.name for group in cell.groups], np.array([group.weight for group in cell.groups])
     try:
-        return Planner(policy, grid, grid_rows(grid, names, known_success(cell), weights))
+        return Planner(policy, grid, grid_rows(grid, names, known_success(cell), weights), has_limits)
     except InputError as error:
         raise InputError(f"{cell.index_table}: {error}; build it again with `swim-scheduler table build`") from None

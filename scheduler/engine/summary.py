@@ -10,10 +10,10 @@ import numpy as np
 from scheduler.engine.beliefs.bursts import CHANCE_DEVIATIONS
 from scheduler.engine.beliefs.life import is_dead
 from scheduler.engine.lateness import expectations, overdue
+from scheduler.engine.limits.standing import Standing, standing_of
 from scheduler.engine.outages import outages
 from scheduler.engine.state.arrays import FIXED, LEARN_SOURCE, Links, Sources, State
 from scheduler.engine.state.layout import present
-from scheduler.engine.steering import Verdicts, judge
 from scheduler.solver.kernel import Floats, Records, inlined, kernel
 
 # A link is blamed for an age after this many failures in a row, or if it delivers less than this on every type.
@@ -44,7 +44,7 @@ class Summary:
     quality_skill: float  # 0 to 1: the share of the squared error in predicting outcomes that measurements remove
     age_counts: Floats  # (groups up to 33, len(AGE_EDGES) + 1) from one slot in 16; the last row has all later groups
     age_count_sums: Floats
-    limits: Verdicts
+    limits: Standing
 
 
 class Reason(enum.IntEnum):
@@ -90,7 +90,7 @@ def summarize(state: State, dual_costs: Floats, grid_misses: int) -> Summary:
         quality_skill=float(models["gain"].clip(0).sum() / max(models["error"].sum(), 1.0)),
         age_counts=state.counters.age_counts[:, :-1].copy(),
         age_count_sums=state.counters.age_counts[:, -1].copy(),
-        limits=judge(state),
+        limits=standing_of(state),
     )
 
 

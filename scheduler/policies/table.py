@@ -11,7 +11,7 @@ import numpy as np
 
 from scheduler.solver.background import step_aside
 from scheduler.solver.instructions import prefetch
-from scheduler.solver.kernel import Floats, Ints, Records, Singles, inlined, kernel, stage
+from scheduler.solver.kernel import Floats, Ints, Singles, inlined, kernel, stage
 
 EPOCH_SLOTS = 50  # the paper's
 # A table keeps to this size, some 2.5 ms of work, as long as it can by holding fewer ages a row.
@@ -23,9 +23,6 @@ _SHORTCUT_REACH = 512
 _PAUSE_ROWS = 256  # about 100 µs of work
 _MARKS = (0.5, 0.75, 0.85, 0.92)  # of the centre
 MARKS = len(_MARKS)
-# Up to the age `calm` a limit adds nothing to a bid. Then it adds centre² × exp(top − slope × the slots left).
-URGENCY = np.dtype([(name, np.float32) for name in ("calm", "limit", "slope", "top")])
-NO_URGENCIES = np.empty(0, URGENCY)
 
 
 class IndexTable(NamedTuple):
@@ -38,7 +35,7 @@ class IndexTable(NamedTuple):
     surest: Ints  # (rows,) the type with the most `success`, and
     headroom: Floats  # (rows,) how many times better a perfect link would be
     landmarks: Singles  # (rows, 2·MARKS) some ages below the centre, and then for each a ceiling on the scores up to it
-    urgencies: Records  # (rows,) URGENCY, or empty in a cell without age limits
+    free_centres: Floats  # (rows,) in a cell with age limits, what `centres` would be without them
 
 
 def age_count(rows: int, types: int) -> int:
@@ -93,7 +90,7 @@ def new_table(centres: Floats, offsets: Floats, scores: Singles, success: Floats
     scores = np.ascontiguousarray(scores, np.float32)
     rows = len(centres)
     surest, headroom, landmarks = np.empty(rows, np.int64), np.empty(rows), np.empty((rows, 2 * MARKS), np.float32)
-    table = IndexTable(centres, offsets, shortcuts, scores, success, costs, surest, headroom, landmarks, NO_URGENCIES)
+    table = IndexTable(centres, offsets, shortcuts, scores, success, costs, surest, headroom, landmarks, centres)
     _complete(table)
     return table
 

@@ -104,6 +104,34 @@ REJECTION_CODE_LIMIT: RejectionCode.ValueType  # 6
 """A list is too long, or the joins would take the cell past its limit of sources."""
 Global___RejectionCode: _TypeAlias = RejectionCode  # noqa: Y015
 
+class _LimitVerdict:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _LimitVerdictEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_LimitVerdict.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    LIMIT_VERDICT_UNSPECIFIED: _LimitVerdict.ValueType  # 0
+    """There is no limit, or no source under it."""
+    LIMIT_VERDICT_HOLDS: _LimitVerdict.ValueType  # 1
+    """The share of time above the limit is shown to be within the allowed one."""
+    LIMIT_VERDICT_UNDECIDED: _LimitVerdict.ValueType  # 2
+    """Chance could explain either."""
+    LIMIT_VERDICT_FAILS: _LimitVerdict.ValueType  # 3
+    """It is shown to be beyond the allowed one."""
+
+class LimitVerdict(_LimitVerdict, metaclass=_LimitVerdictEnumTypeWrapper):
+    """What is known of an age limit."""
+
+LIMIT_VERDICT_UNSPECIFIED: LimitVerdict.ValueType  # 0
+"""There is no limit, or no source under it."""
+LIMIT_VERDICT_HOLDS: LimitVerdict.ValueType  # 1
+"""The share of time above the limit is shown to be within the allowed one."""
+LIMIT_VERDICT_UNDECIDED: LimitVerdict.ValueType  # 2
+"""Chance could explain either."""
+LIMIT_VERDICT_FAILS: LimitVerdict.ValueType  # 3
+"""It is shown to be beyond the allowed one."""
+Global___LimitVerdict: _TypeAlias = LimitVerdict  # noqa: Y015
+
 class _LimitReason:
     ValueType = _typing.NewType("ValueType", _builtins.int)
     V: _TypeAlias = ValueType  # noqa: Y015
@@ -118,6 +146,10 @@ class _LimitReasonEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_LimitReas
     """A source is out of reach, or its link needs more tries than fit within the limit."""
     LIMIT_REASON_SAMPLING: _LimitReason.ValueType  # 3
     """No sample is young enough in time: they are too rare, arrive too late, or wait too long for an uplink slot."""
+    LIMIT_REASON_NO_NEW_SAMPLE: _LimitReason.ValueType  # 4
+    """The sensor paused: it was granted, and had no new sample."""
+    LIMIT_REASON_BARRED: _LimitReason.ValueType  # 5
+    """The gateway listed the source as empty, so it was not granted."""
 
 class LimitReason(_LimitReason, metaclass=_LimitReasonEnumTypeWrapper):
     """Why an age limit does not hold."""
@@ -130,6 +162,10 @@ LIMIT_REASON_BAD_LINK: LimitReason.ValueType  # 2
 """A source is out of reach, or its link needs more tries than fit within the limit."""
 LIMIT_REASON_SAMPLING: LimitReason.ValueType  # 3
 """No sample is young enough in time: they are too rare, arrive too late, or wait too long for an uplink slot."""
+LIMIT_REASON_NO_NEW_SAMPLE: LimitReason.ValueType  # 4
+"""The sensor paused: it was granted, and had no new sample."""
+LIMIT_REASON_BARRED: LimitReason.ValueType  # 5
+"""The gateway listed the source as empty, so it was not granted."""
 Global___LimitReason: _TypeAlias = LimitReason  # noqa: Y015
 
 class _StaleReason:
@@ -1149,19 +1185,23 @@ class GetStatusRequest(_message.Message):
 
     NAME_FIELD_NUMBER: _builtins.int
     STALEST_FIELD_NUMBER: _builtins.int
+    WORST_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """Empty means every cell, without groups, channel types and sources."""
     stalest: _builtins.int
     """How many of the named cell's stalest sources to list, at most 1,000. 0 means 10."""
+    worst: _builtins.int
+    """How many of the named cell's sources with an age limit to list, the worst first. 0 means 10."""
     def __init__(
         self,
         *,
         name: _builtins.str = ...,
         stalest: _builtins.int = ...,
+        worst: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "stalest", b"stalest"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "stalest", b"stalest", "worst", b"worst"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1227,6 +1267,11 @@ class CellStatus(_message.Message):
     BROKEN_LIMITS_FIELD_NUMBER: _builtins.int
     OVERDUE_SOURCES_FIELD_NUMBER: _builtins.int
     FAILED_CHANNEL_TYPES_FIELD_NUMBER: _builtins.int
+    LIMITED_SOURCES_FIELD_NUMBER: _builtins.int
+    FAILING_SOURCES_FIELD_NUMBER: _builtins.int
+    UNDECIDED_SOURCES_FIELD_NUMBER: _builtins.int
+    ASSUMES_FRESH_SAMPLES_FIELD_NUMBER: _builtins.int
+    SOURCE_LIMITS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     policy: _builtins.str
     slot_duration: _builtins.float
@@ -1261,7 +1306,7 @@ class CellStatus(_message.Message):
     sampling_bound: _builtins.float
     """As `bound`, but allowing for the sources' periods, declared or learned. Never below it."""
     limits: _builtins.int
-    """The groups that have an age limit, and those of them whose limit does not hold. The second is absent while
+    """The groups that have an age limit, and those of them with a source whose limit fails. The second is absent while
     it is too early to say.
     """
     broken_limits: _builtins.int
@@ -1269,6 +1314,12 @@ class CellStatus(_message.Message):
     """The living sources that have had no new sample for far longer than their period or their usual gap."""
     failed_channel_types: _builtins.int
     """The channel types that have failed, and not delivered since."""
+    limited_sources: _builtins.int
+    """The sources that have an age limit, and those of them whose verdict is FAILS, and UNDECIDED."""
+    failing_sources: _builtins.int
+    undecided_sources: _builtins.int
+    assumes_fresh_samples: _builtins.bool
+    """The gateway reports outcomes but no ages, so verdicts take each delivered sample to be made when it was sent."""
     @_builtins.property
     def groups(self) -> _containers.RepeatedCompositeFieldContainer[Global___GroupStatus]:
         """Only for a cell that was asked for by name. Groups and channel types are in the cell's order."""
@@ -1278,6 +1329,10 @@ class CellStatus(_message.Message):
     @_builtins.property
     def stalest(self) -> _containers.RepeatedCompositeFieldContainer[Global___StaleSource]:
         """Those furthest past their age limit or period first, dead ones too. In a cell without any, the oldest first."""
+
+    @_builtins.property
+    def source_limits(self) -> _containers.RepeatedCompositeFieldContainer[Global___SourceLimit]:
+        """Only for a cell that was asked for by name: the worst sources with an age limit."""
 
     def __init__(
         self,
@@ -1309,10 +1364,15 @@ class CellStatus(_message.Message):
         broken_limits: _builtins.int | None = ...,
         overdue_sources: _builtins.int = ...,
         failed_channel_types: _builtins.int = ...,
+        limited_sources: _builtins.int = ...,
+        failing_sources: _builtins.int = ...,
+        undecided_sources: _builtins.int = ...,
+        assumes_fresh_samples: _builtins.bool = ...,
+        source_limits: _abc.Iterable[Global___SourceLimit] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_broken_limits", b"_broken_limits", "_idle_seconds", b"_idle_seconds", "_last_slot", b"_last_slot", "_late_share", b"_late_share", "_max_age", b"_max_age", "_mean_age", b"_mean_age", "_slot_duration", b"_slot_duration", "_total_age", b"_total_age", "broken_limits", b"broken_limits", "idle_seconds", b"idle_seconds", "last_slot", b"last_slot", "late_share", b"late_share", "max_age", b"max_age", "mean_age", b"mean_age", "slot_duration", b"slot_duration", "total_age", b"total_age"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_broken_limits", b"_broken_limits", "_idle_seconds", b"_idle_seconds", "_last_slot", b"_last_slot", "_late_share", b"_late_share", "_max_age", b"_max_age", "_mean_age", b"_mean_age", "_slot_duration", b"_slot_duration", "_total_age", b"_total_age", "bound", b"bound", "broken_limits", b"broken_limits", "channel_types", b"channel_types", "dead_sources", b"dead_sources", "failed_channel_types", b"failed_channel_types", "groups", b"groups", "idle_seconds", b"idle_seconds", "last_slot", b"last_slot", "late_share", b"late_share", "late_slots", b"late_slots", "limits", b"limits", "max_age", b"max_age", "mean_age", b"mean_age", "name", b"name", "overdue_sources", b"overdue_sources", "peer", b"peer", "policy", b"policy", "recent_seconds", b"recent_seconds", "rejected_reports", b"rejected_reports", "sampling_bound", b"sampling_bound", "slot_duration", b"slot_duration", "slots", b"slots", "slots_per_second", b"slots_per_second", "sources", b"sources", "stalest", b"stalest", "total_age", b"total_age", "transport", b"transport"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_broken_limits", b"_broken_limits", "_idle_seconds", b"_idle_seconds", "_last_slot", b"_last_slot", "_late_share", b"_late_share", "_max_age", b"_max_age", "_mean_age", b"_mean_age", "_slot_duration", b"_slot_duration", "_total_age", b"_total_age", "assumes_fresh_samples", b"assumes_fresh_samples", "bound", b"bound", "broken_limits", b"broken_limits", "channel_types", b"channel_types", "dead_sources", b"dead_sources", "failed_channel_types", b"failed_channel_types", "failing_sources", b"failing_sources", "groups", b"groups", "idle_seconds", b"idle_seconds", "last_slot", b"last_slot", "late_share", b"late_share", "late_slots", b"late_slots", "limited_sources", b"limited_sources", "limits", b"limits", "max_age", b"max_age", "mean_age", b"mean_age", "name", b"name", "overdue_sources", b"overdue_sources", "peer", b"peer", "policy", b"policy", "recent_seconds", b"recent_seconds", "rejected_reports", b"rejected_reports", "sampling_bound", b"sampling_bound", "slot_duration", b"slot_duration", "slots", b"slots", "slots_per_second", b"slots_per_second", "source_limits", b"source_limits", "sources", b"sources", "stalest", b"stalest", "total_age", b"total_age", "transport", b"transport", "undecided_sources", b"undecided_sources"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__broken_limits: _TypeAlias = _typing.Literal["broken_limits"]  # noqa: Y015
     _WhichOneofArgType__broken_limits: _TypeAlias = _typing.Literal["_broken_limits", b"_broken_limits"]  # noqa: Y015
@@ -1350,6 +1410,80 @@ class CellStatus(_message.Message):
 Global___CellStatus: _TypeAlias = CellStatus  # noqa: Y015
 
 @_typing.final
+class SourceLimit(_message.Message):
+    """How one source has lately fared under its age limit. Times are in slots."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SOURCE_ID_FIELD_NUMBER: _builtins.int
+    NAME_FIELD_NUMBER: _builtins.int
+    GROUP_FIELD_NUMBER: _builtins.int
+    AGE_LIMIT_FIELD_NUMBER: _builtins.int
+    LIMIT_SHARE_FIELD_NUMBER: _builtins.int
+    VERDICT_FIELD_NUMBER: _builtins.int
+    WATCHED_SLOTS_FIELD_NUMBER: _builtins.int
+    ABOVE_LIMIT_FIELD_NUMBER: _builtins.int
+    VIOLATIONS_FIELD_NUMBER: _builtins.int
+    LONGEST_VIOLATION_FIELD_NUMBER: _builtins.int
+    MEAN_TIME_BETWEEN_VIOLATIONS_FIELD_NUMBER: _builtins.int
+    LIMIT_REASON_FIELD_NUMBER: _builtins.int
+    LEAST_ABOVE_LIMIT_FIELD_NUMBER: _builtins.int
+    source_id: _builtins.int
+    name: _builtins.str
+    """Its group's name, with its id if the group has other sources too."""
+    group: _builtins.str
+    age_limit: _builtins.float
+    """As in Group."""
+    limit_share: _builtins.float
+    verdict: Global___LimitVerdict.ValueType
+    watched_slots: _builtins.int
+    """The slots behind the following figures."""
+    above_limit: _builtins.float
+    """The share, 0 to 1, of those in which its age was above the limit. Absent if there were none."""
+    violations: _builtins.int
+    """A violation is a run of slots above the limit."""
+    longest_violation: _builtins.int
+    mean_time_between_violations: _builtins.float
+    """Absent if there was none."""
+    limit_reason: Global___LimitReason.ValueType
+    """Unspecified unless the limit fails."""
+    least_above_limit: _builtins.float
+    """The least share that any schedule could reach, by the estimates of its link and its period. The limit is
+    infeasible if that is above `limit_share`.
+    """
+    def __init__(
+        self,
+        *,
+        source_id: _builtins.int = ...,
+        name: _builtins.str = ...,
+        group: _builtins.str = ...,
+        age_limit: _builtins.float = ...,
+        limit_share: _builtins.float = ...,
+        verdict: Global___LimitVerdict.ValueType = ...,
+        watched_slots: _builtins.int = ...,
+        above_limit: _builtins.float | None = ...,
+        violations: _builtins.int = ...,
+        longest_violation: _builtins.int = ...,
+        mean_time_between_violations: _builtins.float | None = ...,
+        limit_reason: Global___LimitReason.ValueType = ...,
+        least_above_limit: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_above_limit", b"_above_limit", "_mean_time_between_violations", b"_mean_time_between_violations", "above_limit", b"above_limit", "mean_time_between_violations", b"mean_time_between_violations"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_above_limit", b"_above_limit", "_mean_time_between_violations", b"_mean_time_between_violations", "above_limit", b"above_limit", "age_limit", b"age_limit", "group", b"group", "least_above_limit", b"least_above_limit", "limit_reason", b"limit_reason", "limit_share", b"limit_share", "longest_violation", b"longest_violation", "mean_time_between_violations", b"mean_time_between_violations", "name", b"name", "source_id", b"source_id", "verdict", b"verdict", "violations", b"violations", "watched_slots", b"watched_slots"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__above_limit: _TypeAlias = _typing.Literal["above_limit"]  # noqa: Y015
+    _WhichOneofArgType__above_limit: _TypeAlias = _typing.Literal["_above_limit", b"_above_limit"]  # noqa: Y015
+    _WhichOneofReturnType__mean_time_between_violations: _TypeAlias = _typing.Literal["mean_time_between_violations"]  # noqa: Y015
+    _WhichOneofArgType__mean_time_between_violations: _TypeAlias = _typing.Literal["_mean_time_between_violations", b"_mean_time_between_violations"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__above_limit) -> _WhichOneofReturnType__above_limit | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__mean_time_between_violations) -> _WhichOneofReturnType__mean_time_between_violations | None: ...
+
+Global___SourceLimit: _TypeAlias = SourceLimit  # noqa: Y015
+
+@_typing.final
 class GroupStatus(_message.Message):
     """How one group is doing."""
 
@@ -1364,6 +1498,7 @@ class GroupStatus(_message.Message):
     ABOVE_LIMIT_FIELD_NUMBER: _builtins.int
     LIMIT_HOLDS_FIELD_NUMBER: _builtins.int
     LIMIT_REASON_FIELD_NUMBER: _builtins.int
+    VERDICT_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     weight: _builtins.float
     living_sources: _builtins.int
@@ -1373,11 +1508,15 @@ class GroupStatus(_message.Message):
     """As in Group. These and the rest are absent without a limit."""
     limit_share: _builtins.float
     above_limit: _builtins.float
-    """The share of time in which its sources, dead ones too, were lately above the limit. This and the next are also
-    absent while it is too early to say.
+    """The share of time in which its sources, dead ones too, were lately above the limit. Absent while it is too early
+    to say.
     """
     limit_holds: _builtins.bool
+    """Absent while the verdict is undecided."""
     limit_reason: Global___LimitReason.ValueType
+    """That of its worst source, if the limit fails."""
+    verdict: Global___LimitVerdict.ValueType
+    """The worst of its sources' verdicts."""
     def __init__(
         self,
         *,
@@ -1390,10 +1529,11 @@ class GroupStatus(_message.Message):
         above_limit: _builtins.float | None = ...,
         limit_holds: _builtins.bool | None = ...,
         limit_reason: Global___LimitReason.ValueType = ...,
+        verdict: Global___LimitVerdict.ValueType = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_above_limit", b"_above_limit", "_age_limit", b"_age_limit", "_limit_holds", b"_limit_holds", "_limit_share", b"_limit_share", "_mean_age", b"_mean_age", "above_limit", b"above_limit", "age_limit", b"age_limit", "limit_holds", b"limit_holds", "limit_share", b"limit_share", "mean_age", b"mean_age"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_above_limit", b"_above_limit", "_age_limit", b"_age_limit", "_limit_holds", b"_limit_holds", "_limit_share", b"_limit_share", "_mean_age", b"_mean_age", "above_limit", b"above_limit", "age_limit", b"age_limit", "limit_holds", b"limit_holds", "limit_reason", b"limit_reason", "limit_share", b"limit_share", "living_sources", b"living_sources", "mean_age", b"mean_age", "name", b"name", "weight", b"weight"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_above_limit", b"_above_limit", "_age_limit", b"_age_limit", "_limit_holds", b"_limit_holds", "_limit_share", b"_limit_share", "_mean_age", b"_mean_age", "above_limit", b"above_limit", "age_limit", b"age_limit", "limit_holds", b"limit_holds", "limit_reason", b"limit_reason", "limit_share", b"limit_share", "living_sources", b"living_sources", "mean_age", b"mean_age", "name", b"name", "verdict", b"verdict", "weight", b"weight"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__above_limit: _TypeAlias = _typing.Literal["above_limit"]  # noqa: Y015
     _WhichOneofArgType__above_limit: _TypeAlias = _typing.Literal["_above_limit", b"_above_limit"]  # noqa: Y015

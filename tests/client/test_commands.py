@@ -34,7 +34,7 @@ def test_status_shows_a_cell_as_its_gateway_knows_it(server, client, transport):
     assert [each["name"] for each in shown["groups"] + shown["channel_types"]] == ["near", "far", "low", "high"]
     assert [each["age"] for each in shown["stalest"]] == sorted(ages.values(), reverse=True)[:3]
     assert all(ages[each["source_id"]] == each["age"] and each["reason"] for each in shown["stalest"])
-    assert shown.keys() - listed.keys() == {"groups", "channel_types", "stalest"}
+    assert shown.keys() - listed.keys() == {"groups", "channel_types", "stalest", "source_limits"}
     assert f"greatest {max(ages.values())} ({2 * max(ages.values())}.0 ms)" in detail
     assert str(2**64 - 1) in detail
     assert cell.name in detail

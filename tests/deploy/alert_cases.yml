@@ -173,3 +173,20 @@ tests:
         exp_alerts:
           - exp_labels: {cell: hall, group: arms, severity: critical}
             exp_annotations: {summary: "The age limit of group arms in cell hall does not hold: too_few_channels."}
+
+  - name: a failing source whose reason changes, but not a passing one, or that of an idle copy
+    interval: 30s
+    input_series:
+      - {series: 'swim_failing_source_limit_use{cell="hall", source="agv #7", source_id="7", reason="barred"}', values: 3.25x2 stale}
+      - {series: 'swim_failing_source_limit_use{cell="hall", source="agv #7", source_id="7", reason="bad_link"}', values: _x3 4.5x9}
+      - {series: 'swim_failing_source_limit_use{cell="hall", source="door", source_id="9", reason="bad_link"}', values: _x3 2 stale}
+      - {series: 'swim_slots_total{cell="hall"}', values: 0+1000x12}
+      - {series: 'swim_failing_source_limit_use{cell="idle", source="door", source_id="9", reason="bad_link"}', values: 2x12}
+      - {series: 'swim_slots_total{cell="idle"}', values: 1000x12}
+    alert_rule_test:
+      - {alertname: SwimSourceLimitFails, eval_time: 1m}
+      - alertname: SwimSourceLimitFails
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {cell: hall, source: "agv #7", source_id: "7", severity: warning}
+            exp_annotations: {summary: "Source agv #7 in cell hall is above its age limit 4.5 times as much as is allowed."}

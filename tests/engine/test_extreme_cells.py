@@ -31,7 +31,7 @@ def test_equal_sources_get_equal_shares(policy):
 # Grants that find nothing set the sources' beliefs slightly apart, so that turns even out only over a longer run.
 @pytest.mark.parametrize(("outcome", "age", "slots"), [(ACK, 1, 600), (NOT_SENT, 5, 6000)])
 def test_no_source_starves_in_a_tie_that_never_ends(policy, outcome, age, slots):
-    core, served = Core(make_cell([1], group(range(6), [0.5]), policy=policy)), []
+    core, served = Core(make_cell([1], group(range(6), [1.0]), policy=policy)), []
     for slot in range(slots):
         heard = outcomes(*((slot - 1, source, outcome) for source in served[-1:]))
         served += granted(decide(core, slot, **heard, age_source_ids=range(6), ages=[age] * 6))

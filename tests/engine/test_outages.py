@@ -100,8 +100,7 @@ QUICK = {
 SLOW = {
     "a weak link, given as good": (weak_link, {"learn": "no", "onset": 500}, 2.5),
     "a weak link, learned alone": (weak_link, {"learn": "source"}, 2),
-    # A real loss too, of 1.23 to 1.24 with every seed. docs/method.md lists it.
-    "a link that is unlike its group's, by type": (weak_link, {"learn": "no", "chance": (0.05, 0.9)}, 1.26),
+    "a link that is unlike its group's, by type": (weak_link, {"learn": "no", "chance": (0.05, 0.9)}, 1.05),
     "a weak link, recovered": (weak_link_recovers, {"learn": "group"}, 1.2),
     "sleepers, for the others": (sleepers, {"whose": "others"}, 1.2),
     "sleepers, learned alone": (sleepers, {"whose": "own", "learn": "source"}, 1.6),

@@ -1,6 +1,7 @@
 """What a server says of age limits: in its status, its metrics and its log."""
 
 import pytest
+from typer.testing import CliRunner
 
 from scheduler import Group, Outcome, Report
 from scheduler.cli import app
@@ -9,37 +10,81 @@ from tests.service.cells import small_cell
 from tests.service.servers import wait_for
 
 
-def test_a_limit_that_breaks_and_holds_again_shows_everywhere(start):
-    arms = Group(name="arms", source_ids=range(4), success=(1, 1), age_limit=8, limit_share=0.05)
+class Played:
+    """A cell on a server whose links are perfect, but for one silent source."""
+
+    def __init__(self, stream):
+        self.stream, self.slot, self.rows = stream, 0, []
+
+    def play(self, slots, silent=None):
+        for slot in range(self.slot, self.slot + slots):
+            granted = self.stream.decide(Report(slot, *zip(*self.rows, strict=True))).source_ids.tolist()
+            self.rows = [(slot, each, Outcome.NACK if each == silent else Outcome.ACK) for each in granted]
+        self.slot += slots
+
+
+def test_a_source_that_fails_and_holds_again_shows_everywhere(start):
+    arms = Group(name="arms", source_ids=range(4), success=(1, 1), age_limit=8, limit_share=0.1)
     cell = small_cell("hall", groups=[arms, Group(name="rest", source_ids=[4], success=(1, 1))], slot_duration="1ms")
-    server, rows = start().ready(), []
+    server = start().ready()
     status = "status", "hall", "--target", server.address
 
     with server.client() as client:
         client.create_cell(cell)
         assert client.get_cell("hall") == cell
         with client.stream("hall") as stream:
+            played = Played(stream)
+            played.play(1000, silent=2)
+            (shown,) = invoke_json(app, *status, "--check")["cells"]
+            assert (shown["broken_limits"], shown["groups"][0]["verdict"]) == (None, "undecided")
 
-            def play(slots, silent):
-                for slot in slots:
-                    granted = stream.decide(Report(slot, *zip(*rows, strict=True))).source_ids.tolist()
-                    rows[:] = [(slot, each, Outcome.NACK if each == silent else Outcome.ACK) for each in granted]
-
-            play(range(5000), silent=0)
+            played.play(1900, silent=2)
             (shown,) = invoke_json(app, *status)["cells"]
-            assert (shown["limits"], shown["broken_limits"]) == (1, 1)
+            assert [shown[key] for key in ("limits", "broken_limits", "limited_sources", "failing_sources")] == [
+                1,
+                1,
+                4,
+                1,
+            ]
             limited, free = shown["groups"]
             assert (limited["limit_holds"], limited["limit_reason"], free["limit_holds"]) == (False, "bad_link", None)
-            assert (limited["above_limit"], limited["age_limit_seconds"]) == pytest.approx((0.25, 0.008), rel=0.02)
-            assert "a bad link" in invoke(app, *status)
-            assert server.metric("swim_limit_broken", cell="hall", group="arms", reason="bad_link") == 1
-            above = server.metric("swim_above_limit_slots_total", cell="hall", group="arms", reason="bad_link")
-            assert above == pytest.approx(5000, rel=0.02)
-            wait_for(lambda: "the age limit of group 'arms' does not hold: a bad link" in server.log)
+            assert (limited["above_limit"], limited["age_limit_seconds"]) == pytest.approx((0.25, 0.008), rel=0.03)
+            worst, *others = shown["source_limits"]
+            assert (worst["name"], worst["verdict"], worst["limit_reason"]) == ("arms #2", "fails", "bad_link")
+            assert (worst["above_limit"], worst["violations"]) == (1, 1)
+            assert worst["longest_violation"] == worst["mean_time_between_violations"] == pytest.approx(900, abs=33)
+            assert [(each["verdict"], each["mean_time_between_violations"]) for each in others] == [("holds", None)] * 3
 
-            play(range(5000, 8000), silent=None)
+            checked = CliRunner().invoke(app, [*status, "--check"])
+            assert checked.exit_code == 3
+            assert "an age limit fails in cell 'hall' for 'arms #2'" in checked.stderr
+            assert all(text in checked.stdout for text in ("a bad link", "arms #2", "sends no sample ages"))
+            assert CliRunner().invoke(app, ["status", "--target", server.address, "--check"]).exit_code == 3
+
+            assert server.metric("swim_limit_broken", cell="hall", group="arms", reason="bad_link") == 1
+            assert server.metric("swim_limited_sources", cell="hall", verdict="fails") == 1
+            source = {"cell": "hall", "source": "arms #2", "source_id": "2", "reason": "bad_link"}
+            assert server.metric("swim_failing_source_limit_use", **source) == pytest.approx(10)
+            above = server.metric("swim_above_limit_slots_total", cell="hall", group="arms", reason="bad_link")
+            assert above == pytest.approx(2900, rel=0.02)
+            wait_for(lambda: "the age limit of source 2 does not hold: a bad link. 'arms #2' is above" in server.log)
+
+            played.play(3000)
             assert server.metric("swim_limit_broken", cell="hall", group="arms", reason="bad_link") == 0
-            wait_for(lambda: "the age limit of group 'arms' holds again" in server.log)
+            assert invoke_json(app, *status, "--check")["cells"][0]["groups"][0]["limit_holds"] is True
+            wait_for(lambda: "the age limit of source 2 holds again" in server.log)
+
+
+def test_a_failing_source_has_a_series_however_many_groups_come_before_it(server, client):
+    groups = [Group(name=f"device-{each}", source_ids=[each], success=(1, 1), age_limit=60) for each in range(60)]
+    client.create_cell(small_cell("many", groups=groups))
+    with client.stream("many") as stream:
+        Played(stream).play(3000, silent=59)
+    source = {"cell": "many", "source": "device-59", "source_id": "59", "reason": "bad_link"}
+    assert server.metric("swim_failing_source_limit_use", **source) == pytest.approx(1000)
+    (shown,) = invoke_json(app, "status", "many", "--target", server.address)["cells"]
+    assert len(shown["source_limits"]) == 60
+    assert "There are 50 more" in invoke(app, "status", "many", "--target", server.address)
 
 
 def test_the_gap_that_leads_allows_for_periods(server, client):

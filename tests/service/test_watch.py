@@ -57,7 +57,7 @@ def test_a_failed_type_is_named_once_and_its_sources_are_not(caplog, learn):
     assert watched.play(300) == []
     assert watched.play(500, failed=[0]) == ["channel type 'low' stopped delivering"]
     assert watched.play(1500, failed=[0]) == []
-    status = cell_status(watched.live, 1)
+    status = cell_status(watched.live, 1, 1)
     assert (status.failed_channel_types, [each.failed for each in status.channel_types]) == (1, [True, False])
     assert watched.metric("swim_channel_type_failed", "low") == 1
     (line,) = watched.play(500)
@@ -90,7 +90,7 @@ def test_an_overdue_source_is_named_and_so_is_its_return(caplog):
     watched = Watched(caplog, *groups())
     watched.play(200)
     assert watched.play(400, dry=[2]) == ["source 2 is overdue, with no new sample for far longer than usual"]
-    status = cell_status(watched.live, 1)
+    status = cell_status(watched.live, 1, 1)
     assert (status.overdue_sources, watched.metric("swim_overdue_sources")) == (1, 1)
     assert (status.stalest[0].source_id, status.stalest[0].reason) == (2, pb.STALE_REASON_OVERDUE)
     assert watched.play(100) == ["source 2 is no longer overdue"]

@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from scheduler.engine.beliefs.own_links import own_success
 from scheduler.engine.state.arrays import FIXED, LEARN_SOURCE, Links, Sources
 from scheduler.policies.allocation import scramble
 from scheduler.solver.kernel import Floats, Records, inlined, stage
@@ -54,7 +55,16 @@ def link_of(sources: Sources, links: Links, row: int) -> tuple[Floats, Records]:
 
 @inlined
 def expected_success(sources: Sources, links: Links, row: int, m: int) -> float:
-    """Without optimism."""
+    """The source's success probability on a type, without optimism."""
+    success = link_success(sources, links, row, m)
+    if links.unlike[np.uint64(row)] >> m & 1:
+        return own_success(links.runs[row, m], success)
+    return success
+
+
+@inlined
+def link_success(sources: Sources, links: Links, row: int, m: int) -> float:
+    """That of the link which the source goes by: its group's, unless it is learned alone."""
     success, evidence = link_of(sources, links, row)
     if learning_of(sources, row) == FIXED:
         return float(success[m])

@@ -170,6 +170,8 @@ def _follow(sample: np.void, habit: np.void, group: np.void, after: float, by: f
     by_chance = min(max(by - after, 1.0) / period, 1.0)
     _judge(habit, group, (high - low) / left / by_chance, period)
     strayed = (high - low) / left < by_chance * (1.0 - by_chance) or habit["lull"] > 1.5 * period
+    # A second sample for one expected time is no hit. Or a pause, once taken for the period, would confirm itself.
+    strayed |= steps < 0.0 and expected - habit["came"] < period / 2.0
 
     # The error is the median of what the belief leaves open between the two times.
     error = min(max(spread * _quantile((low + high) / 2.0), after - expected), by - expected)

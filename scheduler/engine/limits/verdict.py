@@ -65,6 +65,11 @@ class Figures(NamedTuple):
     mean_time_between_violations: float  # the watched slots for each violation
 
 
+def source_name(group: str, source_id: int, group_size: int) -> str:
+    """The name of its group, with its id if the group has other sources too."""
+    return f"{group} #{source_id}" if group_size > 1 else group
+
+
 def figures_of(tally: np.void) -> Figures:
     watched = float(tally["watched"])
     violations = round(float(tally["violations"]))

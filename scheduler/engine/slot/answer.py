@@ -4,9 +4,9 @@ import numpy as np
 
 from scheduler.checks import SOUND
 from scheduler.engine.beliefs.life import is_dead
+from scheduler.engine.limits.stages import add_urgencies, note_winners, review_sources
 from scheduler.engine.slot.assigning import allocate, issue, list_candidates
 from scheduler.engine.slot.scoring import weigh_sources
-from scheduler.engine.slot.urgency import urge
 from scheduler.engine.state.arrays import (
     AGE_EDGES,
     NONE,
@@ -43,16 +43,23 @@ def answer(state: State, table: IndexTable, report: Columns, step: int) -> tuple
     # A long pause is not the frame's pattern, and should not pass for a scarcity of channels.
     epoch["span"] += min(step, epoch["length"])
     weigh_sources(sources, samples, links, grants, counters, scratch, policy["reads"], now)
-    if len(table.urgencies) and policy["reads"] == BY_STAKE:
-        urge(sources, samples, links, grants, table, scratch.stakes, now)
+    limits = state.limits
+    has_limits = limits.head[0]["count"] > 0
+    controls_limits = has_limits and policy["reads"] == BY_STAKE
     if scramble(turn) % _COUNTED_SHARE == 0:
         _count_ages(sources, links, scratch.ages, counters.age_counts)
     usable = _open_instances(state.counts, state.gateway[0]["known_types"], counters, scratch, report)
     most = min(usable, policy["most_grants"])
     for cap in report.max_grants:
         most = min(most, int(np.int64(cap)))
-    if most or (usable and policy["candidates"]):
+    is_open = most > 0 or (usable > 0 and policy["candidates"] > 0)
+    if is_open:
         _hold_back(sources, samples, scratch.stakes, now, report.empty_source_ids)
+    if has_limits:
+        review_sources(sources, samples, links, grants, limits, table, state.counts, scratch.stakes, now)
+    if is_open:
+        if controls_limits:
+            add_urgencies(sources, samples, links, grants, limits, table, state.counts, scratch.stakes, now)
         # A slot without grants is matched like any other, so that the costs still follow the load.
         barred = usable - (most or min(usable, policy["most_grants"]))
         bidders, answers.listed[entry] = allocate(
@@ -64,6 +71,8 @@ def answer(state: State, table: IndexTable, report: Columns, step: int) -> tuple
         answers.counts[entry] = issue(
             sources, links, quality, grants, counters, scratch, state.counts, now, bidders, most, answers.grants[entry]
         )
+        if controls_limits and most:
+            note_winners(sources, samples, limits, scratch, answers.counts[entry], most, now)
     living = sources.head[0]["count"] - links.head[0]["dead_sources"]
     if abs(living - epoch["living"]) > _SUDDEN_CHANGE * epoch["living"] + 1:
         epoch["length"] = min(epoch["length"], _SHORTEST_EPOCH)

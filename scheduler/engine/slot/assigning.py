@@ -52,10 +52,9 @@ def allocate(
     if not matches:
         relax(scratch.scores[:count], table.costs, capacity, scratch.chosen, duals)
     if policy["allocation"] == ROUNDED:
-        # Each bidder's row is at or after its place, so this reads no stake that it has overwritten.
         for place in range(count):
-            scratch.stakes[place] = scratch.stakes[scratch.bidders[place]]
-        round_to_capacity(scratch.scores[:count], scratch.stakes, capacity, turn, scratch.chosen, duals)
+            scratch.bidder_stakes[place] = scratch.stakes[scratch.bidders[place]]
+        round_to_capacity(scratch.scores[:count], scratch.bidder_stakes, capacity, turn, scratch.chosen, duals)
     return count, listed
 
 
@@ -104,7 +103,10 @@ def issue(
     most: int,
     assignment: Ids,
 ) -> int:
-    """Write the worthiest `most` of the chosen grants, and put them in flight. Returns how many."""
+    """Write the worthiest `most` of the chosen grants, and put them in flight. Returns how many.
+
+    Their keys are then the first of `ranks`.
+    """
     rows, chosen, ranks, total = scratch.bidders, scratch.chosen, scratch.ranks, 0
     # Without a branch, which could not be predicted.
     for place in range(bidders):

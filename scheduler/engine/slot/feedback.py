@@ -6,6 +6,7 @@ from scheduler.engine.beliefs import life, stamps
 from scheduler.engine.beliefs.links import TINY, link_of
 from scheduler.engine.beliefs.quality import note_measurements
 from scheduler.engine.beliefs.samples import note_not_sent, note_sent
+from scheduler.engine.limits.stages import note_fresher
 from scheduler.engine.slot.grants import (
     add_foreign_grant,
     find_grant,
@@ -18,7 +19,6 @@ from scheduler.engine.slot.grants import (
     withdraw_grant,
 )
 from scheduler.engine.slot.learning import learn_link, learn_recovery
-from scheduler.engine.slot.urgency import note_fresher
 from scheduler.engine.state.arrays import (
     DELIVERED,
     FRUITLESS,
@@ -41,6 +41,7 @@ ACK, NACK, NOT_SENT = int(Outcome.ACK), int(Outcome.NACK), int(Outcome.NOT_SENT)
 _AHEAD = 6  # outcomes, which take about as long as a fetch from memory
 _LAGGING = 8  # deliveries that its ages must show in time before they are trusted again
 FEEDBACK_STEP = 0.002  # by which each outcome moves what we know of the gateway's habits
+_HARDLY_ANY_NACKS = 0.001  # of the outcomes: no radio fails so rarely, so the gateway leaves them out
 _DELAY_STEP = 0.01  # faster, since each bid with a grant in flight depends on the delay
 _DELAY_GROWTH = 1.5  # the most for each report, so that one stall of the gateway does not pass for the rule
 
@@ -110,8 +111,9 @@ def apply_outcomes(
             continue
         entry, timed = take_grant(grants, row, time), len(report.sample_ages) > 0
         made, filled = time - clipped_age(report.sample_ages[place]) if timed else time, time
-        if outcome == ACK:
-            note_fresher(sources, samples, links, grants, limits, row, time, made)
+        if outcome == ACK and limits.head[0]["count"]:
+            delivered = _delivery_time(grants, row, time, now, entry != NONE)
+            note_fresher(sources, samples, links, grants, limits, row, delivered, made)
         if entry != NONE:
             longest = max(longest, now - 1 - time)
             time_feedback(head, now, time)
@@ -184,8 +186,27 @@ def _fetch_ahead(sources: Sources, samples: Samples, links: Links, grants: Grant
 
 
 @inlined
+def _delivery_time(grants: Grants, row: int, time: int, now: int, was_in_flight: bool) -> int:
+    """The slot in which an ACK's packet arrived, if the ACK names the slot `time`.
+
+    A gateway may report a HARQ retransmission under the slot of the first try. It arrived one usual delay ago, then.
+    Such an ACK follows a NACK. Where first tries' NACKs are not reported, it is a whole round trip later than usual.
+    """
+    head = grants.head[0]
+    if was_in_flight:
+        is_retransmission = head["nack_share"] < _HARDLY_ANY_NACKS and now - time > 2.0 * (head["median_delay"] + 1.0)
+    else:
+        is_retransmission = find_nack(grants, row, time) != NONE
+    if is_retransmission and head["hears_outcomes"]:
+        return max(time, now - 1 - int(head["median_delay"] + 0.5))
+    return time
+
+
+@inlined
 def time_feedback(head: np.void, now: int, time: int) -> None:
-    head["delay"] = max(head["delay"] + _DELAY_STEP * (now - 1 - time - head["delay"]), TINY)
+    delay = now - 1 - time
+    head["delay"] = max(head["delay"] + _DELAY_STEP * (delay - head["delay"]), TINY)
+    head["median_delay"] += _DELAY_STEP * np.sign(delay - head["median_delay"])
 
 
 @inlined

@@ -7,7 +7,6 @@ from scheduler.engine.beliefs.bursts import find_failed_types, follow_outages
 from scheduler.engine.slot.feedback import apply_outcomes, apply_quality, apply_substitutions, slots_between
 from scheduler.engine.slot.grants import expire
 from scheduler.engine.slot.membership import join, leave
-from scheduler.engine.slot.urgency import sweep
 from scheduler.engine.slot.validation import find_fault
 from scheduler.engine.slot.verdicts import apply_ages, judge_overdue
 from scheduler.engine.state.arrays import REMEMBERED_SLOTS, State
@@ -52,7 +51,10 @@ def take_in(state: State, report: Columns, restart: bool) -> tuple[int, int, int
     known_types = _known_types(state.gateway[0], report)
     find_failed_types(links, state.counts[:known_types])
     follow_outages(links, now)
-    sweep(sources, samples, links, grants, limits, now)
+    if len(report.sample_ages) or len(report.ages):
+        limits.head[0]["told_age"] = now
+    elif len(report.outcomes):
+        limits.head[0]["untold_age"] = now
     return TAKEN, step, 0
 
 

@@ -4,7 +4,14 @@ import numpy as np
 
 from scheduler import limits
 from scheduler.engine.beliefs import bursts, life
-from scheduler.engine.beliefs.links import expected_success, learning_of, link_of, observe
+from scheduler.engine.beliefs.links import (
+    is_learned_alone,
+    learning_of,
+    link_of,
+    link_success,
+    observe,
+)
+from scheduler.engine.beliefs.own_links import note_own_outcome, note_own_recovery
 from scheduler.engine.beliefs.quality import is_useful, learn_meaning
 from scheduler.engine.state.arrays import FIXED, LEARN_GROUP, NONE, Links, Quality, Sources
 from scheduler.solver.kernel import inlined, stage
@@ -23,12 +30,14 @@ def seed_of(time: int, row: int) -> int:
 def learn_link(sources: Sources, links: Links, quality: Quality, row: int, grant: np.void, delivered: bool) -> None:
     source, m, seed = links.lives[row], int(np.int64(grant["channel_type"])), seed_of(grant["time"], row)
     (success, evidence), learns = link_of(sources, links, row), learning_of(sources, row) != FIXED
-    expected, type_failed = expected_success(sources, links, row, m), bursts.has_failed(links, m)
+    expected, type_failed = link_success(sources, links, row, m), bursts.has_failed(links, m)
     if grant["range"] != NONE and not life.is_dead(source) and not type_failed:
         learn_meaning(quality, row, grant, success[m], delivered)
     bursts.note_outcome(links, row, grant, delivered)
     if not delivered and type_failed:
         return
+    if not is_learned_alone(sources, row):
+        note_own_outcome(links, row, m, delivered, expected)
     # The tries of one run may share a cause, so each says less. A given link only keeps count, to show where it errs.
     weight = 1.0 / (1.0 + source["failures"]) if learns else 1.0 - life.is_dead(source)
     if learning_of(sources, row) == LEARN_GROUP:
@@ -49,6 +58,8 @@ def learn_recovery(sources: Sources, links: Links, row: int, m: int, time: int) 
     """A retransmission got through. The first try's NACK stays a lesson too."""
     bursts.end_runs(links, row, m)
     life.note_delivery(links.head[0], links.lives[row])
+    if not is_learned_alone(sources, row):
+        note_own_recovery(links, row, m, link_success(sources, links, row, m))
     if learning_of(sources, row) != FIXED:
         success, evidence = link_of(sources, links, row)
         observe(success, evidence, m, True, 1.0, 1.0, True, seed_of(time, row))

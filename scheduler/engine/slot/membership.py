@@ -6,8 +6,9 @@ from scheduler.engine.beliefs.life import is_dead, note_sign_of_life, start_life
 from scheduler.engine.beliefs.links import is_learned_alone, start_own_link
 from scheduler.engine.beliefs.periods import notice_declared
 from scheduler.engine.beliefs.samples import start_samples
+from scheduler.engine.limits.stages import notice_limit
 from scheduler.engine.slot.grants import expire_grants
-from scheduler.engine.state.arrays import NONE, Samples, Sources, State
+from scheduler.engine.state.arrays import NONE, Limits, Samples, Sources, State
 from scheduler.engine.state.declaring import NEW_SOURCE, copy_source
 from scheduler.engine.state.sources import find_source, index_source, unindex_source
 from scheduler.solver.kernel import Ids, kernel, stage
@@ -36,17 +37,22 @@ def join(state: State, now: int, source_ids: Ids, groups: Ids) -> int:
         changes += 1
         # Until the next refresh it is scored as its group is.
         sources.rows[row]["group"] = sources.rows[row]["table_row"] = group
+        # Its counts are its own, but whether they are unlike the new group's link is yet to be seen.
+        links.unlike[row] = 0
         if is_learned_alone(sources, row) and not had_own_link:
             start_own_link(links, row, group)
         notice_declared(state.samples.rows[row], state.samples.habits[row], sources.groups[group])
+        notice_limit(state.limits, row, group, now - 1)
     return changes
 
 
 @kernel
-def notice_periods(sources: Sources, samples: Samples) -> None:
+def notice_groups(sources: Sources, samples: Samples, limits: Limits, now: int) -> None:
     """After the groups have changed."""
     for row in range(sources.head[0]["count"]):
-        notice_declared(samples.rows[row], samples.habits[row], sources.groups[sources.rows[row]["group"]])
+        group = sources.rows[row]["group"]
+        notice_declared(samples.rows[row], samples.habits[row], sources.groups[group])
+        notice_limit(limits, row, group, now)
 
 
 @stage

@@ -1,10 +1,13 @@
 """What a grant is worth: the index table, read at the source's stake and corrected for its chance to get through."""
 
+import math
+
 import numpy as np
 
 from scheduler.engine.beliefs.bursts import discount
 from scheduler.engine.beliefs.life import follow_crowd, is_dead, stake_left
 from scheduler.engine.beliefs.links import is_learned_alone, learning_of, link_of
+from scheduler.engine.beliefs.own_links import own_chances
 from scheduler.engine.beliefs.quality import is_measured, review_chances
 from scheduler.engine.beliefs.samples import stake_of
 from scheduler.engine.beliefs.stamps import backlog_stake
@@ -115,22 +118,29 @@ def score_bidders(
         _fetch_ahead(sources, links, quality, scratch, table, scratch.bidders[min(place + _AHEAD, count - 1)], now)
         row, scores = scratch.bidders[place], scratch.scores[place]
         table_row, stake = sources.rows[row]["table_row"], scratch.stakes[row]
+        predicted = measured and is_measured(quality, row)
+        is_unlike = informed and links.unlike[row] != 0 and not predicted
+        if is_unlike:
+            # Bids go as the success probability times the squared stake.
+            stake *= math.sqrt(own_chances(links, row, link_of(sources, links, row)[0], scratch.chances))
         look_up(table, table_row, max(stake, 1.0), scores)
         size = _size(stake, table.centres[table_row], linear and (measured or bursty))
-        predicted = measured and is_measured(quality, row)
         troubled = head["failed_types"] != 0 or (
             links.failing[row] != 0 and (bursty or links.lives[row]["reach"] < 0.5)
         )
-        if informed and (predicted or troubled or learning_of(sources, row) != FIXED):
+        if informed and (predicted or troubled or is_unlike or learning_of(sources, row) != FIXED):
             chances = link_of(sources, links, row)[0]
             if predicted:
                 if quality.rows[row]["review"] <= now:
                     review_chances(quality, row, now, chances)
                 chances = quality.chances[row]
-            if troubled:
+            if is_unlike:
+                chances = scratch.chances
+            elif troubled:
                 for m, chance in enumerate(chances):
                     scratch.chances[m] = chance
                 chances = scratch.chances
+            if troubled:
                 discount(links, row, now, predicted, chances)
             _correct(scores, table, table_row, chances, size, linear)
         elif size != 1.0:

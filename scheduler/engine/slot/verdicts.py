@@ -12,10 +12,10 @@ from scheduler.engine.beliefs import life
 from scheduler.engine.beliefs.bursts import LEAST_CHANCE
 from scheduler.engine.beliefs.samples import chance_of_sample, note_empty
 from scheduler.engine.beliefs.stamps import note_age
+from scheduler.engine.limits.stages import note_fresher
 from scheduler.engine.slot.feedback import FEEDBACK_STEP, clipped_age, slots_between, time_feedback
 from scheduler.engine.slot.grants import newest_before, take_grant
 from scheduler.engine.slot.learning import learn_link, seed_of
-from scheduler.engine.slot.urgency import note_fresher
 from scheduler.engine.state.arrays import (
     DELIVERED,
     FRUITLESS,

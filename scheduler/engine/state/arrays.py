@@ -8,7 +8,7 @@ record, since a kernel can change only arrays.
 from typing import Annotated, NamedTuple
 
 import numpy as np
-from numpy import float32, float64, int8, int16, int32, int64, uint64
+from numpy import float32, float64, int8, int16, int32, int64, uint16, uint64
 from numpy.typing import NDArray
 
 from scheduler.engine.state.declaring import GROUPS, NAMED_GROUPS, SOURCES, TYPES, Array, record
@@ -103,7 +103,8 @@ LIFE = record(
     deliveries=int32,
 )
 EVIDENCE = record(acks=float32, trials=float32, fall=float32, rise=float32)  # the last two watch for a sudden change
-RUN = record(ended=int64, surprise=float32)  # of NACKs on one type
+# One source on one type: its present run of NACKs, and its own outcomes in the fixed point of own_links.py.
+RUN = record(ended=int64, surprise=float32, acks=uint16, trials=uint16)
 LEVELS, LAGS = 4, 9  # runs are sorted by their surprise, and by the octave of the slots since they ended
 SITUATION = record(acks=float64, expected=float64, variance=float64, shortfall=float64)
 # Of a type, from when it has failed until it delivers again. The times are those of its last one.
@@ -127,6 +128,8 @@ class Links(NamedTuple):
     own_evidence: Annotated[Records, Array(EVIDENCE, (SOURCES, "own_types"))]
     lives: Annotated[Records, Array(LIFE, (SOURCES,), _NEW_LIFE)]
     failing: Annotated[Ints, Array(int64, (SOURCES,))]  # a bit for each type on which it has a run
+    unlike: Annotated[Ints, Array(int64, (SOURCES,))]  # a bit for each type on which it differs from its group
+    returns: Annotated[Singles, Array(float32, (SOURCES,))]  # the evidence that it no longer does
     runs: Annotated[Records, Array(RUN, (SOURCES, TYPES))]
     situations: Annotated[Records, Array(SITUATION, (LEVELS * LAGS,))]
     type_surprises: Annotated[Floats, Array(float64, (TYPES,))]  # of the failures since anyone delivered on it
@@ -172,6 +175,7 @@ GRANTS_HEAD = record(
     heard_until=int64,  # the latest slot of which an outcome or an age was reported
     judged_until=int64,  # grants before this were overdue, and have been dealt with
     delay=float64,  # slots that are usually decided between a grant and its outcome
+    median_delay=float64,  # which retransmissions do not move
     longest_delay=float64,
     nack_share=float64,  # of the outcomes
     lost_share=float64,  # of the grants to sources that answer
@@ -235,32 +239,79 @@ class Counters(NamedTuple):
     age_counts: Annotated[Floats, Array(float64, ("age_groups", len(AGE_EDGES) + 2))]
 
 
-# Columns of `Limits.fresh`, in slots of one source: those watched, and those above the limit by their cause. Of these
-# again, those that no earlier grant would have saved, and those that the margin is steered by. A cause has the
-# number of its `LimitReason` on the wire.
-WATCHED, CHANNELS, LINK, SAMPLING, FATED, STEERED = range(6)
+# Columns of `Limits.totals`, in slots of one source: those watched, and those above the limit by their cause.
+# A cause has the number of its `LimitReason` on the wire.
+WATCHED, CHANNELS, LINK, SAMPLING, NO_NEW_SAMPLE, BARRED = range(6)
+CAUSES = BARRED
 LIMITS_HEAD = record(
     count=int64,  # of the groups with a limit
-    swept=int64,  # all sources are counted up to this time
-    retry=int64,  # when the limits that overloaded the cell are tried again, and
-    patience=int64,  # how long after they were given up
+    shortest=int64,  # of the limits
+    gap=float64,  # the mean slots from one slot with grants to the next
+    grants=float64,  # the mean grants that a slot allows
+    price=float64,  # the age reduction that just wins a grant, over the one that would without limits
+    ration=float64,  # the most grants a slot that one source's limit may claim
+    last_open=int64,  # the last slot in which a grant was allowed
+    highest_claim=float64,  # of the last round
+    told_age=int64,  # the last slot whose report had an age, of a source or of a sample
+    untold_age=int64,  # the last slot whose report had outcomes, but no age
+    phase=int64,  # how many slots of this round of reviews are over
 )
+# Sums over one round of reviews, from which the next ration is made.
+ROUND = record(
+    offered=float64,  # grants that were allowed
+    claimed=float64,  # those that were won by an urgency of 1 or more
+    highest_claim=float64,  # the highest bid among those, in the unit of the price
+    highest_rate=float64,  # the most grants a slot that one source's limit claims
+    fitting_rates=float64,  # the summed least grants a slot of the limits that need less than the ration
+    costly=float64,  # the limits that need more
+    starving=int64,  # 1 if a source is outbid by claims for far longer than it would wait without limits
+)
+# What a limit adds to its source's bid, by age. See limits/model.py. Every slot reads this.
+CURVE = record(
+    calm=float32,  # up to this age it adds nothing; UNPLANNED if the rest is still to be worked out
+    deadline=float32,  # the limit, or a later age if the source is rationed
+    slope=float32,  # of the urgency's logarithm, for each slot of age
+    top=float32,  # that logarithm at the deadline
+    most=float32,  # and the most that it rises to
+    threshold=float32,  # the age reduction at which the source would be granted in a cell without limits
+    urgency=float32,  # in the last slot in which its age was past `calm`
+)
+UNPLANNED = -1.0
+CONTROL = record(
+    limit=int64,  # 0 for none
+    share=float64,
+    first_offer=int64,  # its first grant since its last delivery, whether or not the MAC issued that
+    last_pause=int64,  # when the cell last came out of a time without grants that was longer than the limit
+    multiplier=float32,  # the logarithm of a factor on its urgency
+    feasibility=float32,  # 0 to 1; falls with the slots above the limit that no earlier start would have saved
+    success=float32,  # the estimates that its curve was planned with: on its best type, and
+    period=float32,  # 1 if it has none
+    link_too_weak=int8,  # whether the limit would need more than its link allows, with the cell to itself
+)
+# A source's last violation, and how far it is counted.
+PROGRESS = record(counted=int64, violation_end=int64, violation_length=float64)
+# The fields of `verdict.TALLY`, and the slots above the limit by cause. Two such halves make a source's window.
+HALF_WINDOW = record(
+    watched=float64,
+    violations=float32,
+    squared_lengths=float32,
+    longest=float32,
+    above=(float32, (CAUSES,)),
+)
+_NEW_LIMITS = {"gap": 1.0, "price": 1.0, "ration": 1.0, "told_age": LONG_AGO, "untold_age": LONG_AGO}
 
 
 class Limits(NamedTuple):
-    """Age limits, and how they fare. See slot/urgency.py and steering.py."""
+    """Age limits, and how they fare. See the package `limits`."""
 
-    head: Annotated[Records, Array(LIMITS_HEAD)]
-    counted: Annotated[Ints, Array(int64, (SOURCES,))]  # up to which time its slots above the limit are
+    head: Annotated[Records, Array(LIMITS_HEAD, start=_NEW_LIMITS)]
+    round: Annotated[Records, Array(ROUND)]
     asked: Annotated[Records, Array(LIMIT, (NAMED_GROUPS,))]
-    margins: Annotated[Floats, Array(float64, (NAMED_GROUPS,))]  # the logarithm of a factor on its urgency
-    # 0, or the cause for which the limit is given up: until the retry, and for any reason.
-    suspended: Annotated[Ints, Array(int64, (NAMED_GROUPS,))]
-    hopeless: Annotated[Ints, Array(int64, (NAMED_GROUPS,))]
-    fresh: Annotated[Floats, Array(float64, (NAMED_GROUPS, STEERED + 1))]  # in this epoch
-    recent: Annotated[Floats, Array(float64, (NAMED_GROUPS, STEERED))]  # before it, fading
-    latest: Annotated[Floats, Array(float64, (NAMED_GROUPS, STEERED))]  # since a tenth of a window began
-    totals: Annotated[Floats, Array(float64, (NAMED_GROUPS, STEERED))]
+    totals: Annotated[Floats, Array(float64, (NAMED_GROUPS, CAUSES + 1))]
+    curves: Annotated[Records, Array(CURVE, (SOURCES,), {"threshold": 1.0})]
+    controls: Annotated[Records, Array(CONTROL, (SOURCES,), {"success": 1.0, "period": 1.0})]
+    progress: Annotated[Records, Array(PROGRESS, (SOURCES,))]
+    windows: Annotated[Records, Array(HALF_WINDOW, (SOURCES, 2))]  # the newer half first
 
 
 EPOCH_HEAD = record(
@@ -303,6 +354,7 @@ class Scratch(NamedTuple):
     stakes: Annotated[Floats, Array(float64, (SOURCES,), lasts=False)]  # what its scores are read at
     # The rows of the sources that may win or be listed; and in their order their scores, and their type or UNMATCHED.
     bidders: Annotated[Ints, Array(int64, (SOURCES,), lasts=False)]
+    bidder_stakes: Annotated[Floats, Array(float64, (SOURCES,), lasts=False)]  # for the rounded policy alone
     scores: Annotated[Floats, Array(float64, (SOURCES, TYPES), lasts=False)]
     chosen: Annotated[Ints, Array(int64, (SOURCES,), lasts=False)]
     ranks: Annotated[Ints, Array(int64, (SOURCES,), lasts=False)]  # keys of ranking.py

@@ -9,7 +9,7 @@ from scheduler import limits
 from scheduler.cell import Cell
 from scheduler.engine.beliefs.links import BELIEF_TRIALS, optimistic_success
 from scheduler.engine.slot.grants import drop_grant_lists
-from scheduler.engine.slot.membership import join, notice_periods
+from scheduler.engine.slot.membership import join, notice_groups
 from scheduler.engine.state.arrays import (
     AGE_GROUPS,
     FIXED,
@@ -164,7 +164,10 @@ def blank(definition: Definition, sources: int, old: State | None) -> State:
         if kind not in _BY_MEMBER:
             _copy_overlap(ours, theirs[:used] if kind == "pool" else theirs)
     state.counts[:], state.sources.groups[:] = definition.counts, definition.groups
-    state.limits.asked[:], state.limits.head["count"] = definition.limits, np.count_nonzero(definition.limits["age"])
+    ages = definition.limits["age"]
+    state.limits.asked[:] = definition.limits
+    state.limits.head["count"] = np.count_nonzero(ages)
+    state.limits.head["shortest"] = ages.min(where=ages > 0, initial=limits.OLDEST_AGE)
     state.scratch.first_instance[:] = np.cumsum(definition.counts) - definition.counts
     state.policy[["allocation", "reads", "linear"]] = policy.allocation, policy.reads, policy.linear
     state.policy[["most_grants", "candidates"]] = definition.most_grants, definition.candidates
@@ -234,9 +237,9 @@ def carried_over(old: State, definition: Definition, members: Members, old_group
             before, rows = old_group, np.flatnonzero((old_group != NONE) & kept)
             ours, theirs = ours["surprises"], theirs["surprises"]
         elif kind == NAMED_GROUPS:
-            # How a limit has fared says nothing of another one, but the totals only ever rise.
-            kept = (state.limits.asked == old.limits.asked[old_group]) | (ours is state.limits.totals)
-            before, rows = old_group, np.flatnonzero((old_group != NONE) & kept)
+            if ours is state.limits.asked:
+                continue
+            before, rows = old_group, np.flatnonzero(old_group != NONE)
         elif kind == GROUPS:
             before, rows = same_link, np.flatnonzero(same_link != NONE)
         else:
@@ -247,8 +250,7 @@ def carried_over(old: State, definition: Definition, members: Members, old_group
     if len(state.counts) > len(old.counts):
         state.quality.rows["review"][stays] = 0
     links.head["dead_sources"] = dead(state).sum()
-    state.limits.head[["retry", "patience"]] = 0
-    notice_periods(state.sources, state.samples)
+    notice_groups(state.sources, state.samples, state.limits, int(state.clock["now"][0]))
     gone = np.flatnonzero(rows_of(state, present(old)["id"]) == NONE)
     drop_grant_lists(state.grants, state.counters, old.grants.rows["newest"][gone].astype(np.int64))
 

@@ -34,8 +34,17 @@ def take_checkpoint(state: State, dual_costs: Floats) -> Checkpoint:
         **vars(take_snapshot(state, dual_costs)),
         sampling=np.array(sampling),
         surprises=np.array([surprises["rate"], surprises["watched"]]),
-        margins=state.limits.margins.copy(),
+        margins=_mean_multipliers(state),
     )
+
+
+def _mean_multipliers(state: State) -> Floats:
+    """For each group. A source learns its own again within a few violations."""
+    groups = layout.present(state)["group"]
+    group_count = len(state.sources.groups)
+    sums = np.bincount(groups, state.limits.controls["multiplier"][: len(groups)], group_count)
+    means: Floats = sums / np.maximum(np.bincount(groups, minlength=group_count), 1)
+    return means
 
 
 def restored(definition: Definition, snapshot: Snapshot) -> State:
@@ -56,5 +65,5 @@ def restored(definition: Definition, snapshot: Snapshot) -> State:
         for column, stored in zip(columns, snapshot.sampling, strict=True):
             column[:count] = stored
         surprises["rate"], surprises["watched"] = snapshot.surprises
-        state.limits.margins[:] = snapshot.margins
+        state.limits.controls["multiplier"][:count] = snapshot.margins[snapshot.groups]
     return state

@@ -11,6 +11,7 @@ from prometheus_client.samples import Sample
 from prometheus_client.utils import floatToGoString
 
 from scheduler.cell import Cell
+from scheduler.engine.limits.verdict import Verdict
 from scheduler.engine.state.arrays import AGE_EDGES, AGE_GROUPS, CHANNELS, WATCHED
 from scheduler.errors import ReportErrorCode
 from scheduler.messages import LIMIT_REASONS
@@ -23,6 +24,8 @@ from scheduler.service.transport.servicer import Servicer
 from scheduler.solver.kernel import Ints
 
 OTHER_GROUPS = "(others)"
+# Of each cell. When more fail than an operator can look at, the cause is the cell's, and the count tells the rest.
+_MOST_FAILING_SOURCES = 20
 
 # Name, the labels after `cell`, and help. A name that ends in _total is a counter's.
 _CELL_METRICS = {
@@ -41,7 +44,13 @@ _CELL_METRICS = {
     "swim_sampling_bound_slots": ((), "The bound, allowing for the sources' periods"),
     "swim_age_limit_slots": (("group",), "A group's age limit"),
     "swim_limit_use": (("group",), "The recent share of time above the limit, over the share that is allowed"),
-    "swim_limit_broken": (("group", "reason"), "1 if the limit does not hold for this reason"),
+    "swim_limit_worst_use": (("group",), "The same, of the group's source for which it is highest"),
+    "swim_limit_broken": (("group", "reason"), "1 if the limit of one of its sources fails, the worst for this reason"),
+    "swim_limited_sources": (("verdict",), "Sources with an age limit, by whether it holds, is undecided or fails"),
+    "swim_failing_source_limit_use": (
+        ("source", "source_id", "reason"),
+        f"The limit use of each source whose limit fails, for the worst {_MOST_FAILING_SOURCES} of a cell",
+    ),
     "swim_limit_watched_slots_total": (("group",), "Slots under an age limit, summed over the sources"),
     "swim_above_limit_slots_total": (("group", "reason"), "Those of them in which the source was above its limit"),
     "swim_dual_cost": (("channel_type",), "Dual cost of one instance for one slot"),
@@ -178,16 +187,28 @@ def _samples(record: CellRecord) -> Iterator[tuple[str, Labels, float]]:
 
 
 def _limit_samples(record: CellRecord) -> Iterator[tuple[str, Labels, float]]:
-    groups, (shares, causes, _, totals) = record.cell.groups, record.summary.limits
+    groups = record.cell.groups
+    standing = record.summary.limits
+    _, causes, shares, worst_uses = standing.of_groups
     limited = np.flatnonzero([group.age_limit is not None for group in groups])
+    if not len(limited):
+        return
     for label, rows in _labelled_groups(record.cell, limited).items():
         if len(rows) == 1:
             yield "swim_age_limit_slots", (label,), groups[rows[0]].age_limit
         yield "swim_limit_use", (label,), max(shares[row] / groups[row].limit_share for row in rows)
-        yield "swim_limit_watched_slots_total", (label,), totals[rows, WATCHED].sum()
+        yield "swim_limit_worst_use", (label,), worst_uses[rows].max()
+        yield "swim_limit_watched_slots_total", (label,), standing.totals[rows, WATCHED].sum()
         for cause, reason in enumerate(LIMIT_REASONS, CHANNELS):
             yield "swim_limit_broken", (label, reason), (causes[rows] == cause).any()
-            yield "swim_above_limit_slots_total", (label, reason), totals[rows, cause].sum()
+            yield "swim_above_limit_slots_total", (label, reason), standing.totals[rows, cause].sum()
+    for verdict in Verdict:
+        yield "swim_limited_sources", (verdict.word,), (standing.verdicts == verdict).sum()
+    for row in standing.failing[:_MOST_FAILING_SOURCES]:
+        source_id = int(standing.source_ids[row])
+        name = standing.name_of(row, groups)
+        reason = [*LIMIT_REASONS][standing.causes[row] - CHANNELS]
+        yield "swim_failing_source_limit_use", (name, str(source_id), reason), standing.uses[row]
 
 
 def _histograms(record: CellRecord) -> Iterator[tuple[str, Labels, Sequence[float], float]]:

@@ -1,16 +1,22 @@
 """How a cell is doing, for people: its present record, held against one from some seconds ago."""
 
+import math
 import time
 from typing import Any
 
 import numpy as np
 
+from scheduler.engine.limits.standing import Standing
+from scheduler.engine.limits.verdict import Verdict, figures_of
 from scheduler.service.cells.live_cell import CellRecord, LiveCell
 from scheduler.v1 import scheduler_pb2 as pb
 
 
-def cell_status(live: LiveCell, stalest: int) -> pb.CellStatus:
-    """With `stalest` above 0 it goes into detail. The caller knows the cell's stream."""
+def cell_status(live: LiveCell, stalest: int, worst: int) -> pb.CellStatus:
+    """With `stalest` above 0 it goes into detail, and also lists the `worst` sources with an age limit.
+
+    The caller knows the cell's stream.
+    """
     before, now = live.history[0], live.record()
     cell, summary, seconds = now.cell, now.summary, now.taken_at - before.taken_at
     slots, late, summed_age, summed_slots = (
@@ -21,6 +27,7 @@ def cell_status(live: LiveCell, stalest: int) -> pb.CellStatus:
         # The sum has started again meanwhile.
         summed_age, summed_slots = summary.counters["summed_age"].item(), summary.counters["summed_slots"].item()
     living = summary.living.sum()
+    standing = summary.limits
     status = pb.CellStatus(
         name=cell.name,
         policy=cell.policy,
@@ -42,12 +49,17 @@ def cell_status(live: LiveCell, stalest: int) -> pb.CellStatus:
         bound=now.bound,
         sampling_bound=now.sampling_bound,
         limits=sum(group.age_limit is not None for group in cell.groups),
-        broken_limits=int(np.count_nonzero(summary.limits.causes)) if summary.limits.settled else None,
+        broken_limits=int(np.count_nonzero(standing.of_groups.causes)) if standing.settled else None,
+        limited_sources=len(standing.source_ids),
+        failing_sources=len(standing.failing),
+        undecided_sources=int(np.count_nonzero(standing.verdicts == Verdict.UNDECIDED)),
+        assumes_fresh_samples=standing.assumes_fresh_samples,
         mean_age=_ratio(summary.age_sums.sum(), living),
         max_age=summary.max_age if living else None,
     )
     if stalest:
         _add_details(status, before, now)
+        _add_source_limits(status, now, worst)
         with live.turn() as core:
             groups, sources = core.cell.groups, core.stalest(stalest)
         for source_id, group, age, reason in sources:
@@ -67,10 +79,9 @@ def _add_details(status: pb.CellStatus, before: CellRecord, now: CellRecord) -> 
             mean_age=_ratio(summary.age_sums[g], living),
         )
         if group.age_limit is not None:
-            cause: Any = int(summary.limits.causes[g])
-            added.age_limit, added.limit_share = group.age_limit, group.limit_share
-            if summary.limits.settled:
-                added.above_limit, added.limit_holds, added.limit_reason = summary.limits.shares[g], not cause, cause
+            added.age_limit = group.age_limit
+            added.limit_share = group.limit_share
+            _add_group_verdict(added, summary.limits, g)
     earlier = before.summary.by_type  # it lacks the types that were added since
     for m, channel_type in enumerate(now.cell.channel_types):
         grants, idle, acks, nacks, unsent = (
@@ -87,6 +98,36 @@ def _add_details(status: pb.CellStatus, before: CellRecord, now: CellRecord) -> 
             failed=bool(summary.outages["down"][m]),
             failures=int(summary.outages["count"][m]),
             withheld=m >= summary.known_types,
+        )
+
+
+def _add_group_verdict(status: pb.GroupStatus, standing: Standing, group: int) -> None:
+    # Both enums have the engine's numbers.
+    verdict: Any = int(standing.of_groups.verdicts[group])
+    cause: Any = int(standing.of_groups.causes[group])
+    status.verdict = verdict
+    status.limit_reason = cause
+    if standing.settled:
+        status.above_limit = standing.of_groups.shares[group]
+        if verdict != Verdict.UNDECIDED:
+            status.limit_holds = verdict != Verdict.FAILS
+
+
+def _add_source_limits(status: pb.CellStatus, record: CellRecord, count: int) -> None:
+    standing = record.summary.limits
+    for row in standing.worst_first[:count].tolist():
+        group = record.cell.groups[standing.groups[row]]
+        figures = figures_of(standing.tallies[row])._asdict()
+        status.source_limits.add(
+            source_id=int(standing.source_ids[row]),
+            name=standing.name_of(row, record.cell.groups),
+            group=group.name,
+            age_limit=group.age_limit,
+            limit_share=group.limit_share,
+            verdict=int(standing.verdicts[row]),
+            limit_reason=int(standing.causes[row]),
+            least_above_limit=standing.least_shares[row],
+            **{name: value for name, value in figures.items() if not math.isnan(value)},
         )
 
 

@@ -5,7 +5,9 @@ import logging
 import numpy as np
 
 from scheduler.cell import Cell
-from scheduler.engine.steering import Verdicts
+from scheduler.engine.limits.standing import Standing
+from scheduler.engine.limits.verdict import Verdict
+from scheduler.engine.state.arrays import CHANNELS
 from scheduler.messages import LIMIT_REASONS
 from scheduler.service.cells.live_cell import LiveCell
 from scheduler.solver.kernel import Records
@@ -23,19 +25,20 @@ class Watch:
         self._outages: dict[str, tuple[int, bool]] = {}  # how many, and whether it is down, by channel type
         self._dead: set[int] = set()  # those that the log has named
         self._overdue: set[int] = set()
-        self._broken: dict[str, int] = {}  # the cause, by group
+        self._failing: dict[int, int] = {}  # by source id, the cause that the log has named
 
     def look(self, live: LiveCell) -> None:
         if self._answers == live.shared.answers:
             return
         with live.turn() as core:
             cell, slot, self._answers = core.cell, core.last_slot, live.shared.answers
-            dead, verdicts = core.dead_sources(), core.verdicts()
+            dead = core.dead_sources()
+            standing = core.limit_standing()
             outages, cut_off, overdue = core.outages(), core.cut_off_sources(), core.overdue_sources()
         self._tell_of_outages(cell, slot, outages)
         self._tell_of_deaths(live, slot, dead - (cut_off - self._dead))
         self._tell_of_overdue(live, slot, overdue | (self._overdue & dead))
-        self._tell_of_limits(cell, slot, verdicts)
+        self._tell_of_limits(cell, slot, standing)
 
     def _tell_of_outages(self, cell: Cell, slot: int | None, outages: Records) -> None:
         """The engine counts them, so one that was over before this look is told too."""
@@ -73,21 +76,45 @@ class Watch:
         if left:
             log.info("cell %r by slot %d: dead %s left", live.name, slot, _named(left))
 
-    def _tell_of_limits(self, cell: Cell, slot: int | None, verdicts: Verdicts) -> None:
-        before, self._broken = self._broken, {}
-        for position in np.flatnonzero(verdicts.causes):
-            group, cause = cell.groups[position], int(verdicts.causes[position])
-            self._broken[group.name] = cause
-            if before.get(group.name) != cause:
-                log.warning(
-                    "cell %r by slot %d: the age limit of group %r does not hold: %s. Its sources are above %g slots "
-                    "%.3g%% of the time, and %g%% is allowed",
-                    *(cell.name, slot, group.name, [*LIMIT_REASONS.values()][cause - 1], group.age_limit),
-                    *(100 * verdicts.shares[position], 100 * group.limit_share),
-                )
-        for group in cell.groups if before.keys() - self._broken.keys() else ():
-            if group.age_limit and group.name in before and group.name not in self._broken:
-                log.info("cell %r by slot %d: the age limit of group %r holds again", cell.name, slot, group.name)
+    def _tell_of_limits(self, cell: Cell, slot: int | None, standing: Standing) -> None:
+        """For the log a source fails until it holds, so that one near its share is not named again and again."""
+        source_ids = standing.source_ids
+        is_named = np.isin(source_ids, np.fromiter(self._failing, np.uint64))
+        holds = standing.verdicts == Verdict.HOLDS
+        if recovered := set(source_ids[is_named & holds].tolist()):
+            log.info("cell %r by slot %d: the age limit of %s holds again", cell.name, slot, _named(recovered))
+        self._failing = {each: self._failing[each] for each in source_ids[is_named & ~holds].tolist()}
+
+        news: dict[int, list[int]] = {}  # rows, by cause
+        for row in standing.failing.tolist():
+            source_id = int(source_ids[row])
+            cause = int(standing.causes[row])
+            if self._failing.get(source_id) != cause:
+                self._failing[source_id] = cause
+                news.setdefault(cause, []).append(row)
+        for cause, rows in news.items():
+            _tell_of_failures(cell, slot, standing, [*LIMIT_REASONS.values()][cause - CHANNELS], rows)
+
+
+def _tell_of_failures(cell: Cell, slot: int | None, standing: Standing, reason: str, rows: list[int]) -> None:
+    """One line for sources that fail for one reason, with the figures of the first and worst."""
+    worst = rows[0]
+    group = cell.groups[standing.groups[worst]]
+    least_share = standing.least_shares[worst]
+    infeasible = f". That is infeasible: the best possible is {100 * least_share:.3g}%"
+    log.warning(
+        "cell %r by slot %d: the age limit of %s does not hold: %s. "
+        "%r is above %g slots %.3g%% of the time, and %g%% is allowed%s",
+        cell.name,
+        slot,
+        _named(set(standing.source_ids[rows].tolist())),
+        reason,
+        standing.name_of(worst, cell.groups),
+        group.age_limit,
+        100 * standing.uses[worst] * group.limit_share,
+        100 * group.limit_share,
+        infeasible if least_share > group.limit_share else "",
+    )
 
 
 def _stayed_and_left(live: LiveCell, source_ids: set[int]) -> tuple[set[int], set[int]]:

@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 
 _REFUSED = "%s from %s was refused with %s: %s"
 _USUAL_STALEST, _MOST_STALEST = 10, 1000
+_USUAL_WORST = 10
 
 
 class Servicer:
@@ -110,9 +111,10 @@ class Servicer:
     async def _get_status(self, request: pb.GetStatusRequest) -> pb.GetStatusResponse:
         response = pb.GetStatusResponse(uptime_seconds=time.monotonic() - self._started)
         stalest = min(request.stalest or _USUAL_STALEST, _MOST_STALEST) if request.name else 0
+        worst = request.worst or _USUAL_WORST
         cells = [self._registry.find(request.name)] if request.name else self._registry.cells.values()
         for live in sorted(cells, key=lambda live: live.name):
-            status = await self._convert(functools.partial(cell_status, stalest=stalest), live)
+            status = await self._convert(functools.partial(cell_status, stalest=stalest, worst=worst), live)
             if stream := self.streams.holders.get(live.name):
                 status.transport, status.peer = stream.transport, stream.peer
             response.cells.append(status)

@@ -1,0 +1,97 @@
+"""The engine's count of each source's violations, and its verdicts, against the true ages of a field."""
+
+import numpy as np
+import pytest
+
+from scheduler import Engine
+from scheduler.engine.limits.counting import SETTLING_SLOTS
+from scheduler.engine.limits.verdict import Verdict
+from scheduler.engine.state.arrays import CHANNELS, LINK, NO_NEW_SAMPLE, SAMPLING, WATCHED
+from tests.engine.field import Field
+from tests.engine.gateway import ACK, NACK, group, make_cell
+from tests.engine.limits.cells import SLOTS, TIGHT, cell_with, field_of, group_causes, standing
+
+
+def violation_lengths(is_above):
+    edges = np.flatnonzero(np.diff(is_above, prepend=False, append=False))
+    return edges[1::2] - edges[::2]
+
+
+@pytest.mark.parametrize("policy", ["swim", "round-robin"])
+@pytest.mark.parametrize("settings", [{}, {"delay": 3}, {"delay": 2, "told": (), "ages": True}, {"told": (ACK,)}])
+def test_each_sources_figures_are_the_fields(seed, policy, settings):
+    engine = Engine(cell_with(14, policy=policy))
+    field = field_of(seed, **settings)
+    field.success[5000:5100, 3] = 0
+    ages = field.play(engine)
+    counted = standing(engine)
+    for source, tally in zip(counted.source_ids, counted.tallies, strict=True):
+        # The count ends at the source's last review, up to 32 slots ago.
+        lengths = violation_lengths(ages[SETTLING_SLOTS:, source] > 14)
+        assert tally["watched"] == pytest.approx(SLOTS - SETTLING_SLOTS, abs=40)
+        assert tally["above"] == pytest.approx(lengths.sum(), rel=0.03, abs=5)
+        assert tally["violations"] == pytest.approx(len(lengths), rel=0.02, abs=3)
+        assert tally["longest"] == pytest.approx(lengths.max(initial=0), abs=0.5)
+    assert counted.totals[0, WATCHED] == pytest.approx(12 * SLOTS, abs=12 * 40)
+    assert counted.totals[0, CHANNELS:].sum() == pytest.approx((ages[:, TIGHT] > 14).sum(), rel=0.03)
+
+
+def test_one_silent_source_fails_though_its_group_is_within_its_share(seed):
+    field, engine = field_of(seed), Engine(cell_with(20))
+    field.success[5000:5400, 7] = 0
+    ages = field.play(engine)
+    assert (ages[SETTLING_SLOTS:, TIGHT] > 20).mean() < 0.01
+    assert standing(engine).source_ids[standing(engine).failing].tolist() == [7]
+    assert group_causes(engine) == [LINK, 0]
+
+
+def test_a_verdict_is_undecided_until_there_is_evidence_and_trouble_leaves_the_window(seed):
+    field, engine, seen = field_of(seed, 12_000), Engine(cell_with(20, limit_share=0.05)), {}
+    field.success[4000:4600] = 0
+
+    def look(report):
+        if report.slot % 1000 == 10:
+            seen[report.slot - 10] = standing(engine).of_groups.verdicts[0]
+
+    field.play(engine, look)
+    expected = [Verdict.UNDECIDED, Verdict.UNDECIDED, Verdict.HOLDS, Verdict.FAILS, Verdict.HOLDS]
+    assert [seen[slot] for slot in (1000, 2000, 4000, 5000, 11_000)] == expected
+
+
+@pytest.mark.parametrize("first_outcome", [[(0, NACK, 0)], []], ids=["after a NACK", "ACKs alone"])
+def test_a_retransmission_that_is_reported_under_its_first_slot_counts_from_when_it_arrived(seed, first_outcome):
+    field, engine, arrivals = field_of(seed, delay=2), Engine(cell_with(14, policy="round-robin")), []
+
+    def send(slot, source, m, held, luck):
+        later = 0 if luck < 0.9 else 8
+        arrivals.append((slot + later, source, slot))
+        return slot, [*first_outcome, (8, ACK, 0)] if later else [(0, ACK, 0)]
+
+    field.play(engine, send=send)
+    births = np.full((SLOTS + 9, 52), -1)
+    for arrived, source, made in arrivals:
+        births[arrived + 1, source] = max(births[arrived + 1, source], made)
+    ages = np.arange(SLOTS)[:, None] - np.maximum.accumulate(births)[:SLOTS]
+    true_share = (ages[SETTLING_SLOTS:, TIGHT] > 14).mean()
+    assert true_share > 0.03
+    assert standing(engine).of_groups.shares[0] == pytest.approx(true_share, rel=0.1)
+
+
+def test_a_pause_and_a_period_beyond_the_limit_have_causes_of_their_own(seed):
+    groups = (group([source], [0.9], age_limit=20, sample_period=period) for source, period in enumerate((5, 30)))
+    engine = Engine(make_cell([1], *groups))
+    field = Field.of(5000, 2, [0.9], seed)
+    field.sample_at(0, np.r_[0:3000:5, 3500:5000:5])
+    field.sample_at(1, np.arange(0, 5000, 30))
+    field.play(engine)
+    assert group_causes(engine) == [NO_NEW_SAMPLE, SAMPLING]
+
+
+@pytest.mark.parametrize(
+    ("settings", "assumes"),
+    [({}, False), ({"sample_ages": False}, True), ({"sample_ages": False, "ages": True}, False)],
+)
+def test_the_verdict_says_when_it_takes_samples_to_be_fresh(seed, settings, assumes):
+    engine = Engine(cell_with(10))
+    field_of(seed, 200, **settings).play(engine)
+    assert standing(engine).assumes_fresh_samples == assumes
