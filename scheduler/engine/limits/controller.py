@@ -5,7 +5,7 @@ Each source has one *multiplier* θ. It is a virtual queue of its time above the
     θ ← clip(θ + step × (slots above the limit that a grant could have saved − AIM × share × slots watched))
 
 An urgency of 1 makes a bid equal to the *price*, which is what a bid without urgency needs to win. A grant that is won
-by a higher urgency is *claimed*. Claimed grants do not enter the price, so limits cannot bid each other up through it.
+with an urgency of 1 or more is *claimed*. Those do not enter the price, so limits cannot bid each other up.
 
 The upper bound on θ is set by the *ration*: the most grants a slot that one limit may claim. It falls while limits
 claim more than 1 − LEAST_SHARE of the grants, and rises again as soon as they do not. So the costliest limits yield
@@ -22,6 +22,8 @@ from scheduler.engine.beliefs.links import TINY
 from scheduler.engine.limits.model import AIM, Path, claimed_rate, least_rate, start_age, violation_length
 from scheduler.solver.kernel import inlined
 
+# Only a winning bid with less urgency sets the price. Under half of it comes from the price, which so cannot run away.
+PLAIN_URGENCY = 0.5
 # Of the grants, what limits never claim. A source without a limit also keeps this much of its grants without limits.
 LEAST_SHARE = 0.1
 # Each source is reviewed once in so many slots, so that a silent one shows soon and a slot pays next to nothing.
@@ -46,11 +48,11 @@ def start_control(control: np.void) -> None:
 
 @inlined
 def note_violation(control: np.void, path: Path, savable: float, unavoidable: float) -> None:
-    """Take in the slots of a violation that has ended. One violation moves the multiplier by 1 at most.
+    """Take in the slots of a violation that has ended. One violation moves the multiplier by 2 at most.
 
     Slots that no earlier start would have saved lower the `feasibility`, by as much as a whole limit's length of them.
     """
-    control["multiplier"] += min(_step(path) * savable, 1.0)
+    control["multiplier"] += min(_step(path) * savable, _VIOLATIONS_PER_STEP)
     control["feasibility"] *= math.exp(-min(unavoidable / control["limit"], 1.0) / _VIOLATIONS_PER_STEP)
 
 
@@ -105,7 +107,7 @@ def apply_ration(head: np.void, sums: np.void, curve: np.void, control: np.void,
 
 @inlined
 def follow_price(head: np.void, lowest_bid: float) -> None:
-    """Take in the lowest bid that won a grant in this slot without claiming it."""
+    """Take in the lowest bid that won a grant in this slot with less than PLAIN_URGENCY."""
     bounded = min(max(lowest_bid, 1.0), 1.0 / LEAST_SHARE)
     head["price"] += (bounded - head["price"]) / ROUND_SLOTS
 

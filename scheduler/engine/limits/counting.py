@@ -34,11 +34,28 @@ _ALLOWED_IN_HALF_WINDOW = 100.0
 
 
 @inlined
-def cause_of(samples: Samples, links: Links, control: np.void, row: int) -> int:
+def last_within_limit(samples: Samples, limits: Limits, row: int) -> int:
+    """The last slot in which the source is within its limit, unless it delivers again."""
+    birth = max(samples.rows[row]["birth"], limits.progress[row]["presumed_birth"])
+    return int(birth + limits.controls[row]["limit"])
+
+
+@inlined
+def presumed_birth(sample: np.void, habit: np.void, time: int) -> int:
+    """When the sample was made that a grant at `time` carried: at its period's last turn, or after the last look."""
+    birth = float(sample["emptied"] + 1)
+    if sample["periodic"] > 0.5:
+        birth = max(birth, time - (time - sample["due"]) % sample["period"])
+    return int(birth - habit["latency"] + 0.5)
+
+
+@inlined
+def cause_of(samples: Samples, links: Links, limits: Limits, row: int) -> int:
     """Why the source is above its limit now."""
     sample = samples.rows[row]
     life = links.lives[row]
-    passed = sample["birth"] + control["limit"]
+    control = limits.controls[row]
+    passed = last_within_limit(samples, limits, row)
     if is_dead(life) or life["reach"] < 0.5 or life["surprise"] > -math.log(control["share"]):
         return LINK
     if sample["periodic"] > 0.5 and sample["period"] > control["limit"] + 0.5:
@@ -87,10 +104,10 @@ def count_above(samples: Samples, grants: Grants, limits: Limits, row: int, grou
     """Count the slots up to `until` of a source that has passed its limit. `count_watched` must follow."""
     sample = samples.rows[row]
     progress = limits.progress[row]
-    passed = sample["birth"] + limits.controls[row]["limit"]
-    if until <= progress["counted"]:
-        return
+    passed = last_within_limit(samples, limits, row)
     since = max(passed, progress["counted"])
+    if until <= since:
+        return
     limits.totals[group, cause] += slots_above(grants, row, sample["emptied"], since, until)
     slots = slots_above(grants, row, sample["emptied"], max(since, SETTLING_SLOTS), until)
     # A delivery that leaves the age above the limit does not end the violation.

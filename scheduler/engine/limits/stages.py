@@ -11,8 +11,9 @@ import numpy as np
 from scheduler.engine.beliefs.life import is_dead, stake_left
 from scheduler.engine.beliefs.links import TINY, expected_success
 from scheduler.engine.beliefs.periods import expected_samples
-from scheduler.engine.beliefs.samples import stake_of
+from scheduler.engine.beliefs.samples import chance_of_sample, stake_of
 from scheduler.engine.limits import controller, counting, model
+from scheduler.engine.slot.grants import newest_before
 from scheduler.engine.state.arrays import (
     CHANNELS,
     LINK,
@@ -54,6 +55,21 @@ def note_fresher(
 
 
 @stage
+def note_empty_after_silence(
+    sources: Sources, samples: Samples, links: Links, grants: Grants, limits: Limits, row: int, time: int
+) -> None:
+    """A grant at `time` found nothing. If the one before had a sample to carry and no outcome, it has delivered."""
+    sample = samples.rows[row]
+    habit = samples.habits[row]
+    entry = newest_before(grants, row, time)
+    earlier = grants.rows[row]["served"] if entry == NONE else grants.pool[entry]["time"]
+    if sample["emptied"] < earlier < time and chance_of_sample(sample, habit, earlier) > 0.5:
+        birth = counting.presumed_birth(sample, habit, earlier)
+        note_fresher(sources, samples, links, grants, limits, row, earlier, birth)
+        limits.progress[row]["presumed_birth"] = birth
+
+
+@stage
 def _end_violation(
     sources: Sources, samples: Samples, links: Links, grants: Grants, limits: Limits, row: int, time: int
 ) -> None:
@@ -62,11 +78,11 @@ def _end_violation(
     control = limits.controls[row]
     group = sources.rows[row]["group"]
     path = _path_of(limits.head[0], grants, control)
-    cause = counting.cause_of(samples, links, control, row)
+    cause = counting.cause_of(samples, links, limits, row)
     counting.count_above(samples, grants, limits, row, group, cause, time)
     controller.note_watched(control, path, counting.count_watched(limits, row, group, time))
 
-    passed = sample["birth"] + control["limit"]
+    passed = counting.last_within_limit(samples, limits, row)
     was_grantable = cause in (CHANNELS, LINK) and control["last_pause"] < passed
     if not was_grantable or is_dead(links.lives[row]) or time < counting.SETTLING_SLOTS:
         return
@@ -101,7 +117,7 @@ def review_sources(
         if control["limit"]:
             group = sources.rows[row]["group"]
             if heard_until - samples.rows[row]["birth"] > control["limit"]:
-                cause = counting.cause_of(samples, links, control, row)
+                cause = counting.cause_of(samples, links, limits, row)
                 counting.count_above(samples, grants, limits, row, group, cause, heard_until)
             watched = counting.count_watched(limits, row, group, heard_until)
             controller.note_watched(control, _path_of(head, grants, control), watched)
@@ -220,7 +236,8 @@ def _urgency_without_deliveries(
         # A stake falls as the next sample nears, but a limit is saved by any sample that is there.
         has_sample = sample["periodic"] * min(expected_samples(sample, sample["emptied"], now), 1.0)
         reduction = max(reduction, has_sample * age)
-        # If the next sample comes after the start age, this one must be delivered, and gains nothing by waiting.
+        # If the next sample comes after the start age, this one must be delivered and gains nothing by waiting.
+        # It bids the price, just short of a claim.
         until_next = sample["period"] - (now - sample["due"]) % sample["period"]
         if age + until_next - 1.0 >= model.start_age(curve):
             least = has_sample**2
@@ -248,10 +265,11 @@ def note_winners(
         has_urgency = now - sample["birth"] > curve["calm"]
         if has_urgency and limits.controls[row]["first_offer"] <= sample["emptied"]:
             limits.controls[row]["first_offer"] = now
-        if has_urgency and curve["urgency"] >= 1.0:
+        urgency = curve["urgency"] if has_urgency else 0.0
+        if urgency >= 1.0:
             sums["claimed"] += 1.0
             sums["highest_claim"] = max(sums["highest_claim"], bid)
-        else:
+        elif urgency < controller.PLAIN_URGENCY:
             lowest_bid = min(lowest_bid, bid)
     sums["offered"] += allowed
     if lowest_bid < np.inf:

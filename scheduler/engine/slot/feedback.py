@@ -6,7 +6,7 @@ from scheduler.engine.beliefs import life, stamps
 from scheduler.engine.beliefs.links import TINY, link_of
 from scheduler.engine.beliefs.quality import note_measurements
 from scheduler.engine.beliefs.samples import note_not_sent, note_sent
-from scheduler.engine.limits.stages import note_fresher
+from scheduler.engine.limits.stages import note_empty_after_silence, note_fresher
 from scheduler.engine.slot.grants import (
     add_foreign_grant,
     find_grant,
@@ -109,6 +109,8 @@ def apply_outcomes(
         if row == NONE or slot >= report.slot:
             counters.cell[0]["stray_outcomes"] += 1
             continue
+        if outcome == NOT_SENT and grants.rows[row]["unanswered"] and limits.head[0]["count"]:
+            note_empty_after_silence(sources, samples, links, grants, limits, row, time)
         entry, timed = take_grant(grants, row, time), len(report.sample_ages) > 0
         made, filled = time - clipped_age(report.sample_ages[place]) if timed else time, time
         if outcome == ACK and limits.head[0]["count"]:

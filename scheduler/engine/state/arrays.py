@@ -259,7 +259,7 @@ LIMITS_HEAD = record(
 # Sums over one round of reviews, from which the next ration is made.
 ROUND = record(
     offered=float64,  # grants that were allowed
-    claimed=float64,  # those that were won by an urgency of 1 or more
+    claimed=float64,  # those that were won by a limit's urgency
     highest_claim=float64,  # the highest bid among those, in the unit of the price
     highest_rate=float64,  # the most grants a slot that one source's limit claims
     fitting_rates=float64,  # the summed least grants a slot of the limits that need less than the ration
@@ -289,7 +289,12 @@ CONTROL = record(
     link_too_weak=int8,  # whether the limit would need more than its link allows, with the cell to itself
 )
 # A source's last violation, and how far it is counted.
-PROGRESS = record(counted=int64, violation_end=int64, violation_length=float64)
+PROGRESS = record(
+    counted=int64,
+    violation_end=int64,
+    violation_length=float64,
+    presumed_birth=int64,  # of the freshest sample that must have been delivered, though its ACK was lost
+)
 # The fields of `verdict.TALLY`, and the slots above the limit by cause. Two such halves make a source's window.
 HALF_WINDOW = record(
     watched=float64,
@@ -310,7 +315,7 @@ class Limits(NamedTuple):
     totals: Annotated[Floats, Array(float64, (NAMED_GROUPS, CAUSES + 1))]
     curves: Annotated[Records, Array(CURVE, (SOURCES,), {"threshold": 1.0})]
     controls: Annotated[Records, Array(CONTROL, (SOURCES,), {"success": 1.0, "period": 1.0})]
-    progress: Annotated[Records, Array(PROGRESS, (SOURCES,))]
+    progress: Annotated[Records, Array(PROGRESS, (SOURCES,), {"presumed_birth": LONG_AGO})]
     windows: Annotated[Records, Array(HALF_WINDOW, (SOURCES, 2))]  # the newer half first
 
 

@@ -77,6 +77,20 @@ def test_a_retransmission_that_is_reported_under_its_first_slot_counts_from_when
     assert standing(engine).of_groups.shares[0] == pytest.approx(true_share, rel=0.1)
 
 
+def test_a_delivery_whose_ack_is_lost_is_no_violation_once_the_source_is_found_empty(seed):
+    field, engine = field_of(seed, delay=2), Engine(cell_with(60, sample_period=40))
+    lost = np.random.default_rng(seed + 1).random(field.made.shape) < 0.05
+    for source in range(12):
+        field.sample_at(source, np.arange(3 * source, SLOTS, 40))
+
+    def send(slot, source, *rest):
+        made, outcomes = field.send(slot, source, *rest)
+        return made, [] if lost[slot, source] else outcomes
+
+    ages = field.play(engine, send=send)
+    assert standing(engine).of_groups.shares[0] == pytest.approx((ages[SETTLING_SLOTS:, TIGHT] > 60).mean(), abs=0.003)
+
+
 def test_a_pause_and_a_period_beyond_the_limit_have_causes_of_their_own(seed):
     groups = (group([source], [0.9], age_limit=20, sample_period=period) for source, period in enumerate((5, 30)))
     engine = Engine(make_cell([1], *groups))
