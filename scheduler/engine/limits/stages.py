@@ -37,6 +37,7 @@ def notice_limit(limits: Limits, row: int, group: int, now: int) -> None:
     asked = limits.asked[group]
     control = limits.controls[row]
     limits.curves[row]["calm"] = UNPLANNED
+    limits.head[0]["has_unplanned"] = 1
     if control["limit"] != asked["age"] or control["share"] != asked["share"]:
         control["limit"] = asked["age"]
         control["share"] = asked["share"]
@@ -106,13 +107,17 @@ def review_sources(
     stakes: Floats,
     now: int,
 ) -> None:
-    """Count, and plan anew, this slot's part of the sources. `stakes` have no urgency in them yet."""
+    """Count, and plan anew, this slot's part of the sources and any newcomer. `stakes` have no urgency in them yet."""
     head = limits.head[0]
     count = sources.head[0]["count"]
     heard_until = now - 1 - int(max(grants.head[0]["longest_delay"], grants.head[0]["delay"]) + 0.5)
     first = count * head["phase"] // controller.ROUND_SLOTS
     stop = count * (head["phase"] + 1) // controller.ROUND_SLOTS
-    for row in range(first, stop):
+    looks_at = range(count) if head["has_unplanned"] else range(first, stop)
+    head["has_unplanned"] = 0
+    for row in looks_at:
+        if not first <= row < stop and limits.curves[row]["calm"] != UNPLANNED:
+            continue
         control = limits.controls[row]
         if control["limit"]:
             group = sources.rows[row]["group"]
@@ -138,7 +143,7 @@ def _path_of(head: np.void, grants: Grants, control: np.void) -> model.Path:
     return model.Path(float(control["success"]), float(control["period"]), head["gap"], round_trip)
 
 
-@stage
+@inlined
 def _plan(
     sources: Sources,
     samples: Samples,
@@ -156,12 +161,9 @@ def _plan(
     control["period"] = 1.0
     if samples.habits[row]["trust"] > 0.5:
         control["period"] = max(samples.rows[row]["period"], 1.0)
-    success = TINY
-    for m, count in enumerate(counts):
-        if count > 0:
-            success = max(success, expected_success(sources, links, row, m))
-    control["success"] = success
     table_row = sources.rows[row]["table_row"]
+    success = _best_success(sources, links, counts, row, table.surest[table_row])
+    control["success"] = success
     curve["threshold"] = table.free_centres[table_row]
     if links.unlike[row]:
         # The table's row is its group's, and thresholds go as one over the root of the success probability.
@@ -175,17 +177,21 @@ def _plan(
     curve["calm"] = model.calm_age(curve, path)
 
 
+@inlined
+def _best_success(sources: Sources, links: Links, counts: Ints, row: int, surest: int) -> float:
+    """On a type that has instances. `surest` is the best type of the source's row in the index table."""
+    success = TINY
+    if counts[surest] > 0 and not links.unlike[row]:
+        return max(success, expected_success(sources, links, row, surest))
+    for m, count in enumerate(counts):
+        if count > 0:
+            success = max(success, expected_success(sources, links, row, m))
+    return success
+
+
 @stage
 def add_urgencies(
-    sources: Sources,
-    samples: Samples,
-    links: Links,
-    grants: Grants,
-    limits: Limits,
-    table: IndexTable,
-    counts: Ints,
-    stakes: Floats,
-    now: int,
+    sources: Sources, samples: Samples, links: Links, grants: Grants, limits: Limits, stakes: Floats, now: int
 ) -> None:
     """stake² += (price × threshold)² × urgency. A source that has nothing to send, or is barred, keeps its 0."""
     price = limits.head[0]["price"]
@@ -196,10 +202,6 @@ def add_urgencies(
         age = float(now - samples.rows[row]["birth"])
         if age <= curve["calm"] or stakes[row] == 0.0:
             continue
-        if curve["calm"] == UNPLANNED:
-            _plan(sources, samples, links, grants, limits, table, counts, each)
-            if age <= curve["calm"]:
-                continue
         urgency = _expected_urgency(samples, links, grants, curve, row, age, now)
         curve["urgency"] = urgency
         stakes[row] = math.sqrt(stakes[row] ** 2 + (price * curve["threshold"]) ** 2 * urgency)

@@ -59,7 +59,7 @@ def answer(state: State, table: IndexTable, report: Columns, step: int) -> tuple
         review_sources(sources, samples, links, grants, limits, table, state.counts, scratch.stakes, now)
     if is_open:
         if controls_limits:
-            add_urgencies(sources, samples, links, grants, limits, table, state.counts, scratch.stakes, now)
+            add_urgencies(sources, samples, links, grants, limits, scratch.stakes, now)
         # A slot without grants is matched like any other, so that the costs still follow the load.
         barred = usable - (most or min(usable, policy["most_grants"]))
         bidders, answers.listed[entry] = allocate(

@@ -254,6 +254,7 @@ LIMITS_HEAD = record(
     highest_claim=float64,  # of the last round
     told_age=int64,  # the last slot whose report had an age, of a source or of a sample
     untold_age=int64,  # the last slot whose report had outcomes, but no age
+    has_unplanned=int64,  # 1 if a source may have an UNPLANNED curve
     phase=int64,  # how many slots of this round of reviews are over
 )
 # Sums over one round of reviews, from which the next ration is made.
