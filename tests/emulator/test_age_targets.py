@@ -50,6 +50,7 @@ def test_at_scale_seven_swim_meets_the_bound_and_max_age_does_not():
         ("paper", {"feedback_delay": 8}, 0.125),
         ("near-far", {"feedback_delay": 4}, 0.25),
         ("paper", {"learn": True}, 0.025),
+        ("near-far", {"learn": True}, 0.1),
         ("paper", {"lost_outcomes": 0.05}, 0.025),
         ("paper", {"reports": "ages"}, 0.01),
         ("paper", {"reports": "both", "feedback_delay": 2, "feedback_jitter": 6}, 0.115),

@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from scheduler.engine.core import Core
+from tests.engine.field import Field
 from tests.engine.gateway import NOT_SENT, Gateway, dead, decide, granted, group, make_cell, outcomes, total
 
 TRUTH = [[0.9, 0.2], [0.3, 0.8]]
@@ -41,6 +42,14 @@ def test_a_sudden_change_of_the_links_is_followed(learn, delay):
     gateway.run(1000)
     gateway.run(1000)
     assert gateway.mean_age() < 1.1 * before
+
+
+@pytest.mark.parametrize("weak", [0.05, 0.1, 0.2])
+def test_a_weak_link_that_is_learned_is_served_as_if_it_were_given(weak):
+    field = Field.of(8000, 23, np.repeat([[weak], [0.8]], (3, 20), axis=0))
+    learned = field.play(make_cell([3], group(range(23), None, learn="source")))
+    given = field.play(make_cell([3], group(range(3), [weak]), group(range(3, 23), [0.8])))
+    assert learned[2000:, :3].mean() < 1.2 * given[2000:, :3].mean()
 
 
 def test_slow_drift_is_followed():

@@ -63,6 +63,10 @@ def with_gaps(sinr, random, gap, share):
     return np.where(random.random(sinr.shape) < share, gap, sinr)
 
 
+def frozen(sinr):
+    return sinr[np.minimum(np.arange(SLOTS), 500)]
+
+
 QUICK = {
     "SINR": (understood, {}, 1.05),
     "CQI": (understood, {"scale": lambda sinr, random: np.clip(np.round(sinr / 2 + 4), 0, 15)}, 1.1),
@@ -91,8 +95,7 @@ SLOW = {
     "partial, with sentinels": (understood, {"scale": lambda sinr, random: with_gaps(sinr, random, -999, 0.02)}, 1.15),
     "partial, half the sources": (harmless, {"sources": range(0, SOURCES, 2)}, 1.0),
     "useless, constant": (harmless, {"scale": lambda sinr, random: 0 * sinr + 7}, 1.1),
-    # A real loss, of 1.1 to 1.5 by seed: measurements that freeze but keep fresh dates are still trusted.
-    "stale, frozen": (harmless, {"scale": lambda sinr, random: sinr[np.minimum(np.arange(SLOTS), 500)]}, 1.3),
+    "stale, frozen": (harmless, {"scale": lambda sinr, random: frozen(sinr)}, 1.1),
     "stale, by 500 slots": (harmless, {"scale": lambda sinr, random: np.roll(sinr, 500, axis=0)}, 1.1),
 }
 CASES = QUICK | SLOW
@@ -103,6 +106,64 @@ def test_the_age_is_near_the_right_one(name):
     case, settings, most = CASES[name]
     # A few deep fades decide a run's mean, so one seed strays by 0.05 and more.
     assert np.mean([case(seed, **settings) for seed in range(3)]) < most
+
+
+def predicted(quality_in, seed, slots):
+    """Whether measurements have a part in each source's chances, as (reports, sources).
+
+    `quality_in(sinr, slot)` gives the values of every tenth report, or None.
+    """
+    field, sinr = faded(seed, 200)
+    engine, used = Engine(make_cell([1] * TYPES, group(range(SOURCES), None, learn="source"))), []
+
+    def edit(report):
+        if report.slot % EVERY:
+            return
+        quality = engine._core.state.quality
+        used.append(quality.rows["predicted"][:SOURCES] * (quality.head["useful_ranges"] != 0))
+        if (values := quality_in(sinr, report.slot)) is not None:
+            report.quality_source_ids, report.quality, report.quality_slot = range(SOURCES), values, report.slot
+
+    Field(field.success[:slots], field.made[:slots], seed).play(engine, edit)
+    return np.array(used)
+
+
+@pytest.mark.parametrize(
+    ("later", "most"),
+    [
+        pytest.param(lambda last, noise: None, 0.4, id="stop"),
+        pytest.param(lambda last, noise: last, 0.4, id="freeze"),
+        pytest.param(lambda last, noise: last + noise, 0.8, id="freeze but for noise"),
+    ],
+)
+def test_measurements_are_soon_set_aside_once_they(later, most):
+    noise = np.random.default_rng(0).normal(0, 0.5, (SLOTS, SOURCES, TYPES))
+    used = predicted(lambda sinr, slot: sinr[slot] if slot <= 1000 else later(sinr[1000], noise[slot]), 0, 1700)
+    assert used[50:100].mean() > 0.9
+    assert used[130:].mean() < most
+
+
+@pytest.mark.parametrize(
+    "reading",
+    [
+        pytest.param(lambda sinr: 1835.0, id="far too high"),
+        pytest.param(lambda sinr: sinr + 1835.0, id="moving but off the scale"),
+        pytest.param(lambda sinr: 12.0, id="constant on the scale"),
+    ],
+)
+def test_only_the_sources_with_broken_meters_are_set_aside(reading):
+    broken = np.arange(SOURCES) < 3
+    used = predicted(lambda sinr, slot: np.where(broken[:, None], reading(sinr[slot]), sinr[slot]), 0, 1000)
+    assert used[50:, broken].mean() < 0.1
+    assert used[50:, ~broken].mean() > 0.9
+
+
+def test_measurements_of_a_still_channel_are_used_though_they_repeat():
+    field, sinr = faded(0, 200)
+    # A link of a few percent would decide the mean by its luck.
+    sinr[:] = np.maximum(sinr[0], 2)
+    field.success[:] = 1 / (1 + np.exp(0.8 * (4 - sinr)))
+    assert age_with(field, sinr, learn="group")[0] < age_with(field, None, learn="group")[0]
 
 
 def test_the_skill_tells_good_measurements_from_noise():

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
+from scipy.special import expit
 
 from scheduler import Engine, Substitution
 from tests.engine.field import Field, Oracle
@@ -71,6 +73,46 @@ def retransmitting_queues(seed):
     return age(True) / age(False)
 
 
+def queues_at_capacity(seed):
+    """Deep queues on fading links of 0 to 20 dB, which need about all that the cell has. Right: no sample ages.
+
+    The gateway lists the empty ones, as a MAC does from buffer status reports.
+    """
+    random, kept = np.random.default_rng(seed), np.exp(-1 / 150)
+    noise = random.normal(size=(SLOTS + 1000, 30, 5, 2)) * np.sqrt((1 - kept**2) / 2)
+    power = (lfilter([1], [1, -kept], noise, axis=0)[1000:] ** 2).sum(axis=-1)
+    sinr = np.linspace(0, 20, 30)[:, None] + 10 * np.log10(power)
+    phases = random.uniform(0, 7, 30)
+
+    def age(sample_ages):
+        field = Field.of(SLOTS, 30, expit(sinr), seed, delay=6, sample_ages=sample_ages, queued=range(30))
+        for source, phase in enumerate(phases):
+            field.sample_at(source, np.arange(phase, SLOTS, 7))
+        sent = np.full(30, -1)
+
+        def send(slot, source, *rest):
+            made, outcomes = field.send(slot, source, *rest)
+            sent[source] = sent[source] if made is None else made
+            return made, outcomes
+
+        def list_the_empty(report):
+            report.empty_source_ids = np.flatnonzero(field.made[report.slot] <= sent)
+
+        cell = make_cell([1] * 5, group(range(30), None, learn="source"))
+        return field.play(cell, list_the_empty, send)[SETTLED:].mean()
+
+    return age(True) / age(False)
+
+
+def queues_in_a_crowd(seed):
+    """Five queues need five times the turns that the 145 others get. Right: the age of those."""
+    field = Field.of(SLOTS, 150, SUCCESS, seed, queued=range(5))
+    for source in range(5):
+        field.sample_at(source, np.arange(source, SLOTS, 9))
+    ages = field.play(cell_of(150))[SETTLED:]
+    return ages[:, :5].mean() / ages[:, 5:].mean()
+
+
 class Retransmitting:
     def __init__(self, cell):
         self.engine, self.sent = Engine(cell), []
@@ -122,6 +164,8 @@ QUICK = {
     "random": (at_random, {}, 1.02),
     "periodic queues": (queues, {}, 1.15),
     "random queues": (queues, {"random_times": True}, 1.25),
+    "queues at capacity": (queues_at_capacity, {}, 1.05),
+    "queues in a crowd": (queues_in_a_crowd, {}, 1.0),
     "samples that wait to be sent": (late_to_send, {}, 1.1),
     "grants that the MAC drops": (dropped_grants, {}, 1.04),
 }

@@ -34,6 +34,10 @@ _CROWD, _LEAST_CROWD = 0.4, 0.1
 _CROWD_STEP = 0.01  # so a return hastens the others' turns for some hundred slots
 # Deliveries earn a weak link shorter waits, down to this in a crowd, and so to a fifth of a turn when it is alone.
 _LEAST_TURNS = 2.0
+_LEAST_HOPE = 0.6  # the success by which a learned link is judged, unless its deliveries show that it is weaker
+_MEMORYLESS_EFFORT = 1.4  # a memoryless link that is judged by its true success has about 1.25, and some noise
+_FIRST_TRY_STEP = 1 / 16  # a weak link shows within some 50 deliveries, and one lucky delivery does not hide it
+_PRIOR_TRIALS = 2.0  # what the uniform prior of a link's Beta posterior is worth
 
 
 @inlined
@@ -77,6 +81,21 @@ def surprise_of(chance: float) -> float:
 
 
 @inlined
+def success_against_failures(life: np.void, estimate: float, trials: float) -> float:
+    """The success probability by which a failure on a learned link is judged: the greater of two estimates.
+
+    The link's `estimate` counts only as far as it rests on `trials`, and not on its prior. But failures pull it down,
+    and so would excuse each other. The second one is the success of first tries, which more tries cannot lower, and
+    which only a delivery updates. So a source that has never delivered cannot pass for a weak link. A source that
+    sleeps could, but its runs are longer than its first tries explain. That shows in its effort, which then raises the
+    estimate again: a heuristic.
+    """
+    observed = estimate * trials / (trials + _PRIOR_TRIALS)
+    from_deliveries = min(life["first_try"] * life["effort"] / _MEMORYLESS_EFFORT, _LEAST_HOPE)
+    return float(max(observed, from_deliveries))
+
+
+@inlined
 def note_failure(head: np.void, life: np.void, chance: float, seed: int) -> None:
     reach = (
         life["reach"] if life["failures"] else 1.0 / (1.0 + _OUTAGE * life["effort"] ** 2 / (life["deliveries"] + 1.0))
@@ -112,6 +131,7 @@ def note_delivery(head: np.void, life: np.void) -> None:
         head["crowd"] *= head["dead_sources"] / (head["dead_sources"] + _SLOWING)
     # A geometric mean, so that one outage among prompt deliveries is soon forgotten.
     life["effort"] = math.sqrt(life["effort"] * max(life["surprise"], 1.0))
+    life["first_try"] = max(life["first_try"] + _FIRST_TRY_STEP * ((life["failures"] == 0) - life["first_try"]), TINY)
     life["deliveries"] = min(life["deliveries"] + 1, MEMORY)
     note_sign_of_life(head, life)
     life["surprise"], life["failures"], life["reach"] = 0.0, 0, 1.0

@@ -4,6 +4,10 @@ One logistic regression serves the whole cell. It is given the link's long-run o
 type's *offset* from that, and the measurement's *distance* from both. Keeping those apart lets it ignore a bias of a
 source or a type. An old measurement says less, so each *range* of ages has a model of its own. Each outcome is one step
 of an extended Kalman filter. A model is used while it predicts clearly better than it would without the distance.
+A CUSUM test on that gain ends its use as soon as the measurements lose their meaning.
+
+A source is *stuck* while each of its newest measurements repeats the one before, or is off the scale. That may be a
+still channel or a broken meter, so stuck sources have models of their own, and cannot spoil those of the others.
 """
 
 import math
@@ -12,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from scheduler.engine.beliefs.links import MEMORY
-from scheduler.engine.beliefs.scale import add_to_pool, on_scale, unit_of
+from scheduler.engine.beliefs.scale import add_to_pool, is_off_scale, on_scale, unit_of
 from scheduler.engine.state.arrays import FEATURES, FIRST_VARIANCES, LONG_AGO, NONE, POOL, RANGES, Quality, Sources
 from scheduler.engine.state.sources import find_source, likely_row
 from scheduler.policies.allocation import scramble
@@ -21,6 +25,9 @@ from scheduler.solver.kernel import Floats, Ids, Singles, inlined, stage, summin
 
 _DRIFT = 3e-5  # variance that a weight gains with each outcome, so that it follows a meaning that changes
 _USEFUL_DEVIATIONS = 2.5  # by which a model must do better with the distance; noise does so about once in 150 looks
+# The squared error that a model may lose by the distance before its past gain is void: some ten confident mistakes.
+# At half of this, false alarms cost 8% more age under fast fading.
+_CHANGE_ALARM = 4.0
 _USUAL_MEMORY = 500.0  # measurements behind a source's usual value, and behind a type's offset
 _LEAST_PREDICTION = 0.003
 _REVIEW_SLOTS = 32  # the long-run estimates and the models change too
@@ -61,18 +68,23 @@ def _note_source(quality: Quality, row: np.uint64, time: int, values: Singles, m
     newest, usual, count, total = max(time, source["newest"]), source["usual"], 0, 0.0
     aged, lag = np.float32(newest - source["newest"]), np.float32(newest - time)
     step = 1.0 / _USUAL_MEMORY if source["count"] > 0.0 else 0.0
+    changed = 0
     # Without a branch, so that it takes several types at once.
     for m in range(len(values)):
         value, known, known_lag, offset = values[m], latest[m], lags[m] + aged, offsets[m]
         # An older measurement must not replace a newer one.
         new = (value == value) & (lag <= known_lag)
         latest[m], lags[m] = value if new else known, lag if new else known_lag
-        excess = on_scale(value, median, unit) - usual - offset if new else 0.0
+        scaled = on_scale(value, median, unit)
+        changed += new & (value != known) & (not is_off_scale(scaled))
+        excess = scaled - usual - offset if new else 0.0
         count, total, offsets[m] = count + new, total + excess, offset + step * excess
     # The row may lack the types that were added last.
     for m in range(len(values), len(lags)):
         lags[m] += aged
     source["newest"], source["review"] = newest, 0
+    if count:
+        source["stuck"] = changed == 0
     if count and quality.scale[0]["pools"]:
         source["count"] = min(source["count"] + count, _USUAL_MEMORY)
         source["usual"] += total / source["count"]
@@ -86,6 +98,12 @@ def _range_of(age: float) -> int:
     while age >= _FIRST_RANGE << position and position < RANGES - 1:
         position += 1
     return position
+
+
+@inlined
+def _model_of(source: np.void, position: int) -> int:
+    """The model for the source's measurements in this range of ages."""
+    return position + RANGES if source["stuck"] else position
 
 
 @inlined
@@ -122,12 +140,21 @@ def is_measured(quality: Quality, row: int) -> bool:
 
 
 @inlined
-def review_chances(quality: Quality, row: int, now: int, success: Floats) -> None:
+def predict_chances(quality: Quality, row: int, now: int, success: Floats) -> bool:
+    """Bring the source's `chances` up to date. Returns whether they say more than its long-run `success`."""
+    if quality.rows[row]["review"] <= now:
+        _review_chances(quality, row, now, success)
+    return bool(quality.rows[row]["predicted"])
+
+
+@inlined
+def _review_chances(quality: Quality, row: int, now: int, success: Floats) -> None:
     """Fill the source's `chances`, which hold until one of its measurements enters another range."""
     source, offsets, chances = quality.rows[row], quality.type_offsets, quality.chances[row]
     values, lags = quality.values[row], quality.lags[row]
     median, unit = quality.scale[0]["median"], unit_of(quality.scale[0])
     usual, holds, stop = source["usual"], float(_REVIEW_SLOTS), 0
+    source["predicted"] = 0
     while stop < len(lags):
         # Types that were measured together share a model, and the processor works out several of them at once.
         first, lag = stop, lags[stop]
@@ -137,8 +164,9 @@ def review_chances(quality: Quality, row: int, now: int, success: Floats) -> Non
         position = _range_of(age)
         if position < RANGES - 1:
             holds = min(holds, (_FIRST_RANGE << position) - age)
-        if lag < np.inf and is_useful(quality, position):
-            model = quality.weights[position]
+        if lag < np.inf and is_useful(quality, _model_of(source, position)):
+            source["predicted"] = 1
+            model = quality.weights[_model_of(source, position)]
             weights = model[0], model[1], model[2], model[3], model[4]
             for each in range(first, stop):
                 m = np.uint64(each)
@@ -156,7 +184,8 @@ def predict(quality: Quality, row: int, grant: np.void, told: float) -> None:
     source, scale, m = quality.rows[row], quality.scale[0], grant["channel_type"]
     age = grant["time"] - source["newest"] + quality.lags[row, m]
     if 0.0 <= age < np.inf:
-        position, grant["measured"] = _range_of(age), on_scale(quality.values[row, m], scale["median"], unit_of(scale))
+        position = _model_of(source, _range_of(age))
+        grant["measured"] = on_scale(quality.values[row, m], scale["median"], unit_of(scale))
         grant["range"] = position
         if is_useful(quality, position):
             features = _features(told, grant["measured"], source["usual"], quality.type_offsets[m])
@@ -180,6 +209,9 @@ def _learn(model: np.void, weights: Floats, covariance: Floats, given: tuple[flo
     gain = (delivered - blind) ** 2 - (delivered - chance) ** 2
     model["error"] = kept * model["error"] + (delivered - blind) ** 2
     model["gain"], model["gain_square"] = kept * model["gain"] + gain, kept * kept * model["gain_square"] + gain * gain
+    model["loss"] = max(model["loss"] - gain, 0.0)
+    if model["loss"] > _CHANGE_ALARM:
+        model["error"] = model["gain"] = model["gain_square"] = model["loss"] = 0.0
 
     pulls = (
         _dot(covariance[0], given),

@@ -23,11 +23,18 @@ _SPARED_SHARE = 0.1
 # crowded cell, where the scheduler's own turns pass for one, weighing it takes a third of the slot.
 _FAINT = 0.15
 _RETRY_STEP = 0.1  # three retries in vain end them, and some hundred grants without one bring them back
+EMPTY_QUEUE = 0.5  # the backlog of a queue that holds nothing: samples are made in mid-slot, on average
 
 
 @inlined
 def start_samples(sample: np.void, habit: np.void, birth: int) -> None:
     sample["birth"] = sample["emptied"] = habit["sent"] = birth
+
+
+@inlined
+def is_queue(habit: np.void) -> bool:
+    """Whether the source is taken to send its oldest sample, and not its newest."""
+    return bool(habit["queues"] > 0.5)
 
 
 @inlined
@@ -87,7 +94,9 @@ def note_empty(sample: np.void, habit: np.void, group: np.void, time: int) -> No
 @inlined
 def empty(sample: np.void, habit: np.void, group: np.void, before: int, time: int) -> None:
     """A look at `time`, after one at `before`, has left nothing. Weigh the two beliefs anew."""
-    sample["emptied"], sample["backlog"], habit["overruled"] = time, 0.0, max(habit["overruled"] - 1, 0)
+    sample["emptied"] = time
+    sample["backlog"] = EMPTY_QUEUE if is_queue(habit) else 0.0
+    habit["overruled"] = max(habit["overruled"] - 1, 0)
     trust, squared_pace = 0.0, 1.0
     if habit["fitted"]:
         periods.look_at(sample, time)

@@ -22,6 +22,12 @@ def on_scale(value: float, median: float, unit: float) -> float:
 
 
 @inlined
+def is_off_scale(scaled: float) -> bool:
+    """Whether `on_scale` has clipped the value that it returned."""
+    return abs(scaled) >= _FARTHEST
+
+
+@inlined
 def unit_of(scale: np.void) -> float:
     return float(1.0 / max(scale["spread"], 1e-30))
 

@@ -8,12 +8,13 @@ import numpy as np
 
 from scheduler.engine.beliefs.links import TINY
 from scheduler.engine.beliefs.periods import skip_to
-from scheduler.engine.beliefs.samples import empty, note_empty, note_news
+from scheduler.engine.beliefs.samples import EMPTY_QUEUE, empty, is_queue, note_empty, note_news
 from scheduler.engine.state.arrays import LONG_AGO
 from scheduler.solver.kernel import inlined, stage
 
 _QUEUE_STEP = 0.3  # two deliveries show a queue, or that there is none
 _MOST_BACKLOG = 8.0  # samples that count, so that queues past capacity do not take the cell
+_QUEUE_PRIORITY = 2.0  # a queued sample needs a grant sooner or later and gains nothing by waiting, so it counts twice
 _OVERRULE_GRANTS = 64  # between two reported ages that undo a delivery; a false one then costs the others little
 
 
@@ -47,25 +48,39 @@ def _note_stamp(sample: np.void, habit: np.void, group: np.void, time: int, made
     _follow_latency(sample, habit, made, age)
     if habit["made"] != LONG_AGO:
         _watch_queue(habit, time, made)
-    came, queues = min(made + int(habit["latency"]), time), habit["queues"] > 0.5
+    came, queues = min(made + int(habit["latency"]), time), is_queue(habit)
     if queues:
         # It skips no sample, so we see each gap whole.
         habit["lull"] = habit["advance"] - 1.0
     # The same age twice in a row may be a mere delay, and shows no clock.
     note_news(sample, habit, group, came - 1, came, 0 if queues or age == habit["age"] else time - came)
     habit["age"] = age
-    return time - came + 0.5 if queues else 0.0
+    return time - came + EMPTY_QUEUE if queues else 0.0
 
 
 @inlined
-def backlog_stake(sample: np.void, habit: np.void, now: int, deliveries: float) -> float:
-    """The stake of a queue, less the `deliveries` that are expected of its grants in flight.
+def queue_length(sample: np.void, habit: np.void, now: int, deliveries: float) -> float:
+    """The samples that a queue is expected to hold, less the `deliveries` that are expected of its grants in flight.
 
-    Each of its samples needs a grant sooner or later and gains nothing by waiting, so it counts twice. A queue whose
-    samples come as fast as slots can never be drained, and gets no such credit.
+    A queue that was found empty for longer than its usual gap is given that long again: an exponential backoff.
     """
-    waiting = np.floor((sample["backlog"] + now - sample["emptied"]) / (habit["usual_lull"] + 1.0)) - deliveries
-    return float(2.0 * habit["usual_lull"] * min(waiting, _MOST_BACKLOG)) if waiting > 0.5 else 0.0
+    gap = max(habit["usual_lull"], habit["lull"]) + 1.0
+    return float(np.floor((sample["backlog"] + now - sample["emptied"]) / gap) - deliveries)
+
+
+@inlined
+def queue_stake(habit: np.void, since_delivery: float, longest_queue: float) -> float:
+    """The stake of a queue that holds a sample: the slots since its last delivery, times a priority. A heuristic.
+
+    The priority grows with the cell's longest queue, until the queues get the grants that they need. It is the same for
+    all of them, because a delivery removes one gap of age from a short queue as from a long one. Serving the longest
+    first would move grants to the worst links, and so lower the throughput just when that is short.
+
+    The stake is at most that of `_MOST_BACKLOG` gaps. So a queue with a sample in every slot, which can never be
+    drained, gets no priority.
+    """
+    uncapped = since_delivery * min(longest_queue, _MOST_BACKLOG)
+    return float(_QUEUE_PRIORITY * min(uncapped, _MOST_BACKLOG * habit["usual_lull"]))
 
 
 @inlined

@@ -16,9 +16,6 @@ from scheduler.engine.beliefs.quality import is_useful, learn_meaning
 from scheduler.engine.state.arrays import FIXED, LEARN_GROUP, NONE, Links, Quality, Sources
 from scheduler.solver.kernel import inlined, stage
 
-# Failures pull an estimate down, and so would excuse each other. Against them it counts as at least this.
-_LEAST_HOPE = 0.6
-
 
 @inlined
 def seed_of(time: int, row: int) -> int:
@@ -31,6 +28,9 @@ def learn_link(sources: Sources, links: Links, quality: Quality, row: int, grant
     source, m, seed = links.lives[row], int(np.int64(grant["channel_type"])), seed_of(grant["time"], row)
     (success, evidence), learns = link_of(sources, links, row), learning_of(sources, row) != FIXED
     expected, type_failed = link_success(sources, links, row, m), bursts.has_failed(links, m)
+    judged_by = expected
+    if learns:
+        judged_by = life.success_against_failures(source, expected, evidence[m]["trials"])
     if grant["range"] != NONE and not life.is_dead(source) and not type_failed:
         learn_meaning(quality, row, grant, success[m], delivered)
     bursts.note_outcome(links, row, grant, delivered)
@@ -49,7 +49,7 @@ def learn_link(sources: Sources, links: Links, quality: Quality, row: int, grant
     else:
         # A failure that a measurement foretold is no surprise.
         foretold = grant["range"] != NONE and is_useful(quality, grant["range"])
-        chance = grant["success"] if foretold else max(expected, _LEAST_HOPE * learns)
+        chance = grant["success"] if foretold else judged_by
         life.note_failure(links.head[0], source, chance, seed)
 
 

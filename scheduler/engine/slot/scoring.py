@@ -8,9 +8,9 @@ from scheduler.engine.beliefs.bursts import discount
 from scheduler.engine.beliefs.life import follow_crowd, is_dead, stake_left
 from scheduler.engine.beliefs.links import is_learned_alone, learning_of, link_of
 from scheduler.engine.beliefs.own_links import own_chances
-from scheduler.engine.beliefs.quality import is_measured, review_chances
+from scheduler.engine.beliefs.quality import is_measured, predict_chances
 from scheduler.engine.beliefs.samples import stake_of
-from scheduler.engine.beliefs.stamps import backlog_stake
+from scheduler.engine.beliefs.stamps import queue_length, queue_stake
 from scheduler.engine.slot.grants import UNSURE
 from scheduler.engine.state.arrays import FIXED, NONE, Counters, Grants, Links, Quality, Samples, Scratch, Sources
 from scheduler.policies.catalog import BY_AGE, BY_STAKE
@@ -37,19 +37,23 @@ def weigh_sources(
     reads: int,
     now: int,
 ) -> None:
-    """Fill `ages` and `stakes`, and count the total age."""
+    """Fill `ages`, `stakes` and `longest_queue`, and count the total age."""
     total_age, removable, out_of_reach = 0.0, 0.0, 0.0
+    longest_queue = 0.0
     for each in range(sources.head[0]["count"]):
         # An unsigned position spares each array the test for a negative one.
         row = np.uint64(each)
         sample, life, source = samples.rows[row], links.lives[row], grants.rows[row]
         age, stake = float(now - sample["birth"]), stake_of(sample, sample["emptied"], now)
-        deliveries = 0.0
+        deliveries, since_delivery = 0.0, float(now - sample["emptied"])
         if source["newest"] != NONE:
-            removed, stake, deliveries = _weigh_in_flight(sample, grants, source["newest"], now, stake)
+            removed, stake, deliveries, since_delivery = _weigh_in_flight(sample, grants, source["newest"], now, stake)
             age = max(age - removed, 1.0)
         if sample["backlog"] > 0.0:
-            stake = max(stake, backlog_stake(sample, samples.habits[row], now, deliveries))
+            queued = queue_length(sample, samples.habits[row], now, deliveries)
+            longest_queue = max(longest_queue, queued)
+            if queued > 0.5:
+                stake = max(stake, queue_stake(samples.habits[row], since_delivery, scratch.longest_queue[0]))
         if not is_dead(life):
             weight = sources.groups[np.uint64(sources.rows[row]["group"])]["weight"]
             total_age, removable = total_age + weight * age, removable + weight * min(stake, age)
@@ -62,6 +66,7 @@ def weigh_sources(
             age,
             stake if reach == 1.0 else stake_left(links.head[0], life, stake, reach, now),
         )
+    scratch.longest_queue[0] = longest_queue
     follow_crowd(links.head[0], out_of_reach / max(sources.head[0]["count"], 1))
     sums = counters.cell[0]
     if sums["summed_age"] > _LONGEST_SUM * total_age > 0.0:
@@ -74,14 +79,15 @@ def weigh_sources(
 @inlined
 def _weigh_in_flight(
     sample: np.void, grants: Grants, newest: int, now: int, stake: float
-) -> tuple[float, float, float]:
-    """What its grants in flight are expected to have removed, and the stake that is left.
+) -> tuple[float, float, float, float]:
+    """Expected of its grants in flight: the age removed, the stake left, the deliveries, and the slots since the last.
 
     The plain expectation overrates a second try, since waiting for the first one's outcome would show whether it is
     needed at all. So for the stake a grant counts as likelier the sooner its outcome is due.
     """
     delay, entry = grants.head[0]["delay"], np.int64(newest)
     failing, removed, assumed_failing, assumed, deliveries = 1.0, 0.0, 1.0, 0.0, 0.0
+    since_delivery = float(now - sample["emptied"])
     while (
         entry != NONE
         and grants.pool[entry]["time"] > sample["emptied"]
@@ -94,9 +100,10 @@ def _weigh_in_flight(
         deliveries += delivers
         if since < delay + 0.5:
             delivers += _PATIENCE * delivers * (1.0 - delivers) ** 3 * min(since / delay, 1.0)
+        since_delivery -= assumed_failing * delivers * (grant["time"] - sample["emptied"])
         assumed, assumed_failing = assumed + assumed_failing * delivers * gain, assumed_failing * (1.0 - delivers)
         entry = np.int64(grant["older"])
-    return removed, stake - assumed, deliveries
+    return removed, stake - assumed, deliveries, since_delivery
 
 
 @stage
@@ -118,7 +125,8 @@ def score_bidders(
         _fetch_ahead(sources, links, quality, scratch, table, scratch.bidders[min(place + _AHEAD, count - 1)], now)
         row, scores = scratch.bidders[place], scratch.scores[place]
         table_row, stake = sources.rows[row]["table_row"], scratch.stakes[row]
-        predicted = measured and is_measured(quality, row)
+        predicted = informed and measured and is_measured(quality, row)
+        predicted = predicted and predict_chances(quality, row, now, link_of(sources, links, row)[0])
         is_unlike = informed and links.unlike[row] != 0 and not predicted
         if is_unlike:
             # Bids go as the success probability times the squared stake.
@@ -129,11 +137,7 @@ def score_bidders(
             links.failing[row] != 0 and (bursty or links.lives[row]["reach"] < 0.5)
         )
         if informed and (predicted or troubled or is_unlike or learning_of(sources, row) != FIXED):
-            chances = link_of(sources, links, row)[0]
-            if predicted:
-                if quality.rows[row]["review"] <= now:
-                    review_chances(quality, row, now, chances)
-                chances = quality.chances[row]
+            chances = quality.chances[row] if predicted else link_of(sources, links, row)[0]
             if is_unlike:
                 chances = scratch.chances
             elif troubled:

@@ -50,7 +50,7 @@ SAMPLE = record(
     passed=float32,  # the chance that the sample due had come by `emptied`, before we knew that it had not
     periodic=float32,  # the weight of the periodic belief
     plain=float32,  # what a slot adds to the plain stake: its pace, times the root of its weight
-    backlog=float32,  # how long its last sample had queued
+    backlog=float32,  # how long its last sample had queued; above 0 for a queue alone
     spared=float32,  # the plain stake below which it is left alone
 )
 HABIT = record(
@@ -93,7 +93,8 @@ class Samples(NamedTuple):
 
 
 LIFE = record(
-    dead=int64,  # 1 while it has that label
+    dead=int32,  # 1 while it has that label
+    first_try=float32,  # the share of its recent deliveries that took one try; a newcomer is taken to be good
     spent=float64,  # its stake up to this time is used up, unless it is in reach
     reach=float32,  # the chance that it is there to be reached
     turns=float32,  # of a healthy source, that it waits if it is not
@@ -109,7 +110,7 @@ LEVELS, LAGS = 4, 9  # runs are sorted by their surprise, and by the octave of t
 SITUATION = record(acks=float64, expected=float64, variance=float64, shortfall=float64)
 # Of a type, from when it has failed until it delivers again. The times are those of its last one.
 OUTAGE = record(count=int64, down=int64, since=int64, until=int64)
-_NEW_LIFE = {"reach": 1.0, "effort": 1.0}
+_NEW_LIFE = {"reach": 1.0, "effort": 1.0, "first_try": 0.85}
 
 
 class Links(NamedTuple):
@@ -143,8 +144,12 @@ MEASURED = record(
     newest=int64,  # the time of its newest measurement; LONG_AGO for none
     usual=float32,  # the mean of its measurements on the cell's scale, and
     count=float32,  # how many are behind that
+    stuck=int8,  # whether each of its newest measurements repeated the one before, or was off the scale
+    predicted=int8,  # whether a useful model made any of its `chances`
 )
 RANGES, FEATURES = 8, 5
+MODELS = 2 * RANGES  # one for each range of ages, and then the same for stuck sources
+MODEL = record(error=float64, gain=float64, gain_square=float64, loss=float64)  # the last watches for a sudden change
 # A model starts as the long-run odds alone, with these variances.
 FIRST_WEIGHTS, FIRST_VARIANCES = (0.0, 1.0, 0.0, 0.0, 0.0), (1.0, 0.5, 9.0, 9.0, 9.0)
 
@@ -160,9 +165,9 @@ class Quality(NamedTuple):
     lags: Annotated[Singles, Array(float32, (SOURCES, TYPES), np.inf)]  # how long before `newest` they were made
     chances: Annotated[Floats, Array(float64, (SOURCES, TYPES))]  # what they predict
     type_offsets: Annotated[Singles, Array(float32, (TYPES,))]  # how far above a source's usual value each type reads
-    models: Annotated[Records, Array(record(error=float64, gain=float64, gain_square=float64), (RANGES,))]
-    weights: Annotated[Floats, Array(float64, (RANGES, FEATURES), FIRST_WEIGHTS)]
-    covariances: Annotated[Floats, Array(float64, (RANGES, FEATURES, FEATURES), np.diag(FIRST_VARIANCES))]
+    models: Annotated[Records, Array(MODEL, (MODELS,))]
+    weights: Annotated[Floats, Array(float64, (MODELS, FEATURES), FIRST_WEIGHTS)]
+    covariances: Annotated[Floats, Array(float64, (MODELS, FEATURES, FEATURES), np.diag(FIRST_VARIANCES))]
 
 
 GRANTS_HEAD = record(
@@ -194,7 +199,7 @@ GRANT = record(
     older=int32,
     channel_type=int8,
     situation=int8,  # or NONE
-    range=int8,  # of its measurement's age, or NONE
+    range=int8,  # the model of its measurement, or NONE
     verdict=int8,  # what is presumed of it while its outcome is missing
     success=float32,  # what the link was expected to deliver, were it memoryless
     delivers=float32,  # the chance that it has emptied the source
@@ -358,6 +363,7 @@ class Scratch(NamedTuple):
     instances: Annotated[Ints, Array(int64, ("instances",), lasts=False)]  # the numbers of the usable ones
     ages: Annotated[Floats, Array(float64, (SOURCES,), 1.0)]  # expected, given the grants in flight
     stakes: Annotated[Floats, Array(float64, (SOURCES,), lasts=False)]  # what its scores are read at
+    longest_queue: Annotated[Floats, Array(float64)]  # the most samples that any one source holds
     # The rows of the sources that may win or be listed; and in their order their scores, and their type or UNMATCHED.
     bidders: Annotated[Ints, Array(int64, (SOURCES,), lasts=False)]
     bidder_stakes: Annotated[Floats, Array(float64, (SOURCES,), lasts=False)]  # for the rounded policy alone

@@ -42,6 +42,32 @@ def test_deliveries_earn_a_weak_link_more_and_prompt_ones_take_that_back():
     assert pace(weak + "+" * 8 + "-" * 30, crowd=0.1) < 1
 
 
+def judged_by(tries, estimate=0.01, trials=100.0):
+    """The success by which a learned link's failures are judged, after deliveries that took so many tries each."""
+    part, judged = new_links(), []
+    head, source = part.head[0], part.lives[0]
+    for count in tries:
+        judged.append(life.success_against_failures(source, estimate, trials))
+        for _ in range(count - 1):
+            life.note_failure(head, source, judged[-1], 0)
+        life.note_delivery(head, source)
+    return np.median(judged[len(judged) // 2 :])
+
+
+@pytest.mark.parametrize("success", [0.05, 0.2])
+def test_a_weak_link_whose_estimate_has_started_again_is_judged_by_its_deliveries(success):
+    assert judged_by(np.random.default_rng(0).geometric(success, 1000), 0.5, 0.0) == pytest.approx(success, rel=0.4)
+
+
+def test_a_newcomer_and_a_source_with_long_outages_do_not_pass_for_weak_links():
+    assert judged_by([500]) == pytest.approx(0.6)
+    assert judged_by([1, 30, 30, 30] * 50) == pytest.approx(0.6)
+
+
+def test_a_link_that_is_known_to_be_good_is_judged_by_its_estimate():
+    assert judged_by([1] * 10, 0.9, 1000.0) == pytest.approx(0.9, abs=0.01)
+
+
 def test_the_label_follows_the_surprise_and_any_sign_of_life():
     assert not life.is_dead(lived("-" * 8)[1])
     head, source = lived("-" * 10)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from scheduler.engine.beliefs.stamps import backlog_stake
+from scheduler.engine.beliefs.stamps import queue_length, queue_stake
 from tests.engine.beliefs.alone import Sensor
 
 
@@ -100,12 +100,34 @@ def test_a_repeated_stamp_is_news_only_from_a_source_that_has_declined_a_grant()
     assert sensor.deliver(20, 0)
 
 
-def test_a_queue_keeps_its_backlog_at_stake_up_to_a_cap():
-    sensor, stakes = Sensor(), []
-    for count in range(1, 60):
+def queue_after(deliveries):
+    """It makes a sample every 9 slots, and delivers one every 13."""
+    sensor = Sensor()
+    for count in range(1, deliveries + 1):
         sensor.deliver(13 * count, 9 * count)
-        stakes.append(sensor.sample["backlog"] and backlog_stake(sensor.sample, sensor.habit, 13 * count + 1, 0.0))
-    assert 0 < stakes[7] < stakes[15] < stakes[40] == pytest.approx(stakes[-1], rel=0.05)
+    return sensor
+
+
+@pytest.mark.parametrize("deliveries", [10, 40])
+def test_the_length_of_a_queue_is_what_it_has_made_less_what_it_has_sent(deliveries):
+    sensor, now = queue_after(deliveries), 13 * deliveries + 1
+    assert queue_length(sensor.sample, sensor.habit, now, 0.0) == pytest.approx(now // 9 - deliveries, abs=1)
+
+
+def test_a_queue_bids_by_its_wait_and_the_longest_queue_up_to_a_cap():
+    habit = queue_after(40).habit
+    assert [queue_stake(habit, 3.0, longest) for longest in (1, 4, 8, 100)] == [6, 24, 48, 48]
+    assert queue_stake(habit, 1000.0, 100) == pytest.approx(2 * 8 * 8, rel=0.05)
+
+
+def test_a_queue_that_has_run_dry_is_expected_to_fill_again_at_growing_intervals():
+    sensor, looks = queue_after(40), []
+    for now in range(13 * 40 + 1, 3000):
+        if sensor.sample["backlog"] > 0 and queue_length(sensor.sample, sensor.habit, now, 0.0) > 0.5:
+            sensor.decline(now)
+            looks.append(now)
+    assert 8 <= len(looks) <= 20
+    assert looks[-1] > 1500
 
 
 def test_a_constant_delay_is_neither_a_queue_nor_a_clock():
