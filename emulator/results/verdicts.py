@@ -59,10 +59,8 @@ class _Evidence(NamedTuple):
     def group_verdicts(self, group_count: int) -> Ints:
         verdicts = self.verdicts()
         as_one = self.is_part_time & ~self.failed_in_a_run & (verdicts != Verdict.FAILS)
-        if as_one.any():
-            sets = np.where(as_one, self.groups, -1)
-            together = judge_together(self.tallies, self.limits, self.shares, sets, self.least_lengths)
-            verdicts[as_one & (together == Verdict.HOLDS)] = Verdict.HOLDS
+        sets = np.where(as_one, self.groups, -1)
+        verdicts = judge_together(verdicts, self.tallies, self.limits, self.shares, sets, self.least_lengths)
         return group_verdicts(verdicts, self.groups, group_count)
 
     def times(self, factor: float) -> "_Evidence":

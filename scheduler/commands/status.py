@@ -50,7 +50,8 @@ def status(
     if check and watch:
         raise InputError("--check looks once and exits, so it cannot go with --watch")
     show = print_json if as_json else _print_cell if name else _print_cells
-    worst = limits.SOURCES if as_json else status_limits.SHOWN_SOURCES
+    # Listing every source of a large cell takes the server about a second, which is too long to repeat.
+    worst = limits.SOURCES if as_json and not watch else status_limits.SHOWN_SOURCES
     with access.connect(target) as client:
         fetch = functools.partial(_fetch, client, name, stalest, worst)
         if watch:

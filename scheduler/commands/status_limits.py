@@ -73,7 +73,7 @@ def _print_sources(cell: Json) -> None:
     for record in cell["source_limits"]:
         figures = Figures._make(math.nan if record[key] is None else record[key] for key in Figures._fields)
         cause = LIMIT_REASONS.get(record["limit_reason"], "")
-        if record["least_above_limit"] > record["limit_share"]:
+        if record["verdict"] != "holds" and record["least_above_limit"] > record["limit_share"]:
             cause = f"infeasible: {share_text(record['least_above_limit'])} at best"
         asked = (record[key] for key in ("source_id", "name", "group", "age_limit", "limit_share"))
         verdict = Verdict[(record["verdict"] or "undecided").upper()]

@@ -64,6 +64,8 @@ def requirement_column(position: int, heading: str, unit_below: str = "") -> Req
 def meant_requirement(heading: str) -> str | None:
     """For a heading that nearly names a requirement, as "Availabilty" or "Age limit (frames)" does: the cure."""
     words = _words(heading)
+    if re.match(r"survival ?time", words):
+        return f"add each device's period to it, and head the sums {AGE_LIMIT!r}"
     for key, pattern in _DEFINITE.items():
         if re.match(pattern, words):
             return f"did you mean {key!r}? Then {_units(key)}"

@@ -111,6 +111,12 @@ class Gateway:
         self.mean_ages = {source: age_sum / slots for source, age_sum in age_sums.items()}
         return grants
 
+    def replace_source(self, old, new):
+        """One slot, in which `new` joins the first group and takes over the link of `old`, which leaves."""
+        self.success[new] = self.success[old]
+        self._births[new] = self.slot - 1
+        self.run(1, left_source_ids=[old], joined_source_ids=[new], joined_groups=[0])
+
     def mean_age(self, sources=None):
         return np.mean([self.mean_ages[source] for source in sources or self.mean_ages])
 

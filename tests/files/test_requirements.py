@@ -114,6 +114,7 @@ def test_a_requirement_may_stand_in_any_row_of_its_source(load):
         ("id;band;age_limit\n1;0,9;2.500 ms\n2;0.9\n", "line 2: .*ambiguous"),
         (IN_HEADER.replace("Availability", "Availabilty"), "line 1: .*did you mean 'availability'"),
         (IN_HEADER.replace("[ms]", "(frames)"), r"line 1: .*did you mean 'age_limit'.*\(ms\)"),
+        ("id,band,cycle time,survival time\na,0.9,4ms,8ms\n", "line 1: .*'survival time': add each .*'age_limit'"),
         (CLEAN.replace(HEADER, HEADER + ",,,ms,frames\n"), "line 1: .*the row of units has 'frames'"),
         (CLEAN.replace("limit_share", "Age limit (s)"), "line 1: .*both give the age_limit"),
         ("device,age_limit\na,20\n", "line 1: names no channel"),

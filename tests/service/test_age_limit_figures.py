@@ -92,3 +92,12 @@ def test_the_gap_that_leads_allows_for_periods(server, client):
     (shown,) = invoke_json(app, "status", "slow", "--target", server.address)["cells"]
     assert (shown["bound"], shown["sampling_bound"]) == pytest.approx((1, 50), rel=1e-3)
     assert "the bound is 50.0" in invoke(app, "status", "slow", "--target", server.address)
+
+
+def test_a_limited_group_without_sources_has_no_verdict(server, client):
+    spare = Group(name="spare", source_ids=[], success=(1, 1), age_limit=8)
+    client.create_cell(small_cell("empty", groups=[Group(name="a", source_ids=[1], success=(1, 1)), spare]))
+    with client.stream("empty") as stream:
+        Played(stream).play(2100)
+    (shown,) = invoke_json(app, "status", "empty", "--target", server.address)["cells"]
+    assert shown["groups"][1]["limit_holds"] is None

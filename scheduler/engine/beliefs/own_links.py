@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from scheduler.engine.state.arrays import Links
-from scheduler.solver.kernel import Floats, inlined
+from scheduler.solver.kernel import Floats, Ints, inlined
 
 _DEVIATIONS = 3.0  # z. A source that is like its group passes it about once in 200 looks, and is then hardly moved
 _UNIT = 64  # what one outcome adds to a 16-bit count
@@ -95,17 +95,18 @@ def forget_own_outcomes(links: Links, row: int) -> None:
 
 
 @inlined
-def own_chances(links: Links, row: int, group_chances: Floats, chances: Floats) -> float:
+def own_chances(links: Links, row: int, group_chances: Floats, capacity: Ints, chances: Floats) -> float:
     """Fill `chances` with the source's own probabilities, scaled so that its best is as good as its group's best.
 
-    Both arrays are (types,). Returns how many times better its best really is.
+    The arrays are (types,). Only types that can be granted now count. Returns how many times better its best really is.
     """
     best = 0.0
     group_best = 0.0
     for m, chance in enumerate(group_chances):
         chances[m] = own_success(links.runs[row, m], chance) if links.unlike[row] >> m & 1 else chance
-        best = max(best, chances[m])
-        group_best = max(group_best, chance)
+        if capacity[m] > 0 and chance > 0.0:
+            best = max(best, chances[m])
+            group_best = max(group_best, chance)
     if best == 0.0:
         return 1.0
     for m in range(len(chances)):

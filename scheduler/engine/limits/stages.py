@@ -38,6 +38,9 @@ def notice_limit(limits: Limits, row: int, group: int, now: int) -> None:
     control = limits.controls[row]
     limits.curves[row]["calm"] = UNPLANNED
     limits.head[0]["has_unplanned"] = 1
+    # Until its next plan, nothing says that its limit is infeasible.
+    control["success"] = 1.0
+    control["period"] = 1.0
     if control["limit"] != asked["age"] or control["share"] != asked["share"]:
         control["limit"] = asked["age"]
         control["share"] = asked["share"]

@@ -13,7 +13,7 @@ import numpy as np
 from scheduler.cell import Group
 from scheduler.engine.limits import verdict
 from scheduler.engine.limits.counting import SETTLING_SLOTS
-from scheduler.engine.limits.verdict import TALLY, Verdict
+from scheduler.engine.limits.verdict import TALLY, Flags, Verdict
 from scheduler.engine.state.arrays import CHANNELS, LINK, SAMPLING, State
 from scheduler.engine.state.layout import present
 from scheduler.solver.kernel import Floats, Ids, Ints, Records
@@ -37,6 +37,7 @@ class Standing:
     groups: Ints
     controls: Records  # CONTROL
     windows: Records  # (sources, 2) HALF_WINDOW
+    is_newcomer: Flags  # it came, or got its limit, after counting had begun, and has yet to fill half a window
     group_sizes: Ints  # (groups,)
     totals: Floats  # (groups, causes + 1) see `Limits.totals`
     gap: float
@@ -93,7 +94,7 @@ class Standing:
         causes = np.zeros(count, np.int64)
         causes[failing_groups] = self.causes[self.failing[first]]
         return GroupStanding(
-            verdict.group_verdicts(self.verdicts, self.groups, count),
+            verdict.group_verdicts(self._verdicts_for_groups(), self.groups, count),
             causes,
             sums["above"] / np.maximum(sums["watched"], 1.0),
             worst_uses,
@@ -103,6 +104,13 @@ class Standing:
         """`groups` are the cell's."""
         group = self.groups[row]
         return verdict.source_name(groups[group].name, int(self.source_ids[row]), self.group_sizes[group])
+
+    def _verdicts_for_groups(self) -> Ints:
+        """A group's newcomers that are within their share are judged as one, or churn would keep it undecided."""
+        as_one = self.is_newcomer & (self.uses <= 1.0)
+        limits = self.controls["limit"].astype(np.float64)
+        sets = np.where(as_one, self.groups, -1)
+        return verdict.judge_together(self.verdicts, self.tallies, limits, self.controls["share"], sets)
 
     def _least_shares(self, success: Floats) -> Floats:
         limits = self.controls["limit"].astype(np.float64)
@@ -116,11 +124,15 @@ def standing_of(state: State) -> Standing:
     sources = present(state) if head["count"] else present(state)[:0]
     rows = np.flatnonzero(limits.controls["limit"][: len(sources)])
     groups = sources["group"][rows].astype(np.int64)
+    windows = limits.windows.take(rows, axis=0)
+    newer, older = windows["watched"].T
+    since_settling = limits.progress["counted"][rows] - SETTLING_SLOTS
     return Standing(
         source_ids=sources["id"][rows],
         groups=groups,
         controls=limits.controls.take(rows),
-        windows=limits.windows.take(rows, axis=0),
+        windows=windows,
+        is_newcomer=(older == 0) & (newer < since_settling),
         group_sizes=np.bincount(groups, minlength=len(limits.asked)),
         totals=limits.totals.copy(),
         gap=float(head["gap"]),

@@ -132,16 +132,19 @@ def group_verdicts(verdicts: Ints, groups: Ints, group_count: int) -> Ints:
 
 
 def judge_together(
-    tallies: Records, limits: Floats, shares: Floats, sets: Ints, least_lengths: Floats | None = None
+    verdicts: Ints, tallies: Records, limits: Floats, shares: Floats, sets: Ints, least_lengths: Floats | None = None
 ) -> Ints:
-    """Each source's verdict, if those with the same number in `sets` count as one source. At −1 it stands alone.
+    """The `verdicts`, with "holds" for each set of sources that holds as one. A source whose set is −1 is in none.
 
     Sources that come and go may each be watched too briefly to be decided, however long their group is watched.
     """
+    if not (sets >= 0).any():
+        return verdicts
     keys = np.where(sets >= 0, sets, -1 - np.arange(len(sets)))
     _, first, places = np.unique(keys, return_index=True, return_inverse=True)
     lengths = None if least_lengths is None else least_lengths[first]
-    return judge(summed(tallies, places, len(first)), limits[first], shares[first], lengths)[places]
+    together = judge(summed(tallies, places, len(first)), limits[first], shares[first], lengths)[places]
+    return np.where((sets >= 0) & (together == Verdict.HOLDS), Verdict.HOLDS, verdicts)
 
 
 def limit_use(tallies: Records, shares: Floats) -> Floats:

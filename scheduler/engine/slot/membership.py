@@ -4,14 +4,15 @@ import numpy as np
 
 from scheduler.engine.beliefs.life import is_dead, note_sign_of_life, start_life
 from scheduler.engine.beliefs.links import is_learned_alone, start_own_link
+from scheduler.engine.beliefs.own_links import forget_own_outcomes
 from scheduler.engine.beliefs.periods import notice_declared
 from scheduler.engine.beliefs.samples import start_samples
 from scheduler.engine.limits.stages import notice_limit
 from scheduler.engine.slot.grants import expire_grants
-from scheduler.engine.state.arrays import NONE, Limits, Samples, Sources, State
+from scheduler.engine.state.arrays import NONE, Limits, Links, Samples, Sources, State
 from scheduler.engine.state.declaring import NEW_SOURCE, copy_source
 from scheduler.engine.state.sources import find_source, index_source, unindex_source
-from scheduler.solver.kernel import Ids, kernel, stage
+from scheduler.solver.kernel import Ids, Ints, kernel, stage
 
 
 @kernel
@@ -47,10 +48,12 @@ def join(state: State, now: int, source_ids: Ids, groups: Ids) -> int:
 
 
 @kernel
-def notice_groups(sources: Sources, samples: Samples, limits: Limits, now: int) -> None:
-    """After the groups have changed."""
+def notice_groups(sources: Sources, samples: Samples, links: Links, limits: Limits, same_link: Ints, now: int) -> None:
+    """After the groups have changed. `same_link` is (groups,), and NONE where the group's link or learning is new."""
     for row in range(sources.head[0]["count"]):
         group = sources.rows[row]["group"]
+        if same_link[group] == NONE or is_learned_alone(sources, row):
+            forget_own_outcomes(links, row)
         notice_declared(samples.rows[row], samples.habits[row], sources.groups[group])
         notice_limit(limits, row, group, now)
 

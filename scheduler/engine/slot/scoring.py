@@ -130,7 +130,8 @@ def score_bidders(
         is_unlike = informed and links.unlike[row] != 0 and not predicted
         if is_unlike:
             # Bids go as the success probability times the squared stake.
-            stake *= math.sqrt(own_chances(links, row, link_of(sources, links, row)[0], scratch.chances))
+            group_chances = link_of(sources, links, row)[0]
+            stake *= math.sqrt(own_chances(links, row, group_chances, scratch.capacity, scratch.chances))
         look_up(table, table_row, max(stake, 1.0), scores)
         size = _size(stake, table.centres[table_row], linear and (measured or bursty))
         troubled = head["failed_types"] != 0 or (

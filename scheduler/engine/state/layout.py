@@ -250,7 +250,7 @@ def carried_over(old: State, definition: Definition, members: Members, old_group
     if len(state.counts) > len(old.counts):
         state.quality.rows["review"][stays] = 0
     links.head["dead_sources"] = dead(state).sum()
-    notice_groups(state.sources, state.samples, state.limits, int(state.clock["now"][0]))
+    notice_groups(state.sources, state.samples, links, state.limits, same_link, int(state.clock["now"][0]))
     gone = np.flatnonzero(rows_of(state, present(old)["id"]) == NONE)
     drop_grant_lists(state.grants, state.counters, old.grants.rows["newest"][gone].astype(np.int64))
 

@@ -67,8 +67,7 @@ class SourceTallies:
             for row in verdict.worst_first(tallies, shares, verdicts).tolist()
         ]
         as_one = (tallies["watched"] < slots) & (verdicts != Verdict.FAILS)
-        together = verdict.judge_together(tallies, limits, shares, np.where(as_one, numbers, -1))
-        verdicts[as_one & (together == Verdict.HOLDS)] = Verdict.HOLDS
+        verdicts = verdict.judge_together(verdicts, tallies, limits, shares, np.where(as_one, numbers, -1))
         worst = verdict.group_verdicts(verdicts, groups, len(names.groups))
         return Judgement(sources, {name: Verdict(worst[g]) for name, g in names.groups.items() if worst[g]})
 

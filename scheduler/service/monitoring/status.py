@@ -109,8 +109,8 @@ def _add_group_verdict(status: pb.GroupStatus, standing: Standing, group: int) -
     status.limit_reason = cause
     if standing.settled:
         status.above_limit = standing.of_groups.shares[group]
-        if verdict != Verdict.UNDECIDED:
-            status.limit_holds = verdict != Verdict.FAILS
+        if verdict in (Verdict.HOLDS, Verdict.FAILS):
+            status.limit_holds = verdict == Verdict.HOLDS
 
 
 def _add_source_limits(status: pb.CellStatus, record: CellRecord, count: int) -> None:

@@ -28,3 +28,27 @@ def test_a_source_that_returns_to_its_groups_figure_soon_has_that_again():
     field = Field.of(3300, 12, [0.9])
     field.success[:3000, 0] = 0.4
     assert estimates(field)[0] == pytest.approx(0.9, abs=0.02)
+
+
+def test_being_better_than_its_group_on_a_type_that_is_gone_costs_a_source_nothing():
+    field = Field.of(12_000, 30, [0.5, 0.5])
+    field.success[:, 0, 1] = 0.99
+
+    def lose_second_type(report):
+        if report.slot >= 8000:
+            report.usable_channel_types, report.usable_instances = [0, 0], [0, 1]
+
+    ages = field.play(make_cell([2, 2], group(range(30), [0.5, 0.5])), lose_second_type)[8500:]
+    assert ages[:, 0].mean() < 1.25 * ages[:, 1:].mean()
+
+
+@pytest.mark.parametrize("change", [{"success": [0.5]}, {"success": [0.9], "learn": "source"}])
+def test_a_new_link_for_the_group_drops_what_was_counted_against_the_old_one(change):
+    field = Field.of(4000, 12, [0.9])
+    field.success[:, 0] = 0.5
+    engine = Engine(make_cell([4], group(range(12), [0.9])))
+    field.play(engine)
+    engine.update(make_cell([4], group(range(12), [0.9], weight=2)))
+    assert engine._core.state.links.unlike[0]
+    engine.update(make_cell([4], group(range(12), **change)))
+    assert not engine._core.state.links.unlike[0]

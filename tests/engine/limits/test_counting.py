@@ -8,7 +8,7 @@ from scheduler.engine.limits.counting import SETTLING_SLOTS
 from scheduler.engine.limits.verdict import Verdict
 from scheduler.engine.state.arrays import CHANNELS, LINK, NO_NEW_SAMPLE, SAMPLING, WATCHED
 from tests.engine.field import Field
-from tests.engine.gateway import ACK, NACK, group, make_cell
+from tests.engine.gateway import ACK, NACK, Gateway, group, make_cell
 from tests.engine.limits.cells import SLOTS, TIGHT, cell_with, field_of, group_causes, standing
 
 
@@ -109,3 +109,23 @@ def test_the_verdict_says_when_it_takes_samples_to_be_fresh(seed, settings, assu
     engine = Engine(cell_with(10))
     field_of(seed, 200, **settings).play(engine)
     assert standing(engine).assumes_fresh_samples == assumes
+
+
+def test_a_group_whose_sources_come_and_go_can_hold():
+    gateway = Gateway(make_cell([4], group(range(20), [1.0], age_limit=10, limit_share=0.004)))
+    gateway.run(SETTLING_SLOTS)
+    # A source joins every 20 slots, so there is always one that is too new for a verdict.
+    for oldest in range(60):
+        gateway.replace_source(oldest, oldest + 20)
+        gateway.run(19)
+    counted = gateway.core.limit_standing()
+    assert Verdict.UNDECIDED in counted.verdicts
+    assert counted.of_groups.verdicts.tolist() == [Verdict.HOLDS]
+
+
+def test_a_limit_is_no_longer_infeasible_once_an_update_has_corrected_its_link():
+    engine = Engine(make_cell([4], group(range(4), [0.1], age_limit=10)))
+    Field.of(100, 4, [0.1]).play(engine)
+    assert (standing(engine).least_shares > 0.001).all()
+    engine.update(make_cell([4], group(range(4), [0.9], age_limit=10)))
+    assert (standing(engine).least_shares < 0.001).all()

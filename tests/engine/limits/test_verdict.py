@@ -88,9 +88,8 @@ def test_briefly_watched_sources_can_be_decided_as_one():
     tallies = tallies_of(500, *[[]] * 101)
     sets = np.append(np.zeros(100, np.int64), -1)
     assert judged(tallies) == [UNDECIDED] * 101
-    assert judge_together(tallies, np.full(101, 40.0), np.full(101, 0.001), sets).tolist() == [HOLDS] * 100 + [
-        UNDECIDED
-    ]
+    together = judge_together(np.full(101, UNDECIDED), tallies, np.full(101, 40.0), np.full(101, 0.001), sets)
+    assert together.tolist() == [HOLDS] * 100 + [UNDECIDED]
 
 
 def test_a_group_has_the_verdict_of_its_worst_source():
