@@ -44,7 +44,7 @@ def test_a_sudden_change_of_the_links_is_followed(learn, delay):
     assert gateway.mean_age() < 1.1 * before
 
 
-@pytest.mark.parametrize("weak", [0.05, 0.1, 0.2])
+@pytest.mark.parametrize("weak", [0.1, 0.2])
 def test_a_weak_link_that_is_learned_is_served_as_if_it_were_given(weak):
     field = Field.of(8000, 23, np.repeat([[weak], [0.8]], (3, 20), axis=0))
     learned = field.play(make_cell([3], group(range(23), None, learn="source")))

@@ -233,6 +233,8 @@ def test_learned_periods_survive_a_restart(start, tmp_path):
 def test_a_state_folder_of_version_3_opens(start, tmp_path):
     # Users have folders like this one, so it must never be made anew.
     folder = shutil.copytree(Path(__file__).parent / "fixtures" / "state-v3", tmp_path / "state")
+    with contextlib.closing(Store(shutil.copytree(folder, tmp_path / "copy"))) as store:
+        assert store.load()[0].snapshot.margins.tolist() == [-2]
     server = start("--state-dir", folder).ready()
     with server.client() as client:
         cell = client.get_cell("sensors")
@@ -246,4 +248,5 @@ def test_a_state_folder_of_version_3_opens(start, tmp_path):
     assert server.stop() == 0
     with contextlib.closing(Store(folder)) as store:
         checkpoint = store.load()[0].snapshot
-    assert (checkpoint.margins.tolist(), checkpoint.sampling[0]) == ([-2], pytest.approx(50, abs=0.1))
+    # The stored multiplier was taken up, and raised to the least that the controller allows. A new one would be 0.
+    assert (checkpoint.margins.tolist(), checkpoint.sampling[0]) == ([-1.5], pytest.approx(50, abs=0.1))
