@@ -13,7 +13,7 @@ os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 from benchmarks import growth, indices, matching, recording, release, round_trips
 from benchmarks.macs import Clock
 from benchmarks.measure import Effort, Row
-from scheduler.terminal import print_table
+from scheduler.cli.terminal import print_table
 
 BENCHMARKS: dict[str, Callable[[Effort], Iterator[Row]]] = {
     "paper": partial(round_trips.on_socket, "paper"),

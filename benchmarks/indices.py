@@ -10,14 +10,14 @@ import numpy as np
 
 from benchmarks.measure import Effort, Row, in_turns, microseconds, played, speed_up
 from emulator.scenarios.scenario import load_scenario
-from scheduler.cell import known_success
 from scheduler.engine.planning import Planner, Supply, population
+from scheduler.jit.kernel import Floats
+from scheduler.model.cell import known_success
 from scheduler.policies.catalog import POLICIES
 from scheduler.policies.grid import build_grid, cost_levels
-from scheduler.sizing import demand_of
 from scheduler.solver.bound import fluid_bound
 from scheduler.solver.indices import partial_indices
-from scheduler.solver.kernel import Floats
+from scheduler.solver.sizing import demand_of
 
 _REPEATS = 50
 

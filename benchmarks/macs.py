@@ -15,7 +15,7 @@ from benchmarks.measure import Effort
 from benchmarks.processes import Child, Server, child, cpp_programs
 from emulator.radio.uplink import Uplink
 from emulator.scenarios.scenario import Scenario
-from scheduler.solver.kernel import Floats
+from scheduler.jit.kernel import Floats
 
 _WARM_UP_TURNS = 2
 

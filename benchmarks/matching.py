@@ -18,9 +18,9 @@ from scipy.optimize import linear_sum_assignment
 
 from benchmarks.measure import Effort, Row, played, speed_up
 from emulator.scenarios.scenario import Scenario, load_scenario
-from scheduler.cell import known_success
+from scheduler.jit.kernel import Floats, Ints, specialize
+from scheduler.model.cell import known_success
 from scheduler.solver.indices import partial_indices
-from scheduler.solver.kernel import Floats, Ints, specialize
 from scheduler.solver.matching import UNMATCHED, match, new_workspace
 
 

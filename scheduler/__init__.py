@@ -7,9 +7,6 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from scheduler.cell import Cell as Cell
-    from scheduler.cell import ChannelType as ChannelType
-    from scheduler.cell import Group as Group
     from scheduler.client.calls import Client as Client
     from scheduler.client.gateway import Gateway as Gateway
     from scheduler.client.stream import Stream as Stream
@@ -22,15 +19,18 @@ if TYPE_CHECKING:
     from scheduler.errors import ServiceError as ServiceError
     from scheduler.files.cell_file import load_cell as load_cell
     from scheduler.files.grid_file import load_grid as load_grid
-    from scheduler.messages import Assignment as Assignment
-    from scheduler.messages import Outcome as Outcome
-    from scheduler.messages import Report as Report
-    from scheduler.messages import Snapshot as Snapshot
-    from scheduler.messages import Substitution as Substitution
+    from scheduler.model.cell import Cell as Cell
+    from scheduler.model.cell import ChannelType as ChannelType
+    from scheduler.model.cell import Group as Group
+    from scheduler.model.messages import Assignment as Assignment
+    from scheduler.model.messages import Outcome as Outcome
+    from scheduler.model.messages import Report as Report
+    from scheduler.model.messages import Snapshot as Snapshot
+    from scheduler.model.messages import Substitution as Substitution
 
 # Each is imported on first use, so that a gateway never loads the compiler and the engine never loads gRPC.
 _MODULES = {
-    "cell": ("Cell", "ChannelType", "Group"),
+    "model.cell": ("Cell", "ChannelType", "Group"),
     "client.calls": ("Client",),
     "client.gateway": ("Gateway",),
     "client.stream": ("Stream",),
@@ -39,7 +39,7 @@ _MODULES = {
     "errors": ("InputError", "LimitError", "ReportError", "ReportErrorCode", "ServiceError"),
     "files.cell_file": ("load_cell",),
     "files.grid_file": ("load_grid",),
-    "messages": ("Assignment", "Outcome", "Report", "Snapshot", "Substitution"),
+    "model.messages": ("Assignment", "Outcome", "Report", "Snapshot", "Substitution"),
 }
 
 if not TYPE_CHECKING:

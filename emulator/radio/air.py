@@ -8,7 +8,7 @@ from emulator.radio import draws, links, sensors
 from emulator.radio.draws import draw
 from emulator.radio.state import Air, row_of
 from emulator.radio.station import ACK, NACK, NOT_SENT, is_empty, is_usable
-from scheduler.solver.kernel import Ids, inlined, kernel, stage
+from scheduler.jit.kernel import Ids, inlined, kernel, stage
 
 FAULTS = (
     "",

@@ -6,7 +6,7 @@ can be made again instead of being kept. A purpose keeps its number for good: se
 
 import numpy as np
 
-from scheduler.solver.kernel import inlined, kernel
+from scheduler.jit.kernel import inlined, kernel
 
 DELIVERY, UNSENT, LOST, JITTER, BUFFER, PHASE, SKIP, CHURN, NEW_ID, BUSY, RENEWAL, BURST = range(12)
 # `draw` adds 16 times the channel type to the purpose, so further purposes lie beyond all such sums.

@@ -13,7 +13,7 @@ import numpy as np
 from emulator.radio import draws
 from emulator.radio.draws import draw
 from emulator.radio.state import CQI, FOREVER, RSSI, USELESS, Air
-from scheduler.solver.kernel import Floats, Ids, Singles, inlined, kernel, stage
+from scheduler.jit.kernel import Floats, Ids, Singles, inlined, kernel, stage
 
 _HALF_LOST_DB = 4.0
 # The log-odds of a success are kept within this, which is one in a million from 0 or 1.

@@ -7,8 +7,8 @@ import numpy as np
 
 from emulator.radio import draws
 from emulator.radio.world import World
-from scheduler.messages import Assignment, Report
-from scheduler.solver.kernel import specialize
+from scheduler.jit.kernel import specialize
+from scheduler.model.messages import Assignment, Report
 
 _PLACES = 2  # on the control channel at which a device looks for its grant
 

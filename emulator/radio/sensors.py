@@ -12,7 +12,7 @@ import numpy as np
 from emulator.radio import draws
 from emulator.radio.draws import draw
 from emulator.radio.state import ABSENT, FOREVER, POLLED, RANDOM, STUCK
-from scheduler.solver.kernel import inlined, stage
+from scheduler.jit.kernel import inlined, stage
 
 NOTHING = -FOREVER
 # A drifting period swings once around its mean in so many samples.

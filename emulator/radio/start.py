@@ -8,7 +8,7 @@ from emulator.radio import state
 from emulator.radio.links import mean_sinr_table
 from emulator.radio.state import FOREVER, Air
 from emulator.scenarios.scenario import Scenario
-from scheduler.solver.kernel import Records
+from scheduler.jit.kernel import Records
 
 # Enough parts for a confidence interval, and few enough that each outlasts the memory of the ages.
 _BATCHES = 20

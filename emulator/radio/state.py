@@ -10,7 +10,7 @@ import numpy as np
 
 from emulator.scenarios.settings import Quality, Sampling
 from scheduler.engine.limits.verdict import TALLY
-from scheduler.solver.kernel import Floats, Ints, Records, inlined
+from scheduler.jit.kernel import Floats, Ints, Records, inlined
 
 FOREVER = 2**62
 SAMPLINGS, QUALITIES = get_args(Sampling), get_args(Quality)

@@ -5,8 +5,8 @@ import numpy as np
 from emulator.radio import draws
 from emulator.radio.draws import draw
 from emulator.radio.state import FOREVER, Air, row_of
-from scheduler.messages import Outcome
-from scheduler.solver.kernel import Ids, inlined, kernel
+from scheduler.jit.kernel import Ids, inlined, kernel
+from scheduler.model.messages import Outcome
 
 ACK, NACK, NOT_SENT = int(Outcome.ACK), int(Outcome.NACK), int(Outcome.NOT_SENT)
 

@@ -11,8 +11,8 @@ from emulator.radio.state import FOREVER
 from emulator.radio.world import World
 from emulator.scenarios.scenario import Scenario
 from scheduler.errors import ServiceError
-from scheduler.messages import NO_VALUES, Assignment, Report, Substitution
-from scheduler.solver.kernel import Ids, Singles, specialize
+from scheduler.jit.kernel import Ids, Singles, specialize
+from scheduler.model.messages import NO_VALUES, Assignment, Report, Substitution
 
 
 class _Sounding(NamedTuple):

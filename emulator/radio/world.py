@@ -12,10 +12,10 @@ from emulator.radio.start import new_air, new_sources
 from emulator.radio.state import ABSENT, FOREVER, SOURCE_TALLY, STUCK
 from emulator.scenarios.scenario import Scenario, updated
 from emulator.scenarios.settings import Event
-from scheduler.cell import LIMIT_SHARE, Cell, Group
 from scheduler.errors import InputError
+from scheduler.jit.kernel import Floats, Ints, Records
+from scheduler.model.cell import LIMIT_SHARE, Cell, Group
 from scheduler.solver.bound import Demand
-from scheduler.solver.kernel import Floats, Ints, Records
 
 # A source whose best link is worse than this is out of reach.
 _REACH = 0.01

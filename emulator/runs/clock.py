@@ -7,12 +7,12 @@ import time
 from collections.abc import Callable, Sequence
 
 from emulator.radio.uplink import Uplink
-from emulator.results.latencies import Latencies
 from emulator.runs.recording import Recording
-from scheduler.cell import Cell
+from emulator.statistics.latencies import Latencies
 from scheduler.client.calls import Client
 from scheduler.client.gateway import Gateway
 from scheduler.errors import InputError, ServiceError
+from scheduler.model.cell import Cell
 
 _CONNECT_SECONDS = 10.0
 

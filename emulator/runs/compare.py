@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
-from emulator.results.comparison import comparison_of, pooled
-from emulator.results.summaries import Comparison, Distribution
 from emulator.runs.run import Length, run_in_process
 from emulator.scenarios.scenario import Scenario
+from emulator.statistics.comparison import comparison_of, pooled
+from emulator.statistics.summaries import Comparison, Distribution
 
 
 def variants_of(scenario: Scenario, policies: Sequence[str]) -> dict[str, Scenario]:

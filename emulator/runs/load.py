@@ -12,14 +12,14 @@ from threading import BrokenBarrierError
 from typing import NamedTuple
 
 from emulator.radio.uplink import Uplink
-from emulator.results.bounds import over_stretches, plain_bound, time_average
-from emulator.results.latencies import Latencies
-from emulator.results.summaries import LimitCounts, LoadSearch, LoadSummary, ratio
-from emulator.results.verdicts import judge_cells, limit_counts_of
 from emulator.runs.clock import ClockedCell, play_on_clock
 from emulator.runs.run import prepared
 from emulator.runs.target import Target, borrowed_cell
 from emulator.scenarios.scenario import Scenario
+from emulator.statistics.bounds import over_stretches, plain_bound, time_average
+from emulator.statistics.latencies import Latencies
+from emulator.statistics.summaries import LimitCounts, LoadSearch, LoadSummary, ratio
+from emulator.statistics.verdicts import judge_cells, limit_counts_of
 from scheduler.errors import InputError, ServiceError
 
 # An emulator that is this far behind its own clock will not catch up, and measures nothing but itself.

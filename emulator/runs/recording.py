@@ -6,12 +6,12 @@ from pathlib import Path
 from types import TracebackType
 from typing import Self
 
-from scheduler import wire
-from scheduler.cell import Cell
 from scheduler.files.complaints import naming
-from scheduler.messages import Assignment, Report, Substitution
+from scheduler.model.cell import Cell
+from scheduler.model.messages import Assignment, Report, Substitution
 from scheduler.recording.file import RecordingFile
 from scheduler.recording.format import Kind
+from scheduler.rpc import wire
 from scheduler.v1 import scheduler_pb2 as pb
 
 _BATCH_SECONDS = 0.25  # a kill loses about this much

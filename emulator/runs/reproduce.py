@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from emulator.results import plots
-from emulator.results.outputs import write_csv
-from emulator.results.summaries import Claim, Result
+from emulator.reports import plots
+from emulator.reports.outputs import write_csv
 from emulator.runs.run import Length, run_in_process
 from emulator.scenarios.scenario import load_scenario
-from scheduler.figures import TOTAL_AGE
-from scheduler.sizing import demand_of
+from emulator.statistics.summaries import Claim, Result
+from scheduler.cli.figures import TOTAL_AGE
+from scheduler.jit.kernel import Floats
 from scheduler.solver.bound import bound_at, fluid_bound
-from scheduler.solver.kernel import Floats
+from scheduler.solver.sizing import demand_of
 
 _EPOCH = 50
 _RELAXED_EPOCHS, _SWIM_EPOCHS = 1000, 300

@@ -11,20 +11,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from emulator.radio.uplink import Uplink
-from emulator.results.ages import ages_of, distribution_of
-from emulator.results.bounds import Steps, bounds_of
-from emulator.results.latencies import Latencies
-from emulator.results.summaries import Deadlines, History, Result, RunSummary, ratio
-from emulator.results.verdicts import limit_counts_of
 from emulator.runs.clock import ClockedCell, play_on_clock
 from emulator.runs.recording import Recording
 from emulator.runs.target import Target, borrowed_cell
 from emulator.scenarios.scenario import Scenario
-from scheduler.cell import Cell
+from emulator.statistics.ages import ages_of, distribution_of
+from emulator.statistics.bounds import Steps, bounds_of
+from emulator.statistics.latencies import Latencies
+from emulator.statistics.summaries import Deadlines, History, Result, RunSummary, ratio
+from emulator.statistics.verdicts import limit_counts_of
 from scheduler.client.calls import Client
 from scheduler.errors import InputError, ServiceError
 from scheduler.files.grid_file import find_grid, load_grid
-from scheduler.messages import Assignment, Report, Snapshot
+from scheduler.model.cell import Cell
+from scheduler.model.messages import Assignment, Report, Snapshot
 from scheduler.policies.own import load_score
 
 _PROGRESS_SLOTS = 250

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from emulator.runs.own_scheduler import own_scheduler
 from emulator.scenarios.scenario import Scenario
+from scheduler.cli.remote import Access
 from scheduler.client.calls import Client
-from scheduler.commands.remote import Access
 from scheduler.errors import InputError, ServiceError
 
 

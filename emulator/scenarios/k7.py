@@ -16,11 +16,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from scheduler import limits
-from scheduler.cell import check_limit, suggestion
 from scheduler.errors import InputError, LimitError
 from scheduler.files import text
 from scheduler.files.complaints import FilePath, at, quote
+from scheduler.model import size_limits
+from scheduler.model.cell import check_limit, suggestion
 
 _log = logging.getLogger(__name__)
 
@@ -102,8 +102,10 @@ def _open_text(file: io.BufferedReader) -> io.TextIOWrapper:
     if file.peek(2).startswith(text.GZIP_MAGIC):
         stream = gzip.GzipFile(fileobj=file)
         size = _unpacked_size(stream)
-    if size > limits.TRACE_BYTES:
-        raise LimitError(f"is larger unpacked than the limit of {limits.TRACE_BYTES / 2**20:g} MiB; keep fewer rows")
+    if size > size_limits.TRACE_BYTES:
+        raise LimitError(
+            f"is larger unpacked than the limit of {size_limits.TRACE_BYTES / 2**20:g} MiB; keep fewer rows"
+        )
     stream.seek(0)
     head = stream.read(_HEAD_BYTES)
     stream.seek(0)
@@ -119,7 +121,7 @@ def _unpacked_size(stream: gzip.GzipFile) -> int:
     """Unpacking is far faster than parsing, so a pass of its own finds damage and excess early."""
     size = 0
     try:
-        while size <= limits.TRACE_BYTES and (chunk := stream.read(2**20)):
+        while size <= size_limits.TRACE_BYTES and (chunk := stream.read(2**20)):
             size += len(chunk)
     except (EOFError, gzip.BadGzipFile, zlib.error):
         raise InputError("is a gzip file that is damaged or cut short; download or copy it again") from None
@@ -170,8 +172,8 @@ def _rows(
         time_at, source_at, receiver_at, channel_at, ratio_at = _positions(header)
     names = [re.sub(r"[ -]", "_", name.lower()) for name in header]
     rssi_at, count_at = (names.index(name) if name in names else None for name in ("mean_rssi", "tx_count"))
-    node = functools.partial(_position, nodes, "nodes", limits.GROUPS, _parse_id)
-    channel = functools.partial(_position, channels, "channels", limits.INSTANCES, _parse_channel)
+    node = functools.partial(_position, nodes, "nodes", size_limits.GROUPS, _parse_id)
+    channel = functools.partial(_position, channels, "channels", size_limits.INSTANCES, _parse_channel)
     # Cells repeat so much that remembering the last few thousand of a column saves most of the parsing.
     parsers: list[Callable[[str], float | None]] = [_parse_time, node, node, channel, _parse_ratio]
     time_of, source_of, receiver_of, channel_of, ratio_of = map(_cell_reader, _COLUMNS, parsers)

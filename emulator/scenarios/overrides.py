@@ -8,11 +8,11 @@ from typing import Any
 
 from emulator.scenarios.scenario import Scenario, as_written
 from emulator.scenarios.settings import Radio
-from scheduler.cell import parse_duration, suggestion
 from scheduler.errors import InputError
 from scheduler.files.cell_file import CELL_KEYS
 from scheduler.files.complaints import at
 from scheduler.files.text import expand_range
+from scheduler.model.cell import parse_duration, suggestion
 
 # Two ways to say one thing, so that setting either takes the other away.
 _RIVALS = {"sources": "source_ids", "source_ids": "sources"}

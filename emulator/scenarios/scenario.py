@@ -10,8 +10,13 @@ import numpy as np
 
 from emulator.scenarios.settings import Devices, Event, Radio
 from emulator.scenarios.trace import Trace, looks_like_trace, read_trace
-from scheduler import limits
-from scheduler.cell import (
+from scheduler.cli.terminal import parse_numbers
+from scheduler.errors import InputError
+from scheduler.files.cell_file import cell_of, read_as_written
+from scheduler.files.complaints import at, naming, quote
+from scheduler.files.read_options import ReadOptions
+from scheduler.model import size_limits
+from scheduler.model.cell import (
     Cell,
     ChannelType,
     Model,
@@ -22,13 +27,8 @@ from scheduler.cell import (
     policy_name,
     suggestion,
 )
-from scheduler.errors import InputError
-from scheduler.files.cell_file import cell_of, read_as_written
-from scheduler.files.complaints import at, naming, quote
-from scheduler.files.read_options import ReadOptions
 from scheduler.policies.catalog import OWN, POLICIES
 from scheduler.policies.own import load_score, name_of
-from scheduler.terminal import parse_numbers
 
 _FOLDER = Path(__file__).parent
 BUNDLED = (*sorted(path.stem for path in _FOLDER.glob("*.toml")), "large")
@@ -91,7 +91,7 @@ class Scenario:
                     if needed > (room or 1):
                         raise InputError(f"grant_{unit} = {needed} needs mac_{unit} of at least that")
         joining = sum(event.sources or 0 for event in radio.events if event.action == "join")
-        check_limit("sources", cell.source_count + joining, limits.SOURCES)
+        check_limit("sources", cell.source_count + joining, size_limits.SOURCES)
         given = {event.group for event in radio.events if event.slot == 0 and event.success}
         for group in cell.groups:
             if group.success is None and given.isdisjoint((group.name, None)):
@@ -224,7 +224,7 @@ def random_cell(name: str, sources: int, types: int) -> Cell:
 
 
 def _from_trace(path: Path, trace: Trace, average: bool) -> Scenario:
-    success = np.where(trace.average > 0, np.maximum(trace.average, limits.SMALLEST_SUCCESS), 0.0).tolist()
+    success = np.where(trace.average > 0, np.maximum(trace.average, size_limits.SMALLEST_SUCCESS), 0.0).tolist()
     names = [f"channel-{channel}" for channel in trace.channels] or ["any-channel"]
     definition = {
         "name": "".join(filter(str.isprintable, path.name.split(".")[0])).strip()[:100] or "trace",

@@ -5,7 +5,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, ValidationInfo, model_validator
 
-from scheduler.cell import (
+from scheduler.errors import InputError
+from scheduler.model.cell import (
     Group,
     Model,
     Name,
@@ -18,7 +19,6 @@ from scheduler.cell import (
     in_slots,
     parse_duration,
 )
-from scheduler.errors import InputError
 
 # For each action: the keys that it needs one of, then the others that it takes.
 _KEYS = {

@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 
 from emulator.scenarios.k7 import COUNT_ONLY, K7, MEASURED, NO_CHANNEL, NOTHING, read_k7
 from emulator.scenarios.k7 import looks_like_trace as looks_like_trace
-from scheduler import limits
-from scheduler.cell import check_limit
 from scheduler.errors import InputError, LimitError
 from scheduler.files.complaints import FilePath, naming
+from scheduler.model import size_limits
+from scheduler.model.cell import check_limit
 
 _log = logging.getLogger(__name__)
 
@@ -72,9 +72,9 @@ def read_trace(path: FilePath, gateway: int | None, channels: Sequence[int] | No
 
 
 def _choose(present: list[int], channels: Sequence[int] | None) -> list[int]:
-    if channels is None and len(present) > limits.CHANNEL_TYPES:
-        raise LimitError(f"has more channels than the limit of {limits.CHANNEL_TYPES}; choose with --channels")
-    check_limit("chosen channels", len(channels or ()), limits.CHANNEL_TYPES)
+    if channels is None and len(present) > size_limits.CHANNEL_TYPES:
+        raise LimitError(f"has more channels than the limit of {size_limits.CHANNEL_TYPES}; choose with --channels")
+    check_limit("chosen channels", len(channels or ()), size_limits.CHANNEL_TYPES)
     for channel in channels or ():
         if channel not in present:
             raise InputError(f"no row has the channel {channel}; choose from {_listed(present)}")
@@ -156,7 +156,7 @@ def _mean(groups: NDArray[np.intp], values: NDArray[np.floating], counted: NDArr
 
 def _floored(success: NDArray[np.float64]) -> NDArray[np.float64]:
     """A cell takes no probability between 0 and the smallest."""
-    return np.where(success >= limits.SMALLEST_SUCCESS, success, 0.0)
+    return np.where(success >= size_limits.SMALLEST_SUCCESS, success, 0.0)
 
 
 def _trace(k7: K7, rows: _Rows, gateway: int, channels: list[int], instances: int, times: NDArray[np.int64]) -> Trace:

@@ -15,8 +15,8 @@ from cases import CASES, SCHEDULERS, neighbours
 from harness import Figures, Scheduler, attribute
 
 from scheduler import Client
+from scheduler.cli.terminal import print_table, progress, run_app
 from scheduler.errors import InputError, ServiceError
-from scheduler.terminal import print_table, progress, run_app
 
 T = TypeVar("T")
 

@@ -11,9 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.stats import t as student
 
+from scheduler.cli.terminal import print_table
 from scheduler.files.output import replacing
 from scheduler.policies.catalog import POLICIES
-from scheduler.terminal import print_table
 
 Runs = Mapping[str, Mapping[str, Sequence[Figures]]]  # by case and scheduler, one for each seed
 

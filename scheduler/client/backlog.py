@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from scheduler.client.ledger import Ledger
-from scheduler.messages import Columns, Outcome, Report, Substitution
+from scheduler.model.messages import Columns, Outcome, Report, Substitution
 
 # Slots whose grants and outcomes are remembered. No MAC waits longer for an outcome.
 KEPT_SLOTS = 256

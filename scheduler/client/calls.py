@@ -5,13 +5,13 @@ from typing import Self
 
 import grpc
 
-from scheduler import wire
-from scheduler.cell import Cell
 from scheduler.client.dialer import Dialer
 from scheduler.client.stream import Stream
-from scheduler.connection import DEFAULT_ADDRESS, FilePath, parse_address, read_authority, read_identity, read_token
 from scheduler.errors import InputError
-from scheduler.messages import Assignment, Report, Snapshot
+from scheduler.model.cell import Cell
+from scheduler.model.messages import Assignment, Report, Snapshot
+from scheduler.rpc import wire
+from scheduler.rpc.connection import DEFAULT_ADDRESS, FilePath, parse_address, read_authority, read_identity, read_token
 from scheduler.v1 import scheduler_pb2 as pb
 
 _SOCKET_PATH_BYTES = 107  # Linux's limit

@@ -8,13 +8,13 @@ import secrets
 import threading
 from collections.abc import Callable
 
-from scheduler import wire
-from scheduler.cell import Cell
 from scheduler.client.backlog import instalment
 from scheduler.client.calls import Client
 from scheduler.client.ledger import members_of
 from scheduler.client.transports import Transport
 from scheduler.errors import ServiceError
+from scheduler.model.cell import Cell
+from scheduler.rpc import wire
 from scheduler.v1 import scheduler_pb2 as pb
 
 

@@ -16,10 +16,10 @@ from typing import Any, TypeVar
 
 import grpc
 
-from scheduler import wire
 from scheduler.client.packets import from_status, read_answer
 from scheduler.client.transports import PING_SECONDS, GrpcTransport, SocketTransport, Transport
 from scheduler.errors import InputError, ServiceError
+from scheduler.rpc import wire
 from scheduler.v1 import scheduler_pb2 as pb
 
 T = TypeVar("T")

@@ -9,10 +9,10 @@ A worth is the square of a claim.
 import numpy as np
 from numpy.typing import NDArray
 
-from scheduler import limits
-from scheduler.cell import Cell
 from scheduler.client.ledger import Ledger, Offer
-from scheduler.messages import Assignment
+from scheduler.model import size_limits
+from scheduler.model.cell import Cell
+from scheduler.model.messages import Assignment
 
 # In a cell of more than a few sources, only so many are looked at for each free instance.
 _FEW, _CHOICE = 100, 4
@@ -26,7 +26,7 @@ _LEARNING_SLOTS, _FIRST_TRIALS, _MOST_TRIALS = 32, 2.0, 100.0
 class Fallback:
     def __init__(self, cell: Cell) -> None:
         self._counts = [each.count for each in cell.channel_types]
-        self._most_grants, self._listed = cell.max_grants or limits.INSTANCES, cell.candidates
+        self._most_grants, self._listed = cell.max_grants or size_limits.INSTANCES, cell.candidates
         self._instances = [range(count)[::-1] for count in self._counts]  # taken from the end
         self._weights = np.array([[group.weight] for group in cell.groups])
         self._learning_groups = np.array([[group.learn != "no"] for group in cell.groups])

@@ -12,8 +12,6 @@ import time
 from collections.abc import Callable
 from typing import Self
 
-from scheduler.cell import Cell
-from scheduler.changes import check_channel_types, group_names
 from scheduler.client.calls import Client
 from scheduler.client.claim import Claim
 from scheduler.client.fallback import Fallback
@@ -22,7 +20,9 @@ from scheduler.client.packets import read_answer
 from scheduler.client.states import FINAL, WITH_STREAM, State
 from scheduler.client.transports import WATCH_SECONDS, SocketTransport, Transport
 from scheduler.errors import InputError, ReportError, ServiceError
-from scheduler.messages import Assignment, Report, Substitution
+from scheduler.model.cell import Cell
+from scheduler.model.changes import check_channel_types, group_names
+from scheduler.model.messages import Assignment, Report, Substitution
 
 log = logging.getLogger(__name__)
 

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from scheduler.cell import Cell
-from scheduler.limits import LONGEST_SKIP, OLDEST_AGE
-from scheduler.messages import Columns, Outcome, Substitution
+from scheduler.model.cell import Cell
+from scheduler.model.messages import Columns, Outcome, Substitution
+from scheduler.model.size_limits import LONGEST_SKIP, OLDEST_AGE
 
 _ACK, _NACK, _NOT_SENT = int(Outcome.ACK), int(Outcome.NACK), int(Outcome.NOT_SENT)
 _NEVER = -(2**62)

@@ -14,16 +14,17 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from scheduler import limits, wire
-from scheduler.cell import Cell
-from scheduler.checks import check_report
 from scheduler.client.backlog import Backlog, Played
 from scheduler.client.fallback import Fallback
 from scheduler.client.ledger import Ledger, Offer
 from scheduler.client.packets import check_size
 from scheduler.client.states import FINAL, TRANSITIONS, WITH_STREAM, Event, State
 from scheduler.errors import InputError, ReportError, ReportErrorCode, ServiceError
-from scheduler.messages import Assignment, Columns, Report, Substitution, check_slot, to_columns, to_list
+from scheduler.model import size_limits
+from scheduler.model.cell import Cell
+from scheduler.model.checks import check_report
+from scheduler.model.messages import Assignment, Columns, Report, Substitution, check_slot, to_columns, to_list
+from scheduler.rpc import wire
 from scheduler.v1 import scheduler_pb2 as pb
 
 # After this many slots without an answer the stream is given up, whatever its pings say.
@@ -185,7 +186,7 @@ class Machine:
 
     def _checked(self, report: Report) -> Columns:
         columns = self._columns(report)
-        check_report(columns, self.ledger.rows, self._counts, len(self.cell.groups), limits.SOURCES)
+        check_report(columns, self.ledger.rows, self._counts, len(self.cell.groups), size_limits.SOURCES)
         return columns
 
     def _refuse_stale(self, slot: int, last: int) -> None:

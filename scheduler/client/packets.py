@@ -2,9 +2,9 @@
 
 from google.protobuf.message import DecodeError
 
-from scheduler import wire
 from scheduler.errors import InputError, ReportError, ReportErrorCode, ServiceError
-from scheduler.messages import Assignment
+from scheduler.model.messages import Assignment
+from scheduler.rpc import wire
 from scheduler.v1 import scheduler_pb2 as pb
 
 

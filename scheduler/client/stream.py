@@ -2,11 +2,11 @@
 
 from typing import Self
 
-from scheduler import wire
 from scheduler.client.packets import check_size, read_answer
 from scheduler.client.transports import Transport
 from scheduler.errors import InputError, ReportError, ServiceError
-from scheduler.messages import Assignment, Report
+from scheduler.model.messages import Assignment, Report
+from scheduler.rpc import wire
 from scheduler.v1 import scheduler_pb2 as pb
 
 

@@ -21,8 +21,8 @@ from typing import Any, TypeAlias
 
 import grpc
 
-from scheduler import limits
 from scheduler.errors import ServiceError
+from scheduler.model import size_limits
 
 # A server that has owed an answer for this long is asked whether it still runs.
 PING_SECONDS = 1.0
@@ -38,7 +38,7 @@ _SEND_FLAGS = int(socket.MSG_NOSIGNAL)
 class GrpcTransport:
     """gRPC has no read that does not wait, so someone must sit in `receive`."""
 
-    largest_request = limits.MESSAGE_BYTES
+    largest_request = size_limits.MESSAGE_BYTES
 
     def __init__(self, start: Callable[[Iterator[bytes]], Any], explain: Callable[[grpc.RpcError], Exception]) -> None:
         self._explain = explain
@@ -76,10 +76,10 @@ class SocketTransport:
         self._quiet_since = 0.0
         self._unsent: collections.deque[bytes] = collections.deque()  # while the socket's buffer is full
         self._sending = threading.Lock()
-        self._buffer = mmap.mmap(-1, limits.PACKET_BYTES)  # takes memory only as far as packets reach
+        self._buffer = mmap.mmap(-1, size_limits.PACKET_BYTES)  # takes memory only as far as packets reach
         self._socket = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET | socket.SOCK_NONBLOCK)
         try:
-            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, limits.PACKET_BYTES)
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, size_limits.PACKET_BYTES)
             self._socket.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
             self._socket.connect(path)
         except OSError as error:
@@ -89,7 +89,7 @@ class SocketTransport:
                 raise ServiceError("PERMISSION_DENIED", f"{path}: {error.strerror}; {cure}") from None
             raise self._gone(error.strerror or str(error)) from None
         granted = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF)
-        self.largest_request = min(limits.PACKET_BYTES, granted - _PACKET_OVERHEAD)
+        self.largest_request = min(size_limits.PACKET_BYTES, granted - _PACKET_OVERHEAD)
 
     def send(self, request: bytes) -> None:
         with self._sending:
@@ -116,7 +116,7 @@ class SocketTransport:
         if not size:
             raise self._gone("it closed the socket")
         if flags and flags & socket.MSG_TRUNC:
-            raise ServiceError("RESOURCE_EXHAUSTED", f"an answer exceeds a packet's {limits.PACKET_BYTES:,} bytes")
+            raise ServiceError("RESOURCE_EXHAUSTED", f"an answer exceeds a packet's {size_limits.PACKET_BYTES:,} bytes")
         self._received += 1
         arrived = self._quiet_since = time.monotonic()
         if stamps:

@@ -11,26 +11,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scheduler.cell import Cell, check_limit
-from scheduler.changes import check_channel_types, keeps_link
-from scheduler.checks import SOUND, describe_fault
-from scheduler.engine import lateness, outages
+from scheduler.engine import layout
+from scheduler.engine.diagnostics import lateness, outages
+from scheduler.engine.diagnostics.summary import StaleSource, Summary, stalest, summarize
+from scheduler.engine.layout import Definition, Members
 from scheduler.engine.limits.standing import Standing, standing_of
 from scheduler.engine.planning import Plan, Planner, Supply, planner_of, population, row_periods
 from scheduler.engine.slot.intake import NO_ROOM, STALE
 from scheduler.engine.slot.run import bind
-from scheduler.engine.state import layout
-from scheduler.engine.state.arrays import NONE, State
-from scheduler.engine.state.layout import Definition, Members
-from scheduler.engine.state.snapshot import restored, take_checkpoint, take_snapshot
-from scheduler.engine.summary import StaleSource, Summary, stalest, summarize
+from scheduler.engine.snapshot import restored, take_checkpoint, take_snapshot
+from scheduler.engine.state import views
+from scheduler.engine.state.arrays import State
+from scheduler.engine.state.declaring import NONE
 from scheduler.errors import ReportError, ReportErrorCode
-from scheduler.messages import Assignment, Checkpoint, Columns, Report, Snapshot, to_columns
+from scheduler.jit.kernel import Floats, Ints, Records
+from scheduler.model.cell import Cell, check_limit
+from scheduler.model.changes import check_channel_types, keeps_link
+from scheduler.model.checks import SOUND, describe_fault
+from scheduler.model.messages import Assignment, Checkpoint, Columns, Report, Snapshot, to_columns
 from scheduler.policies.catalog import MATCHING, Score
 from scheduler.policies.grid import Grid
 from scheduler.policies.table import IndexTable, default_epoch_slots
 from scheduler.solver.bound import Demand
-from scheduler.solver.kernel import Floats, Ints, Records
 
 _CAPACITY_STEP = 0.1  # ten epochs even out a frame's pattern
 # Times the usual cost. One very old source can make a dual a million times that, and spoil the costs for many epochs.
@@ -136,14 +138,14 @@ class Core:
         return stalest(self.state, count)
 
     def dead_sources(self) -> set[int]:
-        return set(layout.present(self.state)["id"][layout.dead(self.state)].tolist())
+        return set(views.present(self.state)["id"][views.dead(self.state)].tolist())
 
     def cut_off_sources(self) -> set[int]:
         """The dead sources that a failed channel type explains."""
         return set(outages.cut_off(self.state).tolist())
 
     def overdue_sources(self) -> set[int]:
-        return set(layout.present(self.state)["id"][lateness.overdue(self.state)].tolist())
+        return set(views.present(self.state)["id"][lateness.overdue(self.state)].tolist())
 
     def outages(self) -> Records:
         return outages.outages(self.state)
@@ -192,10 +194,10 @@ class Core:
         self._plan = plan
         self._grid_misses += plan.left_grid
         # A source without a row of its own in the new table is scored as its group is.
-        sources = layout.present(state)
+        sources = views.present(state)
         sources["table_row"] = sources["group"]
         if len(links.alone_ids):
-            places = layout.rows_of(state, links.alone_ids)
+            places = views.rows_of(state, links.alone_ids)
             unmoved = np.flatnonzero((places != NONE) & (state.sources.rows["group"][places] == links.alone_groups))
             sources["table_row"][places[unmoved]] = len(state.sources.groups) + unmoved
         rows, types = links.success.shape
@@ -238,7 +240,7 @@ def _supply_of(state: State, usable_shares: Floats) -> Supply:
 
 
 def _kept_members(state: State, new_group: Ints) -> Members:
-    sources = layout.present(state)
+    sources = views.present(state)
     groups = new_group[sources["group"]]
     return Members(sources["id"][groups != NONE], groups[groups != NONE])
 

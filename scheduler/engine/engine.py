@@ -2,10 +2,10 @@
 
 from concurrent.futures import Executor
 
-from scheduler.cell import Cell
 from scheduler.engine.core import Core
 from scheduler.engine.driver import Driver
-from scheduler.messages import Assignment, Report, Snapshot
+from scheduler.model.cell import Cell
+from scheduler.model.messages import Assignment, Report, Snapshot
 from scheduler.policies.catalog import OWN, Score
 from scheduler.policies.grid import Grid
 from scheduler.policies.own import name_of

@@ -7,18 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scheduler.cell import Cell, known_success
-from scheduler.engine.beliefs.links import posterior_mean
-from scheduler.engine.state.arrays import FIXED, LEARN_SOURCE, State
-from scheduler.engine.state.layout import dead, learned_alone, link_rows, periods, present, rows_of
+from scheduler.engine.estimators.links import posterior_mean
+from scheduler.engine.state.arrays import State
+from scheduler.engine.state.sources import FIXED, LEARN_SOURCE
+from scheduler.engine.state.views import dead, learned_alone, link_rows, periods, present, rows_of
 from scheduler.errors import InputError
+from scheduler.jit.kernel import Floats, Ids, Ints, Singles
+from scheduler.model.cell import Cell, known_success
 from scheduler.policies.catalog import Policy, Score
 from scheduler.policies.grid import Grid, grid_rows
 from scheduler.policies.own import find_policy
 from scheduler.policies.table import IndexTable, age_count, age_offsets, new_table, table_ages
 from scheduler.solver.bound import Bound, Demand, fluid_bound, loads
 from scheduler.solver.indices import thresholds
-from scheduler.solver.kernel import Floats, Ids, Ints, Singles
 from scheduler.solver.periodic import sampling_bound
 
 # The costs follow the duals by small steps, which would take hundreds of epochs to cover a large change of load or

@@ -10,8 +10,13 @@ from typing import Any
 
 from pydantic import Field
 
-from scheduler import limits
-from scheduler.cell import (
+from scheduler.errors import InputError
+from scheduler.files.complaints import FilePath, at, naming, quote
+from scheduler.files.read_options import ReadOptions, with_counts
+from scheduler.files.survey import parse_survey
+from scheduler.files.text import read_text
+from scheduler.model import size_limits
+from scheduler.model.cell import (
     Cell,
     ChannelType,
     Group,
@@ -23,11 +28,6 @@ from scheduler.cell import (
     policy_name,
     suggestion,
 )
-from scheduler.errors import InputError
-from scheduler.files.complaints import FilePath, at, naming, quote
-from scheduler.files.read_options import ReadOptions, with_counts
-from scheduler.files.survey import parse_survey
-from scheduler.files.text import read_text
 
 # Each version only added keys, so one reader opens all.
 VERSION = 3
@@ -104,9 +104,11 @@ def read_as_written(path: FilePath, options: ReadOptions) -> tuple[Cell, _Table 
 
 def _check_size(text: str) -> None:
     """Parsing a file past the limits takes many seconds, so what can be counted in its text is refused first."""
-    check_limit("groups", sum("groups" in header[0].lower() for header in _ENTRY_HEADER.finditer(text)), limits.GROUPS)
+    check_limit(
+        "groups", sum("groups" in header[0].lower() for header in _ENTRY_HEADER.finditer(text)), size_limits.GROUPS
+    )
     lists = (found[1].strip().rstrip(",") for found in _ID_LIST.finditer(text))
-    check_limit("sources", sum(ids.count(",") + 1 for ids in lists if ids), limits.SOURCES)
+    check_limit("sources", sum(ids.count(",") + 1 for ids in lists if ids), size_limits.SOURCES)
 
 
 def _parse_toml(text: str) -> _Table:
@@ -182,7 +184,10 @@ def cell_of(written: _Table, slot_duration: float | None = None) -> Cell:
         raise InputError('slot_duration: needs a unit; write it in double quotes, such as "1ms" or "500us"')
     if slot_duration is not None:
         table["slot_duration"] = slot_duration
-    types, groups = _entries(table, "channel_types", limits.CHANNEL_TYPES), _entries(table, "groups", limits.GROUPS)
+    types, groups = (
+        _entries(table, "channel_types", size_limits.CHANNEL_TYPES),
+        _entries(table, "groups", size_limits.GROUPS),
+    )
     _check_decimal_commas(table, "initial_costs", len(types))
     counts = []
     for place, group in groups:
@@ -260,7 +265,7 @@ def _pop_count(group: _Table) -> int | None:
     if isinstance(group["sources"], list):
         raise InputError("sources is a count; write a list of ids as source_ids = [...]")
     count = parse(_Count, {"sources": group.pop("sources")}).sources
-    check_limit("sources", count, limits.SOURCES)
+    check_limit("sources", count, size_limits.SOURCES)
     if listed is not None and len(listed) != count:
         raise InputError(f"sources is {count}, but source_ids lists {len(listed)}; keep one of the two keys")
     return count if listed is None else None
@@ -269,7 +274,7 @@ def _pop_count(group: _Table) -> int | None:
 def _number_sources(groups: list[_Table], counts: list[int | None]) -> None:
     """Give counted sources the lowest ids that no group lists, in file order."""
     listed = {source for group in groups for source in group.get("source_ids", ())}
-    check_limit("sources", len(listed) + sum(count or 0 for count in counts), limits.SOURCES)
+    check_limit("sources", len(listed) + sum(count or 0 for count in counts), size_limits.SOURCES)
     free = (number for number in itertools.count() if number not in listed)
     for group, count in zip(groups, counts, strict=True):
         if count is not None:

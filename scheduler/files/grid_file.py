@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from scheduler import limits
 from scheduler.errors import InputError, LimitError
 from scheduler.files.complaints import FilePath, naming, quote
 from scheduler.files.output import replacing
+from scheduler.model import size_limits
 from scheduler.policies.grid import Grid
 
 FORMAT = "swim-scheduler index grid"
@@ -146,8 +146,8 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> NDArray[Any]:
 
 
 def _check_size(size: int) -> None:
-    if size > limits.GRID_BYTES:
-        raise LimitError(f"arrays of {size:,} bytes exceed the limit of {limits.GRID_BYTES:,}; use fewer levels")
+    if size > size_limits.GRID_BYTES:
+        raise LimitError(f"arrays of {size:,} bytes exceed the limit of {size_limits.GRID_BYTES:,}; use fewer levels")
 
 
 def _check_shapes(shapes: dict[str, _Shape]) -> None:
@@ -155,7 +155,7 @@ def _check_shapes(shapes: dict[str, _Shape]) -> None:
         raise _damaged("success, levels or offsets has the wrong number of axes")
     (groups, types), levels, ages = shapes["success"], shapes["levels"][1], shapes["offsets"][0]
     # Interpolation needs two levels, and extrapolation three ages.
-    if groups < 1 or not 1 <= types <= limits.CHANNEL_TYPES or levels < 2 or ages < 3:
+    if groups < 1 or not 1 <= types <= size_limits.CHANNEL_TYPES or levels < 2 or ages < 3:
         raise _damaged(f"it has {groups} groups, {types} channel types, {levels} levels and {ages} ages")
     expected = {
         "weights": (groups,),

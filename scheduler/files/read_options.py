@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from scheduler.cell import Cell, suggestion
 from scheduler.errors import InputError
 from scheduler.files.complaints import at, quote
+from scheduler.model.cell import Cell, suggestion
 
 
 @dataclass(frozen=True)

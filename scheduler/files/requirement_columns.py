@@ -5,9 +5,9 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from scheduler.cell import seconds_in
 from scheduler.errors import InputError
 from scheduler.files.complaints import quote
+from scheduler.model.cell import seconds_in
 
 AGE_LIMIT = "age_limit"
 SAMPLE_PERIOD = "sample_period"

@@ -6,8 +6,6 @@ import unicodedata
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
-from scheduler import limits
-from scheduler.cell import check_share, complement, percent, seconds_in, slots_in_seconds
 from scheduler.errors import InputError
 from scheduler.files.complaints import at, quote
 from scheduler.files.requirement_columns import (
@@ -20,6 +18,8 @@ from scheduler.files.requirement_columns import (
     RequirementColumn,
 )
 from scheduler.files.text import parse_grouped_number, parse_number
+from scheduler.model import size_limits
+from scheduler.model.cell import check_share, complement, percent, seconds_in, slots_in_seconds
 
 # What people write for "none", beside leaving the value empty.
 _NONE = ("", "-", "–", "—", "none", "n/a", "na")
@@ -117,8 +117,8 @@ def _slots(entry: Entry, slot_duration: float | None, decimal_marks: Collection[
         least = f"{1000 * slot_duration:g}ms" if slot_duration else "1"
         hint = "" if unit else " (a number without a unit counts slots)"
         raise InputError(f"{entry.with_unit} is less than a slot{hint}; write {least} or more, or leave it empty")
-    if slots > limits.LONGEST_TIME:
-        raise InputError(f"{entry.with_unit} is over {limits.LONGEST_TIME:,} slots; shorten it, or leave it empty")
+    if slots > size_limits.LONGEST_TIME:
+        raise InputError(f"{entry.with_unit} is over {size_limits.LONGEST_TIME:,} slots; shorten it, or leave it empty")
     return slots
 
 
@@ -138,8 +138,8 @@ def _availability(entry: Entry) -> float:
     if availability > 1 and entry.text[-1].isdigit():
         # No fraction is above 1, so 99.9 can only be a percentage.
         availability = parse_number(f"{entry.text}%")
-    least = complement(limits.LARGEST_SHARE)
-    most = complement(limits.SMALLEST_SHARE)
+    least = complement(size_limits.LARGEST_SHARE)
+    most = complement(size_limits.SMALLEST_SHARE)
     if 0 < availability < least:
         raise InputError(
             f"{percent(availability)} is below {percent(least)}; write the share of the time within the limit, "

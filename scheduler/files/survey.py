@@ -14,8 +14,6 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from scheduler import limits
-from scheduler.cell import Cell, ChannelType, Group, check_limit, parse
 from scheduler.errors import InputError, LimitError
 from scheduler.files.complaints import at, quote
 from scheduler.files.requirement_columns import AVAILABILITY, CLASS, LIMIT_SHARE, RequirementColumn, is_unit
@@ -30,6 +28,8 @@ from scheduler.files.text import (
     read_lines,
     read_rows,
 )
+from scheduler.model import size_limits
+from scheduler.model.cell import Cell, ChannelType, Group, check_limit, parse
 
 _log = logging.getLogger(__name__)
 
@@ -63,7 +63,7 @@ def parse_survey(text: str, path: Path, chosen: Sequence[str] | None, slot_durat
     body = _body((row for row in rows if row[1] != units), header, header_line, columns.source)
     if columns.channel_names is None:
         names = [header[column] for column in columns.success]
-        sources = [_source(line, cells, header, columns) for line, cells in _at_most(body, limits.GROUPS)]
+        sources = [_source(line, cells, header, columns) for line, cells in _at_most(body, size_limits.GROUPS)]
     else:
         names, sources = _by_link(body, header, columns, chosen, path)
     if not sources:
@@ -142,8 +142,8 @@ def _by_link(
                     f"source {quote(row.name)} on channel {quote(channel)} is also on line {earlier.line}; keep one"
                 )
             seen[channel] = None
-            check_limit("sources", len(links), limits.GROUPS)
-            check_limit("channel types", 0 if chosen else len(seen), limits.CHANNEL_TYPES)
+            check_limit("sources", len(links), size_limits.GROUPS)
+            check_limit("channel types", 0 if chosen else len(seen), size_limits.CHANNEL_TYPES)
     names = list(seen) if chosen is None else choose(list(seen), chosen)
     sources = []
     for own in links.values():
@@ -243,8 +243,10 @@ def _success(cell: str, channel: str, doubtful: bool) -> float:
         if cell[0].isalpha():
             raise InputError(f"{quote(cell)} is not a number; write one such as 0.85, or head the column 'notes'")
         value = parse_probability(cell)
-        if 0 < value < limits.SMALLEST_SUCCESS:
-            raise InputError(f"{value:g} is below {limits.SMALLEST_SUCCESS:g}, the least probability above 0; write 0")
+        if 0 < value < size_limits.SMALLEST_SUCCESS:
+            raise InputError(
+                f"{value:g} is below {size_limits.SMALLEST_SUCCESS:g}, the least probability above 0; write 0"
+            )
     except InputError as error:
         cause = f"holds {quote(cell)}, which is no channel's probability; {LEAVE_OUT}" if doubtful else error
         raise InputError(f"column {quote(channel)}: {cause}") from None

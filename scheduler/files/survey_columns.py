@@ -7,12 +7,12 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from scheduler import limits
-from scheduler.cell import check_limit, suggestion
 from scheduler.errors import InputError
 from scheduler.files.complaints import quote
 from scheduler.files.requirement_columns import CLASS, RequirementColumn, meant_requirement, requirement_column
 from scheduler.files.text import expand_range
+from scheduler.model import size_limits
+from scheduler.model.cell import check_limit, suggestion
 
 EXAMPLE = "a header such as source,channel-a,channel-b"
 LEAVE_OUT = "if it is none, head it 'notes' or choose the channels with --channels"
@@ -88,7 +88,7 @@ def _all_as_channels(
             raise InputError(f"column {quote(heading)}: did you mean 'weight'? If it is a channel, rename it")
         if cure := meant_requirement(heading):
             raise InputError(f"column {quote(heading)}: {cure}. If it is a channel, rename it")
-    check_limit("channel types", len(named), limits.CHANNEL_TYPES)
+    check_limit("channel types", len(named), size_limits.CHANNEL_TYPES)
     _check_each_once(requirements)
     doubtful = _doubtful(list(named))
     warnings = [f"column {quote(heading)} is read as a channel; {LEAVE_OUT}" for heading in doubtful]

@@ -8,9 +8,9 @@ import re
 from collections.abc import Collection, Iterable, Iterator
 from typing import TextIO
 
-from scheduler import limits
 from scheduler.errors import InputError, LimitError
 from scheduler.files.complaints import FilePath, quote
+from scheduler.model import size_limits
 
 _log = logging.getLogger(__name__)
 
@@ -42,13 +42,13 @@ _PLAIN = {code + 0xFEE0: code for code in b"0123456789.,%+-"} | {ord("−"): ord
 
 
 def read_text(path: FilePath) -> str:
-    """A whole file of at most `limits.FILE_BYTES`, decoded, with "\\n" ending its lines."""
+    """A whole file of at most `size_limits.FILE_BYTES`, decoded, with "\\n" ending its lines."""
     with open(path, "rb") as file:
         size = os.fstat(file.fileno()).st_size
         # A pipe has no size, so the read is bounded too.
-        data = b"" if size > limits.FILE_BYTES else file.read(limits.FILE_BYTES + 1)
-    if max(size, len(data)) > limits.FILE_BYTES:
-        raise LimitError(f"is larger than the limit of {limits.FILE_BYTES / 2**20:g} MiB; split the cell")
+        data = b"" if size > size_limits.FILE_BYTES else file.read(size_limits.FILE_BYTES + 1)
+    if max(size, len(data)) > size_limits.FILE_BYTES:
+        raise LimitError(f"is larger than the limit of {size_limits.FILE_BYTES / 2**20:g} MiB; split the cell")
     if data.startswith(GZIP_MAGIC):
         raise InputError("is compressed; unpack it, or if it is a K7 trace give it to swim-emulator run with --gateway")
     text = _decode(data, path).lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
@@ -188,6 +188,6 @@ def parse_probability(text: str) -> float:
 def expand_range(word: str) -> list[str]:
     """11-13 stands for 11, 12 and 13. Any other word stands for itself."""
     found = re.fullmatch(r"([0-9]{1,9}) *[-–] *([0-9]{1,9})", word)
-    if not found or not 0 <= int(found[2]) - int(found[1]) < limits.INSTANCES:
+    if not found or not 0 <= int(found[2]) - int(found[1]) < size_limits.INSTANCES:
         return [word]
     return [str(number) for number in range(int(found[1]), int(found[2]) + 1)]

@@ -17,7 +17,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from scheduler.errors import LimitError
-from scheduler.solver.kernel import Floats, Ints
+from scheduler.jit.kernel import Floats, Ints
 
 # Rounding grows with the time that a chain takes to mix. Beyond this, ties can no longer be told from differences.
 _WORST_CONDITION = 1e10

@@ -11,9 +11,9 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from scheduler.errors import LimitError
+from scheduler.jit.kernel import Floats
 from scheduler.mdp.inputs import require_type
 from scheduler.mdp.model import Arm, System, checked_states, members, outflows
-from scheduler.solver.kernel import Floats
 
 
 @dataclass(frozen=True, eq=False)

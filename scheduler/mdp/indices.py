@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from scheduler.jit.kernel import Floats
 from scheduler.mdp.inputs import numbers, require_type
 from scheduler.mdp.model import Arm
 from scheduler.mdp.subproblem import Piece, Subproblem
-from scheduler.solver.kernel import Floats
 
 
 def partial_indices(arm: Arm, dual_costs: ArrayLike, *, signed: bool = False) -> Floats:

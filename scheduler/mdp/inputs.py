@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scheduler.errors import InputError
-from scheduler.solver.kernel import Floats, Ints
+from scheduler.jit.kernel import Floats, Ints
 
 # Beyond this a float no longer holds every whole number.
 _LARGEST_WHOLE = 2**53

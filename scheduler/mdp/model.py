@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scheduler.errors import InputError
+from scheduler.jit.kernel import Floats, Ints
 from scheduler.mdp.inputs import numbers, require, whole_numbers
-from scheduler.solver.kernel import Floats, Ints
 
 # Wide enough for rows that were normalised in single precision.
 _ROW_SUM_TOLERANCE = 1e-6

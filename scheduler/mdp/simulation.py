@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scheduler.errors import InputError
+from scheduler.jit.kernel import Floats, Ints
 from scheduler.mdp.inputs import require_type, whole_number, whole_numbers
 from scheduler.mdp.model import System, checked_states, members
-from scheduler.solver.kernel import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,9 +16,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scheduler.errors import LimitError
+from scheduler.jit.kernel import Floats, Ints
 from scheduler.mdp.evaluation import Evaluation, evaluate
 from scheduler.mdp.model import Arm, outflows
-from scheduler.solver.kernel import Floats, Ints
 
 # A difference below this share of the terms behind it is a tie. The wider ones serve where rounding makes two
 # policies each look better than the other.

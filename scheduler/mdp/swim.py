@@ -4,12 +4,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scheduler.errors import InputError
+from scheduler.jit.kernel import Floats, Ints
 from scheduler.mdp.fluid import fluid_bound
 from scheduler.mdp.indices import index_table
 from scheduler.mdp.inputs import numbers, require, require_type, whole_number
 from scheduler.mdp.model import Arm, System, checked_states
 from scheduler.mdp.subproblem import Subproblem
-from scheduler.solver.kernel import Floats, Ints
 from scheduler.solver.matching import UNMATCHED, max_weight_matching
 
 

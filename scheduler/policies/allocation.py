@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from scheduler.solver.kernel import Floats, Ints, inlined, stage
+from scheduler.jit.kernel import Floats, Ints, inlined, stage
 from scheduler.solver.matching import UNMATCHED
 
 

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scheduler import limits
 from scheduler.errors import InputError, LimitError
+from scheduler.jit.kernel import Floats, Ints, Singles
+from scheduler.model import size_limits
 from scheduler.policies.table import age_offsets, table_ages
 from scheduler.solver.indices import partial_indices, thresholds
-from scheduler.solver.kernel import Floats, Ints, Singles
 
 _AGES = 64
 # Reading the grid visits 2^types corners.
@@ -62,10 +62,11 @@ def _blend(points: Singles, places: list[np.float64], count: int) -> Singles:
 def check_grid_size(groups: int, types: int, levels: int) -> int:
     """The bytes that such a grid takes, if that is within the limit."""
     size: int = 4 * groups * _AGES * (types * levels ** (types - 1) + levels**types)
-    if size > limits.GRID_BYTES or types > _MOST_TYPES:
+    if size > size_limits.GRID_BYTES or types > _MOST_TYPES:
         raise LimitError(
             f"a grid of {levels} levels over {types} channel types and {groups:,} groups "
-            f"takes {size / 2**30:,.3g} GiB; the limits are {limits.GRID_BYTES // 2**30} GiB and {_MOST_TYPES} types. "
+            f"takes {size / 2**30:,.3g} GiB; "
+            f"the limits are {size_limits.GRID_BYTES // 2**30} GiB and {_MOST_TYPES} types. "
             "Use fewer --levels, or serve the cell from the exact solver"
         )
     return size

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from scheduler.cell import suggestion
 from scheduler.errors import InputError
+from scheduler.model.cell import suggestion
 from scheduler.policies.catalog import OWN, POLICIES, Floats, Policy, Score, follow_duals
 
 # The index table is in single precision, and extrapolates from its entries.

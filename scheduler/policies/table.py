@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scheduler.solver.background import step_aside
-from scheduler.solver.instructions import prefetch
-from scheduler.solver.kernel import Floats, Ints, Singles, inlined, kernel, stage
+from scheduler.jit.background import step_aside
+from scheduler.jit.instructions import prefetch
+from scheduler.jit.kernel import Floats, Ints, Singles, inlined, kernel, stage
 
 EPOCH_SLOTS = 50  # the paper's
 # A table keeps to this size, some 2.5 ms of work, as long as it can by holding fewer ages a row.

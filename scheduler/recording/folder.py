@@ -18,7 +18,7 @@ from scheduler.errors import InputError
 from scheduler.recording.file import RecordingFile
 from scheduler.recording.format import SUFFIX, Kind
 from scheduler.recording.reading import check_is_recording
-from scheduler.recording.tape import messages_on
+from scheduler.recording.ring_buffer import messages_on
 
 _OWN_NAME = re.compile(r"swim-([0-9]{6,})-[0-9]{8}T[0-9]{6}Z\.mcap")
 # A new file must begin with each cell's state, which the server takes along with the next batch. So a file is ended

@@ -1,4 +1,4 @@
-"""Spreading Python's background work thinly, as `solver/background.py` does for kernels."""
+"""Spreading Python's background work thinly, as `jit/background.py` does for kernels."""
 
 import time
 from collections.abc import Iterable, Iterator

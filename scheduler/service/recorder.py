@@ -16,16 +16,16 @@ from pathlib import Path
 
 import numpy as np
 
-from scheduler import wire
 from scheduler.errors import InputError
 from scheduler.files.complaints import naming
-from scheduler.processes import python_calling
+from scheduler.jit.background import enter_background
 from scheduler.recording.folder import Batch, Part, Receipt, main
 from scheduler.recording.format import Kind
+from scheduler.rpc import wire
 from scheduler.service.cells.live_cell import LiveCell
-from scheduler.service.native.taping import State, Taken
+from scheduler.service.native.capture import State, Taken
 from scheduler.service.pace import Pace
-from scheduler.solver.background import enter_background
+from scheduler.service.processes import python_calling
 from scheduler.v1 import scheduler_pb2 as pb
 
 log = logging.getLogger(__name__)

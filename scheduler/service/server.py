@@ -17,13 +17,15 @@ import uvloop
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
-from scheduler import limits, wire
-from scheduler.cell import Cell
-from scheduler.connection import Address, read_authority, read_identity, read_token
 from scheduler.errors import InputError, ServiceError
 from scheduler.files.cell_file import read_cell_file
+from scheduler.jit.background import enter_background
+from scheduler.model import size_limits
+from scheduler.model.cell import Cell
 from scheduler.policies.catalog import Score
 from scheduler.policies.own import load_score
+from scheduler.rpc import wire
+from scheduler.rpc.connection import Address, read_authority, read_identity, read_token
 from scheduler.service.cells.registry import Registry, Threads
 from scheduler.service.cells.store import Store
 from scheduler.service.cells.upkeep import Upkeep
@@ -37,7 +39,6 @@ from scheduler.service.transport.socket_file import SocketFile
 from scheduler.service.transport.socket_stream import accept_all
 from scheduler.service.transport.streams import FAREWELL_SECONDS, Streams
 from scheduler.service.tuning import most_streams, tune_for_serving
-from scheduler.solver.background import enter_background
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +52,7 @@ _OPTIONS = [
     ("grpc.http2.max_pings_without_data", 0),
     ("grpc.enable_channelz", 0),
     ("grpc.so_reuseport", 0),  # or a second server would share the port in silence
-    ("grpc.max_receive_message_length", limits.MESSAGE_BYTES),
+    ("grpc.max_receive_message_length", size_limits.MESSAGE_BYTES),
     ("grpc.keepalive_permit_without_calls", 1),
     ("grpc.http2.min_ping_interval_without_data_ms", 250),
 ]

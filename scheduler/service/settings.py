@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from scheduler.connection import Address
 from scheduler.files.read_options import ReadOptions
+from scheduler.rpc.connection import Address
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scheduler.solver.background import step_aside
-from scheduler.solver.kernel import Floats, Ints, Records, allocating_kernel, kernel
+from scheduler.jit.background import step_aside
+from scheduler.jit.kernel import Floats, Ints, Records, allocating_kernel, kernel
 from scheduler.solver.subproblem import IDLE, add_usage, build_ladder, new_ladder, solve, sort_types
 
 SAMPLE = 20_000  # groups, which place the costs within a percent

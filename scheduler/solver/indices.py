@@ -10,8 +10,8 @@ the previous ages' answers, the first step nearly always lands on the solution a
 
 import numpy as np
 
-from scheduler.solver.background import step_aside
-from scheduler.solver.kernel import Floats, Ints, Records, allocating_kernel, inlined, kernel
+from scheduler.jit.background import step_aside
+from scheduler.jit.kernel import Floats, Ints, Records, allocating_kernel, inlined, kernel
 from scheduler.solver.subproblem import (
     IDLE,
     add_rung,

@@ -24,8 +24,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from scheduler.jit.kernel import Floats, kernel
 from scheduler.solver.bound import Demand, barred_of, fluid_bound
-from scheduler.solver.kernel import Floats, kernel
 from scheduler.solver.mixture import Mixer
 from scheduler.solver.subproblem import IDLE, build_ladder, new_ladder, solve
 

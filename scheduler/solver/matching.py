@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scheduler.solver.instructions import LANES, any_greater
-from scheduler.solver.kernel import Floats, Ints, inlined, kernel
+from scheduler.jit.instructions import LANES, any_greater
+from scheduler.jit.kernel import Floats, Ints, inlined, kernel
 
 UNMATCHED = -1
 _NEVER = -np.inf

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from scheduler.jit.kernel import Floats
 from scheduler.solver.bound import SAMPLE, Demand, fluid_bound
-from scheduler.solver.kernel import Floats
 
 _ROUNDS = 2  # each corrects the ratios between the types' costs; a third moves the bound by under 0.1%
 _LEAST_SCALE = 1e-4  # of the thresholds. Where all periods fit, the costs fall to 0

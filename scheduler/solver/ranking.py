@@ -5,7 +5,7 @@ A *key* holds a worth in single precision, inverted, above a place. So keys rise
 
 import numpy as np
 
-from scheduler.solver.kernel import Ints, inlined, stage
+from scheduler.jit.kernel import Ints, inlined, stage
 
 _FEW = 24  # up to here insertion beats counting
 _DIGITS = 256

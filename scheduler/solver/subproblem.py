@@ -15,7 +15,7 @@ import math
 
 import numpy as np
 
-from scheduler.solver.kernel import Floats, Ints, Records, allocating_kernel, inlined, kernel
+from scheduler.jit.kernel import Floats, Ints, Records, allocating_kernel, inlined, kernel
 
 RUNG = np.dtype(
     [

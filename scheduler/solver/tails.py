@@ -5,7 +5,7 @@ Limits are whole slots. Both assume instant feedback and memoryless links, and n
 
 import numpy as np
 
-from scheduler.solver.kernel import Floats
+from scheduler.jit.kernel import Floats
 
 _SUREST, _WEAKEST = 1 - 1e-12, 1e-12  # keep the logarithms finite
 

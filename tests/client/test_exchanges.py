@@ -6,10 +6,11 @@ from pathlib import Path
 import pytest
 from google.protobuf.text_format import Parse
 
-from scheduler import Cell, ChannelType, Group, Report, ReportError, ServiceError, Substitution, wire
+from scheduler import Cell, ChannelType, Group, Report, ReportError, ServiceError, Substitution
 from scheduler.client.fallback import Fallback
 from scheduler.client.machine import Machine
 from scheduler.client.states import WITH_STREAM
+from scheduler.rpc import wire
 from scheduler.v1 import scheduler_pb2 as pb
 from tests.client.rig import report_of
 

@@ -4,9 +4,9 @@ import random
 import pytest
 
 from emulator.radio.uplink import Uplink
-from emulator.results.ages import ages_of
 from emulator.runs.run import Length, prepared, run_in_process
 from emulator.scenarios.scenario import load_scenario
+from emulator.statistics.ages import ages_of
 from scheduler import ChannelType, Client, Engine, Gateway, Group, Outcome, Report, Substitution, load_cell
 from scheduler.client.fallback import Fallback
 from scheduler.client.machine import Machine

@@ -8,8 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 import grpc
 import pytest
 
-from scheduler import Report, ReportError, ServiceError, wire
+from scheduler import Report, ReportError, ServiceError
 from scheduler.client.machine import Machine
+from scheduler.rpc import wire
 from scheduler.v1 import scheduler_pb2 as pb
 from tests.client.gateways import connected
 from tests.service.cells import small_cell

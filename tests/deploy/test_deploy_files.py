@@ -8,7 +8,7 @@ import tomllib
 
 import pytest
 
-from scheduler.commands.serve import serve
+from scheduler.cli.commands.serve import serve
 from tests.deploy.processes import ROOT, lint_tool, run, system_tool
 from tests.deploy.shipped import DEPLOY, container, dashboard, image_settings, manifests, read_yaml
 

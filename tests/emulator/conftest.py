@@ -1,6 +1,6 @@
 import pytest
 
-from emulator.results import bounds
+from emulator.statistics import bounds
 from scheduler.solver.late_bound import late_bound
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from emulator.cli import app
-from emulator.results.ages import ages_of
 from emulator.scenarios.overrides import overridden
 from emulator.scenarios.scenario import load_scenario
+from emulator.statistics.ages import ages_of
 from scheduler import InputError
 from tests.commands import SCENARIOS, invoke, invoke_json
 from tests.emulator.scenarios import play, scenario_of, small_cell

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from emulator.results.ages import ages_of
+from emulator.statistics.ages import ages_of
 from scheduler import Outcome, ServiceError
 from tests.emulator.scenarios import outcomes_of, play, scenario_of, small_cell
 

@@ -8,7 +8,7 @@ from matplotlib.image import imread
 from scipy import stats
 
 from emulator.cli import app
-from emulator.results.latencies import Latencies
+from emulator.statistics.latencies import Latencies
 from tests.commands import SCENARIOS, invoke, invoke_json
 
 

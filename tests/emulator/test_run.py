@@ -11,12 +11,12 @@ from pathlib import Path
 import pytest
 
 from emulator.cli import app
-from emulator.results.summaries import LoadSummary
 from emulator.runs.load import search_load
 from emulator.runs.own_scheduler import own_scheduler
 from emulator.runs.run import Length, run_over_grpc
 from emulator.runs.target import Target
 from emulator.scenarios.scenario import load_scenario
+from emulator.statistics.summaries import LoadSummary
 from scheduler import Client
 from tests.commands import SCENARIOS, command_json, invoke, invoke_json, run_command
 

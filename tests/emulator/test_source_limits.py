@@ -8,9 +8,9 @@ from typer.testing import CliRunner
 
 from emulator.cli import app
 from emulator.radio.uplink import Uplink
-from emulator.results.ages import ages_of, distribution_of
-from emulator.results.feasibility import least_shares
-from emulator.results.verdicts import judge_cells, judge_seeds, limit_counts_of
+from emulator.statistics.ages import ages_of, distribution_of
+from emulator.statistics.feasibility import least_shares
+from emulator.statistics.verdicts import judge_cells, judge_seeds, limit_counts_of
 from scheduler import InputError
 from scheduler.engine.limits.verdict import Verdict
 from tests.commands import invoke, invoke_json

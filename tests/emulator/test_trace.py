@@ -9,8 +9,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from emulator.scenarios.trace import looks_like_trace, read_trace
-from scheduler import limits
 from scheduler.errors import InputError, LimitError
+from scheduler.model import size_limits
 
 HEAD = '{"location": "café", "channels": [11, 12]}\ndatetime,src,dst,channel,mean_rssi,pdr,tx_count\n'
 
@@ -195,7 +195,7 @@ def test_a_wrong_choice_is_told_what_there_is(read, gateway, channels, complaint
 
 
 def test_a_trace_too_large_unpacked_is_refused_in_little_memory(read, monkeypatch):
-    monkeypatch.setattr(limits, "TRACE_BYTES", 32 * 2**20)
+    monkeypatch.setattr(size_limits, "TRACE_BYTES", 32 * 2**20)
     data = gzip.compress(CLEAN.encode()) + gzip.compress(b"\n" * 2**20) * 1000
     tracemalloc.start()
     try:
@@ -212,7 +212,7 @@ def test_an_endless_line_is_refused(read):
 
 
 def test_too_many_channels_are_refused_unless_some_are_chosen(read):
-    text = k7(*((0, 1, 0, channel, 1) for channel in range(limits.CHANNEL_TYPES + 1)))
+    text = k7(*((0, 1, 0, channel, 1) for channel in range(size_limits.CHANNEL_TYPES + 1)))
     with pytest.raises(LimitError, match="--channels"):
         read(text)
     assert read(text, channels=[3])["average"] == [[1]]

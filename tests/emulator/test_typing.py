@@ -7,9 +7,10 @@ from rich.cells import cell_len
 from emulator.cli import app
 from emulator.scenarios.overrides import overridden
 from emulator.scenarios.scenario import load_scenario
-from scheduler import InputError, figures
-from scheduler.cell import parse_duration
-from scheduler.terminal import print_table
+from scheduler import InputError
+from scheduler.cli import figures
+from scheduler.cli.terminal import print_table
+from scheduler.model.cell import parse_duration
 from tests.commands import invoke, invoke_json
 
 SHORT = "--slots", 20, "--warmup", 0

@@ -8,13 +8,13 @@ from typer.testing import CliRunner
 
 from emulator.cli import app
 from emulator.radio import state
-from emulator.results.ages import ages_of
-from emulator.results.group_shares import count_of
-from emulator.results.settling import fitting_warmup
-from emulator.results.summaries import GroupBatches
 from emulator.runs.run import Length, run_in_process
 from emulator.scenarios.overrides import overridden
 from emulator.scenarios.scenario import load_scenario
+from emulator.statistics.ages import ages_of
+from emulator.statistics.group_shares import count_of
+from emulator.statistics.settling import fitting_warmup
+from emulator.statistics.summaries import GroupBatches
 from scheduler import InputError
 from tests.commands import invoke, invoke_json
 from tests.emulator.scenarios import play, scenario_of, small_cell

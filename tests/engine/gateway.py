@@ -4,9 +4,9 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
-from scheduler.cell import Cell
 from scheduler.engine.core import Core
-from scheduler.messages import Outcome, Report
+from scheduler.model.cell import Cell
+from scheduler.model.messages import Outcome, Report
 
 ACK, NACK, NOT_SENT = Outcome.ACK, Outcome.NACK, Outcome.NOT_SENT
 FEASIBLE_POLICIES = ["swim", "lagrangian", "max-weight", "max-age", "rounded", "round-robin"]

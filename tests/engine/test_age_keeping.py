@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from scheduler.engine.core import Core
-from scheduler.messages import Substitution
+from scheduler.model.messages import Substitution
 from tests.engine.gateway import (
     ACK,
     FEASIBLE_POLICIES,

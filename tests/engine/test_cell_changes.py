@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scheduler.engine.core import Core
 from scheduler.engine.engine import Engine
 from scheduler.errors import InputError
-from scheduler.messages import Report
+from scheduler.model.messages import Report
 from tests.engine.gateway import (
     ACK,
     Gateway,

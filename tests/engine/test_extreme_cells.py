@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from scheduler.cell import POLICY_NAMES
 from scheduler.engine.core import Core
 from scheduler.engine.planning import quick_bound
+from scheduler.model.cell import POLICY_NAMES
 from tests.engine.gateway import (
     ACK,
     FEASIBLE_POLICIES,

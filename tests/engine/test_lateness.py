@@ -7,7 +7,7 @@ import pytest
 
 from scheduler import Engine
 from scheduler.engine.core import Core
-from scheduler.engine.summary import Reason
+from scheduler.engine.diagnostics.summary import Reason
 from tests.engine.field import Field
 from tests.engine.gateway import ACK, decide, group, make_cell
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from scheduler.engine.core import Core
-from scheduler.engine.summary import Reason
+from scheduler.engine.diagnostics.summary import Reason
 from tests.engine.field import Field
 from tests.engine.gateway import ACK, NACK, NOT_SENT, ages, counter, dead, decide, group, make_cell, outcomes, total
 

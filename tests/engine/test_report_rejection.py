@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
-from scheduler import limits
-from scheduler.checks import check_report
 from scheduler.engine.core import Core
 from scheduler.engine.state.arrays import REMEMBERED_SLOTS
 from scheduler.errors import ReportError
 from scheduler.errors import ReportErrorCode as Code
-from scheduler.messages import Report, Substitution, to_columns, to_list
+from scheduler.model import size_limits
+from scheduler.model.checks import check_report
+from scheduler.model.messages import Report, Substitution, to_columns, to_list
 from tests.engine.gateway import ACK, ages, arrays_of, decide, granted, group, make_cell, outcomes
 
 SLOT = 50
@@ -97,7 +97,7 @@ BAD_REPORTS = [
 
 @pytest.fixture(autouse=True)
 def _low_limit(monkeypatch):
-    monkeypatch.setattr(limits, "SOURCES", 200)
+    monkeypatch.setattr(size_limits, "SOURCES", 200)
 
 
 @pytest.mark.parametrize(("fields", "code", "message"), BAD_REPORTS, ids=[each[2] for each in BAD_REPORTS])

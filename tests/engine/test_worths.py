@@ -6,8 +6,8 @@ from scipy.optimize import linear_sum_assignment
 
 from scheduler import Engine, InputError, Report, ReportError, Substitution
 from scheduler.engine.planning import quick_bound
-from scheduler.sizing import demand_of, size_cell
 from scheduler.solver.bound import fluid_bound
+from scheduler.solver.sizing import demand_of, size_cell
 from tests.engine.field import Field
 from tests.engine.gateway import FEASIBLE_POLICIES, NACK, assert_feasible, group, make_cell, total
 

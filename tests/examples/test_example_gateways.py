@@ -7,7 +7,7 @@ import pytest
 
 from emulator.runs.own_scheduler import own_scheduler
 from scheduler import Client
-from scheduler.sizing import size_cell
+from scheduler.solver.sizing import size_cell
 from tests.deploy.processes import ROOT, run
 
 COMMAND = sys.executable, ROOT / "examples/stub_gateway.py"

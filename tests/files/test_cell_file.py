@@ -5,9 +5,9 @@ from pathlib import Path
 import pytest
 
 import emulator
-from scheduler import limits
 from scheduler.errors import InputError, LimitError
 from scheduler.files.cell_file import load_cell
+from scheduler.model import size_limits
 from tests.commands import run_command
 
 CLEAN = """name = "hall"
@@ -125,15 +125,15 @@ def test_a_huge_count_is_refused_before_sources_are_numbered(load):
 
 @pytest.mark.parametrize(("limit", "what"), [("GROUPS", "groups"), ("SOURCES", "sources")])
 def test_too_many_entries_are_refused_before_parsing(load, monkeypatch, limit, what):
-    monkeypatch.setattr(limits, limit, 1)
+    monkeypatch.setattr(size_limits, limit, 1)
     monkeypatch.delattr(tomllib, "loads")
     with pytest.raises(LimitError, match=f"2 {what} exceed the limit of 1"):
         load(CLEAN)
 
 
 def test_a_cell_exactly_at_the_limits_opens(load, monkeypatch):
-    monkeypatch.setattr(limits, "GROUPS", 2)
-    monkeypatch.setattr(limits, "SOURCES", 2)
+    monkeypatch.setattr(size_limits, "GROUPS", 2)
+    monkeypatch.setattr(size_limits, "SOURCES", 2)
     assert load(CLEAN.replace("sources = 3", "source_ids = []").replace("4242", "4242,\n")).source_count == 2
 
 

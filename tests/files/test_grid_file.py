@@ -4,9 +4,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from scheduler import limits
 from scheduler.errors import InputError, LimitError
 from scheduler.files.grid_file import find_grid, load_grid, save_grid
+from scheduler.model import size_limits
 
 STORED = Path(__file__).parent / "fixtures" / "grid-v1.npz"
 
@@ -78,7 +78,7 @@ def test_a_damaged_byte_never_gives_another_grid(path):
 
 
 def test_a_grid_past_the_limit_is_refused(monkeypatch):
-    monkeypatch.setattr(limits, "GRID_BYTES", 64)
+    monkeypatch.setattr(size_limits, "GRID_BYTES", 64)
     with pytest.raises(LimitError, match="96 bytes exceed the limit"):
         load_grid(STORED)
 

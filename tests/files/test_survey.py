@@ -1,8 +1,8 @@
 import pytest
 
-from scheduler import limits
 from scheduler.errors import InputError, LimitError
 from scheduler.files.cell_file import load_cell
+from scheduler.model import size_limits
 
 CLEAN = "source,low,high,weight\npump,0.9,0.75,1\ncafé,0.5,0,2.5\n"
 BY_LINK = "source,channel,pdr,weight\npump,low,0.9,\npump,high,0.75,\ncafé,low,0.5,2.5\ncafé,high,0,\n"
@@ -134,7 +134,7 @@ def test_a_mistake_gets_one_line_with_the_file_and_the_place(load, text, complai
 
 
 def test_reading_stops_at_the_first_source_past_the_limit(load, monkeypatch):
-    monkeypatch.setattr(limits, "GROUPS", 1)
+    monkeypatch.setattr(size_limits, "GROUPS", 1)
     with pytest.raises(LimitError, match="line 3"):
         load(CLEAN + "broken,row\n")
 

@@ -4,9 +4,9 @@ import tracemalloc
 
 import pytest
 
-from scheduler import limits
 from scheduler.errors import InputError, LimitError
 from scheduler.files.text import parse_number, read_text
+from scheduler.model import size_limits
 
 TEXT = "source,low\ncafé,0.9\n"
 
@@ -66,7 +66,7 @@ def test_what_is_not_text_is_named(path, data, complaint):
 
 def test_a_file_past_the_limit_is_refused_unread(path):
     with path.open("wb") as file:
-        file.truncate(limits.FILE_BYTES + 1)
+        file.truncate(size_limits.FILE_BYTES + 1)
     tracemalloc.start()
     try:
         with pytest.raises(LimitError, match="64 MiB"):

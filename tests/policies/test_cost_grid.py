@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scheduler.engine.core import Core
 from scheduler.engine.engine import Engine
 from scheduler.errors import InputError, LimitError
-from scheduler.messages import Report
+from scheduler.model.messages import Report
 from scheduler.policies.catalog import swim_scores
 from scheduler.policies.grid import build_grid, check_grid_size, cost_levels
 from scheduler.policies.table import table_ages

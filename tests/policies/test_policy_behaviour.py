@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from scheduler.cell import POLICY_NAMES
 from scheduler.engine.core import Core
+from scheduler.model.cell import POLICY_NAMES
 from scheduler.policies.allocation import relax, round_to_capacity
 from scheduler.policies.catalog import POLICIES, ascend_gradient, follow_duals
 from scheduler.solver.matching import UNMATCHED

@@ -7,7 +7,7 @@ import socket
 import grpc
 import pytest
 
-from scheduler import wire
+from scheduler.rpc import wire
 from scheduler.v1 import scheduler_pb2 as pb
 from tests.service.servers import PATIENCE
 from tests.service.serving import plain_channel

@@ -4,10 +4,11 @@ import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha.proto_reflection_descriptor_database import ProtoReflectionDescriptorDatabase
 
-from scheduler import ChannelType, Engine, Group, InputError, Report, load_grid, wire
-from scheduler.cell import known_success
+from scheduler import ChannelType, Engine, Group, InputError, Report, load_grid
 from scheduler.files.grid_file import save_grid
+from scheduler.model.cell import known_success
 from scheduler.policies.grid import build_grid
+from scheduler.rpc import wire
 from scheduler.v1 import scheduler_pb2 as pb
 from scheduler.v1.scheduler_pb2_grpc import SchedulerServiceStub
 from tests.service.cells import Radio, ages_of, learning_cell, members_of, small_cell

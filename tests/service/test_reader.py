@@ -9,7 +9,8 @@ import pytest
 from google.protobuf.descriptor import FieldDescriptor as Field
 from google.protobuf.message import DecodeError
 
-from scheduler import LimitError, limits
+from scheduler import LimitError
+from scheduler.model import size_limits
 from scheduler.service.native.reader import NO_BUFFER, READ, UNREADABLE, Reader, Schema, as_array, read
 from scheduler.v1 import scheduler_pb2 as pb
 
@@ -126,7 +127,7 @@ def test_groups_nested_without_end_are_refused():
     ("report", "cause"),
     [
         ({"substitutions": [{}] * 51}, "51 entries in report.substitutions exceed the limit of 50"),
-        ({"ages": bytes(limits.REPORT_LIST + 1)}, "entries in report.ages"),
+        ({"ages": bytes(size_limits.REPORT_LIST + 1)}, "entries in report.ages"),
     ],
     ids=["messages", "values"],
 )

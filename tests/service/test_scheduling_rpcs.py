@@ -4,8 +4,9 @@ from concurrent.futures import ThreadPoolExecutor
 import grpc
 import pytest
 
-from scheduler import Engine, InputError, Outcome, Report, ReportError, ServiceError, Substitution, wire
+from scheduler import Engine, InputError, Outcome, Report, ReportError, ServiceError, Substitution
 from scheduler import ReportErrorCode as Code
+from scheduler.rpc import wire
 from scheduler.v1 import scheduler_pb2 as pb
 from tests.service.cells import Radio, ages_of, as_lists, assert_feasible, small_cell, wide_cell
 from tests.service.servers import PATIENCE, wait_for

@@ -7,7 +7,7 @@ from unittest import mock
 import pytest
 
 from scheduler import Client, Gateway, InputError, Report
-from scheduler.connection import parse_address, read_token
+from scheduler.rpc.connection import parse_address, read_token
 from scheduler.service.server import _credentials
 from scheduler.v1 import scheduler_pb2 as pb
 from tests.service.cells import small_cell

@@ -16,7 +16,7 @@ import pytest
 import typer
 
 from scheduler import Client, Report, cli
-from scheduler.connection import parse_address
+from scheduler.rpc.connection import parse_address
 from scheduler.service.transport.socket_file import SocketFile
 from tests.service.cells import small_cell
 from tests.service.servers import PATIENCE, frozen, wait_for

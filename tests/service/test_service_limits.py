@@ -5,7 +5,9 @@ import grpc
 import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-from scheduler import Report, ReportError, ReportErrorCode, Substitution, limits, wire
+from scheduler import Report, ReportError, ReportErrorCode, Substitution
+from scheduler.model import size_limits
+from scheduler.rpc import wire
 from scheduler.v1 import scheduler_pb2 as pb
 from tests.service.cells import assert_feasible, small_cell, wide_cell
 from tests.service.servers import PATIENCE, wait_for
@@ -28,9 +30,9 @@ def types(number, count=1):
 
 
 OVERSIZED = {
-    "channel_types": lambda: {"channel_types": types(limits.CHANNEL_TYPES + 1)},
-    "groups": lambda: {"groups": [{}] * (limits.GROUPS + 1)},
-    "source_ids": lambda: {"groups": [{"name": "g", "source_ids": range(limits.SOURCES + 1)}]},
+    "channel_types": lambda: {"channel_types": types(size_limits.CHANNEL_TYPES + 1)},
+    "groups": lambda: {"groups": [{}] * (size_limits.GROUPS + 1)},
+    "source_ids": lambda: {"groups": [{"name": "g", "source_ids": range(size_limits.SOURCES + 1)}]},
     "channel instances": lambda: {"channel_types": types(1, 2**32 - 1)},
     "grants in flight": lambda: {"channel_types": types(1, 1000), "grant_expiry_slots": 2**20},
     "index table": lambda: {
@@ -56,7 +58,7 @@ def test_a_cell_past_a_limit_is_refused_before_its_memory_is_taken(start, what):
 
 def filled(tags, unit):
     """A request of the largest size: `unit` over and over, inside fields with these tags."""
-    content = unit * ((limits.MESSAGE_BYTES - 100) // len(unit))
+    content = unit * ((size_limits.MESSAGE_BYTES - 100) // len(unit))
     for tag in reversed(tags):
         content = (
             bytes([tag, *(len(content) >> shift & 0x7F | 0x80 for shift in (0, 7, 14)), len(content) >> 21]) + content
@@ -85,7 +87,7 @@ def test_the_largest_request_takes_a_bounded_multiple_of_its_size(start, rpc, ta
         with pytest.raises(grpc.RpcError, match=r"RESOURCE_EXHAUSTED|INVALID_ARGUMENT"):
             call(channel, rpc, (b"\x0a\x01a" if rpc == "ScheduleSlot" else b"") + filled(tags, unit))
     print(f"\n{(peak_memory(server) - before) / MIB:.0f} MiB")
-    assert peak_memory(server) - before < 6 * limits.MESSAGE_BYTES
+    assert peak_memory(server) - before < 6 * size_limits.MESSAGE_BYTES
 
 
 def test_a_cell_with_very_many_faults_is_refused_at_its_first(start):
@@ -101,12 +103,12 @@ def test_a_cell_with_very_many_faults_is_refused_at_its_first(start):
 def test_a_report_past_a_limit_is_rejected(channel, cell, what):
     request = pb.ScheduleSlotRequest(cell=cell.name, report={"slot": 10**6})
     if what == "substitutions":
-        request.report.substitutions.extend(pb.Substitution(slot=slot) for slot in range(limits.SUBSTITUTIONS + 1))
+        request.report.substitutions.extend(pb.Substitution(slot=slot) for slot in range(size_limits.SUBSTITUTIONS + 1))
     elif what == "list":
-        request.report.left_source_ids.extend([1] * (limits.REPORT_LIST + 1))
+        request.report.left_source_ids.extend([1] * (size_limits.REPORT_LIST + 1))
     else:
-        request.report.joined_source_ids.extend(range(100, 100 + limits.SOURCES))
-        request.report.joined_groups.extend([0] * limits.SOURCES)
+        request.report.joined_source_ids.extend(range(100, 100 + size_limits.SOURCES))
+        request.report.joined_groups.extend([0] * size_limits.SOURCES)
     with pytest.raises(grpc.RpcError, match=r"REJECTION_CODE_LIMIT: .* the limit of"):
         call(channel, "ScheduleSlot", request)
 
@@ -115,7 +117,9 @@ def test_a_rejection_for_a_limit_leaves_the_stream_alive(client, cell):
     with client.stream(cell.name) as stream:
         with pytest.raises(ReportError) as caught:
             stream.decide(
-                Report(10**6, substitutions=[Substitution(slot, (), ()) for slot in range(limits.SUBSTITUTIONS + 1)])
+                Report(
+                    10**6, substitutions=[Substitution(slot, (), ()) for slot in range(size_limits.SUBSTITUTIONS + 1)]
+                )
             )
         assert caught.value.code == ReportErrorCode.LIMIT
         assert stream.decide(Report(0)).slot == 0
@@ -123,7 +127,7 @@ def test_a_rejection_for_a_limit_leaves_the_stream_alive(client, cell):
 
 def test_a_message_past_the_limit_is_refused(channel):
     with pytest.raises(grpc.RpcError, match=r"(?s)RESOURCE_EXHAUSTED.*larger than max"):
-        call(channel, "CreateCell", bytes(limits.MESSAGE_BYTES + 1))
+        call(channel, "CreateCell", bytes(size_limits.MESSAGE_BYTES + 1))
 
 
 def test_the_limit_of_cells_spares_those_that_exist(start):

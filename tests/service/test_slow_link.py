@@ -9,8 +9,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from scheduler import Group, Report, wire
-from scheduler.connection import parse_address
+from scheduler import Group, Report
+from scheduler.rpc import wire
+from scheduler.rpc.connection import parse_address
 from scheduler.v1 import scheduler_pb2 as pb
 from scheduler.v1.scheduler_pb2_grpc import SchedulerServiceStub
 from tests.service.cells import small_cell

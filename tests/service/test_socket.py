@@ -10,7 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from scheduler import ChannelType, Engine, Group, InputError, limits
+from scheduler import ChannelType, Engine, Group, InputError
+from scheduler.model import size_limits
 from scheduler.service.transport.socket_file import SocketFile
 from scheduler.v1 import scheduler_pb2 as pb
 from tests.service.cells import Radio, small_cell
@@ -122,17 +123,17 @@ def most_sendable():
 def test_a_request_too_large_for_a_packet_ends_the_stream_with_the_cause(server, cell):
     with contextlib.closing(SocketPeer(server)) as peer:
         peer.open(cell.name)
-        if most_sendable() < limits.PACKET_BYTES + 100:
+        if most_sendable() < size_limits.PACKET_BYTES + 100:
             # The usual case: the system refuses it before we can.
             with pytest.raises(OSError, match="too long"):
-                peer.send(bytes(limits.PACKET_BYTES + 1))
+                peer.send(bytes(size_limits.PACKET_BYTES + 1))
         else:
-            ended = peer.ask(bytes(limits.PACKET_BYTES + 1)).ended
+            ended = peer.ask(bytes(size_limits.PACKET_BYTES + 1)).ended
             assert (ended.status, "use gRPC" in ended.message) == ("RESOURCE_EXHAUSTED", True)
 
 
 def test_the_largest_answer_arrives_whole_or_says_why_not(server, client):
-    sources, instances = Group(name="all", source_ids=range(2**63, 2**63 + 100_000), success=[1]), limits.INSTANCES
+    sources, instances = Group(name="all", source_ids=range(2**63, 2**63 + 100_000), success=[1]), size_limits.INSTANCES
     cell = small_cell(channel_types=[ChannelType(name="a", count=instances)], groups=[sources], grant_expiry_slots=2)
     client.create_cell(cell.replace(policy="max-age"))
     with contextlib.closing(SocketPeer(server)) as peer:

@@ -5,7 +5,8 @@ import contextlib
 import grpc
 import pytest
 
-from scheduler import Engine, Report, wire
+from scheduler import Engine, Report
+from scheduler.rpc import wire
 from scheduler.v1 import scheduler_pb2 as pb
 from scheduler.v1.scheduler_pb2_grpc import SchedulerServiceStub
 from tests.service.cells import Radio, ages_of, small_cell, wide_cell

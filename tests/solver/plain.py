@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from scheduler.cell import known_success
 from scheduler.files.cell_file import load_cell
+from scheduler.model.cell import known_success
 
 ROOT = Path(__file__).parents[2]
 SCENARIOS = ["paper", "near-far", "blocked-beams", "factory"]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from scheduler.sizing import check_limits, size_cell
+from scheduler.solver.sizing import check_limits, size_cell
 from scheduler.solver.tails import least_deliveries, least_share
 from tests.engine.field import Field
 from tests.engine.gateway import group, make_cell

@@ -18,9 +18,9 @@ import math
 
 import numpy as np
 
-from scheduler.engine.beliefs.links import TINY
+from scheduler.engine.estimators.links import TINY
 from scheduler.engine.limits.model import AIM, Path, claimed_rate, least_rate, start_age, violation_length
-from scheduler.solver.kernel import inlined
+from scheduler.jit.kernel import inlined
 
 # Only a winning bid with less urgency sets the price. Under half of it comes from the price, which so cannot run away.
 PLAIN_URGENCY = 0.5

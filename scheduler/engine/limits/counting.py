@@ -8,23 +8,14 @@ import math
 
 import numpy as np
 
-from scheduler.engine.beliefs.life import is_dead
-from scheduler.engine.slot.grants import newest_before
-from scheduler.engine.state.arrays import (
-    BARRED,
-    CAUSES,
-    CHANNELS,
-    LINK,
-    NO_NEW_SAMPLE,
-    NONE,
-    SAMPLING,
-    WATCHED,
-    Grants,
-    Limits,
-    Links,
-    Samples,
-)
-from scheduler.solver.kernel import Records, inlined
+from scheduler.engine.estimators.liveness import is_dead
+from scheduler.engine.state.declaring import NONE
+from scheduler.engine.state.grant_lists import newest_before
+from scheduler.engine.state.grants import Grants
+from scheduler.engine.state.limits import BARRED, CAUSES, CHANNELS, LINK, NO_NEW_SAMPLE, SAMPLING, WATCHED, Limits
+from scheduler.engine.state.links import Links
+from scheduler.engine.state.sampling import Samples
+from scheduler.jit.kernel import Records, inlined
 
 # After a start, phases, delays and the frame are still being learned. These slots move no multiplier and no verdict.
 SETTLING_SLOTS = 2000

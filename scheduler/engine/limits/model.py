@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scheduler.engine.beliefs.life import surprise_of
-from scheduler.engine.beliefs.links import TINY
-from scheduler.solver.kernel import inlined
+from scheduler.engine.estimators.links import TINY
+from scheduler.engine.estimators.liveness import surprise_of
+from scheduler.jit.kernel import inlined
 
 # The part of its allowed share that a source aims at. The rest is room for chance, so that a verdict can be reached.
 AIM = 0.5

@@ -8,26 +8,21 @@ import math
 
 import numpy as np
 
-from scheduler.engine.beliefs.life import is_dead, stake_left
-from scheduler.engine.beliefs.links import TINY, expected_success
-from scheduler.engine.beliefs.periods import expected_samples
-from scheduler.engine.beliefs.samples import chance_of_sample, stake_of
+from scheduler.engine.estimators.age_reduction import chance_of_sample, stake_of
+from scheduler.engine.estimators.links import TINY, expected_success
+from scheduler.engine.estimators.liveness import is_dead, stake_left
+from scheduler.engine.estimators.periods import expected_samples
 from scheduler.engine.limits import controller, counting, model
-from scheduler.engine.slot.grants import newest_before
-from scheduler.engine.state.arrays import (
-    CHANNELS,
-    LINK,
-    NONE,
-    UNPLANNED,
-    Grants,
-    Limits,
-    Links,
-    Samples,
-    Scratch,
-    Sources,
-)
+from scheduler.engine.state.arrays import Scratch
+from scheduler.engine.state.declaring import NONE
+from scheduler.engine.state.grant_lists import newest_before
+from scheduler.engine.state.grants import Grants
+from scheduler.engine.state.limits import CHANNELS, LINK, UNPLANNED, Limits
+from scheduler.engine.state.links import Links
+from scheduler.engine.state.sampling import Samples
+from scheduler.engine.state.sources import Sources
+from scheduler.jit.kernel import Floats, Ints, inlined, stage
 from scheduler.policies.table import IndexTable
-from scheduler.solver.kernel import Floats, Ints, inlined, stage
 from scheduler.solver.ranking import place_of
 
 

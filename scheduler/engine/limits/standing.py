@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scheduler.cell import Group
 from scheduler.engine.limits import verdict
 from scheduler.engine.limits.counting import SETTLING_SLOTS
 from scheduler.engine.limits.verdict import TALLY, Flags, Verdict
-from scheduler.engine.state.arrays import CHANNELS, LINK, SAMPLING, State
-from scheduler.engine.state.layout import present
-from scheduler.solver.kernel import Floats, Ids, Ints, Records
+from scheduler.engine.state.arrays import State
+from scheduler.engine.state.limits import CHANNELS, LINK, SAMPLING
+from scheduler.engine.state.views import present
+from scheduler.jit.kernel import Floats, Ids, Ints, Records
+from scheduler.model.cell import Group
 from scheduler.solver.tails import least_share
 
 

@@ -2,29 +2,23 @@
 
 import numpy as np
 
-from scheduler.checks import SOUND
-from scheduler.engine.beliefs.life import is_dead
+from scheduler.engine.estimators.liveness import is_dead
 from scheduler.engine.limits.stages import add_urgencies, note_winners, review_sources
 from scheduler.engine.slot.assigning import allocate, issue, list_candidates
 from scheduler.engine.slot.scoring import weigh_sources
-from scheduler.engine.state.arrays import (
-    AGE_EDGES,
-    NONE,
-    REMEMBERED_SLOTS,
-    Counters,
-    Epoch,
-    Links,
-    Samples,
-    Scratch,
-    Sources,
-    State,
-)
-from scheduler.engine.state.sources import find_source
-from scheduler.messages import Columns
+from scheduler.engine.state.arrays import REMEMBERED_SLOTS, Epoch, Scratch, State
+from scheduler.engine.state.counters import AGE_EDGES, Counters
+from scheduler.engine.state.declaring import NONE
+from scheduler.engine.state.links import Links
+from scheduler.engine.state.sampling import Samples
+from scheduler.engine.state.source_index import find_source
+from scheduler.engine.state.sources import Sources
+from scheduler.jit.kernel import Floats, Ids, Ints, called_kernel, inlined
+from scheduler.model.checks import SOUND
+from scheduler.model.messages import Columns
 from scheduler.policies.allocation import scramble
 from scheduler.policies.catalog import BY_STAKE, RELAXED
 from scheduler.policies.table import IndexTable
-from scheduler.solver.kernel import Floats, Ids, Ints, called_kernel, inlined
 
 # An epoch ends early once this share of the sources has come, gone, died or returned.
 _SUDDEN_CHANGE, _SHORTEST_EPOCH = 0.2, 16

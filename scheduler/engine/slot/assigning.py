@@ -2,14 +2,19 @@
 
 import numpy as np
 
-from scheduler.engine.beliefs.life import is_dead
+from scheduler.engine.estimators.liveness import is_dead
 from scheduler.engine.slot.grants import add_grant, prefetch_link, prefetch_source
 from scheduler.engine.slot.scoring import score_bidders
-from scheduler.engine.state.arrays import Answers, Counters, Grants, Links, Quality, Scratch, Sources
+from scheduler.engine.state.arrays import Answers, Scratch
+from scheduler.engine.state.counters import Counters
+from scheduler.engine.state.grants import Grants
+from scheduler.engine.state.links import Links
+from scheduler.engine.state.quality import Quality
+from scheduler.engine.state.sources import Sources
+from scheduler.jit.kernel import Floats, Ids, Ints, inlined, stage
 from scheduler.policies.allocation import relax, round_to_capacity
 from scheduler.policies.catalog import MATCHING, ROUNDED
 from scheduler.policies.table import IndexTable
-from scheduler.solver.kernel import Floats, Ids, Ints, inlined, stage
 from scheduler.solver.matching import UNMATCHED, match
 from scheduler.solver.ranking import key_of, place_of, single, sort_keys
 

@@ -2,40 +2,27 @@
 
 import numpy as np
 
-from scheduler.engine.beliefs import life, stamps
-from scheduler.engine.beliefs.links import TINY, link_of
-from scheduler.engine.beliefs.quality import note_measurements
-from scheduler.engine.beliefs.samples import note_not_sent, note_sent
+from scheduler.engine.estimators import liveness, timestamps
+from scheduler.engine.estimators.age_reduction import note_not_sent, note_sent
+from scheduler.engine.estimators.links import TINY, link_of
+from scheduler.engine.estimators.quality import note_measurements
 from scheduler.engine.limits.stages import note_empty_after_silence, note_fresher
-from scheduler.engine.slot.grants import (
-    add_foreign_grant,
-    find_grant,
-    find_nack,
-    first_nack,
-    prefetch_source,
-    remember_nack,
-    take_grant,
-    take_nack,
-    withdraw_grant,
-)
+from scheduler.engine.slot.grants import add_foreign_grant, prefetch_source, withdraw_grant
 from scheduler.engine.slot.learning import learn_link, learn_recovery
-from scheduler.engine.state.arrays import (
-    DELIVERED,
-    FRUITLESS,
-    NONE,
-    Counters,
-    Grants,
-    Limits,
-    Links,
-    Quality,
-    Samples,
-    Sources,
-)
-from scheduler.engine.state.sources import find_source, home_bucket, likely_row
-from scheduler.limits import LONGEST_SKIP, OLDEST_AGE
-from scheduler.messages import Columns, Outcome
-from scheduler.solver.instructions import prefetch, prefetch_row
-from scheduler.solver.kernel import inlined, stage
+from scheduler.engine.state.counters import Counters
+from scheduler.engine.state.declaring import NONE
+from scheduler.engine.state.grant_lists import find_grant, find_nack, first_nack, remember_nack, take_grant, take_nack
+from scheduler.engine.state.grants import DELIVERED, FRUITLESS, Grants
+from scheduler.engine.state.limits import Limits
+from scheduler.engine.state.links import Links
+from scheduler.engine.state.quality import Quality
+from scheduler.engine.state.sampling import Samples
+from scheduler.engine.state.source_index import find_source, home_bucket, likely_row
+from scheduler.engine.state.sources import Sources
+from scheduler.jit.instructions import prefetch, prefetch_row
+from scheduler.jit.kernel import inlined, stage
+from scheduler.model.messages import Columns, Outcome
+from scheduler.model.size_limits import LONGEST_SKIP, OLDEST_AGE
 
 ACK, NACK, NOT_SENT = int(Outcome.ACK), int(Outcome.NACK), int(Outcome.NOT_SENT)
 _AHEAD = 6  # outcomes, which take about as long as a fetch from memory
@@ -147,7 +134,7 @@ def apply_outcomes(
             counters.cell[0]["empty_grants"] += note_not_sent(
                 samples.rows[row], samples.habits[row], sources.groups[sources.rows[row]["group"]], time
             )
-            life.note_answer(links.lives[row])
+            liveness.note_answer(links.lives[row])
             continue
         counters.types[grant["channel_type"]]["ack"] += outcome == ACK
         counters.types[grant["channel_type"]]["nack"] += outcome == NACK
@@ -220,7 +207,7 @@ def _credit(sources: Sources, samples: Samples, row: int, time: int, filled: int
         sample["birth"] = max(sample["birth"], made)
     note_sent(sample, habit, time, True)
     habit["last_ack"] = max(habit["last_ack"], time)
-    return stamps.note_delivery(sample, habit, group, filled, made, timed)
+    return timestamps.note_delivery(sample, habit, group, filled, made, timed)
 
 
 @inlined

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from scheduler.checks import FAULT_COUNT, SOUND
-from scheduler.engine.beliefs.bursts import find_failed_types, follow_outages
+from scheduler.engine.estimators.bursts import find_failed_types, follow_outages
 from scheduler.engine.slot.feedback import apply_outcomes, apply_quality, apply_substitutions, slots_between
-from scheduler.engine.slot.grants import expire
 from scheduler.engine.slot.membership import join, leave
+from scheduler.engine.slot.missing_outcomes import apply_ages, judge_overdue
 from scheduler.engine.slot.validation import find_fault
-from scheduler.engine.slot.verdicts import apply_ages, judge_overdue
 from scheduler.engine.state.arrays import REMEMBERED_SLOTS, State
-from scheduler.messages import Columns
-from scheduler.solver.kernel import called_kernel, inlined
+from scheduler.engine.state.grant_lists import expire
+from scheduler.jit.kernel import called_kernel, inlined
+from scheduler.model.checks import FAULT_COUNT, SOUND
+from scheduler.model.messages import Columns
 
 # Beside the faults of `checks.py`: the slot is too old, or the report is sound but the arrays must grow first.
 STALE, NO_ROOM = FAULT_COUNT, FAULT_COUNT + 1

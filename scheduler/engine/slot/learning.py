@@ -2,25 +2,22 @@
 
 import numpy as np
 
-from scheduler import limits
-from scheduler.engine.beliefs import bursts, life
-from scheduler.engine.beliefs.links import (
-    is_learned_alone,
-    learning_of,
-    link_of,
-    link_success,
-    observe,
-)
-from scheduler.engine.beliefs.own_links import note_own_outcome, note_own_recovery
-from scheduler.engine.beliefs.quality import is_useful, learn_meaning
-from scheduler.engine.state.arrays import FIXED, LEARN_GROUP, NONE, Links, Quality, Sources
-from scheduler.solver.kernel import inlined, stage
+from scheduler.engine.estimators import bursts, liveness
+from scheduler.engine.estimators.links import is_learned_alone, learning_of, link_of, link_success, observe
+from scheduler.engine.estimators.own_links import note_own_outcome, note_own_recovery
+from scheduler.engine.estimators.quality import is_useful, learn_meaning
+from scheduler.engine.state.declaring import NONE
+from scheduler.engine.state.links import Links
+from scheduler.engine.state.quality import Quality
+from scheduler.engine.state.sources import FIXED, LEARN_GROUP, Sources
+from scheduler.jit.kernel import inlined, stage
+from scheduler.model import size_limits
 
 
 @inlined
 def seed_of(time: int, row: int) -> int:
     """For the draws that one grant needs."""
-    return time * limits.SOURCES + row
+    return time * size_limits.SOURCES + row
 
 
 @inlined
@@ -30,8 +27,8 @@ def learn_link(sources: Sources, links: Links, quality: Quality, row: int, grant
     expected, type_failed = link_success(sources, links, row, m), bursts.has_failed(links, m)
     judged_by = expected
     if learns:
-        judged_by = life.success_against_failures(source, expected, evidence[m]["trials"])
-    if grant["range"] != NONE and not life.is_dead(source) and not type_failed:
+        judged_by = liveness.success_against_failures(source, expected, evidence[m]["trials"])
+    if grant["range"] != NONE and not liveness.is_dead(source) and not type_failed:
         learn_meaning(quality, row, grant, success[m], delivered)
     bursts.note_outcome(links, row, grant, delivered)
     if not delivered and type_failed:
@@ -39,25 +36,25 @@ def learn_link(sources: Sources, links: Links, quality: Quality, row: int, grant
     if not is_learned_alone(sources, row):
         note_own_outcome(links, row, m, delivered, expected)
     # The tries of one run may share a cause, so each says less. A given link only keeps count, to show where it errs.
-    weight = 1.0 / (1.0 + source["failures"]) if learns else 1.0 - life.is_dead(source)
+    weight = 1.0 / (1.0 + source["failures"]) if learns else 1.0 - liveness.is_dead(source)
     if learning_of(sources, row) == LEARN_GROUP:
         # Or absent members would spoil a type for the others, who would then never try it again.
         weight *= source["reach"]
     observe(success, evidence, m, delivered, weight, source["reach"], learns, seed)
     if delivered:
-        life.note_delivery(links.head[0], source)
+        liveness.note_delivery(links.head[0], source)
     else:
         # A failure that a measurement foretold is no surprise.
         foretold = grant["range"] != NONE and is_useful(quality, grant["range"])
         chance = grant["success"] if foretold else judged_by
-        life.note_failure(links.head[0], source, chance, seed)
+        liveness.note_failure(links.head[0], source, chance, seed)
 
 
 @stage
 def learn_recovery(sources: Sources, links: Links, row: int, m: int, time: int) -> None:
     """A retransmission got through. The first try's NACK stays a lesson too."""
     bursts.end_runs(links, row, m)
-    life.note_delivery(links.head[0], links.lives[row])
+    liveness.note_delivery(links.head[0], links.lives[row])
     if not is_learned_alone(sources, row):
         note_own_recovery(links, row, m, link_success(sources, links, row, m))
     if learning_of(sources, row) != FIXED:

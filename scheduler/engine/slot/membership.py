@@ -2,17 +2,21 @@
 
 import numpy as np
 
-from scheduler.engine.beliefs.life import is_dead, note_sign_of_life, start_life
-from scheduler.engine.beliefs.links import is_learned_alone, start_own_link
-from scheduler.engine.beliefs.own_links import forget_own_outcomes
-from scheduler.engine.beliefs.periods import notice_declared
-from scheduler.engine.beliefs.samples import start_samples
+from scheduler.engine.estimators.age_reduction import start_samples
+from scheduler.engine.estimators.links import is_learned_alone, start_own_link
+from scheduler.engine.estimators.liveness import is_dead, note_sign_of_life, start_life
+from scheduler.engine.estimators.own_links import forget_own_outcomes
+from scheduler.engine.estimators.periods import notice_declared
 from scheduler.engine.limits.stages import notice_limit
-from scheduler.engine.slot.grants import expire_grants
-from scheduler.engine.state.arrays import NONE, Limits, Links, Samples, Sources, State
-from scheduler.engine.state.declaring import NEW_SOURCE, copy_source
-from scheduler.engine.state.sources import find_source, index_source, unindex_source
-from scheduler.solver.kernel import Ids, Ints, kernel, stage
+from scheduler.engine.state.arrays import State
+from scheduler.engine.state.declaring import NEW_SOURCE, NONE, copy_source
+from scheduler.engine.state.grant_lists import expire_grants
+from scheduler.engine.state.limits import Limits
+from scheduler.engine.state.links import Links
+from scheduler.engine.state.sampling import Samples
+from scheduler.engine.state.source_index import find_source, index_source, unindex_source
+from scheduler.engine.state.sources import Sources
+from scheduler.jit.kernel import Ids, Ints, kernel, stage
 
 
 @kernel

@@ -8,10 +8,10 @@ import numpy as np
 from scheduler.engine.slot.answer import answer
 from scheduler.engine.slot.intake import TAKEN, take_in
 from scheduler.engine.state.arrays import State
-from scheduler.messages import Columns, Report, to_columns
+from scheduler.jit.calls import address_of, call_at
+from scheduler.jit.kernel import kernel, specialize
+from scheduler.model.messages import Columns, Report, to_columns
 from scheduler.policies.table import IndexTable
-from scheduler.solver.calls import address_of, call_at
-from scheduler.solver.kernel import kernel, specialize
 
 # The slot is a Python int, which numba would take for a signed one.
 EXAMPLE_COLUMNS = to_columns(Report(0))._replace(slot=np.uint64(0))

@@ -4,19 +4,26 @@ import math
 
 import numpy as np
 
-from scheduler.engine.beliefs.bursts import discount
-from scheduler.engine.beliefs.life import follow_crowd, is_dead, stake_left
-from scheduler.engine.beliefs.links import is_learned_alone, learning_of, link_of
-from scheduler.engine.beliefs.own_links import own_chances
-from scheduler.engine.beliefs.quality import is_measured, predict_chances
-from scheduler.engine.beliefs.samples import stake_of
-from scheduler.engine.beliefs.stamps import queue_length, queue_stake
+from scheduler.engine.estimators.age_reduction import stake_of
+from scheduler.engine.estimators.bursts import discount
+from scheduler.engine.estimators.links import is_learned_alone, learning_of, link_of
+from scheduler.engine.estimators.liveness import follow_crowd, is_dead, stake_left
+from scheduler.engine.estimators.own_links import own_chances
+from scheduler.engine.estimators.quality import is_measured, predict_chances
+from scheduler.engine.estimators.timestamps import queue_length, queue_stake
 from scheduler.engine.slot.grants import UNSURE
-from scheduler.engine.state.arrays import FIXED, NONE, Counters, Grants, Links, Quality, Samples, Scratch, Sources
+from scheduler.engine.state.arrays import Scratch
+from scheduler.engine.state.counters import Counters
+from scheduler.engine.state.declaring import NONE
+from scheduler.engine.state.grants import Grants
+from scheduler.engine.state.links import Links
+from scheduler.engine.state.quality import Quality
+from scheduler.engine.state.sampling import Samples
+from scheduler.engine.state.sources import FIXED, Sources
+from scheduler.jit.instructions import prefetch_row
+from scheduler.jit.kernel import Floats, inlined, stage
 from scheduler.policies.catalog import BY_AGE, BY_STAKE
 from scheduler.policies.table import IndexTable, ceiling, look_up, prefetch_scores
-from scheduler.solver.instructions import prefetch_row
-from scheduler.solver.kernel import Floats, inlined, stage
 
 # Once the chance that every newer grant failed is this small, older ones are not weighed.
 _NEGLIGIBLE = 1e-4

@@ -1,4 +1,4 @@
-"""The check of `scheduler/checks.py` for kernels: its searches, on hash tables that last for one call."""
+"""The check of `scheduler/model/checks.py` for kernels: its searches, on hash tables that last for one call."""
 
 import math
 from typing import Any
@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from scheduler import checks
-from scheduler.checks import NOWHERE
-from scheduler.engine.state.arrays import NONE, Sources
-from scheduler.engine.state.sources import find_source, home_bucket
-from scheduler.messages import Columns
+from scheduler.engine.state.declaring import NONE
+from scheduler.engine.state.source_index import find_source, home_bucket
+from scheduler.engine.state.sources import Sources
+from scheduler.jit.instructions import prefetch
+from scheduler.jit.kernel import Ids, Ints, Singles, compiles_as, inlined, stage
+from scheduler.model import checks
+from scheduler.model.checks import NOWHERE
+from scheduler.model.messages import Columns
 from scheduler.policies.allocation import scramble
-from scheduler.solver.instructions import prefetch
-from scheduler.solver.kernel import Ids, Ints, Singles, compiles_as, inlined, stage
 
 # A report's lists can be far longer than any array of the cell, and a kernel cannot ask NumPy for memory.
 _calloc = types.ExternalFunction("calloc", types.CPointer(types.int32)(types.intp, types.intp))

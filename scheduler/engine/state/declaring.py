@@ -118,3 +118,7 @@ def copy_source(typing_context: Any, state: Any, target: Any, origin: Any) -> An
         return context.get_dummy_value()
 
     return numba.void(state, numba.intp, numba.intp), generate
+
+
+NONE = -1
+LONG_AGO = -(2**62)

@@ -1,63 +1,25 @@
-"""Finding a source's row by its id, in constant time."""
+"""The arrays that say which sources and groups are in the cell."""
 
-import numpy as np
+from typing import Annotated, NamedTuple
 
-from scheduler.engine.state.arrays import NONE, Sources
-from scheduler.policies.allocation import scramble
-from scheduler.solver.kernel import Ids, Ints, inlined, kernel
+from numpy import float32, float64, int32, int64, uint64
+from numpy.typing import NDArray
 
+from scheduler.engine.state.declaring import GROUPS, NONE, SOURCES, Array, record
+from scheduler.jit.kernel import Records
 
-@inlined
-def home_bucket(sources: Sources, source_id: np.uint64) -> int:
-    return scramble(source_id) & (len(sources.buckets) - 1)  # type: ignore[arg-type]
+FIXED, LEARN_GROUP, LEARN_SOURCE = range(3)
+LEARN_MODES = {"no": FIXED, "group": LEARN_GROUP, "source": LEARN_SOURCE}
 
-
-@inlined
-def _bucket(sources: Sources, source_id: np.uint64) -> int:
-    """Where the id is in the hash table, or where it would go."""
-    mask = len(sources.buckets) - 1
-    bucket = home_bucket(sources, source_id)
-    while sources.buckets[bucket] != NONE and sources.rows[sources.buckets[bucket]]["id"] != source_id:
-        bucket = (bucket + 1) & mask
-    return bucket
+SOURCE = record(id=uint64, group=int32, table_row=int32)
+SURPRISES = record(rate=float32, watched=float32)  # samples outside a trusted period, per period that was watched
+GROUP = record(weight=float64, learn=int32, period=float32, surprises=SURPRISES)  # a period of 0 is not declared
 
 
-@inlined
-def find_source(sources: Sources, source_id: np.uint64) -> int:
-    """The source's row, or NONE."""
-    return np.int64(sources.buckets[_bucket(sources, source_id)])  # type: ignore[return-value]
+class Sources(NamedTuple):
+    """Who is in the cell."""
 
-
-@inlined
-def likely_row(sources: Sources, source_id: np.uint64) -> int:
-    """For fetching ahead: it takes no branch, and is wrong where ids collide."""
-    return np.int64(sources.buckets[np.uint64(home_bucket(sources, source_id))])  # type: ignore[return-value]
-
-
-@kernel
-def find_sources(sources: Sources, source_ids: Ids, rows: Ints) -> None:
-    for place, source_id in enumerate(source_ids):
-        rows[place] = find_source(sources, source_id)
-
-
-@inlined
-def index_source(sources: Sources, row: int) -> None:
-    sources.buckets[_bucket(sources, sources.rows[row]["id"])] = row
-
-
-@kernel
-def index_sources(sources: Sources) -> None:
-    """Fill an empty hash table."""
-    for row in range(sources.head[0]["count"]):
-        index_source(sources, row)
-
-
-@inlined
-def unindex_source(sources: Sources, row: int) -> None:
-    """Placing the rest of the cluster anew leaves no tombstone, so endless churn cannot fill the table."""
-    mask, bucket = len(sources.buckets) - 1, _bucket(sources, sources.rows[row]["id"])
-    sources.buckets[bucket] = NONE
-    while sources.buckets[(bucket + 1) & mask] != NONE:
-        bucket = (bucket + 1) & mask
-        other, sources.buckets[bucket] = sources.buckets[bucket], NONE
-        index_source(sources, np.int64(other))  # type: ignore[arg-type]
+    head: Annotated[Records, Array(record(count=int64, limit=int64))]
+    rows: Annotated[Records, Array(SOURCE, (SOURCES,))]
+    buckets: Annotated[NDArray[int32], Array(int32, ("buckets",), NONE, lasts=False)]  # from source id to row
+    groups: Annotated[Records, Array(GROUP, (GROUPS,))]

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from scheduler.cell import Cell, Group
-from scheduler.messages import Outcome
+from scheduler.model.cell import Cell, Group
+from scheduler.model.messages import Outcome
 
 Records = NDArray[Any]
 NONE = -1

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from scheduler import limits
-from scheduler.cell import Cell, Group
 from scheduler.files.cell_file import VERSION
+from scheduler.model import size_limits
+from scheduler.model.cell import Cell, Group
 from scheduler.recording.analysis.block import (
     ACK,
     DROPPED,
@@ -149,7 +149,7 @@ class Fit:
         # A guess soon gives way where nothing but the link's few tries speaks for it.
         weight = _FEW_TRIES if group.success else 1
         success: list[float] = ((acks + weight * guess) / (tries + weight)).round(4).tolist()
-        return success if any(success) else [limits.SMALLEST_SUCCESS] * len(success)
+        return success if any(success) else [size_limits.SMALLEST_SUCCESS] * len(success)
 
     def _by_sampling(
         self, group: Group, name: str, found: dict[int, Sampling | None], notes: dict[str, list[str]]

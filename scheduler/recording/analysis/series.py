@@ -46,7 +46,7 @@ class Series:
             self._sums[key] += np.diff(times.searchsorted(edges))
 
     def plot(self, path: Path, title: str, names: Names, slot_duration: float | None) -> None:
-        from scheduler.figures import TOTAL_AGE, finish, matplotlib, new_figure, plain, save
+        from scheduler.cli.figures import TOTAL_AGE, finish, matplotlib, new_figure, plain, save
 
         used = -(-self._end // self._width)
         counted = self._renumbered or self._first_slot > _GREATEST_LABEL

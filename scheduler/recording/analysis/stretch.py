@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scheduler.cell import parse_duration
 from scheduler.errors import InputError
+from scheduler.model.cell import parse_duration
 from scheduler.recording.analysis.block import NONE, Block, Slots
 
 

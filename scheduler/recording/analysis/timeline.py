@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from scheduler import limits, wire
-from scheduler.cell import Cell
 from scheduler.errors import InputError
+from scheduler.model import size_limits
+from scheduler.model.cell import Cell
 from scheduler.recording.analysis.block import (
     ASSIGNED,
     BARRED,
@@ -27,6 +27,7 @@ from scheduler.recording.analysis.block import (
 from scheduler.recording.analysis.harq import Harq
 from scheduler.recording.analysis.joining import deliveries, join_outcomes, substitute
 from scheduler.recording.format import MESSAGES, Kind
+from scheduler.rpc import wire
 from scheduler.v1 import scheduler_pb2 as pb
 
 _BLOCK_ROWS = 50_000  # enough to spread NumPy's cost per call, and a few megabytes
@@ -59,7 +60,7 @@ class _Rows:
 
 
 def _clipped(values: list[int]) -> NDArray[np.int64]:
-    return np.minimum(np.array(values, np.float64), limits.OLDEST_AGE).astype(np.int64)
+    return np.minimum(np.array(values, np.float64), size_limits.OLDEST_AGE).astype(np.int64)
 
 
 class Timeline:
@@ -132,7 +133,7 @@ class Timeline:
             follows = (
                 last_slot is not None
                 and self._last_slot is not None
-                and 0 < last_slot - self._last_slot <= limits.LONGEST_SKIP
+                and 0 < last_slot - self._last_slot <= size_limits.LONGEST_SKIP
             )
             self._restarts, self._last_slot, self._had_report = False, last_slot, last_slot is not None
             if last_slot is not None and not follows:
@@ -149,7 +150,7 @@ class Timeline:
         slot, last = report.slot, self._last_slot
         if last is not None and slot <= last and not self._restarts:
             return
-        if self._restarts or last is None or slot - last > limits.LONGEST_SKIP:
+        if self._restarts or last is None or slot - last > size_limits.LONGEST_SKIP:
             self.restarts += self._start > 0 or bool(self._slots)
             self.finish(keep_sources=True)
             self._origin, last = slot - self._start, slot - 1
@@ -159,7 +160,8 @@ class Timeline:
             self._start = self._assigned = last + 1 - self._origin
             self._become({}, {}, self._start)
             births = {
-                source: self._start - min(age + self._had_report, limits.OLDEST_AGE) for source, age in ages.items()
+                source: self._start - min(age + self._had_report, size_limits.OLDEST_AGE)
+                for source, age in ages.items()
             }
             self._become(members, births, self._start)
         usable = self._counts

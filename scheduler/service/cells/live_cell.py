@@ -19,18 +19,18 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from scheduler.cell import Cell
 from scheduler.engine.core import Change, Core
+from scheduler.engine.diagnostics.summary import Summary
 from scheduler.engine.driver import Driver, Refresh
 from scheduler.engine.planning import Plan, quick_bound, quick_sampling_bound
-from scheduler.engine.summary import Summary
 from scheduler.errors import InputError, ReportError, ReportErrorCode
-from scheduler.messages import Checkpoint, Snapshot
+from scheduler.jit.kernel import Floats
+from scheduler.jit.system import Mutex
+from scheduler.model.cell import Cell
+from scheduler.model.messages import Checkpoint, Snapshot
 from scheduler.service.native.answering import Answerer, SharedCell, Timings
-from scheduler.service.native.system import Mutex
-from scheduler.service.native.taping import State, Taken
+from scheduler.service.native.capture import State, Taken
 from scheduler.solver.bound import Demand
-from scheduler.solver.kernel import Floats
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")

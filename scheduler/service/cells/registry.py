@@ -12,16 +12,16 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-from scheduler import wire
-from scheduler.cell import Cell, check_limit
-from scheduler.changes import check_channel_types, with_later_types
 from scheduler.engine.core import Change, Core
-from scheduler.engine.state.layout import cell_table_bytes
+from scheduler.engine.layout import cell_table_bytes
 from scheduler.errors import InputError, LimitError, ServiceError
 from scheduler.files.grid_file import find_grid, load_grid
-from scheduler.messages import Snapshot
+from scheduler.model.cell import Cell, check_limit
+from scheduler.model.changes import check_channel_types, with_later_types
+from scheduler.model.messages import Snapshot
 from scheduler.policies.catalog import Score
 from scheduler.policies.grid import Grid
+from scheduler.rpc import wire
 from scheduler.service.cells.live_cell import LiveCell
 from scheduler.service.cells.store import Store
 from scheduler.service.pace import Pace

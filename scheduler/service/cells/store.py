@@ -20,10 +20,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scheduler import wire
-from scheduler.cell import Cell
 from scheduler.errors import InputError, ServiceError
-from scheduler.messages import Checkpoint, Snapshot
+from scheduler.model.cell import Cell
+from scheduler.model.messages import Checkpoint, Snapshot
+from scheduler.rpc import wire
 from scheduler.v1 import scheduler_pb2 as pb
 
 FILE_NAME = "cells.sqlite"

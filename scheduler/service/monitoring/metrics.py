@@ -10,18 +10,19 @@ from prometheus_client.registry import Collector
 from prometheus_client.samples import Sample
 from prometheus_client.utils import floatToGoString
 
-from scheduler.cell import Cell
 from scheduler.engine.limits.verdict import Verdict
-from scheduler.engine.state.arrays import AGE_EDGES, AGE_GROUPS, CHANNELS, WATCHED
+from scheduler.engine.state.counters import AGE_EDGES, AGE_GROUPS
+from scheduler.engine.state.limits import CHANNELS, WATCHED
 from scheduler.errors import ReportErrorCode
-from scheduler.messages import LIMIT_REASONS
+from scheduler.jit.kernel import Ints
+from scheduler.model.cell import Cell
+from scheduler.model.messages import LIMIT_REASONS
 from scheduler.service.cells.live_cell import CellRecord
 from scheduler.service.cells.registry import Registry
 from scheduler.service.native.answering import TIME_BOUNDS
 from scheduler.service.pace import Pace
 from scheduler.service.recorder import Recorder
 from scheduler.service.transport.servicer import Servicer
-from scheduler.solver.kernel import Ints
 
 OTHER_GROUPS = "(others)"
 # Of each cell. When more fail than an operator can look at, the cause is the cell's, and the count tells the rest.

@@ -4,13 +4,13 @@ import logging
 
 import numpy as np
 
-from scheduler.cell import Cell
 from scheduler.engine.limits.standing import Standing
 from scheduler.engine.limits.verdict import Verdict
-from scheduler.engine.state.arrays import CHANNELS
-from scheduler.messages import LIMIT_REASONS
+from scheduler.engine.state.limits import CHANNELS
+from scheduler.jit.kernel import Records
+from scheduler.model.cell import Cell
+from scheduler.model.messages import LIMIT_REASONS
 from scheduler.service.cells.live_cell import LiveCell
-from scheduler.solver.kernel import Records
 
 log = logging.getLogger(__name__)
 

@@ -18,18 +18,18 @@ import numba
 import numpy as np
 from google.protobuf.message import DecodeError
 
-from scheduler import limits
-from scheduler.checks import SOUND
 from scheduler.engine.core import Core
 from scheduler.engine.slot.run import EXAMPLE_COLUMNS, run_slot
 from scheduler.errors import InputError, ReportError, ReportErrorCode
-from scheduler.messages import Columns
-from scheduler.service.native import system
+from scheduler.jit import system
+from scheduler.jit.calls import address_of, call_at
+from scheduler.jit.kernel import Ints, Records, kernel, specialize
+from scheduler.model import size_limits
+from scheduler.model.checks import SOUND
+from scheduler.model.messages import Columns
+from scheduler.service.native.capture import TAPE, Tape, copy_to_tape
 from scheduler.service.native.reader import NO_BUFFER, READ, UNREADABLE, Bytes, Parts, Reader, Schema, as_array, read
-from scheduler.service.native.taping import TAPE, Tape, copy_to_tape
 from scheduler.service.native.writer import LONGEST_RESPONSE, tags_of, write_response
-from scheduler.solver.calls import address_of, call_at
-from scheduler.solver.kernel import Ints, Records, kernel, specialize
 from scheduler.v1 import scheduler_pb2 as pb
 
 # Where the members of `Columns` are in a Report, unless they have the same name there.
@@ -174,7 +174,7 @@ class Method:
     def __init__(self, name: str) -> None:
         method = pb.DESCRIPTOR.services_by_name["SchedulerService"].methods_by_name[name]
         self.is_stream = method.client_streaming
-        most = {"report.substitutions": limits.SUBSTITUTIONS, "report.quality": limits.REQUEST_ENTRIES}
+        most = {"report.substitutions": size_limits.SUBSTITUTIONS, "report.quality": size_limits.REQUEST_ENTRIES}
         self.schema = Schema(method.input_type, most, opaque=["definition"])
         self.members = np.array([self.schema.paths.index(path) for path in (*_REPORT_PATHS, "report")])
         self.tags = tags_of(method.output_type)

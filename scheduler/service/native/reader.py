@@ -20,9 +20,9 @@ from google.protobuf.descriptor import FieldDescriptor as Field
 from google.protobuf.message import DecodeError
 from numpy.typing import NDArray
 
-from scheduler import limits
 from scheduler.errors import LimitError
-from scheduler.solver.kernel import Ids, Ints, Records, inlined, kernel
+from scheduler.jit.kernel import Ids, Ints, Records, inlined, kernel
+from scheduler.model import size_limits
 
 Bytes = NDArray[np.uint8]
 
@@ -89,7 +89,7 @@ class Schema:
 
         def add(path: str, **row: int) -> int:
             self.paths.append(path)
-            rows.append(row | {"limit": most.get(path, limits.REPORT_LIST)})
+            rows.append(row | {"limit": most.get(path, size_limits.REPORT_LIST)})
             return len(rows) - 1
 
         for parent, message in messages:
@@ -131,7 +131,7 @@ class Reader:
         """Which limit the last request is past."""
         columns = self.parts.columns
         sizes = [*zip(self._schema.paths, columns["count"], columns["limit"], strict=True)]
-        sizes.append(("one request", columns["count"].sum(), limits.REQUEST_ENTRIES))
+        sizes.append(("one request", columns["count"].sum(), size_limits.REQUEST_ENTRIES))
         path, count, limit = next(size for size in sizes if size[1] > size[2])
         return LimitError(f"{count:,} entries in {path} exceed the limit of {limit:,}")
 
@@ -182,7 +182,7 @@ def read(parts: Parts, request: Bytes) -> int:
             column["start"] = words
             words += (column["count"] + 1) // 2 if column["wire_type"] == _FIXED32 else column["count"]
             entries += column["count"]
-        if entries > limits.REQUEST_ENTRIES:
+        if entries > size_limits.REQUEST_ENTRIES:
             return TOO_MANY
         if words > len(parts.buffer):
             return NO_BUFFER

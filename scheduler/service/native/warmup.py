@@ -14,19 +14,19 @@ from collections.abc import Callable
 import numba
 import numpy as np
 
-from scheduler.cell import POLICY_NAMES, Cell, ChannelType, Group
+from scheduler.engine import layout
 from scheduler.engine.core import Core
 from scheduler.engine.planning import Planner, Supply, population, quick_bound
 from scheduler.engine.slot import run
 from scheduler.engine.slot.intake import take_in
-from scheduler.engine.state import layout
-from scheduler.messages import Report
+from scheduler.jit.kernel_cache import has_cache
+from scheduler.jit.system import Mutex
+from scheduler.model.cell import POLICY_NAMES, Cell, ChannelType, Group
+from scheduler.model.messages import Report
 from scheduler.policies.catalog import POLICIES
 from scheduler.policies.table import new_table
-from scheduler.processes import python_calling
 from scheduler.service.native.answering import STREAM, Answerer, SharedCell, kernels_for
-from scheduler.service.native.system import Mutex
-from scheduler.solver.kernel_cache import has_cache
+from scheduler.service.processes import python_calling
 
 log = logging.getLogger(__name__)
 

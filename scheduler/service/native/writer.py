@@ -4,14 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from scheduler import limits
+from scheduler.jit.instructions import copy_bytes
+from scheduler.jit.kernel import Ids, Ints, Singles, inlined, kernel
+from scheduler.model import size_limits
 from scheduler.service.native.reader import DELIMITED, LONGEST_VARINT, VARINT, Bytes
-from scheduler.solver.instructions import copy_bytes
-from scheduler.solver.kernel import Ids, Ints, Singles, inlined, kernel
 
 # A grant is an id, a channel type of one byte and an instance of three; the rest is room for tags and lengths.
 LONGEST_RESPONSE = (
-    (LONGEST_VARINT + 4) * limits.INSTANCES + (LONGEST_VARINT + 4 * limits.CHANNEL_TYPES) * limits.CANDIDATES + 200
+    (LONGEST_VARINT + 4) * size_limits.INSTANCES
+    + (LONGEST_VARINT + 4 * size_limits.CHANNEL_TYPES) * size_limits.CANDIDATES
+    + 200
 )
 _LISTS = ("source_ids", "channel_types", "instances", "candidate_source_ids", "worths")
 _CANDIDATES, _WORTHS, _SLOT, _ROW_LENGTH, _ASSIGNMENT = range(3, 8)

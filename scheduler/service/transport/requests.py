@@ -3,15 +3,15 @@
 import functools
 from typing import Any
 
-from scheduler import limits
+from scheduler.model import size_limits
 from scheduler.service.native.reader import Reader, Schema
 
 _MOST_IN_A_CELL = {
-    "channel_types": limits.CHANNEL_TYPES,
-    "initial_costs": limits.CHANNEL_TYPES,
-    "groups": limits.GROUPS,
-    "groups.source_ids": limits.SOURCES,
-    "groups.success": limits.GROUPS * limits.CHANNEL_TYPES,
+    "channel_types": size_limits.CHANNEL_TYPES,
+    "initial_costs": size_limits.CHANNEL_TYPES,
+    "groups": size_limits.GROUPS,
+    "groups.source_ids": size_limits.SOURCES,
+    "groups.success": size_limits.GROUPS * size_limits.CHANNEL_TYPES,
 }
 
 

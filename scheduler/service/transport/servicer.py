@@ -10,8 +10,8 @@ from typing import Any, NoReturn
 
 import grpc
 
-from scheduler import wire
 from scheduler.errors import ServiceError
+from scheduler.rpc import wire
 from scheduler.service.cells.live_cell import by_size
 from scheduler.service.cells.registry import Registry, on_thread
 from scheduler.service.monitoring.status import cell_status

@@ -17,8 +17,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from scheduler import limits
 from scheduler.errors import InputError, LimitError, ServiceError
+from scheduler.model import size_limits
 from scheduler.service.cells.live_cell import LiveCell
 from scheduler.service.cells.registry import on_thread
 from scheduler.service.transport.socket_file import SocketFile
@@ -85,9 +85,9 @@ class SocketStream(Stream):
         super().__init__(f"process {process} of user {user}")
         connection.setblocking(True)
         # The system grants what it allows of this, and a packet must fit.
-        connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, limits.PACKET_BYTES)
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, size_limits.PACKET_BYTES)
         self._connection, self._poll_seconds = connection, poll_seconds
-        self._packet = np.empty(limits.PACKET_BYTES, np.uint8)  # only the pages that are used take memory
+        self._packet = np.empty(size_limits.PACKET_BYTES, np.uint8)  # only the pages that are used take memory
         self._thread = ThreadPoolExecutor(1, "socket")
         self._loop = asyncio.get_running_loop()
         self._bell = os.eventfd(0, os.EFD_CLOEXEC | os.EFD_NONBLOCK)  # rung when an epoch is over

@@ -11,9 +11,9 @@ from collections.abc import Callable
 
 from google.protobuf.message import DecodeError
 
-from scheduler import wire
-from scheduler.cell import Cell
 from scheduler.errors import InputError, LimitError, ServiceError
+from scheduler.model.cell import Cell
+from scheduler.rpc import wire
 from scheduler.service.cells.live_cell import LiveCell, by_size
 from scheduler.service.cells.registry import Author, Registry, on_thread
 from scheduler.service.native.answering import STREAM, Answerer, Opening

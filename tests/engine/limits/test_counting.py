@@ -6,7 +6,7 @@ import pytest
 from scheduler import Engine
 from scheduler.engine.limits.counting import SETTLING_SLOTS
 from scheduler.engine.limits.verdict import Verdict
-from scheduler.engine.state.arrays import CHANNELS, LINK, NO_NEW_SAMPLE, SAMPLING, WATCHED
+from scheduler.engine.state.limits import CHANNELS, LINK, NO_NEW_SAMPLE, SAMPLING, WATCHED
 from tests.engine.field import Field
 from tests.engine.gateway import ACK, NACK, Gateway, group, make_cell
 from tests.engine.limits.cells import SLOTS, TIGHT, cell_with, field_of, group_causes, standing

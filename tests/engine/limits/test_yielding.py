@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from scheduler import Engine
-from scheduler.engine.state.arrays import BARRED, CHANNELS, LINK, NO_NEW_SAMPLE
+from scheduler.engine.state.limits import BARRED, CHANNELS, LINK, NO_NEW_SAMPLE
 from tests.engine.field import Field
 from tests.engine.gateway import group, make_cell
 from tests.engine.limits.cells import (

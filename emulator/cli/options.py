@@ -1,0 +1,162 @@
+"""The options that the emulator's commands share, and the scenario and the target that they describe."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from inspect import Parameter
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from emulator.scenarios.overrides import overridden, slot_duration_of
+from emulator.scenarios.scenario import BUNDLED, Scenario, load_scenario
+from emulator.scenarios.settings import Radio
+from scheduler.cli import remote
+from scheduler.cli.spreading import Options, options_of, spread
+from scheduler.cli.terminal import Scale
+from scheduler.errors import InputError
+from scheduler.files.complaints import at
+from scheduler.policies.catalog import POLICIES
+
+if TYPE_CHECKING:
+    from emulator.runs.run import Length
+    from emulator.runs.target import Target
+
+
+# Slots and seeds go into 64-bit kernels. As a `max` the limit would clutter every --help.
+_HUGE = 10**15
+
+
+def _not_huge(value: int) -> int:
+    if value > _HUGE:
+        raise typer.BadParameter("it must be at most 10^15")
+    return value
+
+
+ScenarioName = Annotated[
+    str,
+    typer.Argument(
+        metavar="SCENARIO",
+        help=f"A cell file, a site survey, a K7 trace, or one of {', '.join(BUNDLED)}.",
+    ),
+]
+Slots = Annotated[str, typer.Option(metavar="N", help="Slots to measure, or a time such as 10s.")]
+Warmup = Annotated[
+    str | None,
+    typer.Option(metavar="W", help="Slots, or a time, to play before those. [default: 1000, or what the cell needs]"),
+]
+Seed = Annotated[
+    int, typer.Option(min=0, metavar="S", callback=_not_huge, help="One seed gives the same channels every time.")
+]
+Policy = Annotated[
+    str | None,
+    typer.Option(
+        metavar="P",
+        help="; ".join(f"{name}: {policy.help}" for name, policy in POLICIES.items())
+        + "; or your own score function, as FILE.py:FUNCTION or MODULE:FUNCTION. [default: the cell's, or swim]",
+    ),
+]
+SlotsAhead = Annotated[
+    str | None,
+    typer.Option(
+        metavar="K",
+        help="On the clock, ask K slots, or a time, before the deadline. [default: the feedback delay, or 1]",
+    ),
+]
+Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a plot (.png, .svg or .pdf).")]
+AgeLimit = Annotated[
+    str | None, typer.Option(metavar="T", help="Show the share of time above this age: 20ms, or a number of slots.")
+]
+Table = Annotated[Path | None, typer.Option(metavar="FILE", help="Serve the cell from this precomputed index table.")]
+
+
+def described_scenario(
+    name: ScenarioName,
+    scale: Scale = 1,
+    feedback_delay: Annotated[
+        str | None,
+        typer.Option(metavar="L", help="Decide slot t knowing outcomes up to slot t-1-L. L may be a time such as 2ms."),
+    ] = None,
+    learn: Annotated[
+        bool, typer.Option("--learn", help="Hide the probabilities and the groups from the scheduler.")
+    ] = False,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="Overrule any key of the scenario, such as groups.robots.weight=4. Each plain key of its [emulator] "
+            "table is also an option, such as --tdd DDDSU or --lost-outcomes 0.05.",
+        ),
+    ] = None,
+    gateway: Annotated[int | None, typer.Option(metavar="ID", help="The node of a trace that receives.")] = None,
+    channels: Annotated[
+        str | None, typer.Option(metavar="A,B-C", help="The channels of a trace or survey to use. [default: all]")
+    ] = None,
+    average: Annotated[bool, typer.Option("--average", help="Average a trace over time, not replay it.")] = False,
+    table: Table = None,
+    **radio: object,
+) -> Scenario:
+    chosen = None if channels is None else [each.strip() for each in channels.split(",")]
+    radio |= {"feedback_delay": feedback_delay, "learn": "true" if learn else None}
+    given = [f"emulator.{key}={value}" for key, value in radio.items() if value is not None] + (settings or [])
+    scenario = load_scenario(name, gateway, chosen, average, slot_duration_of(given))
+    if given:
+        scenario = overridden(scenario, given)
+    scenario = scenario.scaled(scale)
+    if not scenario.cell.source_count and not any(event.action == "join" for event in scenario.radio.events):
+        raise InputError(f"{name}: has no sources to play; give a group some, or add a join event")
+    if table is None:
+        return scenario
+    if scenario.radio.learn:
+        raise InputError("--table holds indices for known probabilities, so it cannot go with --learn")
+    return replace(scenario.with_cell(index_table=table.name), table_folder=table.parent)
+
+
+def described_length(scenario: Scenario, slots: str, warmup: str | None, seed: int) -> "Length":
+    from emulator.runs.run import Length
+    from emulator.statistics.settling import fitting_warmup
+
+    def counted(option: str, text: str, least: int) -> int:
+        with at(option):
+            if not least <= (count := int(scenario.slots_in(text))) <= _HUGE:
+                raise InputError(f"must be from {least} to 10^15 slots")
+        return count
+
+    before = fitting_warmup(scenario) if warmup is None else counted("--warmup", warmup, 0)
+    return Length(counted("--slots", slots, 1), before, seed)
+
+
+def _describer(settings: list[str] | None, **options: Any) -> Callable[..., Scenario]:
+    """For a command that varies its scenario: a function that describes it with more settings."""
+    return lambda *more: described_scenario(settings=[*(settings or ()), *more], **options)
+
+
+@remote.with_access
+def described_target(
+    *,
+    address: Annotated[
+        str | None,
+        typer.Option("--target", metavar="HOST:PORT", help="Use this running scheduler instead of starting one."),
+    ] = None,
+    socket: Annotated[
+        Path | None,
+        typer.Option(metavar="PATH", help="Send the slots through this Unix socket: the target's, or else a new one."),
+    ] = None,
+    access: remote.Access,
+) -> "Target":
+    from emulator.runs.target import Target
+
+    return Target(address, access, socket)
+
+
+def _scenario_options() -> Options:
+    """`**radio` stands for an option for each plain key of the [emulator] table."""
+    named, hidden = options_of(described_scenario), Annotated[str | None, typer.Option(hidden=True)]
+    keys = [key for key in Radio.model_fields if key not in {"groups", "events", *named}]
+    return named | {key: Parameter(key, Parameter.KEYWORD_ONLY, default=None, annotation=hidden) for key in keys}
+
+
+with_scenario = spread("scenario", described_scenario, _scenario_options())
+with_describe = spread("describe", _describer, _scenario_options())
+with_target = spread("target", described_target)

@@ -1,0 +1,1 @@
+"""How results are printed, plotted and written to files."""

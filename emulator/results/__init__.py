@@ -1,1 +1,0 @@
-"""What a run measured, and how that is printed, plotted and written."""

@@ -1,0 +1,1 @@
+"""What a run measured: ages, bounds, verdicts and their confidence intervals."""

@@ -1,4 +1,0 @@
-"""The commands of `swim-scheduler`, one a file, each with an EXAMPLE for its --help. scheduler/cli.py lists them.
-
-A command imports what is slow to load inside its function, so that --help is quick.
-"""

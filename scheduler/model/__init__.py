@@ -1,0 +1,1 @@
+"""What a cell, a report and an assignment are, and what makes one valid. Every other package uses these types."""
