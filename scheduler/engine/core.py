@@ -27,7 +27,7 @@ from scheduler.errors import ReportError, ReportErrorCode
 from scheduler.jit.kernel import Floats, Ints, Records
 from scheduler.model.cell import Cell, check_limit
 from scheduler.model.changes import check_channel_types, keeps_link
-from scheduler.model.checks import SOUND, describe_fault
+from scheduler.model.checks import VALID, describe_fault
 from scheduler.model.messages import Assignment, Checkpoint, Columns, Report, Snapshot, to_columns
 from scheduler.policies.catalog import MATCHING, Score
 from scheduler.policies.grid import Grid
@@ -101,7 +101,7 @@ class Core:
 
     def decide(self, report: Report, restart_slots: bool = False) -> Assignment:
         columns = to_columns(report)
-        while (result := self._run_slot(self.state, self._plan.table, columns, restart_slots))[0] != SOUND:
+        while (result := self._run_slot(self.state, self._plan.table, columns, restart_slots))[0] != VALID:
             self.mend(*result, columns)
         answers, entry = self.state.answers, result[2]
         grants = answers.grants[entry, :, : answers.counts[entry]].copy()

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from scheduler.engine.estimators.links import BELIEF_TRIALS, optimistic_success
+from scheduler.engine.estimators.links import PRIOR_TRIALS, optimistic_success
 from scheduler.engine.slot.membership import join, notice_groups
 from scheduler.engine.state.arrays import State
 from scheduler.engine.state.counters import AGE_GROUPS
@@ -149,7 +149,7 @@ def new_state(definition: Definition, members: Members, old: State | None = None
     state.sources.head["count"] = state.links.head["dead_sources"] = state.epoch.sums[:] = 0
     state.epoch.head[["slots", "span", "barred"]] = state.policy["floor"] = 0
     evidence = state.links.evidence
-    evidence["trials"] = BELIEF_TRIALS * ((definition.groups["learn"] != FIXED)[:, None] & ~np.isnan(definition.given))
+    evidence["trials"] = PRIOR_TRIALS * ((definition.groups["learn"] != FIXED)[:, None] & ~np.isnan(definition.given))
     evidence["acks"], state.links.success[:] = evidence["trials"] * np.nan_to_num(definition.given), definition.given
     refresh_estimates(state)
     join(state, int(state.clock["now"][0]) + 1, *(np.array(each, np.uint64) for each in members))
@@ -192,7 +192,7 @@ def carried_over(old: State, definition: Definition, members: Members, old_group
         elif ours is state.sources.groups:
             kept = ours["period"] == theirs["period"][old_group]
             before, rows = old_group, np.flatnonzero((old_group != NONE) & kept)
-            ours, theirs = ours["surprises"], theirs["surprises"]
+            ours, theirs = ours["period_breaks"], theirs["period_breaks"]
         elif kind == NAMED_GROUPS:
             if ours is state.limits.asked:
                 continue

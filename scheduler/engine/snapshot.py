@@ -4,7 +4,7 @@ import numpy as np
 
 from scheduler.engine import layout
 from scheduler.engine.estimators.links import posterior_mean
-from scheduler.engine.estimators.liveness import resume_lives
+from scheduler.engine.estimators.liveness import resume_liveness
 from scheduler.engine.layout import Definition, Members
 from scheduler.engine.state import views
 from scheduler.engine.state.arrays import State
@@ -12,7 +12,10 @@ from scheduler.jit.kernel import Floats
 from scheduler.model.messages import Checkpoint, Snapshot
 
 # What a checkpoint keeps of each source's samples, in stored order. A phase would not outlast the restart.
-_OF_SAMPLE, _OF_HABIT = ("period", "spread"), ("trust", "declared", "usual_lull", "latency", "queues")
+_OF_SAMPLE, _OF_TRAFFIC_MODEL = (
+    ("period", "jitter"),
+    ("periodic_probability", "declared_period", "mean_idle_time", "latency", "queue_score"),
+)
 
 
 def take_snapshot(state: State, dual_costs: Floats) -> Snapshot:
@@ -21,7 +24,7 @@ def take_snapshot(state: State, dual_costs: Floats) -> Snapshot:
         dual_costs=dual_costs.copy(),
         source_ids=sources["id"].copy(),
         groups=sources["group"].astype(np.int64),
-        ages=np.maximum(1, state.clock["now"][0] - state.samples.rows["birth"][: len(sources)]),
+        ages=np.maximum(1, state.clock["now"][0] - state.samples.rows["generation_time"][: len(sources)]),
         dead=views.dead(state),
         estimates=posterior_mean(evidence["acks"], evidence["trials"]).astype(np.float32, copy=False),
         trials=evidence["trials"].copy(),
@@ -29,8 +32,15 @@ def take_snapshot(state: State, dual_costs: Floats) -> Snapshot:
 
 
 def take_checkpoint(state: State, dual_costs: Floats) -> Checkpoint:
-    count, (rows, habits), surprises = views.source_count(state), state.samples, state.sources.groups["surprises"]
-    sampling = [*(rows[name][:count] for name in _OF_SAMPLE), *(habits[name][:count] for name in _OF_HABIT)]
+    count, (rows, traffic_models), surprises = (
+        views.source_count(state),
+        state.samples,
+        state.sources.groups["period_breaks"],
+    )
+    sampling = [
+        *(rows[name][:count] for name in _OF_SAMPLE),
+        *(traffic_models[name][:count] for name in _OF_TRAFFIC_MODEL),
+    ]
     return Checkpoint(
         **vars(take_snapshot(state, dual_costs)),
         sampling=np.array(sampling),
@@ -51,10 +61,10 @@ def _mean_multipliers(state: State) -> Floats:
 def restored(definition: Definition, snapshot: Snapshot) -> State:
     state = layout.new_state(definition, Members(snapshot.source_ids, snapshot.groups))
     count, groups, links = len(snapshot.ages), len(definition.groups), state.links
-    (rows, habits), surprises = state.samples, state.sources.groups["surprises"]
-    rows["birth"][:count] = rows["emptied"][:count] = -snapshot.ages
+    (rows, traffic_models), surprises = state.samples, state.sources.groups["period_breaks"]
+    rows["generation_time"][:count] = rows["emptied"][:count] = -snapshot.ages
     state.scratch.ages[:count] = snapshot.ages
-    resume_lives(links.lives[:count], snapshot.dead)
+    resume_liveness(links.liveness[:count], snapshot.dead)
     links.head["dead_sources"] = snapshot.dead.sum()
     acks = np.clip(snapshot.estimates * (snapshot.trials + 2) - 1, 0, snapshot.trials)
     links.evidence["acks"], links.evidence["trials"] = acks[:groups], snapshot.trials[:groups]
@@ -62,7 +72,7 @@ def restored(definition: Definition, snapshot: Snapshot) -> State:
         links.own_evidence["acks"][alone], links.own_evidence["trials"][alone] = acks[groups:], snapshot.trials[groups:]
     layout.refresh_estimates(state)
     if isinstance(snapshot, Checkpoint):
-        columns = *(rows[name] for name in _OF_SAMPLE), *(habits[name] for name in _OF_HABIT)
+        columns = *(rows[name] for name in _OF_SAMPLE), *(traffic_models[name] for name in _OF_TRAFFIC_MODEL)
         for column, stored in zip(columns, snapshot.sampling, strict=True):
             column[:count] = stored
         surprises["rate"], surprises["watched"] = snapshot.surprises

@@ -15,7 +15,7 @@ from scheduler.model import size_limits
 from scheduler.model.messages import FIRST_LIST, Columns, Outcome
 
 (
-    SOUND,
+    VALID,
     _TOO_LONG,
     _UNEQUAL,
     _REPEATED,
@@ -58,7 +58,7 @@ _LAST_OUTCOME = int(max(Outcome))
 def check_report(report: Columns, members: Any, counts: Sequence[int], groups: int, source_limit: int) -> None:
     """Raise the ReportError that the scheduler would. `members` is a set or a dict of the present source ids."""
     fault = find_fault(report, members, counts, len(counts), groups, source_limit)
-    if fault[0] != SOUND:
+    if fault[0] != VALID:
         raise describe_fault(*fault, report, len(counts), groups, source_limit)
 
 
@@ -132,7 +132,7 @@ def find_fault(
 
     before, after = count_sources(members, report.left_source_ids, report.joined_source_ids)
     # A cell that is already past its limit may still replace and move its sources.
-    return (SOUND if after <= max(source_limit, before) else _TOO_MANY_SOURCES), 0, after
+    return (VALID if after <= max(source_limit, before) else _TOO_MANY_SOURCES), 0, after
 
 
 def first_repeat(firsts: Any, seconds: Any) -> int:

@@ -20,7 +20,7 @@ Score: TypeAlias = Callable[[Floats, Floats, Floats, Floats], Floats]
 MATCHING, ROUNDED, RELAXED = range(3)
 # What a source's scores are read at: what a delivery would remove, its age, or the slots since its last grant.
 # The last two are the naive baselines', which also take no notice of how likely a delivery is.
-BY_STAKE, BY_AGE, BY_WAITING = range(3)
+BY_AGE_REDUCTION, BY_AGE, BY_WAITING = range(3)
 # A cell names a user's own policy with this before the function's name.
 OWN = "own:"
 
@@ -72,7 +72,7 @@ class Policy:
     # Takes the epoch's mean of what the allocation reports. Without it the costs stay the bound's duals.
     update_costs: Callable[[Floats, Floats, Floats, float], Floats] | None = None
     allocation: int = MATCHING
-    reads: int = BY_STAKE
+    reads: int = BY_AGE_REDUCTION
     linear: bool = False  # whether its scores end up linear in the age, because they take links to be memoryless
 
     @property

@@ -99,8 +99,8 @@ class Gateway:
             assignment = decide(self.core, slot, **outcomes(*self._due.pop(slot, ())), **fields)
             if self.core.cell.policy != "relaxed":
                 assert_feasible(assignment, counts)
-            for source, birth in self._births.items():
-                age_sums[source] += slot - birth
+            for source, generation_time in self._births.items():
+                age_sums[source] += slot - generation_time
             for source, m, _ in assignment:
                 grants[source, m] += 1
                 delivered = self._random.random() < self.success[source][m]

@@ -129,7 +129,7 @@ def test_ages_and_grants_follow_a_plain_model_whatever_the_gateway_reports(polic
             assert source not in empty
             assert (model.groups[source], m) != (0, 1)
             model.in_flight.add((slot, source))
-        assert ages(core) == {source: slot - birth for source, birth in model.births.items()}
+        assert ages(core) == {source: slot - generation_time for source, generation_time in model.births.items()}
         assert by_source(core, "groups") == model.groups
         assert counter(core, "grants_in_flight") == len(model.in_flight)
         assert counter(core, "dead_sources") == len(dead(core))

@@ -120,7 +120,7 @@ def predicted(quality_in, seed, slots):
         if report.slot % EVERY:
             return
         quality = engine._core.state.quality
-        used.append(quality.rows["predicted"][:SOURCES] * (quality.head["useful_ranges"] != 0))
+        used.append(quality.rows["predicted"][:SOURCES] * (quality.head["useful_regressions"] != 0))
         if (values := quality_in(sinr, report.slot)) is not None:
             report.quality_source_ids, report.quality, report.quality_slot = range(SOURCES), values, report.slot
 

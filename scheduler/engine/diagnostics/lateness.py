@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from scheduler.engine.estimators.age_reduction import LULL_SAMPLES
+from scheduler.engine.estimators.age_reduction import IDLE_TIME_SAMPLES
 from scheduler.engine.state.arrays import State
 from scheduler.engine.state.views import dead, present, source_count
 from scheduler.jit.kernel import Floats
@@ -32,17 +32,22 @@ class _Paces(NamedTuple):
 
 
 def _paces(state: State) -> _Paces:
-    rows, habits = (each[: source_count(state)] for each in state.samples)
-    steady = (habits["fitted"] >= _STEADY_SAMPLES) & (rows["spread"] < _STEADY_SPREAD * rows["period"])
-    periods = np.where(habits["declared"] > 0, habits["declared"], rows["period"] * (steady | (habits["trust"] > 0.5)))
+    rows, traffic_models = (each[: source_count(state)] for each in state.samples)
+    steady = (traffic_models["fitted_samples"] >= _STEADY_SAMPLES) & (rows["jitter"] < _STEADY_SPREAD * rows["period"])
+    periods = np.where(
+        traffic_models["declared_period"] > 0,
+        traffic_models["declared_period"],
+        rows["period"] * (steady | (traffic_models["periodic_probability"] > 0.5)),
+    )
     # Samples that come between two of its turns are seen as one.
-    gaps = habits["usual_lull"] + max(len(rows) / max(int(state.counts.sum()), 1), 1.0)
-    dry = habits["lull"] + np.maximum(habits["held_back"] - rows["emptied"], 0)
+    gaps = traffic_models["mean_idle_time"] + max(len(rows) / max(int(state.counts.sum()), 1), 1.0)
+    dry = traffic_models["idle_time"] + np.maximum(traffic_models["last_barred"] - rows["emptied"], 0)
     # The usual lull leaves out the time for which a source was held back, so that counts only against a period.
     beyond = np.where(
         periods > 0,
-        dry > np.maximum(_OVERDUE_PERIODS * np.maximum(periods, habits["usual_lull"]), _LEAST_OVERDUE),
-        (habits["samples"] >= LULL_SAMPLES) & (habits["lull"] > np.maximum(_OVERDUE_GAPS * gaps, _LEAST_OVERDUE)),
+        dry > np.maximum(_OVERDUE_PERIODS * np.maximum(periods, traffic_models["mean_idle_time"]), _LEAST_OVERDUE),
+        (traffic_models["sample_count"] >= IDLE_TIME_SAMPLES)
+        & (traffic_models["idle_time"] > np.maximum(_OVERDUE_GAPS * gaps, _LEAST_OVERDUE)),
     )
     return _Paces(periods, gaps, dry, beyond & ~dead(state))
 

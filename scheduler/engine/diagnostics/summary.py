@@ -55,7 +55,7 @@ class Reason(enum.IntEnum):
     WAITING = 1
     BAD_LINK = 2
     NOTHING_TO_SEND = 3
-    DEAD = 4
+    DEAD_NLL = 4
     OVERDUE = 5
 
 
@@ -68,7 +68,7 @@ class StaleSource(NamedTuple):
 
 def summarize(state: State, dual_costs: Floats, grid_misses: int) -> Summary:
     living, age_sums = np.zeros((2, len(state.sources.groups)))
-    fades = bool(state.quality.head["useful_ranges"][0] or state.links.head["bursty_situations"][0])
+    fades = bool(state.quality.head["useful_regressions"][0] or state.links.head["bursty_states"][0])
     max_age, mismatch, deviation = _gather(state.sources, state.links, fades, state.scratch.ages, living, age_sums)
     models = state.quality.models
     return Summary(
@@ -99,7 +99,7 @@ def summarize(state: State, dual_costs: Floats, grid_misses: int) -> Summary:
 def stalest(state: State, count: int) -> list[StaleSource]:
     """Those furthest past what is expected of them come first."""
     sources = present(state)
-    ages = np.maximum(1, state.clock["now"][0] - state.samples.rows["birth"][: len(sources)])
+    ages = np.maximum(1, state.clock["now"][0] - state.samples.rows["generation_time"][: len(sources)])
     expected, late = expectations(state)
     excess = ages / expected
     rows = np.argpartition(-excess, count)[:count] if count < len(ages) else np.arange(len(ages))
@@ -115,15 +115,18 @@ def stalest(state: State, count: int) -> list[StaleSource]:
 
 
 def _reason(state: State, row: int, age: int) -> Reason:
-    link, sample, group = state.links.lives[row], state.samples.rows[row], state.sources.rows[row]["group"]
+    link, sample, group = state.links.liveness[row], state.samples.rows[row], state.sources.rows[row]["group"]
     alone = state.sources.groups[group]["learn"] == LEARN_SOURCE
     success = state.links.own_success[row] if alone else state.links.success[group]
     if is_dead(link):
-        return Reason.DEAD
+        return Reason.DEAD_NLL
     if link["failures"] >= _SEVERAL_FAILURES:
         return Reason.BAD_LINK
-    not_due = sample["periodic"] > 0.5 and sample["due"] > state.clock["now"][0]
-    if not_due or (state.samples.habits[row]["queues"] < 0.5 and 2 * (sample["emptied"] - sample["birth"]) > age):
+    not_due = sample["periodic_weight"] > 0.5 and sample["due"] > state.clock["now"][0]
+    if not_due or (
+        state.samples.traffic_models[row]["queue_score"] < 0.5
+        and 2 * (sample["emptied"] - sample["generation_time"]) > age
+    ):
         return Reason.NOTHING_TO_SEND
     return Reason.BAD_LINK if success[state.counts > 0].max(initial=0) < _WEAK else Reason.WAITING
 
@@ -135,7 +138,7 @@ def _gather(
     groups, max_age, mismatch, deviations, trials = sources.groups, 0.0, 0.0, 0.0, 0.0
     for row in range(sources.head[0]["count"]):
         group = sources.rows[row]["group"]
-        if not is_dead(links.lives[row]):
+        if not is_dead(links.liveness[row]):
             living[group] += 1.0
             age_sums[group] += ages[row]
             max_age = max(max_age, ages[row])

@@ -12,13 +12,13 @@ import math
 import numpy as np
 
 from scheduler.engine.estimators.links import MEMORY, TINY
-from scheduler.engine.estimators.liveness import DEAD, surprise_of
+from scheduler.engine.estimators.liveness import DEAD_NLL, failure_nll
 from scheduler.engine.state.declaring import NONE
 from scheduler.engine.state.links import LAGS, LEVELS, Links
 from scheduler.jit.kernel import Floats, Ints, inlined, stage
 
 CHANCE_DEVIATIONS = 4.0  # a cell makes thousands of such tests, and none should pass by chance
-LEAST_CHANCE = 0.01  # a score of 0 would forbid the grant
+LEAST_SUCCESS = 0.01  # a score of 0 would forbid the grant
 _NOTABLE = 0.6  # a less surprising run is too common to mean anything; each further level starts at 2, 4 and 8
 
 
@@ -32,17 +32,17 @@ def _octave(value: int, last: int) -> int:
 
 @inlined
 def _run_surprise(links: Links, row: int, m: int) -> float:
-    return float(links.runs[row, m]["surprise"]) if links.failing[row] >> m & 1 else 0.0
+    return float(links.runs[row, m]["run_nll"]) if links.failing[row] >> m & 1 else 0.0
 
 
 @inlined
-def situation_of(links: Links, row: int, m: int, time: int) -> int:
-    """A position in `links.situations`, or NONE. After 2^LAGS slots a run is forgiven, and its type tried again."""
-    surprise = _run_surprise(links, row, m)
-    if surprise < _NOTABLE:
+def failure_state_of(links: Links, row: int, m: int, time: int) -> int:
+    """A position in `links.failure_states`, or NONE. After 2^LAGS slots a run is forgiven, and its type tried again."""
+    run_nll = _run_surprise(links, row, m)
+    if run_nll < _NOTABLE:
         return NONE
     lag = time - links.runs[row, m]["ended"]
-    return NONE if lag >> LAGS else LAGS * _octave(int(surprise), LEVELS - 1) + _octave(lag, LAGS)
+    return NONE if lag >> LAGS else LAGS * _octave(int(run_nll), LEVELS - 1) + _octave(lag, LAGS)
 
 
 @inlined
@@ -51,10 +51,10 @@ def has_failed(links: Links, m: int) -> bool:
 
 
 @inlined
-def discount_of(links: Links, situation: int, m: int) -> float:
+def discount_of(links: Links, failure_state: int, m: int) -> float:
     if has_failed(links, m):
-        return LEAST_CHANCE
-    return 1.0 if situation == NONE else 1.0 - float(links.situations[situation]["shortfall"])
+        return LEAST_SUCCESS
+    return 1.0 if failure_state == NONE else 1.0 - float(links.failure_states[failure_state]["loss_factor"])
 
 
 @stage
@@ -64,36 +64,38 @@ def discount(links: Links, row: int, now: int, measured: bool, chances: Floats) 
     Out of reach, its failures are no type's fault. It keeps its best chance, for the type that has failed it least,
     unless it is `measured`, which says more.
     """
-    reach, best, best_left = 1.0 if measured else links.lives[row]["reach"], TINY, TINY
+    reachable, best, best_left = 1.0 if measured else links.liveness[row]["reachable"], TINY, TINY
     for m, chance in enumerate(chances):
         best, best_left = max(best, chance), max(best_left, chance / (1.0 + _run_surprise(links, row, m)))
     for m in range(len(chances)):
         turn = discount_of(links, NONE, m) * best / best_left / (1.0 + _run_surprise(links, row, m))
-        chances[m] *= reach * discount_of(links, situation_of(links, row, m, now), m) + (1.0 - reach) * turn
+        chances[m] *= reachable * discount_of(links, failure_state_of(links, row, m, now), m) + (1.0 - reachable) * turn
 
 
 @inlined
 def note_outcome(links: Links, row: int, grant: np.void, delivered: bool) -> None:
-    m, reach = int(np.int64(grant["channel_type"])), links.lives[row]["reach"]
-    if grant["situation"] != NONE and not has_failed(links, m):
-        _count_situation(links.head[0], links.situations[grant["situation"]], grant["success"], delivered, reach)
+    m, reachable = int(np.int64(grant["channel_type"])), links.liveness[row]["reachable"]
+    if grant["failure_state"] != NONE and not has_failed(links, m):
+        _count_situation(
+            links.head[0], links.failure_states[grant["failure_state"]], grant["success"], delivered, reachable
+        )
     if delivered:
         end_runs(links, row, m)
         return
     before, run = _run_surprise(links, row, m), links.runs[row, m]
-    run["surprise"], run["ended"] = before + surprise_of(grant["success"]), grant["time"]
+    run["run_nll"], run["ended"] = before + failure_nll(grant["success"]), grant["time"]
     links.failing[row] |= 1 << m
     # It takes several sources to fail a type, since one source's failures may all have one cause.
-    links.type_surprises[m] = min(
-        links.type_surprises[m] + reach * surprise_of(grant["success"]) / (1.0 + before), 2.0 * DEAD
+    links.type_run_nlls[m] = min(
+        links.type_run_nlls[m] + reachable * failure_nll(grant["success"]) / (1.0 + before), 2.0 * DEAD_NLL
     )
 
 
 @inlined
 def end_runs(links: Links, row: int, m: int) -> None:
     """After a delivery on the type. One that ends an outage clears all the source's types."""
-    links.failing[row] &= 0 if links.lives[row]["reach"] < LEAST_CHANCE else ~(1 << m)
-    links.type_surprises[m], links.outages[m]["down"] = 0.0, 0
+    links.failing[row] &= 0 if links.liveness[row]["reachable"] < LEAST_SUCCESS else ~(1 << m)
+    links.type_run_nlls[m], links.outages[m]["down"] = 0.0, 0
 
 
 @inlined
@@ -103,9 +105,9 @@ def _count_situation(head: np.void, counts: np.void, success: float, delivered: 
     counts["expected"] = kept * counts["expected"] + weight * max(success, TINY)
     counts["variance"] = kept * counts["variance"] + weight * max(success * (1.0 - success), TINY)
     most = (counts["acks"] + CHANCE_DEVIATIONS * math.sqrt(counts["variance"]) + 1.0) / counts["expected"]
-    shortfall = 1.0 - min(max(most, LEAST_CHANCE), 1.0)
-    head["bursty_situations"] += int(shortfall > 0.0) - int(counts["shortfall"] > 0.0)
-    counts["shortfall"] = shortfall
+    loss_factor = 1.0 - min(max(most, LEAST_SUCCESS), 1.0)
+    head["bursty_states"] += int(loss_factor > 0.0) - int(counts["loss_factor"] > 0.0)
+    counts["loss_factor"] = loss_factor
 
 
 @inlined
@@ -115,9 +117,9 @@ def find_failed_types(links: Links, counts: Ints) -> None:
     If all have failed, the fault is as likely the sources', and there is nothing to choose between.
     """
     failed, working = 0, False
-    for m, surprise in enumerate(links.type_surprises):
-        links.type_surprises[m] = surprise * (1.0 - 0.5**LAGS) if surprise > TINY else 0.0
-        if surprise >= DEAD:
+    for m, run_nll in enumerate(links.type_run_nlls):
+        links.type_run_nlls[m] = run_nll * (1.0 - 0.5**LAGS) if run_nll > TINY else 0.0
+        if run_nll >= DEAD_NLL:
             failed |= 1 << m
         else:
             working |= m < len(counts) and counts[m] > 0

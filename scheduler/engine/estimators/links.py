@@ -16,7 +16,7 @@ from scheduler.engine.state.sources import FIXED, LEARN_SOURCE, Sources
 from scheduler.jit.kernel import Floats, Records, inlined, stage
 from scheduler.policies.allocation import scramble
 
-BELIEF_TRIALS = 4.0  # what a starting belief is worth; a few outcomes overrule it
+PRIOR_TRIALS = 4.0  # what a starting belief is worth; a few outcomes overrule it
 MEMORY = 2000.0  # outcomes after which an old one counts 1/e: enough to know a chance to about 0.01
 _FADE_EVERY = 16  # outcomes on average, since fading touches every type
 # The tests look for odds that rose or fell by this factor, and raise a false alarm about once in 20,000 outcomes.
@@ -80,16 +80,16 @@ def start_own_link(links: Links, row: int, group: int) -> None:
 
 @inlined
 def observe(
-    success: Floats, link: Records, m: int, delivered: bool, weight: float, reach: float, learns: bool, seed: int
+    success: Floats, link: Records, m: int, delivered: bool, weight: float, reachable: float, learns: bool, seed: int
 ) -> None:
-    """It counts `weight` in the estimate, and `reach` toward a change. `success` follows only if it `learns`."""
+    """It counts `weight` in the estimate, and `reachable` toward a change. `success` follows only if it `learns`."""
     evidence = link[m]
     if learns:
         mean, shift = posterior_mean(evidence["acks"], evidence["trials"]), delivered * math.log(_CHANGE_ODDS)
         fall = -shift - math.log(1.0 - mean + mean / _CHANGE_ODDS)
         rise = shift - math.log(1.0 - mean + mean * _CHANGE_ODDS)
-        evidence["fall"] = max(0.0, evidence["fall"] + reach * fall)
-        evidence["rise"] = max(0.0, evidence["rise"] + reach * rise)
+        evidence["fall"] = max(0.0, evidence["fall"] + reachable * fall)
+        evidence["rise"] = max(0.0, evidence["rise"] + reachable * rise)
         if max(evidence["fall"], evidence["rise"]) > _CHANGE_ALARM:
             _fade(success, link, 0.0, learns)
     evidence["acks"] += weight * delivered

@@ -6,10 +6,10 @@ from 1 toward 0, and its bid passes from its whole stake to what its grants have
 | On | Reach | Surprise | Label |
 |---|---|---|---|
 | A join | 1 | 0 | Alive |
-| A failure | Falls | Rises | Dead, once the surprise is DEAD times its `effort` |
+| A failure | Falls | Rises | Dead, once the surprise is DEAD times its `usual_run_nll` |
 | NOT_SENT | Stays | Falls to a healthy source's pace | Stays |
 | A second join, or a fresher age | Stays | The same | Alive |
-| A delivery | 1 | 0, and `effort` moves toward what it was | Alive |
+| A delivery | 1 | 0, and `usual_run_nll` moves toward what it was | Alive |
 
 The label serves the bound, `status`, the log and the naive policies. No other bid depends on it.
 """
@@ -23,7 +23,7 @@ from scheduler.engine.estimators.links import MEMORY, TINY
 from scheduler.jit.kernel import Records, inlined
 from scheduler.policies.allocation import uniform
 
-DEAD = 20.7  # a chance of 1e-9
+DEAD_NLL = 20.7  # a chance of 1e-9
 _SUREST = 0.9  # no link counts as better, so that one or two failures never say much
 # The odds of an outage are this × effort² / deliveries: a newcomer gets two failures at 0.9, and a veteran five.
 _OUTAGE = 0.03
@@ -41,47 +41,60 @@ _PRIOR_TRIALS = 2.0  # what the uniform prior of a link's Beta posterior is wort
 
 
 @inlined
-def start_life(life: np.void, time: int) -> None:
-    life["spent"] = time
+def start_liveness(liveness: np.void, time: int) -> None:
+    liveness["backoff_start"] = time
 
 
-def resume_lives(lives: Records, dead: NDArray[np.bool_]) -> None:
+def resume_liveness(liveness: Records, dead: NDArray[np.bool_]) -> None:
     """After a restart."""
-    for field, value in (("dead", 1), ("failures", 1), ("surprise", DEAD), ("reach", 0), ("turns", _MOST_TURNS)):
-        lives[field][dead] = value
+    for field, value in (
+        ("dead", 1),
+        ("failures", 1),
+        ("run_nll", DEAD_NLL),
+        ("reachable", 0),
+        ("backoff", _MOST_TURNS),
+    ):
+        liveness[field][dead] = value
 
 
 @inlined
-def is_dead(life: np.void) -> bool:
-    return bool(life["dead"])
+def is_dead(liveness: np.void) -> bool:
+    return bool(liveness["dead"])
 
 
 @inlined
-def stake_left(head: np.void, life: np.void, stake: float, reach: float, now: int) -> float:
-    turns = max(1.0 / life["effort"] + head["crowd"] * life["turns"], _LEAST_TURNS * head["crowd"])
-    return float(reach * stake + (1.0 - reach) * min(stake, (now - life["spent"]) / turns))
+def reduction_with_backoff(head: np.void, liveness: np.void, age_reduction: float, reachable: float, now: int) -> float:
+    backoff = max(
+        1.0 / liveness["usual_run_nll"] + head["unreachable_load"] * liveness["backoff"],
+        _LEAST_TURNS * head["unreachable_load"],
+    )
+    return float(
+        reachable * age_reduction + (1.0 - reachable) * min(age_reduction, (now - liveness["backoff_start"]) / backoff)
+    )
 
 
 @inlined
-def follow_crowd(head: np.void, out_of_reach: float) -> None:
+def update_unreachable_load(head: np.void, out_of_reach: float) -> None:
     """Once a slot, with the share of the cell's sources that are."""
-    head["crowd"] += _CROWD_STEP * (min(max(out_of_reach / _CROWD, _LEAST_CROWD), 1.0) - head["crowd"])
+    head["unreachable_load"] += _CROWD_STEP * (
+        min(max(out_of_reach / _CROWD, _LEAST_CROWD), 1.0) - head["unreachable_load"]
+    )
 
 
 @inlined
-def note_grant(life: np.void, time: int, chance: float) -> None:
+def note_grant(liveness: np.void, time: int, chance: float) -> None:
     """Should it fail, it has used the stake up. A weak link's turn comes later by 1/√chance, so it uses less."""
-    life["spent"] += math.sqrt(chance) * max(time - life["spent"], 0.0)
+    liveness["backoff_start"] += math.sqrt(chance) * max(time - liveness["backoff_start"], 0.0)
 
 
 @inlined
-def surprise_of(chance: float) -> float:
+def failure_nll(chance: float) -> float:
     """Of one failure."""
     return -math.log(1.0 - min(chance, _SUREST))
 
 
 @inlined
-def success_against_failures(life: np.void, estimate: float, trials: float) -> float:
+def success_against_failures(liveness: np.void, estimate: float, trials: float) -> float:
     """The success probability by which a failure on a learned link is judged: the greater of two estimates.
 
     The link's `estimate` counts only as far as it rests on `trials`, and not on its prior. But failures pull it down,
@@ -91,47 +104,55 @@ def success_against_failures(life: np.void, estimate: float, trials: float) -> f
     estimate again: a heuristic.
     """
     observed = estimate * trials / (trials + _PRIOR_TRIALS)
-    from_deliveries = min(life["first_try"] * life["effort"] / _MEMORYLESS_EFFORT, _LEAST_HOPE)
+    from_deliveries = min(liveness["first_try_success"] * liveness["usual_run_nll"] / _MEMORYLESS_EFFORT, _LEAST_HOPE)
     return float(max(observed, from_deliveries))
 
 
 @inlined
-def note_failure(head: np.void, life: np.void, chance: float, seed: int) -> None:
-    reach = (
-        life["reach"] if life["failures"] else 1.0 / (1.0 + _OUTAGE * life["effort"] ** 2 / (life["deliveries"] + 1.0))
+def note_failure(head: np.void, liveness: np.void, chance: float, seed: int) -> None:
+    reachable = (
+        liveness["reachable"]
+        if liveness["failures"]
+        else 1.0 / (1.0 + _OUTAGE * liveness["usual_run_nll"] ** 2 / (liveness["deliveries"] + 1.0))
     )
     chance = min(chance, _SUREST)
-    life["reach"] = reach * (1.0 - chance) / (1.0 - reach * chance) if reach > TINY * TINY else 0.0
-    life["failures"], life["surprise"] = min(life["failures"] + 1, 2**30), life["surprise"] + surprise_of(chance)
-    unearned = life["surprise"] / life["effort"]
+    liveness["reachable"] = reachable * (1.0 - chance) / (1.0 - reachable * chance) if reachable > TINY * TINY else 0.0
+    liveness["failures"], liveness["run_nll"] = (
+        min(liveness["failures"] + 1, 2**30),
+        liveness["run_nll"] + failure_nll(chance),
+    )
+    unearned = liveness["run_nll"] / liveness["usual_run_nll"]
     # The jitter keeps its grants from falling in step with a source that wakes now and then.
-    life["turns"] = min(unearned / _SLOWING, _MOST_TURNS) * (0.5 + uniform(seed))
-    if unearned >= DEAD and not is_dead(life):
-        life["dead"] = 1
+    liveness["backoff"] = min(unearned / _SLOWING, _MOST_TURNS) * (0.5 + uniform(seed))
+    if unearned >= DEAD_NLL and not is_dead(liveness):
+        liveness["dead"] = 1
         head["dead_sources"] += 1
 
 
 @inlined
-def note_answer(life: np.void) -> None:
+def note_answer(liveness: np.void) -> None:
     """It may be back, without a sample yet. However often that happens, it gets no more than healthy turns."""
-    life["surprise"], life["turns"] = min(life["surprise"], _SLOWING), 0.0
+    liveness["run_nll"], liveness["backoff"] = min(liveness["run_nll"], _SLOWING), 0.0
 
 
 @inlined
-def note_sign_of_life(head: np.void, life: np.void) -> None:
-    head["dead_sources"] -= is_dead(life)
-    life["dead"] = 0
-    note_answer(life)
+def note_activity(head: np.void, liveness: np.void) -> None:
+    head["dead_sources"] -= is_dead(liveness)
+    liveness["dead"] = 0
+    note_answer(liveness)
 
 
 @inlined
-def note_delivery(head: np.void, life: np.void) -> None:
-    if is_dead(life):
+def note_delivery(head: np.void, liveness: np.void) -> None:
+    if is_dead(liveness):
         # Sources that fell silent together tend to return together.
-        head["crowd"] *= head["dead_sources"] / (head["dead_sources"] + _SLOWING)
+        head["unreachable_load"] *= head["dead_sources"] / (head["dead_sources"] + _SLOWING)
     # A geometric mean, so that one outage among prompt deliveries is soon forgotten.
-    life["effort"] = math.sqrt(life["effort"] * max(life["surprise"], 1.0))
-    life["first_try"] = max(life["first_try"] + _FIRST_TRY_STEP * ((life["failures"] == 0) - life["first_try"]), TINY)
-    life["deliveries"] = min(life["deliveries"] + 1, MEMORY)
-    note_sign_of_life(head, life)
-    life["surprise"], life["failures"], life["reach"] = 0.0, 0, 1.0
+    liveness["usual_run_nll"] = math.sqrt(liveness["usual_run_nll"] * max(liveness["run_nll"], 1.0))
+    liveness["first_try_success"] = max(
+        liveness["first_try_success"] + _FIRST_TRY_STEP * ((liveness["failures"] == 0) - liveness["first_try_success"]),
+        TINY,
+    )
+    liveness["deliveries"] = min(liveness["deliveries"] + 1, MEMORY)
+    note_activity(head, liveness)
+    liveness["run_nll"], liveness["failures"], liveness["reachable"] = 0.0, 0, 1.0

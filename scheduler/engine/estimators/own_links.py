@@ -45,8 +45,8 @@ def note_own_outcome(links: Links, row: int, m: int, delivered: bool, group_succ
     counts = links.runs[row, m]
     if links.unlike[row] >> m & 1:
         _watch_for_return(links, row, delivered, own_success(counts, group_success), group_success)
-    life = links.lives[row]
-    weight = int(_UNIT * life["reach"] / (1.0 + life["failures"]))
+    liveness = links.liveness[row]
+    weight = int(_UNIT * liveness["reachable"] / (1.0 + liveness["failures"]))
     counts["trials"] += weight
     if delivered:
         counts["acks"] += weight
@@ -95,7 +95,7 @@ def forget_own_outcomes(links: Links, row: int) -> None:
 
 
 @inlined
-def own_chances(links: Links, row: int, group_chances: Floats, capacity: Ints, chances: Floats) -> float:
+def fill_own_success(links: Links, row: int, group_chances: Floats, capacity: Ints, chances: Floats) -> float:
     """Fill `chances` with the source's own probabilities, scaled so that its best is as good as its group's best.
 
     The arrays are (types,). Only types that can be granted now count. Returns how many times better its best really is.

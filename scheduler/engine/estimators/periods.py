@@ -2,7 +2,7 @@
 
 How far off follows Student's t with two degrees of freedom. Its tails are heavy, so a sample that is late, or a grant
 that the MAC dropped, is tried again at growing intervals. A line through the last samples follows phase and period.
-`trust` is the chance that all this holds, by Bayes' rule, and `doubt` keeps it from ever reaching 1.
+`trust` is the chance that all this holds, by Bayes' rule, and `change_hazard` keeps it from ever reaching 1.
 """
 
 import math
@@ -47,14 +47,14 @@ def _nearest(sample: np.void, time: float) -> float:
 def _samples_by(sample: np.void, time: float) -> float:
     """How many samples are expected up to `time`, from the one that is due on."""
     whole = max(_nearest(sample, time), 0.0)
-    return whole + _below((time - sample["due"] - whole * sample["period"]) / sample["spread"])
+    return whole + _below((time - sample["due"] - whole * sample["period"]) / sample["jitter"])
 
 
 @inlined
 def _new_samples(sample: np.void, since: int, by_now: float) -> float:
     """We know that there was none up to `emptied`."""
-    before = sample["passed"] if since == sample["emptied"] else _samples_by(sample, since)
-    first = max(min(by_now, 1.0) - min(before, 1.0), 0.0) / (1.0 - sample["passed"])
+    before = sample["due_before_emptied"] if since == sample["emptied"] else _samples_by(sample, since)
+    first = max(min(by_now, 1.0) - min(before, 1.0), 0.0) / (1.0 - sample["due_before_emptied"])
     return float(first + max(by_now - max(before, 1.0), 0.0))
 
 
@@ -64,7 +64,7 @@ def expected_samples(sample: np.void, since: int, until: int) -> float:
 
 
 @inlined
-def squared_stake(sample: np.void, since: int, now: int) -> float:
+def squared_periodic_reduction(sample: np.void, since: int, now: int) -> float:
     """A delivery removes a period for each sample that is there, and does so until the next one comes.
 
     While one only may be there, a try now and not later gains `count` × period a slot, and is wasted 1 − `count` times.
@@ -75,132 +75,149 @@ def squared_stake(sample: np.void, since: int, now: int) -> float:
     until_next = min(max(sample["due"] + (by_now + whole - count) * period - now, 1.0), period)
     squared = whole * period * ((whole - 1.0) * period + 2.0 * until_next)
     if count < 1.0:
-        squared = min(squared, period * min(now - since, 1.0 + 2.0 * sample["spread"]) * count / (1.0 - count))
+        squared = min(squared, period * min(now - since, 1.0 + 2.0 * sample["jitter"]) * count / (1.0 - count))
     return float(squared)
 
 
 @inlined
-def doubt(habit: np.void, group: np.void) -> float:
+def change_hazard(traffic: np.void, group: np.void) -> float:
     """The chance that the next period brings a surprise: the source's own rate of them, or else its group's."""
-    unwatched = _FIRST_DOUBT / (1.0 + group["surprises"]["watched"])
-    if habit["declared"] > 0.0:
-        unwatched = min(unwatched, _DECLARED_DOUBT if group["surprises"]["watched"] > 0.5 else _UNCHECKED_DOUBT)
-    return float(max(habit["surprises"]["rate"], group["surprises"]["rate"] + unwatched))
+    unwatched = _FIRST_DOUBT / (1.0 + group["period_breaks"]["watched"])
+    if traffic["declared_period"] > 0.0:
+        unwatched = min(unwatched, _DECLARED_DOUBT if group["period_breaks"]["watched"] > 0.5 else _UNCHECKED_DOUBT)
+    return float(max(traffic["period_breaks"]["rate"], group["period_breaks"]["rate"] + unwatched))
 
 
 @inlined
-def notice_declared(sample: np.void, habit: np.void, group: np.void) -> None:
+def notice_declared(sample: np.void, traffic: np.void, group: np.void) -> None:
     """Start from the group's period, after a join, a move or an update. The next sample gives the phase."""
     period = group["period"]
-    if period != habit["declared"]:
-        habit["declared"], sample["plain"], sample["periodic"], sample["spared"] = period, 1.0, 0.0, 0.0
-        sample["period"], sample["spread"] = period, _LEAST_SPREAD
-        habit["trust"], habit["fitted"], habit["usual_lull"] = period > 0.0, 0, max(period - 1.0, 0.0)
+    if period != traffic["declared_period"]:
+        traffic["declared_period"], sample["aperiodic_rate"], sample["periodic_weight"], sample["least_reduction"] = (
+            period,
+            1.0,
+            0.0,
+            0.0,
+        )
+        sample["period"], sample["jitter"] = period, _LEAST_SPREAD
+        traffic["periodic_probability"], traffic["fitted_samples"], traffic["mean_idle_time"] = (
+            period > 0.0,
+            0,
+            max(period - 1.0, 0.0),
+        )
 
 
 @inlined
 def look_at(sample: np.void, time: int) -> None:
-    sample["emptied"], sample["passed"] = time, min(_samples_by(sample, time), 1.0 - TINY)
+    sample["emptied"], sample["due_before_emptied"] = time, min(_samples_by(sample, time), 1.0 - TINY)
 
 
 @inlined
 def skip_to(sample: np.void, time: int) -> None:
     """A delivery at `time` has taken all that was due, and tells no more."""
-    passed = np.floor((time + sample["spread"] - sample["due"]) / sample["period"]) + 1.0
+    passed = np.floor((time + sample["jitter"] - sample["due"]) / sample["period"]) + 1.0
     sample["due"] += sample["period"] * max(passed, 0.0)
 
 
 @inlined
-def _weigh(habit: np.void, ratio: float) -> None:
+def _weigh(traffic: np.void, ratio: float) -> None:
     """`ratio` is how much likelier the period made what was seen than chance does."""
-    weighed = habit["trust"] * max(ratio, TINY)
-    habit["trust"] = max(weighed / (weighed + 1.0 - habit["trust"]), _LEAST_TRUST)
+    weighed = traffic["periodic_probability"] * max(ratio, TINY)
+    traffic["periodic_probability"] = max(weighed / (weighed + 1.0 - traffic["periodic_probability"]), _LEAST_TRUST)
 
 
 @inlined
-def note_no_sample(sample: np.void, habit: np.void, time: int) -> None:
+def note_no_sample(sample: np.void, traffic: np.void, time: int) -> None:
     """There was none from `emptied` up to `time`. Once is never proof, since a sensor may skip a sample."""
-    _weigh(habit, max(1.0 - expected_samples(sample, sample["emptied"], time), _LEAST_TRUST))
+    _weigh(traffic, max(1.0 - expected_samples(sample, sample["emptied"], time), _LEAST_TRUST))
     sample["due"] += sample["period"] * max(_nearest(sample, time), 0.0)
 
 
 @stage
-def note_sample(sample: np.void, habit: np.void, group: np.void, after: float, by: float) -> None:
+def note_sample(sample: np.void, traffic: np.void, group: np.void, after: float, by: float) -> None:
     """The newest sample came later than `after`, and no later than `by`."""
     came = (after + by) / 2.0
-    gap = came - habit["came"] if habit["samples"] else 0.0
-    if habit["fitted"]:
+    gap = came - traffic["last_arrival"] if traffic["sample_count"] else 0.0
+    if traffic["fitted_samples"]:
         # A sample off a trusted period may be an alarm. A doubted period is given up for it.
-        doubted = habit["trust"] < _DOUBTED
-        if _follow(sample, habit, group, after, by) and doubted:
-            _guess(sample, habit, gap, came, by - after)
+        doubted = traffic["periodic_probability"] < _DOUBTED
+        if _follow(sample, traffic, group, after, by) and doubted:
+            _guess(sample, traffic, gap, came, by - after)
     elif sample["period"] > 0.0:
         # A period that is declared or stored counts as a third of a line.
-        habit["fitted"], habit["trust"] = _LINE_SAMPLES // 3, habit["trust"] * (1.0 - doubt(habit, group))
-        sample["due"], sample["spread"] = came + sample["period"], max(sample["spread"], (by - after) / 4.0)
+        traffic["fitted_samples"], traffic["periodic_probability"] = (
+            _LINE_SAMPLES // 3,
+            traffic["periodic_probability"] * (1.0 - change_hazard(traffic, group)),
+        )
+        sample["due"], sample["jitter"] = came + sample["period"], max(sample["jitter"], (by - after) / 4.0)
     else:
-        _guess(sample, habit, gap, came, by - after)
-    if abs(gap - habit["gap"]) > 1.0:
-        habit["other_gap"] = habit["gap"]
-    habit["came"], habit["gap"] = came, gap
+        _guess(sample, traffic, gap, came, by - after)
+    if abs(gap - traffic["arrival_gap"]) > 1.0:
+        traffic["other_arrival_gap"] = traffic["arrival_gap"]
+    traffic["last_arrival"], traffic["arrival_gap"] = came, gap
 
 
 @inlined
-def _guess(sample: np.void, habit: np.void, gap: float, came: float, width: float) -> None:
+def _guess(sample: np.void, traffic: np.void, gap: float, came: float, width: float) -> None:
     """A new period from the last two gaps that differ. Both may be multiples of it, but no lull is longer."""
-    period, other = gap if gap >= 2.0 else 0.0, habit["gap"] if abs(gap - habit["gap"]) > 1.0 else habit["other_gap"]
-    for parts in range(1, int(min(gap / max(habit["lull"], 2.0), _MOST_SKIPPED)) + 1):
+    period, other = (
+        gap if gap >= 2.0 else 0.0,
+        traffic["arrival_gap"] if abs(gap - traffic["arrival_gap"]) > 1.0 else traffic["other_arrival_gap"],
+    )
+    for parts in range(1, int(min(gap / max(traffic["idle_time"], 2.0), _MOST_SKIPPED)) + 1):
         multiple = np.floor(other * parts / gap + 0.5)
         if multiple >= 1.0 and abs(other - multiple * gap / parts) < 1.0:
             period = (gap + other) / (parts + multiple)
             break
-    sample["period"], sample["due"], sample["spread"] = period, came + period, max(_FIRST_SPREAD * period, width / 2.0)
-    habit["trust"], habit["fitted"] = _LEAST_TRUST, 2 if period else 0
+    sample["period"], sample["due"], sample["jitter"] = period, came + period, max(_FIRST_SPREAD * period, width / 2.0)
+    traffic["periodic_probability"], traffic["fitted_samples"] = _LEAST_TRUST, 2 if period else 0
 
 
 @inlined
-def _follow(sample: np.void, habit: np.void, group: np.void, after: float, by: float) -> bool:
+def _follow(sample: np.void, traffic: np.void, group: np.void, after: float, by: float) -> bool:
     """Hold a sample against the time that was expected, and move the line toward it. Returns whether it strayed."""
-    period, spread, steps = sample["period"], sample["spread"], _nearest(sample, (after + by) / 2.0)
+    period, spread, steps = sample["period"], sample["jitter"], _nearest(sample, (after + by) / 2.0)
     expected = sample["due"] + steps * period
-    if habit["fitted"] == 2:
+    if traffic["fitted_samples"] == 2:
         spread = min(spread, max(abs(after - expected), abs(by - expected)))
     low, high = _below((after - expected) / spread), _below((by - expected) / spread)
-    left = 1.0 - sample["passed"] if steps == 0.0 and after >= sample["emptied"] else 1.0
+    left = 1.0 - sample["due_before_emptied"] if steps == 0.0 and after >= sample["emptied"] else 1.0
     by_chance = min(max(by - after, 1.0) / period, 1.0)
-    _judge(habit, group, (high - low) / left / by_chance, period)
-    strayed = (high - low) / left < by_chance * (1.0 - by_chance) or habit["lull"] > 1.5 * period
+    _judge(traffic, group, (high - low) / left / by_chance, period)
+    strayed = (high - low) / left < by_chance * (1.0 - by_chance) or traffic["idle_time"] > 1.5 * period
     # A second sample for one expected time is no hit. Or a pause, once taken for the period, would confirm itself.
-    strayed |= steps < 0.0 and expected - habit["came"] < period / 2.0
+    strayed |= steps < 0.0 and expected - traffic["last_arrival"] < period / 2.0
 
     # The error is the median of what the belief leaves open between the two times.
     error = min(max(spread * _quantile((low + high) / 2.0), after - expected), by - expected)
-    error, count = math.copysign(min(abs(error), _OUTLIER * spread + 0.5), error), habit["fitted"] + 1.0
+    error, count = math.copysign(min(abs(error), _OUTLIER * spread + 0.5), error), traffic["fitted_samples"] + 1.0
     # The wider that is, the less it says of the spread, which then shrinks only slowly.
     off = abs(error) + (1.0 - 1.0 / _LINE_SAMPLES) * spread * (high - low)
-    sample["spread"] = min(max(spread + (off - spread) / max(count / 2.0, 2.0), _LEAST_SPREAD), period / 4.0)
+    sample["jitter"] = min(max(spread + (off - spread) / max(count / 2.0, 2.0), _LEAST_SPREAD), period / 4.0)
     # The gains of a least-squares line through `count` points.
     gain = error / (count * (count + 1.0))
-    sample["period"] = max(period + 6.0 * gain / max((expected - habit["came"]) / period, 1.0), 1.0)
+    sample["period"] = max(period + 6.0 * gain / max((expected - traffic["last_arrival"]) / period, 1.0), 1.0)
     still_to_come = strayed and expected >= by
     sample["due"] = expected + (4.0 * count - 2.0) * gain + (0.0 if still_to_come else sample["period"])
-    habit["fitted"] = min(count, _LINE_SAMPLES)
+    traffic["fitted_samples"] = min(count, _LINE_SAMPLES)
     return bool(strayed)
 
 
 @inlined
-def _judge(habit: np.void, group: np.void, ratio: float, period: float) -> None:
+def _judge(traffic: np.void, group: np.void, ratio: float, period: float) -> None:
     """A hit counts only as far as the period was `watched`: other samples may have come unseen in the rest."""
-    watched, trust = min(habit["lull"] / max(period - 1.0, 1.0), 1.0), habit["trust"]
-    _weigh(habit, min(ratio, 1.0 / (1.0 - watched + TINY) ** 2))
-    lost = trust * max(trust - habit["trust"], 0.0)
-    _count_surprises(habit["surprises"], lost, trust * max(watched, lost), _LINE_SAMPLES)
-    _count_surprises(group["surprises"], lost, trust * max(watched, lost), MEMORY)
-    habit["trust"] *= 1.0 - doubt(habit, group)
+    watched, trust = min(traffic["idle_time"] / max(period - 1.0, 1.0), 1.0), traffic["periodic_probability"]
+    _weigh(traffic, min(ratio, 1.0 / (1.0 - watched + TINY) ** 2))
+    lost = trust * max(trust - traffic["periodic_probability"], 0.0)
+    _count_surprises(traffic["period_breaks"], lost, trust * max(watched, lost), _LINE_SAMPLES)
+    _count_surprises(group["period_breaks"], lost, trust * max(watched, lost), MEMORY)
+    traffic["periodic_probability"] *= 1.0 - change_hazard(traffic, group)
 
 
 @inlined
-def _count_surprises(surprises: np.void, lost: float, watched: float, memory: float) -> None:
-    surprises["watched"] = min(surprises["watched"] + watched, memory)
-    rate = surprises["rate"] + (lost - watched * surprises["rate"]) / (surprises["watched"] + _LINE_SAMPLES / 3)
-    surprises["rate"] = max(rate, TINY)
+def _count_surprises(period_breaks: np.void, lost: float, watched: float, memory: float) -> None:
+    period_breaks["watched"] = min(period_breaks["watched"] + watched, memory)
+    rate = period_breaks["rate"] + (lost - watched * period_breaks["rate"]) / (
+        period_breaks["watched"] + _LINE_SAMPLES / 3
+    )
+    period_breaks["rate"] = max(rate, TINY)

@@ -133,7 +133,7 @@ def _logistic(total: float) -> float:
 
 @inlined
 def is_useful(quality: Quality, position: int) -> bool:
-    return bool(quality.head[0]["useful_ranges"] >> position & 1)
+    return bool(quality.head[0]["useful_regressions"] >> position & 1)
 
 
 @inlined
@@ -142,7 +142,7 @@ def is_measured(quality: Quality, row: int) -> bool:
 
 
 @inlined
-def predict_chances(quality: Quality, row: int, now: int, success: Floats) -> bool:
+def predict_success(quality: Quality, row: int, now: int, success: Floats) -> bool:
     """Bring the source's `chances` up to date. Returns whether they say more than its long-run `success`."""
     if quality.rows[row]["review"] <= now:
         _review_chances(quality, row, now, success)
@@ -188,19 +188,19 @@ def predict(quality: Quality, row: int, grant: np.void, told: float) -> None:
     if 0.0 <= age < np.inf:
         position = _model_of(source, _range_of(age))
         grant["measured"] = on_scale(quality.values[row, m], scale["median"], unit_of(scale))
-        grant["range"] = position
+        grant["regression"] = position
         if is_useful(quality, position):
             features = _features(told, grant["measured"], source["usual"], quality.type_offsets[m])
             grant["success"] = _logistic(_dot(quality.weights[position], features))
 
 
 @inlined
-def learn_meaning(quality: Quality, row: int, grant: np.void, told: float, delivered: bool) -> None:
-    head, position = quality.head[0], grant["range"]
+def update_regression(quality: Quality, row: int, grant: np.void, told: float, delivered: bool) -> None:
+    head, position = quality.head[0], grant["regression"]
     given = _features(told, grant["measured"], quality.rows[row]["usual"], quality.type_offsets[grant["channel_type"]])
     model, weights, covariance = quality.models[position], quality.weights[position], quality.covariances[position]
     useful = _learn(model, weights, covariance, given, delivered)
-    head["useful_ranges"] = head["useful_ranges"] & ~(1 << position) | useful << position
+    head["useful_regressions"] = head["useful_regressions"] & ~(1 << position) | useful << position
 
 
 @stage

@@ -27,35 +27,35 @@ _ALLOWED_IN_HALF_WINDOW = 100.0
 @inlined
 def last_within_limit(samples: Samples, limits: Limits, row: int) -> int:
     """The last slot in which the source is within its limit, unless it delivers again."""
-    birth = max(samples.rows[row]["birth"], limits.progress[row]["presumed_birth"])
-    return int(birth + limits.controls[row]["limit"])
+    generation_time = max(samples.rows[row]["generation_time"], limits.progress[row]["presumed_generation_time"])
+    return int(generation_time + limits.controls[row]["limit"])
 
 
 @inlined
-def presumed_birth(sample: np.void, habit: np.void, time: int) -> int:
+def presumed_generation_time(sample: np.void, traffic: np.void, time: int) -> int:
     """When the sample was made that a grant at `time` carried: at its period's last turn, or after the last look."""
-    birth = float(sample["emptied"] + 1)
-    if sample["periodic"] > 0.5:
-        birth = max(birth, time - (time - sample["due"]) % sample["period"])
-    return int(birth - habit["latency"] + 0.5)
+    generation_time = float(sample["emptied"] + 1)
+    if sample["periodic_weight"] > 0.5:
+        generation_time = max(generation_time, time - (time - sample["due"]) % sample["period"])
+    return int(generation_time - traffic["latency"] + 0.5)
 
 
 @inlined
 def cause_of(samples: Samples, links: Links, limits: Limits, row: int) -> int:
     """Why the source is above its limit now."""
     sample = samples.rows[row]
-    life = links.lives[row]
+    liveness = links.liveness[row]
     control = limits.controls[row]
     passed = last_within_limit(samples, limits, row)
-    if is_dead(life) or life["reach"] < 0.5 or life["surprise"] > -math.log(control["share"]):
+    if is_dead(liveness) or liveness["reachable"] < 0.5 or liveness["run_nll"] > -math.log(control["share"]):
         return LINK
-    if sample["periodic"] > 0.5 and sample["period"] > control["limit"] + 0.5:
+    if sample["periodic_weight"] > 0.5 and sample["period"] > control["limit"] + 0.5:
         return SAMPLING
-    if samples.habits[row]["held_back"] >= passed:
+    if samples.traffic_models[row]["last_barred"] >= passed:
         return BARRED
     if sample["emptied"] >= passed and sample["backlog"] == 0.0:
         # A sample that was already too old when it arrived is no pause of the sensor.
-        return SAMPLING if sample["emptied"] == samples.habits[row]["sent"] else NO_NEW_SAMPLE
+        return SAMPLING if sample["emptied"] == samples.traffic_models[row]["last_delivery"] else NO_NEW_SAMPLE
     return LINK if control["link_too_weak"] else CHANNELS
 
 
@@ -68,7 +68,7 @@ def slots_above(grants: Grants, row: int, emptied: int, since: int, until: int) 
     while entry != NONE and grants.pool[entry]["time"] > emptied:
         grant = grants.pool[entry]
         start = max(grant["time"], since)
-        slots = (slots + end - start) * (1.0 - grant["delivers"])
+        slots = (slots + end - start) * (1.0 - grant["delivery_probability"])
         end = start
         entry = np.int64(grant["older"])  # type: ignore[assignment]
     return float(slots + end - since)

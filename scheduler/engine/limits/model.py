@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scheduler.engine.estimators.links import TINY
-from scheduler.engine.estimators.liveness import surprise_of
+from scheduler.engine.estimators.liveness import failure_nll
 from scheduler.jit.kernel import inlined
 
 # The part of its allowed share that a source aims at. The rest is room for chance, so that a verdict can be reached.
@@ -52,7 +52,7 @@ def plan_curve(curve: np.void, limit: float, share: float, multiplier: float, pa
     aimed_share = AIM * share
     # The time between two deliveries is about half the limit, and each time that it fails adds one violation.
     aimed_risk = aimed_share * max(limit / 2.0 / violation_length(path), 1.0)
-    per_try = surprise_of(path.success)
+    per_try = failure_nll(path.success)
     top = max(-math.log(aimed_risk) - per_try, 0.0) + multiplier
     tries = 1.0 + max(top, 0.0) / per_try
     # Each try waits for the outcome of the one before, if there is room for that. If not, some tries are wasted

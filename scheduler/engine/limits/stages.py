@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from scheduler.engine.estimators.age_reduction import chance_of_sample, stake_of
+from scheduler.engine.estimators.age_reduction import age_reduction_of, sample_probability
 from scheduler.engine.estimators.links import TINY, expected_success
-from scheduler.engine.estimators.liveness import is_dead, stake_left
+from scheduler.engine.estimators.liveness import is_dead, reduction_with_backoff
 from scheduler.engine.estimators.periods import expected_samples
 from scheduler.engine.limits import controller, counting, model
 from scheduler.engine.state.arrays import Scratch
@@ -44,12 +44,12 @@ def notice_limit(limits: Limits, row: int, group: int, now: int) -> None:
 
 
 @inlined
-def note_fresher(
+def note_fresher_sample(
     sources: Sources, samples: Samples, links: Links, grants: Grants, limits: Limits, row: int, time: int, made: int
 ) -> None:
     """A sample from `made` got through at `time`, and the estimators have yet to hear of it."""
-    birth = samples.rows[row]["birth"]
-    if 0 < limits.asked[sources.rows[row]["group"]]["age"] < time - birth and made > birth:
+    generation_time = samples.rows[row]["generation_time"]
+    if 0 < limits.asked[sources.rows[row]["group"]]["age"] < time - generation_time and made > generation_time:
         _end_violation(sources, samples, links, grants, limits, row, time)
 
 
@@ -59,13 +59,13 @@ def note_empty_after_silence(
 ) -> None:
     """A grant at `time` found nothing. If the one before had a sample to carry and no outcome, it has delivered."""
     sample = samples.rows[row]
-    habit = samples.habits[row]
+    traffic = samples.traffic_models[row]
     entry = newest_before(grants, row, time)
     earlier = grants.rows[row]["served"] if entry == NONE else grants.pool[entry]["time"]
-    if sample["emptied"] < earlier < time and chance_of_sample(sample, habit, earlier) > 0.5:
-        birth = counting.presumed_birth(sample, habit, earlier)
-        note_fresher(sources, samples, links, grants, limits, row, earlier, birth)
-        limits.progress[row]["presumed_birth"] = birth
+    if sample["emptied"] < earlier < time and sample_probability(sample, traffic, earlier) > 0.5:
+        generation_time = counting.presumed_generation_time(sample, traffic, earlier)
+        note_fresher_sample(sources, samples, links, grants, limits, row, earlier, generation_time)
+        limits.progress[row]["presumed_generation_time"] = generation_time
 
 
 @stage
@@ -83,9 +83,11 @@ def _end_violation(
 
     passed = counting.last_within_limit(samples, limits, row)
     was_grantable = cause in (CHANNELS, LINK) and control["last_pause"] < passed
-    if not was_grantable or is_dead(links.lives[row]) or time < counting.SETTLING_SLOTS:
+    if not was_grantable or is_dead(links.liveness[row]) or time < counting.SETTLING_SLOTS:
         return
-    slots = counting.slots_above(grants, row, sample["emptied"], max(passed, samples.habits[row]["sent"]), time)
+    slots = counting.slots_above(
+        grants, row, sample["emptied"], max(passed, samples.traffic_models[row]["last_delivery"]), time
+    )
     # Once its grants have been in vain for a whole limit's length, no start would have been early enough.
     unavoidable = 0.0
     if control["first_offer"] > sample["emptied"]:
@@ -102,10 +104,10 @@ def review_sources(
     limits: Limits,
     table: IndexTable,
     counts: Ints,
-    stakes: Floats,
+    age_reductions: Floats,
     now: int,
 ) -> None:
-    """Count, and plan anew, this slot's part of the sources and any newcomer. `stakes` have no urgency in them yet."""
+    """Count, and plan anew, this slot's part of the sources and any newcomer. `age_reductions` have no urgency in them yet."""
     head = limits.head[0]
     count = sources.head[0]["count"]
     heard_until = now - 1 - int(max(grants.head[0]["longest_delay"], grants.head[0]["delay"]) + 0.5)
@@ -119,7 +121,7 @@ def review_sources(
         control = limits.controls[row]
         if control["limit"]:
             group = sources.rows[row]["group"]
-            if heard_until - samples.rows[row]["birth"] > control["limit"]:
+            if heard_until - samples.rows[row]["generation_time"] > control["limit"]:
                 cause = counting.cause_of(samples, links, limits, row)
                 counting.count_above(samples, grants, limits, row, group, cause, heard_until)
             watched = counting.count_watched(limits, row, group, heard_until)
@@ -129,7 +131,7 @@ def review_sources(
             threshold = limits.curves[row]["threshold"]
             # A periodic source's stake is about its period as soon as it has a sample.
             usual_bid = max(control["period"] / threshold, 1.0)
-            controller.note_waiting(head, limits.round[0], stakes[row] / threshold, usual_bid)
+            controller.note_waiting(head, limits.round[0], age_reductions[row] / threshold, usual_bid)
     head["phase"] = (head["phase"] + 1) % controller.ROUND_SLOTS
     if head["phase"] == 0:
         controller.end_round(head, limits.round[0])
@@ -157,7 +159,7 @@ def _plan(
     curve = limits.curves[row]
     control = limits.controls[row]
     control["period"] = 1.0
-    if samples.habits[row]["trust"] > 0.5:
+    if samples.traffic_models[row]["periodic_probability"] > 0.5:
         control["period"] = max(samples.rows[row]["period"], 1.0)
     table_row = sources.rows[row]["table_row"]
     success = _best_success(sources, links, counts, row, table.surest[table_row])
@@ -189,7 +191,7 @@ def _best_success(sources: Sources, links: Links, counts: Ints, row: int, surest
 
 @stage
 def add_urgencies(
-    sources: Sources, samples: Samples, links: Links, grants: Grants, limits: Limits, stakes: Floats, now: int
+    sources: Sources, samples: Samples, links: Links, grants: Grants, limits: Limits, age_reductions: Floats, now: int
 ) -> None:
     """stake² += (price × threshold)² × urgency. A source that has nothing to send, or is barred, keeps its 0."""
     price = limits.head[0]["price"]
@@ -197,12 +199,12 @@ def add_urgencies(
         # An unsigned position spares each array the test for a negative one.
         row = np.uint64(each)
         curve = limits.curves[row]
-        age = float(now - samples.rows[row]["birth"])
-        if age <= curve["calm"] or stakes[row] == 0.0:
+        age = float(now - samples.rows[row]["generation_time"])
+        if age <= curve["calm"] or age_reductions[row] == 0.0:
             continue
         urgency = _expected_urgency(samples, links, grants, curve, row, age, now)
         curve["urgency"] = urgency
-        stakes[row] = math.sqrt(stakes[row] ** 2 + (price * curve["threshold"]) ** 2 * urgency)
+        age_reductions[row] = math.sqrt(age_reductions[row] ** 2 + (price * curve["threshold"]) ** 2 * urgency)
 
 
 @inlined
@@ -211,15 +213,17 @@ def _expected_urgency(
 ) -> float:
     """The mean over the outcomes of its grants in flight. So a second try waits, unless that would be too late."""
     sample = samples.rows[row]
-    reduction = stake_of(sample, sample["emptied"], now)
+    reduction = age_reduction_of(sample, sample["emptied"], now)
     all_failed = 1.0
     expected = 0.0
     entry = np.int64(grants.rows[row]["newest"])
     while entry != NONE and grants.pool[entry]["time"] > sample["emptied"]:
         grant = grants.pool[entry]
-        left = stake_of(sample, grant["time"], now)
-        expected += all_failed * grant["delivers"] * model.urgency_at(curve, max(age - reduction + left, 1.0), left)
-        all_failed *= 1.0 - grant["delivers"]
+        left = age_reduction_of(sample, grant["time"], now)
+        expected += (
+            all_failed * grant["delivery_probability"] * model.urgency_at(curve, max(age - reduction + left, 1.0), left)
+        )
+        all_failed *= 1.0 - grant["delivery_probability"]
         entry = np.int64(grant["older"])
     return expected + all_failed * _urgency_without_deliveries(sample, links, curve, row, age, reduction, now)
 
@@ -232,9 +236,9 @@ def _urgency_without_deliveries(
     least = 0.0
     if sample["backlog"] > 0.0:
         reduction = age
-    elif sample["periodic"] > 0.0:
+    elif sample["periodic_weight"] > 0.0:
         # A stake falls as the next sample nears, but a limit is saved by any sample that is there.
-        has_sample = sample["periodic"] * min(expected_samples(sample, sample["emptied"], now), 1.0)
+        has_sample = sample["periodic_weight"] * min(expected_samples(sample, sample["emptied"], now), 1.0)
         reduction = max(reduction, has_sample * age)
         # If the next sample comes after the start age, this one must be delivered and gains nothing by waiting.
         # It bids the price, just short of a claim.
@@ -242,11 +246,11 @@ def _urgency_without_deliveries(
         if age + until_next - 1.0 >= model.start_age(curve):
             least = has_sample**2
     urgency = max(model.urgency_at(curve, age, reduction), least)
-    life = links.lives[row]
-    if life["reach"] < 1.0:
+    liveness = links.liveness[row]
+    if liveness["reachable"] < 1.0:
         # If it is out of reach, it bids only as often as it is probed.
-        probing = model.urgency_at(curve, age, stake_left(links.head[0], life, reduction, 0.0, now))
-        urgency = life["reach"] * urgency + (1.0 - life["reach"]) * probing
+        probing = model.urgency_at(curve, age, reduction_with_backoff(links.head[0], liveness, reduction, 0.0, now))
+        urgency = liveness["reachable"] * urgency + (1.0 - liveness["reachable"]) * probing
     return urgency
 
 
@@ -261,8 +265,8 @@ def note_winners(
         row = np.uint64(scratch.bidders[place_of(scratch.ranks[rank])])
         curve = limits.curves[row]
         sample = samples.rows[row]
-        bid = scratch.stakes[row] / curve["threshold"]
-        has_urgency = now - sample["birth"] > curve["calm"]
+        bid = scratch.age_reductions[row] / curve["threshold"]
+        has_urgency = now - sample["generation_time"] > curve["calm"]
         if has_urgency and limits.controls[row]["first_offer"] <= sample["emptied"]:
             limits.controls[row]["first_offer"] = now
         urgency = curve["urgency"] if has_urgency else 0.0

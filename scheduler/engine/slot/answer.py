@@ -5,7 +5,7 @@ import numpy as np
 from scheduler.engine.estimators.liveness import is_dead
 from scheduler.engine.limits.stages import add_urgencies, note_winners, review_sources
 from scheduler.engine.slot.assigning import allocate, issue, list_candidates
-from scheduler.engine.slot.scoring import weigh_sources
+from scheduler.engine.slot.scoring import estimate_age_reductions
 from scheduler.engine.state.arrays import REMEMBERED_SLOTS, Epoch, Scratch, State
 from scheduler.engine.state.counters import AGE_EDGES, Counters
 from scheduler.engine.state.declaring import NONE
@@ -14,10 +14,10 @@ from scheduler.engine.state.sampling import Samples
 from scheduler.engine.state.source_index import find_source
 from scheduler.engine.state.sources import Sources
 from scheduler.jit.kernel import Floats, Ids, Ints, called_kernel, inlined
-from scheduler.model.checks import SOUND
+from scheduler.model.checks import VALID
 from scheduler.model.messages import Columns
 from scheduler.policies.allocation import scramble
-from scheduler.policies.catalog import BY_STAKE, RELAXED
+from scheduler.policies.catalog import BY_AGE_REDUCTION, RELAXED
 from scheduler.policies.table import IndexTable
 
 # An epoch ends early once this share of the sources has come, gone, died or returned.
@@ -36,10 +36,10 @@ def answer(state: State, table: IndexTable, report: Columns, step: int) -> tuple
     answers.slots[entry], answers.counts[entry], answers.listed[entry] = report.slot, 0, 0
     # A long pause is not the frame's pattern, and should not pass for a scarcity of channels.
     epoch["span"] += min(step, epoch["length"])
-    weigh_sources(sources, samples, links, grants, counters, scratch, policy["reads"], now)
+    estimate_age_reductions(sources, samples, links, grants, counters, scratch, policy["reads"], now)
     limits = state.limits
     has_limits = limits.head[0]["count"] > 0
-    controls_limits = has_limits and policy["reads"] == BY_STAKE
+    controls_limits = has_limits and policy["reads"] == BY_AGE_REDUCTION
     if scramble(turn) % _COUNTED_SHARE == 0:
         _count_ages(sources, links, scratch.ages, counters.age_counts)
     usable = _open_instances(state.counts, state.gateway[0]["known_types"], counters, scratch, report)
@@ -48,12 +48,12 @@ def answer(state: State, table: IndexTable, report: Columns, step: int) -> tuple
         most = min(most, int(np.int64(cap)))
     is_open = most > 0 or (usable > 0 and policy["candidates"] > 0)
     if is_open:
-        _hold_back(sources, samples, scratch.stakes, now, report.empty_source_ids)
+        _hold_back(sources, samples, scratch.age_reductions, now, report.empty_source_ids)
     if has_limits:
-        review_sources(sources, samples, links, grants, limits, table, state.counts, scratch.stakes, now)
+        review_sources(sources, samples, links, grants, limits, table, state.counts, scratch.age_reductions, now)
     if is_open:
         if controls_limits:
-            add_urgencies(sources, samples, links, grants, limits, scratch.stakes, now)
+            add_urgencies(sources, samples, links, grants, limits, scratch.age_reductions, now)
         # A slot without grants is matched like any other, so that the costs still follow the load.
         barred = usable - (most or min(usable, policy["most_grants"]))
         bidders, answers.listed[entry] = allocate(
@@ -70,7 +70,7 @@ def answer(state: State, table: IndexTable, report: Columns, step: int) -> tuple
     living = sources.head[0]["count"] - links.head[0]["dead_sources"]
     if abs(living - epoch["living"]) > _SUDDEN_CHANGE * epoch["living"] + 1:
         epoch["length"] = min(epoch["length"], _SHORTEST_EPOCH)
-    return SOUND, int(epoch["slots"] >= epoch["length"]), entry
+    return VALID, int(epoch["slots"] >= epoch["length"]), entry
 
 
 @inlined
@@ -95,7 +95,7 @@ def _open_instances(counts: Ints, known_types: int, counters: Counters, scratch:
 @inlined
 def _count_ages(sources: Sources, links: Links, ages: Floats, counts: Floats) -> None:
     for row in range(sources.head[0]["count"]):
-        if not is_dead(links.lives[row]):
+        if not is_dead(links.liveness[row]):
             group, bucket = min(sources.rows[row]["group"], len(counts) - 1), 0
             for edge in AGE_EDGES:
                 bucket += ages[row] > edge
@@ -104,11 +104,11 @@ def _count_ages(sources: Sources, links: Links, ages: Floats, counts: Floats) ->
 
 
 @inlined
-def _hold_back(sources: Sources, samples: Samples, stakes: Floats, now: int, source_ids: Ids) -> None:
+def _hold_back(sources: Sources, samples: Samples, age_reductions: Floats, now: int, source_ids: Ids) -> None:
     for source_id in source_ids:
         row = find_source(sources, source_id)
         if row != NONE:
-            stakes[row], samples.habits[row]["held_back"] = 0.0, now
+            age_reductions[row], samples.traffic_models[row]["last_barred"] = 0.0, now
 
 
 @inlined

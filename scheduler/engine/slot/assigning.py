@@ -58,8 +58,8 @@ def allocate(
         relax(scratch.scores[:count], table.costs, capacity, scratch.chosen, duals)
     if policy["allocation"] == ROUNDED:
         for place in range(count):
-            scratch.bidder_stakes[place] = scratch.stakes[scratch.bidders[place]]
-        round_to_capacity(scratch.scores[:count], scratch.bidder_stakes, capacity, turn, scratch.chosen, duals)
+            scratch.bidder_reductions[place] = scratch.age_reductions[scratch.bidders[place]]
+        round_to_capacity(scratch.scores[:count], scratch.bidder_reductions, capacity, turn, scratch.chosen, duals)
     return count, listed
 
 
@@ -134,7 +134,7 @@ def issue(
         assignment[0, count], assignment[1, count] = sources.rows[row]["id"], m
         assignment[2, count] = scratch.instances[scratch.first_instance[m] + taken] if exists else taken
         scratch.taken[m] += 1
-        counters.cell[0]["probes"] += is_dead(links.lives[row])
+        counters.cell[0]["probes"] += is_dead(links.liveness[row])
         counters.types[m]["idle"] -= exists
         add_grant(sources, links, quality, grants, counters, row, now, m)
     return total

@@ -6,13 +6,13 @@ from scheduler.engine.estimators import liveness, timestamps
 from scheduler.engine.estimators.age_reduction import note_not_sent, note_sent
 from scheduler.engine.estimators.links import TINY, link_of
 from scheduler.engine.estimators.quality import note_measurements
-from scheduler.engine.limits.stages import note_empty_after_silence, note_fresher
+from scheduler.engine.limits.stages import note_empty_after_silence, note_fresher_sample
 from scheduler.engine.slot.grants import add_foreign_grant, prefetch_source, withdraw_grant
 from scheduler.engine.slot.learning import learn_link, learn_recovery
 from scheduler.engine.state.counters import Counters
 from scheduler.engine.state.declaring import NONE
 from scheduler.engine.state.grant_lists import find_grant, find_nack, first_nack, remember_nack, take_grant, take_nack
-from scheduler.engine.state.grants import DELIVERED, FRUITLESS, Grants
+from scheduler.engine.state.grants import DELIVERED, UNDELIVERED, Grants
 from scheduler.engine.state.limits import Limits
 from scheduler.engine.state.links import Links
 from scheduler.engine.state.quality import Quality
@@ -56,11 +56,11 @@ def apply_substitutions(
             entry = NONE if row == NONE else find_grant(grants, row, time)
             if entry != NONE:
                 grant = grants.pool[entry]
-                grant["kept"] = grant["channel_type"] == np.int64(report.substitute_channel_types[place])
+                grant["is_confirmed"] = grant["channel_type"] == np.int64(report.substitute_channel_types[place])
         for row in range(sources.head[0]["count"]):
             entry = find_grant(grants, row, time)
-            if entry != NONE and grants.pool[entry]["kept"]:
-                grants.pool[entry]["kept"] = 0
+            if entry != NONE and grants.pool[entry]["is_confirmed"]:
+                grants.pool[entry]["is_confirmed"] = 0
             elif entry != NONE:
                 withdraw_grant(links, grants, counters, row, time)
         for place in range(first, stop):
@@ -102,14 +102,14 @@ def apply_outcomes(
         made, filled = time - clipped_age(report.sample_ages[place]) if timed else time, time
         if outcome == ACK and limits.head[0]["count"]:
             delivered = _delivery_time(grants, row, time, now, entry != NONE)
-            note_fresher(sources, samples, links, grants, limits, row, delivered, made)
+            note_fresher_sample(sources, samples, links, grants, limits, row, delivered, made)
         if entry != NONE:
             longest = max(longest, now - 1 - time)
             time_feedback(head, now, time)
         elif outcome == ACK and _recover(sources, links, grants, row, time):
             _credit(sources, samples, row, time, filled, made, timed)
             continue
-        elif typed and time != samples.habits[row]["last_ack"] and find_nack(grants, row, time) == NONE:
+        elif typed and time != samples.traffic_models[row]["last_ack"] and find_nack(grants, row, time) == NONE:
             m = int(np.int64(report.outcome_channel_types[place]))
             add_foreign_grant(sources, links, quality, grants, counters, row, time, m)
             entry, filled = take_grant(grants, row, time), first_nack(grants, row, made, time)
@@ -127,23 +127,23 @@ def apply_outcomes(
         head["heard_until"], source["unanswered"] = max(head["heard_until"], time), 0
         head["nack_share"] = max(head["nack_share"] + FEEDBACK_STEP * ((outcome == NACK) - head["nack_share"]), TINY)
         head["lost_share"] = max((1.0 - FEEDBACK_STEP) * head["lost_share"], TINY)
-        if grant["verdict"] == FRUITLESS and outcome != NACK:
+        if grant["presumed_outcome"] == UNDELIVERED and outcome != NACK:
             source["lagging"] = _LAGGING
         if outcome == NOT_SENT:
             counters.types[grant["channel_type"]]["not_sent"] += 1
             counters.cell[0]["empty_grants"] += note_not_sent(
-                samples.rows[row], samples.habits[row], sources.groups[sources.rows[row]["group"]], time
+                samples.rows[row], samples.traffic_models[row], sources.groups[sources.rows[row]["group"]], time
             )
-            liveness.note_answer(links.lives[row])
+            liveness.note_answer(links.liveness[row])
             continue
         counters.types[grant["channel_type"]]["ack"] += outcome == ACK
         counters.types[grant["channel_type"]]["nack"] += outcome == NACK
-        if not grant["judged"] or (grant["verdict"] == DELIVERED) != (outcome == ACK):
+        if not grant["is_learned"] or (grant["presumed_outcome"] == DELIVERED) != (outcome == ACK):
             learn_link(sources, links, quality, row, grant, outcome == ACK)
         if outcome == ACK:
             counters.cell[0]["empty_grants"] += not _credit(sources, samples, row, time, filled, made, timed)
         else:
-            note_sent(samples.rows[row], samples.habits[row], time, False)
+            note_sent(samples.rows[row], samples.traffic_models[row], time, False)
             remember_nack(grants, row, grant)
     if longest != NONE:
         most = _DELAY_GROWTH * (head["longest_delay"] + 1.0) if head["hears_outcomes"] else np.inf
@@ -161,7 +161,7 @@ def _fetch_ahead(sources: Sources, samples: Samples, links: Links, grants: Grant
         row = likely_row(sources, source_ids[place + 2 * _AHEAD])
         prefetch_source(sources, links, grants, row)
         prefetch(samples.rows, row)
-        prefetch(samples.habits, row)
+        prefetch(samples.traffic_models, row)
         if report.outcomes[place + 2 * _AHEAD] == NACK:
             prefetch_row(grants.nacks, row)
             prefetch_row(links.runs, row)
@@ -201,13 +201,13 @@ def time_feedback(head: np.void, now: int, time: int) -> None:
 @inlined
 def _credit(sources: Sources, samples: Samples, row: int, time: int, filled: int, made: int, timed: bool) -> bool:
     """Take in an ACK. `filled` is when its packet was first sent. Returns whether the grant found something."""
-    sample, habit, group = samples.rows[row], samples.habits[row], sources.groups[sources.rows[row]["group"]]
+    sample, traffic, group = samples.rows[row], samples.traffic_models[row], sources.groups[sources.rows[row]["group"]]
     # Before `known`, a reported age has had the last word.
-    if time >= habit["known"]:
-        sample["birth"] = max(sample["birth"], made)
-    note_sent(sample, habit, time, True)
-    habit["last_ack"] = max(habit["last_ack"], time)
-    return timestamps.note_delivery(sample, habit, group, filled, made, timed)
+    if time >= traffic["age_report_time"]:
+        sample["generation_time"] = max(sample["generation_time"], made)
+    note_sent(sample, traffic, time, True)
+    traffic["last_ack"] = max(traffic["last_ack"], time)
+    return timestamps.note_delivery(sample, traffic, group, filled, made, timed)
 
 
 @inlined

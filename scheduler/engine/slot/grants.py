@@ -1,6 +1,6 @@
 """Grants in flight. Each source has a list of them, newest first, whose entries come from one pool."""
 
-from scheduler.engine.estimators.bursts import discount_of, situation_of
+from scheduler.engine.estimators.bursts import discount_of, failure_state_of
 from scheduler.engine.estimators.links import expected_success, link_of
 from scheduler.engine.estimators.liveness import note_grant
 from scheduler.engine.estimators.quality import predict
@@ -47,28 +47,28 @@ def add_grant(
     if older == NONE:
         source["oldest"] = time
     if time > source["last"]:
-        grants.undo[row] = links.lives[row]["spent"]
+        grants.previous_backoff_starts[row] = links.liveness[row]["backoff_start"]
     head["oldest"], source["last"] = min(head["oldest"], time), max(source["last"], time)
     link_grant(grants, row, newer, entry)
     head["in_flight"] += 1
 
-    grant, life = grants.pool[entry], links.lives[row]
+    grant, liveness = grants.pool[entry], links.liveness[row]
     grant["time"], grant["channel_type"], grant["older"] = time, channel_type, older
-    grant["verdict"], grant["judged"], grant["kept"], grant["range"] = OPEN, 0, 0, NONE
-    grant["situation"] = situation_of(links, row, channel_type, time)
+    grant["presumed_outcome"], grant["is_learned"], grant["is_confirmed"], grant["regression"] = OPEN, 0, 0, NONE
+    grant["failure_state"] = failure_state_of(links, row, channel_type, time)
     grant["success"] = expected_success(sources, links, row, channel_type)
-    note_grant(life, time, grant["success"])
+    note_grant(liveness, time, grant["success"])
     if quality.scale[0]["pools"]:
         predict(quality, row, grant, link_of(sources, links, row)[0][channel_type])
-    chance = grant["success"] * life["reach"] * discount_of(links, grant["situation"], channel_type)
-    grant["delivers"] = min(chance, 1.0 - UNSURE)
+    chance = grant["success"] * liveness["reachable"] * discount_of(links, grant["failure_state"], channel_type)
+    grant["delivery_probability"] = min(chance, 1.0 - UNSURE)
 
 
 @inlined
 def prefetch_source(sources: Sources, links: Links, grants: Grants, row: int) -> None:
     """Start loading the source's records, which both a grant and its outcome read."""
     prefetch(sources.rows, row)
-    prefetch(links.lives, row)
+    prefetch(links.liveness, row)
     prefetch(links.failing, row)
     prefetch(grants.rows, row)
 
@@ -77,7 +77,7 @@ def prefetch_source(sources: Sources, links: Links, grants: Grants, row: int) ->
 def prefetch_link(sources: Sources, links: Links, quality: Quality, grants: Grants, row: int, m: int) -> None:
     """Start loading the rest of what `add_grant` will read."""
     types = links.success.shape[1]
-    prefetch(grants.undo, row)
+    prefetch(grants.previous_backoff_starts, row)
     # Without a branch: a source that has no run there fetches entry 0 instead.
     prefetch(links.runs, (links.failing[row] >> m & 1) * (row * types + m))
     prefetch(link_of(sources, links, row)[1], m)
@@ -109,4 +109,4 @@ def withdraw_grant(links: Links, grants: Grants, counters: Counters, row: int, t
     source["served"] = served
     if time == source["last"]:
         source["last"] = served if source["newest"] == NONE else max(served, grants.pool[source["newest"]]["time"])
-        links.lives[row]["spent"] = grants.undo[row]
+        links.liveness[row]["backoff_start"] = grants.previous_backoff_starts[row]

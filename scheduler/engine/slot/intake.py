@@ -5,12 +5,12 @@ import numpy as np
 from scheduler.engine.estimators.bursts import find_failed_types, follow_outages
 from scheduler.engine.slot.feedback import apply_outcomes, apply_quality, apply_substitutions, slots_between
 from scheduler.engine.slot.membership import join, leave
-from scheduler.engine.slot.missing_outcomes import apply_ages, judge_overdue
+from scheduler.engine.slot.missing_outcomes import apply_ages, presume_overdue_outcomes
 from scheduler.engine.slot.validation import find_fault
 from scheduler.engine.state.arrays import REMEMBERED_SLOTS, State
 from scheduler.engine.state.grant_lists import expire
 from scheduler.jit.kernel import called_kernel, inlined
-from scheduler.model.checks import FAULT_COUNT, SOUND
+from scheduler.model.checks import FAULT_COUNT, VALID
 from scheduler.model.messages import Columns
 
 # Beside the faults of `checks.py`: the slot is too old, or the report is sound but the arrays must grow first.
@@ -28,11 +28,11 @@ def take_in(state: State, report: Columns, restart: bool) -> tuple[int, int, int
     if not restart and report.slot <= clock["last_slot"]:
         for entry in range(min(clock["answered"], REMEMBERED_SLOTS)):
             if answers.slots[entry] == report.slot:
-                return SOUND, 0, entry
+                return VALID, 0, entry
         return STALE, 0, 0
     fault, column, place = find_fault(sources, state.counts, state.gateway[0]["fewest_types"], report)
-    if fault != SOUND or place >= len(sources.rows):
-        return NO_ROOM if fault == SOUND else fault, column, place
+    if fault != VALID or place >= len(sources.rows):
+        return NO_ROOM if fault == VALID else fault, column, place
 
     step = 1 if restart else slots_between(clock["last_slot"], report.slot)
     now = clock["now"] = clock["now"] + step
@@ -46,7 +46,7 @@ def take_in(state: State, report: Columns, restart: bool) -> tuple[int, int, int
     apply_substitutions(sources, links, quality, grants, counters, now, report)
     apply_outcomes(sources, samples, links, quality, grants, limits, counters, now, report)
     apply_ages(sources, samples, links, quality, grants, limits, counters, now, report)
-    judge_overdue(sources, samples, links, quality, grants, counters, now)
+    presume_overdue_outcomes(sources, samples, links, quality, grants, counters, now)
     apply_quality(sources, quality, counters, now, grants.head[0]["heard_until"], report)
     known_types = _known_types(state.gateway[0], report)
     find_failed_types(links, state.counts[:known_types])

@@ -4,7 +4,7 @@ import numpy as np
 
 from scheduler.engine.estimators.age_reduction import start_samples
 from scheduler.engine.estimators.links import is_learned_alone, start_own_link
-from scheduler.engine.estimators.liveness import is_dead, note_sign_of_life, start_life
+from scheduler.engine.estimators.liveness import is_dead, note_activity, start_liveness
 from scheduler.engine.estimators.own_links import forget_own_outcomes
 from scheduler.engine.estimators.periods import notice_declared
 from scheduler.engine.limits.stages import notice_limit
@@ -32,10 +32,10 @@ def join(state: State, now: int, source_ids: Ids, groups: Ids) -> int:
             sources.rows[row]["id"] = source_id
             state.grants.rows[row]["last"] = state.grants.rows[row]["served"] = now - 1
             index_source(sources, row)
-            start_samples(state.samples.rows[row], state.samples.habits[row], now - 1)
-            start_life(links.lives[row], now - 1)
+            start_samples(state.samples.rows[row], state.samples.traffic_models[row], now - 1)
+            start_liveness(links.liveness[row], now - 1)
         else:
-            note_sign_of_life(links.head[0], links.lives[row])
+            note_activity(links.head[0], links.liveness[row])
             if sources.rows[row]["group"] == group:
                 continue
             had_own_link = is_learned_alone(sources, row)
@@ -46,7 +46,7 @@ def join(state: State, now: int, source_ids: Ids, groups: Ids) -> int:
         links.unlike[row] = 0
         if is_learned_alone(sources, row) and not had_own_link:
             start_own_link(links, row, group)
-        notice_declared(state.samples.rows[row], state.samples.habits[row], sources.groups[group])
+        notice_declared(state.samples.rows[row], state.samples.traffic_models[row], sources.groups[group])
         notice_limit(state.limits, row, group, now - 1)
     return changes
 
@@ -58,7 +58,7 @@ def notice_groups(sources: Sources, samples: Samples, links: Links, limits: Limi
         group = sources.rows[row]["group"]
         if same_link[group] == NONE or is_learned_alone(sources, row):
             forget_own_outcomes(links, row)
-        notice_declared(samples.rows[row], samples.habits[row], sources.groups[group])
+        notice_declared(samples.rows[row], samples.traffic_models[row], sources.groups[group])
         notice_limit(limits, row, group, now)
 
 
@@ -73,7 +73,7 @@ def leave(state: State, now: int, source_ids: Ids) -> None:
             continue
         counters.cell[0]["membership_changes"] += 1
         expire_grants(state.grants, counters, row, now + 1)
-        state.links.head[0]["dead_sources"] -= is_dead(state.links.lives[row])
+        state.links.head[0]["dead_sources"] -= is_dead(state.links.liveness[row])
         unindex_source(sources, row)
         last = sources.head[0]["count"] = sources.head[0]["count"] - 1
         if row != last:

@@ -9,16 +9,16 @@ Each grant teaches once, whatever mix of outcomes and ages tells of it.
 import numpy as np
 
 from scheduler.engine.estimators import liveness
-from scheduler.engine.estimators.age_reduction import chance_of_sample, note_empty
-from scheduler.engine.estimators.bursts import LEAST_CHANCE
+from scheduler.engine.estimators.age_reduction import note_empty, sample_probability
+from scheduler.engine.estimators.bursts import LEAST_SUCCESS
 from scheduler.engine.estimators.timestamps import note_age
-from scheduler.engine.limits.stages import note_fresher
+from scheduler.engine.limits.stages import note_fresher_sample
 from scheduler.engine.slot.feedback import FEEDBACK_STEP, clipped_age, slots_between, time_feedback
 from scheduler.engine.slot.learning import learn_link, seed_of
 from scheduler.engine.state.counters import Counters
 from scheduler.engine.state.declaring import LONG_AGO, NONE
 from scheduler.engine.state.grant_lists import newest_before, take_grant
-from scheduler.engine.state.grants import DELIVERED, FRUITLESS, HIDDEN, OPEN, Grants
+from scheduler.engine.state.grants import DELIVERED, HIDDEN, OPEN, UNDELIVERED, Grants
 from scheduler.engine.state.limits import Limits
 from scheduler.engine.state.links import Links
 from scheduler.engine.state.quality import Quality
@@ -52,16 +52,25 @@ def apply_ages(
     head, time = grants.head[0], now - slots_between(report.ages_slot[0], report.slot) if len(report.ages_slot) else now
     for place, source_id in enumerate(report.age_source_ids):
         row = find_source(sources, source_id)
-        if row == NONE or time < samples.habits[row]["known"]:
+        if row == NONE or time < samples.traffic_models[row]["age_report_time"]:
             continue
-        birth, source = time - clipped_age(report.ages[place]), grants.rows[row]
-        fresher = birth > samples.rows[row]["birth"]
+        generation_time, source = time - clipped_age(report.ages[place]), grants.rows[row]
+        fresher = generation_time > samples.rows[row]["generation_time"]
         if fresher and limits.head[0]["count"]:
-            note_fresher(sources, samples, links, grants, limits, row, _first_since(grants, row, birth, time), birth)
-        carried = _give_verdicts(grants, row, time, birth, fresher) if source["newest"] != NONE else LONG_AGO
-        if fresher and birth > source["last"]:
+            note_fresher_sample(
+                sources,
+                samples,
+                links,
+                grants,
+                limits,
+                row,
+                _first_since(grants, row, generation_time, time),
+                generation_time,
+            )
+        carried = _give_verdicts(grants, row, time, generation_time, fresher) if source["newest"] != NONE else LONG_AGO
+        if fresher and generation_time > source["last"]:
             # It delivers without our grants.
-            liveness.note_sign_of_life(links.head[0], links.lives[row])
+            liveness.note_activity(links.head[0], links.liveness[row])
         entry = NONE if head["hears_outcomes"] else _oldest_before(grants, row, time)
         while entry != NONE:
             grant = grants.pool[entry]
@@ -69,13 +78,13 @@ def apply_ages(
             time_feedback(head, now, grant["time"])
             failed = _judge(sources, samples, links, quality, counters, row, grant)
             totals = counters.types[grant["channel_type"]]
-            totals["ack"] += grant["verdict"] == DELIVERED
+            totals["ack"] += grant["presumed_outcome"] == DELIVERED
             totals["nack"] += failed
-            totals["not_sent"] += grant["verdict"] == FRUITLESS and not failed
-            totals["expired"] += grant["verdict"] == HIDDEN
+            totals["not_sent"] += grant["presumed_outcome"] == UNDELIVERED and not failed
+            totals["expired"] += grant["presumed_outcome"] == HIDDEN
             entry = _oldest_before(grants, row, time)
         group = sources.groups[sources.rows[row]["group"]]
-        note_age(samples.rows[row], samples.habits[row], group, time, birth, carried, source["last"])
+        note_age(samples.rows[row], samples.traffic_models[row], group, time, generation_time, carried, source["last"])
         head["heard_until"] = max(head["heard_until"], time - 1)
 
 
@@ -88,45 +97,45 @@ def _oldest_before(grants: Grants, row: int, time: int) -> int:
 
 
 @inlined
-def _first_since(grants: Grants, row: int, birth: int, time: int) -> int:
-    """The time of its first grant from `birth` on and before `time`; else `birth`."""
-    entry, first = newest_before(grants, row, time), birth
-    while entry != NONE and grants.pool[entry]["time"] >= birth:
+def _first_since(grants: Grants, row: int, generation_time: int, time: int) -> int:
+    """The time of its first grant from `generation_time` on and before `time`; else `generation_time`."""
+    entry, first = newest_before(grants, row, time), generation_time
+    while entry != NONE and grants.pool[entry]["time"] >= generation_time:
         first, entry = grants.pool[entry]["time"], np.int64(grants.pool[entry]["older"])  # type: ignore[assignment]
     return first
 
 
 @inlined
-def _give_verdicts(grants: Grants, row: int, time: int, birth: int, fresher: bool) -> int:
+def _give_verdicts(grants: Grants, row: int, time: int, generation_time: int, fresher: bool) -> int:
     """Returns the time of the grant that carried a fresher sample: the first since it was made. Or LONG_AGO."""
     source, entry, carrier = grants.rows[row], newest_before(grants, row, time), NONE
     while entry != NONE and (
-        grants.pool[entry]["verdict"] == OPEN
-        or (fresher and grants.pool[entry]["judged"] and grants.pool[entry]["time"] >= birth)
+        grants.pool[entry]["presumed_outcome"] == OPEN
+        or (fresher and grants.pool[entry]["is_learned"] and grants.pool[entry]["time"] >= generation_time)
     ):
         grant = grants.pool[entry]
-        grant["verdict"] = FRUITLESS if grant["time"] >= birth else HIDDEN
+        grant["presumed_outcome"] = UNDELIVERED if grant["time"] >= generation_time else HIDDEN
         if not source["lagging"]:
-            grant["delivers"] = 0.0
-        carrier = entry if fresher and grant["time"] >= birth else carrier
+            grant["delivery_probability"] = 0.0
+        carrier = entry if fresher and grant["time"] >= generation_time else carrier
         entry = np.int64(grant["older"])  # type: ignore[assignment]
     if carrier == NONE:
         return LONG_AGO
     grant, source["lagging"] = grants.pool[carrier], max(source["lagging"] - 1, 0)
-    grant["verdict"] = DELIVERED
+    grant["presumed_outcome"] = DELIVERED
     return int(grant["time"])
 
 
 @stage
-def judge_overdue(
+def presume_overdue_outcomes(
     sources: Sources, samples: Samples, links: Links, quality: Quality, grants: Grants, counters: Counters, now: int
 ) -> None:
     """An overdue grant stays in flight until it expires, since its outcome may yet come."""
     head = grants.head[0]
-    since, horizon = head["judged_until"], now - int(head["longest_delay"] + 0.5)
+    since, horizon = head["presumed_until"], now - int(head["longest_delay"] + 0.5)
     if not head["hears_outcomes"] or horizon <= since:
         return
-    head["judged_until"] = horizon
+    head["presumed_until"] = horizon
     for row in range(sources.head[0]["count"] if head["in_flight"] else 0):
         source = grants.rows[row]
         entry = (
@@ -139,11 +148,11 @@ def judge_overdue(
                 head["lost_share"] += FEEDBACK_STEP * (1.0 - head["lost_share"])
             source["unanswered"] = min(source["unanswered"] + 1, _LONGEST_SILENCE)
             only_acks = head["nack_share"] < _FEW_NACKS * head["lost_share"]
-            if grant["verdict"] == OPEN and (
+            if grant["presumed_outcome"] == OPEN and (
                 only_acks or head["lost_share"] ** source["unanswered"] < _UNLIKELY_LOSSES
             ):
-                grant["verdict"] = FRUITLESS
-            if grant["verdict"] != OPEN:
+                grant["presumed_outcome"] = UNDELIVERED
+            if grant["presumed_outcome"] != OPEN:
                 _judge(sources, samples, links, quality, counters, row, grant)
 
 
@@ -152,15 +161,17 @@ def _judge(
     sources: Sources, samples: Samples, links: Links, quality: Quality, counters: Counters, row: int, grant: np.void
 ) -> bool:
     """Take a verdict in. Returns whether the link is blamed for a fruitless grant, which is drawn by its chance."""
-    grant["judged"], grant["delivers"] = 1, 0.0
-    sample, habit, failed = samples.rows[row], samples.habits[row], False
-    if grant["verdict"] == FRUITLESS:
-        has_sample = chance_of_sample(sample, habit, grant["time"]) if habit["timed"] else 1.0
-        lost = has_sample * (1.0 - min(grant["success"], 1.0 - LEAST_CHANCE))
+    grant["is_learned"], grant["delivery_probability"] = 1, 0.0
+    sample, traffic, failed = samples.rows[row], samples.traffic_models[row], False
+    if grant["presumed_outcome"] == UNDELIVERED:
+        has_sample = sample_probability(sample, traffic, grant["time"]) if traffic["has_timestamps"] else 1.0
+        lost = has_sample * (1.0 - min(grant["success"], 1.0 - LEAST_SUCCESS))
         failed = uniform(~seed_of(grant["time"], row)) * (lost + 1.0 - has_sample) < lost
         counters.cell[0]["empty_grants"] += not failed
-        if not failed or (links.lives[row]["failures"] >= _MOST_BLIND_RETRIES and habit["made"] == LONG_AGO):
-            note_empty(sample, habit, sources.groups[sources.rows[row]["group"]], grant["time"])
-    if failed or grant["verdict"] == DELIVERED:
+        if not failed or (
+            links.liveness[row]["failures"] >= _MOST_BLIND_RETRIES and traffic["last_timestamp"] == LONG_AGO
+        ):
+            note_empty(sample, traffic, sources.groups[sources.rows[row]["group"]], grant["time"])
+    if failed or grant["presumed_outcome"] == DELIVERED:
         learn_link(sources, links, quality, row, grant, not failed)
     return failed

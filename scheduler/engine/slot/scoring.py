@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from scheduler.engine.estimators.age_reduction import stake_of
+from scheduler.engine.estimators.age_reduction import age_reduction_of
 from scheduler.engine.estimators.bursts import discount
 from scheduler.engine.estimators.links import is_learned_alone, learning_of, link_of
-from scheduler.engine.estimators.liveness import follow_crowd, is_dead, stake_left
-from scheduler.engine.estimators.own_links import own_chances
-from scheduler.engine.estimators.quality import is_measured, predict_chances
-from scheduler.engine.estimators.timestamps import queue_length, queue_stake
+from scheduler.engine.estimators.liveness import is_dead, reduction_with_backoff, update_unreachable_load
+from scheduler.engine.estimators.own_links import fill_own_success
+from scheduler.engine.estimators.quality import is_measured, predict_success
+from scheduler.engine.estimators.timestamps import queue_age_reduction, queue_length
 from scheduler.engine.slot.grants import UNSURE
 from scheduler.engine.state.arrays import Scratch
 from scheduler.engine.state.counters import Counters
@@ -22,7 +22,7 @@ from scheduler.engine.state.sampling import Samples
 from scheduler.engine.state.sources import FIXED, Sources
 from scheduler.jit.instructions import prefetch_row
 from scheduler.jit.kernel import Floats, inlined, stage
-from scheduler.policies.catalog import BY_AGE, BY_STAKE
+from scheduler.policies.catalog import BY_AGE, BY_AGE_REDUCTION
 from scheduler.policies.table import IndexTable, ceiling, look_up, prefetch_scores
 
 # Once the chance that every newer grant failed is this small, older ones are not weighed.
@@ -34,7 +34,7 @@ _LONGEST_SUM = 2.0**40
 
 
 @stage
-def weigh_sources(
+def estimate_age_reductions(
     sources: Sources,
     samples: Samples,
     links: Links,
@@ -44,37 +44,44 @@ def weigh_sources(
     reads: int,
     now: int,
 ) -> None:
-    """Fill `ages`, `stakes` and `longest_queue`, and count the total age."""
+    """Fill `ages`, `age_reductions` and `longest_queue`, and count the total age."""
     total_age, removable, out_of_reach = 0.0, 0.0, 0.0
     longest_queue = 0.0
     for each in range(sources.head[0]["count"]):
         # An unsigned position spares each array the test for a negative one.
         row = np.uint64(each)
-        sample, life, source = samples.rows[row], links.lives[row], grants.rows[row]
-        age, stake = float(now - sample["birth"]), stake_of(sample, sample["emptied"], now)
+        sample, liveness, source = samples.rows[row], links.liveness[row], grants.rows[row]
+        age, age_reduction = float(now - sample["generation_time"]), age_reduction_of(sample, sample["emptied"], now)
         deliveries, since_delivery = 0.0, float(now - sample["emptied"])
         if source["newest"] != NONE:
-            removed, stake, deliveries, since_delivery = _weigh_in_flight(sample, grants, source["newest"], now, stake)
+            removed, age_reduction, deliveries, since_delivery = _weigh_in_flight(
+                sample, grants, source["newest"], now, age_reduction
+            )
             age = max(age - removed, 1.0)
         if sample["backlog"] > 0.0:
-            queued = queue_length(sample, samples.habits[row], now, deliveries)
+            queued = queue_length(sample, samples.traffic_models[row], now, deliveries)
             longest_queue = max(longest_queue, queued)
             if queued > 0.5:
-                stake = max(stake, queue_stake(samples.habits[row], since_delivery, scratch.longest_queue[0]))
-        if not is_dead(life):
+                age_reduction = max(
+                    age_reduction,
+                    queue_age_reduction(samples.traffic_models[row], since_delivery, scratch.longest_queue[0]),
+                )
+        if not is_dead(liveness):
             weight = sources.groups[np.uint64(sources.rows[row]["group"])]["weight"]
-            total_age, removable = total_age + weight * age, removable + weight * min(stake, age)
-        reach = life["reach"]
-        if reads != BY_STAKE:
+            total_age, removable = total_age + weight * age, removable + weight * min(age_reduction, age)
+        reachable = liveness["reachable"]
+        if reads != BY_AGE_REDUCTION:
             wait = now - source["last"] + UNSURE * (source["last"] - source["served"])
-            stake, reach = age if reads == BY_AGE else wait, 0.0 if is_dead(life) else 1.0
-        out_of_reach += 1.0 - reach
-        scratch.ages[row], scratch.stakes[row] = (
+            age_reduction, reachable = age if reads == BY_AGE else wait, 0.0 if is_dead(liveness) else 1.0
+        out_of_reach += 1.0 - reachable
+        scratch.ages[row], scratch.age_reductions[row] = (
             age,
-            stake if reach == 1.0 else stake_left(links.head[0], life, stake, reach, now),
+            age_reduction
+            if reachable == 1.0
+            else reduction_with_backoff(links.head[0], liveness, age_reduction, reachable, now),
         )
     scratch.longest_queue[0] = longest_queue
-    follow_crowd(links.head[0], out_of_reach / max(sources.head[0]["count"], 1))
+    update_unreachable_load(links.head[0], out_of_reach / max(sources.head[0]["count"], 1))
     sums = counters.cell[0]
     if sums["summed_age"] > _LONGEST_SUM * total_age > 0.0:
         sums["summed_age"], sums["summed_sampling_age"], sums["summed_slots"] = 0.0, 0.0, 0
@@ -85,7 +92,7 @@ def weigh_sources(
 
 @inlined
 def _weigh_in_flight(
-    sample: np.void, grants: Grants, newest: int, now: int, stake: float
+    sample: np.void, grants: Grants, newest: int, now: int, age_reduction: float
 ) -> tuple[float, float, float, float]:
     """Expected of its grants in flight: the age removed, the stake left, the deliveries, and the slots since the last.
 
@@ -101,8 +108,8 @@ def _weigh_in_flight(
         and (failing > _NEGLIGIBLE or sample["backlog"] > 0.0)
     ):
         grant = grants.pool[entry]
-        delivers, since = float(grant["delivers"]), float(now - grant["time"])
-        gain = max(stake - stake_of(sample, grant["time"], now), 0.0)
+        delivers, since = float(grant["delivery_probability"]), float(now - grant["time"])
+        gain = max(age_reduction - age_reduction_of(sample, grant["time"], now), 0.0)
         removed, failing = removed + failing * delivers * gain, failing * (1.0 - delivers)
         deliveries += delivers
         if since < delay + 0.5:
@@ -110,7 +117,7 @@ def _weigh_in_flight(
         since_delivery -= assumed_failing * delivers * (grant["time"] - sample["emptied"])
         assumed, assumed_failing = assumed + assumed_failing * delivers * gain, assumed_failing * (1.0 - delivers)
         entry = np.int64(grant["older"])
-    return removed, stake - assumed, deliveries, since_delivery
+    return removed, age_reduction - assumed, deliveries, since_delivery
 
 
 @stage
@@ -125,24 +132,24 @@ def score_bidders(
     floor: float,
 ) -> int:
     """List in `bidders` the sources that may score above `floor`, and fill their `scores`. Returns how many."""
-    head, informed, linear = links.head[0], policy["reads"] == BY_STAKE, policy["linear"] != 0
-    measured, bursty = quality.head[0]["useful_ranges"] != 0, head["bursty_situations"] > 0
+    head, informed, linear = links.head[0], policy["reads"] == BY_AGE_REDUCTION, policy["linear"] != 0
+    measured, bursty = quality.head[0]["useful_regressions"] != 0, head["bursty_states"] > 0
     count = _list_bidders(sources, scratch, table, floor)
     for place in range(count):
         _fetch_ahead(sources, links, quality, scratch, table, scratch.bidders[min(place + _AHEAD, count - 1)], now)
         row, scores = scratch.bidders[place], scratch.scores[place]
-        table_row, stake = sources.rows[row]["table_row"], scratch.stakes[row]
+        table_row, age_reduction = sources.rows[row]["table_row"], scratch.age_reductions[row]
         predicted = informed and measured and is_measured(quality, row)
-        predicted = predicted and predict_chances(quality, row, now, link_of(sources, links, row)[0])
+        predicted = predicted and predict_success(quality, row, now, link_of(sources, links, row)[0])
         is_unlike = informed and links.unlike[row] != 0 and not predicted
         if is_unlike:
             # Bids go as the success probability times the squared stake.
             group_chances = link_of(sources, links, row)[0]
-            stake *= math.sqrt(own_chances(links, row, group_chances, scratch.capacity, scratch.chances))
-        look_up(table, table_row, max(stake, 1.0), scores)
-        size = _size(stake, table.centres[table_row], linear and (measured or bursty))
+            age_reduction *= math.sqrt(fill_own_success(links, row, group_chances, scratch.capacity, scratch.chances))
+        look_up(table, table_row, max(age_reduction, 1.0), scores)
+        size = _size(age_reduction, table.centres[table_row], linear and (measured or bursty))
         troubled = head["failed_types"] != 0 or (
-            links.failing[row] != 0 and (bursty or links.lives[row]["reach"] < 0.5)
+            links.failing[row] != 0 and (bursty or links.liveness[row]["reachable"] < 0.5)
         )
         if informed and (predicted or troubled or is_unlike or learning_of(sources, row) != FIXED):
             chances = quality.chances[row] if predicted else link_of(sources, links, row)[0]
@@ -162,15 +169,15 @@ def score_bidders(
 
 
 @inlined
-def _size(stake: float, threshold: float, fades: bool) -> float:
+def _size(age_reduction: float, threshold: float, fades: bool) -> float:
     """Carries an index on as the square of the stake, where the table does not.
 
     That is below age 1. It is also past the threshold if links fade: an index is linear there, since it takes the link
     to do as well next slot.
     """
-    if stake < 1.0:
-        return stake * stake
-    return max(stake / threshold, 1.0) if fades else 1.0
+    if age_reduction < 1.0:
+        return age_reduction * age_reduction
+    return max(age_reduction / threshold, 1.0) if fades else 1.0
 
 
 @inlined
@@ -192,11 +199,11 @@ def _list_bidders(sources: Sources, scratch: Scratch, table: IndexTable, floor: 
     count = 0
     for each in range(sources.head[0]["count"]):
         row = np.uint64(each)
-        table_row, stake = np.uint64(sources.rows[row]["table_row"]), scratch.stakes[row]
+        table_row, age_reduction = np.uint64(sources.rows[row]["table_row"]), scratch.age_reductions[row]
         # Whatever has been learned since the table was made, no link is better than perfect.
-        most = ceiling(table, table_row, stake) * table.headroom[table_row]
+        most = ceiling(table, table_row, age_reduction) * table.headroom[table_row]
         scratch.bidders[np.uint64(count)] = each
-        count += (most > floor) & (stake > 0.0)
+        count += (most > floor) & (age_reduction > 0.0)
     return count
 
 
@@ -205,11 +212,11 @@ def _fetch_ahead(
     sources: Sources, links: Links, quality: Quality, scratch: Scratch, table: IndexTable, row: int, now: int
 ) -> None:
     table_row = int(np.int64(sources.rows[row]["table_row"]))
-    prefetch_scores(table, table_row, scratch.stakes[row])
+    prefetch_scores(table, table_row, scratch.age_reductions[row])
     if is_learned_alone(sources, row):
         prefetch_row(table.success, table_row)
         prefetch_row(links.own_success, row)
-    if quality.head[0]["useful_ranges"]:
+    if quality.head[0]["useful_regressions"]:
         prefetch_row(quality.chances, row)
         if quality.rows[row]["review"] <= now:
             prefetch_row(quality.values, row)

@@ -70,11 +70,11 @@ class Scratch(NamedTuple):
     chances: Annotated[Floats, Array(float64, (TYPES,), lasts=False)]  # of the source that is being scored
     instances: Annotated[Ints, Array(int64, ("instances",), lasts=False)]  # the numbers of the usable ones
     ages: Annotated[Floats, Array(float64, (SOURCES,), 1.0)]  # expected, given the grants in flight
-    stakes: Annotated[Floats, Array(float64, (SOURCES,), lasts=False)]  # what its scores are read at
+    age_reductions: Annotated[Floats, Array(float64, (SOURCES,), lasts=False)]  # what its scores are read at
     longest_queue: Annotated[Floats, Array(float64)]  # the most samples that any one source holds
     # The rows of the sources that may win or be listed; and in their order their scores, and their type or UNMATCHED.
     bidders: Annotated[Ints, Array(int64, (SOURCES,), lasts=False)]
-    bidder_stakes: Annotated[Floats, Array(float64, (SOURCES,), lasts=False)]  # for the rounded policy alone
+    bidder_reductions: Annotated[Floats, Array(float64, (SOURCES,), lasts=False)]  # for the rounded policy alone
     scores: Annotated[Floats, Array(float64, (SOURCES, TYPES), lasts=False)]
     chosen: Annotated[Ints, Array(int64, (SOURCES,), lasts=False)]
     ranks: Annotated[Ints, Array(int64, (SOURCES,), lasts=False)]  # keys of ranking.py

@@ -17,7 +17,7 @@ GRANTS_HEAD = record(
     oldest=int64,  # no grant in flight is older
     hears_outcomes=int64,
     heard_until=int64,  # the latest slot of which an outcome or an age was reported
-    judged_until=int64,  # grants before this were overdue, and have been dealt with
+    presumed_until=int64,  # grants before this were overdue, and have been dealt with
     delay=float64,  # slots that are usually decided between a grant and its outcome
     median_delay=float64,  # which retransmissions do not move
     longest_delay=float64,
@@ -37,16 +37,16 @@ GRANT = record(
     time=int64,
     older=int32,
     channel_type=int8,
-    situation=int8,  # or NONE
-    range=int8,  # the model of its measurement, or NONE
-    verdict=int8,  # what is presumed of it while its outcome is missing
+    failure_state=int8,  # or NONE
+    regression=int8,  # the model of its measurement, or NONE
+    presumed_outcome=int8,  # what is presumed of it while its outcome is missing
     success=float32,  # what the link was expected to deliver, were it memoryless
-    delivers=float32,  # the chance that it has emptied the source
+    delivery_probability=float32,  # the chance that it has emptied the source
     measured=float32,  # its measurement, on the cell's scale
-    judged=int8,  # whether the beliefs have taken its verdict in
-    kept=int8,  # while a substitution is applied: whether that confirms it
+    is_learned=int8,  # whether the beliefs have taken its verdict in
+    is_confirmed=int8,  # while a substitution is applied: whether that confirms it
 )
-OPEN, DELIVERED, FRUITLESS, HIDDEN = range(4)
+OPEN, DELIVERED, UNDELIVERED, HIDDEN = range(4)
 
 
 class Grants(NamedTuple):
@@ -54,7 +54,7 @@ class Grants(NamedTuple):
 
     head: Annotated[Records, Array(GRANTS_HEAD, start={"free": NONE})]
     rows: Annotated[Records, Array(GRANT_LIST, (SOURCES,), {"newest": NONE})]
-    # Its life's `spent` before its last grant, in case a substitution withdraws that.
-    undo: Annotated[Floats, Array(float64, (SOURCES,))]
+    # Its life's `backoff_start` before its last grant, in case a substitution withdraws that.
+    previous_backoff_starts: Annotated[Floats, Array(float64, (SOURCES,))]
     pool: Annotated[Records, Array(GRANT, ("pool",))]
     nacks: Annotated[Ints, Array(int64, (SOURCES, HARQ_PROCESSES))]  # its last NACKs, as time · 64 + type; 0 for none

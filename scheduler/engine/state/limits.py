@@ -64,7 +64,7 @@ PROGRESS = record(
     counted=int64,
     violation_end=int64,
     violation_length=float64,
-    presumed_birth=int64,  # of the freshest sample that must have been delivered, though its ACK was lost
+    presumed_generation_time=int64,  # of the freshest sample that must have been delivered, though its ACK was lost
 )
 # The fields of `verdict.TALLY`, and the slots above the limit by cause. Two such halves make a source's window.
 HALF_WINDOW = record(
@@ -86,5 +86,5 @@ class Limits(NamedTuple):
     totals: Annotated[Floats, Array(float64, (NAMED_GROUPS, CAUSES + 1))]
     curves: Annotated[Records, Array(CURVE, (SOURCES,), {"threshold": 1.0})]
     controls: Annotated[Records, Array(CONTROL, (SOURCES,), {"success": 1.0, "period": 1.0})]
-    progress: Annotated[Records, Array(PROGRESS, (SOURCES,), {"presumed_birth": LONG_AGO})]
+    progress: Annotated[Records, Array(PROGRESS, (SOURCES,), {"presumed_generation_time": LONG_AGO})]
     windows: Annotated[Records, Array(HALF_WINDOW, (SOURCES, 2))]  # the newer half first

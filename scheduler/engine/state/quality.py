@@ -28,7 +28,7 @@ FIRST_WEIGHTS, FIRST_VARIANCES = (0.0, 1.0, 0.0, 0.0, 0.0), (1.0, 0.5, 9.0, 9.0,
 class Quality(NamedTuple):
     """Channel measurements, and what they mean. See scale.py and quality.py."""
 
-    head: Annotated[Records, Array(record(useful_ranges=int64, draws=int64))]  # a bit for each useful model
+    head: Annotated[Records, Array(record(useful_regressions=int64, draws=int64))]  # a bit for each useful model
     scale: Annotated[Records, Array(SCALE)]
     pool: Annotated[Floats, Array(float64, (POOL,))]
     rows: Annotated[Records, Array(MEASURED, (SOURCES,), {"newest": LONG_AGO})]

@@ -12,8 +12,10 @@ FIXED, LEARN_GROUP, LEARN_SOURCE = range(3)
 LEARN_MODES = {"no": FIXED, "group": LEARN_GROUP, "source": LEARN_SOURCE}
 
 SOURCE = record(id=uint64, group=int32, table_row=int32)
-SURPRISES = record(rate=float32, watched=float32)  # samples outside a trusted period, per period that was watched
-GROUP = record(weight=float64, learn=int32, period=float32, surprises=SURPRISES)  # a period of 0 is not declared
+PERIOD_BREAKS = record(rate=float32, watched=float32)  # samples outside a trusted period, per period that was watched
+GROUP = record(
+    weight=float64, learn=int32, period=float32, period_breaks=PERIOD_BREAKS
+)  # a period of 0 is not declared
 
 
 class Sources(NamedTuple):

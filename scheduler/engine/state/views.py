@@ -22,7 +22,7 @@ def present(state: State) -> Records:
 
 def dead(state: State) -> NDArray[np.bool_]:
     """Whether each present source is."""
-    return state.links.lives["dead"][: source_count(state)].astype(np.bool_)
+    return state.links.liveness["dead"][: source_count(state)].astype(np.bool_)
 
 
 def learned_alone(state: State) -> Ints:
@@ -32,8 +32,10 @@ def learned_alone(state: State) -> Ints:
 
 def periods(state: State) -> Floats:
     """Each present source's, or 1 if it has none that is trusted."""
-    rows, habits = (each[: source_count(state)] for each in state.samples)
-    return np.where(habits["trust"] > 0.5, np.maximum(rows["period"], 1.0), 1.0).astype(np.float64)
+    rows, traffic_models = (each[: source_count(state)] for each in state.samples)
+    return np.where(traffic_models["periodic_probability"] > 0.5, np.maximum(rows["period"], 1.0), 1.0).astype(
+        np.float64
+    )
 
 
 def rows_of(state: State, source_ids: Ids) -> Ints:

@@ -25,7 +25,7 @@ from scheduler.jit import system
 from scheduler.jit.calls import address_of, call_at
 from scheduler.jit.kernel import Ints, Records, kernel, specialize
 from scheduler.model import size_limits
-from scheduler.model.checks import SOUND
+from scheduler.model.checks import VALID
 from scheduler.model.messages import Columns
 from scheduler.service.native.capture import TAPE, Tape, copy_to_tape
 from scheduler.service.native.reader import NO_BUFFER, READ, UNREADABLE, Bytes, Parts, Reader, Schema, as_array, read
@@ -334,7 +334,7 @@ def _decide(stream: _Stream, reader: Parts, cell: _Cell, types: Any, request: By
     state, table = system.load(cell.state, types[0]), system.load(cell.table, types[1])
     arguments = state, table, system.views(types[2], stream.spans), ours["restart_slots"] != 0
     result = call_at(shared["run_slot"], arguments)
-    if result[0] != SOUND:
+    if result[0] != VALID:
         ours["fault"][0], ours["fault"][1], ours["fault"][2] = result
         return _REFUSED
     _, epoch_over, entry = result

@@ -27,9 +27,9 @@ def new_quality(**sizes):
     return new_part(Quality, **sizes)
 
 
-def grant(time, m, success, situation=NONE):
+def grant(time, m, success, failure_state=NONE):
     record = np.zeros(1, GRANT)[0]
-    record["time"], record["channel_type"], record["success"], record["situation"] = time, m, success, situation
+    record["time"], record["channel_type"], record["success"], record["failure_state"] = time, m, success, failure_state
     return record
 
 
@@ -37,19 +37,23 @@ class Sensor:
     """What the engine believes of one source's samples."""
 
     def __init__(self, declared=0.0, group=None):
-        rows, habits = new_part(Samples)
-        self.sample, self.habit, self.group = rows[0], habits[0], np.zeros(1, GROUP)[0] if group is None else group
+        rows, traffic_models = new_part(Samples)
+        self.sample, self.traffic, self.group = (
+            rows[0],
+            traffic_models[0],
+            np.zeros(1, GROUP)[0] if group is None else group,
+        )
         self.group["period"], self._held = declared, -1
-        age_reduction.start_samples(self.sample, self.habit, -1)
-        periods.notice_declared(self.sample, self.habit, self.group)
+        age_reduction.start_samples(self.sample, self.traffic, -1)
+        periods.notice_declared(self.sample, self.traffic, self.group)
 
     def deliver(self, time, made=None):
-        age_reduction.note_sent(self.sample, self.habit, time, True)
+        age_reduction.note_sent(self.sample, self.traffic, time, True)
         stamped = made is not None
-        return timestamps.note_delivery(self.sample, self.habit, self.group, time, made if stamped else time, stamped)
+        return timestamps.note_delivery(self.sample, self.traffic, self.group, time, made if stamped else time, stamped)
 
     def decline(self, time):
-        return age_reduction.note_not_sent(self.sample, self.habit, self.group, time)
+        return age_reduction.note_not_sent(self.sample, self.traffic, self.group, time)
 
     def look(self, made, times, stamp=lambda made: made):
         """Grant it at `times`. It keeps the latest of the samples that it makes at `made`."""
@@ -62,5 +66,5 @@ class Sensor:
             self._held = newest
         return self
 
-    def stake(self, now):
-        return age_reduction.stake_of(self.sample, self.sample["emptied"], now)
+    def age_reduction(self, now):
+        return age_reduction.age_reduction_of(self.sample, self.sample["emptied"], now)

@@ -5,21 +5,21 @@ from scheduler.engine.estimators import bursts, links, liveness, scale
 from tests.engine.estimators.alone import grant, new_links, new_quality
 
 
-def lived(outcomes, chance=0.9, crowd=1.0):
+def lived(outcomes, chance=0.9, unreachable_load=1.0):
     """The head and the record of a source after these outcomes, written as in "++-"."""
     part = new_links()
-    head, source = part.head[0], part.lives[0]
+    head, source = part.head[0], part.liveness[0]
     for time, outcome in enumerate(outcomes):
         liveness.note_grant(source, time, chance)
         liveness.note_delivery(head, source) if outcome == "+" else liveness.note_failure(head, source, chance, time)
-    head["crowd"] = crowd
+    head["unreachable_load"] = unreachable_load
     return head, source
 
 
 def pace(outcomes, **settings):
     """What is left of a great stake 1,000 slots later, as a share of a healthy source's."""
     head, source = lived(outcomes, **settings)
-    return liveness.stake_left(head, source, 1e4, source["reach"], len(outcomes) + 1000) / 1000
+    return liveness.reduction_with_backoff(head, source, 1e4, source["reachable"], len(outcomes) + 1000) / 1000
 
 
 def test_failures_that_chance_explains_leave_the_stake():
@@ -33,19 +33,19 @@ def test_further_failures_use_it_up_and_slow_it_ever_more(before):
 
 
 def test_a_newcomer_gets_fewer_tries_than_a_veteran():
-    assert lived("---")[1]["reach"] < 0.1 < 0.9 < lived("+" * 500 + "---")[1]["reach"]
+    assert lived("---")[1]["reachable"] < 0.1 < 0.9 < lived("+" * 500 + "---")[1]["reachable"]
 
 
 def test_deliveries_earn_a_weak_link_more_and_prompt_ones_take_that_back():
     weak = ("-" * 30 + "+") * 3
-    assert pace(weak + "-" * 30, crowd=0.1) > 3
-    assert pace(weak + "+" * 8 + "-" * 30, crowd=0.1) < 1
+    assert pace(weak + "-" * 30, unreachable_load=0.1) > 3
+    assert pace(weak + "+" * 8 + "-" * 30, unreachable_load=0.1) < 1
 
 
 def judged_by(tries, estimate=0.01, trials=100.0):
     """The success by which a learned link's failures are judged, after deliveries that took so many tries each."""
     part, judged = new_links(), []
-    head, source = part.head[0], part.lives[0]
+    head, source = part.head[0], part.liveness[0]
     for count in tries:
         judged.append(liveness.success_against_failures(source, estimate, trials))
         for _ in range(count - 1):
@@ -72,9 +72,9 @@ def test_the_label_follows_the_surprise_and_any_sign_of_life():
     assert not liveness.is_dead(lived("-" * 8)[1])
     head, source = lived("-" * 10)
     assert (liveness.is_dead(source), head["dead_sources"]) == (True, 1)
-    liveness.note_sign_of_life(head, source)
+    liveness.note_activity(head, source)
     assert (liveness.is_dead(source), head["dead_sources"]) == (False, 0)
-    assert liveness.stake_left(head, source, 1e4, source["reach"], 20) < 12
+    assert liveness.reduction_with_backoff(head, source, 1e4, source["reachable"], 20) < 12
 
 
 def test_few_silent_sources_wait_less_than_many_and_a_return_hastens_the_others():
@@ -82,11 +82,11 @@ def test_few_silent_sources_wait_less_than_many_and_a_return_hastens_the_others(
     for share in (0.02, 0.9):
         head, source = lived("-" * 10)
         for _ in range(1000):
-            liveness.follow_crowd(head, share)
-        crowds.append(head["crowd"])
+            liveness.update_unreachable_load(head, share)
+        crowds.append(head["unreachable_load"])
     liveness.note_delivery(head, source)
     assert crowds[0] < 0.2 * crowds[1]
-    assert head["crowd"] < 0.2 * crowds[1]
+    assert head["unreachable_load"] < 0.2 * crowds[1]
 
 
 def estimate(outcomes, weight=1.0):
@@ -110,7 +110,7 @@ def chances_after(outcomes):
     """Of one source on two types, after these outcomes on the first, which was expected to deliver half the time."""
     part = new_links(types=2)
     for time, delivered in enumerate(outcomes):
-        bursts.note_outcome(part, 0, grant(time, 0, 0.5, bursts.situation_of(part, 0, 0, time)), delivered)
+        bursts.note_outcome(part, 0, grant(time, 0, 0.5, bursts.failure_state_of(part, 0, 0, time)), delivered)
     chances = np.ones(2)
     bursts.discount(part, 0, len(outcomes), False, chances)
     return chances.tolist()
