@@ -1,1 +1,1 @@
-"""One cell's state and its slot function. Nothing here does I/O, reads a clock or knows of protobuf."""
+"""One cell's state, and the function that decides its slots. Nothing here does I/O, reads a clock or uses protobuf."""

@@ -1,8 +1,15 @@
-"""One cell in time: its slots, its epochs and changes to its definition.
+"""One running cell: it decides slots, refreshes its index table once an epoch, and takes changes of its definition.
 
-Slow work comes in three steps, so that the owner chooses where it runs: a quick `begin_…` that copies what is needed
-and returns a function, that function on any thread, and a quick step that takes its result. All else belongs to one
-thread at a time, and what it returns shares no memory with the cell.
+An *epoch* is a run of slots that use the same dual costs and index table. A *refresh* computes those of the next epoch.
+A source is *live* unless it is labelled dead, which happens after an improbably long run of failed transmissions.
+
+A refresh and a change of definition are slow, so each has three steps, and the cell's owner chooses where they run:
+
+1. A quick `begin_…` method copies what the work needs, and returns a function.
+2. That function does the work, on any thread.
+3. A quick `finish_…` method applies the function's result.
+
+Only one thread at a time may call the methods of `Core`. Its assignments, snapshots and summaries are copies.
 """
 
 import functools
@@ -16,7 +23,7 @@ from scheduler.engine.diagnostics import lateness, outages
 from scheduler.engine.diagnostics.summary import StaleSource, Summary, stalest, summarize
 from scheduler.engine.layout import Definition, Members
 from scheduler.engine.limits.standing import Standing, standing_of
-from scheduler.engine.planning import Plan, Planner, Supply, planner_of, population, row_periods
+from scheduler.engine.planning import Plan, Planner, Population, Supply, planner_of, population, row_periods
 from scheduler.engine.slot.intake import NO_ROOM, STALE
 from scheduler.engine.slot.run import bind
 from scheduler.engine.snapshot import restored, take_checkpoint, take_snapshot
@@ -34,27 +41,33 @@ from scheduler.policies.grid import Grid
 from scheduler.policies.table import IndexTable, default_epoch_slots
 from scheduler.solver.bound import Demand
 
-_CAPACITY_STEP = 0.1  # ten epochs even out a frame's pattern
-# Times the usual cost. One very old source can make a dual a million times that, and spoil the costs for many epochs.
-_DUAL_CEILING = 8.0
+# The weight of one epoch in the moving average of the capacity. Ten epochs even out a frame's pattern of uplink slots.
+_CAPACITY_SMOOTHING = 0.1
+# A slot's dual counts as at most this many times the usual cost. One very old source can make a dual a million times
+# the usual cost, which would distort the dual costs for many epochs.
+_DUAL_CEILING_FACTOR = 8.0
 
 
 @dataclass(frozen=True)
 class Change:
-    """A new definition, with everything slow already done."""
+    """A new definition of a cell, prepared so that `Core.finish_change` can apply it quickly."""
 
     cell: Cell
     definition: Definition
-    listed: Members | None  # None to keep the present sources
-    new_group: Ints  # each old group's new position, or NONE
-    old_group: Ints  # the reverse
-    same_link: Ints  # the same, but only for groups whose probabilities and learning are unchanged
+    listed_members: Members | None  # the sources that `cell` lists, or None to keep the present sources
+    new_group: Ints  # (old groups,) each old group's new position, or NONE if it is removed
+    old_group: Ints  # (new groups,) each new group's old position, or NONE if it is added
+    same_link: Ints  # as `old_group`, but also NONE where the group's probabilities or learning mode have changed
     plan: Plan
     checkpoint: Checkpoint  # the cell as it would have been, had the change been applied when it began
 
 
 class Core:
-    """`own_policies` are the score functions that the cell may name as `own:NAME`."""
+    """A cell's state together with its current index table.
+
+    `grid` holds the precomputed indices of a cell that names an `index_table`. With a `snapshot` the cell resumes from
+    that saved state. `own_policies` are the score functions that the cell may name as `own:NAME`.
+    """
 
     def __init__(
         self,
@@ -72,9 +85,12 @@ class Core:
             self.state = layout.new_state(self._definition, layout.listed_members(cell))
             costs = None if cell.initial_costs is None else np.array(cell.initial_costs)
         else:
-            self.state, costs = restored(self._definition, snapshot), snapshot.dual_costs.copy()
-        self._supply, self._gap = _supply_of(self.state, np.ones(len(cell.channel_types))), 1.0
-        self._install(planner.plan(population(self.state, optimistic=True), self._supply, costs, None))
+            self.state = restored(self._definition, snapshot)
+            costs = snapshot.dual_costs.copy()
+        # Until an epoch has been measured, every instance is assumed to be usable in every slot.
+        self._mean_supply = _supply_of(self.state, np.ones(len(cell.channel_types)))
+        self._grant_interval = 1.0  # the mean slots from one slot that allows grants to the next
+        self._install(planner.plan(population(self.state, optimistic=True), self._mean_supply, costs, None))
         self._run_slot = bind(self.state, self.table)
 
     @property
@@ -91,30 +107,48 @@ class Core:
 
     @property
     def last_slot(self) -> int | None:
+        """The gateway's number of the last slot that was decided, or None before the first."""
         _, last_slot, answered = self.state.clock.item()
         return last_slot if answered else None
 
     @property
     def refresh_due(self) -> bool:
+        """Whether the epoch has run its full length."""
         length, slots, *_ = self.state.epoch.head.item()
         return bool(slots >= length)
 
     def decide(self, report: Report, restart_slots: bool = False) -> Assignment:
+        """Apply the report and assign its slot. An invalid report raises ReportError and changes nothing.
+
+        With `restart_slots` the slot follows the last one whatever its number, and grants in flight are given up.
+        """
         columns = to_columns(report)
-        while (result := self._run_slot(self.state, self._plan.table, columns, restart_slots))[0] != VALID:
+        while True:
+            result = self._run_slot(self.state, self._plan.table, columns, restart_slots)
+            if result[0] == VALID:
+                break
+            # This raises, unless the arrays were only too small. Then it enlarges them, and the slot is run again.
             self.mend(*result, columns)
-        answers, entry = self.state.answers, result[2]
+        # The slot function has written its answer into a ring buffer of the last slots' answers.
+        _, _, entry = result
+        answers = self.state.answers
         grants = answers.grants[entry, :, : answers.counts[entry]].copy()
         assignment = Assignment(columns.slot, grants[0], grants[1], grants[2])
         if self.cell.candidates:
-            assignment.candidate_source_ids = answers.candidates[entry, : answers.listed[entry]].copy()
-            assignment.worths = answers.worths[entry, : answers.listed[entry]].copy()
+            listed = answers.listed[entry]
+            assignment.candidate_source_ids = answers.candidates[entry, :listed].copy()
+            assignment.worths = answers.worths[entry, :listed].copy()
         return assignment
 
     def mend(self, fault: int, column: int, place: int, report: Columns) -> None:
-        """After `run_slot` has refused a report: raise its ReportError, or make the room that it needs."""
+        """Handle a report that `run_slot` has refused, given the three numbers that it returned.
+
+        If the report is valid but its joining sources do not fit (NO_ROOM), this enlarges the arrays to `place`
+        sources, and the caller runs the slot again. Any other fault raises its ReportError; `column` and `place` then
+        locate the invalid entry.
+        """
         if fault == NO_ROOM:
-            self.state = layout.with_room(self._definition, self.state, place)
+            self.state = layout.enlarged(self._definition, self.state, place)
         elif fault == STALE:
             raise ReportError(
                 ReportErrorCode.STALE_SLOT,
@@ -122,155 +156,240 @@ class Core:
                 "slots must rise, unless their numbering is restarted",
             )
         else:
-            shape = len(self.cell.channel_types), len(self.cell.groups), layout.source_limit(self._definition)
-            raise describe_fault(fault, column, place, report, *shape)
+            types = len(self.cell.channel_types)
+            groups = len(self.cell.groups)
+            raise describe_fault(fault, column, place, report, types, groups, layout.source_limit(self._definition))
 
     def snapshot(self) -> Snapshot:
         return take_snapshot(self.state, self.dual_costs)
 
     def checkpoint(self) -> Checkpoint:
+        """A snapshot together with the other estimates that are kept over a restart."""
         return take_checkpoint(self.state, self.dual_costs)
 
     def summary(self) -> Summary:
         return summarize(self.state, self.dual_costs, self._grid_misses)
 
     def stalest(self, count: int) -> list[StaleSource]:
+        """The `count` sources that are oldest in relation to the age expected of them, each with the likely reason."""
         return stalest(self.state, count)
 
     def dead_sources(self) -> set[int]:
+        """The ids of the sources that are labelled dead."""
         return set(views.present(self.state)["id"][views.dead(self.state)].tolist())
 
     def cut_off_sources(self) -> set[int]:
-        """The dead sources that a failed channel type explains."""
+        """The ids of the dead sources whose failures are explained by the outage of a channel type."""
         return set(outages.cut_off(self.state).tolist())
 
     def overdue_sources(self) -> set[int]:
+        """The ids of the live sources that have had no new sample for far longer than is usual for them."""
         return set(views.present(self.state)["id"][lateness.overdue(self.state)].tolist())
 
     def outages(self) -> Records:
+        """For each channel type: its number of outages, whether it is down now, and the times of its last outage."""
         return outages.outages(self.state)
 
     def demand(self) -> Demand:
-        """What the bound depends on: the living sources, their estimated probabilities and the recent capacity."""
-        return self._supply.demand(population(self.state, optimistic=False))
+        """The inputs of the lower bound: the live sources, their estimated probabilities and the recent capacity."""
+        return self._mean_supply.demand(population(self.state, optimistic=False))
 
     def periods(self) -> Floats:
-        """For each row of `demand`."""
+        """The mean sampling period, in slots, of each row of `demand`. A source without a period counts as 1."""
         return row_periods(self.state, population(self.state, optimistic=True))
 
     def limit_standing(self) -> Standing:
+        """How well the cell's age limits are being held."""
         return standing_of(self.state)
 
     def begin_refresh(self) -> Callable[[], Plan]:
-        """End the epoch. Slots go on with the old table until `finish_refresh`."""
-        (head, sums, _), costs, planner = self.state.epoch, self.dual_costs, self._plan.planner
-        capacity, barred = sums["capacity"] / head["span"], float(head["barred"][0] / head["span"][0])
-        update = planner.policy.update_costs
-        if update is not None:
-            heard = sums["duals"] / np.maximum(sums["slots"], 1)
-            costs = np.where(sums["slots"] > 0, update(costs, heard, capacity, self.cell.cost_step), costs)
-        usual = self._supply
-        self._supply = Supply(
-            usual.capacity + _CAPACITY_STEP * (capacity - usual.capacity),
-            usual.barred + _CAPACITY_STEP * (barred - usual.barred),
-        )
-        self._gap = float(head["span"][0] / head["slots"][0])
-        head["slots"] = head["span"] = head["barred"] = sums[:] = 0
+        """End the epoch, and return the function that computes the next epoch's plan.
+
+        Slots go on with the old table until that plan is given to `finish_refresh`.
+        """
+        head = self.state.epoch.head
+        sums = self.state.epoch.sums
+        # `span` counts all of the epoch's slots, and `slots` only those that allowed grants.
+        supply = Supply(sums["capacity"] / head["span"], float(head["barred"][0] / head["span"][0]))
+        costs = self._next_costs(supply.capacity)
+        self._mean_supply = self._mean_supply.moved_towards(supply, _CAPACITY_SMOOTHING)
+        self._grant_interval = float(head["span"][0] / head["slots"][0])
+
+        head["slots"] = 0
+        head["span"] = 0
+        head["barred"] = 0
+        sums[:] = 0
         links = population(self.state, optimistic=True)
-        return functools.partial(planner.plan, links, Supply(capacity, barred), costs, self._plan.anchor)
+        return functools.partial(self._plan.planner.plan, links, supply, costs, self._plan.operating_point)
+
+    def _next_costs(self, capacity: Floats) -> Floats:
+        """The dual costs after the policy's update from the mean duals of the epoch that is ending.
+
+        A channel type that was never usable in the epoch has no duals, and keeps its cost.
+        """
+        costs = self.dual_costs
+        update_costs = self._plan.planner.policy.update_costs
+        if update_costs is None:
+            return costs
+        sums = self.state.epoch.sums
+        mean_duals = sums["duals"] / np.maximum(sums["slots"], 1)
+        return np.where(sums["slots"] > 0, update_costs(costs, mean_duals, capacity, self.cell.cost_step), costs)
 
     def finish_refresh(self, plan: Plan) -> None:
-        # A plan that began before a change of definition describes groups that may be gone.
-        if plan.planner is self._plan.planner:
-            if plan.anchor is not self._plan.anchor:
-                self._restart_supply(plan)
-            self._install(plan)
+        """Start using the plan that the function from `begin_refresh` has computed."""
+        if plan.planner is not self._plan.planner:
+            # The refresh began before a change of definition, so it describes groups that may be gone.
+            return
+        if plan.operating_point is not self._plan.operating_point:
+            self._reset_mean_supply(plan)
+        self._install(plan)
 
-    def _restart_supply(self, plan: Plan) -> None:
-        self._supply = plan.anchor.supply._replace(capacity=np.minimum(plan.anchor.supply.capacity, self.state.counts))
+    def _reset_mean_supply(self, plan: Plan) -> None:
+        """Restart the moving average of the capacity at the plan's value, after a sudden change of the cell."""
+        supply = plan.operating_point.supply
+        # The planner gives a tiny capacity even to a type without instances, and the minimum takes that away again.
+        self._mean_supply = supply._replace(capacity=np.minimum(supply.capacity, self.state.counts))
 
     def _install(self, plan: Plan) -> None:
-        state, links = self.state, plan.population
+        """Make `plan` the current one, and write what the slot function needs to know of it into the state."""
+        state = self.state
+        links = plan.population
         self._plan = plan
-        self._grid_misses += plan.left_grid
-        # A source without a row of its own in the new table is scored as its group is.
-        sources = views.present(state)
-        sources["table_row"] = sources["group"]
-        if len(links.alone_ids):
-            places = views.rows_of(state, links.alone_ids)
-            unmoved = np.flatnonzero((places != NONE) & (state.sources.rows["group"][places] == links.alone_groups))
-            sources["table_row"][places[unmoved]] = len(state.sources.groups) + unmoved
+        if plan.missed_grid:
+            self._grid_misses += 1
+        _assign_table_rows(state, links)
         rows, types = links.success.shape
         state.epoch.head["length"] = self.cell.epoch_slots or default_epoch_slots(rows, types, len(links.alone_ids) > 0)
         state.epoch.head["living"] = links.sources.sum()
-        state.limits.head["gap"] = self._gap
-        state.limits.head["grants"] = self._supply.grants
-        usual = max((plan.anchor.load / plan.anchor.supply.grants) ** 2, links.weights.max())
-        if plan.planner.has_limits:
-            # A limit's bid can be a dual. This ceiling does not depend on the present costs, so it bounds them.
-            usual = max(usual, plan.anchor.costs.max()) * state.limits.head["price"][0] ** 2
-        else:
-            usual = max(usual, plan.table.costs.max())
-        state.policy["dual_ceiling"] = _DUAL_CEILING * usual if plan.planner.policy.allocation == MATCHING else np.inf
+        state.limits.head["gap"] = self._grant_interval
+        state.limits.head["grants"] = self._mean_supply.grants
+        state.policy["dual_ceiling"] = _dual_ceiling(state, plan)
 
     def begin_change(self, cell: Cell, keep_sources: bool, grid: Grid | None = None) -> Callable[[], Change]:
+        """Return the function that prepares the change to the definition `cell`, from a copy of the present state.
+
+        With `keep_sources` the sources that `cell` lists are ignored, and each present source stays in the group of the
+        same name. Slots go on under the old definition until the result is given to `finish_change`.
+        """
         check_channel_types(self.cell, cell)
-        planner = functools.partial(planner_of, cell, grid, self._own_policies)
-        old = layout.lasting_copy(self.state)
-        return functools.partial(_prepare_change, self.cell, old, self._supply.capacity, cell, keep_sources, planner)
+        make_planner = functools.partial(planner_of, cell, grid, self._own_policies)
+        old_state = layout.lasting_copy(self.state)
+        capacity = self._mean_supply.capacity
+        return functools.partial(_prepare_change, self.cell, old_state, capacity, cell, keep_sources, make_planner)
 
     def finish_change(self, change: Change, *, offer_new_types: bool = True) -> None:
-        """Without `offer_new_types`, those wait for `offer_types`, or for a report that measures or offers them."""
-        members = change.listed or _kept_members(self.state, change.new_group)
+        """Apply a prepared change to the present state, so that the slots decided meanwhile are not lost.
+
+        Unless `offer_new_types` is set, added channel types are not granted until `offer_types` is called, or until a
+        report measures them or lists them as usable.
+        """
+        members = change.listed_members or _kept_members(self.state, change.new_group)
         self.state = layout.carried_over(self.state, change.definition, members, change.old_group, change.same_link)
-        self.cell, self._definition = change.cell, change.definition
-        self._restart_supply(change.plan)
+        self.cell = change.cell
+        self._definition = change.definition
+        self._reset_mean_supply(change.plan)
         self._install(change.plan)
         if offer_new_types:
             self.offer_types(len(self.cell.channel_types))
 
     def offer_types(self, known: int) -> None:
-        """Grant only the first `known` channel types, which are those that the gateway has heard of."""
-        self.state.gateway[:] = known, min(known, self.state.gateway["fewest_types"][0])
+        """Grant only the first `known` channel types, which are those that the gateway knows of."""
+        gateway = self.state.gateway
+        gateway["known_types"] = known
+        # A row of measurements may be as short as the fewest types that the gateway has ever known.
+        gateway["fewest_types"] = min(known, gateway["fewest_types"][0])
+
+
+def _assign_table_rows(state: State, links: Population) -> None:
+    """Point each source at its row of the index table that was computed for `links`.
+
+    The table has a row for each group, and then one for each source whose link is learned alone. Such a source uses its
+    group's row if it has joined, or moved to another group, since `links` was copied.
+    """
+    sources = views.present(state)
+    sources["table_row"] = sources["group"]
+    if len(links.alone_ids):
+        source_rows = views.rows_of(state, links.alone_ids)
+        in_same_group = state.sources.rows["group"][source_rows] == links.alone_groups
+        unmoved = np.flatnonzero((source_rows != NONE) & in_same_group)
+        sources["table_row"][source_rows[unmoved]] = len(state.sources.groups) + unmoved
+
+
+def _dual_ceiling(state: State, plan: Plan) -> float:
+    """The most that one slot's dual counts for in the epoch's mean: a fixed multiple of the usual cost (a heuristic).
+
+    Policies without a matching report their demand in place of duals, and get no ceiling.
+    """
+    if plan.planner.policy.allocation != MATCHING:
+        return np.inf
+    point = plan.operating_point
+    # The sources make about load / √cost transmissions a slot, so at this cost they use all grants.
+    clearing_cost = (point.load / point.supply.grants) ** 2
+    usual_cost = max(clearing_cost, plan.population.weights.max())
+    if plan.planner.has_limits:
+        # The urgency of an age limit can set a dual. A ceiling that followed the present costs could then rise with
+        # them without end, so this one follows the costs without limits. `price` is how many times the usual age
+        # reduction a source now needs to win a grant, and scores grow as its square.
+        usual_cost = max(usual_cost, point.costs.max()) * state.limits.head["price"][0] ** 2
+    else:
+        usual_cost = max(usual_cost, plan.table.costs.max())
+    return float(_DUAL_CEILING_FACTOR * usual_cost)
 
 
 def _supply_of(state: State, usable_shares: Floats) -> Supply:
-    capacity, instances = usable_shares * state.counts, int(state.counts.sum())
-    return Supply(capacity, float(capacity.sum()) * max(1 - state.policy["most_grants"][0] / max(instances, 1), 0.0))
+    """The mean supply of a slot, if each type's instances are usable in the share `usable_shares` (types,) of slots."""
+    capacity = usable_shares * state.counts
+    instances = int(state.counts.sum())
+    share_beyond_cap = max(1 - state.policy["most_grants"][0] / max(instances, 1), 0.0)
+    return Supply(capacity, float(capacity.sum()) * share_beyond_cap)
 
 
 def _kept_members(state: State, new_group: Ints) -> Members:
+    """The present sources whose group survives a change, with their groups' new positions."""
     sources = views.present(state)
     groups = new_group[sources["group"]]
-    return Members(sources["id"][groups != NONE], groups[groups != NONE])
+    kept = groups != NONE
+    return Members(sources["id"][kept], groups[kept])
+
+
+def _match_groups(old_cell: Cell, cell: Cell) -> tuple[Ints, Ints, Ints]:
+    """Pair the groups of two definitions by name. Returns the `new_group`, `old_group` and `same_link` of `Change`."""
+    positions = {group.name: position for position, group in enumerate(cell.groups)}
+    new_group = np.array([positions.get(group.name, NONE) for group in old_cell.groups])
+    old_group = np.full(len(cell.groups), NONE)
+    same_link = np.full(len(cell.groups), NONE)
+    for old_position, position in enumerate(new_group):
+        if position == NONE:
+            continue
+        old_group[position] = old_position
+        if keeps_link(old_cell.groups[old_position], cell.groups[position]):
+            same_link[position] = old_position
+    return new_group, old_group, same_link
 
 
 def _prepare_change(
     old_cell: Cell,
-    old: State,
-    capacity: Floats,
+    old_state: State,
+    old_capacity: Floats,
     cell: Cell,
     keep_sources: bool,
     make_planner: Callable[[], Planner],
 ) -> Change:
+    """The slow step of a change: apply it to a copy of the state, and compute an index table for the result.
+
+    `old_capacity` (old types,) is the mean number of usable instances a slot under the old definition.
+    """
     planner = make_planner()
     definition = layout.definition_of(cell, planner.policy)
-    positions = {group.name: position for position, group in enumerate(cell.groups)}
-    new_group = np.array([positions.get(group.name, NONE) for group in old_cell.groups])
-    old_group, same_link = np.full((2, len(cell.groups)), NONE)
-    old_group[new_group[new_group != NONE]] = np.flatnonzero(new_group != NONE)
-    for old_position, (group, position) in enumerate(zip(old_cell.groups, new_group, strict=True)):
-        if position != NONE and keeps_link(group, cell.groups[position]):
-            same_link[position] = old_position
-    listed = None if keep_sources else layout.listed_members(cell)
-    members = listed or _kept_members(old, new_group)
+    new_group, old_group, same_link = _match_groups(old_cell, cell)
+    listed_members = None if keep_sources else layout.listed_members(cell)
+    members = listed_members or _kept_members(old_state, new_group)
     check_limit("sources", len(members.source_ids), layout.source_limit(definition))
-    state = layout.carried_over(old, definition, members, old_group, same_link)
+    state = layout.carried_over(old_state, definition, members, old_group, same_link)
 
-    # The frame's share of uplink slots is assumed to stay as it was.
-    share = np.ones(len(state.counts))
-    np.divide(capacity, old.counts, out=share[: len(capacity)], where=old.counts > 0)
-    plan = planner.plan(population(state, optimistic=True), _supply_of(state, share), None, None)
-    return Change(
-        cell, definition, listed, new_group, old_group, same_link, plan, take_checkpoint(state, plan.table.costs)
-    )
+    # Each type is assumed to stay usable in the same share of the slots. A type that had no instances gets all slots.
+    usable_shares = np.ones(len(state.counts))
+    np.divide(old_capacity, old_state.counts, out=usable_shares[: len(old_capacity)], where=old_state.counts > 0)
+    plan = planner.plan(population(state, optimistic=True), _supply_of(state, usable_shares), None, None)
+    checkpoint = take_checkpoint(state, plan.table.costs)
+    return Change(cell, definition, listed_members, new_group, old_group, same_link, plan, checkpoint)

@@ -1,4 +1,7 @@
-"""Turning a cell's epochs: when a refresh of its index table begins, where it runs, and when its result is taken."""
+"""When and where a cell's index table is refreshed.
+
+An *epoch* is a run of slots that use the same table. At its end a *refresh* computes the next dual costs and table.
+"""
 
 import operator
 from collections.abc import Callable
@@ -11,9 +14,10 @@ Refresh = Callable[[], Plan]
 
 
 class Driver:
-    """The core's owner calls both methods between slots. At most one refresh is under way.
+    """Runs a core's refreshes, at most one at a time. The core's owner calls both methods between slots.
 
-    `submit` starts a refresh elsewhere. Without it, and for a cell that sets `wait_for_refresh`, `run` does it at once.
+    `submit` starts a refresh in the background, while slots go on with the old table. If it is None, or if the cell
+    sets `wait_for_refresh`, the refresh is instead handed to `run`, which returns only when it is done.
     """
 
     def __init__(
@@ -22,7 +26,9 @@ class Driver:
         submit: Callable[[Refresh], Future[Plan]] | None,
         run: Callable[[Refresh], Plan] = operator.call,
     ) -> None:
-        self._core, self._submit, self._run = core, submit, run
+        self._core = core
+        self._submit = submit
+        self._run = run
         self._refresh: Future[Plan] | None = None
 
     @property
@@ -30,19 +36,21 @@ class Driver:
         return self._refresh is not None
 
     def finish_refresh(self) -> None:
-        """Take the new table if it is ready. If the refresh failed, this raises its error and the old table stays."""
-        if self._refresh is not None and self._refresh.done():
-            refresh, self._refresh = self._refresh, None
+        """Install the new table if it is ready. A refresh that failed raises its error, and the old table stays."""
+        refresh = self._refresh
+        if refresh is not None and refresh.done():
+            self._refresh = None
             self._core.finish_refresh(refresh.result())
 
     def begin_refresh(self) -> None:
-        """End the epoch if it is over."""
+        """Start a refresh if the epoch has run its length, unless the last one is still running in the background."""
         core = self._core
         if not core.refresh_due:
             return
         if self._submit is None or core.cell.wait_for_refresh:
-            # One that is still under way began before the cell was changed to wait, and is of no use.
+            # A background refresh can be left only from before the cell was changed to wait, so it is out of date.
             self._refresh = None
-            core.finish_refresh(self._run(core.begin_refresh()))
+            plan = self._run(core.begin_refresh())
+            core.finish_refresh(plan)
         elif self._refresh is None:
             self._refresh = self._submit(core.begin_refresh())

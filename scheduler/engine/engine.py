@@ -16,15 +16,18 @@ class Engine:
 
     The index table is refreshed once an epoch, inside `decide`. With an `executor` the refresh runs there and no slot
     waits for it, unless the cell sets `wait_for_refresh`. A cell that names an `index_table` needs it as `grid`.
-    `policy` is a score function of your own. It stands in for the cell's, until an `update` names another one.
+    `policy` is a score function of your own. It replaces the cell's policy, until an `update` names a different one.
     """
 
     def __init__(
         self, cell: Cell, *, grid: Grid | None = None, executor: Executor | None = None, policy: Score | None = None
     ) -> None:
-        self._grid, self._own_policies = grid, {} if policy is None else {name_of(policy).removeprefix(OWN): policy}
+        self._grid = grid
+        self._own_policies: dict[str, Score] = {}
+        if policy is not None:
+            self._own_policies[name_of(policy).removeprefix(OWN)] = policy
         self._first_policy = cell.policy
-        self._core = Core(self._overruled(cell), grid, own_policies=self._own_policies)
+        self._core = Core(self._with_own_policy(cell), grid, own_policies=self._own_policies)
         self._driver = Driver(self._core, None if executor is None else executor.submit)
 
     @property
@@ -49,12 +52,19 @@ class Engine:
         With `keep_sources` the lists in `cell` are ignored, and each source stays in the group of the same name, or
         leaves if that group is gone.
         """
-        self._core.finish_change(self._core.begin_change(self._overruled(cell), keep_sources, self._grid)())
+        prepare_change = self._core.begin_change(self._with_own_policy(cell), keep_sources, self._grid)
+        self._core.finish_change(prepare_change())
 
     def snapshot(self) -> Snapshot:
+        """A copy of the cell's sources, ages, link estimates and dual costs, as of its last slot."""
         return self._core.snapshot()
 
-    def _overruled(self, cell: Cell) -> Cell:
+    def _with_own_policy(self, cell: Cell) -> Cell:
+        """The cell with the constructor's `policy` in place of its own, unless an update has named a different one.
+
+        A precomputed `index_table` is dropped, since it holds the indices of SWIM.
+        """
         if self._own_policies and cell.policy == self._first_policy:
-            return cell.replace(policy=OWN + next(iter(self._own_policies)), index_table=None)
+            (name,) = self._own_policies
+            return cell.replace(policy=OWN + name, index_table=None)
         return cell

@@ -1,4 +1,14 @@
-"""Making a cell's state: new, larger, or carried over to a changed definition."""
+"""Building a cell's state: for a new cell, with room for more sources, or for a changed definition.
+
+The state is a nested tuple of arrays. Each array is declared in the package `state` with the name of its *first axis*:
+
+    SOURCES        a row for each source
+    GROUPS         a row for each group, which starts afresh when the group's probabilities or learning mode change
+    NAMED_GROUPS   a row for each group, which is kept for as long as the group keeps its name
+
+Other axes belong to the cell as a whole. An array is *lasting* if its content outlives a slot, and only such arrays are
+copied. A source is *learned alone* if it has success estimates of its own, in place of its group's.
+"""
 
 from typing import Any, NamedTuple
 
@@ -22,54 +32,69 @@ from scheduler.model.cell import Cell
 from scheduler.policies.catalog import RELAXED, Policy
 from scheduler.policies.table import most_rows, table_bytes
 from scheduler.solver.matching import new_workspace
-from scheduler.solver.ranking import SPARE
+from scheduler.solver.ranking import SORT_EXTRA_ENTRIES
 
-_BY_MEMBER = SOURCES, GROUPS, NAMED_GROUPS, "age_groups"
+# The first axes whose rows belong to sources or groups, and so move when those do.
+_MEMBER_AXES = SOURCES, GROUPS, NAMED_GROUPS, "age_groups"
+# The arrays get one spare row for every so many sources, so that joins seldom need new arrays. It trades against memory.
+_SOURCES_PER_SPARE_ROW = 8
+# They get this many spare rows more, which does the same for small cells.
+_EXTRA_SPARE_ROWS = 16
+# The hash table from source id to row has more than this many buckets a row, which keeps its searches short.
+_BUCKETS_PER_ROW = 3
+# Entries. Only the relaxed policy, which grants beyond capacity, can ask for a larger pool of grants in flight.
+_LARGEST_POOL = 2 * size_limits.GRANTS_IN_FLIGHT
 
 
 class Members(NamedTuple):
+    """Sources, each with the position of its group."""
+
     source_ids: Ids
     groups: Ints
 
 
 class Definition(NamedTuple):
-    """What a cell's state takes from the cell, apart from its sources."""
+    """The settings that a cell's state is built from. The sources are given apart, as `Members`."""
 
     policy: Policy
-    counts: Ints  # (types,)
-    groups: Records  # GROUP
-    limits: Records  # LIMIT
-    given: Floats  # (groups, types) NaN where unknown
-    expiry: int
-    listed_sources: int
-    most_grants: int
-    candidates: int
+    counts: Ints  # (types,) the instances of each channel type
+    groups: Records  # (groups,) of GROUP
+    limits: Records  # (groups,) of LIMIT
+    given_success: Floats  # (groups, types) the success probabilities that the cell states, or NaN
+    grant_expiry_slots: int
+    listed_sources: int  # how many sources the cell lists
+    most_grants: int  # in one slot
+    candidates: int  # how many sources an assignment lists with their scores
 
 
 def definition_of(cell: Cell, policy: Policy) -> Definition:
+    """The cell's settings as arrays. Raises LimitError if its index table would be too large."""
     cell_table_bytes(cell)
+    no_period_breaks = (0, 0)
+    unknown_success = (np.nan,) * len(cell.channel_types)
+    groups = [(each.weight, LEARN_MODES[each.learn], each.sample_period or 0, no_period_breaks) for each in cell.groups]
     return Definition(
-        policy,
-        np.array([each.count for each in cell.channel_types], np.int64),
-        np.array(
-            [(each.weight, LEARN_MODES[each.learn], each.sample_period or 0, (0, 0)) for each in cell.groups], GROUP
-        ),
-        np.array([(each.age_limit or 0, each.limit_share) for each in cell.groups], LIMIT),
-        np.array([group.success or (np.nan,) * len(cell.channel_types) for group in cell.groups]),
-        cell.grant_expiry_slots,
-        cell.source_count,
-        cell.max_grants or size_limits.INSTANCES,
-        cell.candidates,
+        policy=policy,
+        counts=np.array([each.count for each in cell.channel_types], np.int64),
+        groups=np.array(groups, GROUP),
+        limits=np.array([(each.age_limit or 0, each.limit_share) for each in cell.groups], LIMIT),
+        given_success=np.array([each.success or unknown_success for each in cell.groups]),
+        grant_expiry_slots=cell.grant_expiry_slots,
+        listed_sources=cell.source_count,
+        most_grants=cell.max_grants or size_limits.INSTANCES,
+        candidates=cell.candidates,
     )
 
 
 def listed_members(cell: Cell) -> Members:
+    """The sources that the cell's groups list, group by group."""
     source_ids = np.array([source for group in cell.groups for source in group.source_ids], np.uint64)
-    return Members(source_ids, np.repeat(np.arange(len(cell.groups)), [len(each.source_ids) for each in cell.groups]))
+    group_sizes = [len(group.source_ids) for group in cell.groups]
+    return Members(source_ids, np.repeat(np.arange(len(cell.groups)), group_sizes))
 
 
 def cell_table_bytes(cell: Cell) -> int:
-    """The size of the cell's index table, if that is within the limit."""
+    """The size of the cell's index table. Raises LimitError if that is above the size limit."""
     rows = len(cell.groups) + sum(len(group.source_ids) for group in cell.groups if group.learn == "source")
     size = table_bytes(rows, len(cell.channel_types))
     if size > size_limits.TABLE_BYTES:
@@ -81,137 +106,244 @@ def cell_table_bytes(cell: Cell) -> int:
 
 
 def source_limit(definition: Definition) -> int:
-    if not (definition.groups["learn"] == LEARN_SOURCE).any():
+    """The most sources that the cell may have.
+
+    A source that is learned alone needs a row of the index table, so in such a cell the table's size is a limit too.
+    """
+    if not _learns_sources_alone(definition):
         return size_limits.SOURCES
-    return min(size_limits.SOURCES, most_rows(len(definition.counts), size_limits.TABLE_BYTES) - len(definition.groups))
+    table_rows = most_rows(len(definition.counts), size_limits.TABLE_BYTES)
+    return min(size_limits.SOURCES, table_rows - len(definition.groups))
+
+
+def _learns_sources_alone(definition: Definition) -> bool:
+    return bool((definition.groups["learn"] == LEARN_SOURCE).any())
 
 
 def lasting_copy(state: State) -> State:
-    """All that `carried_over` reads, in memory of its own."""
-    state = state._replace(grants=state.grants._replace(pool=state.grants.pool[: state.grants.head["used"][0]]))
-    copy: State = build(State, {declared: array.copy() for declared, array in lasting(state)}.get, matching=None)
+    """A copy of all that `carried_over` reads, which another thread may use while slots go on.
+
+    It holds the lasting arrays, the hash table of source ids and the instance counts. The other arrays are None.
+    """
+    # The pool of grants is reserved for the worst case, so only the part that was ever used is copied.
+    used_pool = state.grants.pool[: state.grants.head["used"][0]]
+    state = state._replace(grants=state.grants._replace(pool=used_pool))
+    copies = {declaration: array.copy() for declaration, array in lasting(state)}
+    copy: State = build(State, copies.get, matching=None)
     sources = copy.sources._replace(buckets=state.sources.buckets.copy())
     return copy._replace(sources=sources, counts=state.counts)
 
 
 def blank(definition: Definition, sources: int, old: State | None) -> State:
-    """Arrays for `sources` sources and an eighth more. They take from `old` all that is not by source or by group."""
-    room, types, instances = sources + sources // 8 + 16, len(definition.counts), int(definition.counts.sum())
-    policy, used = definition.policy, int(old.grants.head["used"][0]) if old else 0
-    overbooks = policy.allocation == RELAXED
-    # The pool is reserved for the worst case, but only the entries ever used at once become resident.
-    pool = max(instances, definition.listed_sources * overbooks) * (definition.expiry + 1)
-    sizes = {
-        SOURCES: room + 1,
-        GROUPS: len(definition.groups),
-        NAMED_GROUPS: len(definition.groups),
-        TYPES: types,
-        "own_types": types if (definition.groups["learn"] == LEARN_SOURCE).any() else 0,
-        "instances": instances,
-        "buckets": 1 << (3 * room).bit_length(),
-        "pool": min(pool, 2 * size_limits.GRANTS_IN_FLIGHT) + used,
-        "most_grants": max(room if overbooks else min(room, instances), int(old.answers.counts.max()) if old else 0),
-        "most_listed": max(min(room, definition.candidates), int(old.answers.listed.max()) if old else 0),
-        "spare": room + SPARE,
-        "age_groups": min(len(definition.groups), AGE_GROUPS + 1),
-    }
+    """Allocate a state with room for somewhat more than `sources` sources, and write the definition into it.
+
+    The lasting arrays that belong to the cell as a whole, such as its clock and counters, are copied from `old`. The
+    caller fills the rows of sources and groups.
+    """
+    types = len(definition.counts)
+    instances = int(definition.counts.sum())
+    room = sources + sources // _SOURCES_PER_SPARE_ROW + _EXTRA_SPARE_ROWS
+    sizes = _axis_sizes(definition, room, old)
     state: State = allocate(State, sizes, matching=new_workspace(room, types, instances))
-    state.gateway[:] = types, types
-    for kind, ours, theirs in _pairs(state, old) if old else ():
-        if kind not in _BY_MEMBER:
-            _copy_overlap(ours, theirs[:used] if kind == "pool" else theirs)
-    state.counts[:], state.sources.groups[:] = definition.counts, definition.groups
-    ages = definition.limits["age"]
-    state.limits.asked[:] = definition.limits
-    state.limits.head["count"] = np.count_nonzero(ages)
-    state.limits.head["shortest"] = ages.min(where=ages > 0, initial=size_limits.OLDEST_AGE)
-    state.scratch.first_instance[:] = np.cumsum(definition.counts) - definition.counts
-    state.policy[["allocation", "reads", "linear"]] = policy.allocation, policy.reads, policy.linear
-    state.policy[["most_grants", "candidates"]] = definition.most_grants, definition.candidates
-    state.sources.head["limit"], state.grants.head["expiry"] = source_limit(definition), definition.expiry
+    state.gateway["known_types"] = types
+    state.gateway["fewest_types"] = types
+    if old is not None:
+        for axis, new_array, old_array in _paired_arrays(state, old):
+            if axis == "pool":
+                _copy_overlap(new_array, old_array[: old.grants.head["used"][0]])
+            elif axis not in _MEMBER_AXES:
+                _copy_overlap(new_array, old_array)
+    _write_definition(state, definition)
     return state
 
 
-def _pairs(state: State, old: State) -> list[tuple[int | str, NDArray[Any], NDArray[Any]]]:
-    """Each lasting array of both states, after what its rows stand for."""
-    both = zip(lasting(state), lasting(old), strict=True)
-    return [(declared.shape[0], ours, theirs) for (declared, ours), (_, theirs) in both]
+def _axis_sizes(definition: Definition, room: int, old: State | None) -> dict[str, int]:
+    """The length of each named axis of the state's arrays, for up to `room` sources.
+
+    The axes are also long enough for the grants in flight and the remembered answers of `old`.
+    """
+    types = len(definition.counts)
+    groups = len(definition.groups)
+    instances = int(definition.counts.sum())
+    if definition.policy.allocation == RELAXED:
+        # This policy ignores capacity, and may grant every source in one slot.
+        pool_per_slot = max(instances, definition.listed_sources)
+        most_grants = room
+    else:
+        pool_per_slot = instances
+        most_grants = min(room, instances)
+    # The pool is reserved for the worst case, but only the entries ever used at once become resident.
+    pool = min(pool_per_slot * (definition.grant_expiry_slots + 1), _LARGEST_POOL)
+    most_listed = min(room, definition.candidates)
+    if old is not None:
+        pool += int(old.grants.head["used"][0])
+        most_grants = max(most_grants, int(old.answers.counts.max()))
+        most_listed = max(most_listed, int(old.answers.listed.max()))
+    return {
+        SOURCES: room + 1,  # the last row is the template of a new source
+        GROUPS: groups,
+        NAMED_GROUPS: groups,
+        TYPES: types,
+        "own_types": types if _learns_sources_alone(definition) else 0,
+        "instances": instances,
+        "buckets": 1 << (_BUCKETS_PER_ROW * room).bit_length(),  # the next power of two
+        "pool": pool,
+        "most_grants": most_grants,
+        "most_listed": most_listed,
+        "spare": room + SORT_EXTRA_ENTRIES,
+        "age_groups": min(groups, AGE_GROUPS + 1),
+    }
 
 
-def _copy_overlap(ours: NDArray[Any], theirs: NDArray[Any]) -> None:
-    overlap = tuple(slice(min(sizes)) for sizes in zip(ours.shape, theirs.shape, strict=True))
-    ours[overlap] = theirs[overlap]
+def _write_definition(state: State, definition: Definition) -> None:
+    """Store the definition's settings in the arrays from which the slot function reads them."""
+    state.counts[:] = definition.counts
+    state.scratch.first_instance[:] = np.cumsum(definition.counts) - definition.counts
+    state.sources.groups[:] = definition.groups
+    state.sources.head["limit"] = source_limit(definition)
+    state.grants.head["expiry"] = definition.grant_expiry_slots
+
+    age_limits = definition.limits["age"]  # 0 for a group without one
+    state.limits.asked[:] = definition.limits
+    state.limits.head["count"] = np.count_nonzero(age_limits)
+    state.limits.head["shortest"] = age_limits.min(where=age_limits > 0, initial=size_limits.OLDEST_AGE)
+
+    state.policy["allocation"] = definition.policy.allocation
+    state.policy["reads"] = definition.policy.reads
+    state.policy["linear"] = definition.policy.linear
+    state.policy["most_grants"] = definition.most_grants
+    state.policy["candidates"] = definition.candidates
+
+
+def _paired_arrays(state: State, old: State) -> list[tuple[int | str, NDArray[Any], NDArray[Any]]]:
+    """For each lasting array: its declared first axis, the array in `state`, and the array in `old`."""
+    pairs = zip(lasting(state), lasting(old), strict=True)
+    return [(declaration.shape[0], new_array, old_array) for (declaration, new_array), (_, old_array) in pairs]
+
+
+def _copy_overlap(target: NDArray[Any], origin: NDArray[Any]) -> None:
+    """Copy the leading block that both arrays have, whatever their lengths along each axis."""
+    overlap = tuple(slice(min(lengths)) for lengths in zip(target.shape, origin.shape, strict=True))
+    target[overlap] = origin[overlap]
 
 
 def new_state(definition: Definition, members: Members, old: State | None = None) -> State:
-    """A cell with these sources, each at age 1 in the next slot. It goes on from the time of `old`."""
+    """A state with these sources, each of which has age 1 in the next slot.
+
+    With `old` it continues that state's clock and other cell-wide arrays, but starts a new epoch.
+    """
     state = blank(definition, len(members.source_ids), old)
-    state.sources.head["count"] = state.links.head["dead_sources"] = state.epoch.sums[:] = 0
-    state.epoch.head[["slots", "span", "barred"]] = state.policy["floor"] = 0
-    evidence = state.links.evidence
-    evidence["trials"] = PRIOR_TRIALS * ((definition.groups["learn"] != FIXED)[:, None] & ~np.isnan(definition.given))
-    evidence["acks"], state.links.success[:] = evidence["trials"] * np.nan_to_num(definition.given), definition.given
-    refresh_estimates(state)
-    join(state, int(state.clock["now"][0]) + 1, *(np.array(each, np.uint64) for each in members))
+    # These were copied from `old`, but they describe its sources and its epoch.
+    state.sources.head["count"] = 0
+    state.links.head["dead_sources"] = 0
+    state.epoch.sums[:] = 0
+    state.epoch.head[["slots", "span", "barred"]] = 0
+    state.policy["floor"] = 0
+
+    _start_group_links(state, definition)
+    next_slot = int(state.clock["now"][0]) + 1
+    join(state, next_slot, np.array(members.source_ids, np.uint64), np.array(members.groups, np.uint64))
     return state
 
 
-def with_room(definition: Definition, old: State, sources: int) -> State:
-    """The same state in arrays that hold `sources` sources."""
+def _start_group_links(state: State, definition: Definition) -> None:
+    """Set each group's success probabilities. A group that learns takes given ones as a prior of PRIOR_TRIALS tries."""
+    learns = definition.groups["learn"] != FIXED
+    has_prior = learns[:, None] & ~np.isnan(definition.given_success)
+    evidence = state.links.evidence
+    evidence["trials"] = np.where(has_prior, PRIOR_TRIALS, 0)
+    evidence["acks"] = evidence["trials"] * np.nan_to_num(definition.given_success)
+    state.links.success[:] = definition.given_success
+    refresh_estimates(state)
+
+
+def enlarged(definition: Definition, old: State, sources: int) -> State:
+    """A copy of `old` in arrays that have room for `sources` sources."""
     state = blank(definition, sources, old)
-    for kind, ours, theirs in _pairs(state, old):
-        if kind in _BY_MEMBER:
-            _copy_overlap(ours, theirs[: source_count(old)] if kind == SOURCES else theirs)
+    for axis, new_array, old_array in _paired_arrays(state, old):
+        if axis == SOURCES:
+            _copy_overlap(new_array, old_array[: source_count(old)])
+        elif axis in _MEMBER_AXES:
+            _copy_overlap(new_array, old_array)
     index_sources(state.sources)
     return state
 
 
 def refresh_estimates(state: State) -> None:
-    """Make `success` follow `evidence` after that was set from outside the kernels."""
-    links, learning = state.links, np.flatnonzero(state.sources.groups["learn"] != FIXED)
+    """Recompute the learned success probabilities from the counts of ACKs and tries, after Python has set those."""
+    links = state.links
+    learning_groups = np.flatnonzero(state.sources.groups["learn"] != FIXED)
     for success, evidence, rows in (
-        (links.success, links.evidence, learning),
+        (links.success, links.evidence, learning_groups),
         (links.own_success, links.own_evidence, learned_alone(state)),
     ):
         success[rows] = optimistic_success(evidence["acks"][rows], evidence["trials"][rows])
 
 
 def carried_over(old: State, definition: Definition, members: Members, old_group: Ints, same_link: Ints) -> State:
-    """A new definition's state, with the beliefs, grants and counters of `old`, which stays as it is.
+    """The state for a new definition, with the estimates, grants in flight and counters of `old`, which is not changed.
 
-    `old_group` gives each new group's old position or NONE, and `same_link` likewise, but only if its probabilities
-    and its learning are unchanged.
+    `old_group` (groups,) gives each group's position in `old`, or NONE if it is new. `same_link` is the same, but is
+    also NONE where the group's probabilities or learning mode have changed.
     """
-    state, old_rows = new_state(definition, members, old), rows_of(old, members.source_ids)
-    links, stays = state.links, np.flatnonzero(old_rows != NONE)
-    # A source keeps its own link only if it is learned alone before and after.
-    alone = stays[np.isin(stays, learned_alone(state)) & np.isin(old_rows[stays], learned_alone(old))]
-    for kind, ours, theirs in _pairs(state, old):
-        if kind == SOURCES and ours is not state.sources.rows:
-            rows, before = alone if ours is links.own_evidence or ours is links.own_success else stays, old_rows
-        elif ours is state.sources.groups:
-            kept = ours["period"] == theirs["period"][old_group]
-            before, rows = old_group, np.flatnonzero((old_group != NONE) & kept)
-            ours, theirs = ours["period_breaks"], theirs["period_breaks"]
-        elif kind == NAMED_GROUPS:
-            if ours is state.limits.asked:
-                continue
-            before, rows = old_group, np.flatnonzero(old_group != NONE)
-        elif kind == GROUPS:
-            before, rows = same_link, np.flatnonzero(same_link != NONE)
-        else:
-            continue
-        if len(rows):
-            # The columns of types that were added stay as they start.
-            ours[tuple(map(slice, (None, *theirs.shape[1:])))][rows] = theirs[before[rows]]
-    if len(state.counts) > len(old.counts):
-        state.quality.rows["review"][stays] = 0
-    links.head["dead_sources"] = dead(state).sum()
-    notice_groups(state.sources, state.samples, links, state.limits, same_link, int(state.clock["now"][0]))
-    gone = np.flatnonzero(rows_of(state, present(old)["id"]) == NONE)
-    drop_grant_lists(state.grants, state.counters, old.grants.rows["newest"][gone].astype(np.int64))
+    state = new_state(definition, members, old)
+    _carry_sources(state, old, rows_of(old, members.source_ids))
+    _carry_groups(state, old, old_group, same_link)
+    _carry_age_histograms(state, old, old_group)
+    state.links.head["dead_sources"] = dead(state).sum()
+    # Each source takes on the period, the age limit and the link that its group has now.
+    notice_groups(state.sources, state.samples, state.links, state.limits, same_link, int(state.clock["now"][0]))
 
-    named = np.flatnonzero((old_group[:AGE_GROUPS] != NONE) & (old_group[:AGE_GROUPS] < AGE_GROUPS))
-    state.counters.age_counts[named] = old.counters.age_counts[old_group[named]]
-    state.counters.age_counts[AGE_GROUPS:] = old.counters.age_counts[AGE_GROUPS:].sum(axis=0)
+    # The pool was copied whole, so it still holds the grants in flight of the sources that have left.
+    departed = np.flatnonzero(rows_of(state, present(old)["id"]) == NONE)
+    drop_grant_lists(state.grants, state.counters, old.grants.rows["newest"][departed].astype(np.int64))
     return state
+
+
+def _carry_sources(state: State, old: State, old_rows: Ints) -> None:
+    """Copy what is known of the sources that stay. `old_rows` (sources,) gives each source's row in `old`, or NONE."""
+    staying = np.flatnonzero(old_rows != NONE)
+    # A source keeps its own link estimates only if it is learned alone both before and after.
+    still_alone = staying[np.isin(staying, learned_alone(state)) & np.isin(old_rows[staying], learned_alone(old))]
+    for axis, new_array, old_array in _paired_arrays(state, old):
+        # `sources.rows` holds the ids and groups, which are already the new ones.
+        if axis != SOURCES or new_array is state.sources.rows:
+            continue
+        is_own_link = new_array is state.links.own_evidence or new_array is state.links.own_success
+        _copy_rows(new_array, old_array, still_alone if is_own_link else staying, old_rows)
+    if len(state.counts) > len(old.counts):
+        # The predictions from measurements lack the added types, so they fall due at once.
+        state.quality.rows["review"][staying] = 0
+
+
+def _carry_groups(state: State, old: State, old_group: Ints, same_link: Ints) -> None:
+    """Copy what is known of the groups that stay. The arguments are those of `carried_over`."""
+    groups = state.sources.groups
+    for axis, new_array, old_array in _paired_arrays(state, old):
+        # These two hold the new definition's settings.
+        if new_array is groups or new_array is state.limits.asked:
+            continue
+        if axis == NAMED_GROUPS:
+            _copy_rows(new_array, old_array, np.flatnonzero(old_group != NONE), old_group)
+        elif axis == GROUPS:
+            _copy_rows(new_array, old_array, np.flatnonzero(same_link != NONE), same_link)
+
+    # The rate at which a group's sources break their period is kept only if the declared period is the same.
+    old_groups = old.sources.groups
+    same_period = (old_group != NONE) & (groups["period"] == old_groups["period"][old_group])
+    _copy_rows(groups["period_breaks"], old_groups["period_breaks"], np.flatnonzero(same_period), old_group)
+
+
+def _carry_age_histograms(state: State, old: State, old_group: Ints) -> None:
+    """Copy the histograms of ages. The first AGE_GROUPS groups have one each, and all later groups share the last."""
+    old_positions = old_group[:AGE_GROUPS]
+    kept = np.flatnonzero((old_positions != NONE) & (old_positions < AGE_GROUPS))
+    state.counters.age_counts[kept] = old.counters.age_counts[old_positions[kept]]
+    state.counters.age_counts[AGE_GROUPS:] = old.counters.age_counts[AGE_GROUPS:].sum(axis=0)
+
+
+def _copy_rows(target: NDArray[Any], origin: NDArray[Any], rows: Ints, origin_rows: Ints) -> None:
+    """Set target[r] = origin[origin_rows[r]] for each r in `rows`. Columns of added channel types are left alone."""
+    if len(rows):
+        old_columns = (slice(length) for length in origin.shape[1:])
+        target[(rows, *old_columns)] = origin[origin_rows[rows]]

@@ -1,4 +1,11 @@
-"""The work of an epoch: dual costs and a new index table, from a copy of the state, on any thread."""
+"""The work that is done once an epoch: choosing the dual costs and computing the index table for them.
+
+It reads only a copy of the cell's links, a `Population`, and so can run on any thread while slots go on. The result is
+a `Plan`. The module also gives the lower bound on the cell's total age, at a precision that is quick to compute.
+
+A *row* is a group, or a source that is *learned alone*: one with success estimates of its own. A source is *live*
+unless it is labelled dead. A row's *threshold age* is the age from which it would transmit at the given dual costs.
+"""
 
 import math
 from collections.abc import Mapping
@@ -22,156 +29,214 @@ from scheduler.solver.bound import Bound, Demand, fluid_bound, loads
 from scheduler.solver.indices import thresholds
 from scheduler.solver.periodic import sampling_bound
 
-# The costs follow the duals by small steps, which would take hundreds of epochs to cover a large change of load or
-# capacity. Past these ratios they start again from the bound's duals.
-_LOAD_CHANGE, _CAPACITY_CHANGE = 1.15, 1.4
-# A type that is out keeps a finite cost, and so a column in the table for when it returns.
+# The costs follow the matching's duals by small steps, which would take hundreds of epochs to cover a large change.
+# So they restart from the bound's duals once the load has changed by this factor, either way. It is a tuned value.
+_RESTART_LOAD_FACTOR = 1.15
+# They also restart once a type's capacity, or the grants a slot, have changed by this factor. It is tuned likewise.
+_RESTART_CAPACITY_FACTOR = 1.4
+# Instances a slot. A type that is down keeps a finite cost, and so has usable scores in the table when it returns.
 _LEAST_CAPACITY = 0.01
-# Scored at once. A larger piece would take fresh pages from the system, and keep its core for milliseconds.
+# Table entries that are scored at once. A larger piece would take fresh pages from the system, and keep its processor
+# core for milliseconds.
 _CHUNK_ENTRIES = 12_800
+# The relative precision of a bound that is shown to operators.
+_BOUND_TOLERANCE = 1e-6
+# The relative precision of a bound whose duals are only the starting point of the costs.
+_STARTING_COSTS_TOLERANCE = 1e-5
+# The bound's costs are sought on a sample of this many (row, channel type) pairs, which takes a second at most.
+_SAMPLED_PAIRS = 32_000
+# The sample has at least this many rows, which place the costs within a few percent.
+_FEWEST_SAMPLED_ROWS = 500
 
 
 class Population(NamedTuple):
-    """The links of a cell: first the groups, then the sources that are learned alone."""
+    """A copy of a cell's links, with a row for each group and then one for each source that is learned alone."""
 
-    success: Floats  # (rows, types)
+    success: Floats  # (rows, types) the success probabilities
     weights: Floats  # (rows,)
-    sources: Floats  # (rows,) the living ones
-    alone_ids: Ids
-    alone_groups: Ints
-
-    @property
-    def owners(self) -> Ints:
-        """Each row's group."""
-        return np.concatenate((np.arange(len(self.weights) - len(self.alone_groups)), self.alone_groups))
+    sources: Floats  # (rows,) how many live sources use the row
+    alone_ids: Ids  # the id of each source that is learned alone
+    alone_groups: Ints  # the group of each such source
 
 
-def quick_bound(demand: Demand, tolerance: float = 1e-6) -> Bound:
-    return fluid_bound(*demand, tolerance=tolerance, sample=_sample_for(demand))
+def quick_bound(demand: Demand, tolerance: float = _BOUND_TOLERANCE) -> Bound:
+    """The fluid lower bound on the total weighted age, with its costs sought on a sample if there are many rows."""
+    return fluid_bound(*demand, tolerance=tolerance, sample=_sample_size(demand))
 
 
 def quick_sampling_bound(demand: Demand, periods: Floats) -> float:
-    return sampling_bound(demand, (periods - 1) / 2, sample=_sample_for(demand))
+    """As `quick_bound`, but allowing for sources that make a sample only once in `periods` (rows,) slots."""
+    mean_sample_ages = (periods - 1) / 2
+    return sampling_bound(demand, mean_sample_ages, sample=_sample_size(demand))
 
 
-def _sample_for(demand: Demand) -> int:
-    """Enough groups to place the costs within a few percent, in about a second at most."""
-    return max(500, 32_000 // len(demand.capacity))
+def _sample_size(demand: Demand) -> int:
+    """The most rows on which the bound's costs are sought."""
+    return max(_FEWEST_SAMPLED_ROWS, _SAMPLED_PAIRS // len(demand.capacity))
 
 
 def population(state: State, *, optimistic: bool) -> Population:
-    groups, sources, alone = len(state.sources.groups), present(state), learned_alone(state)
-    living = ~dead(state)
-    counts = np.bincount(sources["group"], living, groups) * (state.sources.groups["learn"] != LEARN_SOURCE)
+    """Copy the cell's links from its state.
+
+    With `optimistic`, a learned probability includes the exploration bonus that the policy works with. Without it, the
+    probability is the posterior mean, which suits the bound. A given probability is the same either way.
+    """
+    groups = state.sources.groups
+    sources = present(state)
+    is_live = ~dead(state)
+    alone = learned_alone(state)
     alone_groups = sources["group"][alone].astype(np.int64)
-    owners, links = np.concatenate((np.arange(groups), alone_groups)), state.links
+    group_of_row = np.concatenate((np.arange(len(groups)), alone_groups))
+
+    # A source that is learned alone is counted in its own row, and not in its group's.
+    live_in_group = np.bincount(sources["group"], weights=is_live, minlength=len(groups))
+    live_in_group[groups["learn"] == LEARN_SOURCE] = 0
+    live_in_row = np.concatenate((live_in_group, is_live[alone]))
+
+    links = state.links
     success = link_rows(state, links.success, links.own_success)
     if not optimistic:
-        learned = state.sources.groups["learn"][owners] != FIXED
-        evidence = link_rows(state, links.evidence, links.own_evidence)[learned]
-        success[learned] = posterior_mean(evidence["acks"], evidence["trials"])
-    weights = state.sources.groups["weight"][owners]
-    return Population(success, weights, np.concatenate((counts, living[alone])), sources["id"][alone], alone_groups)
+        is_learned = groups["learn"][group_of_row] != FIXED
+        evidence = link_rows(state, links.evidence, links.own_evidence)[is_learned]
+        success[is_learned] = posterior_mean(evidence["acks"], evidence["trials"])
+    return Population(success, groups["weight"][group_of_row], live_in_row, sources["id"][alone], alone_groups)
 
 
 def row_periods(state: State, links: Population) -> Floats:
-    """The mean period of each row's living sources."""
-    groups, each, living = len(state.sources.groups), periods(state), ~dead(state)
-    sums, counts = (np.bincount(present(state)["group"], living * values, groups) for values in (each, 1))
-    alone = np.append(each, 1.0)[rows_of(state, links.alone_ids)] if len(links.alone_ids) else ()
-    return np.concatenate((np.maximum(sums / np.maximum(counts, 1), 1), alone))
+    """The mean sampling period, in slots, of the live sources of each row of `links`. It is 1 where there is none."""
+    groups = len(state.sources.groups)
+    group_of_source = present(state)["group"]
+    source_periods = periods(state)
+    is_live = ~dead(state)
+    sums = np.bincount(group_of_source, weights=np.where(is_live, source_periods, 0.0), minlength=groups)
+    counts = np.bincount(group_of_source, weights=is_live, minlength=groups)
+    group_periods: Floats = np.maximum(sums / np.maximum(counts, 1), 1)
+    if not len(links.alone_ids):
+        return group_periods
+    # A source that has left has the row −1, which reads the appended period of 1.
+    alone_periods = np.append(source_periods, 1.0)[rows_of(state, links.alone_ids)]
+    return np.concatenate((group_periods, alone_periods))
 
 
 class Supply(NamedTuple):
-    """Instances a slot, on average."""
+    """The channel instances that a slot offers, on average."""
 
-    capacity: Floats  # (types,) the usable ones
-    barred: float  # of those, the ones beyond a cap on grants
+    capacity: Floats  # (types,) the usable instances
+    beyond_cap: float  # how many of those must stay idle, because the grants of a slot are capped
 
     @property
     def grants(self) -> float:
-        return max(float(self.capacity.sum()) - self.barred, _LEAST_CAPACITY)
+        """The mean grants that a slot allows. It is kept above 0, so that it can be divided by."""
+        return max(float(self.capacity.sum()) - self.beyond_cap, _LEAST_CAPACITY)
+
+    def moved_towards(self, latest: "Supply", step: float) -> "Supply":
+        """One update of an exponential moving average, in which `latest` has the weight `step`."""
+        return Supply(
+            self.capacity + step * (latest.capacity - self.capacity),
+            self.beyond_cap + step * (latest.beyond_cap - self.beyond_cap),
+        )
 
     def demand(self, links: Population) -> Demand:
-        return Demand(*links[:3], self.capacity, self.grants if self.barred else math.inf)
+        """The inputs of the bound, for these links under this supply."""
+        most_grants = self.grants if self.beyond_cap else math.inf
+        return Demand(links.success, links.weights, links.sources, self.capacity, most_grants)
 
 
-class Anchor(NamedTuple):
-    """The load and capacity at which the costs last started from the bound's duals."""
+class OperatingPoint(NamedTuple):
+    """The load and supply for which the bound was last solved, and its duals there."""
 
-    load: float
+    load: float  # the sum of `bound.loads`: at a dual cost c the sources make about load / √c transmissions a slot
     supply: Supply
-    costs: Floats  # those duals, which know nothing of age limits
+    costs: Floats  # (types,) the bound's duals, which take no account of age limits
 
-    def holds(self, load: float, supply: Supply) -> bool:
+    def is_near(self, load: float, supply: Supply) -> bool:
+        """Whether the load and supply have changed so little that the costs need not restart from the bound."""
         ratios = np.append(supply.capacity / self.supply.capacity, supply.grants / self.supply.grants)
         return bool(
-            self.load <= _LOAD_CHANGE * load
-            and load <= _LOAD_CHANGE * self.load
-            and ratios.max() <= _CAPACITY_CHANGE
-            and ratios.min() >= 1 / _CAPACITY_CHANGE
+            self.load <= _RESTART_LOAD_FACTOR * load
+            and load <= _RESTART_LOAD_FACTOR * self.load
+            and ratios.max() <= _RESTART_CAPACITY_FACTOR
+            and ratios.min() >= 1 / _RESTART_CAPACITY_FACTOR
         )
 
 
 class Plan(NamedTuple):
+    """An epoch's index table, together with what it was computed from."""
+
     planner: "Planner"
     table: IndexTable
     population: Population
-    anchor: Anchor
-    left_grid: bool  # the costs were outside the precomputed grid, so the exact solver made the table
+    operating_point: OperatingPoint
+    missed_grid: bool  # whether the costs were outside the precomputed grid, so that the exact solver made the table
 
 
 @dataclass(frozen=True)
 class Planner:
-    """What stays the same from one epoch to the next."""
+    """Computes the plans of one definition of a cell. A change of definition gets a new planner."""
 
     policy: Policy
-    grid: Grid | None = None
-    grid_rows: Ints | None = None
-    has_limits: bool = False
+    grid: Grid | None = None  # precomputed indices, if the cell uses them
+    grid_rows: Ints | None = None  # (groups,) each group's row in `grid`
+    has_limits: bool = False  # whether any group has an age limit
 
-    def plan(self, links: Population, supply: Supply, costs: Floats | None, anchor: Anchor | None) -> Plan:
-        """Keeps `costs` unless they are None or `anchor` no longer holds."""
+    def plan(self, links: Population, supply: Supply, costs: Floats | None, point: OperatingPoint | None) -> Plan:
+        """Compute the index table of `links` at the dual costs `costs` (types,).
+
+        `point` is the last plan's operating point, or None for a first plan. If `costs` is None, or if the load or the
+        supply is now far from `point`, the bound is solved again and its duals are taken as the costs.
+        """
         load = float(loads(links.success, links.weights, links.sources).sum())
         supply = supply._replace(capacity=np.maximum(supply.capacity, _LEAST_CAPACITY))
-        if anchor is not None and not anchor.holds(load, supply):
+        if point is not None and not point.is_near(load, supply):
             costs = None
-        if costs is None or anchor is None:
-            anchor = Anchor(load, supply, quick_bound(supply.demand(links), tolerance=1e-5).dual_costs)
+        if costs is None or point is None:
+            bound = quick_bound(supply.demand(links), _STARTING_COSTS_TOLERANCE)
+            point = OperatingPoint(load, supply, bound.dual_costs)
         if costs is None:
-            costs = anchor.costs
-        on_grid = self.grid is not None and self.grid.covers(costs)
-        if self.grid is not None and on_grid:
-            centres, offsets = self.grid.centres[self.grid_rows], self.grid.offsets
-            scores = self.grid.scores(costs)[self.grid_rows]
-        else:
-            centres = thresholds(links.success, links.weights, costs)
-            offsets = age_offsets(age_count(*links.success.shape), centres.max())
-            scores = self._exact_scores(links, costs, centres, offsets)
-        table = new_table(centres, offsets, scores, links.success, costs)
-        if self.has_limits:
-            table = table._replace(free_centres=thresholds(links.success, links.weights, anchor.costs))
-        return Plan(self, table, links, anchor, self.grid is not None and not on_grid)
+            costs = point.costs
 
-    def _exact_scores(self, links: Population, costs: Floats, centres: Floats, offsets: Floats) -> Singles:
-        scores = np.empty((len(centres), len(offsets), len(costs)), np.float32)
-        chunk = _CHUNK_ENTRIES // scores[0].size
-        for first in range(0, len(scores), chunk):
-            rows = slice(first, first + chunk)
-            ages = table_ages(centres[rows], offsets)
-            scores[rows] = self.policy.score(links.success[rows], links.weights[rows], costs, ages)
-        return scores
+        if self.grid is not None and self.grid.covers(costs):
+            table = self._interpolated_table(self.grid, links, costs)
+            missed_grid = False
+        else:
+            table = self._exact_table(links, costs)
+            missed_grid = self.grid is not None
+        if self.has_limits:
+            table = table._replace(free_centres=thresholds(links.success, links.weights, point.costs))
+        return Plan(self, table, links, point, missed_grid)
+
+    def _interpolated_table(self, grid: Grid, links: Population, costs: Floats) -> IndexTable:
+        """The index table at `costs`, interpolated from the precomputed grid."""
+        threshold_ages = grid.centres[self.grid_rows]
+        scores = grid.scores(costs)[self.grid_rows]
+        return new_table(threshold_ages, grid.offsets, scores, links.success, costs)
+
+    def _exact_table(self, links: Population, costs: Floats) -> IndexTable:
+        """The index table at `costs`, from the policy's score function, which is called on a few rows at a time."""
+        rows, types = links.success.shape
+        threshold_ages = thresholds(links.success, links.weights, costs)
+        offsets = age_offsets(age_count(rows, types), threshold_ages.max())
+        scores = np.empty((rows, len(offsets), types), np.float32)
+        chunk_rows = _CHUNK_ENTRIES // scores[0].size
+        for first in range(0, rows, chunk_rows):
+            chunk = slice(first, first + chunk_rows)
+            ages = table_ages(threshold_ages[chunk], offsets)
+            scores[chunk] = self.policy.score(links.success[chunk], links.weights[chunk], costs, ages)
+        return new_table(threshold_ages, offsets, scores, links.success, costs)
 
 
 def planner_of(cell: Cell, grid: Grid | None, own_policies: Mapping[str, Score]) -> Planner:
+    """The cell's planner. Raises InputError if its policy or grid is not loaded, or if the grid lacks a group."""
     policy = find_policy(cell.policy, own_policies)
     has_limits = any(group.age_limit is not None for group in cell.groups)
     if cell.index_table is None:
         return Planner(policy, has_limits=has_limits)
     if grid is None:
         raise InputError(f"the index table {cell.index_table!r} was not loaded")
-    names, weights = [group.name for group in cell.groups], np.array([group.weight for group in cell.groups])
+    names = [group.name for group in cell.groups]
+    weights = np.array([group.weight for group in cell.groups])
     try:
-        return Planner(policy, grid, grid_rows(grid, names, known_success(cell), weights), has_limits)
+        rows = grid_rows(grid, names, known_success(cell), weights)
     except InputError as error:
         raise InputError(f"{cell.index_table}: {error}; build it again with `swim-scheduler table build`") from None
+    return Planner(policy, grid, rows, has_limits)

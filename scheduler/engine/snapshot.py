@@ -1,4 +1,12 @@
-"""What a cell has come to know, as plain arrays: for reading, and for starting again after a restart."""
+"""Copying what a cell has learned into plain arrays, and building a state from them again.
+
+A `Snapshot` holds the sources, their ages, the link estimates and the dual costs. A `Checkpoint` adds the other
+estimates that are kept over a restart. Its fields are stored by name, so they keep these names:
+
+    sampling    (7, sources)   the fields of each source's traffic model that are listed below
+    surprises   (2, groups)    how often a group's sources break their period, and how many periods were watched
+    margins     (groups,)      the mean of the logarithmic multipliers with which a group's age limits are held
+"""
 
 import numpy as np
 
@@ -8,23 +16,24 @@ from scheduler.engine.estimators.liveness import resume_liveness
 from scheduler.engine.layout import Definition, Members
 from scheduler.engine.state import views
 from scheduler.engine.state.arrays import State
-from scheduler.jit.kernel import Floats
+from scheduler.jit.kernel import Floats, Singles
 from scheduler.model.messages import Checkpoint, Snapshot
 
-# What a checkpoint keeps of each source's samples, in stored order. A phase would not outlast the restart.
-_OF_SAMPLE, _OF_TRAFFIC_MODEL = (
-    ("period", "jitter"),
-    ("periodic_probability", "declared_period", "mean_idle_time", "latency", "queue_score"),
-)
+# The rows of `Checkpoint.sampling`, in stored order. The phase of a period is left out, since a restart loses the time.
+_STORED_SAMPLE_FIELDS = ("period", "jitter")
+_STORED_TRAFFIC_FIELDS = ("periodic_probability", "declared_period", "mean_idle_time", "latency", "queue_score")
 
 
 def take_snapshot(state: State, dual_costs: Floats) -> Snapshot:
-    sources, evidence = views.present(state), views.link_rows(state, state.links.evidence, state.links.own_evidence)
+    """A copy of the cell's sources, ages and link estimates, as of its last slot."""
+    sources = views.present(state)
+    generation_times = state.samples.rows["generation_time"][: len(sources)]
+    evidence = views.link_rows(state, state.links.evidence, state.links.own_evidence)
     return Snapshot(
         dual_costs=dual_costs.copy(),
         source_ids=sources["id"].copy(),
         groups=sources["group"].astype(np.int64),
-        ages=np.maximum(1, state.clock["now"][0] - state.samples.rows["generation_time"][: len(sources)]),
+        ages=np.maximum(1, state.clock["now"][0] - generation_times),
         dead=views.dead(state),
         estimates=posterior_mean(evidence["acks"], evidence["trials"]).astype(np.float32, copy=False),
         trials=evidence["trials"].copy(),
@@ -32,49 +41,68 @@ def take_snapshot(state: State, dual_costs: Floats) -> Snapshot:
 
 
 def take_checkpoint(state: State, dual_costs: Floats) -> Checkpoint:
-    count, (rows, traffic_models), surprises = (
-        views.source_count(state),
-        state.samples,
-        state.sources.groups["period_breaks"],
-    )
-    sampling = [
-        *(rows[name][:count] for name in _OF_SAMPLE),
-        *(traffic_models[name][:count] for name in _OF_TRAFFIC_MODEL),
-    ]
+    """A snapshot together with the other estimates that are kept over a restart."""
+    period_breaks = state.sources.groups["period_breaks"]
     return Checkpoint(
         **vars(take_snapshot(state, dual_costs)),
-        sampling=np.array(sampling),
-        surprises=np.array([surprises["rate"], surprises["watched"]]),
+        sampling=np.array(_stored_sampling_fields(state)),
+        surprises=np.array([period_breaks["rate"], period_breaks["watched"]]),
         margins=_mean_multipliers(state),
     )
 
 
+def _stored_sampling_fields(state: State) -> list[Singles]:
+    """A writable view (sources,) into the state for each row of `Checkpoint.sampling`."""
+    count = views.source_count(state)
+    sample_fields = [state.samples.rows[name][:count] for name in _STORED_SAMPLE_FIELDS]
+    traffic_fields = [state.samples.traffic_models[name][:count] for name in _STORED_TRAFFIC_FIELDS]
+    return sample_fields + traffic_fields
+
+
 def _mean_multipliers(state: State) -> Floats:
-    """For each group. A source learns its own again within a few violations."""
-    groups = views.present(state)["group"]
-    group_count = len(state.sources.groups)
-    sums = np.bincount(groups, state.limits.controls["multiplier"][: len(groups)], group_count)
-    means: Floats = sums / np.maximum(np.bincount(groups, minlength=group_count), 1)
+    """Each group's mean of its sources' age-limit multipliers, or 0 for an empty group.
+
+    The mean is enough to restart from, since a source learns its own multiplier again within a few violations.
+    """
+    group_of_source = views.present(state)["group"]
+    groups = len(state.sources.groups)
+    multipliers = state.limits.controls["multiplier"][: len(group_of_source)]
+    sums = np.bincount(group_of_source, weights=multipliers, minlength=groups)
+    counts = np.bincount(group_of_source, minlength=groups)
+    means: Floats = sums / np.maximum(counts, 1)
     return means
 
 
 def restored(definition: Definition, snapshot: Snapshot) -> State:
+    """A new state that resumes from a snapshot or a checkpoint. It has no grants in flight."""
     state = layout.new_state(definition, Members(snapshot.source_ids, snapshot.groups))
-    count, groups, links = len(snapshot.ages), len(definition.groups), state.links
-    (rows, traffic_models), surprises = state.samples, state.sources.groups["period_breaks"]
-    rows["generation_time"][:count] = rows["emptied"][:count] = -snapshot.ages
+    count = len(snapshot.ages)
+    # The new clock starts at 0, so a sample of age a was generated at the time −a.
+    state.samples.rows["generation_time"][:count] = -snapshot.ages
+    state.samples.rows["emptied"][:count] = -snapshot.ages
     state.scratch.ages[:count] = snapshot.ages
-    resume_liveness(links.liveness[:count], snapshot.dead)
-    links.head["dead_sources"] = snapshot.dead.sum()
-    acks = np.clip(snapshot.estimates * (snapshot.trials + 2) - 1, 0, snapshot.trials)
-    links.evidence["acks"], links.evidence["trials"] = acks[:groups], snapshot.trials[:groups]
-    if len(alone := views.learned_alone(state)):
-        links.own_evidence["acks"][alone], links.own_evidence["trials"][alone] = acks[groups:], snapshot.trials[groups:]
-    layout.refresh_estimates(state)
+    resume_liveness(state.links.liveness[:count], snapshot.dead)
+    state.links.head["dead_sources"] = snapshot.dead.sum()
+    _restore_link_estimates(state, snapshot)
     if isinstance(snapshot, Checkpoint):
-        columns = *(rows[name] for name in _OF_SAMPLE), *(traffic_models[name] for name in _OF_TRAFFIC_MODEL)
-        for column, stored in zip(columns, snapshot.sampling, strict=True):
-            column[:count] = stored
-        surprises["rate"], surprises["watched"] = snapshot.surprises
+        for field, stored in zip(_stored_sampling_fields(state), snapshot.sampling, strict=True):
+            field[:] = stored
+        period_breaks = state.sources.groups["period_breaks"]
+        period_breaks["rate"], period_breaks["watched"] = snapshot.surprises
         state.limits.controls["multiplier"][:count] = snapshot.margins[snapshot.groups]
     return state
+
+
+def _restore_link_estimates(state: State, snapshot: Snapshot) -> None:
+    """Recover each link's counts of ACKs and tries. The groups' rows come first, and then the sources' own."""
+    links = state.links
+    groups = len(state.sources.groups)
+    # This inverts the posterior mean, estimate = (acks + 1) / (trials + 2).
+    acks = np.clip(snapshot.estimates * (snapshot.trials + 2) - 1, 0, snapshot.trials)
+    links.evidence["acks"] = acks[:groups]
+    links.evidence["trials"] = snapshot.trials[:groups]
+    alone = views.learned_alone(state)
+    if len(alone):
+        links.own_evidence["acks"][alone] = acks[groups:]
+        links.own_evidence["trials"][alone] = snapshot.trials[groups:]
+    layout.refresh_estimates(state)

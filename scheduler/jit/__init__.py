@@ -1,1 +1,4 @@
-"""How kernels are compiled, cached and called. Only this package knows numba's internals."""
+"""How kernels are compiled, cached and called, and what they need of numba's internals to do so.
+
+A *kernel* is a function that numba compiles to machine code, and that runs without the interpreter's lock.
+"""

@@ -1,4 +1,9 @@
-"""How kernels are compiled, and the array types that they take."""
+"""The decorators that compile functions with numba, and the array types that those functions take.
+
+A *kernel* is compiled to machine code and cached on disk. It runs without the interpreter's lock, and a division by
+zero in it gives inf or NaN, as in NumPy. A *stage* is a part of a kernel, and is compiled into the kernels that call
+it. Called from Python, a stage runs as the plain function that it is.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -20,7 +25,7 @@ Records = NDArray[np.void]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _STAGE_OPTIONS: dict[str, object] = {
-    "_nrt": False,
+    "_nrt": False,  # numba's runtime, which allocates arrays and counts references to them
     "error_model": "numpy",
     "fastmath": False,
     "forceinline": False,
@@ -30,40 +35,43 @@ _STAGE_OPTIONS: dict[str, object] = {
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that only fills its caller's arrays.
+    """Compile a kernel that works only in its caller's arrays.
 
-    It cannot allocate, and so counts no references, which would cost more than most of these functions do.
+    It cannot allocate. That spares it numba's reference counting, which would cost more than most kernels' own work.
     """
     return _compile(function, _nrt=False)
 
 
 def called_kernel(function: Function) -> Function:
-    """A kernel without an entry for Python, for `calls.call_at`."""
+    """Compile a kernel that is only ever called by its address, through `calls.call_at`, and never from Python."""
     return _compile(function, _nrt=False, no_cpython_wrapper=True)
 
 
 def stage(function: Function) -> Function:
-    """A part of a kernel. It gets no entry for Python and no place in the cache, which halves its compile time."""
+    """Make a function a stage. It gets no wrapper for Python and no cache file, which halves its compile time."""
     return compiles_as(function)(function)
 
 
 def inlined(function: Function) -> Function:
-    """A stage so short that calling it would cost more than running it."""
+    """Make a function a stage that is always inlined, because a call would cost more than its work."""
     return compiles_as(function, forceinline=True)(function)
 
 
 def summing(function: Function) -> Function:
-    """An inlined stage whose sums may be taken in any order, which lets the processor add several terms at once."""
+    """Make a function an inlined stage whose sums may be reordered, so that several terms are added at once."""
     return compiles_as(function, forceinline=True, fastmath={"reassoc"})(function)
 
 
 def allocating_kernel(function: Function) -> Function:
-    """Compile a function that makes its own arrays."""
+    """Compile a kernel that may allocate arrays."""
     return _compile(function, _nrt=True)
 
 
 def compiles_as(function: Callable[..., Any], **options: object) -> Callable[[Function], Function]:
-    """Let kernels call the plain Python `function`, by running the decorated one in its place."""
+    """A decorator: where a kernel calls the plain Python `function`, compile the decorated function in its place.
+
+    `options` are numba's, and override those of a stage.
+    """
 
     def register(compiled: Function) -> Function:
         overload(function, jit_options=_STAGE_OPTIONS | options, strict=False)(lambda *_: compiled)
@@ -77,7 +85,8 @@ def specialize(function: Function, *examples: Any) -> Function:
 
     The caller must pass exactly these types: nothing checks them.
     """
-    return cast(Function, cast(Any, function).compile(tuple(numba.typeof(example) for example in examples)))
+    argument_types = tuple(numba.typeof(example) for example in examples)
+    return cast(Function, cast(Any, function).compile(argument_types))
 
 
 def _compile(function: Function, **options: bool) -> Function:

@@ -1,6 +1,9 @@
-"""Where compiled kernels are kept between starts.
+"""Keeping compiled kernels on disk between starts. This wraps numba's cache, which has three faults:
 
-numba's own cache misses an edit to a callee in another file, crashes on a damaged file, and raises if it cannot write.
+- It misses an edit to a callee in another file. So each module's kernels get a folder that is named after a digest of
+  the module and of all that it imports.
+- It crashes on a damaged file. So each file gets a checksum beside it, and is deleted if it does not match.
+- It raises if it cannot write. Here the kernel then runs without being stored.
 """
 
 import contextlib
@@ -21,50 +24,62 @@ import numba
 log = logging.getLogger(__name__)
 
 _ROOT = Path(__file__).parents[2]
-# An import at the top of a module, with the names that it takes. One inside a function is never compiled in.
+# This matches `import MODULE` or `from MODULE import NAMES` at the top level. An import inside a function is left out,
+# since no kernel can be compiled from it.
 _IMPORT = re.compile(rb"^(?:import ([\w.]+)|from ([\w.]+) import (\([^)]*\)|.*))", re.MULTILINE)
 _PACKAGES = (b"scheduler", b"emulator")
-_FILES = "*.nb[ic]"
+# numba's index files and code files.
+_CACHE_FILES = "*.nb[ic]"
+# The hexadecimal digits of a folder's digest. 64 bits make a collision negligible.
+_DIGEST_DIGITS = 16
 
+# The cache files that this process has found damaged, and deleted.
 _damaged: list[Path] = []
 
 
 def cached_njit(function: Callable[..., Any], **options: object) -> Any:
-    folder = _folder(Path(function.__code__.co_filename))
+    """`numba.njit` with the cache that this module describes, or without any if no folder can be written."""
+    folder = _prepare_folder(Path(function.__code__.co_filename))
     # numba reads this setting as it decorates. Putting it back leaves the host program's own kernels alone.
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
+    previous = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder or "")
     try:
         compiled = numba.njit(function, cache=folder is not None, **options)
     finally:
         numba.config.CACHE_DIR = previous
     if folder is not None:
-        compiled.compile = functools.partial(_compile_and_seal, compiled, compiled.compile, folder)
+        compiled.compile = functools.partial(_compile_with_checksums, compiled, compiled.compile, folder)
     return compiled
 
 
 def has_cache(*kernels: Any) -> bool | None:
     """Whether the kernels were compiled before and no file was damaged since, or None if nothing can be stored."""
     for each in kernels:
-        if (folder := _folder(Path(each.py_func.__code__.co_filename))) is None:
+        folder = _prepare_folder(Path(each.py_func.__code__.co_filename))
+        if folder is None:
             return None
         if not any(folder.rglob(f"*.{each.__name__}-*.nbc")):
             return False
     return not _damaged
 
 
-def _compile_and_seal(kernel: Any, compile_for: Callable[[Any], Any], folder: Path, signature: Any) -> Any:
+def _compile_with_checksums(kernel: Any, compile_for: Callable[[Any], Any], folder: Path, signature: Any) -> Any:
+    """Stands in for a kernel's `compile` method, which is `compile_for`, and returns what that does.
+
+    It survives a failure to write the cache, and writes the checksums of the files that numba has stored.
+    """
     misses = kernel.stats.cache_misses.total()
     try:
         return compile_for(signature)
     except OSError as error:
         _warn_once(error.strerror)
-        # It was compiled before it failed to be stored, so this only looks it up.
+        # The kernel was compiled before numba failed to store it, so this second call only looks it up in memory.
         return compile_for(signature)
     finally:
         if kernel.stats.cache_misses.total() > misses:
             with contextlib.suppress(OSError):
-                for file in folder.rglob(f"*.{kernel.__name__}-{_FILES}"):
-                    _seal_of(file).write_bytes(_checksum(file))
+                for file in folder.rglob(f"*.{kernel.__name__}-{_CACHE_FILES}"):
+                    _checksum_path(file).write_bytes(_checksum(file))
 
 
 @functools.cache
@@ -73,38 +88,46 @@ def _warn_once(cause: str) -> None:
 
 
 def source_digest(module: Path, root: Path = _ROOT) -> str:
-    """Of a module and all of ours that it imports, however indirectly: whatever its kernels can be compiled from."""
-    digests, waiting = {}, [module]
+    """A hash of all that a module's kernels can be compiled from: it and our modules that it imports, at any depth."""
+    digests = {}
+    waiting = [module]
     while waiting:
-        if (path := waiting.pop()) not in digests:
+        path = waiting.pop()
+        if path not in digests:
             digests[path], imported = _read_module(path, root)
             waiting += imported
-    return hashlib.sha256(b"".join(sorted(digests.values()))).hexdigest()[:16]
+    return hashlib.sha256(b"".join(sorted(digests.values()))).hexdigest()[:_DIGEST_DIGITS]
 
 
 @functools.cache
 def _read_module(path: Path, root: Path) -> tuple[bytes, list[Path]]:
-    """Its digest, and the files of our modules that it imports."""
+    """The hash of a module's source, and the files of our modules that it imports directly."""
     source = path.read_bytes()
     imported: list[Path] = []
-    for whole, package, names in _IMPORT.findall(source):
-        if (whole or package).partition(b".")[0] in _PACKAGES:
-            place = root.joinpath(*(whole or package).decode().split("."))
-            members = [place / f"{name.decode()}.py" for name in re.findall(rb"\w+", names)] if place.is_dir() else []
-            imported += filter(Path.is_file, [place.with_suffix(".py"), place / "__init__.py", *members])
+    for plain_module, from_module, names in _IMPORT.findall(source):
+        module = plain_module or from_module
+        if module.partition(b".")[0] not in _PACKAGES:
+            continue
+        place = root.joinpath(*module.decode().split("."))
+        files = [place.with_suffix(".py"), place / "__init__.py"]
+        if place.is_dir():
+            # The names that are taken from a package may be its modules.
+            files += [place / f"{name.decode()}.py" for name in re.findall(rb"\w+", names)]
+        imported += filter(Path.is_file, files)
     return hashlib.sha256(source).digest(), imported
 
 
 @functools.cache
-def _folder(module: Path) -> Path | None:
-    """A writable folder with only whole files, named after the source of the module's kernels."""
+def _prepare_folder(module: Path) -> Path | None:
+    """Create the cache folder of a module's kernels, and delete its damaged files. None if it cannot be written."""
     home = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     folder = Path(home, "swim-scheduler", f"{source_digest(module)}-{numba.__version__}-{sys.implementation.cache_tag}")
     try:
         folder.mkdir(parents=True, exist_ok=True)
+        # This raises if the folder cannot be written.
         tempfile.TemporaryFile(dir=folder).close()
-        for file in folder.rglob(_FILES):
-            if not _is_whole(file):
+        for file in folder.rglob(_CACHE_FILES):
+            if not _matches_checksum(file):
                 file.unlink(missing_ok=True)
                 _damaged.append(file)
     except OSError:
@@ -112,14 +135,14 @@ def _folder(module: Path) -> Path | None:
     return folder
 
 
-def _is_whole(file: Path) -> bool:
+def _matches_checksum(file: Path) -> bool:
     try:
-        return _seal_of(file).read_bytes() == _checksum(file)
+        return _checksum_path(file).read_bytes() == _checksum(file)
     except OSError:
         return False
 
 
-def _seal_of(file: Path) -> Path:
+def _checksum_path(file: Path) -> Path:
     return file.with_name(f"{file.name}.crc")
 
 

@@ -1,1 +1,4 @@
-"""A policy scores (source, channel type) pairs and hears the matching's duals. It knows nothing of slots or reports."""
+"""The scheduling policies, and the index tables that hold their scores.
+
+A policy scores (source, channel type) pairs, and may update the dual costs. It knows nothing of slots or reports.
+"""

@@ -1,9 +1,11 @@
-"""Every policy. Names, help and colours elsewhere follow from `POLICIES`.
+"""The built-in policies. The names, help texts and plot colours that the commands use all come from `POLICIES`.
 
 A score function takes `success` (rows, types), `weights` (rows,), `costs` (types,) and `ages` (rows, ages). It returns
-what a grant is worth over staying idle, as (rows, ages, types). It may be given only some of a cell's rows at a time.
+what a grant gains over staying idle, as (rows, ages, types). A row is a group, or a source whose link is learned alone,
+and the function may be given only some of a cell's rows at a time. In the formulas w is the weight, p the success
+probability, d the age, and f the relative value function of solver/subproblem.py. The paper is that of Zou et al.
 
-A gateway reads the names here and must not load the compiler, so the scores import the solver when they are called.
+A gateway reads the names here and must not load the compiler, so score functions import the solver only when called.
 """
 
 from collections.abc import Callable
@@ -16,17 +18,17 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.float64]
 Score: TypeAlias = Callable[[Floats, Floats, Floats, Floats], Floats]
 
-# How scores become grants.
+# How scores become grants: by a maximum-weight matching, or by one of the two rules of allocation.py.
 MATCHING, ROUNDED, RELAXED = range(3)
-# What a source's scores are read at: what a delivery would remove, its age, or the slots since its last grant.
-# The last two are the naive baselines', which also take no notice of how likely a delivery is.
+# What stands for d when a source's scores are looked up: the age that a delivery would remove, the age itself, or the
+# slots since its last grant. The naive baselines use the last two, and also ignore how likely a delivery is.
 BY_AGE_REDUCTION, BY_AGE, BY_WAITING = range(3)
-# A cell names a user's own policy with this before the function's name.
+# A cell names a user's own policy by this prefix and the name of its score function.
 OWN = "own:"
 
 
 def swim_scores(success: Floats, weights: Floats, costs: Floats, ages: Floats) -> Floats:
-    """The partial index less the passive index, which is the weight of staying idle."""
+    """SWIM's score: each type's partial index, less the passive index, which is the matching weight of staying idle."""
     from scheduler.solver.indices import partial_indices
 
     indices = partial_indices(success, weights, costs, ages)
@@ -41,43 +43,47 @@ def lagrangian_scores(success: Floats, weights: Floats, costs: Floats, ages: Flo
 
 
 def max_weight_scores(success: Floats, weights: Floats, costs: Floats, ages: Floats) -> Floats:
-    """w·p·d·(d+2): the drift of the sum of squared ages."""
+    """w·p·d·(d+2): how much a transmission lowers the expected weighted square of the next age (Lyapunov drift)."""
     return (weights[:, None] * ages * (ages + 2))[:, :, None] * success[:, None, :]
 
 
 def max_age_scores(success: Floats, weights: Floats, costs: Floats, ages: Floats) -> Floats:
-    """w·d, on any type that can reach the source at all."""
+    """w·d on every type. The index table then forbids the types that never deliver."""
     return (weights[:, None] * ages)[:, :, None] * np.ones(len(costs))
 
 
 def waiting_scores(success: Floats, weights: Floats, costs: Floats, ages: Floats) -> Floats:
+    """d on every type, whatever the weight. With d the slots since the last grant, this gives round robin."""
     return max_age_scores(success, np.ones(len(weights)), costs, ages)
 
 
 def follow_duals(costs: Floats, duals: Floats, capacity: Floats, step: float) -> Floats:
-    """Line 8 of the paper's Algorithm 1."""
+    """Move the costs by the share `step` towards the matching's mean duals (line 8 of the paper's algorithm 1)."""
     return (1 - step) * costs + step * duals
 
 
 def ascend_gradient(costs: Floats, demand: Floats, capacity: Floats, step: float) -> Floats:
-    """The paper's equation 9."""
+    """One step of projected gradient ascent: a cost rises with the demand beyond capacity (the paper's equation 9)."""
     return np.maximum(0.0, costs + step * (demand - capacity))
 
 
 @dataclass(frozen=True)
 class Policy:
+    """A score function, with the rules that turn its scores into grants and update the dual costs."""
+
     score: Score
     help: str
     colour: str  # in plots
-    # Takes the epoch's mean of what the allocation reports. Without it the costs stay the bound's duals.
+    # It takes the costs, the epoch's mean duals (or mean demand, without a matching), the capacity and the step size,
+    # and returns the next costs. If it is None, the costs stay at the bound's duals.
     update_costs: Callable[[Floats, Floats, Floats, float], Floats] | None = None
     allocation: int = MATCHING
-    reads: int = BY_AGE_REDUCTION
+    reads: int = BY_AGE_REDUCTION  # the quantity at which its scores are looked up
     linear: bool = False  # whether its scores end up linear in the age, because they take links to be memoryless
 
     @property
     def feasible(self) -> bool:
-        """Whether it keeps to the capacity, and so can be served."""
+        """Whether the policy keeps to the capacity in every slot, as it must to serve a real cell."""
         return self.allocation != RELAXED
 
 

@@ -1,4 +1,4 @@
-"""A user's own score function: loading it, and checking what it returns."""
+"""Loading a user's own score function, and checking what it returns. catalog.py describes score functions."""
 
 import functools
 import importlib
@@ -15,8 +15,10 @@ from scheduler.errors import InputError
 from scheduler.model.cell import suggestion
 from scheduler.policies.catalog import OWN, POLICIES, Floats, Policy, Score, follow_duals
 
-# The index table is in single precision, and extrapolates from its entries.
-_LARGEST = 1e36
+# The index table is in single precision, which ends at 3e38, and it needs room to extrapolate from its entries.
+_LARGEST_SCORE = 1e36
+# NumPy's codes for floats, signed and unsigned integers, and booleans.
+_NUMBER_KINDS = "fiub"
 
 
 def load_score(text: str) -> Score:
@@ -30,18 +32,19 @@ def load_score(text: str) -> Score:
         names = runpy.run_path(place) if place.endswith(".py") else _module_names(place)
     except Exception as error:
         raise InputError(f"{place}: cannot be loaded: {_described(error)}") from error
-    if not callable(score := names.get(name)):
+    score = names.get(name)
+    if not callable(score):
         functions = [key for key, value in names.items() if callable(value) and not key.startswith("_")]
-        raise InputError(
-            f"{place}: has no function {name!r}" + (f"; {suggestion(name, functions)}" if functions else "")
-        )
-    # It goes by the name that was asked for, also if it is a lambda or a partial.
+        hint = f"; {suggestion(name, functions)}" if functions else ""
+        raise InputError(f"{place}: has no function {name!r}{hint}")
+    # The wrapper carries the name that was asked for, which a lambda or a partial would lack.
     named = functools.partial(score)
     named.__name__ = name  # type: ignore[attr-defined]
     return named
 
 
 def _module_names(module: str) -> Mapping[str, object]:
+    """Import a module, which may lie in the working folder, and return its global names."""
     # An installed command, unlike `python -m`, does not look in the working folder.
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
@@ -49,7 +52,7 @@ def _module_names(module: str) -> Mapping[str, object]:
 
 
 def name_of(score: Score) -> str:
-    """What a cell calls this policy."""
+    """The name by which a cell refers to this score function: `own:NAME`, or `own:policy` if it has no name."""
     if not callable(score):
         raise InputError(f"a policy of your own is a score function, not {score!r:.60}")
     name = getattr(score, "__name__", "")
@@ -57,41 +60,50 @@ def name_of(score: Score) -> str:
 
 
 def find_policy(name: str, own_policies: Mapping[str, Score]) -> Policy:
+    """The built-in policy of this name, or else one made from the score function that `own:NAME` refers to."""
     if name in POLICIES:
         return POLICIES[name]
-    short = name.removeprefix(OWN)
-    if short not in own_policies:
+    function_name = name.removeprefix(OWN)
+    if function_name not in own_policies:
         raise InputError(
-            f"the policy {short!r} is not loaded; give --policy FILE.py:{short} to the command, or policy= to Engine"
+            f"the policy {function_name!r} is not loaded; give --policy FILE.py:{function_name} to the command, or policy= to Engine"
         )
-    return Policy(functools.partial(_checked, short, own_policies[short]), "a user's own", "C6", follow_duals)
+    score = functools.partial(_checked_scores, function_name, own_policies[function_name])
+    return Policy(score, help="a user's own", colour="C6", update_costs=follow_duals)
 
 
-def _checked(name: str, score: Score, success: Floats, weights: Floats, costs: Floats, ages: Floats) -> Floats:
+def _checked_scores(name: str, score: Score, success: Floats, weights: Floats, costs: Floats, ages: Floats) -> Floats:
+    """Call a user's score function. Raises InputError if it fails, or returns a wrong shape or an unusable number."""
     expected = (*ages.shape, len(costs))
     try:
-        # It gets copies, so that it may work in place.
+        # The function gets copies, so that it may work in place.
         result = np.asarray(score(success.copy(), weights.copy(), costs.copy(), ages.copy()))
     except Exception as error:
         raise InputError(
             f"the policy {name!r} failed: {_described(error)}; it is called with success {success.shape}, "
             f"weights {weights.shape}, costs {costs.shape} and ages {ages.shape}"
         ) from error
-    if result.shape != expected or result.dtype.kind not in "fiub":
-        found = f"the shape {result.shape}" if result.dtype.kind in "fiub" else f"{result.tolist()!r:.60}"
+    is_numeric = result.dtype.kind in _NUMBER_KINDS
+    if result.shape != expected or not is_numeric:
+        found = f"the shape {result.shape}" if is_numeric else f"{result.tolist()!r:.60}"
         raise InputError(f"the policy {name!r} returned {found}; expected numbers as (rows, ages, types) = {expected}")
-    if len(bad := np.argwhere(~(np.abs(result) <= _LARGEST))):
-        row, age, m = bad[0]
+    # The negated comparison also catches NaN.
+    invalid = np.argwhere(~(np.abs(result) <= _LARGEST_SCORE))
+    if len(invalid):
+        row, column, channel_type = invalid[0]
         raise InputError(
-            f"the policy {name!r} returned {result[row, age, m]} at age {ages[row, age]:g} for a success of "
-            f"{success[row, m]:g}; expected finite scores up to {_LARGEST:g}, where 0 or less forbids the grant"
+            f"the policy {name!r} returned {result[row, column, channel_type]} at age {ages[row, column]:g} "
+            f"for a success of {success[row, channel_type]:g}; "
+            f"expected finite scores up to {_LARGEST_SCORE:g}, where 0 or less forbids the grant"
         )
     return result.astype(np.float64)
 
 
 def _described(error: Exception) -> str:
+    """The error's type and text, followed by the file and line that raised it."""
+    description = f"{type(error).__name__}: {error}"
     frame = traceback.extract_tb(error.__traceback__)[-1]
-    inside = frame.filename != __file__ and not frame.filename.startswith("<")
-    return f"{type(error).__name__}: {error}" + (
-        f" ({Path(frame.filename).name}, line {frame.lineno})" if inside else ""
-    )
+    if frame.filename == __file__ or frame.filename.startswith("<"):
+        # A line of this module, or of Python's import machinery, would not help the user.
+        return description
+    return f"{description} ({Path(frame.filename).name}, line {frame.lineno})"

@@ -1,165 +1,251 @@
-"""The index table: a policy's scores, computed ahead so that a slot only looks them up.
+"""The index table: a policy's scores, computed once an epoch so that a slot only looks them up.
 
-A row of the table belongs to a group, or to a source that is learned alone. Its ages are dense around the age at
-which the row first transmits, where decisions are close, and thin out on both sides. Scores between them are
-interpolated and scores beyond them extrapolated, so the size depends on the cell and never on how old sources get.
+A *row* of the table belongs to a group, or to a source whose link is learned alone. A row's *threshold age* is the age
+from which it would transmit at the table's dual costs. The row holds scores at some ages only. These are dense around
+the threshold age, where decisions are close, and thin out on both sides. Scores between them are interpolated and
+scores beyond them extrapolated, so the size depends on the cell and never on how old sources get.
+
+The slot's kernels cast positions to unsigned integers, which spares each array access the test for a negative one.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from scheduler.jit.background import step_aside
+from scheduler.jit.background import pause_if_background
 from scheduler.jit.instructions import prefetch
 from scheduler.jit.kernel import Floats, Ints, Singles, inlined, kernel, stage
 
-EPOCH_SLOTS = 50  # the paper's
-# A table keeps to this size, some 2.5 ms of work, as long as it can by holding fewer ages a row.
+# The length of an epoch in the SWIM paper.
+EPOCH_SLOTS = 50
+# Entries, which take some 2.5 ms to compute. A table keeps to this size for as long as it can, with fewer ages a row.
 _USUAL_ENTRIES = 12_800
-# Beyond it the epoch grows by a slot for every so many entries: some 13 µs of background work a slot.
+# A larger table lengthens the epoch by a slot for every so many entries, which is some 13 µs of background work a slot.
 _ENTRIES_PER_SLOT = 64
-_FEWEST_AGES, _MOST_AGES = 16, 128
-_SHORTCUT_REACH = 512
-_PAUSE_ROWS = 256  # about 100 µs of work
-_MARKS = (0.5, 0.75, 0.85, 0.92)  # of the centre
-MARKS = len(_MARKS)
+# The fewest ages that a row holds. It trades the error of interpolation against the size of a large table.
+_FEWEST_AGES = 16
+# The most ages that a row holds. It trades the same error against the time to compute a small table.
+_MOST_AGES = 128
+# A score is a float32.
+_BYTES_PER_ENTRY = 4
+# The ages extend this many times the largest threshold age beyond it, so that few look-ups need to extrapolate.
+_EXTENT_ABOVE_THRESHOLD = 4
+# Slots from the threshold age. Nearer ages find their column by direct indexing, and further ones by binary search.
+_MOST_INDEXED_OFFSET = 512
+# The rows between two pauses of a background thread: about 100 µs of work.
+_ROWS_PER_PAUSE = 256
+# The ages at which a row stores a ceiling on its scores, as shares of its threshold age. They are tuned values: the
+# closer a ceiling is, the more young sources a slot can skip without scoring them.
+_CEILING_AGE_SHARES = (0.5, 0.75, 0.85, 0.92)
+_CEILINGS = len(_CEILING_AGE_SHARES)
+# A factor that keeps a ceiling above the scores after it is rounded to single precision.
+_CEILING_SAFETY_FACTOR = 1.0001
+# A success probability is taken to be at least this where it is divided by.
+_LEAST_SUCCESS = 1e-9
+# A curvature below this share of the score is taken for the rounding error of single precision.
+_CURVATURE_NOISE = 1e-5
 
 
 class IndexTable(NamedTuple):
-    centres: Floats  # (rows,)
-    offsets: Floats  # (ages,) rising; row r holds the ages max(1, centres[r] + offsets)
-    shortcuts: Ints  # for each whole offset from −n to n, the position of the last of `offsets` at or below it
-    scores: Singles  # (rows, ages, types) the worth of a grant over staying idle; 0 forbids it
-    success: Floats  # (rows, types) what the scores assumed
-    costs: Floats  # (types,) likewise
-    surest: Ints  # (rows,) the type with the most `success`, and
-    headroom: Floats  # (rows,) how many times better a perfect link would be
-    landmarks: Singles  # (rows, 2·MARKS) some ages below the centre, and then for each a ceiling on the scores up to it
-    free_centres: Floats  # (rows,) in a cell with age limits, what `centres` would be without them
+    """A policy's scores at one set of dual costs. `new_table` makes one."""
+
+    centres: Floats  # (rows,) each row's threshold age
+    offsets: Floats  # (ages,) rising; column c of a row holds the age max(1, its threshold age + offsets[c])
+    column_of_offset: Ints  # for each whole offset from −n to n, the last column at or below it
+    scores: Singles  # (rows, ages, types) what a grant gains over staying idle; 0 forbids the grant
+    success: Floats  # (rows, types) the success probabilities that the scores assume
+    costs: Floats  # (types,) the dual costs that the scores assume
+    surest: Ints  # (rows,) the type with the highest success probability
+    headroom: Floats  # (rows,) 1 / that probability, which is how many times better a perfect link would be
+    ceilings: Singles  # (rows, 2·_CEILINGS) some ages, and then for each an upper bound on the scores up to that age
+    free_centres: Floats  # (rows,) the threshold ages that the cell would have without its age limits
 
 
 def age_count(rows: int, types: int) -> int:
+    """How many ages each row holds, in a table of this many rows and channel types."""
     return min(max(_USUAL_ENTRIES // (rows * types), _FEWEST_AGES), _MOST_AGES)
 
 
 def table_bytes(rows: int, types: int) -> int:
-    return rows * types * age_count(rows, types) * 4
+    """The size of a table's scores."""
+    return rows * types * age_count(rows, types) * _BYTES_PER_ENTRY
 
 
 def most_rows(types: int, size: int) -> int:
     """How many rows fit in `size` bytes."""
-    return size // (types * _FEWEST_AGES * 4)
+    return size // (types * _FEWEST_AGES * _BYTES_PER_ENTRY)
 
 
 def default_epoch_slots(rows: int, types: int, learns_alone: bool) -> int:
-    """The paper's 50 slots, or more where the table is too large to refresh that often.
+    """The length of an epoch: the paper's 50 slots, or more where the table is too large to refresh that often.
 
-    A source that is learned alone gathers few outcomes in 50 slots, so there a longer epoch loses nothing.
+    Only the entries beyond the usual size lengthen the epoch, unless some sources are learned alone. Such a source
+    gathers few outcomes in 50 slots, so a longer epoch loses nothing, and all entries count.
     """
     entries = rows * types * age_count(rows, types)
-    return EPOCH_SLOTS + max(0, entries - (0 if learns_alone else _USUAL_ENTRIES)) // _ENTRIES_PER_SLOT
+    counted_entries = entries if learns_alone else max(0, entries - _USUAL_ENTRIES)
+    return EPOCH_SLOTS + counted_entries // _ENTRIES_PER_SLOT
 
 
-def age_offsets(count: int, widest_centre: float) -> Floats:
-    """`count` offsets that reach down to age 1 and well past `widest_centre`."""
-    below = int(min(widest_centre - 1, (count - 1) // 2))
-    above = count - 1 - below
-    return np.concatenate(
-        (-_spread(below, widest_centre - 1)[::-1], [0.0], _spread(above, 4 * (widest_centre + above)))
+def age_offsets(count: int, largest_threshold: float) -> Floats:
+    """`count` rising offsets from the threshold age, which are dense around 0.
+
+    For the row with the largest threshold age they run from age 1 to several times that threshold.
+    """
+    count_below = int(min(largest_threshold - 1, (count - 1) // 2))
+    count_above = count - 1 - count_below
+    below = _widening_steps(count_below, largest_threshold - 1)
+    above = _widening_steps(count_above, _EXTENT_ABOVE_THRESHOLD * (largest_threshold + count_above))
+    return np.concatenate((-below[::-1], [0.0], above))
+
+
+def _widening_steps(count: int, last: float) -> Floats:
+    """`count` rising whole numbers from 1 to `last`: in steps of one at first, and then geometrically."""
+    linear = np.arange(float(count))
+    geometric = (last - count + 1) ** (linear / max(count - 1, 1))
+    # The linear term keeps the numbers distinct where the geometric one rounds to the same value.
+    return linear + np.round(geometric)
+
+
+def table_ages(threshold_ages: Floats, offsets: Floats) -> Floats:
+    """The ages (rows, ages) at which a table holds its scores."""
+    return np.maximum(1.0, threshold_ages[:, None] + offsets)
+
+
+def new_table(threshold_ages: Floats, offsets: Floats, scores: Singles, success: Floats, costs: Floats) -> IndexTable:
+    """Build a table from `scores` at the ages of `table_ages`. It keeps that array, and may change it."""
+    indexed = int(min(max(-offsets[0], offsets[-1]), _MOST_INDEXED_OFFSET))
+    # Without the two ends the result is always a column that has another above it, as interpolation needs.
+    column_of_offset = np.searchsorted(offsets[1:-1], np.arange(-indexed, indexed + 1.0), "right")
+    rows = len(threshold_ages)
+    # The slot's kernel is compiled for the array types of one table, and does not check those of later ones.
+    threshold_ages = np.ascontiguousarray(threshold_ages, np.float64)
+    table = IndexTable(
+        centres=threshold_ages,
+        offsets=np.ascontiguousarray(offsets, np.float64),
+        column_of_offset=column_of_offset,
+        scores=np.ascontiguousarray(scores, np.float32),
+        success=np.ascontiguousarray(success, np.float64),
+        costs=np.ascontiguousarray(costs, np.float64),
+        surest=np.empty(rows, np.int64),
+        headroom=np.empty(rows),
+        ceilings=np.empty((rows, 2 * _CEILINGS), np.float32),
+        free_centres=threshold_ages,
     )
-
-
-def _spread(count: int, reach: float) -> Floats:
-    """`count` rising whole numbers from 1 to `reach`: in steps of one at first, then geometrically."""
-    steps = np.arange(1.0, count + 1)
-    return steps - 1 + np.round((reach - count + 1) ** ((steps - 1) / max(count - 1, 1)))
-
-
-def table_ages(centres: Floats, offsets: Floats) -> Floats:
-    return np.maximum(1.0, centres[:, None] + offsets)
-
-
-def new_table(centres: Floats, offsets: Floats, scores: Singles, success: Floats, costs: Floats) -> IndexTable:
-    """The table takes `scores` for its own."""
-    reach = int(min(max(-offsets[0], offsets[-1]), _SHORTCUT_REACH))
-    shortcuts = np.searchsorted(offsets[1:-1], np.arange(-reach, reach + 1.0), "right")
-    # The slot's kernel is compiled for one table and trusts every later one to have the same types.
-    centres, offsets, success, costs = (
-        np.ascontiguousarray(each, np.float64) for each in (centres, offsets, success, costs)
-    )
-    scores = np.ascontiguousarray(scores, np.float32)
-    rows = len(centres)
-    surest, headroom, landmarks = np.empty(rows, np.int64), np.empty(rows), np.empty((rows, 2 * MARKS), np.float32)
-    table = IndexTable(centres, offsets, shortcuts, scores, success, costs, surest, headroom, landmarks, centres)
-    _complete(table)
+    _complete_rows(table)
     return table
 
 
 @kernel
-def _complete(table: IndexTable) -> None:
-    """Forbid the types that never deliver, and fill `surest`, `headroom` and `landmarks`."""
-    for row, centre in enumerate(table.centres):
-        if (row + 1) % _PAUSE_ROWS == 0:
-            step_aside()
-        scores, success, surest = table.scores[row], table.success[row], 0
-        for m, chance in enumerate(success):
-            surest = m if chance > success[surest] else surest
-            for place in range(0 if chance > 0.0 else len(scores)):
-                scores[place, m] = 0.0
-        table.surest[row], table.headroom[row] = surest, 1.0 / max(success[surest], 1e-9)
+def _complete_rows(table: IndexTable) -> None:
+    """Set the scores of types that never deliver to 0, and fill `surest`, `headroom` and `ceilings`."""
+    for row in range(len(table.scores)):
+        if (row + 1) % _ROWS_PER_PAUSE == 0:
+            pause_if_background()
+        scores = table.scores[row]
+        success = table.success[row]
+        best_type = 0
+        for channel_type in range(len(success)):
+            if success[channel_type] > success[best_type]:
+                best_type = channel_type
+            if success[channel_type] <= 0.0:
+                for column in range(len(scores)):
+                    scores[column, channel_type] = 0.0
+        table.surest[row] = best_type
+        table.headroom[row] = 1.0 / max(success[best_type], _LEAST_SUCCESS)
+        _fill_ceilings(table, row)
 
-        # Scores are interpolated, so up to a mark none is above the same mixture of the highest ones so far.
-        place, low_age, high_age, low, high = 0, 0.0, 0.0, 0.0, 0.0
-        for mark, share in enumerate(_MARKS):
-            age = max(1.0, share * centre)
-            while high_age <= age and place < len(scores):
-                low_age, high_age, low = high_age, max(1.0, centre + table.offsets[place]), high
-                for score in scores[place]:
-                    high = max(high, score)
-                place += 1
-            most = low + (high - low) * (age - low_age) / (high_age - low_age)
-            table.landmarks[row, mark], table.landmarks[row, MARKS + mark] = age, 1.0001 * most
+
+@inlined
+def _fill_ceilings(table: IndexTable, row: int) -> None:
+    """Store, for a few ages below the row's threshold age, an upper bound on all of its scores up to that age.
+
+    Scores are interpolated linearly between the table's ages. The same interpolation of their running maximum, over
+    all types and all younger ages, is therefore such a bound.
+    """
+    scores = table.scores[row]
+    threshold_age = table.centres[row]
+    column = 0
+    # These are the table's two ages around the age in question, and the running maximum at each.
+    low_age = 0.0
+    high_age = 0.0
+    low_maximum = 0.0
+    high_maximum = 0.0
+    for place, share in enumerate(_CEILING_AGE_SHARES):
+        age = max(1.0, share * threshold_age)
+        while high_age <= age and column < len(scores):
+            low_age = high_age
+            low_maximum = high_maximum
+            high_age = max(1.0, threshold_age + table.offsets[column])
+            for score in scores[column]:
+                high_maximum = max(high_maximum, score)
+            column += 1
+        bound = low_maximum + (high_maximum - low_maximum) * (age - low_age) / (high_age - low_age)
+        table.ceilings[row, place] = age
+        table.ceilings[row, _CEILINGS + place] = _CEILING_SAFETY_FACTOR * bound
 
 
 @inlined
 def look_up(table: IndexTable, row: int, age: float, scores: Floats) -> None:
-    """Fill `scores` (types,) with the row's scores at `age`, which need not be whole."""
-    offsets, centre = table.offsets, table.centres[row]
-    offset, reach = age - centre, len(table.shortcuts) // 2
+    """Fill `scores` (types,) with the row's scores at `age`, which need not be whole.
+
+    They are interpolated linearly between the table's two nearest ages, or extrapolated beyond its last age.
+    """
+    offsets = table.offsets
+    threshold_age = table.centres[row]
+    offset = age - threshold_age
     if offset >= offsets[len(offsets) - 1]:
         _extrapolate(table, row, age, scores)
         return
-    low = table.shortcuts[np.uint64(offset + reach)] if abs(offset) <= reach else _search(offsets, offset)
-    low_age = max(1.0, centre + offsets[np.uint64(low)])
-    upper_share = max(0.0, age - low_age) / (centre + offsets[np.uint64(low + 1)] - low_age)
-    lower, upper = table.scores[np.uint64(row), np.uint64(low)], table.scores[np.uint64(row), np.uint64(low + 1)]
-    for m in range(len(scores)):
-        scores[m] = (1.0 - upper_share) * lower[m] + upper_share * upper[m]
+    indexed = len(table.column_of_offset) // 2
+    if abs(offset) <= indexed:
+        column = table.column_of_offset[np.uint64(offset + indexed)]
+    else:
+        column = _search_column(offsets, offset)
+    low_age = max(1.0, threshold_age + offsets[np.uint64(column)])
+    high_age = threshold_age + offsets[np.uint64(column + 1)]
+    upper_share = max(0.0, age - low_age) / (high_age - low_age)
+    lower = table.scores[np.uint64(row), np.uint64(column)]
+    upper = table.scores[np.uint64(row), np.uint64(column + 1)]
+    for channel_type in range(len(scores)):
+        scores[channel_type] = (1.0 - upper_share) * lower[channel_type] + upper_share * upper[channel_type]
 
 
 @inlined
 def ceiling(table: IndexTable, row: np.uint64, age: float) -> float:
-    """No score that `look_up` gives is higher. It takes no branch, and reads far less memory."""
-    most = np.float32(np.inf)
-    for mark in range(MARKS - 1, -1, -1):
-        mark_age, mark_ceiling = table.landmarks[row, mark], table.landmarks[row, MARKS + mark]
-        most = mark_ceiling if age <= mark_age else most
-    return float(most)
+    """An upper bound on the scores that `look_up` gives at `age`. It is infinite near the threshold age and above.
+
+    It reads far less memory than `look_up`, so a slot uses it to skip the sources that are too young to win a grant.
+    """
+    bound = np.float32(np.inf)
+    for place in range(_CEILINGS - 1, -1, -1):
+        # Both are read before the test, so that the loop compiles without a branch. It runs for every source.
+        stored_age = table.ceilings[row, place]
+        stored_bound = table.ceilings[row, _CEILINGS + place]
+        bound = stored_bound if age <= stored_age else bound
+    return float(bound)
 
 
 @inlined
 def prefetch_scores(table: IndexTable, row: int, age: float) -> None:
-    reach, (_, ages, types) = len(table.shortcuts) // 2, table.scores.shape
-    low = table.shortcuts[np.uint64(min(max(age - table.centres[row], -reach), reach) + reach)]
-    for first in (0, types, 2 * types - 1):
-        prefetch(table.scores, (row * ages + low) * types + first)
+    """Start loading into the processor's cache the two columns of scores that `look_up` will read at this age."""
+    _, ages, types = table.scores.shape
+    indexed = len(table.column_of_offset) // 2
+    offset = min(max(age - table.centres[row], -indexed), indexed)
+    column = table.column_of_offset[np.uint64(offset + indexed)]
+    first_entry = (row * ages + column) * types
+    for entry in (0, types, 2 * types - 1):
+        prefetch(table.scores, first_entry + entry)
 
 
 @inlined
-def _search(offsets: Floats, offset: float) -> int:
-    low, span = 0, len(offsets) - 1
+def _search_column(offsets: Floats, offset: float) -> int:
+    """The last column whose offset is at most `offset`, by binary search. It is never the table's last column."""
+    low = 0
+    span = len(offsets) - 1
     while span > 1:
         half = span // 2
+        # This multiplication stands for a branch, which the processor could not predict.
         low += half * (offsets[low + half] <= offset)
         span -= half
     return low
@@ -167,22 +253,33 @@ def _search(offsets: Floats, offset: float) -> int:
 
 @stage
 def _extrapolate(table: IndexTable, row: int, age: float, scores: Floats) -> None:
+    """Fill `scores` (types,) with the row's scores at an age beyond the table's last."""
     last = len(table.offsets) - 1
-    # A weaker type's index can still be rising where the table ends, but in the end the most reliable type leads.
-    most = _growth(table, row, age, table.surest[row])
-    for m in range(len(scores)):
-        scores[m] = table.scores[row, last, m] + min(_growth(table, row, age, m), most)
+    # A weaker type's score can still be rising faster where the table ends, but in the end the most reliable type
+    # leads. So no type may grow by more than that one.
+    most_growth = _growth(table, row, age, table.surest[row])
+    for channel_type in range(len(scores)):
+        growth = min(_growth(table, row, age, channel_type), most_growth)
+        scores[channel_type] = table.scores[row, last, channel_type] + growth
 
 
 @inlined
-def _growth(table: IndexTable, row: int, age: float, m: int) -> float:
-    """Continue the parabola through the last three ages: every policy's scores end up linear or quadratic."""
-    offsets, known = table.offsets, table.scores[row]
+def _growth(table: IndexTable, row: int, age: float, channel_type: int) -> float:
+    """How much a type's score rises from the table's last age to `age`.
+
+    It continues the parabola through the last three ages (Newton's divided differences), since the scores of every
+    built-in policy end up linear or quadratic in the age. The result is never negative.
+    """
+    offsets = table.offsets
+    known = table.scores[row]
     last = len(offsets) - 1
-    near, far = offsets[last] - offsets[last - 1], offsets[last - 1] - offsets[last - 2]
+    last_step = offsets[last] - offsets[last - 1]
+    previous_step = offsets[last - 1] - offsets[last - 2]
+    slope = (known[last, channel_type] - known[last - 1, channel_type]) / last_step
+    previous_slope = (known[last - 1, channel_type] - known[last - 2, channel_type]) / previous_step
+    curvature = (slope - previous_slope) / (last_step + previous_step)
+    # Single precision leaves a trace of curvature in a straight line, and great ages would magnify it.
+    if not curvature * last_step * previous_step > _CURVATURE_NOISE * known[last, channel_type]:
+        curvature = 0.0
     beyond = age - table.centres[row] - offsets[last]
-    slope = (known[last, m] - known[last - 1, m]) / near
-    bend = (slope - (known[last - 1, m] - known[last - 2, m]) / far) / (near + far)
-    # Single precision leaves a trace of a bend in a straight line, and great ages would magnify it.
-    bend = bend if bend * near * far > 1e-5 * known[last, m] else 0.0
-    return float(beyond * (max(slope, 0.0) + bend * (beyond + near)))
+    return float(beyond * (max(slope, 0.0) + curvature * (beyond + last_step)))

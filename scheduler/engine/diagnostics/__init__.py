@@ -1,1 +1,1 @@
-"""What a cell tells operators about itself. No scheduling decision reads any of it."""
+"""The figures that a cell reports to its operators. No scheduling decision reads any of them."""

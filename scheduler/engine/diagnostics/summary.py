@@ -1,4 +1,8 @@
-"""A cell's counters, ages and learning as a frozen record, which is made between slots and may go to any thread."""
+"""A cell's counters, ages and quality of learning as one frozen record, and the list of its stalest sources.
+
+Both are made between slots. They are copies, and may be handed to any thread. A source is *live* unless it is labelled
+dead, and *overdue* if it has had no new sample for far longer than is usual for it.
+"""
 
 import enum
 import math
@@ -14,43 +18,50 @@ from scheduler.engine.estimators.liveness import is_dead
 from scheduler.engine.limits.standing import Standing, standing_of
 from scheduler.engine.state.arrays import State
 from scheduler.engine.state.links import Links
-from scheduler.engine.state.sources import FIXED, LEARN_SOURCE, Sources
+from scheduler.engine.state.sources import FIXED, LEARN_GROUP, LEARN_SOURCE, Sources
 from scheduler.engine.state.views import present
 from scheduler.jit.kernel import Floats, Records, inlined, kernel
 
-# A link is blamed for an age after this many failures in a row, or if it delivers less than this on every type.
-_SEVERAL_FAILURES, _WEAK = 3, 0.25
+# A source's age is blamed on its link after this many failures in a row. It is a tuned value: fewer would blame chance.
+_BAD_LINK_FAILURES = 3
+# It is also blamed on a link whose success probability is below this on every type. That is a tuned value too.
+_BAD_LINK_SUCCESS = 0.25
+# A source counts as periodic, or as a queue, if the estimator's weight for that is above one half.
+_LIKELY = 0.5
+# The standard deviation of one success or failure is at most this, which it reaches at a probability of one half.
+_LARGEST_BERNOULLI_DEVIATION = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """Ages are those of the last slot, and leave the dead sources out."""
+    """What status and metrics show of a cell. Ages are those of the last slot, and leave the dead sources out."""
 
-    counters: np.void  # see arrays.CELL_COUNTERS
-    by_type: Records  # (types,) see arrays.TYPE_COUNTERS
-    outages: Records  # (types,) see arrays.OUTAGE
-    known_types: int  # the later ones are not granted, since the gateway has not heard of them
-    grid_misses: int
+    counters: np.void  # a CELL_COUNTERS record
+    by_type: Records  # (types,) of TYPE_COUNTERS
+    outages: Records  # (types,) of OUTAGE
+    known_types: int  # how many channel types the gateway knows of; the later ones are not granted
+    grid_misses: int  # how many epochs had costs outside the precomputed grid
     dual_costs: Floats  # (types,)
     sources: int
     dead_sources: int
     overdue_sources: int
     grants_in_flight: int
-    feedback_delay: float
-    living_weight: float
-    living: Floats  # (groups,) how many
-    age_sums: Floats  # (groups,)
+    feedback_delay: float  # the usual slots between a grant and its outcome
+    living_weight: float  # the summed weight of the live sources
+    living: Floats  # (groups,) the number of live sources
+    age_sums: Floats  # (groups,) the summed age of the live sources
     max_age: float
     mismatch: float  # the largest gap between a given probability and the observed one, less what chance explains
-    deviation: float  # of the learned probabilities, weighted by their use
+    deviation: float  # the mean posterior standard deviation of the learned probabilities, weighted by their tries
     quality_skill: float  # 0 to 1: the share of the squared error in predicting outcomes that measurements remove
-    age_counts: Floats  # (groups up to 33, len(AGE_EDGES) + 1) from one slot in 16; the last row has all later groups
-    age_count_sums: Floats
+    # (groups up to 33, len(AGE_EDGES) + 1) histograms of the ages of one slot in 16. Later groups share the last row.
+    age_counts: Floats
+    age_count_sums: Floats  # the sum of the ages in each of those histograms
     limits: Standing
 
 
 class Reason(enum.IntEnum):
-    """Why a source is as old as it is."""
+    """Why a source is as old as it is. On the wire each name follows the prefix `STALE_REASON_`."""
 
     WAITING = 1
     BAD_LINK = 2
@@ -60,6 +71,8 @@ class Reason(enum.IntEnum):
 
 
 class StaleSource(NamedTuple):
+    """One entry of the list of the stalest sources."""
+
     source_id: int
     group: int
     age: int
@@ -67,10 +80,16 @@ class StaleSource(NamedTuple):
 
 
 def summarize(state: State, dual_costs: Floats, grid_misses: int) -> Summary:
-    living, age_sums = np.zeros((2, len(state.sources.groups)))
-    fades = bool(state.quality.head["useful_regressions"][0] or state.links.head["bursty_states"][0])
-    max_age, mismatch, deviation = _gather(state.sources, state.links, fades, state.scratch.ages, living, age_sums)
-    models = state.quality.models
+    """Copy the cell's counters, and compute its other figures from the state."""
+    living = np.zeros(len(state.sources.groups))
+    age_sums = np.zeros(len(state.sources.groups))
+    # Links are known to fade once measurements predict their outcomes, or their failures come in bursts.
+    links_fade = bool(state.quality.head["useful_regressions"][0] or state.links.head["bursty_states"][0])
+    max_age, mismatch, deviation = _scan_cell(
+        state.sources, state.links, links_fade, state.scratch.ages, living, age_sums
+    )
+    regressions = state.quality.models
+    quality_skill = regressions["gain"].clip(0).sum() / max(regressions["error"].sum(), 1.0)
     return Summary(
         counters=state.counters.cell.copy()[0],
         by_type=state.counters.types.copy(),
@@ -89,7 +108,7 @@ def summarize(state: State, dual_costs: Floats, grid_misses: int) -> Summary:
         max_age=max_age,
         mismatch=mismatch,
         deviation=deviation,
-        quality_skill=float(models["gain"].clip(0).sum() / max(models["error"].sum(), 1.0)),
+        quality_skill=float(quality_skill),
         age_counts=state.counters.age_counts[:, :-1].copy(),
         age_count_sums=state.counters.age_counts[:, -1].copy(),
         limits=standing_of(state),
@@ -97,70 +116,110 @@ def summarize(state: State, dual_costs: Floats, grid_misses: int) -> Summary:
 
 
 def stalest(state: State, count: int) -> list[StaleSource]:
-    """Those furthest past what is expected of them come first."""
+    """The `count` sources with the highest ratio of their age to the age expected of them, the highest first.
+
+    The expected age follows from a source's age limit or its sampling; see `lateness.expectations`.
+    """
     sources = present(state)
     ages = np.maximum(1, state.clock["now"][0] - state.samples.rows["generation_time"][: len(sources)])
-    expected, late = expectations(state)
-    excess = ages / expected
-    rows = np.argpartition(-excess, count)[:count] if count < len(ages) else np.arange(len(ages))
-    return [
-        StaleSource(
-            int(sources["id"][row]),
-            int(sources["group"][row]),
-            int(ages[row]),
-            Reason.OVERDUE if late[row] else _reason(state, row, ages[row]),
-        )
-        for row in sorted(rows.tolist(), key=lambda row: -excess[row])
-    ]
+    expected_ages, is_overdue = expectations(state)
+    ratios = ages / expected_ages
+    rows = np.argpartition(-ratios, count)[:count] if count < len(ages) else np.arange(len(ages))
+    listed = []
+    for row in sorted(rows.tolist(), key=lambda row: -ratios[row]):
+        reason = Reason.OVERDUE if is_overdue[row] else _reason(state, row, ages[row])
+        listed.append(StaleSource(int(sources["id"][row]), int(sources["group"][row]), int(ages[row]), reason))
+    return listed
 
 
 def _reason(state: State, row: int, age: int) -> Reason:
-    link, sample, group = state.links.liveness[row], state.samples.rows[row], state.sources.rows[row]["group"]
-    alone = state.sources.groups[group]["learn"] == LEARN_SOURCE
-    success = state.links.own_success[row] if alone else state.links.success[group]
-    if is_dead(link):
+    """The likeliest cause of the age of a source that is not overdue. It is a heuristic: the first rule that fits."""
+    liveness = state.links.liveness[row]
+    if is_dead(liveness):
         return Reason.DEAD_NLL
-    if link["failures"] >= _SEVERAL_FAILURES:
+    if liveness["failures"] >= _BAD_LINK_FAILURES:
         return Reason.BAD_LINK
-    not_due = sample["periodic_weight"] > 0.5 and sample["due"] > state.clock["now"][0]
-    if not_due or (
-        state.samples.traffic_models[row]["queue_score"] < 0.5
-        and 2 * (sample["emptied"] - sample["generation_time"]) > age
-    ):
+    if _has_nothing_to_send(state, row, age):
         return Reason.NOTHING_TO_SEND
-    return Reason.BAD_LINK if success[state.counts > 0].max(initial=0) < _WEAK else Reason.WAITING
+    group = state.sources.rows[row]["group"]
+    is_learned_alone = state.sources.groups[group]["learn"] == LEARN_SOURCE
+    success = state.links.own_success[row] if is_learned_alone else state.links.success[group]
+    if success[state.counts > 0].max(initial=0) < _BAD_LINK_SUCCESS:
+        return Reason.BAD_LINK
+    return Reason.WAITING
+
+
+def _has_nothing_to_send(state: State, row: int, age: int) -> bool:
+    """Whether the source's next periodic sample is not due yet, or it had no new sample for over half of its age."""
+    sample = state.samples.rows[row]
+    if sample["periodic_weight"] > _LIKELY and sample["due"] > state.clock["now"][0]:
+        return True
+    if state.samples.traffic_models[row]["queue_score"] >= _LIKELY:
+        # A queue delivers old samples although newer ones are waiting.
+        return False
+    # `emptied` is the last time at which the source was found to have nothing newer.
+    slots_without_sample = sample["emptied"] - sample["generation_time"]
+    return bool(2 * slots_without_sample > age)
 
 
 @kernel
-def _gather(
-    sources: Sources, links: Links, fades: bool, ages: Floats, living: Floats, age_sums: Floats
+def _scan_cell(
+    sources: Sources, links: Links, links_fade: bool, ages: Floats, living: Floats, age_sums: Floats
 ) -> tuple[float, float, float]:
-    groups, max_age, mismatch, deviations, trials = sources.groups, 0.0, 0.0, 0.0, 0.0
+    """Count each group's live sources into `living`, and add their `ages` (sources,) into `age_sums`.
+
+    Returns the `max_age`, `mismatch` and `deviation` of `Summary`. Links that no live source uses are left out.
+    """
+    groups = sources.groups
+    max_age = 0.0
+    mismatch = 0.0
+    deviation_sum = 0.0
+    trials = 0.0
     for row in range(sources.head[0]["count"]):
+        if is_dead(links.liveness[row]):
+            continue
         group = sources.rows[row]["group"]
-        if not is_dead(links.liveness[row]):
-            living[group] += 1.0
-            age_sums[group] += ages[row]
-            max_age = max(max_age, ages[row])
-            if groups[group]["learn"] == LEARN_SOURCE:
-                deviations, trials = _add_deviations(links.own_evidence[row], deviations, trials)
+        living[group] += 1.0
+        age_sums[group] += ages[row]
+        max_age = max(max_age, ages[row])
+        if groups[group]["learn"] == LEARN_SOURCE:
+            deviation_sum, trials = _add_deviations(links.own_evidence[row], deviation_sum, trials)
     for group in range(len(groups)):
         if living[group] and groups[group]["learn"] == FIXED:
-            for m, evidence in enumerate(links.evidence[group]):
-                if evidence["trials"] >= 1.0:
-                    gap = links.success[group, m] - evidence["acks"] / evidence["trials"]
-                    # Where the scheduler can pick its moments, a link delivers more than its mean.
-                    gap = gap if fades else abs(gap)
-                    mismatch = max(mismatch, gap - CHANCE_DEVIATIONS * 0.5 / math.sqrt(evidence["trials"]))
-        elif living[group] and groups[group]["learn"] != LEARN_SOURCE:
-            deviations, trials = _add_deviations(links.evidence[group], deviations, trials)
-    return max_age, mismatch, deviations / trials if trials else 0.0
+            mismatch = max(mismatch, _mismatch(links.success[group], links.evidence[group], links_fade))
+        elif living[group] and groups[group]["learn"] == LEARN_GROUP:
+            deviation_sum, trials = _add_deviations(links.evidence[group], deviation_sum, trials)
+    mean_deviation = deviation_sum / trials if trials else 0.0
+    return max_age, mismatch, mean_deviation
 
 
 @inlined
-def _add_deviations(link: Records, deviations: float, trials: float) -> tuple[float, float]:
+def _mismatch(given_success: Floats, link: Records, links_fade: bool) -> float:
+    """The largest gap, over the types, between a link's given probability and its ACK ratio, less the sampling error.
+
+    Where links fade, only an ACK ratio below the given probability counts: the scheduler then picks good moments, so a
+    link delivers more than its mean.
+    """
+    largest = 0.0
+    for channel_type, evidence in enumerate(link):
+        if evidence["trials"] >= 1.0:
+            gap = given_success[channel_type] - evidence["acks"] / evidence["trials"]
+            if not links_fade:
+                gap = abs(gap)
+            sampling_error = CHANCE_DEVIATIONS * _LARGEST_BERNOULLI_DEVIATION / math.sqrt(evidence["trials"])
+            largest = max(largest, gap - sampling_error)
+    return largest
+
+
+@inlined
+def _add_deviations(link: Records, deviation_sum: float, trials: float) -> tuple[float, float]:
+    """Add one link's types to two running sums, and return both: Σ tries × standard deviation, and Σ tries.
+
+    The standard deviation is that of the Beta posterior of the success probability, from a uniform prior.
+    """
     for evidence in link:
         mean = (evidence["acks"] + 1.0) / (evidence["trials"] + 2.0)
-        deviations += evidence["trials"] * math.sqrt(mean * (1.0 - mean) / (evidence["trials"] + 3.0))
+        deviation = math.sqrt(mean * (1.0 - mean) / (evidence["trials"] + 3.0))
+        deviation_sum += evidence["trials"] * deviation
         trials += evidence["trials"]
-    return deviations, trials
+    return deviation_sum, trials
