@@ -27,14 +27,21 @@ Ints = NDArray[np.int64]
 
 IDLE, MECHANIC, SPECIALIST = range(3)
 BROKEN = 4
-SUDDEN_FAILURE = 0.01
-FEES = np.array([0.0, 0.5, 2.0])
+SUDDEN_FAILURE = 0.01  # the probability, in each slot, of breaking without warning
+FEES = np.array([0.0, 0.5, 2.0])  # the cost of each action
 
 
 def machine(wear: float, losses: list[float], mechanic: float, specialist: float) -> Arm:
-    """`wear` is the chance a slot to get one step worse; `mechanic` and `specialist` are the chances of success."""
+    """One machine, which loses `losses[state]` in each slot.
+
+    `wear` is its probability of getting one step worse in a slot. `mechanic` and `specialist` are the probabilities
+    that their repairs succeed.
+    """
+    # These are transition matrices. Each list gives the next state for the states 0 to 4.
     stay = np.eye(BROKEN + 1)
-    worse, better, new = stay[[1, 2, 3, 4, 4]], stay[[0, 0, 1, 2, 4]], stay[[0, 0, 0, 0, 0]]
+    worse = stay[[1, 2, 3, 4, 4]]
+    better = stay[[0, 0, 1, 2, 4]]
+    new = stay[[0, 0, 0, 0, 0]]
     idle = (1 - wear) * stay + wear * worse
     planned = np.array([idle, mechanic * better + (1 - mechanic) * idle, specialist * new + (1 - specialist) * idle])
     transitions = (1 - SUDDEN_FAILURE) * planned + SUDDEN_FAILURE * stay[BROKEN]
@@ -48,6 +55,7 @@ MACHINES = {
 
 
 def factory(scale: int) -> System:
+    """`scale` times 8 presses and 12 lathes, which share `scale` times 3 mechanics and 1 specialist."""
     return System(list(MACHINES.values()), counts=[8 * scale, 12 * scale], capacity=[3 * scale, scale])
 
 

@@ -36,7 +36,7 @@ from scheduler.solver.ranking import SORT_EXTRA_ENTRIES
 
 # The first axes whose rows belong to sources or groups, and so move when those do.
 _MEMBER_AXES = SOURCES, GROUPS, NAMED_GROUPS, "age_groups"
-# The arrays get one spare row for every so many sources, so that joins seldom need new arrays. It trades against memory.
+# The arrays get one spare row for every so many sources, which costs memory but lets most joins fit.
 _SOURCES_PER_SPARE_ROW = 8
 # They get this many spare rows more, which does the same for small cells.
 _EXTRA_SPARE_ROWS = 16

@@ -19,7 +19,7 @@ from scheduler.engine.state.arrays import State
 from scheduler.engine.state.sources import FIXED, LEARN_SOURCE
 from scheduler.engine.state.views import dead, learned_alone, link_rows, periods, present, rows_of
 from scheduler.errors import InputError
-from scheduler.jit.kernel import Floats, Ids, Ints, Singles
+from scheduler.jit.kernel import Floats, Ids, Ints
 from scheduler.model.cell import Cell, known_success
 from scheduler.policies.catalog import Policy, Score
 from scheduler.policies.grid import Grid, grid_rows

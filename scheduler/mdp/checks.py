@@ -2,6 +2,8 @@
 
 Each check follows one resource's cost over its whole range while the others stay as given, for every resource in turn.
 A counterexample settles the matter. A pass covers only those lines, which are all costs if there is one resource.
+
+A *piece* is a single cost or an open interval of costs, over which the optimal actions stay the same.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,11 +13,12 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from scheduler.jit.kernel import Floats
 from scheduler.mdp.inputs import numbers, require_type
 from scheduler.mdp.model import Arm
 from scheduler.mdp.subproblem import Piece, Subproblem
 
-# Rounding can swap breakpoints that all but coincide, so what happens this close below an index is not held against it.
+# Rounding can swap breakpoints that all but coincide, so a fault within this share below an index is ignored.
 _RESOLUTION = 1e-8
 
 _Kind = Literal["returns", "never_leaves", "tie", "jump"]
@@ -36,7 +39,7 @@ class Counterexample:
     action: int
     index: float
     cost: float
-    optimal_cost: float  # a cost at which the action is optimal, from the last stretch where it is
+    optimal_cost: float  # a cost at which the action is optimal, from the last interval on which it is
 
     def __str__(self) -> str:
         fault = {
@@ -50,7 +53,7 @@ class Counterexample:
 
 @dataclass(frozen=True)
 class Verdict:
-    """True if the property holds along the lines checked. Otherwise it carries a counterexample."""
+    """The result of a check: true if the property holds along the lines checked, or else with a counterexample."""
 
     counterexample: Counterexample | None
 
@@ -84,23 +87,26 @@ class _Line:
 
     state: int
     action: int
-    pieces: list[Piece]
-    at_index: Piece | None
-    scale: float
+    pieces: list[Piece]  # in rising order; the last one ends at the index
+    at_index: Piece | None  # the single cost that is the index, or None if the index is infinite
+    scale: float  # the range of the arm's own costs
 
     def below_index(self) -> list[Piece]:
-        """Widest first, since the middle of a wide piece makes the clearest counterexample."""
+        """The pieces that start clearly below the index. The widest come first, as the clearest counterexamples."""
         index = self.pieces[-1].high
         limit = index - _RESOLUTION * max(abs(index), self.scale) if np.isfinite(index) else index
         return sorted((piece for piece in self.pieces if piece.low < limit), key=lambda piece: piece.low - piece.high)
 
     def fault(self, kind: _Kind, piece: Piece) -> Counterexample:
+        """A counterexample of this kind, at a cost inside `piece`."""
         last = self.pieces[-1]
+        # If the action is also optimal just below the index, that interval gives a clearer `optimal_cost`.
         if last.low == last.high and len(self.pieces) > 1 and self.pieces[-2].optimal[self.state, self.action]:
             last = self.pieces[-2]
         return Counterexample(kind, self.state, self.action, last.high, self._inside(piece), self._inside(last))
 
     def _inside(self, piece: Piece) -> float:
+        """A cost inside the piece: its middle, or one well away from its finite end."""
         if np.isinf(piece.high):
             return piece.low + max(abs(piece.low), self.scale)
         if np.isinf(piece.low):
@@ -111,21 +117,34 @@ class _Line:
 def _check(
     arm: Arm, dual_costs: ArrayLike, signed: bool, *searches: Callable[[_Line], Iterator[Counterexample]]
 ) -> Verdict:
+    """Run each of `searches` in turn on every line, and report the first counterexample that one finds."""
     require_type("arm", arm, Arm)
-    costs, subproblem = numbers("dual_costs", dual_costs, arm.resources, "resource"), Subproblem(arm)
+    lines = _lines(arm, numbers("dual_costs", dual_costs, arm.resources, "resource"), signed)
+    for search in searches:
+        for line in lines:
+            for counterexample in search(line):
+                return Verdict(counterexample)
+    return Verdict(None)
+
+
+def _lines(arm: Arm, costs: Floats, signed: bool) -> list[_Line]:
+    """A line for each resource and each state in which that resource is optimal at some cost."""
+    subproblem = Subproblem(arm)
     scale = float(np.ptp(arm.costs)) or 1.0
     lines = []
     for action in range(1, arm.resources + 1):
         pieces = subproblem.sweep(costs, action, signed)
         points = {piece.low: piece for piece in pieces if piece.low == piece.high}
-        for state, optimal in enumerate(np.array([piece.optimal[:, action] for piece in pieces]).T):
+        optimal_by_piece = np.array([piece.optimal[:, action] for piece in pieces])  # (pieces, states)
+        for state, optimal in enumerate(optimal_by_piece.T):
             if optimal.any():
                 last = np.flatnonzero(optimal)[-1]
                 lines.append(_Line(state, action, pieces[: last + 1], points.get(pieces[last].high), scale))
-    return Verdict(next((fault for search in searches for line in lines for fault in search(line)), None))
+    return lines
 
 
 def _indexability_faults(line: _Line) -> Iterator[Counterexample]:
+    """The costs below the index at which the action is not optimal, and then an index that is infinite."""
     for piece in line.below_index():
         if not piece.optimal[line.state, line.action]:
             yield line.fault("returns", piece)
@@ -134,6 +153,7 @@ def _indexability_faults(line: _Line) -> Iterator[Counterexample]:
 
 
 def _division_faults(line: _Line) -> Iterator[Counterexample]:
+    """The costs below the index at which actions tie, and then an index at which the action is not optimal."""
     for piece in line.below_index():
         if piece.optimal[line.state].sum() > 1:
             yield line.fault("tie", piece)

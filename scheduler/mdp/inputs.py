@@ -1,4 +1,4 @@
-"""Turns what a caller hands in into checked arrays and numbers, or says what is wrong with it."""
+"""Checking a caller's arguments. Each function raises an InputError that names the argument by its `name`."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +11,7 @@ _LARGEST_WHOLE = 2**53
 
 
 def numbers(name: str, values: ArrayLike, length: int | None = None, each: str = "") -> Floats:
-    """A copy of `values`, all finite. With `length` it is a vector that has one entry for each `each`."""
+    """A copy of `values` as finite floats. With `length` it must be a vector, and `each` says what an entry is for."""
     try:
         if np.iscomplexobj(values):
             raise TypeError("got complex ones")
@@ -25,7 +25,7 @@ def numbers(name: str, values: ArrayLike, length: int | None = None, each: str =
 
 
 def whole_numbers(name: str, values: ArrayLike, length: int, each: str, below: int | Ints = _LARGEST_WHOLE) -> Ints:
-    """A vector of whole numbers from 0 up to, but without, `below`."""
+    """`values` as a vector of `length` whole numbers, each at least 0 and less than `below` or its entry of `below`."""
     array = numbers(name, values, length, each)
     require(name, array, (array >= 0) & (array == np.floor(array)), "a whole number, 0 or more")
     if (array >= below).any():
@@ -35,6 +35,7 @@ def whole_numbers(name: str, values: ArrayLike, length: int, each: str, below: i
 
 
 def whole_number(name: str, value: int, least: int) -> int:
+    """`value` as an int of at least `least`. A bool or a float is refused."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise InputError(f"{name}: expected a whole number, {least} or more; got {value!r}")
     return int(value)
@@ -46,7 +47,7 @@ def require_type(name: str, value: object, expected: type) -> None:
 
 
 def require(name: str, array: Floats, valid: ArrayLike, expected: str) -> None:
-    """Refuse the first entry of `array` that is not `valid`."""
+    """Raise for the first entry of `array` where the mask `valid` is false, saying what was `expected` there."""
     if not np.all(valid):
         place = np.unravel_index(np.argmin(valid), array.shape)
         where = f"[{', '.join(map(str, place))}]" if place else ""

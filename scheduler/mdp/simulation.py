@@ -1,4 +1,4 @@
-"""Runs a policy on a system. It draws the transitions and checks every slot's actions, and knows nothing of indices."""
+"""Simulating a system under a policy. It draws transitions and checks each slot's actions, and uses no indices."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,16 +9,16 @@ from numpy.typing import ArrayLike
 from scheduler.errors import InputError
 from scheduler.jit.kernel import Floats, Ints
 from scheduler.mdp.inputs import require_type, whole_number, whole_numbers
-from scheduler.mdp.model import System, checked_states, members
+from scheduler.mdp.model import Arm, System, checked_states, group_slices
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """Figures of the slots after the warm-up. Dual costs are no part of any cost here."""
+    """The results of a simulation, over the slots after the warm-up. The costs do not include dual costs."""
 
-    total_cost: float  # a slot, of all arms together
-    usage: Floats  # (resources,) mean units in use
-    slot_costs: Floats  # (slots,)
+    total_cost: float  # the mean cost a slot of all arms together
+    usage: Floats  # (resources,) the mean units in use
+    slot_costs: Floats  # (slots,) the cost of all arms in each slot
 
 
 def simulate(
@@ -35,21 +35,22 @@ def simulate(
     `policy` maps states (arms,) to actions (arms,): a `Swim`, or any function to compare it with.
     """
     require_type("system", system, System)
-    slots, warmup = whole_number("slots", slots, 1), whole_number("warmup", warmup, 0)
+    slots = whole_number("slots", slots, 1)
+    warmup = whole_number("warmup", warmup, 0)
     random = np.random.default_rng(whole_number("seed", seed, 0))
     if not callable(policy):
         raise InputError(
             f"policy: expected a function from states to actions, such as Swim(system); got {policy!r:.80}"
         )
     states = np.zeros(system.counts.sum(), np.int64) if start is None else checked_states(system, "start", start)
-    sums = [arm.transitions.cumsum(axis=2) for arm in system.arms]
-    # Each row ends at exactly 1, so that no draw lands on a state that cannot follow.
-    groups = list(zip(system.arms, members(system), [each / each[:, :, -1:] for each in sums], strict=True))
+    groups = list(zip(system.arms, group_slices(system), map(_cumulative_transitions, system.arms), strict=True))
 
-    costs, usage = np.zeros(warmup + slots), np.zeros(len(system.capacity))
+    costs = np.zeros(warmup + slots)
+    usage = np.zeros(len(system.capacity))
+    action_count = len(system.capacity) + 1
     for slot in range(warmup + slots):
-        actions = whole_numbers("the policy's actions", policy(states.copy()), len(states), "arm", len(usage) + 1)
-        used = np.bincount(actions, minlength=len(usage) + 1)[1:]
+        actions = whole_numbers("the policy's actions", policy(states.copy()), len(states), "arm", action_count)
+        used = np.bincount(actions, minlength=action_count)[1:]
         if (used > system.capacity).any():
             raise InputError(
                 f"the policy's actions in slot {slot}: expected at most {system.capacity.tolist()} units of the "
@@ -58,7 +59,15 @@ def simulate(
         if slot >= warmup:
             usage += used
         draws = random.random((len(states), 1))
-        for arm, group, thresholds in groups:
+        for arm, group, cumulative in groups:
             costs[slot] += arm.costs[states[group], actions[group]].sum()
-            states[group] = (thresholds[actions[group], states[group]] <= draws[group]).sum(axis=1)
+            # The next state is drawn by inverting its distribution function.
+            states[group] = (cumulative[actions[group], states[group]] <= draws[group]).sum(axis=1)
     return Run(float(costs[warmup:].mean()), usage / slots, costs[warmup:])
+
+
+def _cumulative_transitions(arm: Arm) -> Floats:
+    """The distribution function of the next state, as (actions, states, states)."""
+    sums = arm.transitions.cumsum(axis=2)
+    # Each row is made to end at exactly 1, so that no draw lands on a state that cannot follow.
+    return sums / sums[:, :, -1:]

@@ -66,7 +66,8 @@ def find_policy(name: str, own_policies: Mapping[str, Score]) -> Policy:
     function_name = name.removeprefix(OWN)
     if function_name not in own_policies:
         raise InputError(
-            f"the policy {function_name!r} is not loaded; give --policy FILE.py:{function_name} to the command, or policy= to Engine"
+            f"the policy {function_name!r} is not loaded; "
+            f"give --policy FILE.py:{function_name} to the command, or policy= to Engine"
         )
     score = functools.partial(_checked_scores, function_name, own_policies[function_name])
     return Policy(score, help="a user's own", colour="C6", update_costs=follow_duals)

@@ -1,8 +1,12 @@
 """Partial and passive indices (Zou et al., equations 12 and 13), and the relative values behind them.
 
-The partial index of type m at age d is the cost at which m ties there with the best other action:
+As in subproblem.py, f is one source's relative value function, J its average cost, and a *ladder* the list of the
+actions that are best at some age, by rising success probability. The partial index of type m at age d is the cost at
+which m ties there with the best other action, its *rival*:
 
     cost = success_m·f(d+1) + min(0, min_{u≠m} [cost_u − success_u·f(d+1)]),    f solved at that cost.
+
+The passive index is min(0, min_m [cost_m − success_m·f(d+1)]) at the given costs.
 
 Under a fixed policy f is affine in J and in the cost, so one backward pass gives a Newton step in both. Started from
 the previous ages' answers, the first step nearly always lands on the solution and a second pass confirms it.
@@ -10,14 +14,14 @@ the previous ages' answers, the first step nearly always lands on the solution a
 
 import numpy as np
 
-from scheduler.jit.background import step_aside
+from scheduler.jit.background import pause_if_background
 from scheduler.jit.kernel import Floats, Ints, Records, allocating_kernel, inlined, kernel
 from scheduler.solver.subproblem import (
     IDLE,
     add_rung,
+    backward_pass,
+    best_action,
     build_ladder,
-    cheapest,
-    descend,
     log_failure,
     new_ladder,
     relative_value,
@@ -25,10 +29,19 @@ from scheduler.solver.subproblem import (
     sort_types,
 )
 
-_JOINT_STEPS = 8
+# Newton's method usually needs two steps. After this many it is given up for bisection.
+_NEWTON_STEPS = 8
+# The relative precision of an index.
 _TOLERANCE = 1e-11
-# Each is about 100 µs of work.
-_PAUSE_ENTRIES, _PAUSE_GROUPS = 512, 128
+# Until bisection has an upper end, it multiplies the cost by this. Only the speed depends on the value.
+_BRACKET_GROWTH = 4.0
+# The indices between two pauses of a background thread: about 100 µs of work.
+_ENTRIES_PER_PAUSE = 512
+# The groups between two such pauses, where each is solved only once.
+_GROUPS_PER_PAUSE = 128
+# On a ladder, this marks the type whose index is sought. The other types there need not be told apart.
+_SOUGHT = -2
+_OTHER = 0
 
 
 def partial_indices(success: Floats, weights: Floats, costs: Floats, ages: Floats | Ints) -> Floats:
@@ -52,93 +65,106 @@ def partial_indices(success: Floats, weights: Floats, costs: Floats, ages: Float
 
 @inlined
 def _solve_group(ladder: Records, order: Ints, success: Floats, costs: Floats, weight: float) -> tuple[int, float]:
-    """Fill `order` and `ladder`. Returns the height, which is 1 if no type reaches the group, and J."""
+    """Fill `order` with the types by rising success, and build and solve one group's `ladder`.
+
+    Returns the ladder's height and J. They are 1 and 0 if no type delivers for the group.
+    """
     sort_types(success, order)
     height = build_ladder(ladder, success, order, costs, weight, IDLE)
-    return height, solve(ladder, height, weight) if height > 1 else 0.0
+    average = solve(ladder, height, weight) if height > 1 else 0.0
+    return height, average
 
 
 @allocating_kernel
 def _fill_indices(success: Floats, weights: Floats, costs: Floats, ages: Floats, indices: Floats) -> None:
+    """The work of `partial_indices`: fill `indices` (groups, ages, 1 + types) for `ages` (groups, ages)."""
     types = len(costs)
-    others, ladder, order = new_ladder(types), new_ladder(types), np.empty(types, np.int64)
-    entries = 0
+    ladder = new_ladder(types)
+    rivals = new_ladder(types)
+    order = np.empty(types, np.int64)
+    entries_since_pause = 0
     for group in range(len(weights)):
         weight = weights[group]
         height, average = _solve_group(ladder, order, success[group], costs, weight)
         for row, age in enumerate(ages[group]):
             value = relative_value(ladder, height, weight, average, age + 1.0) if height > 1 else 0.0
-            indices[group, row, 0] = cheapest(ladder, height, value)[0]
+            passive_index, _ = best_action(ladder, height, value)
+            indices[group, row, 0] = passive_index
         for channel_type in range(types):
-            height = build_ladder(others, success[group], order, costs, weight, channel_type)
+            rival_height = build_ladder(rivals, success[group], order, costs, weight, channel_type)
             column = indices[group, :, channel_type + 1]
-            _fill_column(others, height, ladder, success[group, channel_type], weight, ages[group], column)
-            entries += len(column)
-            if entries >= _PAUSE_ENTRIES:
-                entries = 0
-                step_aside()
-
-
-# Marks the type whose index is sought; the others on the ladder need no names.
-_SOUGHT = -2
+            _fill_column(rivals, rival_height, ladder, success[group, channel_type], weight, ages[group], column)
+            entries_since_pause += len(column)
+            if entries_since_pause >= _ENTRIES_PER_PAUSE:
+                entries_since_pause = 0
+                pause_if_background()
 
 
 @inlined
-def _insert(
-    others: Records, count: int, ladder: Records, success: float, log_fail: float, cost: float, weight: float
+def _build_with_sought_type(
+    rivals: Records, rival_height: int, ladder: Records, success: float, log_fail: float, cost: float, weight: float
 ) -> int:
-    """Build on `ladder` the other types' rungs together with the sought type at `cost`."""
-    height, placed = 1, False
-    for level in range(1, count):
-        rung = others[level]
+    """Fill `ladder` from `rivals` and the sought type, which has `success` and `cost`. Returns the height."""
+    height = 1
+    placed = False
+    for level in range(1, rival_height):
+        rung = rivals[level]
         if not placed and success < rung["success"]:
-            height, placed = add_rung(ladder, height, _SOUGHT, success, log_fail, cost, weight), True
-        height = add_rung(ladder, height, 0, rung["success"], rung["log_failure"], rung["cost"], weight)
-    return height if placed else add_rung(ladder, height, _SOUGHT, success, log_fail, cost, weight)
+            height = add_rung(ladder, height, _SOUGHT, success, log_fail, cost, weight)
+            placed = True
+        height = add_rung(ladder, height, _OTHER, rung["success"], rung["log_failure"], rung["cost"], weight)
+    if not placed:
+        height = add_rung(ladder, height, _SOUGHT, success, log_fail, cost, weight)
+    return height
 
 
 @kernel
 def _fill_column(
-    others: Records, count: int, ladder: Records, success: float, weight: float, ages: Floats, column: Floats
+    rivals: Records, rival_height: int, ladder: Records, success: float, weight: float, ages: Floats, column: Floats
 ) -> None:
-    if count == 1 or success == 0.0:
-        # Without a rival this is Whittle's index.
+    """Fill `column` with one type's partial index at each of the rising `ages`.
+
+    The type's success probability is `success`. `rivals` is the ladder of all other types, and `ladder` is scratch.
+    """
+    if rival_height == 1 or success == 0.0:
+        # Without another type the index is Whittle's, which has a closed form.
         for row, age in enumerate(ages):
             column[row] = weight * age * (success * (age - 1.0) + 2.0) / 2.0 if success > 0.0 else 0.0
         return
     log_fail = log_failure(success)
-    last_age, last_cost, last_average = 0.0, 0.0, weight / success
-    cost_slope, average_slope = weight, weight
+    # Each age's search starts from a linear extrapolation of the cost and J that were found at the last two ages.
+    last_age = 0.0
+    last_cost = 0.0
+    last_average = weight / success
+    cost_slope = weight
+    average_slope = weight
     for row, age in enumerate(ages):
         if age == last_age:
             column[row] = last_cost
             continue
         stride = age - last_age
-        cost, average = _tie(
-            others,
-            count,
-            ladder,
-            success,
-            log_fail,
-            weight,
-            age,
-            max(0.0, last_cost + cost_slope * stride),
-            max(weight, last_average + average_slope * stride),
+        cost_guess = max(0.0, last_cost + cost_slope * stride)
+        average_guess = max(weight, last_average + average_slope * stride)
+        cost, average = _index_by_newton(
+            rivals, rival_height, ladder, success, log_fail, weight, age, cost_guess, average_guess
         )
         column[row] = cost
         if cost == 0.0:
-            # Even free of charge the type has been outgrown, and it stays so at greater ages.
+            # A more reliable type is better even when this one is free, and that stays so at greater ages.
             for later in range(row, len(ages)):
                 column[later] = 0.0
             return
-        cost_slope, average_slope = (cost - last_cost) / stride, (average - last_average) / stride
-        last_age, last_cost, last_average = age, cost, average
+        cost_slope = (cost - last_cost) / stride
+        average_slope = (average - last_average) / stride
+        last_age = age
+        last_cost = cost
+        last_average = average
 
 
 @inlined
-def _tie(
-    others: Records,
-    count: int,
+def _index_by_newton(
+    rivals: Records,
+    rival_height: int,
     ladder: Records,
     success: float,
     log_fail: float,
@@ -147,54 +173,74 @@ def _tie(
     cost: float,
     average: float,
 ) -> tuple[float, float]:
-    """The index at `age`, and J at that cost, from a guess of both."""
-    for _ in range(_JOINT_STEPS):
-        height = _insert(others, count, ladder, success, log_fail, cost, weight)
-        start, start_slots, start_uses, value, slots, uses = descend(
+    """The sought type's index at `age`, and J at that cost, from the guesses `cost` and `average`.
+
+    Newton's method solves two equations at once: f(1) = 0, and a tie between the type and its rival at `age`. If it
+    does not converge, bisection takes over.
+    """
+    for _ in range(_NEWTON_STEPS):
+        height = _build_with_sought_type(rivals, rival_height, ladder, success, log_fail, cost, weight)
+        # The `start_` results are those at age 1, and the others at age + 1. Slots are −∂f/∂J, and uses ∂f/∂cost.
+        start_value, start_slots, start_uses, value, slots, uses = backward_pass(
             ladder, height, weight, average, _SOUGHT, age + 1.0
         )
-        rival_cost, rival_success = cheapest(others, count, value)
-        excess = success * value + rival_cost - cost
-        edge, per_slot = success - rival_success, 1.0 / start_slots
-        slope = 1.0 - edge * (uses - slots * start_uses * per_slot)
-        cost_step = max(-cost, (excess - edge * slots * start * per_slot) / slope)
-        average_step = (start + start_uses * cost_step) * per_slot
-        cost, average = cost + cost_step, average + average_step
+        rival_net_cost, rival_success = best_action(rivals, rival_height, value)
+        advantage = success * value + rival_net_cost - cost  # of the type over its rival; 0 at the tie
+        extra_success = success - rival_success
+        delivery_rate = 1.0 / start_slots
+        # The first equation gives J's step in terms of the cost's. With that put into the second, `slope` is how fast
+        # the advantage falls as the cost rises. The cost is kept at 0 or above.
+        slope = 1.0 - extra_success * (uses - slots * start_uses * delivery_rate)
+        corrected_advantage = advantage - extra_success * slots * start_value * delivery_rate
+        cost_step = max(-cost, corrected_advantage / slope)
+        average_step = (start_value + start_uses * cost_step) * delivery_rate
+        cost += cost_step
+        average += average_step
         if abs(cost_step) <= _TOLERANCE * cost and abs(average_step) <= _TOLERANCE * average:
             return cost, average
         if not (slope > 0.0 and average > 0.0):
             break
-    return _bisect(others, count, ladder, success, weight, age)
+    return _index_by_bisection(rivals, rival_height, ladder, success, weight, age)
 
 
 @kernel
-def _bisect(
-    others: Records, count: int, ladder: Records, success: float, weight: float, age: float
+def _index_by_bisection(
+    rivals: Records, rival_height: int, ladder: Records, success: float, weight: float, age: float
 ) -> tuple[float, float]:
-    """The slow and sure way, for where Newton's method circles between two policies."""
+    """The sought type's index at `age`, and J at that cost, by bisection on the cost.
+
+    It is slow, but it also converges where Newton's method cycles between two policies.
+    """
     log_fail = log_failure(success)
-    low, high, cost = 0.0, np.inf, 0.0
+    low = 0.0
+    high = np.inf
+    cost = 0.0
     while True:
-        height = _insert(others, count, ladder, success, log_fail, cost, weight)
+        height = _build_with_sought_type(rivals, rival_height, ladder, success, log_fail, cost, weight)
         average = solve(ladder, height, weight)
         value = relative_value(ladder, height, weight, average, age + 1.0)
-        if success * value + cheapest(others, count, value)[0] > cost:
+        rival_net_cost, _ = best_action(rivals, rival_height, value)
+        if success * value + rival_net_cost > cost:
             low = cost
         else:
             high = cost
         if high - low <= _TOLERANCE * (low + weight):
             return high, average
-        cost = (low + high) / 2.0 if high < np.inf else 4.0 * cost + weight
+        cost = (low + high) / 2.0 if high < np.inf else _BRACKET_GROWTH * cost + weight
 
 
 @allocating_kernel
 def relative_values(success: Floats, weights: Floats, costs: Floats, ages: Floats) -> Floats:
-    """f(age + 1), which a delivery saves, as (groups, ages). It is 0 for a group that no type reaches."""
-    ladder, order = new_ladder(len(costs)), np.empty(len(costs), np.int64)
+    """f(age + 1), the future cost that a delivery saves, for `ages` (groups, ages) and in that shape.
+
+    The other arguments are those of `partial_indices`. The value is 0 for a group for which no type delivers.
+    """
+    ladder = new_ladder(len(costs))
+    order = np.empty(len(costs), np.int64)
     values = np.zeros(ages.shape)
     for group, weight in enumerate(weights):
-        if (group + 1) % _PAUSE_GROUPS == 0:
-            step_aside()
+        if (group + 1) % _GROUPS_PER_PAUSE == 0:
+            pause_if_background()
         height, average = _solve_group(ladder, order, success[group], costs, weight)
         if height > 1:
             for row, age in enumerate(ages[group]):
@@ -204,12 +250,16 @@ def relative_values(success: Floats, weights: Floats, costs: Floats, ages: Float
 
 @allocating_kernel
 def thresholds(success: Floats, weights: Floats, costs: Floats) -> Floats:
-    """The age at which each group first transmits, as (groups,)."""
-    ladder, order = new_ladder(len(costs)), np.empty(len(costs), np.int64)
+    """Each group's threshold age (groups,): the least age at which it transmits, if it pays `costs` (types,).
+
+    It is 1 for a group for which no type delivers.
+    """
+    ladder = new_ladder(len(costs))
+    order = np.empty(len(costs), np.int64)
     ages = np.ones(len(weights))
     for group, weight in enumerate(weights):
-        if (group + 1) % _PAUSE_GROUPS == 0:
-            step_aside()
+        if (group + 1) % _GROUPS_PER_PAUSE == 0:
+            pause_if_background()
         height, _ = _solve_group(ladder, order, success[group], costs, weight)
         if height > 1:
             ages[group] = ladder[1]["first_age"]

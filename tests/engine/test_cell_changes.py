@@ -27,14 +27,14 @@ NEAR, FAR = group([1, 2], [0.9, 0.0], name="near"), group([3, 4], [0.0, 0.6], na
 
 
 def started_engine():
-    """Sources 1 and 3 have a grant in flight for slot 0."""
+    """An engine in which sources 1 and 3 have a grant in flight for slot 0."""
     engine = Engine(make_cell([1, 1], NEAR, FAR))
     assert granted(engine.decide(Report(0, age_source_ids=[1, 2, 3, 4], ages=[20, 10, 40, 30]))) == [1, 3]
     return engine
 
 
 def experienced_gateway():
-    """All three kinds of learning, and source 0 dead."""
+    """A gateway after 400 slots of a cell with all three learning modes, in which source 0 is labelled dead."""
     groups = group([0, 1], [0.9, 0.4]), group([2, 3], None), group([4, 5], None, learn="source")
     gateway = Gateway(make_cell([1, 1], *groups), [[0.9, 0.4], [0.2, 0.8], [0.7, 0.1]])
     gateway.success[0] = [0.0, 0.0]
@@ -48,7 +48,7 @@ def change(core, cell, keep_sources=False):
 
 
 class HeldExecutor(Executor):
-    """Runs its work only when told to."""
+    """An executor that runs a piece of work only when `release` is called."""
 
     def __init__(self):
         self.held = []
@@ -135,7 +135,7 @@ def test_an_update_may_not_remove_a_channel_type():
     assert ages(engine) == {1: 20, 2: 10, 3: 40, 4: 30}
 
 
-def test_an_update_keeps_estimates_and_deaths_in_any_order_of_groups():
+def test_an_update_keeps_estimates_and_dead_labels_in_any_order_of_groups():
     core = experienced_gateway().core
     before = core.snapshot()
     change(core, core.cell.replace(groups=core.cell.groups[::-1]))
@@ -143,7 +143,7 @@ def test_an_update_keeps_estimates_and_deaths_in_any_order_of_groups():
     assert dead(core) == {0}
 
 
-def test_a_new_starting_belief_replaces_the_estimates_of_a_group():
+def test_a_new_prior_replaces_the_estimates_of_a_group():
     core = experienced_gateway().core
     change(core, make_cell([1, 1], group([0], [0.9, 0.4]), group([2, 3], [0.9, 0.1], learn="group")))
     assert core.snapshot().estimates[1].argmax() == 0
@@ -213,7 +213,7 @@ def test_a_restored_cell_goes_on_from_its_ages_at_any_slot():
     assert ages(restored) == {source: age + 1 for source, age in ages(core).items()}
 
 
-def test_a_restored_cell_need_not_learn_again_and_still_probes_its_dead():
+def test_a_restored_cell_need_not_learn_again_and_still_probes_its_dead_sources():
     gateway = experienced_gateway()
     gateway.core = Core(gateway.core.cell, snapshot=gateway.core.snapshot())
     gateway.success[0] = [0.9, 0.4]

@@ -28,7 +28,7 @@ def test_equal_sources_get_equal_shares(policy):
 
 
 @pytest.mark.parametrize("policy", FEASIBLE_POLICIES)
-# Grants that find nothing set the sources' beliefs slightly apart, so that turns even out only over a longer run.
+# Grants that find nothing set the sources' estimates slightly apart, so grants even out only over a longer run.
 @pytest.mark.parametrize(("outcome", "age", "slots"), [(ACK, 1, 600), (NOT_SENT, 5, 6000)])
 def test_no_source_starves_in_a_tie_that_never_ends(policy, outcome, age, slots):
     core, served = Core(make_cell([1], group(range(6), [1.0]), policy=policy)), []
@@ -91,7 +91,7 @@ def test_the_older_source_wins_at_any_age(policy, younger, older):
     assert granted(decide(core, 0, age_source_ids=[1, 2, 3], ages=[younger, older, younger])) == [2]
 
 
-def test_one_ancient_source_does_not_spoil_the_costs():
+def test_one_very_old_source_does_not_distort_the_costs():
     gateway = Gateway(make_cell([1, 1], group(range(10), [0.9, 0.5])))
     usual = gateway.core.dual_costs
     gateway.run(1, age_source_ids=[0, 1], ages=[10**12, 10**12])

@@ -36,14 +36,16 @@ def age_arm(success, weight, oldest):
     """State s is age s + 1, and ages stop at `oldest`."""
     states = np.arange(oldest)
     older, fresh = np.eye(oldest)[np.minimum(states + 1, oldest - 1)], np.eye(oldest)[0 * states]
-    return Arm([chance * fresh + (1 - chance) * older for chance in (0, *success)], weight * (states + 1))
+    return Arm(
+        [probability * fresh + (1 - probability) * older for probability in (0, *success)], weight * (states + 1)
+    )
 
 
 def random_arm(seed, states, resources):
     """Every transition is possible, but rows are uneven enough for actions to matter."""
     random = np.random.default_rng(seed)
-    laws = random.dirichlet(np.full(states, 0.3), (resources + 1, states))
-    return Arm(0.99 * laws + 0.01 / states, random.random((states, resources + 1)))
+    transitions = random.dirichlet(np.full(states, 0.3), (resources + 1, states))
+    return Arm(0.99 * transitions + 0.01 / states, random.random((states, resources + 1)))
 
 
 def best_policy(arm, dual_costs):

@@ -44,7 +44,7 @@ def test_max_age_serves_the_oldest_where_max_weight_prefers_a_better_link(policy
     assert granted(decide(core, 0, age_source_ids=[1, 2], ages=[10, 8])) == [winner]
 
 
-def test_round_robin_takes_turns_whatever_the_weights_and_outcomes():
+def test_round_robin_keeps_its_order_whatever_the_weights_and_outcomes():
     gateway = Gateway(make_cell([1], group([0, 1], [0.2], weight=50), group([2, 3, 4], [1.0]), policy="round-robin"))
     order = [next(iter(gateway.run(1)))[0] for _ in range(100)]
     assert sorted(order[:5]) == [0, 1, 2, 3, 4]
@@ -69,7 +69,7 @@ def test_four_times_the_weight_earns_twice_the_grants(policy):
 
 
 @pytest.mark.parametrize("policy", POLICY_NAMES)
-def test_no_source_gets_a_type_that_cannot_reach_it(policy):
+def test_no_source_gets_a_type_on_which_it_never_delivers(policy):
     grants = Gateway(make_cell([1, 3], group(range(5), [0.5, 0.0]), group([5], [0.0, 0.5]), policy=policy)).run(300)
     assert set(grants) == {*((source, 0) for source in range(5)), (5, 1)}
 
@@ -97,15 +97,15 @@ def test_relaxing_gives_each_source_its_best_gain_over_the_costs():
 
 def test_rounding_keeps_a_fair_sample_of_an_oversubscribed_type():
     kept = np.zeros(5)
-    for turn in range(0, 20_000, 10):
+    for seed in range(0, 20_000, 10):
         chosen = np.zeros(5, np.int64)
-        round_to_capacity(np.ones((5, 1)), np.arange(1.0, 6), np.array([2]), turn, chosen, np.array([5.0]))
+        round_to_capacity(np.ones((5, 1)), np.arange(1.0, 6), np.array([2]), seed, chosen, np.array([5.0]))
         assert (chosen == 0).sum() == 2
         kept += chosen == 0
     assert_allclose(kept / 2000, 0.4, atol=0.04)
 
 
-def test_rounding_fills_an_undersubscribed_type_with_the_oldest_that_it_reaches():
+def test_rounding_fills_an_undersubscribed_type_with_the_oldest_that_can_use_it():
     chosen = np.array([0, UNMATCHED, UNMATCHED, UNMATCHED])
     scores, ages = np.array([[1.0], [1.0], [1.0], [0.0]]), np.array([1.0, 2, 3, 9])
     round_to_capacity(scores, ages, np.array([2]), 0, chosen, np.array([1.0]))

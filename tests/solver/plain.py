@@ -25,7 +25,7 @@ def scenario(name):
 
 
 def scenario_arrays(name):
-    """Success, weights, sources and capacity."""
+    """A bundled scenario's success probabilities, weights, source counts and capacity."""
     cell = scenario(name)
     return (
         known_success(cell),
@@ -37,17 +37,18 @@ def scenario_arrays(name):
 
 def action_values(success, weight, costs):
     """Dense policy iteration. Returns what each action costs over idling as (ages, 1 + types), and f(age + 1)."""
-    chance, price = np.append(0.0, success), np.append(0.0, costs)
+    probability = np.append(0.0, success)
+    price = np.append(0.0, costs)
     states = np.arange(AGE_CAP)
     following = np.minimum(states + 1, AGE_CAP - 1)
-    policy = np.full(AGE_CAP, chance.argmax())
+    policy = np.full(AGE_CAP, probability.argmax())
     for _ in range(100):
         equations = np.eye(AGE_CAP)
-        equations[states, following] -= 1 - chance[policy]
+        equations[states, following] -= 1 - probability[policy]
         # f(1) = 0, so its column is free to hold the average cost.
         equations[:, 0] = 1.0
         values = np.linalg.solve(equations, weight * (states + 1) + price[policy])[following]
-        actions = price - chance * values[:, None]
+        actions = price - probability * values[:, None]
         better = actions.min(axis=1) < actions[states, policy] - 1e-10
         better[-1] = False
         if not better.any():
@@ -59,7 +60,8 @@ def action_values(success, weight, costs):
 def partial_index(success, weight, costs, age, channel_type):
     """The largest cost at which the type is optimal at this age, by bisection."""
     costs = np.array(costs, float)
-    low, high = 0.0, weight * (age + 1) * (age + 4.0) + 2 * costs.max()
+    low = 0.0
+    high = weight * (age + 1) * (age + 4.0) + 2 * costs.max()
     while high - low > 1e-6:
         costs[channel_type] = (low + high) / 2
         actions = action_values(success, weight, costs)[0][age - 1]
@@ -76,7 +78,8 @@ def whittle_index(success, weight, ages):
 
 def linear_program_bound(success, weights, sources, capacity):
     """The fluid LP over the share of each group's sources at each age that take each action."""
-    actions, blocks = success.shape[1] + 1, []
+    actions = success.shape[1] + 1
+    blocks = []
     for row in success:
         failure = 1 - np.append(0.0, row)
         flow = np.kron(np.eye(AGE_CAP), np.ones(actions)) - np.kron(np.eye(AGE_CAP, k=-1), failure)

@@ -11,16 +11,16 @@ from scheduler.solver.late_bound import late_bound
 
 def linear_program(success, sources, capacity, delay, ages=50):
     """The bound for one group, from how often each (age, pending actions, new action) occurs. It uses every type."""
-    chances = [0, *success]
-    actions = range(len(chances))
+    probabilities = [0, *success]
+    actions = range(len(probabilities))
     states = list(itertools.product(range(1, ages + 1), itertools.product(actions, repeat=delay)))
     row_of, choices = {state: row for row, state in enumerate(states)}, list(itertools.product(states, actions))
     flow = sparse.lil_array((len(states) + 1, len(choices)))
     for column, ((age, pending), action) in enumerate(choices):
-        after, chance = (*pending[1:], action), chances[pending[0]]
+        after, probability = (*pending[1:], action), probabilities[pending[0]]
         flow[row_of[age, pending], column] -= 1
-        flow[row_of[1, after], column] += chance
-        flow[row_of[min(age + 1, ages), after], column] += 1 - chance
+        flow[row_of[1, after], column] += probability
+        flow[row_of[min(age + 1, ages), after], column] += 1 - probability
         flow[-1, column] = 1
     return optimize.linprog(
         [age for (age, _), _ in choices],
@@ -39,15 +39,15 @@ def bound_of(success, sources, capacity, delay):
 
 
 @pytest.mark.parametrize("cell", CELLS)
-def test_it_is_the_optimum_of_the_linear_program(cell):
+def test_the_late_bound_is_the_optimum_of_the_linear_program(cell):
     exact = linear_program(*cell)
     assert exact * (1 - 1e-4) <= bound_of(*cell).total_age <= exact * (1 + 1e-7)
 
 
 @pytest.mark.parametrize("cell", CELLS)
-def test_it_stays_a_bound_when_the_search_stops_early(cell, monkeypatch):
+def test_the_result_stays_a_bound_when_the_search_stops_early(cell, monkeypatch):
     settled = bound_of(*cell).total_age
-    monkeypatch.setattr(module, "_GUESSES", 1)
+    monkeypatch.setattr(module, "_MOST_GUESSES", 1)
     assert bound_of(*cell).total_age <= settled * (1 + 1e-4)
 
 
@@ -68,7 +68,7 @@ def test_a_cell_too_large_for_any_delay_gets_the_fluid_bound():
     assert (found.total_age, found.delay) == (fluid_bound(*demand).total_age, 0)
 
 
-def test_groups_that_are_empty_or_out_of_reach_are_left_out():
+def test_groups_that_are_empty_or_unreachable_are_left_out():
     success, capacity = np.array([[0.5, 0.9], [0, 0.9], [0.7, 0.7]]), np.array([1, 0])
     found = late_bound(Demand(success, np.ones(3), np.array([4, 5, 0]), capacity), 3)
     assert found.total_age == pytest.approx(bound_of(*CELLS[0]).total_age, rel=1e-4)

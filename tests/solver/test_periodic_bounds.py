@@ -21,7 +21,7 @@ def test_the_least_share_is_the_mean_over_the_phases(limit, period, success):
     ("limit", "share", "success"), [(8, 1e-3, 0.9), (40, 1e-3, 0.5), (20, 0.05, 0.7), (6, 1e-3, 1)]
 )
 def test_the_least_deliveries_are_just_below_the_best_policys(limit, share, success):
-    # The unknowns are the chances to wait and to send at each age. The last age stands for all above the limit.
+    # The unknowns are the probabilities to wait and to send at each age. The last age stands for all above the limit.
     ages = limit + 1
     older = np.eye(ages, k=-1)
     older[-1, -1] = 1

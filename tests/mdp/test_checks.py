@@ -27,12 +27,12 @@ def test_the_known_non_indexable_arm_fails_and_brute_force_confirms_it(check, si
 
 
 def test_a_fault_at_negative_costs_counts_only_when_signed():
-    dearer = Arm(NON_INDEXABLE.transitions, NON_INDEXABLE.costs + np.array([0, 1]))
-    assert check_indexability(dearer, [0])
-    assert check_indexability(dearer, [0], signed=True).counterexample.optimal_cost < 0
+    costlier = Arm(NON_INDEXABLE.transitions, NON_INDEXABLE.costs + np.array([0, 1]))
+    assert check_indexability(costlier, [0])
+    assert check_indexability(costlier, [0], signed=True).counterexample.optimal_cost < 0
 
 
-def test_the_verdict_depends_on_the_other_resources_costs():
+def test_indexability_depends_on_the_other_resources_costs():
     # Action 1 is the passive action at a price, so a subsidy for it moves the fault of action 2 below 0.
     arm = Arm(NON_INDEXABLE.transitions[[0, 0, 1]], NON_INDEXABLE.costs[:, [0, 0, 1]] - np.array([0, 1, 0]))
     assert check_indexability(arm, [0, 5])
@@ -41,7 +41,7 @@ def test_the_verdict_depends_on_the_other_resources_costs():
 
 # Few random arms fail, so the last three seeds are picked from those that do.
 @pytest.mark.parametrize("seed", [*range(6), 64, 104, 150])
-def test_verdicts_on_random_arms_agree_with_brute_force(seed):
+def test_checks_of_random_arms_agree_with_brute_force(seed):
     arm = random_arm(seed, states=4, resources=1)
     fault = check_indexability(arm, [0], signed=True).counterexample
     if fault:

@@ -26,10 +26,10 @@ def looked_up(table, ages):
 
 
 def exact(policy, table, weights, ages):
+    """The policy's scores (rows, ages, types) at the table's costs, with 0 on the types that never deliver."""
     ages = np.broadcast_to(np.array(ages, float), (len(weights), np.shape(ages)[-1])).copy()
-    return POLICIES[policy].score(table.success, np.array(weights, float), table.costs, ages) * (
-        table.success[:, None] > 0
-    )
+    scores = POLICIES[policy].score(table.success, np.array(weights, float), table.costs, ages)
+    return np.where(table.success[:, None] > 0, scores, 0.0)
 
 
 def assert_close(table, policy, weights, ages):
@@ -66,7 +66,7 @@ def test_a_crowded_cell_is_close_to_exact_around_the_ages_that_decide(policy):
     assert_close(table, policy, weights, ages)
 
 
-def test_an_age_between_two_whole_ones_gets_a_blend_of_their_scores():
+def test_an_age_between_two_whole_ones_is_interpolated():
     scores = looked_up(table_for("swim", *plain.scenario_arrays("paper")), [3, 3.25, 4])
     assert_allclose(scores[:, 1], 0.75 * scores[:, 0] + 0.25 * scores[:, 2])
 
@@ -93,13 +93,13 @@ def test_a_very_old_source_scores_its_most_reliable_type_highest():
 
 
 @pytest.mark.parametrize("count", [16, 64, 128])
-@pytest.mark.parametrize("centre", [1.0, 2.0, 3.0, 9.0, 64.0, 1e4, 1e12])
-def test_offsets_rise_from_age_one_to_well_past_the_centre(count, centre):
-    offsets = age_offsets(count, centre)
+@pytest.mark.parametrize("threshold_age", [1.0, 2.0, 3.0, 9.0, 64.0, 1e4, 1e12])
+def test_offsets_rise_from_age_one_to_well_past_the_threshold_age(count, threshold_age):
+    offsets = age_offsets(count, threshold_age)
     assert len(offsets) == count
     assert (np.diff(offsets) >= 1).all()
-    assert centre + offsets[0] == 1
-    assert offsets[-1] >= 4 * centre
+    assert threshold_age + offsets[0] == 1
+    assert offsets[-1] >= 4 * threshold_age
 
 
 def test_only_a_large_table_lengthens_the_epoch():

@@ -7,19 +7,19 @@ from scheduler import mdp
 from scheduler.errors import InputError, LimitError
 from scheduler.mdp import Arm, Swim, System, check_indexability, fluid_bound, partial_indices, simulate
 
-LAWS = [[[0.5, 0.5], [0, 1]], [[1, 0], [1, 0]]]
-ARM = Arm(LAWS, [0, 1])
+TRANSITIONS = [[[0.5, 0.5], [0, 1]], [[1, 0], [1, 0]]]
+ARM = Arm(TRANSITIONS, [0, 1])
 SYSTEM = System([ARM], [2], [1])
 
 BAD_CALLS = {
-    "transitions: expected shape (actions, states, states)": lambda: Arm(LAWS[0], [0, 1]),
-    "the passive action and at least one more; got (1, 2, 2)": lambda: Arm(LAWS[:1], [0, 1]),
+    "transitions: expected shape (actions, states, states)": lambda: Arm(TRANSITIONS[0], [0, 1]),
+    "the passive action and at least one more; got (1, 2, 2)": lambda: Arm(TRANSITIONS[:1], [0, 1]),
     "transitions: expected a rectangular array": lambda: Arm([[[1]], [[1, 0]]], [0]),
     "transitions[1, 0]: expected a row that sums to 1; got 0.9": lambda: Arm([[[1]], [[0.9]]], [0]),
-    "transitions[0, 0, 1]: expected a probability": lambda: Arm([[[2, -1], [0, 1]], LAWS[1]], [0, 1]),
-    "costs[1]: expected a finite number; got nan": lambda: Arm(LAWS, [0, np.nan]),
-    "costs: expected a rectangular array of real numbers": lambda: Arm(LAWS, [0, 1j]),
-    "costs: expected shape (states, actions) = (2, 2) or (2,); got (3,)": lambda: Arm(LAWS, [0, 1, 2]),
+    "transitions[0, 0, 1]: expected a probability": lambda: Arm([[[2, -1], [0, 1]], TRANSITIONS[1]], [0, 1]),
+    "costs[1]: expected a finite number; got nan": lambda: Arm(TRANSITIONS, [0, np.nan]),
+    "costs: expected a rectangular array of real numbers": lambda: Arm(TRANSITIONS, [0, 1j]),
+    "costs: expected shape (states, actions) = (2, 2) or (2,); got (3,)": lambda: Arm(TRANSITIONS, [0, 1, 2]),
     "arms: expected a list of one Arm or more": lambda: System(ARM, [1], [1]),
     "arms[1]: expected 1 resources": lambda: System([ARM, Arm([[[1]]] * 3, [0])], [1, 1], [1]),
     "counts[0]: expected a whole number": lambda: System([ARM], [1.5], [1]),
@@ -54,14 +54,14 @@ def test_bad_input_is_refused_with_its_cause(message):
 
 
 def test_an_arm_that_mixes_too_slowly_is_refused_rather_than_answered_wrongly():
-    law = [[1 - 1e-13, 1e-13], [1e-13, 1 - 1e-13]]
+    matrix = [[1 - 1e-13, 1e-13], [1e-13, 1 - 1e-13]]
     with pytest.raises(LimitError, match="Set negligible probabilities to 0"):
-        partial_indices(Arm([law, law], [0, 1]), [0])
+        partial_indices(Arm([matrix, matrix], [0, 1]), [0])
 
 
 def test_an_arm_keeps_its_own_read_only_arrays():
     costs = np.ones((2, 2))
-    arm = Arm(LAWS, costs)
+    arm = Arm(TRANSITIONS, costs)
     costs[:] = 7
     assert (arm.costs == 1).all()
     with pytest.raises(ValueError, match="read-only"):

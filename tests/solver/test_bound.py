@@ -34,7 +34,7 @@ def test_bounds_of_random_cells_match_the_linear_program(seed):
     assert bound_of(*cell).total_age == pytest.approx(plain.linear_program_bound(*cell), rel=1e-5)
 
 
-def test_certain_deliveries_give_the_age_of_taking_turns():
+def test_certain_deliveries_give_the_age_of_round_robin():
     assert bound_of([[1.0]], [1], [12], [2]).total_age == pytest.approx(12 * (6 + 1) / 2)
 
 
@@ -56,7 +56,7 @@ def test_the_bound_grows_in_proportion_to_the_weights(factor):
     assert bound_of(success, factor * weights, sources, capacity).total_age / factor == pytest.approx(171.594, rel=1e-4)
 
 
-def test_groups_that_are_empty_or_out_of_reach_are_left_out():
+def test_groups_that_are_empty_or_unreachable_are_left_out():
     bound = bound_of([[0.5, 0.9], [0.0, 0.9], [0.7, 0.7]], [1, 1, 1], [6, 4, 0], [1, 0])
     assert bound.total_age == pytest.approx(bound_of([[0.5]], [1], [6], [1]).total_age)
 

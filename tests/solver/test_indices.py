@@ -63,7 +63,7 @@ def test_one_type_has_whittles_index(success, weight):
 
 
 @pytest.mark.parametrize("success", [0.001, 0.05, 0.5, 1.0])
-def test_a_rival_too_dear_to_use_leaves_whittles_index(success):
+def test_another_type_too_costly_to_use_leaves_whittles_index(success):
     ages = np.array([1.0, 2, 3, 10, 100, 1000])
     indices = indices_of([success, success / 2], [1.0, 1e9], ages)
     assert_allclose(indices[:, 1], plain.whittle_index(success, 1.0, ages), rtol=1e-6)
@@ -90,8 +90,8 @@ def test_indices_scale_with_the_weight_and_the_costs(factor):
 
 def test_an_index_does_not_depend_on_its_own_cost():
     ages = np.arange(1, 30)
-    cheap, dear = (indices_of([0.9, 0.6, 0.3], [8.0, cost, 2.0], ages)[:, 2] for cost in (0.0, 50.0))
-    assert_allclose(cheap, dear, atol=1e-8)
+    cheap, costly = (indices_of([0.9, 0.6, 0.3], [8.0, cost, 2.0], ages)[:, 2] for cost in (0.0, 50.0))
+    assert_allclose(cheap, costly, atol=1e-8)
 
 
 def test_an_index_does_not_depend_on_the_ages_asked_with_it():

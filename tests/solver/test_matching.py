@@ -49,10 +49,10 @@ def test_the_matching_is_optimal_and_its_duals_prove_it(kind):
 @pytest.mark.parametrize("kind", WEIGHTS)
 def test_any_guess_of_the_duals_and_a_used_workspace_give_the_optimum(kind):
     random, workspaces = np.random.default_rng(1), {types: new_workspace(40, types, 400) for types in range(1, 20)}
-    for turn, (weights, capacity) in enumerate(random_problems(kind, 200)):
+    for rotation, (weights, capacity) in enumerate(random_problems(kind, 200)):
         duals = random.choice([0.0, 1.0, 3.0, 8.0, 1e9], len(capacity))
         chosen = np.empty(len(weights), np.int64)
-        match(weights, capacity, 0, turn, duals, chosen, workspaces[len(capacity)])
+        match(weights, capacity, 0, rotation, duals, chosen, workspaces[len(capacity)])
         assert_optimal(weights, capacity, chosen, duals)
 
 
@@ -88,10 +88,10 @@ def test_the_dual_is_the_weight_of_the_weakest_winner():
     assert duals.tolist() == [3.0]
 
 
-def test_the_turn_decides_who_wins_a_tie():
+def test_the_rotation_decides_who_wins_a_tie():
     work, chosen, winners = new_workspace(5, 1, 1), np.empty(5, np.int64), []
-    for turn in range(5):
-        match(np.ones((5, 1)), np.array([1]), 0, turn, np.zeros(1), chosen, work)
+    for rotation in range(5):
+        match(np.ones((5, 1)), np.array([1]), 0, rotation, np.zeros(1), chosen, work)
         winners.append(chosen.argmax())
     assert sorted(winners) == [0, 1, 2, 3, 4]
 
