@@ -255,7 +255,7 @@ class Core:
         state = self.state
         links = plan.population
         self._plan = plan
-        if plan.missed_grid:
+        if plan.left_grid:
             self._grid_misses += 1
         _assign_table_rows(state, links)
         rows, types = links.success.shape

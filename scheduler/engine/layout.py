@@ -345,5 +345,5 @@ def _carry_age_histograms(state: State, old: State, old_group: Ints) -> None:
 def _copy_rows(target: NDArray[Any], origin: NDArray[Any], rows: Ints, origin_rows: Ints) -> None:
     """Set target[r] = origin[origin_rows[r]] for each r in `rows`. Columns of added channel types are left alone."""
     if len(rows):
-        old_columns = (slice(length) for length in origin.shape[1:])
-        target[(rows, *old_columns)] = origin[origin_rows[rows]]
+        old_columns = [slice(length) for length in origin.shape[1:]]
+        target[:, *old_columns][rows] = origin[origin_rows[rows]]

@@ -91,7 +91,7 @@ def population(state: State, *, optimistic: bool) -> Population:
     # A source that is learned alone is counted in its own row, and not in its group's.
     live_in_group = np.bincount(sources["group"], weights=is_live, minlength=len(groups))
     live_in_group[groups["learn"] == LEARN_SOURCE] = 0
-    live_in_row = np.concatenate((live_in_group, is_live[alone]))
+    live_in_row = np.concatenate((live_in_group, is_live[alone]), dtype=np.float64)
 
     links = state.links
     success = link_rows(state, links.success, links.own_success)
@@ -167,7 +167,7 @@ class Plan(NamedTuple):
     table: IndexTable
     population: Population
     operating_point: OperatingPoint
-    missed_grid: bool  # whether the costs were outside the precomputed grid, so that the exact solver made the table
+    left_grid: bool  # whether the costs were outside the precomputed grid, so that the exact solver made the table
 
 
 @dataclass(frozen=True)
@@ -197,13 +197,13 @@ class Planner:
 
         if self.grid is not None and self.grid.covers(costs):
             table = self._interpolated_table(self.grid, links, costs)
-            missed_grid = False
+            left_grid = False
         else:
             table = self._exact_table(links, costs)
-            missed_grid = self.grid is not None
+            left_grid = self.grid is not None
         if self.has_limits:
             table = table._replace(free_centres=thresholds(links.success, links.weights, point.costs))
-        return Plan(self, table, links, point, missed_grid)
+        return Plan(self, table, links, point, left_grid)
 
     def _interpolated_table(self, grid: Grid, links: Population, costs: Floats) -> IndexTable:
         """The index table at `costs`, interpolated from the precomputed grid."""

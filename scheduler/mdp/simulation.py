@@ -68,6 +68,6 @@ def simulate(
 
 def _cumulative_transitions(arm: Arm) -> Floats:
     """The distribution function of the next state, as (actions, states, states)."""
-    sums = arm.transitions.cumsum(axis=2)
+    sums: Floats = arm.transitions.cumsum(axis=2)
     # Each row is made to end at exactly 1, so that no draw lands on a state that cannot follow.
     return sums / sums[:, :, -1:]

@@ -104,7 +104,8 @@ def _widening_steps(count: int, last: float) -> Floats:
     linear = np.arange(float(count))
     geometric = (last - count + 1) ** (linear / max(count - 1, 1))
     # The linear term keeps the numbers distinct where the geometric one rounds to the same value.
-    return linear + np.round(geometric)
+    steps: Floats = linear + np.round(geometric)
+    return steps
 
 
 def table_ages(threshold_ages: Floats, offsets: Floats) -> Floats:

@@ -75,7 +75,8 @@ def test_kernels_run_when_a_cache_file_cannot_be_written_in_full(tmp_path):
 
 def test_deep_calls_on_an_enlarged_stack_map_no_memory():
     def descend(depth):
-        return depth and descend(depth - 1)
+        if depth:
+            descend(depth - 1)
 
     @_on_roomy_stack
     def recurse():
