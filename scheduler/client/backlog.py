@@ -1,4 +1,18 @@
-"""What the scheduler has yet to hear, and how it is folded into the next report. docs/protocol.md has the rules."""
+"""What the scheduler has not been told yet, and how it is merged into the next report.
+
+While a gateway has no stream, or its scheduler lags, reports are *held* instead of sent. They are not replayed
+afterwards, since their slots are past. Their contents are merged into the next report, in bounded space: what is too
+old or too much is replaced by the ages that resulted from it. docs/protocol.md has the rules.
+
+- The *ledger* is the gateway's own record of the sources and their ages. It has recorded every report, held or not.
+- An age is *pending* if the scheduler's count of it may be wrong, so that the ledger's value must be sent.
+- A *batch* is the most entries of one kind (outcomes, ages, grants, or joins and leaves) that are added to one report,
+  so that the request fits a message.
+- A *substitution* tells the scheduler which grants were really issued in a slot, if they differ from its assignment.
+- The *ACK cutoff* is the first slot for which the scheduler is sure to credit an ACK. For an earlier slot it may not
+  know the grant, or may have been sent an age that covers the slot. An ACK from before the cutoff therefore makes its
+  source's age pending.
+"""
 
 import collections
 import heapq
@@ -9,18 +23,28 @@ from typing import Any, NamedTuple
 from scheduler.client.ledger import Ledger
 from scheduler.model.messages import Columns, Outcome, Report, Substitution
 
-# Slots whose grants and outcomes are remembered. No MAC waits longer for an outcome.
-KEPT_SLOTS = 256
-_LARGEST_INSTALMENT = 4096
-_BYTES_AN_ENTRY = 128  # one of each kind takes at most 74, which leaves the report itself some room
+# Slots for which grants and outcomes are remembered. It equals the default time after which a grant expires.
+_HISTORY_SLOTS = 256
+# Entries. This caps the held outcomes, and the batch on a stream that allows very large requests.
+_MAX_BATCH_SIZE = 4096
+# Bytes of a request for each entry of a batch. One entry of every kind takes at most 74 bytes in all, and the rest is
+# left for the report's own contents.
+_BYTES_PER_ENTRY = 128
+# Entries of a batch that a substitution uses up beside its grants, for its slot number and its framing.
+_SUBSTITUTION_OVERHEAD = 2
+
+# Keyword arguments of `Report`.
+_ReportFields = dict[str, Any]
 
 
-def instalment(largest_request: int) -> int:
-    """The most entries that one kind of news adds to a report."""
-    return max(1, min(_LARGEST_INSTALMENT, largest_request // _BYTES_AN_ENTRY))
+def batch_size(max_request_bytes: int) -> int:
+    """The most entries of one kind that may be added to a report, on a stream that limits requests to this size."""
+    return max(1, min(_MAX_BATCH_SIZE, max_request_bytes // _BYTES_PER_ENTRY))
 
 
-class _Outcome(NamedTuple):
+class _OutcomeRow(NamedTuple):
+    """One outcome of a report. The last two fields are None if the report left their lists out."""
+
     slot: int
     source: int
     outcome: int
@@ -28,197 +52,327 @@ class _Outcome(NamedTuple):
     channel_type: int | None
 
 
-class Played(NamedTuple):
-    """What was sent over the air in a slot."""
+class IssuedGrants(NamedTuple):
+    """The grants that the MAC issued in a slot, and whether the scheduler's answer for the slot had come in time."""
 
     grants: Substitution
-    in_time: bool
+    answered_in_time: bool
 
 
 class Backlog:
+    """The contents of the held reports, the recent grants, and the sources whose ages are pending."""
+
     def __init__(self, ledger: Ledger) -> None:
-        self._ledger, self._instalment = ledger, _LARGEST_INSTALMENT
-        self._outcomes: collections.deque[_Outcome] = collections.deque()
-        self._joined: dict[int, int] = {}
+        self._ledger = ledger
+        self._batch_size = _MAX_BATCH_SIZE
+
+        # These four attributes keep the contents of the held reports.
+        self._outcomes: collections.deque[_OutcomeRow] = collections.deque()  # oldest first
+        self._joined: dict[int, int] = {}  # each source's group
         self._left: set[int] = set()
-        self._measured: Columns | None = None
-        self._played: dict[int, Played] = {}  # by slot modulo KEPT_SLOTS
-        self._untold: set[int] = set()  # slots
-        self._owed: set[int] = set()  # sources
-        self._horizon = 0
-        self._horizon_moves = False  # up to the latest slot heard of, at the next report
-        self._new_stream = False
+        self._measurements: Columns | None = None  # the latest report that had any
+
+        # A ring buffer of the recent slots' grants, keyed by slot modulo `_HISTORY_SLOTS`.
+        self._issued: dict[int, IssuedGrants] = {}
+        # The slots in that buffer whose grants must still be sent as substitutions.
+        self._unreported_slots: set[int] = set()
+
+        # The sources whose ages are pending.
+        self._pending_ages: set[int] = set()
+        # Whether an age has become pending through a held report or a new stream, since the cutoff last caught up.
+        self._has_new_pending_ages = False
+        self._ack_cutoff = 0
+        # Whether the current stream has yet to carry a report.
+        self._stream_is_new = False
 
     @property
-    def has_too_many_changes(self) -> bool:
-        return len(self._joined) + len(self._left) > self._instalment
+    def has_too_many_membership_changes(self) -> bool:
+        """Whether the held joins and leaves exceed a batch. They are never split, so only a new stream can recover."""
+        return len(self._joined) + len(self._left) > self._batch_size
 
-    def lose_stream(self) -> None:
-        """The next stream's scheduler may know nothing of the grants in flight."""
-        heard = self._ledger.heard_until or 0
-        self._untold.update(each.grants.slot for each in self._played.values() if each.grants.slot >= heard)
+    def begin_stream(self, scheduler_members: dict[int, int], max_request_bytes: int) -> None:
+        """Prepare to bring a new stream's scheduler up to date. `scheduler_members` maps its sources to their groups.
 
-    def begin_stream(self, theirs: dict[int, int], largest_request: int) -> None:
-        """Its scheduler has these sources in these groups."""
-        ours = self._ledger.members()
-        self._left = theirs.keys() - ours.keys()
-        self._joined = {source: group for source, group in ours.items() if theirs.get(source) != group}
-        self._new_stream, self._instalment = True, instalment(largest_request)
-        self._owed.clear()
-        self._owe(ours)
+        The differences from the ledger's sources become joins and leaves, and every age becomes pending.
+        """
+        members = self._ledger.members()
+        self._left = scheduler_members.keys() - members.keys()
+        self._joined = {source: group for source, group in members.items() if scheduler_members.get(source) != group}
+        self._stream_is_new = True
+        self._batch_size = batch_size(max_request_bytes)
+        self._pending_ages.clear()
+        self._mark_ages_pending(members)
 
-    def renumber(self) -> None:
-        self._measured = None
-        for held in (self._outcomes, self._played, self._untold):
-            held.clear()
+    def end_stream(self) -> None:
+        """Mark the grants whose outcomes may still come as unreported, since the next scheduler may not know them."""
+        first_in_flight = self._ledger.feedback_until or 0
+        for issued in self._issued.values():
+            if issued.grants.slot >= first_in_flight:
+                self._unreported_slots.add(issued.grants.slot)
 
-    def came_in_time(self, slot: int) -> bool:
-        played = self._played.get(slot % KEPT_SLOTS)
-        return played is not None and played.grants.slot == slot and played.in_time
+    def restart_numbering(self) -> None:
+        """Forget the measurements, outcomes and grants, whose slot numbers mean nothing in the new numbering."""
+        self._measurements = None
+        self._outcomes.clear()
+        self._issued.clear()
+        self._unreported_slots.clear()
 
-    def play(self, played: Played, *, told: bool) -> None:
-        slot, before = played.grants.slot, self._played.get(played.grants.slot % KEPT_SLOTS)
-        if before is not None and before.grants.slot > slot:
-            return self._give_up(slot)
-        if before is not None and before.grants.slot != slot and before.grants.slot in self._untold:
-            self._untold.remove(before.grants.slot)
-            self._give_up(before.grants.slot)
-        self._played[slot % KEPT_SLOTS] = played
-        if not told:
-            self._untold.add(slot)
+    def was_answered_in_time(self, slot: int) -> bool:
+        """Whether the scheduler's answer for a collected slot came in time. False if the slot is no longer kept."""
+        issued = self._issued.get(slot % _HISTORY_SLOTS)
+        return issued is not None and issued.grants.slot == slot and issued.answered_in_time
+
+    def record_issued(self, issued: IssuedGrants, *, scheduler_knows: bool) -> None:
+        """Store a slot's grants in the ring buffer. Unless `scheduler_knows` them, they will be sent as a substitution.
+
+        If two slots compete for one position, the later slot keeps it, and the earlier one can no longer be reported.
+        """
+        slot = issued.grants.slot
+        position = slot % _HISTORY_SLOTS
+        occupant = self._issued.get(position)
+        if occupant is not None:
+            occupant_slot = occupant.grants.slot
+            if occupant_slot > slot:
+                self._move_cutoff_past(slot)
+                return
+            if occupant_slot < slot and occupant_slot in self._unreported_slots:
+                self._unreported_slots.remove(occupant_slot)
+                self._move_cutoff_past(occupant_slot)
+        self._issued[position] = issued
+        if not scheduler_knows:
+            self._unreported_slots.add(slot)
 
     def hold(self, report: Columns, *, has_stream: bool) -> None:
-        """Keep what a report says."""
+        """Keep the contents of a report that cannot be sent now, to merge them into a later report."""
         self._hold_measurements(report)
-        self._make_way_for(report)
-        self._outcomes.extend(_outcomes_of(report))
-        self._keep_outcomes(_LARGEST_INSTALMENT)
-        # The scheduler would date a join by the report that carries it.
-        self._owe([*report.age_source_ids, *report.joined_source_ids])
+        self._drop_incompatible_outcomes(report)
+        self._outcomes.extend(_outcome_rows(report))
+        self._trim_outcomes(_MAX_BATCH_SIZE)
+        # Reported ages are sent later from the ledger. So is the age of a source that joins, because the scheduler
+        # would count it from the later report that carries the join.
+        self._mark_ages_pending([*report.age_source_ids, *report.joined_source_ids])
         if has_stream:
-            self._hold_members(report)
+            self._hold_membership_changes(report)
         else:
-            # It would grow with the outage, and a new stream owes all.
-            self._owed.clear()
+            # `begin_stream` works out the joins, leaves and pending ages afresh, so they need not grow in an outage.
+            self._pending_ages.clear()
 
-    def take_substitutions(self, before: int) -> list[Played]:
-        """For the report of slot `before`. Call it ahead of `adds_to` and `merged`."""
-        taken, room = [], self._instalment
-        for slot in sorted(self._untold, reverse=True):
-            if slot < before and room > 0:
-                taken.append(self._played[slot % KEPT_SLOTS])
-                room -= 2 + len(taken[-1].grants.source_ids)
+    def take_substitutions(self, report_slot: int) -> list[IssuedGrants]:
+        """Remove the unreported grants, and return those to send with the report for `report_slot`, oldest first.
+
+        The newest slots are taken until a batch is full. The others are never reported, so the ACK cutoff moves past
+        them. Call this before `needs_merge` and `merge_into`, which depend on the cutoff.
+        """
+        taken = []
+        room = self._batch_size
+        for slot in sorted(self._unreported_slots, reverse=True):
+            if slot < report_slot and room > 0:
+                issued = self._issued[slot % _HISTORY_SLOTS]
+                taken.append(issued)
+                room -= _SUBSTITUTION_OVERHEAD + len(issued.grants.source_ids)
             else:
-                self._give_up(min(slot, before - 1))
-        self._untold.clear()
+                self._move_cutoff_past(min(slot, report_slot - 1))
+        self._unreported_slots.clear()
         return taken[::-1]
 
-    def adds_to(self, report: Columns) -> bool:
-        if self._owed or self._outcomes or self._joined or self._left or self._measured:
+    def needs_merge(self, report: Columns) -> bool:
+        """Whether the report must pass through `merge_into`. Usually it need not, and is sent as it was submitted."""
+        if self._stream_is_new or self._pending_ages:
             return True
-        return self._new_stream or (bool(report.outcomes) and min(report.outcome_slots) < self._horizon)
+        if self._outcomes or self._joined or self._left or self._measurements is not None:
+            return True
+        # An outcome from before the cutoff may make an age pending.
+        return bool(report.outcomes) and min(report.outcome_slots) < self._ack_cutoff
 
-    def merged(self, report: Columns, expiry: int) -> Report:
-        """The report, which the ledger has recorded, with all that is held and an instalment of the ages owed."""
-        rows, oldest = self._ledger.rows, report.slot - min(expiry, KEPT_SLOTS)
-        if self._new_stream:
-            self._horizon, self._new_stream = report.slot, False
-        self._make_way_for(report)
-        self._keep_outcomes(self._instalment)
-        self._owe([each.source for each in self._outcomes if each.slot <= oldest])
-        self._hold_members(report)
-        self._hold_measurements(report)
-        outcomes = [*(each for each in self._outcomes if each.slot > oldest), *_outcomes_of(report)]
-        parts = _outcome_parts(outcomes) | self._measurement_parts() | self._age_parts(report, outcomes)
-        parts["left_source_ids"], parts["joined_source_ids"] = sorted(self._left), sorted(self._joined)
-        parts["joined_groups"] = [self._joined[source] for source in parts["joined_source_ids"]]
-        parts["empty_source_ids"] = [source for source in report.empty_source_ids if source in rows]
-        self._measured = None
-        for held in (self._outcomes, self._left, self._joined):
-            held.clear()
-        if report.restricted:
-            parts |= {"usable_channel_types": report.usable_channel_types, "usable_instances": report.usable_instances}
-        return Report(report.slot, max_grants=next(iter(report.max_grants), None), **parts)
+    def merge_into(self, report: Columns, grant_expiry_slots: int) -> Report:
+        """Remove all that is held and a batch of the pending ages, and return the report with those added.
 
-    def _give_up(self, slot: int) -> None:
-        """The scheduler will take the outcomes of this slot for strays."""
-        self._horizon = max(self._horizon, slot + 1)
+        The ledger must have recorded the report already. The scheduler forgets a grant after `grant_expiry_slots`.
+        """
+        if self._stream_is_new:
+            # A new stream's scheduler cannot be relied on to know any earlier grant.
+            self._ack_cutoff = report.slot
+            self._stream_is_new = False
+        outcomes = self._take_outcomes(report, grant_expiry_slots)
+        fields = _outcome_fields(outcomes)
+        fields |= self._take_membership_changes(report)
+        fields |= self._take_measurements(report)
+        fields |= self._take_ages(report, outcomes)
+        fields |= self._constraint_fields(report)
+        return Report(report.slot, **fields)
 
-    def _owe(self, source_ids: Iterable[int]) -> None:
+    def _move_cutoff_past(self, slot: int) -> None:
+        """Note that the scheduler will never be told this slot's grants, and so will ignore their outcomes."""
+        self._ack_cutoff = max(self._ack_cutoff, slot + 1)
+
+    def _mark_ages_pending(self, source_ids: Iterable[int]) -> None:
+        """Note that the ledger's ages of these sources must be sent, as of the latest feedback."""
         if source_ids:
-            self._owed.update(source_ids)
-            self._horizon_moves = True
+            self._pending_ages.update(source_ids)
+            self._has_new_pending_ages = True
 
-    def _keep_outcomes(self, most: int) -> None:
-        self._owe([self._outcomes.popleft().source for _ in range(len(self._outcomes) - most)])
+    def _trim_outcomes(self, max_count: int) -> None:
+        """Drop the oldest held outcomes beyond `max_count`. Their sources' ages become pending in their place."""
+        excess = len(self._outcomes) - max_count
+        dropped = [self._outcomes.popleft() for _ in range(excess)]
+        self._mark_ages_pending([row.source for row in dropped])
 
-    def _make_way_for(self, report: Columns) -> None:
-        """Channel types are given for all outcomes of a report, or for none."""
-        typed = bool(report.outcome_channel_types)
-        if self._outcomes and report.outcomes and (self._outcomes[0].channel_type is not None) != typed:
-            self._keep_outcomes(0)
+    def _drop_incompatible_outcomes(self, report: Columns) -> None:
+        """Replace the held outcomes by pending ages, if they cannot share a report with this report's outcomes.
 
-    def _hold_members(self, report: Columns) -> None:
+        A report gives the channel type either for all of its outcomes or for none.
+        """
+        if not self._outcomes or not report.outcomes:
+            return
+        held_have_types = self._outcomes[0].channel_type is not None
+        new_have_types = bool(report.outcome_channel_types)
+        if held_have_types != new_have_types:
+            self._trim_outcomes(0)
+
+    def _hold_membership_changes(self, report: Columns) -> None:
+        """Add a report's leaves and joins to the held ones.
+
+        A leave cancels a held join. A join does not cancel a held leave: the scheduler applies leaves first, so a
+        source that left and came back starts afresh.
+        """
         self._left.update(report.left_source_ids)
         for source in report.left_source_ids:
             self._joined.pop(source, None)
         self._joined.update(zip(report.joined_source_ids, report.joined_groups, strict=True))
 
     def _hold_measurements(self, report: Columns) -> None:
-        if report.quality_source_ids:
-            heard = self._ledger.heard_until
-            date = report.quality_slot or [max(0, (report.slot if heard is None else heard) - 1)]
-            self._measured = report._replace(quality_slot=date)
+        """Keep a report's channel measurements, if it has any, in place of the ones held before.
 
-    def _measurement_parts(self) -> dict[str, Any]:
-        if (measured := self._measured) is None:
+        Measurements without a slot belong to the latest slot with feedback. That slot is filled in now, because the
+        scheduler would otherwise take them to be as fresh as the later report that carries them.
+        """
+        if not report.quality_source_ids:
+            return
+        if report.quality_slot:
+            self._measurements = report
+            return
+        feedback_until = self._ledger.feedback_until
+        next_slot = report.slot if feedback_until is None else feedback_until
+        self._measurements = report._replace(quality_slot=[max(0, next_slot - 1)])
+
+    def _take_outcomes(self, report: Columns, grant_expiry_slots: int) -> list[_OutcomeRow]:
+        """Remove the held outcomes, and return those that can still be sent, followed by the report's own.
+
+        A held outcome is replaced by a pending age if it does not fit the batch, or if its grant is too old for the
+        scheduler to know.
+        """
+        self._drop_incompatible_outcomes(report)
+        self._trim_outcomes(self._batch_size)
+        last_expired_slot = report.slot - min(grant_expiry_slots, _HISTORY_SLOTS)
+        self._mark_ages_pending([row.source for row in self._outcomes if row.slot <= last_expired_slot])
+        outcomes = [row for row in self._outcomes if row.slot > last_expired_slot]
+        outcomes.extend(_outcome_rows(report))
+        self._outcomes.clear()
+        return outcomes
+
+    def _take_membership_changes(self, report: Columns) -> _ReportFields:
+        """Remove the held joins and leaves, and return them, combined with the report's own, as fields of a report."""
+        self._hold_membership_changes(report)
+        joined = sorted(self._joined)
+        fields = {
+            "left_source_ids": sorted(self._left),
+            "joined_source_ids": joined,
+            "joined_groups": [self._joined[source] for source in joined],
+        }
+        self._left.clear()
+        self._joined.clear()
+        return fields
+
+    def _take_measurements(self, report: Columns) -> _ReportFields:
+        """Remove the held measurements, and return them, or the report's own if it has any, as fields of a report.
+
+        Sources that have left since are omitted, because the scheduler rejects a measurement of an unknown source.
+        """
+        self._hold_measurements(report)
+        measured = self._measurements
+        if measured is None:
             return {}
-        present = [source in self._ledger.rows for source in measured.quality_source_ids]
+        self._measurements = None
+        is_present = [source in self._ledger.rows for source in measured.quality_source_ids]
         return {
-            "quality_source_ids": list(itertools.compress(measured.quality_source_ids, present)),
-            "quality": measured.quality.reshape(len(present), -1)[present],
+            "quality_source_ids": list(itertools.compress(measured.quality_source_ids, is_present)),
+            "quality": measured.quality.reshape(len(is_present), -1)[is_present],
             "quality_slot": measured.quality_slot[0],
         }
 
-    def _age_parts(self, report: Columns, outcomes: list[_Outcome]) -> dict[str, Any]:
-        ledger, heard = self._ledger, self._ledger.heard_until
-        if heard is None:
-            # The ledger knows no more than the scheduler does.
-            self._owed.clear()
+    def _take_ages(self, report: Columns, outcomes: list[_OutcomeRow]) -> _ReportFields:
+        """Remove a batch of the pending ages, lowest ids first, and return them with the report's own ages as fields.
+
+        `outcomes` are those that travel in the same report. All ages in a report refer to one slot, so the report's own
+        ages are read back from the ledger too.
+        """
+        ledger = self._ledger
+        feedback_until = ledger.feedback_until
+        if feedback_until is None:
+            # No outcome or age was ever reported, so the ledger knows no more than the scheduler does.
+            self._pending_ages.clear()
             return {}
-        if self._horizon_moves:
-            self._horizon, self._horizon_moves = max(self._horizon, heard), False
-        for slot, source, outcome, _, _ in outcomes:
-            missed = slot < self._horizon and outcome == Outcome.ACK and source in ledger.rows
-            if missed and ledger.age(source, self._horizon) > 0:
-                self._owed.add(source)
-        due = heapq.nsmallest(self._instalment, self._owed)
-        self._owed.difference_update(due)
-        slot = min(self._horizon, heard)
+        if self._has_new_pending_ages:
+            # The ages must reflect all feedback so far, including the outcomes that they replace.
+            self._ack_cutoff = max(self._ack_cutoff, feedback_until)
+            self._has_new_pending_ages = False
+        self._mark_uncredited_acks(outcomes)
+        batch = heapq.nsmallest(self._batch_size, self._pending_ages)
+        self._pending_ages.difference_update(batch)
+
+        # The ages refer to the cutoff, as far as the feedback reaches. A later slot would push the cutoff forward with
+        # every batch, and delayed ACKs would then keep making ages pending.
+        ages_slot = min(self._ack_cutoff, feedback_until)
         if report.ages:
-            (own,) = report.ages_slot or (report.slot,)
-            slot = max(slot, own) if due else own
-        if due:
-            self._horizon = max(self._horizon, slot)
-        source_ids = sorted(source for source in {*due, *report.age_source_ids} if source in ledger.rows)
-        ages = [max(1, ledger.age(source, slot)) for source in source_ids]
-        return {"age_source_ids": source_ids, "ages": ages, "ages_slot": slot if ages else None}
+            reported_slot = report.ages_slot[0] if report.ages_slot else report.slot
+            ages_slot = max(ages_slot, reported_slot) if batch else reported_slot
+        if batch:
+            self._ack_cutoff = max(self._ack_cutoff, ages_slot)
+
+        source_ids = sorted(source for source in {*batch, *report.age_source_ids} if source in ledger.rows)
+        # A sample from `ages_slot` or later gives an age below 1, and the protocol's least age is 1.
+        ages = [max(1, ledger.age(source, ages_slot)) for source in source_ids]
+        return {"age_source_ids": source_ids, "ages": ages, "ages_slot": ages_slot if ages else None}
+
+    def _mark_uncredited_acks(self, outcomes: list[_OutcomeRow]) -> None:
+        """Make the age pending for each ACK from before the cutoff, which the scheduler may ignore.
+
+        No age is needed if the source has since delivered a sample that was generated at the cutoff or later, because
+        the scheduler credits that delivery itself.
+        """
+        for row in outcomes:
+            is_uncredited = row.slot < self._ack_cutoff and row.outcome == Outcome.ACK
+            if is_uncredited and row.source in self._ledger.rows and self._ledger.age(row.source, self._ack_cutoff) > 0:
+                self._pending_ages.add(row.source)
+
+    def _constraint_fields(self, report: Columns) -> _ReportFields:
+        """The report's limits on its own slot's grants, as fields of a report. Sources that have left are omitted."""
+        fields: _ReportFields = {
+            "empty_source_ids": [source for source in report.empty_source_ids if source in self._ledger.rows],
+            "max_grants": report.max_grants[0] if report.max_grants else None,
+        }
+        if report.restricted:
+            fields["usable_channel_types"] = report.usable_channel_types
+            fields["usable_instances"] = report.usable_instances
+        return fields
 
 
-def _outcomes_of(report: Columns) -> Iterable[_Outcome]:
+def _outcome_rows(report: Columns) -> Iterable[_OutcomeRow]:
+    """A report's parallel lists of outcomes, as one row for each outcome."""
     sample_ages = report.sample_ages or itertools.repeat(None)
     types = report.outcome_channel_types or itertools.repeat(None)
-    return map(_Outcome, report.outcome_slots, report.outcome_source_ids, report.outcomes, sample_ages, types)
+    return map(_OutcomeRow, report.outcome_slots, report.outcome_source_ids, report.outcomes, sample_ages, types)
 
 
-def _outcome_parts(outcomes: list[_Outcome]) -> dict[str, Any]:
-    if not outcomes:
+def _outcome_fields(rows: list[_OutcomeRow]) -> _ReportFields:
+    """Rows of outcomes as the parallel lists of a report. An optional list is left out if no row has a value for it."""
+    if not rows:
         return {}
-    slots, source_ids, results, sample_ages, types = map(list, zip(*outcomes, strict=True))
-    return {
-        "outcome_slots": slots,
-        "outcome_source_ids": source_ids,
-        "outcomes": results,
-        "sample_ages": [age or 0 for age in sample_ages] if sample_ages.count(None) < len(slots) else [],
-        "outcome_channel_types": [] if types[0] is None else types,
-    }
+    slots, source_ids, outcomes, sample_ages, channel_types = map(list, zip(*rows, strict=True))
+    fields = {"outcome_slots": slots, "outcome_source_ids": source_ids, "outcomes": outcomes}
+    if any(age is not None for age in sample_ages):
+        # An outcome without a sample age stands for a fresh sample.
+        fields["sample_ages"] = [age or 0 for age in sample_ages]
+    if channel_types[0] is not None:
+        fields["outcome_channel_types"] = channel_types
+    return fields

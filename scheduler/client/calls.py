@@ -14,7 +14,8 @@ from scheduler.rpc import wire
 from scheduler.rpc.connection import DEFAULT_ADDRESS, FilePath, parse_address, read_authority, read_identity, read_token
 from scheduler.v1 import scheduler_pb2 as pb
 
-_SOCKET_PATH_BYTES = 107  # Linux's limit
+# Linux allows no longer path for a Unix socket.
+_MAX_SOCKET_PATH_BYTES = 107
 
 
 class Client:
@@ -22,7 +23,9 @@ class Client:
 
     `tls_ca` turns TLS on; `tls_cert` and `tls_key` make it mutual. Without TLS, a target that is not loopback needs
     `allow_plaintext`. With `socket`, the path of the same server's `--socket`, streams and gateways go there, and the
-    other calls stay on gRPC. A call raises InputError for what the scheduler finds invalid, and else ServiceError.
+    other calls stay on gRPC. `timeout` limits each call but a stream, in seconds.
+
+    A call raises InputError for what the scheduler finds invalid, and ServiceError for any other failure.
     """
 
     def __init__(
@@ -37,42 +40,44 @@ class Client:
         timeout: float = 120.0,
         socket: FilePath | None = None,
     ) -> None:
-        address, identity, credentials = parse_address(target), read_identity(tls_cert, tls_key), None
-        if tls_ca is not None:
-            credentials = grpc.ssl_channel_credentials(read_authority(tls_ca), *(identity or ()))
-        elif identity is not None:
-            raise InputError("a client certificate needs the server's authority too; give --tls-ca")
-        elif not (address.is_loopback or allow_plaintext):
+        address = parse_address(target)
+        credentials = _tls_credentials(tls_ca, tls_cert, tls_key)
+        if credentials is None and not (address.is_loopback or allow_plaintext):
             raise InputError(
                 f"{address} is not loopback; give --tls-ca (tls_ca) or --allow-plaintext (allow_plaintext)"
             )
-        path = None if socket is None else os.fspath(socket)
-        if path is not None and not 0 < len(os.fsencode(path)) <= _SOCKET_PATH_BYTES:
-            raise InputError(f"{path!r}: the path of a socket needs 1 to {_SOCKET_PATH_BYTES} bytes")
+        socket_path = None if socket is None else _checked_socket_path(socket)
         token = None if token_file is None else read_token(token_file)
-        self._dialer = Dialer(str(address), credentials, token, path, timeout)
+        self._dialer = Dialer(str(address), credentials, token, socket_path, timeout)
 
     def create_cell(self, cell: Cell) -> bool:
-        """Returns False if an identical cell was there already."""
+        """Create the cell on the server. Returns False if an identical cell was there already."""
         request = pb.CreateCellRequest(cell=wire.cell_to_proto(cell))
         return bool(self._dialer.call("CreateCell", cell.name, request).created)
 
     def get_cell(self, name: str) -> Cell:
-        """The definition, with the sources that the cell has now."""
+        """The named cell's definition, with the sources that it has now."""
         return wire.cell_from_proto(self._dialer.call("GetCell", name, pb.GetCellRequest(name=name)).cell)
 
     def list_cells(self) -> list[str]:
+        """The names of the server's cells, sorted."""
         return list(self._dialer.call("ListCells", "", pb.ListCellsRequest()).names)
 
     def update_cell(self, cell: Cell, *, keep_sources: bool = False) -> None:
-        """As `Engine.update`. The cell's stream goes on meanwhile."""
+        """Replace the definition of the cell of the same name, while its stream goes on.
+
+        Sources that stay keep their ages. With `keep_sources`, the sources that `cell` lists are ignored: each present
+        source stays in the group of the same name, or leaves if that group is gone.
+        """
         request = pb.UpdateCellRequest(cell=wire.cell_to_proto(cell), keep_sources=keep_sources)
         self._dialer.call("UpdateCell", cell.name, request)
 
     def delete_cell(self, name: str) -> None:
+        """Delete the cell with all that it has learned, and end its stream."""
         self._dialer.call("DeleteCell", name, pb.DeleteCellRequest(name=name))
 
     def snapshot(self, name: str) -> Snapshot:
+        """The cell's ages, dual costs and link estimates, as of its last slot."""
         return wire.snapshot_from_proto(self._dialer.call("GetSnapshot", name, pb.GetSnapshotRequest(name=name)))
 
     def status(self, name: str = "", *, stalest: int = 10, worst: int = 10) -> pb.GetStatusResponse:
@@ -86,16 +91,24 @@ class Client:
         return status
 
     def decide(self, name: str, report: Report, *, restart_slots: bool = False) -> Assignment:
-        """One slot as a unary call, which is slower than a stream."""
+        """The named cell's assignment for one report, by a unary call, which is slower than a stream.
+
+        With `restart_slots`, the report's slot follows the cell's last slot whatever its number.
+        """
         request = pb.ScheduleSlotRequest(cell=name, restart_slots=restart_slots)
         wire.write_report(report, request.report)
         return wire.assignment_from_proto(self._dialer.call("ScheduleSlot", name, request).assignment)
 
     def stream(self, name: str, *, restart_slots: bool = False) -> Stream:
-        """Open the cell's stream, which ends any older one."""
-        return Stream(self._dialer.open(pb.ScheduleRequest(cell=name, restart_slots=restart_slots)))
+        """Open the cell's stream, which ends any older one.
+
+        With `restart_slots`, the first report's slot follows the cell's last slot whatever its number.
+        """
+        first_request = pb.ScheduleRequest(cell=name, restart_slots=restart_slots)
+        return Stream(self._dialer.open_stream(first_request))
 
     def close(self) -> None:
+        """Close the connection, which also ends the streams that were opened through it."""
         self._dialer.close()
 
     def __enter__(self) -> Self:
@@ -103,3 +116,23 @@ class Client:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _tls_credentials(
+    authority: FilePath | None, certificate: FilePath | None, key: FilePath | None
+) -> grpc.ChannelCredentials | None:
+    """Credentials that trust `authority`, with a client certificate if one is given. None means plaintext."""
+    key_and_chain = read_identity(certificate, key)
+    if authority is not None:
+        return grpc.ssl_channel_credentials(read_authority(authority), *(key_and_chain or ()))
+    if key_and_chain is not None:
+        raise InputError("a client certificate needs the server's authority too; give --tls-ca")
+    return None
+
+
+def _checked_socket_path(socket: FilePath) -> str:
+    """The path as a string. Raises InputError if it is empty, or too long for a Unix socket."""
+    path = os.fspath(socket)
+    if not 0 < len(os.fsencode(path)) <= _MAX_SOCKET_PATH_BYTES:
+        raise InputError(f"{path!r}: the path of a socket needs 1 to {_MAX_SOCKET_PATH_BYTES} bytes")
+    return path

@@ -1,8 +1,10 @@
-"""How calls and streams reach a scheduler: connections, their pings, metadata, and the causes of failure.
+"""How calls and streams reach a scheduler: gRPC channels, their keepalive pings, metadata, and error messages.
 
-A ping waits behind all that its connection has yet to deliver, and so do slots. So there are two connections. The
-quick one carries streams and small calls, and its pings find a frozen server in 3.5 s. The bulk one is opened for calls
-that may list every source. Its pings allow 30 s, in which 2 Mbit/s empty the largest buffers that Linux gives TCP.
+A ping queues behind all that its connection has yet to deliver, and so do slots. So there are two channels, each with
+its own connection. The *quick* channel carries streams and small calls, and its pings detect a frozen server within
+3.5 s. The *bulk* channel carries the calls that may list every source, and its pings allow 30 s.
+
+If the client was given the path of the server's Unix socket, streams use that socket instead of the quick channel.
 """
 
 import functools
@@ -16,148 +18,218 @@ from typing import Any, TypeVar
 
 import grpc
 
-from scheduler.client.packets import from_status, read_answer
+from scheduler.client.packets import error_from_status, read_answer
 from scheduler.client.transports import PING_SECONDS, GrpcTransport, SocketTransport, Transport
 from scheduler.errors import InputError, ServiceError
+from scheduler.model import size_limits
 from scheduler.rpc import wire
 from scheduler.v1 import scheduler_pb2 as pb
 
 T = TypeVar("T")
 
+# How long a ping on the quick channel may take. A shorter time notices a failure sooner, but fails on a slow link.
 _PING_TIMEOUT_SECONDS = 2.5
-_BACKOFF_SECONDS = 0.25  # gRPC's own grows to two minutes
-_BULK_BYTES = 2**16
-_BULK_ANSWERS = ("GetCell", "GetSnapshot")
+# The bulk channel's pings allow 30 s in all, in which 2 Mbit/s empty the largest buffers that Linux gives TCP.
+_BULK_PING_SECONDS = 5.0
+_BULK_PING_TIMEOUT_SECONDS = 25.0
+# How long a connection may take to open. It equals the time in which pings detect a frozen server; gRPC's own is 20 s.
+_CONNECT_TIMEOUT_SECONDS = 3.5
+# The pauses between gRPC's attempts to reconnect. Its own grow to two minutes, and slots would go unanswered meanwhile.
+_FIRST_BACKOFF_SECONDS = 0.1
+_MAX_BACKOFF_SECONDS = 0.25
+# Within this time a channel has tried to reconnect: it is the longest pause, with a margin for gRPC's random jitter.
+_RECONNECT_SECONDS = 1.5 * _MAX_BACKOFF_SECONDS
+
+# A larger request goes on the bulk channel. This size takes a quarter of a second at 2 Mbit/s.
+_MAX_QUICK_REQUEST_BYTES = 2**16
+# These calls go on the bulk channel because their responses list every source.
+_BULK_RPCS = ("GetCell", "GetSnapshot")
+
+# The statuses with which gRPC reports that no server answered.
+_NO_ANSWER_STATUSES = ("UNAVAILABLE", "DEADLINE_EXCEEDED")
+# gRPC's words for a channel that has no connection, and for a peer that closed one during the handshake.
 _NOT_CONNECTED = "failed to connect to all addresses"
+_HUNG_UP = ("Socket closed", "reset by peer", "End of TCP stream")
 
 
-def _options(ping_after: float, ping_timeout: float) -> list[tuple[str, int]]:
+def _channel_options(ping_seconds: float, ping_timeout_seconds: float) -> list[tuple[str, int]]:
+    """gRPC's options for a channel that pings after `ping_seconds` of silence, and reconnects quickly."""
     return [
-        ("grpc.keepalive_time_ms", round(1000 * ping_after)),
-        ("grpc.keepalive_timeout_ms", round(1000 * ping_timeout)),
-        ("grpc.http2.ping_timeout_ms", round(1000 * ping_timeout)),
-        ("grpc.http2.max_pings_without_data", 0),
+        ("grpc.keepalive_time_ms", round(1000 * ping_seconds)),
+        ("grpc.keepalive_timeout_ms", round(1000 * ping_timeout_seconds)),
+        ("grpc.http2.ping_timeout_ms", round(1000 * ping_timeout_seconds)),
+        ("grpc.http2.max_pings_without_data", 0),  # 0 means no limit, so that an idle stream is pinged too.
         ("grpc.enable_channelz", 0),
-        ("grpc.enable_http_proxy", 0),  # or http_proxy would be obeyed, even for localhost
-        ("grpc.initial_reconnect_backoff_ms", 100),
-        ("grpc.max_reconnect_backoff_ms", round(1000 * _BACKOFF_SECONDS)),
-        ("grpc.min_reconnect_backoff_ms", 3500),  # despite its name, how long connecting may take; gRPC's own is 20 s
-        ("grpc.use_local_subchannel_pool", 1),
-        ("grpc.max_receive_message_length", -1),
+        ("grpc.enable_http_proxy", 0),  # Otherwise gRPC obeys http_proxy, even for localhost.
+        ("grpc.initial_reconnect_backoff_ms", round(1000 * _FIRST_BACKOFF_SECONDS)),
+        ("grpc.max_reconnect_backoff_ms", round(1000 * _MAX_BACKOFF_SECONDS)),
+        # Despite its name, this option is the time that connecting may take.
+        ("grpc.min_reconnect_backoff_ms", round(1000 * _CONNECT_TIMEOUT_SECONDS)),
+        ("grpc.use_local_subchannel_pool", 1),  # Each channel gets a connection of its own.
+        ("grpc.max_receive_message_length", -1),  # -1 means no limit.
         ("grpc.enable_retries", 0),
     ]
 
 
-# gRPC also pings to measure the bandwidth, just when the connection is busiest.
-_QUICK = [*_options(PING_SECONDS, _PING_TIMEOUT_SECONDS), ("grpc.http2.bdp_probe", 0)]
-_BULK = _options(5, 25)
+# gRPC's bandwidth probes are turned off, because they are pings too, and are sent just when the connection is busiest.
+_QUICK_OPTIONS = [*_channel_options(PING_SECONDS, _PING_TIMEOUT_SECONDS), ("grpc.http2.bdp_probe", 0)]
+_BULK_OPTIONS = _channel_options(_BULK_PING_SECONDS, _BULK_PING_TIMEOUT_SECONDS)
 
 
 class Dialer:
+    """The two channels to the server at `target`, and any open sockets. It raises InputError or ServiceError.
+
+    Without `credentials` the channels are plaintext. `timeout` limits each unary call, in seconds.
+    """
+
     def __init__(
         self,
         target: str,
         credentials: grpc.ChannelCredentials | None,
         token: str | None,
-        socket: str | None,
+        socket_path: str | None,
         timeout: float,
     ) -> None:
-        self._target, self._secure, self._socket, self._timeout = target, credentials is not None, socket, timeout
+        self._target = target
+        self._uses_tls = credentials is not None
+        self._socket_path = socket_path
+        self._timeout = timeout
         self._authorization = () if token is None else (("authorization", f"Bearer {token}"),)
-        self._quick, self._bulk = (
-            grpc.secure_channel(target, credentials, options) if credentials else grpc.insecure_channel(target, options)
-            for options in (_QUICK, _BULK)
-        )
+        self._quick_channel = _new_channel(target, credentials, _QUICK_OPTIONS)
+        self._bulk_channel = _new_channel(target, credentials, _BULK_OPTIONS)
         self._sockets: weakref.WeakSet[SocketTransport] = weakref.WeakSet()
-        self._closing = threading.Lock()  # so that no socket is opened behind `close`
-        self._answered_at, self._closed = -math.inf, False
+        # This lock keeps a socket from being opened while `close` closes the others.
+        self._close_lock = threading.Lock()
+        self._closed = False
+        self._last_success_at = -math.inf
 
-    def call(self, rpc: str, name: str, request: Any) -> Any:
-        """One unary call about the cell `name`."""
-        sent = request.SerializeToString()
-        channel = self._bulk if rpc in _BULK_ANSWERS or len(sent) > _BULK_BYTES else self._quick
-        response = self._attempt(lambda: self._invoke(channel.unary_unary, rpc, name, sent, self._timeout))
+    def call(self, rpc: str, cell_name: str, request: Any) -> Any:
+        """Make the unary call named `rpc`, on the channel that suits its size, and return its decoded response."""
+        payload = request.SerializeToString()
+        is_bulk = rpc in _BULK_RPCS or len(payload) > _MAX_QUICK_REQUEST_BYTES
+        channel = self._bulk_channel if is_bulk else self._quick_channel
+        response = self._retry_if_reconnecting(
+            lambda: self._invoke(channel.unary_unary, rpc, cell_name, payload, self._timeout)
+        )
         return getattr(pb, f"{rpc}Response").FromString(response)
 
-    def open(self, first: pb.ScheduleRequest) -> Transport:
-        """Send the first request of a stream, which has no report, and wait until the stream is open."""
-        return self._attempt(lambda: self._open(first))
+    def open_stream(self, first_request: pb.ScheduleRequest) -> Transport:
+        """Open a stream with its first request, which has no report, and wait until the scheduler has accepted it."""
+        return self._retry_if_reconnecting(lambda: self._open_stream_once(first_request))
 
     def close(self) -> None:
-        with self._closing:
+        """Close both channels and every socket. Streams and calls that are under way fail with CANCELLED."""
+        with self._close_lock:
             self._closed = True
             for transport in self._sockets:
                 transport.close()
-        self._quick.close()
-        self._bulk.close()
+        self._quick_channel.close()
+        self._bulk_channel.close()
 
-    def _attempt(self, action: Callable[[], T]) -> T:
+    def _retry_if_reconnecting(self, action: Callable[[], T]) -> T:
+        """Run a call, and run it once more if it found no connection although another call has just succeeded.
+
+        The two channels reconnect independently. When a server comes back, one can be connected while the other is
+        still in its backoff, so the second attempt waits until that backoff must be over.
+        """
         try:
             result = action()
         except ServiceError as error:
-            # A server that just answered on one connection is back, though the other may not have tried again yet.
-            wait = self._answered_at + 1.5 * _BACKOFF_SECONDS - time.monotonic()
-            if wait <= 0 or _NOT_CONNECTED not in str(error):
+            wait_seconds = self._last_success_at + _RECONNECT_SECONDS - time.monotonic()
+            if wait_seconds <= 0 or _NOT_CONNECTED not in str(error):
                 raise
-            time.sleep(wait)
+            time.sleep(wait_seconds)
             result = action()
-        self._answered_at = time.monotonic()
+        self._last_success_at = time.monotonic()
         return result
 
-    def _open(self, first: pb.ScheduleRequest) -> Transport:
+    def _open_stream_once(self, first_request: pb.ScheduleRequest) -> Transport:
+        """Connect over the socket if there is one, else over gRPC, send the first request, and await its response."""
         transport: Transport
-        if self._socket is None:
-            start = functools.partial(self._invoke, self._quick.stream_stream, "Schedule", first.cell)
-            transport = GrpcTransport(start, self._explain)
+        if self._socket_path is None:
+            start = functools.partial(self._invoke, self._quick_channel.stream_stream, "Schedule", first_request.cell)
+            transport = GrpcTransport(start, self._convert_error)
         else:
-            with self._closing:
-                self._check_open()
-                self._sockets.add(transport := SocketTransport(self._socket, self._ping))
+            with self._close_lock:
+                self._check_not_closed()
+                transport = SocketTransport(self._socket_path, self._ping)
+                self._sockets.add(transport)
         try:
-            transport.send(first.SerializeToString())
-            read_answer(transport.receive())
+            transport.send(first_request.SerializeToString())
+            read_answer(transport.receive())  # This raises if the scheduler refuses the stream.
         except BaseException:
             transport.close()
             raise
         return transport
 
     def _ping(self) -> None:
-        """Any answer will do, even a refusal."""
-        try:
-            self._invoke(self._quick.unary_unary, "ListCells", "", b"", _PING_TIMEOUT_SECONDS)
-        except ServiceError as error:
-            if error.status in ("UNAVAILABLE", "DEADLINE_EXCEEDED"):
-                raise ServiceError("UNAVAILABLE", f"{self._socket} is silent, and {error}") from None
+        """Check over gRPC that the server behind a silent socket is alive, and raise ServiceError if it is not.
 
-    def _invoke(self, kind: Callable[[str], Any], rpc: str, name: str, sent: Any, timeout: float | None = None) -> Any:
-        cell = urllib.parse.quote(name[:200], safe="")
-        metadata = (*self._authorization, ("x-cell-id", cell), ("x-swim-accept", "ended"))
+        Any response to a cheap call proves that it is alive, even an error such as a refused token.
+        """
         try:
-            return kind(f"/{wire.SERVICE_NAME}/{rpc}")(sent, timeout=timeout, metadata=metadata)
+            self._invoke(self._quick_channel.unary_unary, "ListCells", "", b"", _PING_TIMEOUT_SECONDS)
+        except ServiceError as error:
+            if error.status in _NO_ANSWER_STATUSES:
+                raise ServiceError("UNAVAILABLE", f"{self._socket_path} is silent, and {error}") from None
+
+    def _invoke(
+        self, make_stub: Callable[[str], Any], rpc: str, cell_name: str, payload: Any, timeout: float | None = None
+    ) -> Any:
+        """Start an RPC with the protocol's metadata, and convert gRPC's errors.
+
+        `make_stub` is a channel's `unary_unary`, with the request's bytes as `payload`, and the response's bytes are
+        returned. Or it is `stream_stream`, with an iterator of requests, and the running call is returned.
+        """
+        metadata = (
+            *self._authorization,
+            # A proxy in front of several servers routes by the cell's name.
+            ("x-cell-id", urllib.parse.quote(cell_name[: size_limits.NAME_LENGTH], safe="")),
+            # The server is asked to say in a last response why it ends a stream, since some proxies lose the status.
+            ("x-swim-accept", "ended"),
+        )
+        try:
+            stub = make_stub(f"/{wire.SERVICE_NAME}/{rpc}")
+            return stub(payload, timeout=timeout, metadata=metadata)
         except grpc.RpcError as error:
-            raise self._explain(error) from None
+            raise self._convert_error(error) from None
         except ValueError:
-            self._check_open()
+            # gRPC raises ValueError for a call on a closed channel.
+            self._check_not_closed()
             raise
 
-    def _check_open(self) -> None:
+    def _check_not_closed(self) -> None:
         if self._closed:
             raise ServiceError("CANCELLED", "the client is closed") from None
 
-    def _explain(self, error: grpc.RpcError) -> InputError | ServiceError:
-        status, details = error.code().name, error.details() or ""
-        if status in ("UNAVAILABLE", "DEADLINE_EXCEEDED"):
-            details = f"no scheduler answers at {self._target}: {details}{self._hint(details)}"
-        return from_status(status, details)
+    def _convert_error(self, error: grpc.RpcError) -> InputError | ServiceError:
+        """This package's error for one of gRPC's. If no server answered, the message names the address."""
+        status = error.code().name
+        details = error.details() or ""
+        if status in _NO_ANSWER_STATUSES:
+            details = f"no scheduler answers at {self._target}: {details}{self._tls_hint(details)}"
+        return error_from_status(status, details)
 
-    def _hint(self, details: str) -> str:
-        """A server that hangs up before its first word speaks another protocol, or wants a certificate."""
+    def _tls_hint(self, details: str) -> str:
+        """Advice to append to gRPC's message if it suggests that client and server disagree about TLS, or else "".
+
+        A server that hangs up during the handshake either speaks the other protocol or wants a client certificate.
+        """
         if _NOT_CONNECTED not in details:
             return ""
         if "WRONG_VERSION_NUMBER" in details:
             return "; it does not seem to use TLS, so leave out --tls-ca (tls_ca)"
-        if not any(words in details for words in ("Socket closed", "reset by peer", "End of TCP stream")):
+        if not any(words in details for words in _HUNG_UP):
             return ""
-        if self._secure:
+        if self._uses_tls:
             return "; if it uses mutual TLS, give a --tls-cert and --tls-key that it trusts, and if no TLS, no --tls-ca"
         return "; if it uses TLS, give --tls-ca (tls_ca)"
+
+
+def _new_channel(
+    target: str, credentials: grpc.ChannelCredentials | None, options: list[tuple[str, int]]
+) -> grpc.Channel:
+    """A channel with TLS if there are credentials, and a plaintext one otherwise. It connects on first use."""
+    if credentials is None:
+        return grpc.insecure_channel(target, options)
+    return grpc.secure_channel(target, credentials, options)

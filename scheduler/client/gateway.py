@@ -1,8 +1,14 @@
 """The client for a real radio: it never blocks past a deadline, and always has a feasible assignment.
 
-The protocol is in `machine.py`. This adds the lock, the clock, and a thread that keeps a stream open. On gRPC that
-thread also reads the answers. On the socket it only watches, and `collect` reads them itself: waking a thread and
-passing it the interpreter's lock would cost more than the slot.
+The protocol itself is a `Session`, which does no I/O. This module adds a lock around it, the clock, and a *connection
+thread* that keeps a stream to the scheduler open. The stream's *transport* is gRPC or a Unix socket. On gRPC the
+connection thread also reads the scheduler's answers. On the socket it only watches for failures, and the caller's
+thread reads the answers in `collect`: waking another thread and passing it the GIL would cost more than the slot does.
+
+- The *fallback* is the assignment that the gateway computes locally when the scheduler's answer is late.
+- The session is *stalled* while too many answers are overdue. It then holds new reports back instead of sending them.
+- A *refusal* is a failure to connect that an immediate retry would meet again, such as a wrong token or a bad cell.
+- A *rejection* is the scheduler's ReportError for one report.
 """
 
 import logging
@@ -13,10 +19,10 @@ from collections.abc import Callable
 from typing import Self
 
 from scheduler.client.calls import Client
-from scheduler.client.claim import Claim
 from scheduler.client.fallback import Fallback
-from scheduler.client.machine import Machine
+from scheduler.client.ownership import Ownership
 from scheduler.client.packets import read_answer
+from scheduler.client.session import Session
 from scheduler.client.states import FINAL, WITH_STREAM, State
 from scheduler.client.transports import WATCH_SECONDS, SocketTransport, Transport
 from scheduler.errors import InputError, ReportError, ServiceError
@@ -26,13 +32,29 @@ from scheduler.model.messages import Assignment, Report, Substitution
 
 log = logging.getLogger(__name__)
 
-_RETRY_SECONDS, _REFUSED_SECONDS = 0.05, 1.0
-_PASSING = ("UNAVAILABLE", "DEADLINE_EXCEEDED", "CANCELLED", "INTERNAL", "UNKNOWN", "NOT_FOUND", "ALREADY_EXISTS")
-# On the socket a held report can only leave in the radio's next call, and a short backlog clears sooner than that.
-_OVERDUE_ON_SOCKET = 8
-# A socket's buffer holds a few hundred packets, so answers that nobody has asked for must be read in time.
-_MOST_UNREAD = 64
-_TURN_SECONDS = 1e-4  # between tries, while another thread reads the socket
+# The pause before reconnecting. It is short, because every slot is on the fallback meanwhile.
+_RETRY_SECONDS = 0.05
+# The pause after a refusal, which will hardly be gone sooner. It also caps the backoff after repeated rejections.
+_SLOW_RETRY_SECONDS = 1.0
+# The gRPC statuses that are not refusals. The last two come from a race with whoever else deletes or creates the cell.
+_TRANSIENT_STATUSES = (
+    "UNAVAILABLE",
+    "DEADLINE_EXCEEDED",
+    "CANCELLED",
+    "INTERNAL",
+    "UNKNOWN",
+    "NOT_FOUND",
+    "ALREADY_EXISTS",
+)
+# The overdue answers that the socket allows before the session stalls; gRPC allows none. On the socket, a held report
+# can only be sent during the MAC's next call, and the server works off a queue this short sooner than that.
+_MAX_OVERDUE_ON_SOCKET = 8
+# With more answers outstanding, `submit` reads the socket too, because its buffer holds only a few hundred packets.
+_MAX_UNREAD_ANSWERS = 64
+# The pause between attempts to read the socket while another thread is reading it. It is a small part of a slot.
+_READ_RETRY_SECONDS = 1e-4
+# How long `close` waits for the connection thread, which may be in a call to a server that does not answer.
+_JOIN_SECONDS = 1.0
 
 
 class Gateway:
@@ -49,44 +71,57 @@ class Gateway:
 
     def __init__(self, client: Client, cell: Cell, *, on_answer: Callable[[int], object] | None = None) -> None:
         self._on_answer = on_answer
-        self._machine = Machine(cell)
-        self._transport: Transport | None = None  # there is one in just the states that have a stream
-        self._lock = threading.Lock()  # guards changes to the two above
+        self._session = Session(cell)
+        # The open stream. It is None exactly when the session's state has no stream.
+        self._transport: Transport | None = None
+        # This lock guards every change to the session and to `_transport`.
+        self._lock = threading.Lock()
+        # Waiting threads are notified when the stream opens or ends, and when an answer comes over gRPC.
         self._changed = threading.Condition(self._lock)
-        self._reading = threading.Lock()  # held by whoever reads the socket
+        # This lock lets only one thread at a time read the socket.
+        self._read_lock = threading.Lock()
         self._closed = threading.Event()
-        self._logged: bool | None = None  # whether this outage's last log line was of a refusal
-        self._claim = Claim(client, self._definition, self._closed)
-        self._keeper = threading.Thread(target=self._stay_connected, name="gateway", daemon=True)
-        self._keeper.start()
+        # Whether the last warning about the present outage was of a refusal. It is None if there was no warning yet.
+        self._logged_refusal: bool | None = None
+        self._ownership = Ownership(client, self._cell_and_members, self._closed)
+        self._connection_thread = threading.Thread(target=self._stay_connected, name="gateway", daemon=True)
+        self._connection_thread.start()
 
     @property
     def connected(self) -> bool:
+        """Whether a stream to the scheduler is open."""
         return self._transport is not None
 
     def wait_until_connected(self, timeout: float) -> None:
-        """Raises what stands in the way: a refusal at once, and else the last failure after `timeout` seconds."""
-        machine = self._machine
+        """Wait for a stream to open, or raise the error that prevents it.
+
+        A refusal, a takeover or a closed gateway raises at once. Any other failure raises after `timeout` seconds.
+        """
+        session = self._session
         with self._lock:
             self._changed.wait_for(
-                lambda: self.connected or machine.state in FINAL or _is_refusal(machine.error), timeout
+                lambda: self.connected or session.state in FINAL or _is_refusal(session.error), timeout
             )
             if not self.connected:
-                raise machine.error or ServiceError("DEADLINE_EXCEEDED", f"no connection within {timeout:g} s")
+                raise session.error or ServiceError("DEADLINE_EXCEEDED", f"no connection within {timeout:g} s")
 
     def submit(self, report: Report, *, restart_slots: bool = False) -> None:
         """Send a report without waiting. A bad one raises ReportError and changes nothing.
 
-        With `restart_slots` its slot follows the last one whatever its number. So does the fifth stale slot in a row,
-        if each followed the one before.
+        Slot numbers must rise. With `restart_slots`, the report's slot follows the last one whatever its number. The
+        numbering also restarts by itself at the fifth stale slot in a row, if those five numbers rise.
         """
-        machine, transport = self._machine, self._transport
+        session = self._session
+        transport = self._transport
+        # No thread reads the socket in the background. Reading it here can end a stall before this report is held, and
+        # keeps the buffer from filling up if the caller collects late or never.
         if type(transport) is SocketTransport and (
-            machine.state is State.STALLED or len(machine.unanswered) > _MOST_UNREAD
+            session.state is State.STALLED or len(session.unanswered) > _MAX_UNREAD_ANSWERS
         ):
             self._read_socket(transport)
         with self._lock:
-            self._act(machine.submit(report, restart_slots))
+            request = session.submit(report, restart_slots)
+            self._sync_transport(request)
 
     def collect(self, slot: int, timeout: float = 0.0, *, arrived_by: float = math.inf) -> Assignment:
         """A submitted slot's assignment: the scheduler's if it comes within `timeout` seconds, and else the fallback.
@@ -94,47 +129,55 @@ class Gateway:
         An answer that came after `arrived_by`, on `time.monotonic()`, is not used. Earlier slots that were not
         collected count as having had no grants.
         """
+        transport = self._transport
         if timeout > 0:
-            self._wait(slot, time.monotonic() + timeout)
-        elif type(transport := self._transport) is SocketTransport:
+            self._wait_for_answer(slot, time.monotonic() + timeout)
+        elif type(transport) is SocketTransport:
+            # The answer may be in the socket's buffer already.
             self._read_socket(transport, slot)
         with self._lock:
-            return self._machine.collect(slot, arrived_by)
+            return self._session.collect(slot, arrived_by)
 
     def decide(self, report: Report, timeout: float, *, restart_slots: bool = False) -> Assignment:
+        """Submit a report and collect its slot's assignment, waiting at most `timeout` seconds for the scheduler."""
         self.submit(report, restart_slots=restart_slots)
         return self.collect(report.slot, timeout)
 
     def substitute(self, substitution: Substitution) -> None:
-        """Say that the radio sent something else than the assignment that was collected for a slot."""
+        """State the grants that the MAC really issued in a collected slot, if they differ from the assignment.
+
+        The scheduler is told with the next report, so that it does not wait for the outcomes of grants never issued.
+        """
         with self._lock:
-            self._machine.substitute(substitution)
+            self._session.substitute(substitution)
 
     def update(self, cell: Cell) -> None:
         """Change the definition, keeping the present sources. Groups and channel types may be added at the end.
 
-        This waits for the scheduler, so call it beside the slots' thread. If it raises, the old definition stands.
+        This waits for the scheduler, so do not call it from the thread that serves the slots. If it raises, the old
+        definition stays in force.
         """
-        with self._claim.defining:
-            old = self._machine.cell
+        with self._ownership.definition_lock:
+            old = self._session.cell
             if cell.name != old.name or group_names(cell)[: len(old.groups)] != group_names(old):
                 raise InputError("the cell and its groups must keep their names and order, since reports rely on them")
             check_channel_types(old, cell)
-            if self._machine.state is State.SUPERSEDED:
+            if self._session.state is State.SUPERSEDED:
                 raise ServiceError("ABORTED", f"another gateway has taken cell {cell.name!r} over")
             fallback = Fallback(cell)
-            self._claim.update(cell)
+            self._ownership.update_cell(cell)
             with self._lock:
-                self._machine.define(cell, fallback)
+                self._session.set_cell(cell, fallback)
 
     def close(self) -> None:
-        """End the stream. The cell stays on the scheduler, and the client stays open."""
+        """End the stream and stop reconnecting. The cell stays on the scheduler, and the client stays open."""
         with self._lock:
             self._closed.set()
-            self._machine.close()
-            self._act(None)
-        if threading.current_thread() is not self._keeper:
-            self._keeper.join(timeout=1.0)
+            self._session.close()
+            self._sync_transport()
+        # `on_answer` may call this on the connection thread, which cannot wait for itself.
+        if threading.current_thread() is not self._connection_thread:
+            self._connection_thread.join(timeout=_JOIN_SECONDS)
 
     def __enter__(self) -> Self:
         return self
@@ -142,14 +185,19 @@ class Gateway:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _definition(self) -> tuple[Cell, dict[int, int]]:
+    def _cell_and_members(self) -> tuple[Cell, dict[int, int]]:
+        """The cell's definition and each present source's group, read under the lock so that they fit together."""
         with self._lock:
-            return self._machine.cell, self._machine.ledger.members()
+            return self._session.cell, self._session.ledger.members()
 
-    def _act(self, request: bytes | None) -> None:
-        """With the lock held, carry out what the machine has just decided."""
+    def _sync_transport(self, request: bytes | None = None) -> None:
+        """Do the I/O that a call to the session has made necessary. The caller holds the lock.
+
+        If the session has no stream now, close the transport and wake the waiting threads. Otherwise send the `request`
+        that the session returned, if any.
+        """
         transport = self._transport
-        if self._machine.state not in WITH_STREAM:
+        if self._session.state not in WITH_STREAM:
             if transport is not None:
                 self._transport = None
                 transport.close()
@@ -158,17 +206,27 @@ class Gateway:
             transport.send(request)
 
     def _fail(self, transport: Transport | None, error: Exception) -> None:
+        """Tell the session that this stream failed, or with None that no stream could be opened.
+
+        The failure of a stream that has been replaced already is ignored. An unexpected exception is logged and treated
+        as a broken stream, so that a bug costs one reconnection and does not end the thread.
+        """
         if not isinstance(error, InputError | ServiceError):
             log.error("the gateway's connection failed", exc_info=error)
             error = ServiceError("INTERNAL", f"the gateway's connection failed: {error!r}")
         with self._lock:
             if transport is self._transport:
-                self._machine.fail(error)
-                self._act(None)
+                self._session.fail(error)
+                self._sync_transport()
 
-    def _take(self, transport: Transport, packet: bytes, arrived: float) -> None:
-        if (assignment := read_answer(packet)) is not None:
-            self.answered_at = arrived
+    def _handle_packet(self, transport: Transport, packet: bytes, arrived_at: float) -> None:
+        """Decode one response, call `on_answer`, and pass the response to the session unless its stream is replaced.
+
+        A response that rejects a report or ends the stream is raised as an error.
+        """
+        assignment = read_answer(packet)
+        if assignment is not None:
+            self.answered_at = arrived_at
             if self._on_answer is not None:
                 try:
                     self._on_answer(assignment.slot)
@@ -176,85 +234,135 @@ class Gateway:
                     log.exception("on_answer failed for slot %d", assignment.slot)
         with self._lock:
             if transport is self._transport:
-                self._act(self._machine.receive(assignment, arrived))
+                request = self._session.receive(assignment, arrived_at)
+                self._sync_transport(request)
+                # On the socket, a thread that wants an answer reads it itself and does not wait to be notified.
                 if type(transport) is not SocketTransport:
                     self._changed.notify_all()
 
-    def _read_socket(self, transport: SocketTransport, slot: int | None = None, seconds: float = 0.0) -> bool:
-        """Take what has come, up to `slot`'s answer, waiting at most `seconds`. False if another thread is at it."""
-        if not self._reading.acquire(blocking=False):
+    def _read_socket(self, transport: SocketTransport, slot: int | None = None, wait_seconds: float = 0.0) -> bool:
+        """Handle the packets that are in the socket, after waiting up to `wait_seconds` for the first one.
+
+        Given a `slot`, it stops as soon as that slot's answer is no longer awaited. Errors go to the session and are
+        not raised. Returns False, having done nothing, if another thread is reading the socket.
+        """
+        if not self._read_lock.acquire(blocking=False):
             return False
         try:
-            if seconds:
-                transport.wait(seconds)
-            while (slot is None or self._machine.awaits(slot)) and (packet := transport.take()):
-                self._take(transport, *packet)
+            if wait_seconds:
+                transport.wait_readable(wait_seconds)
+            while slot is None or self._session.awaits_answer(slot):
+                received = transport.try_receive()
+                if received is None:
+                    break
+                packet, arrived_at = received
+                self._handle_packet(transport, packet, arrived_at)
         except Exception as error:
             self._fail(transport, error)
         finally:
-            self._reading.release()
+            self._read_lock.release()
         return True
 
-    def _wait(self, slot: int, deadline: float) -> None:
+    def _wait_for_answer(self, slot: int, deadline: float) -> None:
+        """Block until the slot's answer has come or can no longer come, or until `deadline` on `time.monotonic()`.
+
+        On the socket this thread reads the answers itself. On gRPC, or while a stream is being reopened, it sleeps
+        until the connection thread notifies it. Each wait is short, and the transport is looked up anew after it.
+        """
         while True:
             with self._lock:
-                if not self._machine.awaits(slot):
+                if not self._session.awaits_answer(slot):
                     return
-                transport, left = self._transport, min(deadline - time.monotonic(), WATCH_SECONDS)
+                transport = self._transport
+                wait_seconds = min(deadline - time.monotonic(), WATCH_SECONDS)
                 if type(transport) is not SocketTransport:
-                    if left <= 0:
+                    if wait_seconds <= 0:
                         return
-                    self._changed.wait(left)
+                    self._changed.wait(wait_seconds)
                     continue
-            if not self._read_socket(transport, slot, max(left, 0.0)):
-                time.sleep(max(0.0, min(left, _TURN_SECONDS)))
-            if left <= 0:
+            # The socket is read once more even after the deadline, since the answer may be in its buffer.
+            if not self._read_socket(transport, slot, max(wait_seconds, 0.0)):
+                time.sleep(max(0.0, min(wait_seconds, _READ_RETRY_SECONDS)))
+            if wait_seconds <= 0:
                 return
 
     def _stay_connected(self) -> None:
-        machine, pause = self._machine, _RETRY_SECONDS
-        while machine.state not in FINAL:
-            transport, began = None, time.monotonic()
-            try:
-                restarts_slots = machine.restarts_slots
-                transport, members = self._claim.connect(machine.cell.name, restarts_slots)
-                self._begin(transport, members, restarts_slots)
-                self._listen(transport)
-            except Exception as error:
-                self._fail(transport, error)
-            if machine.state in (State.CONNECTING, State.SUPERSEDED):
-                refused = _is_refusal(machine.error)
-                if self._logged != refused:
-                    log.warning("cell %r is on the local fallback: %s", machine.cell.name, machine.error)
-                    self._logged = refused
-                # A new stream usually cures a rejection, but not one for sources beyond the server's limit.
-                rejected_again = isinstance(machine.error, ReportError) and time.monotonic() < began + _REFUSED_SECONDS
-                pause = min(2 * pause, _REFUSED_SECONDS) if rejected_again else _RETRY_SECONDS
-                if machine.state is State.CONNECTING:
-                    self._closed.wait(_REFUSED_SECONDS if refused else pause)
+        """The connection thread: run one stream after another, with pauses, until closed or superseded."""
+        session = self._session
+        retry_seconds = _RETRY_SECONDS
+        while session.state not in FINAL:
+            started_at = time.monotonic()
+            self._run_one_stream()
+            if session.state not in (State.CONNECTING, State.SUPERSEDED):
+                # The gateway was closed, or its numbering restarted. Neither is an outage, and neither needs a pause.
+                continue
+            refused = _is_refusal(session.error)
+            self._log_outage(refused)
+            # A new stream usually cures a rejection, but not one for more sources than the server allows. So the pause
+            # doubles as long as each new stream is soon rejected again.
+            if isinstance(session.error, ReportError) and time.monotonic() < started_at + _SLOW_RETRY_SECONDS:
+                retry_seconds = min(2 * retry_seconds, _SLOW_RETRY_SECONDS)
+            else:
+                retry_seconds = _RETRY_SECONDS
+            if session.state is State.CONNECTING:
+                self._closed.wait(_SLOW_RETRY_SECONDS if refused else retry_seconds)
 
-    def _begin(self, transport: Transport, members: dict[int, int], restarts_slots: bool) -> None:
-        most_overdue = _OVERDUE_ON_SOCKET if type(transport) is SocketTransport else 0
+    def _run_one_stream(self) -> None:
+        """Open a stream, and watch it until it ends. Any error goes to the session and is not raised."""
+        transport = None
+        try:
+            restarts_slots = self._session.must_restart_slots
+            transport, scheduler_members = self._ownership.connect(self._session.cell.name, restarts_slots)
+            self._begin_stream(transport, scheduler_members, restarts_slots)
+            self._watch_stream(transport)
+        except Exception as error:
+            self._fail(transport, error)
+
+    def _log_outage(self, refused: bool) -> None:
+        """Warn once for each outage, and again only if its cause changes between a refusal and a transient failure."""
+        if self._logged_refusal != refused:
+            log.warning("cell %r is on the local fallback: %s", self._session.cell.name, self._session.error)
+            self._logged_refusal = refused
+
+    def _begin_stream(self, transport: Transport, scheduler_members: dict[int, int], restarts_slots: bool) -> None:
+        """Hand a newly opened stream to the session, wake the waiting threads, and log the end of an outage.
+
+        `scheduler_members` maps the scheduler's sources to their groups, and `restarts_slots` is the flag with which
+        the stream was opened. If the session no longer wants the stream, it is closed again.
+        """
+        max_overdue = _MAX_OVERDUE_ON_SOCKET if type(transport) is SocketTransport else 0
         with self._lock:
             self._transport = transport
-            self._act(self._machine.open(members, restarts_slots, transport.largest_request, most_overdue))
+            request = self._session.begin_stream(
+                scheduler_members, restarts_slots, transport.max_request_bytes, max_overdue
+            )
+            self._sync_transport(request)
             self._changed.notify_all()
-        if self._logged is not None and self.connected:
-            log.info("cell %r is back on the scheduler", self._machine.cell.name)
-            self._logged = None
+        if self._logged_refusal is not None and self.connected:
+            log.info("cell %r is back on the scheduler", self._session.cell.name)
+            self._logged_refusal = None
 
-    def _listen(self, transport: Transport) -> None:
+    def _watch_stream(self, transport: Transport) -> None:
+        """Run on the connection thread until the stream is abandoned, or raise when it fails.
+
+        On gRPC this reads every answer. On the socket the caller's thread does that, and this steps in only if the
+        socket has closed or nothing was read for a while: it reads what is left, and checks that the server is alive.
+        """
         while transport is self._transport:
             if not isinstance(transport, SocketTransport):
-                self._take(transport, transport.receive(), time.monotonic())
-            elif transport.wait_for_end(WATCH_SECONDS):
+                packet = transport.receive()
+                self._handle_packet(transport, packet, time.monotonic())
+            elif transport.wait_for_end_or_silence(WATCH_SECONDS):
                 if not self._read_socket(transport):
-                    time.sleep(_TURN_SECONDS)
+                    time.sleep(_READ_RETRY_SECONDS)
                 transport.check_alive()
 
 
 def _is_refusal(error: Exception | None) -> bool:
-    """Whether trying again at once would only meet the same."""
+    """Whether reconnecting at once would fail in the same way, as with a wrong token or an invalid definition.
+
+    A rejected report is not a refusal, since a new stream usually cures it.
+    """
     if isinstance(error, ServiceError):
-        return error.status not in _PASSING
+        return error.status not in _TRANSIENT_STATUSES
     return error is not None and not isinstance(error, ReportError)

@@ -1,9 +1,15 @@
-"""The gateway's own account of its cell, from which it decides alone and brings a scheduler up to date.
+"""The gateway's own record of its cell's sources, kept from the reports that pass through it.
 
-A *time* is a slot on the ledger's own clock, which goes on when the gateway's numbering restarts. A *birth* is the time
-at which a source's freshest delivered sample was made. Its *turn* is when it was last served, as far as can be
-expected: a grant moves it towards the present by its chance of success, and an outcome then settles it. Sources fill
-the rows of the arrays without gaps.
+The record has two uses. Its ages bring a scheduler up to date after an outage. Its waiting times are the input of the
+*fallback*, the assignment that the gateway computes locally when the scheduler's answer is late.
+
+- A *time* is a slot on the ledger's own clock, which starts at 0 and keeps rising when the MAC's numbering restarts.
+- A source's *generation time* is when its freshest delivered sample was generated. Its age is the time since then.
+- A source's *service time* is the expected time at which it was last served, and its *waiting time* is the time since
+  then. A grant with success probability p moves the service time the fraction p of the way to the grant's time. The
+  grant's outcome, if one is reported, then corrects that expectation.
+
+Each source has one *row* in a set of parallel arrays, which have no gaps.
 """
 
 import collections
@@ -18,160 +24,272 @@ from scheduler.model.cell import Cell
 from scheduler.model.messages import Columns, Outcome, Substitution
 from scheduler.model.size_limits import LONGEST_SKIP, OLDEST_AGE
 
-_ACK, _NACK, _NOT_SENT = int(Outcome.ACK), int(Outcome.NACK), int(Outcome.NOT_SENT)
+# Plain integers compare faster than members of an enum.
+_ACK = int(Outcome.ACK)
+_NACK = int(Outcome.NACK)
+_NOT_SENT = int(Outcome.NOT_SENT)
+
+# A time before every real one.
 _NEVER = -(2**62)
-# A NACK gives a source its turn back, until so many deliveries were expected of it in vain. A healthy link gets there
-# in at most one run in 50. After that, a silent source takes the turns of a healthy one with its group's chances.
-_PATIENCE = 4.0
+
+# Deliveries. A NACK normally restores a source's waiting time, so that it is retried soon. That stops once the success
+# probabilities of its consecutive NACKs add up to this value, or an unreachable source would take a grant in every
+# slot. It then gets the share of a healthy source. A healthy link has such a run with a probability below e^-4, or 2%.
+_MAX_MISSED_DELIVERIES = 4.0
 
 
-class Offer(NamedTuple):
-    """What a report allows in its slot."""
+class SlotConstraints(NamedTuple):
+    """What a report allows to be granted in its slot."""
 
-    time: int
-    usable: tuple[list[int], list[int]] | None  # channel types and instances
-    empty_source_ids: list[int]
+    time: int  # the slot on the ledger's clock
+    usable: tuple[list[int], list[int]] | None  # parallel lists of channel types and instances, or None for all
+    empty_source_ids: list[int]  # the sources that must not be granted
     max_grants: int | None
 
 
 def members_of(cell: Cell) -> dict[int, int]:
-    """Each source's group."""
-    return {source: group for group, each in enumerate(cell.groups) for source in each.source_ids}
+    """Maps each source id of the cell to the position of its group."""
+    return {source: position for position, group in enumerate(cell.groups) for source in group.source_ids}
 
 
 class Ledger:
+    """The present sources, with the group, generation time and service time of each."""
+
     def __init__(self, cell: Cell) -> None:
+        # The slot of the last report. It is None before the first report of a numbering.
         self.last_slot: int | None = None
-        self.heard_on: collections.Counter[tuple[int, int, int]] = collections.Counter()  # by group, type and 1 for ACK
+        # The time of the last report.
+        self._now = -1
+        # A slot number minus its time.
+        self._slot_offset = 0
+        # The time that corresponds to `feedback_until`.
+        self._feedback_until_time = _NEVER
+        # Transmissions by (group, channel type, 1 for ACK or 0 for NACK). The fallback reads and clears them.
+        self.outcome_counts: collections.Counter[tuple[int, int, int]] = collections.Counter()
+
+        # The row of each source id in the arrays below.
         self.rows: dict[int, int] = {}
-        self.source_ids, self._groups, self._births = array("Q"), array("q"), array("q")
-        self._settled = array("q")  # the birth counts every delivery known from before this time
-        # The last grant's time, channel type and chance of success.
-        self._granted, self._types, self._chances = array("q"), array("q"), array("d")
-        self._turns, self._earlier_turns = array("d"), array("d")  # with that grant, and without it
-        self._in_vain = array("d")  # the summed chances of the NACKs since the last ACK
-        self._now, self._origin = -1, 0  # the last slot's time, and the slot of time 0
-        self._heard = _NEVER
+        self.source_ids = array("Q")
+        self._groups = array("q")
+        self._generation_times = array("q")
+        # The time up to which a source's generation time is known, from its latest ACK or its latest reported age.
+        self._known_until = array("q")
+        # The time, channel type and success probability of a source's last grant.
+        self._grant_times = array("q")
+        self._grant_types = array("q")
+        self._grant_success = array("d")
+        self._service_times = array("d")
+        # The service time as it was before the last grant, so that the grant can be undone.
+        self._previous_service_times = array("d")
+        # The deliveries that were expected and did not happen: the summed success probabilities of consecutive NACKs.
+        self._missed_deliveries = array("d")
         for source, group in members_of(cell).items():
             self._join(source, group, 0)
 
     @property
-    def heard_until(self) -> int | None:
-        """The slot after the latest one of which an outcome or an age was reported."""
-        return None if self._heard == _NEVER else max(0, self._origin + self._heard)
+    def feedback_until(self) -> int | None:
+        """The slot before which the MAC has given feedback, or None if it has reported no outcome or age yet.
+
+        It is the slot after the latest outcome's, or the latest slot to which a reported age refers.
+        """
+        if self._feedback_until_time == _NEVER:
+            return None
+        return max(0, self._slot_offset + self._feedback_until_time)
 
     def members(self) -> dict[int, int]:
+        """Maps each present source id to the position of its group."""
         return dict(zip(self.source_ids, self._groups, strict=True))
 
     def age(self, source: int, slot: int) -> int:
-        """Below 1 if its freshest delivered sample was made in `slot` or later."""
-        return slot - self._origin - self._births[self.rows[source]]
+        """The source's age in `slot`. It is below 1 if the freshest delivered sample is from that slot or later."""
+        return slot - self._slot_offset - self._generation_times[self.rows[source]]
 
-    def waits(self, offer: Offer) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
-        """For each row its group, and how long it has waited for a turn: 0 or less if it cannot have this one."""
-        waits = offer.time - np.frombuffer(self._turns)
-        if offer.empty_source_ids:
-            waits[[self.rows[source] for source in offer.empty_source_ids if source in self.rows]] = 0
-        return np.frombuffer(self._groups[:], np.int64), waits
+    def time_of(self, slot: int) -> int:
+        """A past slot on the ledger's clock. A very distant one is clamped, so that its time fits 64 bits."""
+        return max(slot - self._slot_offset, self._now - LONGEST_SKIP)
 
-    def renumber(self) -> None:
-        """The next report follows the last one, whatever its slot."""
+    def groups_and_waiting_times(self, constraints: SlotConstraints) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+        """Two new arrays by row: each source's group, and its waiting time in the slot of `constraints`.
+
+        The waiting time is 0 or less for a source that must not be granted: one that the report lists as empty, or one
+        that joined after that slot.
+        """
+        waiting_times = constraints.time - np.frombuffer(self._service_times)
+        if constraints.empty_source_ids:
+            empty_rows = [self.rows[source] for source in constraints.empty_source_ids if source in self.rows]
+            waiting_times[empty_rows] = 0
+        # The slice makes a copy, because an `array` cannot grow while NumPy has a view of it.
+        groups = np.frombuffer(self._groups[:], np.int64)
+        return groups, waiting_times
+
+    def restart_numbering(self) -> None:
+        """Make the next report count as one slot after the last report, whatever its slot number is."""
         self.last_slot = None
 
-    def record(self, report: Columns, *, learning: bool) -> Offer:
-        """Take in a report that has passed the check. Its outcomes are counted in `heard_on` if `learning`."""
+    def record_report(self, report: Columns, *, count_outcomes: bool) -> SlotConstraints:
+        """Advance the clock to a valid report's slot, and apply its leaves, joins, outcomes and ages, in that order.
+
+        Returns what the report allows in its slot. With `count_outcomes`, its outcomes are added to `outcome_counts`.
+        """
         slot = report.slot
-        self._now += 1 if self.last_slot is None else min(slot - self.last_slot, LONGEST_SKIP)
-        self.last_slot, self._origin = slot, slot - self._now
+        if self.last_slot is None:
+            self._now += 1
+        else:
+            self._now += min(slot - self.last_slot, LONGEST_SKIP)
+        self.last_slot = slot
+        self._slot_offset = slot - self._now
+
         for source in report.left_source_ids:
             self._leave(source)
         if report.joined_source_ids:
             for source, group in zip(report.joined_source_ids, report.joined_groups, strict=True):
                 self._join(source, group, self._now)
         if report.outcomes:
-            self._record_outcomes(report, learning)
+            self._record_outcomes(report, count_outcomes)
         if report.ages:
             self._record_ages(report)
+
         usable = (report.usable_channel_types, report.usable_instances) if report.restricted else None
-        return Offer(self._now, usable, report.empty_source_ids, next(iter(report.max_grants), None))
+        max_grants = report.max_grants[0] if report.max_grants else None
+        return SlotConstraints(self._now, usable, report.empty_source_ids, max_grants)
 
-    def record_turns(self, time: int, grants: Substitution, success: list[list[float]]) -> None:
-        """`success` has a row for each group."""
-        rows, turns = self.rows, self._turns
-        for source, m in zip(grants.source_ids, grants.channel_types, strict=True):
-            if (row := rows.get(source)) is not None and self._granted[row] < time:
-                self._granted[row], self._types[row] = time, m
-                chance = self._chances[row] = success[self._groups[row]][m]
-                turn = self._earlier_turns[row] = turns[row]
-                turns[row] = turn + chance * (time - turn)
+    def record_grants(self, time: int, grants: Substitution, success: list[list[float]]) -> None:
+        """Move each granted source's service time to its expected value, so that it is not granted again at once.
 
-    def withdraw_turns(self, time: int) -> None:
-        """Before the grants that went out instead are recorded."""
-        for row in np.flatnonzero(np.frombuffer(self._granted, np.int64) == time).tolist():
-            self._granted[row], self._turns[row] = time - 1, self._earlier_turns[row]
+        With the success probability p = `success[group][channel type]`, that value is p × `time` + (1 − p) × the old
+        service time. A source that has left, or that already has a grant at this time or later, is skipped.
+        """
+        rows = self.rows
+        service_times = self._service_times
+        for source, channel_type in zip(grants.source_ids, grants.channel_types, strict=True):
+            row = rows.get(source)
+            if row is None or self._grant_times[row] >= time:
+                continue
+            probability = success[self._groups[row]][channel_type]
+            previous = service_times[row]
+            self._grant_times[row] = time
+            self._grant_types[row] = channel_type
+            self._grant_success[row] = probability
+            self._previous_service_times[row] = previous
+            service_times[row] = previous + probability * (time - previous)
 
-    def time_of(self, slot: int) -> int:
-        return max(slot - self._origin, self._now - LONGEST_SKIP)
+    def undo_grants(self, time: int) -> None:
+        """Undo the grants of this time, which the MAC did not issue, so that its real grants can be recorded instead.
 
-    def _record_outcomes(self, report: Columns, learning: bool) -> None:
-        rows, births, settled, turns = self.rows, self._births, self._settled, self._turns
-        now, origin, latest = self._now, self._origin, _NEVER
+        Only a source's last grant can be undone. A source that has been granted again since is left as it is.
+        """
+        granted_rows = np.flatnonzero(np.frombuffer(self._grant_times, np.int64) == time)
+        for row in granted_rows.tolist():
+            self._grant_times[row] = time - 1  # Any earlier time lets `record_grants` accept a grant at `time` again.
+            self._service_times[row] = self._previous_service_times[row]
+
+    def _record_outcomes(self, report: Columns, count_outcomes: bool) -> None:
+        """Update the sources' generation times and service times from a report's outcomes.
+
+        An ACK delivers a sample and serves the source. NOT_SENT also serves it, since it had nothing to send. A NACK
+        undoes the service that was expected of the grant, unless the source has failed too often in a row. Outcomes of
+        unknown sources, and of slots that are not yet past, are ignored.
+        """
+        # This loop runs for every grant of every slot, so it uses local names and calls no helper.
+        rows = self.rows
+        generation_times = self._generation_times
+        known_until = self._known_until
+        service_times = self._service_times
+        now = self._now
+        slot_offset = self._slot_offset
+        latest_time = _NEVER
         sample_ages = report.sample_ages or itertools.repeat(0)
         for slot, source, outcome, sample_age in zip(
             report.outcome_slots, report.outcome_source_ids, report.outcomes, sample_ages, strict=False
         ):
-            time, row = slot - origin, rows.get(source)
+            time = slot - slot_offset
+            row = rows.get(source)
             if row is None or time >= now:
                 continue
-            if time > latest:
-                latest = time
-            if learning and outcome != _NOT_SENT and self._granted[row] == time:
-                self.heard_on[self._groups[row], self._types[row], int(outcome == _ACK)] += 1
-            if outcome == _ACK:
-                self._in_vain[row] = 0.0
-                if time - sample_age > births[row]:
-                    births[row] = time - sample_age
-                if time >= settled[row]:
-                    settled[row] = time + 1
-            elif outcome == _NACK:
-                self._in_vain[row] += self._chances[row]
-                if self._in_vain[row] < _PATIENCE and self._granted[row] == time:
-                    turns[row] = self._earlier_turns[row]
+            if time > latest_time:
+                latest_time = time
+            # The channel type is known only for the source's last grant.
+            if count_outcomes and outcome != _NOT_SENT and self._grant_times[row] == time:
+                self.outcome_counts[self._groups[row], self._grant_types[row], int(outcome == _ACK)] += 1
+
+            if outcome == _NACK:
+                self._missed_deliveries[row] += self._grant_success[row]
+                if self._missed_deliveries[row] < _MAX_MISSED_DELIVERIES and self._grant_times[row] == time:
+                    service_times[row] = self._previous_service_times[row]
                 continue
-            if time > turns[row]:
-                turns[row] = time
-        if latest > _NEVER and latest >= self._heard:
-            self._heard = latest + 1
+            if outcome == _ACK:
+                self._missed_deliveries[row] = 0.0
+                if time - sample_age > generation_times[row]:
+                    generation_times[row] = time - sample_age
+                if time >= known_until[row]:
+                    known_until[row] = time + 1
+            if time > service_times[row]:
+                service_times[row] = time
+
+        if latest_time > _NEVER and latest_time >= self._feedback_until_time:
+            self._feedback_until_time = latest_time + 1
 
     def _record_ages(self, report: Columns) -> None:
-        rows, births, settled = self.rows, self._births, self._settled
+        """Set generation times from the ages that a report states.
+
+        A stated age overrules the ledger's own count. But if the ledger has later knowledge of the source, the age can
+        only make the source fresher, so that an old age does not undo a newer delivery.
+        """
+        generation_times = self._generation_times
+        known_until = self._known_until
         time = self.time_of(report.ages_slot[0]) if report.ages_slot else self._now
         for source, age in zip(report.age_source_ids, report.ages, strict=True):
-            if (row := rows.get(source)) is not None:
-                birth = time - min(age, OLDEST_AGE)
-                if time >= settled[row]:
-                    births[row], settled[row] = birth, time
-                elif birth > births[row]:
-                    births[row] = birth
-        self._heard = max(self._heard, time)
-
-    def _columns(self) -> tuple["array[Any]", ...]:
-        ages = self.source_ids, self._groups, self._births, self._settled
-        return *ages, self._granted, self._types, self._chances, self._turns, self._earlier_turns, self._in_vain
+            row = self.rows.get(source)
+            if row is None:
+                continue
+            generation_time = time - min(age, OLDEST_AGE)
+            if time >= known_until[row]:
+                generation_times[row] = generation_time
+                known_until[row] = time
+            elif generation_time > generation_times[row]:
+                generation_times[row] = generation_time
+        self._feedback_until_time = max(self._feedback_until_time, time)
 
     def _join(self, source: int, group: int, time: int) -> None:
+        """Add a source whose age and waiting time are both 1 at `time`. A source that is present only changes group."""
         if source in self.rows:
             self._groups[self.rows[source]] = group
             return
         self.rows[source] = len(self.rows)
-        values = source, group, time - 1, _NEVER, time - 1, 0, 0.0, time - 1, time - 1, 0.0
-        for column, value in zip(self._columns(), values, strict=True):
-            column.append(value)
+        self.source_ids.append(source)
+        self._groups.append(group)
+        self._generation_times.append(time - 1)
+        self._known_until.append(_NEVER)
+        self._grant_times.append(time - 1)
+        self._grant_types.append(0)
+        self._grant_success.append(0.0)
+        self._service_times.append(time - 1)
+        self._previous_service_times.append(time - 1)
+        self._missed_deliveries.append(0.0)
 
     def _leave(self, source: int) -> None:
-        if source in self.rows:
-            row = self.rows[self.source_ids[-1]] = self.rows[source]
-            del self.rows[source]
-            for column in self._columns():
-                column[row] = column[-1]
-                column.pop()
+        """Remove a source, if it is present. The last row moves into its place, so that the arrays have no gaps."""
+        if source not in self.rows:
+            return
+        row = self.rows[source]
+        last_source = self.source_ids[-1]
+        self.rows[last_source] = row
+        del self.rows[source]
+        for values in self._arrays():
+            values[row] = values[-1]
+            values.pop()
+
+    def _arrays(self) -> tuple["array[Any]", ...]:
+        """All the arrays that have one row for each source."""
+        return (
+            self.source_ids,
+            self._groups,
+            self._generation_times,
+            self._known_until,
+            self._grant_times,
+            self._grant_types,
+            self._grant_success,
+            self._service_times,
+            self._previous_service_times,
+            self._missed_deliveries,
+        )

@@ -1,4 +1,8 @@
-"""What the bytes of a stream and the status of a call mean, including what only a later release may send."""
+"""Turns a stream's responses and a call's gRPC status into assignments and errors, and checks a request's size.
+
+A server of a later release may send kinds of responses and rejection codes that are unknown here. None of them is
+mistaken for an assignment.
+"""
 
 from google.protobuf.message import DecodeError
 
@@ -7,19 +11,25 @@ from scheduler.model.messages import Assignment
 from scheduler.rpc import wire
 from scheduler.v1 import scheduler_pb2 as pb
 
+_REJECTION_PREFIX = "REJECTION_CODE_"
 
-def check_size(request: bytes, largest: int) -> bytes:
-    if len(request) > largest:
+
+def check_size(request: bytes, max_bytes: int) -> None:
+    """Raise ReportError if an encoded request is too large for one message of its stream."""
+    if len(request) > max_bytes:
         raise ReportError(
             ReportErrorCode.LIMIT,
-            f"the report takes {len(request):,} bytes, and a message of this stream at most {largest:,}; "
+            f"the report takes {len(request):,} bytes, and a message of this stream at most {max_bytes:,}; "
             "spread its lists over several reports",
         )
-    return request
 
 
 def read_answer(packet: bytes) -> Assignment | None:
-    """None for a kind of response that holds no assignment. A rejection or an ending is raised."""
+    """Decode one response of a stream, and return its assignment.
+
+    Returns None for the response that confirms the stream's opening, and for an unknown kind. A rejected report raises
+    ReportError, and a response that ends the stream raises the error for its status.
+    """
     try:
         response = pb.ScheduleResponse.FromString(packet)
     except DecodeError:
@@ -28,20 +38,29 @@ def read_answer(packet: bytes) -> Assignment | None:
     if kind == "assignment":
         return wire.assignment_from_proto(response.assignment)
     if kind == "rejection":
-        code, message = int(response.rejection.code), response.rejection.message
+        code = int(response.rejection.code)
+        message = response.rejection.message
         if code in list(ReportErrorCode):
             raise ReportError(ReportErrorCode(code), message)
+        # A later release has added this code.
         raise ReportError(ReportErrorCode.MALFORMED, f"{message} (rejection code {code})")
     if kind == "ended":
-        raise from_status(response.ended.status or "UNKNOWN", response.ended.message)
+        raise error_from_status(response.ended.status or "UNKNOWN", response.ended.message)
     return None
 
 
-def from_status(status: str, details: str) -> InputError | ServiceError:
+def error_from_status(status: str, details: str) -> InputError | ServiceError:
+    """The error for a gRPC status name and its message: an InputError for INVALID_ARGUMENT, and else a ServiceError.
+
+    The message for a rejected report starts with its code, as in "REJECTION_CODE_STALE_SLOT: ...". That gives a
+    ReportError, with the code MALFORMED if the real one is unknown here.
+    """
     if status != "INVALID_ARGUMENT":
         return ServiceError(status, details or status)
-    code, _, text = details.partition(": ")
-    name = code.removeprefix("REJECTION_CODE_")
-    if name in ReportErrorCode.__members__:
-        return ReportError(ReportErrorCode[name], text)
-    return InputError(details) if name == code else ReportError(ReportErrorCode.MALFORMED, details)
+    prefix, _, message = details.partition(": ")
+    code_name = prefix.removeprefix(_REJECTION_PREFIX)
+    if code_name in ReportErrorCode.__members__:
+        return ReportError(ReportErrorCode[code_name], message)
+    if prefix.startswith(_REJECTION_PREFIX):
+        return ReportError(ReportErrorCode.MALFORMED, details)
+    return InputError(details)

@@ -1,38 +1,50 @@
-"""The states of a gateway, and the one table of what moves it between them."""
+"""The states of a gateway's session, and the table of transitions between them."""
 
 import enum
 
 
 class State(enum.Enum):
-    CONNECTING = enum.auto()  # there is no stream, and every slot falls back at once
-    RENUMBERING = enum.auto()  # the same, but the scheduler is there, so its answer is worth waiting for
-    FLOWING = enum.auto()  # each report is sent as it comes
-    STALLED = enum.auto()  # answers are overdue, so reports are merged and held: behind a backlog all would be late
-    SUPERSEDED = enum.auto()  # another gateway has the cell. Reconnecting would take it back and forth for ever
+    """Whether the gateway has a stream to the scheduler, and what it does with new reports."""
+
+    # There is no stream. Every slot gets the local fallback assignment without waiting.
+    CONNECTING = enum.auto()
+    # The stream was closed only to restart the slot numbering. The scheduler is up, so its answer is worth waiting for.
+    RENUMBERING = enum.auto()
+    # Each report is sent as soon as it is submitted.
+    FLOWING = enum.auto()
+    # Too many answers are overdue. Reports are held and merged, because behind a queue every answer would be late.
+    STALLED = enum.auto()
+    # A newer gateway has taken the cell over. This one does not reconnect, or the two would take the cell in turns.
+    SUPERSEDED = enum.auto()
+    # The caller has closed the gateway.
     CLOSED = enum.auto()
 
 
 class Event(enum.Enum):
-    OPENED = enum.auto()  # a stream is open, and the scheduler has our definition
-    OVERDUE = enum.auto()  # slots were collected before their answers came
-    CAUGHT_UP = enum.auto()  # those answers came
-    BROKE = enum.auto()  # the stream failed or could not be opened, or the two sides are out of step
-    RENUMBERED = enum.auto()  # the slots start anew, which only a new stream can say
-    TAKEN_OVER = enum.auto()
-    CLOSE = enum.auto()
+    """What can change a session's state."""
+
+    OPENED = enum.auto()  # A stream is open, and the scheduler has the gateway's definition of the cell.
+    OVERDUE = enum.auto()  # Too many slots were collected before their answers came.
+    CAUGHT_UP = enum.auto()  # Enough of the overdue answers have come.
+    FAILED = enum.auto()  # The stream broke or could not be opened, or the two sides may disagree about the cell.
+    RENUMBERED = enum.auto()  # The slot numbering restarted, which only a new stream can tell the scheduler.
+    TAKEN_OVER = enum.auto()  # The scheduler gave the cell to a newer gateway.
+    CLOSE = enum.auto()  # The caller closed the gateway.
 
 
-_ALWAYS = {Event.BROKE: State.CONNECTING, Event.TAKEN_OVER: State.SUPERSEDED, Event.CLOSE: State.CLOSED}
+_FROM_ANY_ACTIVE_STATE = {Event.FAILED: State.CONNECTING, Event.TAKEN_OVER: State.SUPERSEDED, Event.CLOSE: State.CLOSED}
 
-# An event that a state does not list leaves it as it is.
+# An event that is not listed for a state leaves that state unchanged.
 TRANSITIONS: dict[State, dict[Event, State]] = {
-    State.CONNECTING: {Event.OPENED: State.FLOWING} | _ALWAYS,
-    State.RENUMBERING: {Event.OPENED: State.FLOWING} | _ALWAYS,
-    State.FLOWING: {Event.OVERDUE: State.STALLED, Event.RENUMBERED: State.RENUMBERING} | _ALWAYS,
-    State.STALLED: {Event.CAUGHT_UP: State.FLOWING, Event.RENUMBERED: State.RENUMBERING} | _ALWAYS,
+    State.CONNECTING: {Event.OPENED: State.FLOWING} | _FROM_ANY_ACTIVE_STATE,
+    State.RENUMBERING: {Event.OPENED: State.FLOWING} | _FROM_ANY_ACTIVE_STATE,
+    State.FLOWING: {Event.OVERDUE: State.STALLED, Event.RENUMBERED: State.RENUMBERING} | _FROM_ANY_ACTIVE_STATE,
+    State.STALLED: {Event.CAUGHT_UP: State.FLOWING, Event.RENUMBERED: State.RENUMBERING} | _FROM_ANY_ACTIVE_STATE,
     State.SUPERSEDED: {Event.CLOSE: State.CLOSED},
     State.CLOSED: {},
 }
 
+# The states in which a stream is open.
 WITH_STREAM = (State.FLOWING, State.STALLED)
+# The states from which the gateway never connects again.
 FINAL = (State.SUPERSEDED, State.CLOSED)

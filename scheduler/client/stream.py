@@ -1,4 +1,4 @@
-"""One scheduling stream, with blocking calls and no deadline."""
+"""One cell's stream of reports and assignments, with blocking calls and no deadline, fallback or reconnection."""
 
 from typing import Self
 
@@ -11,38 +11,47 @@ from scheduler.v1 import scheduler_pb2 as pb
 
 
 class Stream:
-    """Made by `Client.stream`. One thread may send while another receives."""
+    """An open stream, as `Client.stream` returns it. One thread may send while another receives."""
 
     def __init__(self, transport: Transport) -> None:
         self._transport = transport
-        self._end: InputError | ServiceError | None = None
+        # The error that ended the stream. Every later `receive` raises it again.
+        self._final_error: InputError | ServiceError | None = None
 
     def send(self, report: Report) -> None:
-        """Queue a report without waiting. Answers come in the same order."""
+        """Queue a report without waiting. Answers come in the order of their reports."""
         request = pb.ScheduleRequest()
         wire.write_report(report, request.report)
-        self._transport.send(check_size(request.SerializeToString(), self._transport.largest_request))
+        packet = request.SerializeToString()
+        check_size(packet, self._transport.max_request_bytes)
+        self._transport.send(packet)
 
     def receive(self) -> Assignment:
-        """The next answer. A rejection raises ReportError, and the stream lives; after a ServiceError it is over."""
-        if self._end is not None:
-            raise self._end
+        """Wait for the assignment that answers the oldest unanswered report.
+
+        If that report was rejected, this raises ReportError and the stream stays open. Any other error closes it.
+        """
+        if self._final_error is not None:
+            raise self._final_error
         try:
-            if (assignment := read_answer(self._transport.receive())) is None:
+            assignment = read_answer(self._transport.receive())
+            if assignment is None:
                 raise ServiceError("UNIMPLEMENTED", "the scheduler sent a kind of answer that needs a newer client")
         except ReportError:
             raise
         except (InputError, ServiceError) as error:
-            self._end = error
+            self._final_error = error
             self.close()
             raise
         return assignment
 
     def decide(self, report: Report) -> Assignment:
+        """Send a report and wait for the next answer, which is its own unless earlier reports are unanswered."""
         self.send(report)
         return self.receive()
 
     def close(self) -> None:
+        """End the stream, and wake a thread that waits in `receive`. The cell stays on the server."""
         self._transport.close()
 
     def __enter__(self) -> Self:

@@ -1,7 +1,7 @@
-"""The two ways in which a stream's bytes travel. Neither knows what the bytes say.
+"""The two transports that carry a stream's requests and responses as bytes: gRPC, and a Unix socket on one machine.
 
-`send` never waits and never fails: a broken stream shows on the receiving side. One thread may send while another
-receives, and any thread may close.
+Neither decodes the bytes. `send` never waits and never fails: a broken stream shows on the receiving side. One thread
+may send while another receives, and any thread may close.
 """
 
 import collections
@@ -24,59 +24,83 @@ import grpc
 from scheduler.errors import ServiceError
 from scheduler.model import size_limits
 
-# A server that has owed an answer for this long is asked whether it still runs.
+# A server that has been silent for this long is pinged. A shorter time notices a frozen server sooner, with more pings.
 PING_SECONDS = 1.0
-WATCH_SECONDS = 0.25  # how often a socket's silence is looked at
+# The longest single wait on a socket, after which its silence is checked. It is well below the time before a ping.
+WATCH_SECONDS = 0.25
 
-_SO_TIMESTAMPNS = 35  # Linux's; the socket module lacks the name
+# Linux's option that stamps each received packet with its time of arrival. The socket module lacks the name.
+_SO_TIMESTAMPNS = 35
+# Such a stamp is a C `timespec`: seconds and nanoseconds on the wall clock.
 _TIMESPEC = struct.Struct("ll")
-_STAMP_BYTES = socket.CMSG_SPACE(_TIMESPEC.size)
-_PACKET_OVERHEAD = 32  # what Linux keeps back of a socket's send buffer
+_TIMESTAMP_BYTES = socket.CMSG_SPACE(_TIMESPEC.size)
+# Linux refuses a packet that is not at least this much smaller than the socket's send buffer.
+_PACKET_OVERHEAD_BYTES = 32
+# Sending to a closed socket must raise an error instead of the signal SIGPIPE.
 _SEND_FLAGS = int(socket.MSG_NOSIGNAL)
 
 
 class GrpcTransport:
-    """gRPC has no read that does not wait, so someone must sit in `receive`."""
+    """A bidirectional gRPC stream. gRPC has no non-blocking read, so some thread must wait in `receive`.
 
-    largest_request = size_limits.MESSAGE_BYTES
+    `start` begins the call, given an iterator of its requests. `convert_error` turns gRPC's errors into this package's.
+    """
 
-    def __init__(self, start: Callable[[Iterator[bytes]], Any], explain: Callable[[grpc.RpcError], Exception]) -> None:
-        self._explain = explain
+    max_request_bytes = size_limits.MESSAGE_BYTES
+
+    def __init__(
+        self, start: Callable[[Iterator[bytes]], Any], convert_error: Callable[[grpc.RpcError], Exception]
+    ) -> None:
+        self._convert_error = convert_error
+        # A thread of gRPC's takes the requests from this queue until it meets None.
         self._requests: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
         self._call = start(iter(self._requests.get, None))
-        # gRPC's thread that waits for the next request would outlive a call that failed, or that was dropped.
-        if not self._call.add_callback(functools.partial(self._requests.put, None)):
-            self._requests.put(None)
+        # That thread would wait for ever after the call has ended, so the end of the call puts None in the queue.
+        stop_request_thread = functools.partial(self._requests.put, None)
+        call_is_running = self._call.add_callback(stop_request_thread)
+        if not call_is_running:
+            stop_request_thread()
 
     def send(self, request: bytes) -> None:
+        """Queue a request for gRPC's thread to send."""
         self._requests.put(request)
 
     def receive(self) -> bytes:
+        """Wait for the next response. Raises once the stream has ended, for whatever reason."""
         try:
             response: bytes = next(self._call)
         except StopIteration:
             raise ServiceError("UNAVAILABLE", "the scheduler ended the stream") from None
         except grpc.RpcError as error:
-            raise self._explain(error) from None
+            raise self._convert_error(error) from None
         return response
 
     def close(self) -> None:
+        """Cancel the call, which also wakes a thread that waits in `receive`."""
         self._call.cancel()
 
 
 class SocketTransport:
-    """A packet is a message. `take` does not wait, so whoever needs an answer can read it, with no thread in between.
+    """A non-blocking Unix socket on which each packet is one message, and each request gets one response.
 
-    A socket has no pings. `ping` asks the same server in another way, and raises if it is frozen.
+    `try_receive` does not wait, so the thread that needs an answer can read it with no other thread in between. A
+    socket has no keepalive, so the caller supplies `ping`, which reaches the same server in another way and raises if
+    the server is frozen.
     """
 
     def __init__(self, path: str, ping: Callable[[], None]) -> None:
-        self._path, self._ping, self._closed = path, ping, False
-        self._sent = self._received = 0
-        self._quiet_since = 0.0
-        self._unsent: collections.deque[bytes] = collections.deque()  # while the socket's buffer is full
-        self._sending = threading.Lock()
-        self._buffer = mmap.mmap(-1, size_limits.PACKET_BYTES)  # takes memory only as far as packets reach
+        self._path = path
+        self._ping = ping
+        self._closed = False
+        self._sent_count = 0
+        self._received_count = 0
+        # The monotonic time since which a response has been outstanding, with no sign that the server is alive.
+        self._silent_since = 0.0
+        # Requests wait here while the socket's send buffer is full.
+        self._unsent: collections.deque[bytes] = collections.deque()
+        self._send_lock = threading.Lock()
+        # An anonymous mapping takes memory only as far as packets have filled it.
+        self._receive_buffer = mmap.mmap(-1, size_limits.PACKET_BYTES)
         self._socket = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET | socket.SOCK_NONBLOCK)
         try:
             self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, size_limits.PACKET_BYTES)
@@ -85,92 +109,124 @@ class SocketTransport:
         except OSError as error:
             self._socket.close()
             if error.errno == errno.EACCES:
-                cure = "only the server's user and group may connect"
-                raise ServiceError("PERMISSION_DENIED", f"{path}: {error.strerror}; {cure}") from None
-            raise self._gone(error.strerror or str(error)) from None
-        granted = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF)
-        self.largest_request = min(size_limits.PACKET_BYTES, granted - _PACKET_OVERHEAD)
+                advice = "only the server's user and group may connect"
+                raise ServiceError("PERMISSION_DENIED", f"{path}: {error.strerror}; {advice}") from None
+            raise self._disconnection_error(error.strerror or str(error)) from None
+        # A packet must fit the send buffer, and the system may have given a smaller buffer than was asked for.
+        send_buffer_bytes = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF)
+        self.max_request_bytes = min(size_limits.PACKET_BYTES, send_buffer_bytes - _PACKET_OVERHEAD_BYTES)
 
     def send(self, request: bytes) -> None:
-        with self._sending:
-            if self._sent <= self._received:
-                self._quiet_since = time.monotonic()
-            self._sent += 1
+        """Send a request now, or queue it if the socket's buffer is full. Later sends and receives empty that queue."""
+        with self._send_lock:
+            if self._sent_count <= self._received_count:
+                # No response was outstanding, so the server's silence until now says nothing about it.
+                self._silent_since = time.monotonic()
+            self._sent_count += 1
             self._unsent.append(request)
             self._flush()
 
-    def take(self) -> tuple[bytes, float] | None:
-        """The next packet and the monotonic time at which it arrived, or None if there is none yet."""
+    def try_receive(self) -> tuple[bytes, float] | None:
+        """The next packet and the monotonic time at which it arrived, or None if there is none yet. It never waits.
+
+        The time is the kernel's, so a packet that is read late still shows that it came in time. Queued requests are
+        sent first. Raises ServiceError if the stream is over.
+        """
         if self._unsent:
-            with self._sending:
+            with self._send_lock:
                 self._flush()
         try:
-            size, stamps, flags, _ = self._socket.recvmsg_into([self._buffer], _STAMP_BYTES)
+            size, ancillary_data, flags, _ = self._socket.recvmsg_into([self._receive_buffer], _TIMESTAMP_BYTES)
         except BlockingIOError:
             return None
         except ConnectionResetError:
-            # Linux reports unread requests first. The server's last packets are still to come.
-            return self.take()
+            # Linux reports once that the server closed with requests unread. Its last packets can still be read.
+            return self.try_receive()
         except OSError as error:
-            raise self._gone(error.strerror or str(error)) from None
+            raise self._disconnection_error(error.strerror or str(error)) from None
         if not size:
-            raise self._gone("it closed the socket")
+            raise self._disconnection_error("it closed the socket")
+        # The flags are nearly always 0, and testing that first avoids a slow operation on an enum.
         if flags and flags & socket.MSG_TRUNC:
             raise ServiceError("RESOURCE_EXHAUSTED", f"an answer exceeds a packet's {size_limits.PACKET_BYTES:,} bytes")
-        self._received += 1
-        arrived = self._quiet_since = time.monotonic()
-        if stamps:
-            seconds, nanoseconds = _TIMESPEC.unpack(stamps[0][2])
+        self._received_count += 1
+        now = time.monotonic()
+        self._silent_since = now
+        seconds_in_buffer = 0.0
+        if ancillary_data:
+            _, _, timestamp = ancillary_data[0]
+            seconds, nanoseconds = _TIMESPEC.unpack(timestamp)
             # The stamp is on the wall clock, which may have been set back since.
-            arrived -= max(0.0, time.time() - seconds - nanoseconds * 1e-9)
-        return self._buffer[:size], arrived
+            seconds_in_buffer = max(0.0, time.time() - seconds - nanoseconds * 1e-9)
+        return self._receive_buffer[:size], now - seconds_in_buffer
 
     def receive(self) -> bytes:
-        while (packet := self.take()) is None:
+        """Wait for the next packet. Raises ServiceError if the stream ends, or if the server turns out to be frozen."""
+        while True:
+            received = self.try_receive()
+            if received is not None:
+                packet, _ = received
+                return packet
             self.check_alive()
-            self.wait(WATCH_SECONDS)
-        return packet[0]
+            self.wait_readable(WATCH_SECONDS)
 
-    def wait(self, seconds: float) -> None:
-        """Until there may be something to take."""
+    def wait_readable(self, seconds: float) -> None:
+        """Wait at most `seconds` until `try_receive` may have work: a packet to read, or room for queued requests.
+
+        An error of the socket only ends the wait, since `try_receive` will report it.
+        """
+        writers = [self._socket] if self._unsent else []
         with contextlib.suppress(OSError):
             try:
-                select.select([self._socket], [self._socket] if self._unsent else [], [], seconds)
+                select.select([self._socket], writers, [], seconds)
             except ValueError:
-                # Only select waits for less than a millisecond, but it takes no descriptor above 1,023.
+                # `select` is preferred because it can wait under a millisecond, but it takes no descriptor above 1,023.
                 self._poll(select.POLLIN, seconds)
 
-    def wait_for_end(self, seconds: float) -> bool:
-        """Answers do not end this wait. Returns whether the stream is over, or else nothing was taken meanwhile."""
-        received = self._received
-        return self._poll(select.POLLRDHUP, seconds) or received == self._received
+    def wait_for_end_or_silence(self, seconds: float) -> bool:
+        """Sleep for `seconds`, or until the socket closes. Arriving packets do not wake the thread.
+
+        Returns whether the stream needs attention: it has closed, or no other thread has read a packet meanwhile.
+        """
+        received_before = self._received_count
+        has_closed = self._poll(select.POLLRDHUP, seconds)
+        return has_closed or self._received_count == received_before
 
     def check_alive(self) -> None:
-        """Call it when there is nothing to take. It raises if the server owes an answer and is frozen."""
-        if self._sent > self._received and time.monotonic() - self._quiet_since >= PING_SECONDS:
-            received = self._received
-            try:
-                self._ping()
-            except ServiceError:
-                if received == self._received and not self._poll(select.POLLIN, 0):
-                    raise
-            self._quiet_since = time.monotonic()
+        """Ping the server if a response has been outstanding for too long, and raise ServiceError if it is frozen.
+
+        Call this only when there is nothing to read. A failed ping is ignored if a packet has come meanwhile.
+        """
+        response_is_outstanding = self._sent_count > self._received_count
+        if not response_is_outstanding or time.monotonic() - self._silent_since < PING_SECONDS:
+            return
+        received_before = self._received_count
+        try:
+            self._ping()
+        except ServiceError:
+            if self._received_count == received_before and not self._poll(select.POLLIN, 0):
+                raise
+        self._silent_since = time.monotonic()
 
     def close(self) -> None:
+        """Close the socket, and wake any thread that waits on it."""
         self._closed = True
-        # Closing alone would not wake a thread that waits on the socket.
+        # It is the shutdown that wakes such a thread. Closing alone would not.
         with contextlib.suppress(OSError):
             self._socket.shutdown(socket.SHUT_RDWR)
         self._socket.close()
 
     def _poll(self, events: int, seconds: float) -> bool:
-        if (descriptor := self._socket.fileno()) < 0:
+        """Wait at most `seconds` for one of `poll`'s `events`. Returns whether one happened or the socket is closed."""
+        descriptor = self._socket.fileno()
+        if descriptor < 0:
             return True
         poll = select.poll()
         poll.register(descriptor, events)
         return bool(poll.poll(math.floor(1000 * seconds)))
 
     def _flush(self) -> None:
+        """Send the queued requests in order, until the socket's buffer is full. The caller holds the send lock."""
         try:
             while self._unsent:
                 self._socket.send(self._unsent[0], _SEND_FLAGS)
@@ -178,12 +234,14 @@ class SocketTransport:
         except BlockingIOError:
             pass
         except OSError:
-            # A request is lost, so no later one may follow it. The server's last packet can still be read.
+            # A request is lost, so no later one may follow it. Only the sending side is shut down, because the server's
+            # last packet may say why the stream ended.
             self._unsent.clear()
             with contextlib.suppress(OSError):
                 self._socket.shutdown(socket.SHUT_WR)
 
-    def _gone(self, cause: str) -> ServiceError:
+    def _disconnection_error(self, cause: str) -> ServiceError:
+        """The error for a socket that no longer works: CANCELLED if this side closed it, and else UNAVAILABLE."""
         if self._closed:
             return ServiceError("CANCELLED", "the stream is closed")
         return ServiceError("UNAVAILABLE", f"no scheduler answers at {self._path}: {cause}")

@@ -13,7 +13,8 @@ class Place:
     """An address and a socket's path, at which servers may come and go."""
 
     def __init__(self, address, socket):
-        self.address, self.socket = address, socket
+        self.address = address
+        self.socket = socket
         self.options = "--listen", address, "--socket", socket
 
     def client(self, transport):

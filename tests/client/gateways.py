@@ -14,4 +14,5 @@ def connected(client, cell, **options):
 
 
 def patiently(gateway):
+    """A function that decides a report, and waits long enough that only a real failure gives the fallback."""
     return lambda report: gateway.decide(report, PATIENCE)

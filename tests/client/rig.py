@@ -1,15 +1,16 @@
-"""The gateway's state machine with a real engine right behind it, which answers only when the test lets it."""
+"""A gateway's session with a real engine right behind it, which answers only when the test lets it."""
 
 import collections
 
 from scheduler import Engine, Report, Substitution
-from scheduler.client.machine import Machine
+from scheduler.client.session import Session
 from scheduler.errors import ServiceError
 from scheduler.v1 import scheduler_pb2 as pb
 from tests.service.cells import Radio, ages_of
 
 
 def report_of(message):
+    """The `Report` in a protobuf report."""
     report = Report(0)
     for field, value in message.ListFields():
         if field.name == "usable":
@@ -24,54 +25,68 @@ def report_of(message):
 
 
 class Rig:
-    def __init__(self, cell, largest_request=2**21, most_overdue=0):
-        self.cell, self.machine, self.engine, self.radio = cell, Machine(cell), Engine(cell), Radio(cell)
-        self.sent, self.waiting = [], collections.deque()  # as protobuf reports
-        self._decided, self.restarted_at = False, None  # the slot at which a used engine last restarted
-        self._limits = largest_request, most_overdue
+    """A session, an engine, and a simulated radio that knows the true ages. It starts with an open stream."""
+
+    def __init__(self, cell, max_request_bytes=2**21, max_overdue=0):
+        self.cell = cell
+        self.session = Session(cell)
+        self.engine = Engine(cell)
+        self.radio = Radio(cell)
+        self.sent = []  # every protobuf report that the session has sent
+        self.waiting = collections.deque()  # those of the present stream that the engine has not answered
+        self._decided = False  # whether the engine has decided any slot
+        self.restarted_at = None  # the slot at which an engine that had decided slots last restarted its numbering
+        self._limits = max_request_bytes, max_overdue
         self.open()
 
     def open(self, new_scheduler=False):
+        """Open a new stream, to the same engine or to one that knows only the present sources."""
         if new_scheduler:
-            members = self.machine.ledger.members()
+            members = self.session.ledger.members()
             self.engine = Engine(self.cell.with_sources(members.keys(), members.values()))
-            self._decided, self.restarted_at = False, None
+            self._decided = False
+            self.restarted_at = None
         self.waiting.clear()
-        self._restarts = self.machine.restarts_slots
-        self.carry(self.machine.open(self.members(), self._restarts, *self._limits))
+        self._restarts = self.session.must_restart_slots
+        self.carry(self.session.begin_stream(self.members(), self._restarts, *self._limits))
 
     def break_stream(self):
-        self.machine.fail(ServiceError("UNAVAILABLE", "the stream broke"))
+        self.session.fail(ServiceError("UNAVAILABLE", "the stream broke"))
 
     def carry(self, request):
+        """Queue a request that the session returned, if any, for the engine."""
         if request is not None:
             assert len(request) <= self._limits[0]
             self.sent.append(pb.ScheduleRequest.FromString(request).report)
             self.waiting.append(self.sent[-1])
 
     def submit(self, report, restart_slots=False):
-        self.carry(self.machine.submit(report, restart_slots))
+        self.carry(self.session.submit(report, restart_slots))
 
     def decide_next(self):
-        """The engine's answer to the oldest request, which the machine does not hear of."""
-        restarts, self._restarts = self._restarts, False
+        """The engine's answer to the oldest request, which is not passed to the session."""
+        restarts = self._restarts
+        self._restarts = False
         if restarts and self._decided:
             self.restarted_at = self.waiting[0].slot
         self._decided = True
         return self.engine.decide(report_of(self.waiting.popleft()), restart_slots=restarts)
 
     def answer(self):
+        """Let the engine answer every waiting request."""
         while self.waiting:
-            self.carry(self.machine.receive(self.decide_next()))
+            self.carry(self.session.receive(self.decide_next()))
 
     def late(self, report):
+        """Play a slot that is collected before the engine answers."""
         self.submit(report)
-        return self.machine.collect(report.slot)
+        return self.session.collect(report.slot)
 
     def in_time(self, report):
+        """Play a slot that the engine answers before it is collected."""
         self.submit(report)
         self.answer()
-        return self.machine.collect(report.slot)
+        return self.session.collect(report.slot)
 
     def members(self):
         snapshot = self.engine.snapshot()

@@ -100,7 +100,7 @@ def test_calls_about_100000_sources_finish_at_2_mbit_and_end_no_stream(server):
     def large_calls():
         client.create_cell(large)
         with connected(client, large) as gateway:
-            # One age makes the gateway tell them all, in 25 instalments.
+            # One age makes the gateway send them all, in 25 batches.
             gateway.submit(Report(0, age_source_ids=ids[:1], ages=[1]))
             assert not any(gateway.decide(Report(slot), PATIENCE).fallback for slot in range(1, 30))
         return ages_of(client.snapshot(large.name))

@@ -8,7 +8,7 @@ from google.protobuf.text_format import Parse
 
 from scheduler import Cell, ChannelType, Group, Report, ReportError, ServiceError, Substitution
 from scheduler.client.fallback import Fallback
-from scheduler.client.machine import Machine
+from scheduler.client.session import Session
 from scheduler.client.states import WITH_STREAM
 from scheduler.rpc import wire
 from scheduler.v1 import scheduler_pb2 as pb
@@ -25,56 +25,61 @@ CELL = Cell(
 
 
 class Player:
+    """Plays the lines of one exchange against a session."""
+
     def __init__(self):
-        self.machine, self.requests, self.restarts = Machine(CELL), collections.deque(), False
+        self.session = Session(CELL)
+        self.requests = collections.deque()
+        self.restarts = False
 
     def carry(self, request):
         if request is not None:
             self.requests.append(pb.ScheduleRequest.FromString(request).report)
 
     def submit(self, report):
-        self.carry(self.machine.submit(report, self.restarts))
+        self.carry(self.session.submit(report, self.restarts))
         self.restarts = False
 
     def collect(self, slot, expected):
-        got = self.machine.collect(slot)
+        got = self.session.collect(slot)
         assert got.fallback == (expected == "late")
         if not got.fallback:
             expected = Parse(expected, pb.Assignment())
             assert list(got) == list(zip(expected.source_ids, expected.channel_types, expected.instances, strict=True))
             assert got.candidate_source_ids.tolist() == expected.candidate_source_ids
             assert got.worths.ravel().tolist() == expected.worths
-        elif slot <= self.machine.ledger.last_slot:
-            # As with a MAC that has no fallback.
-            self.machine.substitute(Substitution(slot, [], []))
+        elif slot <= self.session.ledger.last_slot:
+            # The script assumes a MAC without a fallback, which sends nothing in a late slot.
+            self.session.substitute(Substitution(slot, [], []))
 
     def play(self, word, rest):
-        machine, numbers = self.machine, [int(each) for each in rest.split() if each.isdigit()]
+        session = self.session
+        numbers = [int(each) for each in rest.split() if each.isdigit()]
         match word:
             case "open":
                 members = {source: int(source == 3) for source in numbers[2:]}
-                self.carry(machine.open(members, machine.restarts_slots, numbers[1], numbers[0]))
+                self.carry(session.begin_stream(members, session.must_restart_slots, numbers[1], numbers[0]))
             case "break":
-                machine.fail(ServiceError("UNAVAILABLE", "the stream broke"))
+                session.fail(ServiceError("UNAVAILABLE", "the stream broke"))
             case "list":
-                cell = machine.cell.replace(candidates=numbers[0])
-                machine.define(cell, Fallback(cell))
+                cell = session.cell.replace(candidates=numbers[0])
+                session.set_cell(cell, Fallback(cell))
             case "renumber":
                 self.restarts = True
             case "unknown":
-                self.carry(machine.receive(None))
+                self.carry(session.receive(None))
             case "submit":
                 self.submit(report_of(Parse(rest, pb.Report())))
             case "refused":
                 with pytest.raises(ReportError):
                     self.submit(report_of(Parse(rest, pb.Report())))
             case "answer":
-                self.carry(machine.receive(wire.assignment_from_proto(Parse(rest, pb.Assignment()))))
+                self.carry(session.receive(wire.assignment_from_proto(Parse(rest, pb.Assignment()))))
             case "collect":
                 self.collect(numbers[0], rest.partition(" ")[2])
             case "substitute":
                 sent = Parse(rest, pb.Substitution())
-                machine.substitute(Substitution(sent.slot, sent.source_ids[:], sent.channel_types[:]))
+                session.substitute(Substitution(sent.slot, sent.source_ids[:], sent.channel_types[:]))
             case "ask" | "miss":
                 for slot in range(numbers[0], numbers[1] + 1):
                     self.submit(Report(slot))
@@ -88,7 +93,7 @@ class Player:
             case "quiet":
                 assert not self.requests
             case _:
-                assert (word, machine.state in WITH_STREAM) == ("offline", False)
+                assert (word, session.state in WITH_STREAM) == ("offline", False)
 
 
 @pytest.mark.parametrize("title", EXCHANGES)

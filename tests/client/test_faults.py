@@ -6,7 +6,7 @@ import time
 import pytest
 
 from scheduler import Gateway, Group, Report, ReportError
-from scheduler.client.claim import Claim
+from scheduler.client.ownership import Ownership
 from tests.client.gateways import connected, patiently
 from tests.service.cells import Radio, ages_of, members_of, small_cell
 from tests.service.servers import PATIENCE, wait_for
@@ -64,14 +64,14 @@ def test_a_gateway_that_is_taken_over_stays_on_its_fallback(client, cell):
 @pytest.fixture
 def gate(monkeypatch):
     """While it is clear, a gateway waits before it connects. Only the gateway that came first heeds it."""
-    gate, claims, connect = threading.Event(), [], Claim.connect
+    gate, ownerships, connect = threading.Event(), [], Ownership.connect
 
-    def gated(claim, *arguments):
-        claims.append(claim)
-        assert claim is not claims[0] or gate.wait(PATIENCE)
-        return connect(claim, *arguments)
+    def gated(ownership, *arguments):
+        ownerships.append(ownership)
+        assert ownership is not ownerships[0] or gate.wait(PATIENCE)
+        return connect(ownership, *arguments)
 
-    monkeypatch.setattr(Claim, "connect", gated)
+    monkeypatch.setattr(Ownership, "connect", gated)
     gate.set()
     return gate
 
@@ -110,7 +110,7 @@ def test_sources_too_many_for_a_report_are_corrected_by_a_call(client, cell):
         assert not Radio(many).step(patiently(gateway)).fallback
 
 
-def test_a_gateway_recovers_from_a_strangers_slot_numbers(client, cell):
+def test_a_gateway_recovers_from_another_clients_slot_numbers(client, cell):
     radio = Radio(cell)
     with connected(client, cell) as gateway:
         radio.play(patiently(gateway), 10)
@@ -153,7 +153,7 @@ def test_a_stream_queues_more_reports_than_any_buffer_holds(server, client, cell
 
 
 @pytest.mark.parametrize("transport", ["socket"])
-def test_a_report_too_large_for_a_packet_is_refused_and_the_stream_lives(client, cell):
+def test_a_report_too_large_for_a_packet_is_refused_and_the_stream_stays_open(client, cell):
     with client.stream(cell.name) as stream:
         with pytest.raises(ReportError, match="spread its lists"):
             stream.send(Report(0, left_source_ids=[2**63] * 300_000))
@@ -173,7 +173,7 @@ def test_a_stream_ends_when_its_server_is_killed(start, place, transport):
 
 
 @pytest.mark.slow
-def test_a_frozen_server_is_noticed_by_its_pings_and_served_again_once_it_thaws(start, place, transport):
+def test_a_frozen_server_is_noticed_by_pings_and_used_again_once_it_resumes(start, place, transport):
     server, radio, other = start(*place.options).ready(), Radio(small_cell()), small_cell()
     with place.client(transport) as client, connected(client, radio.cell) as gateway:
         client.create_cell(other)

@@ -9,7 +9,7 @@ import grpc
 import pytest
 
 from scheduler import Report, ReportError, ServiceError
-from scheduler.client.machine import Machine
+from scheduler.client.session import Session
 from scheduler.rpc import wire
 from scheduler.v1 import scheduler_pb2 as pb
 from tests.client.gateways import connected
@@ -64,7 +64,7 @@ def client(place, transport, odd):
 
 @pytest.fixture(autouse=True)
 def quick_retries(monkeypatch):
-    monkeypatch.setattr("scheduler.client.gateway._REFUSED_SECONDS", 0.01)
+    monkeypatch.setattr("scheduler.client.gateway._SLOW_RETRY_SECONDS", 0.01)
 
 
 def assert_recovers(gateway):
@@ -83,15 +83,15 @@ def test_a_gateway_falls_back_and_is_soon_served_again(client, odd, caplog):
 
 @pytest.mark.parametrize("odd", [None])
 def test_an_error_of_our_own_ends_no_thread(client, monkeypatch, caplog):
-    receive = Machine.receive
-    monkeypatch.setattr(Machine, "receive", lambda *given: 1 / (given[1].slot - ODD_SLOT) and receive(*given))
+    receive = Session.receive
+    monkeypatch.setattr(Session, "receive", lambda *given: 1 / (given[1].slot - ODD_SLOT) and receive(*given))
     with connected(client, CELL) as gateway:
         assert_recovers(gateway)
     assert "ZeroDivisionError" in caplog.text
 
 
 @pytest.mark.parametrize("odd", ["rejection code 7"])
-def test_an_unknown_rejection_is_a_rejection_and_the_stream_lives(client):
+def test_an_unknown_rejection_is_a_rejection_and_the_stream_stays_open(client):
     with client.stream(CELL.name) as stream:
         with pytest.raises(ReportError, match=r"a new reason \(rejection code 7\)"):
             stream.decide(Report(ODD_SLOT))

@@ -5,7 +5,7 @@ import pytest
 from scheduler import InputError, Report, load_cell
 from scheduler.cli import app
 from scheduler.client.fallback import Fallback
-from scheduler.client.machine import Machine
+from scheduler.client.session import Session
 from scheduler.engine.engine import Engine
 from scheduler.v1 import scheduler_pb2 as pb
 from tests.client.gateways import connected, patiently
@@ -42,8 +42,8 @@ def test_update_says_what_changed_and_keeps_the_sources_unless_told(server, clie
     assert all(each in said for each in ("channel type 'type-2': added", "'far': weight 1 -> 2", "--replace-sources"))
     assert 77 in members_of(before := client.get_cell(name))
     assert len(client.decide(name, Report(9, **MEASURED))) == 3
-    for changes, cure in (({"types": 2}, "count to 0"), ({"types": 3, "groups": ["near"]}, "--replace-sources")):
-        with pytest.raises(InputError, match=cure):
+    for changes, remedy in (({"types": 2}, "count to 0"), ({"types": 3, "groups": ["near"]}, "--replace-sources")):
+        with pytest.raises(InputError, match=remedy):
             invoke(app, "update", write(**changes), *target)
     assert client.get_cell(name) == before
     result = invoke_json(app, "update", write(types=3, groups=["near"], weight=2), "--replace-sources", *target)
@@ -52,7 +52,7 @@ def test_update_says_what_changed_and_keeps_the_sources_unless_told(server, clie
     assert client.get_cell(name) == load_cell(write(types=3, groups=["near"], weight=2))
 
 
-def test_a_gateway_gets_a_new_type_only_once_it_has_heard_of_it(server, client, write):
+def test_a_gateway_is_granted_a_new_type_only_once_it_knows_the_type(server, client, write):
     radio, target = Radio(cell := load_cell(write())), ("--target", server.address)
     with connected(client, cell) as gateway:
         radio.play(patiently(gateway), 20)
@@ -75,7 +75,7 @@ def test_a_gateway_gets_a_new_type_only_once_it_has_heard_of_it(server, client, 
             gateway.update(cell)
 
 
-def test_a_new_stream_gets_the_type_that_the_last_one_had_not_heard_of(client, write):
+def test_a_new_stream_is_granted_the_type_that_the_last_one_did_not_know(client, write):
     client.create_cell(cell := load_cell(write()))
     with client.stream(cell.name) as stream:
         client.update_cell(load_cell(write(types=3)))
@@ -85,16 +85,16 @@ def test_a_new_stream_gets_the_type_that_the_last_one_had_not_heard_of(client, w
 
 
 def test_answers_and_held_measurements_are_fitted_to_the_types_around_an_update(write):
-    machine, longer = Machine(load_cell(write())), load_cell(write(types=3))
-    machine.open(members_of(longer), True, 2**20, 0)
-    machine.submit(Report(0))
-    machine.receive(Engine(longer).decide(Report(0)))
-    assert sorted(machine.collect(0).channel_types) == [0, 1]
-    assert pb.ScheduleRequest.FromString(machine.submit(Report(1))).report.substitutions[0].slot == 0
-    machine.collect(1)
-    assert machine.submit(Report(2, **MEASURED)) is None
-    machine.define(longer, Fallback(longer))
-    sent = pb.ScheduleRequest.FromString(machine.receive(Engine(longer).decide(Report(1))))
+    session, longer = Session(load_cell(write())), load_cell(write(types=3))
+    session.begin_stream(members_of(longer), True, 2**20, 0)
+    session.submit(Report(0))
+    session.receive(Engine(longer).decide(Report(0)))
+    assert sorted(session.collect(0).channel_types) == [0, 1]
+    assert pb.ScheduleRequest.FromString(session.submit(Report(1))).report.substitutions[0].slot == 0
+    session.collect(1)
+    assert session.submit(Report(2, **MEASURED)) is None
+    session.set_cell(longer, Fallback(longer))
+    sent = pb.ScheduleRequest.FromString(session.receive(Engine(longer).decide(Report(1))))
     assert str(sent.report.quality[:]) == "[1.0, 2.0, nan, 3.0, 4.0, nan]"
 
 

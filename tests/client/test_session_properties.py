@@ -33,20 +33,20 @@ BAD_PARTS = [
 
 
 class Cell(RuleBasedStateMachine):
-    """A time is a slot on the radio's true clock. A source's birth counts only the deliveries that were reported."""
+    """A time is a slot on the radio's true clock. Generation times count only the deliveries that were reported."""
 
-    @initialize(most_overdue=st.sampled_from([0, 2]), first_slot=st.sampled_from([0, 2**63]))
-    def start(self, most_overdue, first_slot):
-        self.rig = Rig(CELL, most_overdue=most_overdue)
-        self.machine = self.rig.machine
-        self.members, self.joined_at, self.births = members_of(CELL), dict.fromkeys(members_of(CELL), 0), {}
+    @initialize(max_overdue=st.sampled_from([0, 2]), first_slot=st.sampled_from([0, 2**63]))
+    def start(self, max_overdue, first_slot):
+        self.rig = Rig(CELL, max_overdue=max_overdue)
+        self.session = self.rig.session
+        self.members, self.joined_at, self.generation_times = members_of(CELL), dict.fromkeys(members_of(CELL), 0), {}
         self.time, self.origin = -1, first_slot
         self.uncollected = []  # (report, the members then)
         self.unreported = []  # (time, source, channel type, whether it had its NACK)
 
     @property
     def has_stream(self):
-        return self.machine.state in WITH_STREAM
+        return self.session.state in WITH_STREAM
 
     @rule(
         skip=st.sampled_from([1, 1, 1, 3]),
@@ -55,19 +55,30 @@ class Cell(RuleBasedStateMachine):
         empty=SOME_SOURCES,
         usable=st.none() | st.lists(st.sampled_from(INSTANCES), unique=True),
         measured=SOME_SOURCES,
-        fates=st.lists(st.sampled_from(["ack", "old sample", "nack", "harq", "not sent", "later"]), max_size=8),
+        results=st.lists(st.sampled_from(["ack", "old sample", "nack", "harq", "not sent", "later"]), max_size=8),
         typed=st.booleans(),
     )
-    def submit(self, skip=1, left=(), joined=(), empty=(), usable=None, measured=(), fates=(), typed=False, anew=False):
+    def submit(
+        self,
+        skip=1,
+        left=(),
+        joined=(),
+        empty=(),
+        usable=None,
+        measured=(),
+        results=(),
+        typed=False,
+        restart_slots=False,
+    ):
         self.time += skip if self.time >= 0 else 1
         for source in self.members.keys() & left:
             del self.members[source], self.joined_at[source]
-            self.births.pop(source, None)
+            self.generation_times.pop(source, None)
         self.unreported = [each for each in self.unreported if each[1] not in left]
         joined = dict(joined)
         self.members |= joined
         self.joined_at = dict.fromkeys(joined, self.time) | self.joined_at
-        outcomes = self._outcomes(fates)
+        outcomes = self._outcomes(results)
         report = Report(self.origin + self.time, *list(zip(*outcomes, strict=True))[:4])
         report.outcome_channel_types = [each[4] for each in outcomes] if typed else ()
         report.left_source_ids, report.empty_source_ids = list(left), list(self.members.keys() & empty)
@@ -76,23 +87,23 @@ class Cell(RuleBasedStateMachine):
         report.quality = [[3.0, math.nan]] * len(report.quality_source_ids)
         if usable is not None:
             report.usable_channel_types, report.usable_instances = [m for m, _ in usable], [i for _, i in usable]
-        self.rig.submit(report, restart_slots=anew)
+        self.rig.submit(report, restart_slots=restart_slots)
         self.uncollected.append((report, dict(self.members)))
 
-    def _outcomes(self, fates):
-        outcomes, later = [], self.unreported[len(fates) :]
-        for (time, source, m, retransmitted), fate in zip(self.unreported, fates, strict=False):
-            if fate == "later":
+    def _outcomes(self, results):
+        outcomes, later = [], self.unreported[len(results) :]
+        for (time, source, m, retransmitted), result in zip(self.unreported, results, strict=False):
+            if result == "later":
                 later.append((time, source, m, retransmitted))
-            elif fate in ("ack", "old sample") or retransmitted:
-                sample_age = min(2 * (fate == "old sample"), time - self.joined_at[source])
-                self.births[source] = max(self.births.get(source, -1), time - sample_age)
+            elif result in ("ack", "old sample") or retransmitted:
+                sample_age = min(2 * (result == "old sample"), time - self.joined_at[source])
+                self.generation_times[source] = max(self.generation_times.get(source, -1), time - sample_age)
                 outcomes.append((self.origin + time, source, Outcome.ACK, sample_age, m))
             else:
                 outcomes.append(
-                    (self.origin + time, source, Outcome.NOT_SENT if fate == "not sent" else Outcome.NACK, 0, m)
+                    (self.origin + time, source, Outcome.NOT_SENT if result == "not sent" else Outcome.NACK, 0, m)
                 )
-                later += [(time, source, m, True)] * (fate == "harq")
+                later += [(time, source, m, True)] * (result == "harq")
         self.unreported = later
         return outcomes
 
@@ -101,20 +112,20 @@ class Cell(RuleBasedStateMachine):
     def collect(self, skipped=0, overruled=False):
         del self.uncollected[: min(skipped, len(self.uncollected) - 1)]
         report, members = self.uncollected.pop(0)
-        time, assignment = report.slot - self.origin, self.machine.collect(report.slot)
+        time, assignment = report.slot - self.origin, self.session.collect(report.slot)
         # A fallback is made now, and so knows of the moves since the report.
         assert_feasible(assignment, CELL, report, self.members if assignment.fallback else members)
         assert set(assignment.source_ids.tolist()) <= members.keys()
         grants = [grant[:2] for grant in assignment]
         if overruled:
             grants = [(source, 0) for source in list(members)[:2]]
-            self.machine.substitute(Substitution(report.slot, [source for source, _ in grants], [0] * len(grants)))
+            self.session.substitute(Substitution(report.slot, [source for source, _ in grants], [0] * len(grants)))
         self.unreported += [(time, s, m, False) for s, m in grants if self.joined_at.get(s, math.inf) <= time]
         self.fell_back = assignment.fallback
 
-    @rule(fates=st.lists(st.sampled_from(["ack", "nack", "harq"]), min_size=3, max_size=6), late=st.booleans())
-    def play_a_slot(self, fates, late):
-        self.submit(fates=fates)
+    @rule(results=st.lists(st.sampled_from(["ack", "nack", "harq"]), min_size=3, max_size=6), late=st.booleans())
+    def play_a_slot(self, results, late):
+        self.submit(results=results)
         while not late and self.has_stream and self.rig.waiting:
             self.answer("assignment")
         self.collect()
@@ -124,12 +135,12 @@ class Cell(RuleBasedStateMachine):
     def answer(self, kind):
         if kind == "rejection":
             self.rig.waiting.popleft()
-            return self.machine.fail(ReportError(ReportErrorCode.MALFORMED, "a later release's reason"))
+            return self.session.fail(ReportError(ReportErrorCode.MALFORMED, "a later release's reason"))
         assignment = self.rig.decide_next()
         if kind.startswith("unknown"):
-            self.rig.carry(self.machine.receive(None))
+            self.rig.carry(self.session.receive(None))
         if kind in ("assignment", "unknown besides"):
-            self.rig.carry(self.machine.receive(assignment))
+            self.rig.carry(self.session.receive(assignment))
 
     @precondition(lambda self: self.has_stream)
     @rule(backlog_applies=st.booleans())
@@ -147,15 +158,15 @@ class Cell(RuleBasedStateMachine):
     @rule(first_slot=st.sampled_from([0, 1000]))
     def renumber(self, first_slot):
         self.origin, self.unreported = first_slot - self.time - 1, []
-        self.submit(anew=True)
+        self.submit(restart_slots=True)
 
     @rule(parts=st.sampled_from(BAD_PARTS))
     def submit_a_bad_report(self, parts):
-        before = pickle.dumps(copy.deepcopy(self.machine))
+        before = pickle.dumps(copy.deepcopy(self.session))
         good = {"left_source_ids": [1], "joined_source_ids": [30], "joined_groups": [0]}
         with pytest.raises(ReportError):
-            self.machine.submit(Report(self.origin + self.time + 1, **good, **parts))
-        assert pickle.dumps(copy.deepcopy(self.machine)) == before
+            self.session.submit(Report(self.origin + self.time + 1, **good, **parts))
+        assert pickle.dumps(copy.deepcopy(self.session)) == before
 
     def teardown(self):
         """Once the faults stop, three slots without a grant bring the two sides together."""
@@ -164,12 +175,12 @@ class Cell(RuleBasedStateMachine):
         while self.uncollected:
             self.collect()
         for _ in range(3):
-            if self.machine.state is State.STALLED and not self.rig.waiting:
+            if self.session.state is State.STALLED and not self.rig.waiting:
                 # The answer that it waits for is lost. exchanges.txt plays this out.
                 self.rig.break_stream()
             if not self.has_stream:
                 self.rig.open()
-            self.submit(usable=[], fates=["ack"] * len(self.unreported))
+            self.submit(usable=[], results=["ack"] * len(self.unreported))
             while self.has_stream and self.rig.waiting:
                 self.answer("assignment")
             self.collect()
@@ -177,11 +188,11 @@ class Cell(RuleBasedStateMachine):
         assert self.rig.members() == self.members
         ages = self.rig.ages()
         # The age of a source that never delivered is only assumed.
-        for source, birth in self.births.items():
-            assert ages[source] <= self.time - birth
+        for source, generation_time in self.generation_times.items():
+            assert ages[source] <= self.time - generation_time
             # A restart of the numbering hides the slots before it, so a source may seem younger until it delivers.
-            if self.rig.restarted_at is None or self.origin + birth >= self.rig.restarted_at:
-                assert ages[source] == self.time - birth
+            if self.rig.restarted_at is None or self.origin + generation_time >= self.rig.restarted_at:
+                assert ages[source] == self.time - generation_time
 
 
 @pytest.mark.parametrize("examples", [10, pytest.param(600, marks=pytest.mark.slow)])

@@ -19,7 +19,7 @@ def substitutions(report):
 
 def stall(rig, slot=0):
     rig.late(Report(slot))
-    assert rig.machine.state is State.STALLED
+    assert rig.session.state is State.STALLED
 
 
 def test_a_late_answer_is_replaced_and_the_scheduler_told_what_was_sent(rig):
@@ -33,18 +33,18 @@ def test_a_late_answer_is_replaced_and_the_scheduler_told_what_was_sent(rig):
 @pytest.mark.parametrize(("arrived", "late"), [(4.9, False), (5.1, True)])
 def test_an_answer_that_arrived_after_the_deadline_is_not_used(rig, arrived, late):
     rig.submit(Report(0))
-    rig.machine.receive(rig.decide_next(), arrived)
-    assert rig.machine.collect(0, arrived_by=5.0).fallback == late
+    rig.session.receive(rig.decide_next(), arrived)
+    assert rig.session.collect(0, arrived_by=5.0).fallback == late
     rig.in_time(Report(1))
     assert len(rig.sent[-1].substitutions) == late
 
 
-@pytest.mark.parametrize("most_overdue", [0, 8])
-def test_a_stall_leaves_no_backlog_and_loses_no_outcome(most_overdue):
-    rig = Rig(small_cell(), most_overdue=most_overdue)
+@pytest.mark.parametrize("max_overdue", [0, 8])
+def test_a_stall_leaves_no_backlog_and_loses_no_outcome(max_overdue):
+    rig = Rig(small_cell(), max_overdue=max_overdue)
     for _ in range(100):
         rig.radio.step(rig.late, joined_source_ids=[1], joined_groups=[0])
-    assert len(rig.waiting) == 1 + most_overdue
+    assert len(rig.waiting) == 1 + max_overdue
     rig.answer()
     rig.assert_scheduler_knows_the_truth()
     assert sum(len(report.outcomes) for report in rig.sent) == 100 * 3
@@ -78,13 +78,13 @@ def test_joins_and_leaves_in_a_stall_reach_the_scheduler(rig):
     rig.assert_scheduler_knows_the_truth()
 
 
-def test_a_held_report_leaves_as_soon_as_the_stall_ends(rig):
+def test_a_held_report_is_sent_as_soon_as_the_stall_ends(rig):
     stall(rig)
     rig.submit(Report(1, empty_source_ids=[1], usable_channel_types=[0], usable_instances=[1]))
     assert len(rig.sent) == 1
-    assert rig.machine.awaits(1)
+    assert rig.session.awaits_answer(1)
     rig.answer()
-    assignment = rig.machine.collect(1)
+    assignment = rig.session.collect(1)
     assert not assignment.fallback
     assert [grant[1:] for grant in assignment] == [(0, 1)]
     assert rig.sent[1].empty_source_ids == [1]
@@ -99,11 +99,11 @@ def test_an_age_from_before_a_delivery_does_not_undo_it(rig):
     assert rig.ages()[1] == 3
 
 
-def test_an_outage_is_told_like_a_stall_and_keeps_its_length(rig):
+def test_an_outage_is_reported_like_a_stall_and_keeps_its_length(rig):
     rig.radio.play(rig.in_time, 10)
     rig.break_stream()
     rig.radio.play(rig.late, 20)
-    assert not rig.machine.restarts_slots
+    assert not rig.session.must_restart_slots
     rig.open()
     rig.assert_scheduler_knows_the_truth()
     assert {each.slot for each in rig.sent[-1].substitutions} == set(rig.sent[-1].outcome_slots) == set(range(9, 30))
@@ -113,13 +113,13 @@ def test_a_stream_that_was_opened_before_the_numbering_restarted_is_not_used(rig
     rig.in_time(Report(10))
     rig.break_stream()
     rig.submit(Report(9), restart_slots=True)
-    assert rig.machine.open(rig.members(), False, 2**21, 0) is None
-    assert rig.machine.state is State.CONNECTING
+    assert rig.session.begin_stream(rig.members(), False, 2**21, 0) is None
+    assert rig.session.state is State.CONNECTING
 
 
-def test_a_large_cells_ages_go_in_instalments():
+def test_a_large_cells_ages_are_sent_in_batches():
     cell = small_cell(groups=[Group(name="many", source_ids=range(2**60, 2**60 + 10_000), success=(1, 1))])
-    rig = Rig(cell, largest_request=2**19)
+    rig = Rig(cell, max_request_bytes=2**19)
     rig.break_stream()
     rig.radio.play(rig.late, 20)
     rig.open(new_scheduler=True)
@@ -129,7 +129,7 @@ def test_a_large_cells_ages_go_in_instalments():
 
 
 def test_a_report_that_fits_no_packet_is_refused_and_changes_nothing():
-    rig = Rig(small_cell(), largest_request=1000)
+    rig = Rig(small_cell(), max_request_bytes=1000)
     with pytest.raises(ReportError, match="at most 1,000"):
         rig.submit(Report(0, joined_source_ids=range(100, 1000), joined_groups=[0] * 900))
     rig.assert_scheduler_knows_the_truth()
@@ -164,22 +164,22 @@ def test_an_ack_after_a_retransmission_counts_though_its_nack_went_to_an_older_s
     assert not rig.sent[-1].ages
 
 
-def test_a_superseded_gateway_stays_so(rig):
-    rig.machine.fail(ServiceError("ABORTED", "taken over"))
+def test_a_superseded_gateway_never_reconnects(rig):
+    rig.session.fail(ServiceError("ABORTED", "taken over"))
     rig.break_stream()
     rig.open()
     rig.submit(Report(5))
     rig.submit(Report(0), restart_slots=True)
-    assert (rig.machine.state, rig.machine.error.status, rig.sent) == (State.SUPERSEDED, "ABORTED", [])
+    assert (rig.session.state, rig.session.error.status, rig.sent) == (State.SUPERSEDED, "ABORTED", [])
 
 
-def test_ages_go_on_when_the_numbering_restarts(rig):
+def test_ages_carry_over_when_the_numbering_restarts(rig):
     rig.in_time(Report(500, age_source_ids=[1], ages=[40]))
     rig.submit(Report(3), restart_slots=True)
-    assert rig.machine.awaits(3)
+    assert rig.session.awaits_answer(3)
     rig.open()
     rig.answer()
-    assert not rig.machine.collect(3).fallback
+    assert not rig.session.collect(3).fallback
     assert rig.ages()[1] == 41
 
 
@@ -191,13 +191,13 @@ def test_one_stale_slot_again_and_again_restarts_nothing(rig):
     assert not rig.in_time(Report(501)).fallback
 
 
-def test_a_slot_of_all_ones_is_survived(rig):
+def test_the_greatest_slot_number_and_ages_cause_no_overflow(rig):
     rig.in_time(Report(7))
     rig.in_time(Report(2**64 - 1, [0], [1], [ACK], sample_ages=[2**64 - 1], age_source_ids=[2], ages=[2**64 - 1]))
     rig.submit(Report(8), restart_slots=True)
     rig.open()
     rig.answer()
-    assert not rig.machine.collect(8).fallback
+    assert not rig.session.collect(8).fallback
 
 
 @pytest.mark.parametrize("ahead", [0, 6])
@@ -212,10 +212,10 @@ def test_a_misread_frame_counter_costs_at_most_20_slots(rig, frame, read_as, mis
             submitted.add(now + ahead)
         except ReportError:
             pass
-        if rig.machine.state is State.RENUMBERING:
+        if rig.session.state is State.RENUMBERING:
             rig.open()
         rig.answer()
         if now in submitted:
             submitted.remove(now)
-            served += not rig.machine.collect(now).fallback
+            served += not rig.session.collect(now).fallback
     assert len(ticks) - ahead - served <= 20
