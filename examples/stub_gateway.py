@@ -28,14 +28,16 @@ METADATA = (("x-cell-id", CELL.name),)
 
 
 def play(stub: SchedulerServiceStub) -> float:
-    """Returns the total age, averaged over the slots."""
+    """Create the cell and play its slots against a random radio. Returns the total age, averaged over the slots."""
     stub.CreateCell(pb.CreateCellRequest(cell=CELL), metadata=METADATA, timeout=30)
     success = {source: group.success for group in CELL.groups for source in group.source_ids}
-    ages, summed_age, radio = dict.fromkeys(success, 1), 0, random.Random(0)
+    ages = dict.fromkeys(success, 1)
+    summed_age = 0
+    radio = random.Random(0)
 
     requests: queue.SimpleQueue[pb.ScheduleRequest | None] = queue.SimpleQueue()
     responses = stub.Schedule(iter(requests.get, None), metadata=METADATA)
-    # The cell may remember an earlier run's slots.
+    # The cell may remember an earlier run's slots, so the numbering is restarted.
     request = pb.ScheduleRequest(cell=CELL.name, restart_slots=True, report=pb.Report(slot=0))
     try:
         for slot in range(SLOTS):
@@ -47,7 +49,8 @@ def play(stub: SchedulerServiceStub) -> float:
             ages = {source: age + 1 for source, age in ages.items()}
 
             # This slot's outcomes travel in the next report.
-            report, grants = pb.Report(slot=slot + 1), response.assignment
+            report = pb.Report(slot=slot + 1)
+            grants = response.assignment
             for source, channel_type in zip(grants.source_ids, grants.channel_types, strict=True):
                 delivered = radio.random() < success[source][channel_type]
                 if delivered:
@@ -57,7 +60,7 @@ def play(stub: SchedulerServiceStub) -> float:
                 report.outcomes.append(pb.OUTCOME_ACK if delivered else pb.OUTCOME_NACK)
             request = pb.ScheduleRequest(report=report)
     finally:
-        requests.put(None)  # ends the stream, and gRPC's thread that waits on the queue
+        requests.put(None)  # This ends the stream, and gRPC's thread that waits on the queue.
     return summed_age / SLOTS
 
 

@@ -28,7 +28,8 @@ if TYPE_CHECKING:
     from scheduler.model.messages import Snapshot as Snapshot
     from scheduler.model.messages import Substitution as Substitution
 
-# Each is imported on first use, so that a gateway never loads the compiler and the engine never loads gRPC.
+# The public names, by module. Each module is imported on first use, so that a gateway never loads numba and the engine
+# never loads gRPC.
 _MODULES = {
     "model.cell": ("Cell", "ChannelType", "Group"),
     "client.calls": ("Client",),
@@ -46,6 +47,7 @@ if not TYPE_CHECKING:
     __all__ = sorted(name for names in _MODULES.values() for name in names)
 
     def __getattr__(name: str) -> Any:
+        """Import a public name's module when the name is first used (PEP 562)."""
         for module, names in _MODULES.items():
             if name in names:
                 return getattr(importlib.import_module(f"{__name__}.{module}"), name)

@@ -1,4 +1,7 @@
-"""The errors that a caller can cause. Each message names the cause and, where there is one, the cure."""
+"""The errors that a caller can cause. Each message names the cause and, where there is one, the remedy.
+
+This module stays at the top of the package, because a released manual names `scheduler.errors.InputError`.
+"""
 
 import enum
 
@@ -23,13 +26,14 @@ class ReportErrorCode(enum.IntEnum):
 
 
 class ReportError(InputError):
-    """A report was rejected whole, and the cell is as it was."""
+    """A report was rejected as a whole, and the cell is unchanged. `code` says why."""
 
     def __init__(self, code: ReportErrorCode, message: str) -> None:
         super().__init__(message)
         self.code = code
 
     def __reduce__(self) -> tuple[type["ReportError"], tuple[ReportErrorCode, str]]:
+        """Let the error be pickled with its code, so that it can pass between processes."""
         return type(self), (self.code, str(self))
 
 
@@ -41,4 +45,5 @@ class ServiceError(Exception):
         self.status = status
 
     def __reduce__(self) -> tuple[type["ServiceError"], tuple[str, str]]:
+        """Let the error be pickled with its status, so that it can pass between processes."""
         return type(self), (self.status, str(self))

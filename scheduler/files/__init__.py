@@ -1,1 +1,4 @@
-"""The files of users. A reader returns a checked value, or raises one line that says where and what to do."""
+"""Reads and writes users' files: cell files, site surveys and index grids.
+
+A reader returns a validated value, or raises an InputError of one line with the place, the cause and the remedy.
+"""

@@ -1,4 +1,4 @@
-"""Saying where a complaint belongs: in which file, and at which line, column or key."""
+"""Context managers that prefix an InputError's message with its place: the file, and the line, column or key."""
 
 import os
 from collections.abc import Iterator
@@ -8,11 +8,14 @@ from scheduler.errors import InputError, LimitError
 
 FilePath = str | os.PathLike[str]
 
+# Characters of a user's text that a message shows, so that it stays one readable line.
+_MAX_QUOTED_LENGTH = 60
+
 
 @contextmanager
 def naming(path: FilePath) -> Iterator[None]:
-    """Put the file's name before every complaint, and make the system's refusals complaints too."""
-    shown = _shown(path)
+    """Prefix the file's name to an InputError from the block, and turn an OSError into such an error too."""
+    shown = _printable_path(path)
     if "\0" in os.fspath(path):
         raise InputError(f"{shown}: is not a possible file name; check the path")
     with system_errors(path), at(shown):
@@ -21,7 +24,8 @@ def naming(path: FilePath) -> Iterator[None]:
 
 @contextmanager
 def system_errors(path: FilePath) -> Iterator[None]:
-    shown = _shown(path)
+    """Turn an OSError from the block into an InputError that names the file. Other errors pass unchanged."""
+    shown = _printable_path(path)
     try:
         yield
     except (FileNotFoundError, NotADirectoryError):
@@ -32,20 +36,24 @@ def system_errors(path: FilePath) -> Iterator[None]:
         raise InputError(f"{shown}: {error.strerror or error}; check the path, its permissions and the disk") from None
 
 
-def _shown(path: FilePath) -> str:
+def _printable_path(path: FilePath) -> str:
+    """The path for a message. It is quoted and escaped only if it is empty or has unprintable characters."""
     name = os.fspath(path)
     return name if name and name.isprintable() else repr(name)
 
 
 @contextmanager
 def at(place: str) -> Iterator[None]:
-    """Put a line, column or key before every complaint."""
+    """Prefix a place, such as a line, column or key, to an InputError from the block. A LimitError stays one."""
     try:
         yield
     except InputError as error:
-        raise (LimitError if isinstance(error, LimitError) else InputError)(f"{place}: {error}") from None
+        error_class = LimitError if isinstance(error, LimitError) else InputError
+        raise error_class(f"{place}: {error}") from None
 
 
 def quote(text: str) -> str:
-    """A user's text, made fit for a one-line message."""
-    return repr(text if len(text) <= 60 else text[:60] + "…")
+    """A user's text for a one-line message: quoted, escaped, and shortened if it is long."""
+    if len(text) > _MAX_QUOTED_LENGTH:
+        text = text[:_MAX_QUOTED_LENGTH] + "…"
+    return repr(text)

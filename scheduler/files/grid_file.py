@@ -1,6 +1,6 @@
 """A precomputed index grid on disk: an .npz of plain arrays, with a format name and a version.
 
-The kernels check no bounds, so nothing leaves here unless its shapes and values fit together.
+The kernels that use a grid check no bounds, so a grid is returned only if its shapes and values are consistent.
 """
 
 import math
@@ -24,6 +24,8 @@ from scheduler.policies.grid import Grid
 FORMAT = "swim-scheduler index grid"
 VERSION = 1
 
+# The arrays of a `Grid`, by their stored names. "centres" holds each group's threshold age, and "offsets" the ages
+# relative to it at which the indices are stored.
 _DTYPES = {
     "success": "<f8",
     "weights": "<f8",
@@ -33,8 +35,8 @@ _DTYPES = {
     "partial": "<f4",
     "passive": "<f4",
 }
-# What zipfile and numpy raise for bytes that make no sense. A wrong checksum is a BadZipFile.
-_DAMAGE = (
+# These are the errors that zipfile and NumPy raise for a damaged file. A wrong checksum is a BadZipFile.
+_DAMAGE_ERRORS = (
     zipfile.BadZipFile,
     zlib.error,
     tokenize.TokenError,
@@ -46,7 +48,7 @@ _DAMAGE = (
     TypeError,
     ValueError,
 )
-_CURE = "copy it again, or build it anew with `swim-scheduler table build`"
+_REMEDY = "copy it again, or build it anew with `swim-scheduler table build`"
 
 _Shape = tuple[int, ...]
 
@@ -61,9 +63,10 @@ def save_grid(grid: Grid, path: FilePath) -> None:
 
 
 def load_grid(path: FilePath) -> Grid:
+    """Read a grid and check it. Shapes are checked before any array is read, so a bad file cannot exhaust memory."""
     with naming(path), open(path, "rb") as file:
-        if file.read(2) != b"PK":
-            raise _foreign()
+        if file.read(2) != b"PK":  # Every zip archive begins with these bytes.
+            raise _not_a_grid_error()
         try:
             with zipfile.ZipFile(file) as archive:
                 _check_format(archive)
@@ -71,8 +74,8 @@ def load_grid(path: FilePath) -> Grid:
                 arrays = {name: np.ascontiguousarray(_read_array(archive, name)) for name in _DTYPES}
         except InputError:
             raise
-        except _DAMAGE as error:
-            raise _damaged(quote(str(error))) from None
+        except _DAMAGE_ERRORS as error:
+            raise _damage_error(quote(str(error))) from None
         _check_values(arrays)
         return Grid(**arrays)
 
@@ -90,53 +93,55 @@ def find_grid(name: str, folders: Sequence[Path]) -> Path:
     raise InputError(f"index_table: {quote(name)} is not in {searched}; put the file there, or correct the name")
 
 
-def _foreign() -> InputError:
+def _not_a_grid_error() -> InputError:
     return InputError("is not an index table of swim-scheduler; check the name, or run `swim-scheduler table build`")
 
 
-def _damaged(cause: str) -> InputError:
-    return InputError(f"is damaged or cut short ({cause}); {_CURE}")
+def _damage_error(cause: str) -> InputError:
+    return InputError(f"is damaged or cut short ({cause}); {_REMEDY}")
 
 
 def _check_format(archive: zipfile.ZipFile) -> None:
+    """Raise InputError unless the archive names this format, in a version that this release can read."""
     try:
-        ours = _read_scalar(archive, "format", f"S{len(FORMAT)}") == FORMAT.encode()
+        is_grid = _read_scalar(archive, "format", f"S{len(FORMAT)}") == FORMAT.encode()
     except InputError:
-        ours = False
-    if not ours:
-        raise _foreign()
+        is_grid = False
+    if not is_grid:
+        raise _not_a_grid_error()
     version = _read_scalar(archive, "version", "<i8")
     if version > VERSION:
         raise InputError(f"version {version} is newer than {VERSION}, the last known here; upgrade swim-scheduler")
     if version != VERSION:
-        raise _damaged(f"there is no version {version}")
+        raise _damage_error(f"there is no version {version}")
 
 
 def _read_scalar(archive: zipfile.ZipFile, name: str, dtype: str) -> Any:
+    """The value of an array that must have no axes and this dtype."""
     if _read_shape(archive, name, dtype) != ():
-        raise _damaged(f"{name} is not a single value")
+        raise _damage_error(f"{name} is not a single value")
     return _read_array(archive, name).item()
 
 
 def _read_shape(archive: zipfile.ZipFile, name: str, dtype: str) -> _Shape:
-    """An array's shape, from its header alone."""
+    """An array's shape, from its header alone. Raises unless its dtype and its stored size are the expected ones."""
     if f"{name}.npy" not in archive.namelist():
-        raise _damaged(f"{name} is missing")
+        raise _damage_error(f"{name} is missing")
     entry = archive.getinfo(f"{name}.npy")
     if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-        raise _damaged(f"{name} is packed by an unknown method")
+        raise _damage_error(f"{name} is packed by an unknown method")
     with archive.open(entry) as member:
         if np.lib.format.read_magic(member) != (1, 0):
-            raise _damaged(f"{name} has an unknown header")
+            raise _damage_error(f"{name} has an unknown header")
         shape, _, found = np.lib.format.read_array_header_1_0(member)
         stored = entry.file_size - member.tell()
     if found != np.dtype(dtype):
-        raise _damaged(f"{name} holds {found.name}, not {np.dtype(dtype).name}")
+        raise _damage_error(f"{name} holds {found.name}, not {np.dtype(dtype).name}")
     size = math.prod(shape) * found.itemsize
     _check_size(size)
     # This also makes reading the array end on the member's last byte, which is when zipfile verifies the checksum.
     if size != stored:
-        raise _damaged(f"{name} has {stored:,} bytes, not {size:,}")
+        raise _damage_error(f"{name} has {stored:,} bytes, not {size:,}")
     return shape
 
 
@@ -151,12 +156,15 @@ def _check_size(size: int) -> None:
 
 
 def _check_shapes(shapes: dict[str, _Shape]) -> None:
+    """Raise unless all arrays agree on the numbers of groups, channel types, cost levels and ages."""
     if [len(shapes[name]) for name in ("success", "levels", "offsets")] != [2, 2, 1]:
-        raise _damaged("success, levels or offsets has the wrong number of axes")
-    (groups, types), levels, ages = shapes["success"], shapes["levels"][1], shapes["offsets"][0]
+        raise _damage_error("success, levels or offsets has the wrong number of axes")
+    groups, types = shapes["success"]
+    levels = shapes["levels"][1]
+    ages = shapes["offsets"][0]
     # Interpolation needs two levels, and extrapolation three ages.
     if groups < 1 or not 1 <= types <= size_limits.CHANNEL_TYPES or levels < 2 or ages < 3:
-        raise _damaged(f"it has {groups} groups, {types} channel types, {levels} levels and {ages} ages")
+        raise _damage_error(f"it has {groups} groups, {types} channel types, {levels} levels and {ages} ages")
     expected = {
         "weights": (groups,),
         "levels": (types, levels),
@@ -166,23 +174,27 @@ def _check_shapes(shapes: dict[str, _Shape]) -> None:
     }
     for name, shape in expected.items():
         if shapes[name] != shape:
-            raise _damaged(f"{name} has the shape {shapes[name]}, not {shape}")
-    # As when a grid is built, the limit is on these two. The others are small beside them.
-    _check_size(4 * (math.prod(shapes["partial"]) + math.prod(shapes["passive"])))
+            raise _damage_error(f"{name} has the shape {shapes[name]}, not {shape}")
+    # As when a grid is built, the size limit applies to these two arrays, since the others are small beside them.
+    entries = math.prod(shapes["partial"]) + math.prod(shapes["passive"])
+    _check_size(entries * np.dtype(np.float32).itemsize)
 
 
 def _check_values(arrays: dict[str, NDArray[Any]]) -> None:
+    """Raise unless all values are finite and in their ranges, and the axes of the interpolation rise."""
     for name, array in arrays.items():
         # The extremes show any NaN or infinity without a second array of this size.
         if not (math.isfinite(array.min()) and math.isfinite(array.max())):
-            raise _damaged(f"{name} holds a number that is not finite")
-    success, levels, offsets = arrays["success"], arrays["levels"], arrays["offsets"]
-    for sound, fault in (
+            raise _damage_error(f"{name} holds a number that is not finite")
+    success = arrays["success"]
+    levels = arrays["levels"]
+    offsets = arrays["offsets"]
+    for is_valid, fault in (
         (success.min() >= 0 and success.max() <= 1, "success is not between 0 and 1"),
         (arrays["weights"].min() > 0, "weights are not positive"),
         (levels.min() >= 0 and (levels[:, 1:] > levels[:, :-1]).all(), "levels do not rise from 0 or more"),
         (arrays["centres"].min() >= 1, "centres are below age 1"),
         ((offsets[1:] > offsets[:-1]).all(), "offsets do not rise"),
     ):
-        if not sound:
-            raise _damaged(fault)
+        if not is_valid:
+            raise _damage_error(fault)

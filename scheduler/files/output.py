@@ -1,4 +1,4 @@
-"""Files that a command writes: checked before the work, and replaced whole."""
+"""The files that a command writes. Each is checked before the work starts, and replaced atomically."""
 
 import tempfile
 import uuid
@@ -18,13 +18,16 @@ def spreadsheet_text(name: str) -> str:
 
 
 def _check_is_file(path: Path) -> None:
-    """Of a file that is to be written, and need not exist yet."""
+    """Raise InputError if the path exists and is not a regular file."""
     if path.exists() and not path.is_file():
         raise InputError("is a folder or a device; name a file to write")
 
 
 def check_writable(path: Path | None, suffixes: Sequence[str] = ()) -> None:
-    """Before the work starts whose result it is to hold."""
+    """Raise InputError unless the file can be written, so that a long run does not fail at its end.
+
+    This creates the file's folder. If `suffixes` are given, the name must end in one. A path of None is accepted.
+    """
     if path is None:
         return
     with naming(path):
@@ -37,10 +40,11 @@ def check_writable(path: Path | None, suffixes: Sequence[str] = ()) -> None:
 
 @contextmanager
 def replacing(path: FilePath) -> Iterator[Path]:
-    """Yields a draft to write, which then takes the file's place whole or not at all."""
+    """Yield a temporary path to write. It replaces the file atomically if the block succeeds, and else is removed."""
+    target = Path(path)
     with naming(path):
-        _check_is_file(target := Path(path))
-    # The caller's own complaints are not about this file.
+        _check_is_file(target)
+    # An InputError from the caller's block is not about this file, so only OSErrors get the file's name.
     with system_errors(path):
         # A file from tempfile would be readable by its owner alone, and the server may be another user.
         draft = target.parent / f".{uuid.uuid4().hex}{target.suffix}"

@@ -1,4 +1,4 @@
-"""What a caller says about a cell beside its file: which channels, how many of each, and the length of a slot."""
+"""The options for reading a cell's file: which channels to use, how many of each, and the length of a slot."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -6,13 +6,16 @@ from dataclasses import dataclass, field
 
 from scheduler.errors import InputError
 from scheduler.files.complaints import at, quote
-from scheduler.model.cell import Cell, suggestion
+from scheduler.model.cell import Cell
+from scheduler.model.validation import suggestion
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    channels: Sequence[str] | None = None  # those of a survey to use, in their order
-    slot_duration: float | None = None  # in seconds; it overrules a cell file's
+    """What the options `--channels`, `--slot-duration` and `--count` give. They overrule the file."""
+
+    channels: Sequence[str] | None = None  # the channels of a survey to use, in this order
+    slot_duration: float | None = None  # in seconds
     counts: Mapping[str, int] = field(default_factory=dict)  # instances, by the name of their channel type
 
 
@@ -23,23 +26,24 @@ def parse_counts(texts: Iterable[str]) -> dict[str, int]:
         found = re.fullmatch(r"\s*(\S.*?)\s*=\s*([0-9]{1,18})\s*", text)
         if not found:
             raise InputError(f"--count: cannot read {quote(text)}; write a channel type and a whole number, as band=4")
-        if found[1] in counts:
-            raise InputError(f"--count: {quote(found[1])} is given twice; keep one")
-        counts[found[1]] = int(found[2])
+        name, count = found.groups()
+        if name in counts:
+            raise InputError(f"--count: {quote(name)} is given twice; keep one")
+        counts[name] = int(count)
     return counts
 
 
 def counts_by_type(cell: Cell, counts: Mapping[str, int]) -> dict[str, int]:
-    """`counts` under the cell's own names. Letter case matters only between types that differ in nothing else."""
+    """`counts` with its keys spelt as the cell spells them. Letter case is ignored unless that is ambiguous."""
     names = [each.name for each in cell.channel_types]
     resolved: dict[str, int] = {}
     for typed, count in counts.items():
-        alike = [typed] if typed in names else [name for name in names if name.lower() == typed.lower()]
-        if len(alike) != 1:
+        matches = [typed] if typed in names else [name for name in names if name.lower() == typed.lower()]
+        if len(matches) != 1:
             raise InputError(f"--count: no one channel type is named {quote(typed)}; {suggestion(typed, names)}")
-        if alike[0] in resolved:
-            raise InputError(f"--count: {quote(alike[0])} is given twice; keep one")
-        resolved[alike[0]] = count
+        if matches[0] in resolved:
+            raise InputError(f"--count: {quote(matches[0])} is given twice; keep one")
+        resolved[matches[0]] = count
     return resolved
 
 

@@ -1,4 +1,8 @@
-"""A device's requirements, from its values in a survey to the fields of its group."""
+"""Converts a device's requirements, as a site survey states them, to the fields of its group.
+
+The *requirements* are a sample period, an age limit, and the share of time in which the limit may be passed (or the
+availability, which is 1 minus that share).
+"""
 
 import math
 import re
@@ -19,12 +23,14 @@ from scheduler.files.requirement_columns import (
 )
 from scheduler.files.text import parse_grouped_number, parse_number
 from scheduler.model import size_limits
-from scheduler.model.cell import check_share, complement, percent, seconds_in, slots_in_seconds
+from scheduler.model.durations import seconds_in, slots_in_seconds
+from scheduler.model.shares import check_share, complement, percent
 
-# What people write for "none", beside leaving the value empty.
-_NONE = ("", "-", "–", "—", "none", "n/a", "na")
+# These values mean that a device has no such requirement.
+_NONE_WORDS = ("", "-", "–", "—", "none", "n/a", "na")
+# The relative tolerance within which a share agrees with an availability.
 # A spreadsheet that works out 1 − availability is off by 1e-16, which is 1e-7 of the smallest share.
-_SAME_SHARE = 1e-6
+_SHARE_TOLERANCE = 1e-6
 _NUMBER_AND_UNIT = re.compile(r"(.*[0-9])\s*([^\W\d_]*)")
 
 
@@ -42,29 +48,33 @@ class Entry(NamedTuple):
     @property
     def with_unit(self) -> str:
         """The value for a message, with its column's unit if it has none of its own."""
-        return quote(f"{self.text} {self.column.unit}".strip() if self.text[-1].isdigit() else self.text)
+        if self.text[-1].isdigit():
+            return quote(f"{self.text} {self.column.unit}".strip())
+        return quote(self.text)
 
 
 def means_none(text: str) -> bool:
-    return text.lower() in _NONE
+    """Whether a survey's value is empty, or is a placeholder such as "-" or "n/a"."""
+    return text.lower() in _NONE_WORDS
 
 
 def requirement_fields(
     entries: Mapping[str, Entry], slot_duration: float | None, decimal_marks: Collection[str]
 ) -> dict[str, float]:
-    """Those of `sample_period`, `age_limit` and `limit_share` that one device's entries give. Times are in slots.
+    """The fields `sample_period`, `age_limit` and `limit_share`, as far as one device's entries give them, in slots.
 
-    `entries` go by their column's key. `decimal_marks` are those that the file is known to use.
+    `entries` is keyed by each column's key. `slot_duration` is in seconds. `decimal_marks` are the marks that the file
+    is known to use for decimals.
     """
     fields = {}
     for key, entry in entries.items():
         with at(entry.place):
             if key == AVAILABILITY:
-                fields[key] = _availability(entry)
+                fields[key] = _parse_availability(entry)
             elif key == LIMIT_SHARE:
-                fields[key] = check_share(_fraction(entry))
+                fields[key] = check_share(_parse_fraction(entry))
             else:
-                fields[key] = _slots(entry, slot_duration, decimal_marks)
+                fields[key] = _parse_time(entry, slot_duration, decimal_marks)
     _check_consistent(entries, fields)
     if AVAILABILITY in fields:
         fields[LIMIT_SHARE] = complement(fields.pop(AVAILABILITY))
@@ -81,7 +91,7 @@ def _check_consistent(entries: Mapping[str, Entry], values: Mapping[str, float])
             )
     if LIMIT_SHARE in values and AVAILABILITY in values:
         implied = complement(values[AVAILABILITY])
-        if not math.isclose(values[LIMIT_SHARE], implied, rel_tol=_SAME_SHARE):
+        if not math.isclose(values[LIMIT_SHARE], implied, rel_tol=_SHARE_TOLERANCE):
             raise InputError(
                 f"{entries[LIMIT_SHARE].place}: is {percent(values[LIMIT_SHARE])}, but the availability of "
                 f"{percent(values[AVAILABILITY])} means {percent(implied)}; keep one of the two"
@@ -94,17 +104,18 @@ def _check_consistent(entries: Mapping[str, Entry], values: Mapping[str, float])
         )
 
 
-def _slots(entry: Entry, slot_duration: float | None, decimal_marks: Collection[str]) -> float:
-    """A time in slots. Its unit is its own, or else its column's, or else the slot."""
+def _parse_time(entry: Entry, slot_duration: float | None, decimal_marks: Collection[str]) -> float:
+    """An entry's time in slots. The unit is the value's own, or else its column's, or else the slot."""
     found = _NUMBER_AND_UNIT.fullmatch(unicodedata.normalize("NFKC", entry.text).lower())
     if not found or "%" in entry.text:
         raise InputError(f"{quote(entry.text)} is not a time; write one such as 20ms, or leave it empty for none")
     # In a file that uses both marks, neither tells what 1.500 means.
     number = parse_grouped_number(found[1], decimal_marks if len(decimal_marks) == 1 else ())
     unit = found[2] or entry.column.unit
+    unit_seconds = seconds_in(unit)
     if not unit or unit in SLOTS:
         slots = number
-    elif (unit_seconds := seconds_in(unit)) is None:
+    elif unit_seconds is None:
         raise InputError(f"{quote(entry.text)} has an unknown unit; write us, ms, s, min, h or slots")
     elif slot_duration is None:
         raise InputError(
@@ -122,19 +133,21 @@ def _slots(entry: Entry, slot_duration: float | None, decimal_marks: Collection[
     return slots
 
 
-def _fraction(entry: Entry) -> float:
-    """A value such as 0.999 or 99.9%, or 99.9 in a column of percentages."""
+def _parse_fraction(entry: Entry) -> float:
+    """The fraction that an entry such as 0.999 or 99.9% stands for, or 99.9 in a column of percentages."""
     text = unicodedata.normalize("NFKC", entry.text)
+    if entry.column.unit in PERCENT and "%" not in text:
+        text += "%"
     try:
-        return parse_number(f"{text}%" if entry.column.unit in PERCENT and "%" not in text else text)
+        return parse_number(text)
     except InputError:
         example = "99.9%" if entry.column.key == AVAILABILITY else "0.1%"
         raise InputError(f"{quote(entry.text)} is not a share of the time; write one such as {example}") from None
 
 
-def _availability(entry: Entry) -> float:
-    """The share of the time in which the age must be within its limit."""
-    availability = _fraction(entry)
+def _parse_availability(entry: Entry) -> float:
+    """An entry's availability: the fraction of the time in which the age must be within its limit."""
+    availability = _parse_fraction(entry)
     if availability > 1 and entry.text[-1].isdigit():
         # No fraction is above 1, so 99.9 can only be a percentage.
         availability = parse_number(f"{entry.text}%")

@@ -1,17 +1,22 @@
-"""Two definitions of one cell: whether one may follow the other, and how they differ."""
+"""Compares two definitions of one cell: whether an update from one to the other is allowed, and how they differ."""
 
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from scheduler.errors import InputError
-from scheduler.model.cell import Cell, Group, Model
+from scheduler.model.cell import Cell, ChannelType, Group
+from scheduler.model.validation import Model
 
-_LISTS = ("channel_types", "groups", "source_ids")
+# These fields are not compared as plain values.
+_LIST_FIELDS = ("channel_types", "groups", "source_ids")
 
 
 class Difference(NamedTuple):
-    """An entry that was added has no `old`, and one that was removed no `new`. Its value is its name."""
+    """One field that differs between two definitions, or one channel type or group that only one of them has.
+
+    For an added entry, `old` is None and `new` is its name. For a removed entry it is the other way round.
+    """
 
     part: str  # "cell", "channel_type" or "group"
     name: str
@@ -29,6 +34,10 @@ def group_names(cell: Cell) -> list[str]:
 
 
 def check_channel_types(old: Cell, new: Cell, before_deleting: str = "") -> None:
+    """Raise InputError unless `new` begins with the channel types of `old`, with the same names in the same order.
+
+    The message advises deleting the cell. `before_deleting` is any step that the user must take first.
+    """
     names = type_names(old)
     if type_names(new)[: len(names)] != names:
         raise InputError(
@@ -39,42 +48,70 @@ def check_channel_types(old: Cell, new: Cell, before_deleting: str = "") -> None
 
 
 def keeps_link(old: Group, new: Group) -> bool:
-    """Whether what was learned of the group still holds, on the types that it had."""
-    return (old.success, old.learn) == (new.success and new.success[: len(old.success or ())], new.learn)
+    """Whether a group keeps its link estimates in an update: `learn`, and `success` on the old types, are unchanged."""
+    if old.learn != new.learn:
+        return False
+    if old.success is None or new.success is None:
+        return old.success is None and new.success is None
+    return new.success[: len(old.success)] == old.success
 
 
 def with_later_types(cell: Cell, present: Cell) -> Cell:
-    """If `cell` only lacks the last channel types of `present`, the cell with them. Else as it is."""
-    known, lacking = len(cell.channel_types), len(present.channel_types) - len(cell.channel_types)
-    if lacking <= 0 or type_names(present)[:known] != type_names(cell):
+    """`cell` with the last channel types of `present` appended, if it lacks just those. Otherwise `cell` unchanged.
+
+    This completes the definition of a gateway that does not know of types added since. On those types a group keeps its
+    success probabilities from `present`, or gets 0 if it has none there. Their initial costs are 0.
+    """
+    known_count = len(cell.channel_types)
+    missing_count = len(present.channel_types) - known_count
+    if missing_count <= 0 or type_names(present)[:known_count] != type_names(cell):
         return cell
-    later = {group.name: group.success[known:] for group in present.groups if group.success}
-    groups = [
-        dict(group) | {"success": group.success and group.success + later.get(group.name, (0.0,) * lacking)}
-        for group in cell.groups
-    ]
+    zeros = (0.0,) * missing_count
+    later_success = {group.name: group.success[known_count:] for group in present.groups if group.success}
+    groups = []
+    for group in cell.groups:
+        fields = dict(group)
+        if group.success:
+            fields["success"] = group.success + later_success.get(group.name, zeros)
+        groups.append(fields)
     return cell.replace(
-        channel_types=cell.channel_types + present.channel_types[known:],
+        channel_types=cell.channel_types + present.channel_types[known_count:],
         groups=groups,
-        initial_costs=cell.initial_costs and cell.initial_costs + (0.0,) * lacking,
+        initial_costs=None if cell.initial_costs is None else cell.initial_costs + zeros,
     )
 
 
 def differences(old: Cell, new: Cell) -> Iterator[Difference]:
-    """Apart from the sources."""
+    """Every difference between two definitions, apart from their sources."""
     yield from _changed_keys("cell", new.name, old, new)
-    for part, olds, news in (("channel_type", old.channel_types, new.channel_types), ("group", old.groups, new.groups)):
-        before, after = ({each.name: each for each in entries} for entries in (olds, news))
-        for name in before | after:
-            if name in before and name in after:
-                yield from _changed_keys(part, name, before[name], after[name])
-            else:
-                yield Difference(part, name, None, name if name in before else None, name if name in after else None)
-        if [name for name in before if name in after] != [name for name in after if name in before]:
-            yield Difference("cell", new.name, f"{part}s", list(before), list(after))
+    yield from _changed_entries("channel_type", new.name, old.channel_types, new.channel_types)
+    yield from _changed_entries("group", new.name, old.groups, new.groups)
+
+
+def _changed_entries(
+    part: str, cell_name: str, old: Sequence[ChannelType | Group], new: Sequence[ChannelType | Group]
+) -> Iterator[Difference]:
+    """The differences between two lists of channel types or of groups, whose entries are matched by name.
+
+    If the entries that both lists have are in another order, that is one more difference, of the cell itself.
+    """
+    before = {entry.name: entry for entry in old}
+    after = {entry.name: entry for entry in new}
+    for name in before | after:
+        if name not in after:
+            yield Difference(part, name, None, name, None)
+        elif name not in before:
+            yield Difference(part, name, None, None, name)
+        else:
+            yield from _changed_keys(part, name, before[name], after[name])
+    old_order = [name for name in before if name in after]
+    new_order = [name for name in after if name in before]
+    if old_order != new_order:
+        yield Difference("cell", cell_name, f"{part}s", list(before), list(after))
 
 
 def _changed_keys(part: str, name: str, old: Model, new: Model) -> Iterator[Difference]:
+    """The plain fields that differ between two versions of one cell, channel type or group."""
     for key, value in new:
-        if key not in _LISTS and value != getattr(old, key):
+        if key not in _LIST_FIELDS and value != getattr(old, key):
             yield Difference(part, name, key, getattr(old, key), value)

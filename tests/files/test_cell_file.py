@@ -75,7 +75,7 @@ def test_toml_is_recognised_under_another_suffix(load):
 
 
 @pytest.mark.parametrize(
-    ("old", "new", "complaint"),
+    ("old", "new", "message"),
     [
         ("success", "sucess", r"groups\['café'\]: unknown key 'sucess'; did you mean 'success'"),
         ("[[groups]]", "[[group]]", "did you mean 'groups'"),
@@ -106,8 +106,8 @@ def test_toml_is_recognised_under_another_suffix(load):
         pytest.param("4242", "[" * 5000, "too deeply", id="deep-list"),
     ],
 )
-def test_a_mistake_gets_one_line_with_the_file_and_the_cause(load, old, new, complaint):
-    with pytest.raises(InputError, match=rf"\A.*cell\.toml: .*{complaint}.*\Z"):
+def test_a_mistake_gets_one_line_with_the_file_and_the_cause(load, old, new, message):
+    with pytest.raises(InputError, match=rf"\A.*cell\.toml: .*{message}.*\Z"):
         load(CLEAN.replace(old, new, 1))
 
 

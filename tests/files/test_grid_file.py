@@ -38,7 +38,7 @@ def test_a_failed_save_keeps_the_old_file(path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("changes", "complaint"),
+    ("changes", "message"),
     [
         ({"version": np.array(2)}, "version 2 is newer.*upgrade"),
         ({"format": np.array(b"other")}, "is not an index table"),
@@ -50,10 +50,10 @@ def test_a_failed_save_keeps_the_old_file(path, monkeypatch):
         ({"passive": None}, "passive is missing"),
     ],
 )
-def test_arrays_that_make_no_grid_are_refused_by_name(path, changes, complaint):
+def test_arrays_that_make_no_grid_are_refused_by_name(path, changes, message):
     with np.load(STORED) as stored:
         np.savez(path, **{name: array for name, array in {**stored, **changes}.items() if array is not None})
-    with pytest.raises(InputError, match=rf"hall\.npz: .*{complaint}"):
+    with pytest.raises(InputError, match=rf"hall\.npz: .*{message}"):
         load_grid(path)
 
 
@@ -74,7 +74,7 @@ def test_a_damaged_byte_never_gives_another_grid(path):
         except InputError as error:
             complaints.append(str(error))
     assert complaints
-    assert all(complaint.startswith(f"{path}: ") for complaint in complaints)
+    assert all(message.startswith(f"{path}: ") for message in complaints)
 
 
 def test_a_grid_past_the_limit_is_refused(monkeypatch):

@@ -1,4 +1,4 @@
-"""Whatever the bytes, a reader gives a sound value or one line that names the file."""
+"""Whatever the bytes, a reader gives a valid value or one line that names the file."""
 
 import functools
 import gzip
@@ -52,9 +52,9 @@ def read_or_refuse(read, path, data):
     try:
         return read(path)
     except InputError as error:
-        complaint = str(error)
-    assert complaint.startswith(f"{path}: ")
-    assert len(complaint.splitlines()) == 1
+        message = str(error)
+    assert message.startswith(f"{path}: ")
+    assert len(message.splitlines()) == 1
     return None
 
 

@@ -89,7 +89,7 @@ def test_a_requirement_may_stand_in_any_row_of_its_source(load):
 
 
 @pytest.mark.parametrize(
-    ("text", "complaint"),
+    ("text", "expected"),
     [
         (CLEAN.replace("20ms", "4ms"), "line 2: column 'age_limit': '4ms' is below the sample period of '5ms'.*raise"),
         (IN_HEADER.replace("2500", "900"), "line 3: .*'900 ms' is below the sample period of '1000 ms'"),
@@ -121,8 +121,8 @@ def test_a_requirement_may_stand_in_any_row_of_its_source(load):
         ("age_limit,band\n20,0.9\n", "line 1: .*add a column headed 'source'"),
     ],
 )
-def test_a_bad_requirement_gets_one_line_with_its_row_and_the_cure(load, text, complaint):
-    with pytest.raises(InputError, match=rf"\A.*site\.csv: {complaint}.*\Z"):
+def test_a_bad_requirement_gets_one_line_with_its_row_and_the_remedy(load, text, expected):
+    with pytest.raises(InputError, match=rf"\A.*site\.csv: {expected}.*\Z"):
         load(text)
 
 
@@ -149,7 +149,7 @@ def test_a_first_column_of_groups_names_the_sources_if_no_other_does(load):
 
 
 @pytest.mark.parametrize("heading", ["type", "availability", "period", "Sample period start", "age_limt"])
-def test_beside_named_channels_a_column_that_may_describe_a_link_is_ignored_aloud(load, caplog, heading):
+def test_beside_named_channels_a_column_that_may_describe_a_link_is_ignored_with_a_warning(load, caplog, heading):
     plain = load("source,a,b\npump,0.9,0.5\n")
     assert load(f"source,channel,pdr,{heading}\npump,a,0.9,x\npump,b,0.5,y\n") == plain
     assert load(f"source,a,b,{heading}\npump,0.9,0.5,x\n", channels=["a", "b"]) == plain
@@ -167,7 +167,7 @@ def test_the_slot_length_and_the_counts_overrule_a_cell_file(load, own):
 
 
 @pytest.mark.parametrize(
-    ("options", "complaint"),
+    ("options", "expected"),
     [
         ({"counts": {"bnad": 2}}, "did you mean 'band'"),
         ({"counts": {"band": 2, "BAND": 3}}, "given twice"),
@@ -177,8 +177,8 @@ def test_the_slot_length_and_the_counts_overrule_a_cell_file(load, own):
         ({"slot_duration": 0}, "slot_duration"),
     ],
 )
-def test_a_bad_option_is_refused(load, options, complaint):
-    with pytest.raises(InputError, match=complaint):
+def test_a_bad_option_is_refused(load, options, expected):
+    with pytest.raises(InputError, match=expected):
         load(CLEAN, **options)
 
 

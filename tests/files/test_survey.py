@@ -99,7 +99,7 @@ def test_whole_numbers_are_ids_and_names_take_the_lowest_left(load, names, ids):
 
 
 @pytest.mark.parametrize(
-    ("text", "complaint"),
+    ("text", "expected"),
     [
         (CLEAN.replace("0.9", "90"), "line 2: column 'low': .*percentage, write 90% or 0.9"),
         (CLEAN.replace("0.9", "0,9"), "line 2: has 5 cells.*decimal comma"),
@@ -128,8 +128,8 @@ def test_whole_numbers_are_ids_and_names_take_the_lowest_left(load, names, ids):
         ('{"location": "lab", "node_count": 2}\ndatetime,src,dst,channel,pdr\n', "--gateway"),
     ],
 )
-def test_a_mistake_gets_one_line_with_the_file_and_the_place(load, text, complaint):
-    with pytest.raises(InputError, match=rf"\A.*site\.csv: .*{complaint}.*\Z"):
+def test_a_mistake_gets_one_line_with_the_file_and_the_place(load, text, expected):
+    with pytest.raises(InputError, match=rf"\A.*site\.csv: .*{expected}.*\Z"):
         load(text)
 
 

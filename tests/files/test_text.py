@@ -23,7 +23,7 @@ def test_encodings_and_line_endings_give_the_same_text(path, encoding, ending):
     assert read_text(path) == TEXT
 
 
-def test_a_guessed_code_page_is_told(path, caplog):
+def test_a_guessed_code_page_gives_a_warning(path, caplog):
     path.write_bytes(TEXT.encode("cp1252"))
     read_text(path)
     assert f"{path}: line 2: read as Windows-1252, 'café,0.9'" in caplog.text
@@ -48,7 +48,7 @@ def test_other_code_pages_and_mixed_encodings_are_not_guessed(path, name):
 
 
 @pytest.mark.parametrize(
-    ("data", "complaint"),
+    ("data", "message"),
     [
         (b"", "is empty"),
         (codecs.BOM_UTF8 + b" \n", "is empty"),
@@ -58,9 +58,9 @@ def test_other_code_pages_and_mixed_encodings_are_not_guessed(path, name):
         (TEXT.encode("utf-16")[:-1], "line 2: is damaged"),
     ],
 )
-def test_what_is_not_text_is_named(path, data, complaint):
+def test_what_is_not_text_is_named(path, data, message):
     path.write_bytes(data)
-    with pytest.raises(InputError, match=complaint):
+    with pytest.raises(InputError, match=message):
         read_text(path)
 
 
