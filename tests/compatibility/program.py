@@ -81,11 +81,11 @@ def use_calls_and_streams(client):
 
 
 def use_gateways(client):
-    unwrapper, births, outcomes, ticks = SlotUnwrapper(), {}, [], iter(range(10_200, 10**6))
+    unwrapper, generation_times, outcomes, ticks = SlotUnwrapper(), {}, [], iter(range(10_200, 10**6))
 
     def play(gateway, timeout=PATIENCE, **parts):
         slot = unwrapper.unwrap(*divmod(next(ticks) % 10_240, 10))
-        births.update((source, sent) for sent, source, _ in outcomes)
+        generation_times.update((source, sent) for sent, source, _ in outcomes)
         assignment = gateway.decide(Report(slot, *zip(*outcomes, strict=True), **parts), timeout)
         assert len(assignment) == 3
         outcomes[:] = [(slot, source, Outcome.ACK) for source, _, _ in assignment]
@@ -102,7 +102,9 @@ def use_gateways(client):
         play(gateway)
         while (last := play(gateway)).fallback:
             time.sleep(0.01)
-        assert ages(client) == {source: last.slot - birth for source, birth in births.items()}
+        assert ages(client) == {
+            source: last.slot - generation_time for source, generation_time in generation_times.items()
+        }
         assert client.get_cell(CELL.name).policy == "max-weight"
         with Gateway(client, CELL) as newer:
             newer.wait_until_connected(PATIENCE)

@@ -13,9 +13,7 @@ COMMANDS = [
     *RELEASED_COMMANDS.values(),
     REPRODUCE,
     "emulator run testbed-5g --slots 6000 --in-process",
-    "scheduler status --target {target}",
     "scheduler status paper --target {target}",
-    "scheduler delete passing --target {target}",
 ]
 
 
@@ -50,7 +48,6 @@ def test_each_command_has_a_section():
 @pytest.mark.slow
 def test_each_json_key_is_named(today):
     with Client(today.addresses["listen"]) as client:
-        client.create_cell(client.get_cell("paper").replace(name="passing"))
         client.decide("paper", Report(0), restart_slots=True)
     printed = [("scheduler serve", today.addresses), *((command, today.json_of(command)) for command in COMMANDS)]
     for command, result in printed:

@@ -8,7 +8,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from scheduler import Client, Report, ServiceError
 from scheduler.cli import app
 from tests.commands import invoke
-from tests.compatibility.trees import FIRST_RELEASE, HERE, RELEASED_COMMANDS, REPRODUCE, key_paths
+from tests.compatibility.trees import FIRST_RELEASE, HERE, NOT_IN_FIRST_RELEASE, RELEASED_COMMANDS, REPRODUCE, key_paths
 
 pytestmark = pytest.mark.slow
 
@@ -54,7 +54,11 @@ def test_every_released_flag_and_variable_is_there(surfaces):
 
 
 @pytest.mark.parametrize("command", RELEASED_COMMANDS.values(), ids=RELEASED_COMMANDS)
-def test_every_released_json_key_is_there(release, today, command):
+def test_every_released_json_key_is_there(release, today, surfaces, command):
+    name = "swim-" + " ".join(command.split()[:2])
+    if release.commit == FIRST_RELEASE and name in NOT_IN_FIRST_RELEASE:
+        assert name not in surfaces[0]["flags"]
+        return
     then, now = (key_paths(tree.json_of(command)) for tree in (release, today))
     assert then
     assert then - now == set()

@@ -10,13 +10,18 @@ import tempfile
 import urllib.request
 from pathlib import Path
 
+from scheduler import Client, Report
+
 HERE = Path(__file__).parent
-RELEASES = FIRST_RELEASE, _ = "ca30969", "38ad2eb"
+FIRST_RELEASE = "ca30969"
+RELEASES = (FIRST_RELEASE, "38ad2eb")
 # A tree's first run on a machine compiles its kernels.
 _SECONDS = 900
 
 _PAPER = "emulator/scenarios/paper.toml"
 _SHORT = "--slots 300 --warmup 50"
+# A command that names this cell finds it on the server, with some slots played.
+_SPARE_CELL = "spare-cell"
 # Each way in which a released command prints JSON. Both trees run these very words.
 RELEASED_COMMANDS = {
     "bound": f"scheduler bound {_PAPER}",
@@ -28,21 +33,28 @@ RELEASED_COMMANDS = {
     "compare": f"emulator compare paper {_SHORT} --seeds 2 --policies swim,max-age",
     "load": "emulator load paper --slot-duration 20ms --duration 1s --target {target}",
     "load search": "emulator load paper --slot-duration 10us --duration 0.01s --search --target {target}",
+    "status": "scheduler status --target {target}",
+    "status of a cell": f"scheduler status {_SPARE_CELL} --target {{target}}",
+    "delete": f"scheduler delete {_SPARE_CELL} --target {{target}}",
 }
-# This one takes a minute, so only today's tree runs it.
+NOT_IN_FIRST_RELEASE = ("swim-scheduler status", "swim-scheduler delete")
+# This command takes a minute, so only today's tree runs it.
 REPRODUCE = "emulator reproduce --slots 100 --out {folder}"
 
 
 class Tree:
+    """The source tree at `root`. `commit` is that of its release, or None for today's tree."""
+
     def __init__(self, root, commit=None):
-        self.root, self.commit = root, commit
+        self.root = root
+        self.commit = commit
         inherited = {key: value for key, value in os.environ.items() if not key.startswith("SWIM_")}
         path = os.pathsep.join(filter(None, (str(root), os.environ.get("PYTHONPATH"))))
         self._settings = {"cwd": root, "env": inherited | {"PYTHONPATH": path}, "text": True}
         self.json_of = functools.cache(self._json_of)
 
     def python(self, *arguments):
-        """What the process prints, as JSON."""
+        """Run Python in this tree with these arguments, and return what it prints, parsed as JSON."""
         command = [sys.executable, *map(str, arguments)]
         done = subprocess.run(command, capture_output=True, timeout=_SECONDS, **self._settings)
         assert done.returncode == 0, done.stderr
@@ -50,7 +62,7 @@ class Tree:
 
     @contextlib.contextmanager
     def serving(self):
-        """Meanwhile `addresses` is what its server printed."""
+        """Run this tree's server during the block. `addresses` is the JSON that it printed at its start."""
         options = "--listen", "127.0.0.1:0", "--metrics", "127.0.0.1:0", "--json"
         command = [sys.executable, "-m", "scheduler", "serve", _PAPER, *options]
         with subprocess.Popen(command, stdout=subprocess.PIPE, **self._settings) as server:
@@ -65,14 +77,25 @@ class Tree:
         with opener.open(f"http://{self.addresses['metrics']}/metrics", timeout=_SECONDS) as response:
             return response.read().decode()
 
+    def _prepare_spare_cell(self):
+        """Create a copy of the cell "paper" and play some slots, so that its status has every kind of figure."""
+        with Client(self.addresses["listen"]) as client:
+            if _SPARE_CELL not in client.list_cells():
+                client.create_cell(client.get_cell("paper").replace(name=_SPARE_CELL, slot_duration="1ms"))
+                for slot in range(10):
+                    client.decide(_SPARE_CELL, Report(slot))
+
     def _json_of(self, command):
+        """What a command prints with --json, when it is aimed at this tree's server."""
+        if _SPARE_CELL in command.split():
+            self._prepare_spare_cell()
         with tempfile.TemporaryDirectory() as folder:
             words = [word.format(folder=folder, target=self.addresses["listen"]) for word in command.split()]
             return self.python("-m", *words, "--json")
 
 
 def key_paths(value, path=()):
-    """The way to each key of a JSON value, whichever item of a list has it."""
+    """The path to each key of a JSON value, as a tuple of keys. The items of a list are merged."""
     if isinstance(value, dict):
         return {found for key, each in value.items() for found in ((*path, key), *key_paths(each, (*path, key)))}
     return {found for each in value for found in key_paths(each, path)} if isinstance(value, list) else set()
