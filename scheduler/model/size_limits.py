@@ -1,6 +1,6 @@
 """The limits on the sizes of cells, messages and files, and on extreme values. docs/operations.md lists them too."""
 
-# Each of these is the most that is accepted. The first five are for one cell.
+# Each of these is the most that is accepted.
 SOURCES = 1_000_000
 GROUPS = 100_000
 CHANNEL_TYPES = 64
