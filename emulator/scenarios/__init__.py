@@ -1,1 +1,4 @@
-"""What is played: cells, the settings of their radio, traces, and the bundled files."""
+"""What the emulator plays: cells, the settings of their radio, K7 traces, and the bundled scenario files.
+
+`fitting/` makes a scenario from a recording.
+"""

@@ -1,7 +1,10 @@
-"""The `[emulator]` table of a scenario: how the radio behaves, and what happens when. See docs/emulator.md."""
+"""The `[emulator]` table of a scenario: how the radio behaves, and which events happen when.
+
+docs/emulator.md describes each key. Times are in slots once they are read, and a file may give them with a unit.
+"""
 
 import re
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, ValidationInfo, model_validator
 
@@ -20,16 +23,30 @@ from scheduler.model.cell import (
     parse_duration,
 )
 
-# For each action: the keys that it needs one of, then the others that it takes.
-_KEYS = {
-    **dict.fromkeys(("die", "vanish", "stick", "dry"), (("sources", "source_ids", "group"), ("until",))),
-    "join": (("sources",), ("group",)),
-    "leave": (("sources", "source_ids", "group"), ()),
-    "move": (("to",), ("sources", "source_ids", "group")),
-    "drift": (("success", "rotate"), ("group",)),
-    "update": (("success", "weight", "count"), ("group", "channel_type")),
-    "outage": (("until",), ("channel_type",)),
-    "fail": (("channel_type", "until"), ()),
+# A `tdd` pattern is checked only up to this length, which bounds the time that its regular expression can take.
+_CHECKED_FRAME_LENGTH = 1000
+
+
+class _ActionKeys(NamedTuple):
+    """The keys that an event with one action takes, beside `slot` and `action`."""
+
+    one_needed: tuple[str, ...]  # at least one of these must be given
+    optional: tuple[str, ...]
+
+
+_SOURCE_KEYS = ("sources", "source_ids", "group")
+_ACTION_KEYS = {
+    "die": _ActionKeys(_SOURCE_KEYS, ("until",)),
+    "vanish": _ActionKeys(_SOURCE_KEYS, ("until",)),
+    "stick": _ActionKeys(_SOURCE_KEYS, ("until",)),
+    "dry": _ActionKeys(_SOURCE_KEYS, ("until",)),
+    "join": _ActionKeys(("sources",), ("group",)),
+    "leave": _ActionKeys(_SOURCE_KEYS, ()),
+    "move": _ActionKeys(("to",), _SOURCE_KEYS),
+    "drift": _ActionKeys(("success", "rotate"), ("group",)),
+    "update": _ActionKeys(("success", "weight", "count"), ("group", "channel_type")),
+    "outage": _ActionKeys(("until",), ("channel_type",)),
+    "fail": _ActionKeys(("channel_type", "until"), ()),
 }
 Action = Literal["die", "vanish", "stick", "dry", "join", "leave", "move", "drift", "update", "outage", "fail"]
 Sampling = Literal["polled", "periodic", "random", "stuck", "absent"]
@@ -41,7 +58,10 @@ def _lower(value: object) -> object:
 
 
 def _in_slots(whole: bool, least: int = 0) -> BeforeValidator:
-    """Reads a time with a unit, by the `slot_duration` that `parse` was given."""
+    """A validator that converts a time with a unit into slots, by the `slot_duration` that `parse` was given.
+
+    The time must be at least `least` slots, and a whole number of slots if `whole` is set.
+    """
 
     def convert(time: object, info: ValidationInfo) -> object:
         return in_slots(time, (info.context or {}).get("slot_duration"), whole=whole, least=least)
@@ -53,12 +73,27 @@ WholeTime = Annotated[Whole, _in_slots(whole=True)]
 Time = Annotated[Number, _in_slots(whole=False)]
 Period = Annotated[Number, _in_slots(whole=False, least=1)]
 Slot = Annotated[WholeTime, Field(ge=0, le=10**15)]
-Chance = Annotated[Probability, Field(lt=1)]
-# It is written out with its unit, so that settings can be changed and read again.
+ProbabilityBelowOne = Annotated[Probability, Field(lt=1)]
+# A time in seconds. It is serialized with its unit, so that dumped settings can be changed and parsed again.
 Duration = Annotated[float, BeforeValidator(parse_duration), PlainSerializer(lambda seconds: f"{seconds:.9f}s")]
 
 
 class Event(Model):
+    """One change of the run, in `slot`. A fault or an outage lasts to just before `until`, or else for good.
+
+    | Action | What happens | The scheduler is told |
+    |---|---|---|
+    | die | The sources' transmissions fail | no |
+    | vanish | Their transmissions fail, and no outcome is reported | no |
+    | stick | They repeat their last sample | no |
+    | dry | They have nothing to send | no |
+    | fail | Every transmission on a channel type fails | no |
+    | drift | The true success probabilities become `success`, or shift by `rotate` channel types | no |
+    | join, leave, move | Sources join `group`, leave the cell, or move to the group `to` | yes |
+    | update | A group's `success` or `weight` changes, or a channel type's `count` | yes |
+    | outage | A channel type is not usable | yes |
+    """
+
     slot: Slot
     action: Annotated[Action, BeforeValidator(_lower)]
     until: Slot | None = None
@@ -73,16 +108,17 @@ class Event(Model):
     count: Whole | None = Field(default=None, ge=0)
 
     @model_validator(mode="after")
-    def _fits_action(self) -> Self:
-        needed, others = _KEYS[self.action]
+    def _check_keys(self) -> Self:
+        """Refuse keys that the action does not take, and the lack of those that it needs."""
+        one_needed, optional = _ACTION_KEYS[self.action]
         given = {key for key, value in self if value is not None} - {"slot", "action"}
-        if stray := given.difference(needed, others):
-            raise ValueError(f"{self.action} takes no {min(stray)}; it takes {', '.join(needed + others)}")
-        if given.isdisjoint(needed):
-            raise ValueError(f"{self.action} needs {' or '.join(needed)}")
-        if self.group is None and (
-            self.action == "join" or (self.action == "update" and given & {"success", "weight"})
-        ):
+        unexpected = given.difference(one_needed, optional)
+        if unexpected:
+            raise ValueError(f"{self.action} takes no {min(unexpected)}; it takes {', '.join(one_needed + optional)}")
+        if given.isdisjoint(one_needed):
+            raise ValueError(f"{self.action} needs {' or '.join(one_needed)}")
+        updates_group = self.action == "update" and not given.isdisjoint(("success", "weight"))
+        if self.group is None and (self.action == "join" or updates_group):
             raise ValueError(f"this {self.action} needs a group")
         if self.count is not None and self.channel_type is None:
             raise ValueError("count needs a channel_type")
@@ -92,7 +128,7 @@ class Event(Model):
 
 
 class Devices(Model):
-    """The keys that hold for all groups, unless a group gives its own."""
+    """How the sources of a group sample, sleep and fade, and what one of their grants costs the MAC."""
 
     sampling: Annotated[Sampling, BeforeValidator(_lower)] = "polled"
     sample_period: Period = Field(default=1, ge=1, le=10**9)
@@ -106,8 +142,11 @@ class Devices(Model):
     grant_blocks: Whole = Field(default=1, ge=1, le=10**6)
     grant_elements: Whole = Field(default=1, ge=1, le=10**6)
 
-    def check_fit(self) -> None:
-        """Only once a group's keys have been laid over the common ones can they be judged together."""
+    def check_consistent(self) -> None:
+        """Refuse keys that contradict each other.
+
+        This is no validator, because it can run only after a group's own keys have been merged with the common ones.
+        """
         if self.sample_jitter >= self.sample_period:
             raise InputError(f"sample_jitter must be less than the sample_period of {self.sample_period:g}")
         if self.sampling == "random" and (self.sample_jitter or self.sample_drift):
@@ -121,23 +160,25 @@ class Devices(Model):
 
 
 class Radio(Devices):
-    # By name in lower case, as all keys of a file are read.
+    """The whole `[emulator]` table. The keys of `Devices` hold for every group that does not give its own."""
+
+    # Each group's own keys, by its name in lower case, because all keys of a file are read in lower case.
     groups: dict[Annotated[Name, AfterValidator(str.lower)], Devices] = Field(default_factory=dict)
 
     feedback_delay: WholeTime = Field(default=0, ge=0, le=10_000)
     feedback_jitter: WholeTime = Field(default=0, ge=0, le=10_000)
-    lost_outcomes: Chance = 0.0
+    lost_outcomes: ProbabilityBelowOne = 0.0
     reports: Annotated[Literal["outcomes", "acks", "ages", "both"], BeforeValidator(_lower)] = "outcomes"
     sample_ages: bool = True
     learn: bool = False
     tell_limits: bool = True
 
     tdd: Annotated[str, BeforeValidator(_lower)] = "u"
-    skipped_slots: Chance = 0.0
-    busy_instances: Chance = 0.0
-    unsent_grants: Chance = 0.0
-    empty_buffers: Chance = 0.0
-    # Each state lasts 2 slots or more on average, so that the chain can be drawn as renewals.
+    skipped_slots: ProbabilityBelowOne = 0.0
+    busy_instances: ProbabilityBelowOne = 0.0
+    unsent_grants: ProbabilityBelowOne = 0.0
+    empty_buffers: ProbabilityBelowOne = 0.0
+    # These bounds keep the probability that a link draws its state anew, 1 / (slots × (1 − share)), at most 1.
     burst_slots: Period | None = Field(default=None, ge=2, le=10_000)
     burst_share: Share = Field(default=0.1, gt=0, le=0.5)
 
@@ -162,16 +203,17 @@ class Radio(Devices):
     events: tuple[Event, ...] = ()
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if not re.fullmatch("[dsu]*u[dsu]*", self.tdd[:1000]):
+    def _check_frame(self) -> Self:
+        if not re.fullmatch("[dsu]*u[dsu]*", self.tdd[:_CHECKED_FRAME_LENGTH]):
             raise ValueError("tdd lists the slots of a frame as D, S and U, with at least one U, such as DDDDDDSUUU")
         return self
 
     def devices_of(self, group: Group) -> Devices:
-        """The group's own keys go before the common ones, and those before the period that the group declares."""
+        """The group's settings. Its own keys override the common ones, which override the period that it declares."""
         declared = {} if group.sample_period is None else {"sampling": "periodic", "sample_period": group.sample_period}
         keys = {key: value for key, value in declared.items() if key not in self.model_fields_set}
-        if (own := self.groups.get(group.name.lower())) is not None:
+        own = self.groups.get(group.name.lower())
+        if own is not None:
             keys |= own.model_dump(exclude_unset=True)
         return self.model_copy(update=keys) if keys else self
 
@@ -182,10 +224,10 @@ class Radio(Devices):
 
     @property
     def ahead(self) -> int:
-        """On the clock, how many slots before its own a report is sent."""
+        """How many slots early a report is sent in a run on the clock, which is one in real time."""
         return self.slots_ahead or max(1, self.feedback_delay)
 
     @property
     def delay(self) -> int:
-        """The feedback delay, which asking ahead can lengthen."""
+        """The effective feedback delay in slots. On the clock it can be longer, because reports are sent early."""
         return max(self.feedback_delay, self.ahead - 1 if self.slot_duration else 0)
