@@ -1,8 +1,8 @@
 """Parses the rows of a K7 connectivity trace, in the many forms in which people and tools write them.
 
 A K7 file has a line of JSON, a CSV header, and then a row for each measurement: a time, a source (`src`), a receiver
-(`dst`), a channel, and the packet delivery ratio (`pdr`). A *cell* here is one value of a row. `trace.py` turns the rows
-into links.
+(`dst`), a channel, and the packet delivery ratio (`pdr`). A *cell* here is one value of a row. `trace.py` turns the
+rows into links.
 """
 
 import contextlib
@@ -237,7 +237,7 @@ class _RowParser:
             raise InputError("has no row with a src, a dst and a pdr; use a trace that was measured link by link")
 
     def _parse_row(self, cells: list[str]) -> _Row | None:
-        """The row's values, or None for a summary: a row without a source or receiver, or a partial one of no channel."""
+        """The row's values. A summary gives None: it lacks a source or a receiver, or a channel and another value."""
         if len(cells) != len(self._header):
             text.check_width(cells, self._header, self._header_line)
             cells += [""] * (len(self._header) - len(cells))

@@ -31,8 +31,8 @@ _STEP = re.compile(r""""[^"]*"|'[^']*'|([\w/-]+)""")
 def overridden(scenario: Scenario, settings: Iterable[str]) -> Scenario:
     """A checked copy of the scenario with the settings applied.
 
-    A key may leave out `emulator.`, unless the cell has a key of the same name. A list's entry is addressed by its name,
-    or by its position if it has none. The value `none` restores the default.
+    A key may leave out `emulator.`, unless the cell has a key of the same name. A list's entry is addressed by its
+    name, or by its position if it has none. The value `none` restores the default.
     """
     written = copy.deepcopy(scenario.written) or _file_keys(scenario)
     for setting in settings:

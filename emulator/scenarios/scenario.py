@@ -253,8 +253,8 @@ def load_scenario(
 def with_file_keys(scenario: Scenario, written: dict[str, Any] | None, cell: Cell | None = None) -> Scenario:
     """A checked copy of the scenario, with the cell and the radio that a file's keys describe.
 
-    `written` holds those keys, and None leaves the scenario as it is. A caller that already has `cell_of(written)` passes
-    it as `cell`, which saves parsing it again.
+    `written` holds those keys, and None leaves the scenario as it is. A caller that already has `cell_of(written)`
+    passes it as `cell`, which saves parsing it again.
     """
     if written is None:
         return scenario.checked()

@@ -41,7 +41,7 @@ _Rows = NDArray[np.void]
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """Each link's delivery ratio and RSSI at the start, and their later changes as parallel arrays in the order of time.
+    """Each link's delivery ratio and RSSI at the start, and their later changes as parallel arrays, by time.
 
     The tables have a column for each channel, or a single column if the file names no channel.
     """

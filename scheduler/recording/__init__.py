@@ -1,1 +1,1 @@
-"""Recordings: how they are written and read. `analysis/` works out what happened."""
+"""Writes and reads recordings of a cell's reports and assignments. `analysis/` works out what happened in one."""

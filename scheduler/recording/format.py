@@ -6,13 +6,13 @@ from typing import Any
 from scheduler.v1 import scheduler_pb2 as pb
 
 VERSION = 1
-# The name of the metadata record that follows the header, and holds the version.
+# This is the name of the metadata record that follows the header and holds the version.
 FORMAT = "swim-recording"
 SUFFIX = ".mcap"
 
 
 class Kind(enum.IntEnum):
-    """Of a message. Each cell has a channel for each, whose metadata name both."""
+    """The kind of a message. Each cell has an MCAP channel for each kind, whose metadata name the cell and the kind."""
 
     CELL = 1
     MARK = 2
@@ -22,6 +22,7 @@ class Kind(enum.IntEnum):
     REJECTION = 6
 
 
+# The protobuf class of each kind.
 MESSAGES: dict[Kind, Any] = {
     Kind.CELL: pb.Cell,
     Kind.MARK: pb.RecordingMark,

@@ -1,33 +1,45 @@
-"""`swim-scheduler recording`."""
+"""`swim-scheduler recording` analyses a recording in one pass, prints its figures, and writes the files asked for.
+
+The analysis hands each *block*, which is a run of one cell's slots, to the *consumers* that make those files. The
+modules that do the work are imported inside the functions, so that the other commands and `--help` start quickly.
+"""
 
 import collections
 import contextlib
-import functools
 import itertools
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, TextIO
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, TextIO
 
 import typer
 
-from scheduler.cli.terminal import AsJson, print_json, print_table, print_text, progress, shown, warn
+from scheduler.cli.terminal import AsJson, print_json, print_text, progress, warn
 from scheduler.errors import InputError
 
 if TYPE_CHECKING:
     from scheduler.cli.limit_table import SourceLimit
-    from scheduler.recording.analysis.review import CellReview, ViolationTaker
+    from scheduler.recording.analysis.cell_analysis import BlockConsumer, CellAnalysis, ViolationConsumer
+    from scheduler.recording.analysis.time_range import Boundary
 
 EXAMPLE = "swim-scheduler recording recordings --cell hall --from 14:03:20 --to 14:03:21 --plot second.png"
 
-Json = dict[str, Any]
+_BOUNDARY_HELP = "a slot, a time such as 14:03:20, or how far into the recording, such as 90s"
 
-_MOST_GROUPS = 16  # longer lists are for --json
-_EDGE = "a slot, a time such as 14:03:20, or how far into the recording, such as 90s"
+
+class _Selection(NamedTuple):
+    """The part of a recording that the user asked for."""
+
+    path: Path  # as it was typed
+    files: list[Path]  # those that the range needs
+    cell: str | None
+    first: "Boundary | None"
+    last: "Boundary | None"
 
 
 def recording(
     path: Annotated[Path, typer.Argument(metavar="PATH", help="A recording, or a server's folder of them.")],
     cell: Annotated[str | None, typer.Option(metavar="NAME", help="Only this cell.")] = None,
-    first: Annotated[str | None, typer.Option("--from", metavar="WHEN", help=f"Begin at {_EDGE}.")] = None,
+    first: Annotated[str | None, typer.Option("--from", metavar="WHEN", help=f"Begin at {_BOUNDARY_HELP}.")] = None,
     last: Annotated[str | None, typer.Option("--to", metavar="WHEN", help="End just before this, likewise.")] = None,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a row for each grant.")] = None,
     violations: Annotated[
@@ -41,102 +53,169 @@ def recording(
 ) -> None:
     """Show what happened in a recording: ages, limits, late slots, channel types, and the worst moments."""
     from scheduler.cli.limit_table import source_record
-    from scheduler.files.complaints import at
+    from scheduler.cli.recording_text import print_cell
     from scheduler.files.output import IMAGE_SUFFIXES, check_writable, replacing
-    from scheduler.model.cell import suggestion
     from scheduler.recording import reading
-    from scheduler.recording.analysis import fit, review, rows, series, stretch, violation_rows
+    from scheduler.recording.analysis.cell_analysis import files_in_range
+    from scheduler.recording.analysis.series import Series
 
-    (files, blank), edges = reading.files_of(path), []
-    for file in blank:
+    files, left_out = reading.files_of(path)
+    for file in left_out:
         warn(f"{file}: ends before its first message, and is left out")
-    for option, text in (("--from", first), ("--to", last)):
-        with at(option):
-            edges.append(
-                None if text is None else stretch.parse_edge(text, next(filter(None, map(reading.begins_at, files)), 0))
-            )
+    start = _parse_boundary("--from", first, files)
+    end = _parse_boundary("--to", last, files)
     for output, suffixes in ((csv, ()), (violations, ()), (plot, IMAGE_SUFFIXES), (scenario, ())):
-        if output and output.exists() and any(map(output.samefile, files)):
+        if output and output.exists() and any(output.samefile(file) for file in files):
             raise InputError(f"{output}: is the recording itself; name another file to write")
         check_writable(output, suffixes)
     _check_distinct({"--csv": csv, "--violations": violations, "--scenario": scenario, "--plot": plot})
+    selection = _Selection(path, files_in_range(files, start, end), cell, start, end)
+
+    one_cell_consumers: list[BlockConsumer] = []
     if plot:
-        import scheduler.cli.figures  # noqa: F401 (a missing matplotlib is told before the reading)
-    files, over_time, fitted = review.files_for(files, *edges), series.Series(), fit.Fit()
-    takers = [taker for taker, output in ((over_time.add, plot), (fitted.add, scenario)) if output]
-    violation_takers: list[ViolationTaker] = []
-    names: list[str] = []
-    reviews: list[CellReview] = []
+        # This import fails without matplotlib, which the user should learn before a long recording is read.
+        from scheduler.cli.recording_plot import plot_series
 
-    def new_review(name: str) -> "CellReview | None":
-        names.append(name)
-        if cell not in (None, name):
-            return None
-        if reviews and (plot or scenario):
-            raise InputError(
-                f"--plot and --scenario take one cell; name it with --cell, such as {names[0]!r} or {name!r}"
-            )
-        reviews.append(review.CellReview(name, edges[0], edges[1], takers, violation_takers))
-        return reviews[-1]
+        series = Series()
+        one_cell_consumers.append(series.add)
+    if scenario:
+        from emulator.scenarios.fitting.fit import ScenarioFit
 
-    with contextlib.ExitStack() as stack:
+        fit = ScenarioFit()
+        one_cell_consumers.append(fit.add)
+    analyses = _analyse_and_write_rows(selection, one_cell_consumers, csv, violations)
 
-        def opened(output: Path) -> TextIO:
-            draft = stack.enter_context(replacing(output))
-            return stack.enter_context(draft.open("w", newline="", encoding="utf-8"))
-
-        if csv:
-            takers.append(rows.Rows(opened(csv)).add)
-        if violations:
-            violation_takers.append(violation_rows.ViolationRows(opened(violations)).add)
-        with progress("Reading", sum(file.stat().st_size for file in files)) as advance:
-            review.review(files, new_review, advance)
-        if not reviews and names:
-            raise InputError(f"{path}: has no cell {cell!r}; {suggestion(cell or '', names)}")
-        if not (played := [each for each in reviews if each.totals.slots]):
-            raise InputError(f"{path}: has no slot{_why_none(reviews, any(edges))}")
-    result: Json = {"files": [str(file) for file in files], "cells": [each.figures() for each in played]}
-    source_limits = [_source_limits(each) for each in played]
-    for figures, sources in zip(result["cells"], source_limits, strict=True):
+    cells = [analysis.figures() for analysis in analyses]
+    source_limits = [_source_limits(analysis) for analysis in analyses]
+    for figures, sources in zip(cells, source_limits, strict=True):
         figures["source_limits"] = [source_record(source) for source in sources]
+    result: dict[str, Any] = {"files": [str(file) for file in selection.files], "cells": cells}
     if violations and not any(source_limits):
         warn(f"{violations}: has no rows, since no source had an age limit")
-    if unfinished := [file for file in files if not reading.is_finished(file)]:
+    unfinished = [file for file in selection.files if not reading.is_finished(file)]
+    if unfinished:
         warn(f"{unfinished[-1]}: is still being written, or was cut short; it was read as far as it goes")
+
     if plot:
-        over_time.plot(plot, played[0].name, played[0].timeline.names, played[0].slot_duration)
+        plot_series(series, plot, analyses[0].name, analyses[0].timeline.names, analyses[0].slot_duration)
     if scenario:
-        text, result["scenario_notes"] = fitted.scenario()
+        text, result["scenario_notes"] = fit.scenario()
         with replacing(scenario) as draft:
             draft.write_text(text, encoding="utf-8")
     if as_json:
-        return print_json(result)
-    for figures, sources in zip(result["cells"], source_limits, strict=True):
-        _print_cell(figures, sources)
+        print_json(result)
+        return
+    for figures, sources in zip(cells, source_limits, strict=True):
+        print_cell(figures, sources)
     if scenario:
         print_text(f"Wrote {scenario}. What the recording could not tell:", *result["scenario_notes"])
 
 
+def _parse_boundary(option: str, text: str | None, files: list[Path]) -> "Boundary | None":
+    """Read the value of `--from` or `--to`, which may be relative to the first message of the files."""
+    from scheduler.files.complaints import at
+    from scheduler.recording.analysis.time_range import parse_boundary
+    from scheduler.recording.reading import begins_at
+
+    if text is None:
+        return None
+    with at(option):
+        # A file without a message begins at 0, and is passed over.
+        recording_start = next((start for start in map(begins_at, files) if start), 0)
+        return parse_boundary(text, recording_start)
+
+
 def _check_distinct(outputs: dict[str, Path | None]) -> None:
-    """`outputs` go by their option."""
-    named = [(option, output) for option, output in outputs.items() if output]
-    for (option, output), (other_option, other) in itertools.combinations(named, 2):
+    """Refuse a file that two options name. `outputs` maps each option to its file."""
+    given = [(option, output) for option, output in outputs.items() if output]
+    for (option, output), (other_option, other) in itertools.combinations(given, 2):
         if output.resolve() == other.resolve():
             raise InputError(f"{output}: is named for both {option} and {other_option}")
 
 
-def _source_limits(review: "CellReview") -> list["SourceLimit"]:
-    """The worst first."""
+def _analyse_and_write_rows(
+    selection: _Selection, one_cell_consumers: Sequence["BlockConsumer"], csv: Path | None, violations: Path | None
+) -> list["CellAnalysis"]:
+    """Run `_analyse` while the CSV files of grants and of violations are written. An error leaves both as they were."""
+    from scheduler.files.output import replacing
+    from scheduler.recording.analysis.grant_rows import GrantRows
+    from scheduler.recording.analysis.violation_rows import ViolationRows
+
+    with contextlib.ExitStack() as stack:
+
+        def open_draft(output: Path) -> TextIO:
+            draft = stack.enter_context(replacing(output))
+            return stack.enter_context(draft.open("w", newline="", encoding="utf-8"))
+
+        block_consumers = list(one_cell_consumers)
+        if csv:
+            block_consumers.append(GrantRows(open_draft(csv)).add)
+        violation_consumers: list[ViolationConsumer] = []
+        if violations:
+            violation_consumers.append(ViolationRows(open_draft(violations)).add)
+        return _analyse(selection, block_consumers, violation_consumers, needs_one_cell=bool(one_cell_consumers))
+
+
+def _analyse(
+    selection: _Selection,
+    block_consumers: Sequence["BlockConsumer"],
+    violation_consumers: Sequence["ViolationConsumer"],
+    needs_one_cell: bool,
+) -> list["CellAnalysis"]:
+    """Read the files, and return the analysis of each selected cell that has a slot in the range.
+
+    It raises InputError if there is no such cell, or if `needs_one_cell` is set and a second cell is selected.
+    """
+    from scheduler.model.cell import suggestion
+    from scheduler.recording.analysis.cell_analysis import CellAnalysis, analyse_files
+
+    cell_names: list[str] = []
+    analyses: list[CellAnalysis] = []
+
+    def new_analysis(name: str) -> CellAnalysis | None:
+        cell_names.append(name)
+        if selection.cell not in (None, name):
+            return None
+        if analyses and needs_one_cell:
+            raise InputError(
+                f"--plot and --scenario take one cell; name it with --cell, such as {cell_names[0]!r} or {name!r}"
+            )
+        analyses.append(CellAnalysis(name, selection.first, selection.last, block_consumers, violation_consumers))
+        return analyses[-1]
+
+    with progress("Reading", sum(file.stat().st_size for file in selection.files)) as advance:
+        analyse_files(selection.files, new_analysis, advance)
+    if cell_names and not analyses:
+        advice = suggestion(selection.cell or "", cell_names)
+        raise InputError(f"{selection.path}: has no cell {selection.cell!r}; {advice}")
+    with_slots = [analysis for analysis in analyses if analysis.totals.slots]
+    if not with_slots:
+        raise InputError(f"{selection.path}: {_no_slot_message(selection, analyses)}")
+    return with_slots
+
+
+def _no_slot_message(selection: _Selection, analyses: list["CellAnalysis"]) -> str:
+    """Say that the recording has no slot to show, and why if that is known."""
+    if selection.first or selection.last:
+        return "has no slot in that stretch; leave --from and --to out to see what it has"
+    for analysis in analyses:
+        if analysis.timeline.last_rejection:
+            return f"has no slot, since all its reports were rejected. The last: {analysis.timeline.last_rejection}"
+    return "has no slot"
+
+
+def _source_limits(analysis: "CellAnalysis") -> list["SourceLimit"]:
+    """The verdict and figures of each source under each age limit that it had, the worst first."""
     from scheduler.cli.limit_table import SourceLimit
     from scheduler.engine.limits.verdict import source_name
 
-    sources = review.judgement.sources
+    sources = analysis.judgement.sources
     members = {(each.requirement.group, each.source_id) for each in sources}
-    sizes = collections.Counter(group for group, _ in members)
+    group_sizes = collections.Counter(group for group, _ in members)
     return [
         SourceLimit(
             source_id=each.source_id,
-            name=source_name(each.requirement.group, each.source_id, sizes[each.requirement.group]),
+            name=source_name(each.requirement.group, each.source_id, group_sizes[each.requirement.group]),
             group=each.requirement.group,
             age_limit=each.requirement.age_limit,
             limit_share=each.requirement.limit_share,
@@ -146,106 +225,3 @@ def _source_limits(review: "CellReview") -> list["SourceLimit"]:
         )
         for each in sources
     ]
-
-
-def _why_none(reviews: list["CellReview"], is_cut: bool) -> str:
-    if is_cut:
-        return " in that stretch; leave --from and --to out to see what it has"
-    rejection = next(filter(None, (each.timeline.last_rejection for each in reviews)), None)
-    return f", since all its reports were rejected. The last: {rejection}" if rejection else ""
-
-
-def _print_cell(cell: Json, sources: list["SourceLimit"]) -> None:
-    age = functools.partial(_age, cell["slot_duration"])
-    unit, late = "ms" if cell["slot_duration"] else "slots", min(cell["late_slots"] / max(cell["reports"], 1), 1)
-    rows = [
-        ("Slots", f"{cell['slots']:,}, from {cell['first_slot']} to {cell['last_slot']}; {cell['reports']:,} reports"),
-        ("Time", f"{cell['first_time'][:19].replace('T', ' ')} to {cell['last_time'][:19].replace('T', ' ')}"),
-        ("Total age", f"{shown(cell['total_age'], ',.2f')} slots, weighted"),
-        (
-            f"Age in {unit}",
-            f"{age(cell['mean_age'])} mean, {age(cell['p99_age'])} at 99%, {age(cell['peak_age'])} peak",
-        ),
-        ("Late slots", f"{cell['late_slots']:,} ({late:.2%})"),
-        ("Rejected reports", f"{cell['rejected_reports']:,}"),
-    ]
-    for key, label in (("dropped_reports", "Reports not recorded"), ("restarts", "Restarts of the numbering")):
-        rows += [(label, f"{cell[key]:,}, in all that was read")] * bool(cell[key])
-    print_table(None, rows, f"Cell {cell['name']}")
-    groups = cell["groups"]
-    oldest = sorted(groups, key=lambda each: -(each["peak_age"] or 0))[:_MOST_GROUPS]
-    print_table(
-        ("group", f"mean age ({unit})", "50%", "99%", "99.9%", "peak"),
-        (
-            (each["name"], *(age(each[f"{key}_age"]) for key in ("mean", "p50", "p99", "p999", "peak")))
-            for each in (groups if len(groups) == len(oldest) else oldest)
-        ),
-        "" if len(groups) == len(oldest) else "The stalest groups",
-    )
-    _print_limits(cell, sources, unit)
-    counts = ("acks", "nacks", "not_sent", "unreported", "dropped")
-    print_table(
-        ("channel type", "used", "ACK", "NACK", "not sent", "no outcome", "dropped"),
-        (
-            (each["name"], shown(each["used_share"], ".1%"), *(f"{each[key]:,}" for key in counts))
-            for each in cell["channel_types"]
-        ),
-    )
-    _print_moments(cell, unit)
-
-
-def _print_limits(cell: Json, sources: list["SourceLimit"], unit: str) -> None:
-    """The groups in the order of their worst sources, and then those sources."""
-    from scheduler.cli.limit_table import print_worst_sources, share_text
-
-    if not sources:
-        return
-    groups = {group["name"]: group for group in cell["groups"]}
-    worst_sources: dict[str, SourceLimit] = {}
-    for source in sources:
-        worst_sources.setdefault(source.group, source)
-    rows = (
-        (
-            name,
-            _age(cell["slot_duration"], source.age_limit),
-            share_text(source.limit_share),
-            share_text(groups[name]["above_limit"]),
-            share_text(source.figures.above_limit),
-            groups[name]["verdict"],
-        )
-        for name, source in itertools.islice(worst_sources.items(), _MOST_GROUPS)
-    )
-    print_table(("group", f"limit ({unit})", "allowed", "time above", "of the worst source", "verdict"), rows)
-    print_worst_sources(sources, cell["slot_duration"])
-    if cell["assumes_fresh_samples"]:
-        print_text(
-            "The gateway sent no sample ages, so these verdicts take every sample to be fresh when it is sent. "
-            "If samples wait before that, the true time above a limit is greater."
-        )
-
-
-def _print_moments(cell: Json, unit: str) -> None:
-    from scheduler.recording.analysis.moments import CAUSES
-
-    def when(each: Json) -> str:
-        return f"{each['slots']:,} slots from slot {each['first_slot']}"
-
-    def cause(each: Json) -> str:
-        return CAUSES[each["cause"]].format(each["channel_type"])
-
-    lines = []
-    for each in cell["worst_moments"]:
-        others = f" ({each['sources']:,} or more sources were old then)" * (each["sources"] > 1)
-        age = _age(cell["slot_duration"], each["peak_age"])
-        lines.append(
-            f"- {each['time'][11:23]}: source {each['source_id']} of {each['group']!r} reached {age} {unit}{others}. "
-            f"For {when(each)}, {cause(each)}."
-        )
-    if lines:
-        print_text("The worst moments, beside each group's limit or usual age, and their likely causes:", *lines)
-    if troubles := [f"- {each['time'][11:23]}: for {when(each)}, {cause(each)}." for each in cell["troubles"]]:
-        print_text("The longest troubles of the cell:", *troubles)
-
-
-def _age(slot_duration: float | None, slots: float | None) -> str:
-    return shown(slots and slots * (1000 * slot_duration if slot_duration else 1), ",.2f").removesuffix(".00")

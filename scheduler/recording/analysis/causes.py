@@ -1,13 +1,15 @@
-"""Why a source passed its limit, from what the recording shows of its *wait*: the slots since its last delivery.
+"""Finds why a source passed its age limit, from what happened in its *wait*: the slots since its last delivery.
 
-It is a heuristic. The cause is the first of `CAUSES` that applies, and docs/recordings.md gives each one's condition.
+This is a heuristic. The cause is the first of `CAUSES` whose condition in `_first_causes` holds. A *span* is the part
+of one source's wait that lies in one block, and `block.py` describes its record. A *silence* is a longer pause between
+reports than the TDD frame explains.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
 from scheduler.recording.analysis.ages import found_nothing, spans_of
-from scheduler.recording.analysis.block import DROPPED, NACK, NONE, Block, Records
+from scheduler.recording.analysis.block import DROPPED, NACK, NONE, UNREPORTED, Block, Records, is_last_of_source
 
 CAUSES = (
     "no reports",
@@ -20,11 +22,13 @@ CAUSES = (
     "samples arrived old",
     "not granted",
 )
-# Of a wait, for an obstacle to be its cause. A retransmission or one late answer takes less.
+# An obstacle is the cause if it lasted for more than this share of the wait. One retransmission or one late answer
+# takes less.
 _NOTABLE_SHARE = 0.3
 # The pauses between reports up to this quantile are the TDD frame's. Longer ones are silences.
 _FRAME_QUANTILE = 0.95
-_LONGEST_FRAME_PAUSE = 40  # slots, twice NR's longest TDD period at 0.5 ms
+# A longer pause is always a silence. This is twice NR's longest TDD period, in slots of 0.5 ms.
+_LONGEST_FRAME_PAUSE = 40
 
 # What happened in one wait.
 _WAIT = np.dtype(
@@ -33,44 +37,47 @@ _WAIT = np.dtype(
         ("reports", np.int64),
         ("unusable", np.int64),  # reports without any usable instance
         ("barred", np.int64),  # reports that listed the source as empty
-        ("late", np.int64),
+        ("late", np.int64),  # answers that came too late
         ("empty", np.int64),  # grants that found nothing new, at the limit or above it
-        ("failed", np.int64),  # transmissions
-        ("failed_in_time", np.int64),  # those that would have kept it within the limit
-        ("unheard", np.int64),  # grants without an outcome
-        ("unheard_in_time", np.int64),
+        ("failed", np.int64),  # transmissions that failed, even if a retransmission delivered later
+        ("failed_in_time", np.int64),  # failed transmissions that would have kept the age within the limit
+        ("unreported", np.int64),  # grants without an outcome
+        ("unreported_in_time", np.int64),  # such grants that could have kept the age within the limit
     ]
 )
 
 
 class Causes:
+    """Takes a cell's blocks in order, and carries the counts of each source's last wait into the next block."""
+
     def __init__(self) -> None:
-        self._sources = np.empty(0, np.uint64)  # rising: those whose wait may go on in the next block
-        self._waits = np.empty(0, _WAIT)
+        self._sources = np.empty(0, np.uint64)  # the rising ids of the sources whose wait may go on
+        self._waits = np.empty(0, _WAIT)  # parallel to `_sources`
 
     def fill(self, block: Block) -> None:
-        """Set the `cause` of its spans, which means something only for those that pass a limit."""
+        """Set the `cause` of the block's spans. It means something only for a span that passes an age limit."""
         if not block.names.requirements:
             return
         spans = block.spans
         waits = np.zeros(len(spans), _WAIT)
         _count_reports(block, waits)
         _count_grants(block, waits)
-        goes_on = (spans["since"] < spans["time"]) & np.isin(spans["source"], self._sources)
+        goes_on = (spans["wait_start"] < spans["time"]) & np.isin(spans["source"], self._sources)
         earlier = self._waits[self._sources.searchsorted(spans["source"][goes_on])]
         for name in _WAIT.names or ():
             waits[name][goes_on] += earlier[name]
-        spans["cause"] = _causes(block, waits)
-        is_last = np.append(spans["source"][1:] != spans["source"][:-1], True)[: len(spans)]
+        spans["cause"] = _first_causes(block, waits)
+        is_last = is_last_of_source(spans)
         self._sources = spans["source"][is_last]
         self._waits = waits[is_last]
 
 
 def _count_reports(block: Block, waits: Records) -> None:
+    """For each span, count its silent slots, its reports, and the reports that stood in the way of a grant."""
     spans = block.spans
-    times = block.slots.times
+    times = block.reports.times
     waits["silent_slots"] = _silent_slots(block, spans["end"]) - _silent_slots(block, spans["time"])
-    unusable = times[block.slots.usable.sum(axis=1) == 0]
+    unusable = times[block.reports.usable.sum(axis=1) == 0]
     for name, counted in (("reports", times), ("unusable", unusable), ("late", block.late)):
         waits[name] = counted.searchsorted(spans["end"]) - counted.searchsorted(spans["time"])
     barred = spans_of(block.barred, spans)
@@ -78,40 +85,42 @@ def _count_reports(block: Block, waits: Records) -> None:
 
 
 def _silent_slots(block: Block, ends: NDArray[np.int64]) -> NDArray[np.int64]:
-    """How many slots of the block lie in a silence, before each of `ends`."""
-    edges = np.concatenate(([block.start], block.slots.times, [block.end]))
+    """The number of the block's slots that lie in a silence, before each of the times in `ends`."""
+    edges = np.concatenate(([block.start], block.reports.times, [block.end]))
     pauses = np.diff(edges)
     longest_usual = min(np.quantile(pauses, _FRAME_QUANTILE, method="higher"), _LONGEST_FRAME_PAUSE)
-    so_far = np.append(0, np.cumsum(pauses * (pauses > longest_usual)))
-    return np.asarray(np.interp(ends, edges, so_far).round(), np.int64)
+    silences = np.where(pauses > longest_usual, pauses, 0)
+    silent_before_edges = np.append(0, np.cumsum(silences))
+    return np.asarray(np.interp(ends, edges, silent_before_edges).round(), np.int64)
 
 
 def _count_grants(block: Block, waits: Records) -> None:
+    """For each span, count the grants that found nothing new, that failed, and that had no outcome."""
     is_issued = (block.grant_spans != NONE) & (block.grants["origin"] != DROPPED)
     grants = block.grants[is_issued]
     places = block.grant_spans[is_issued]
-    births = block.spans["birth"][places]
-    ages = grants["time"] - births
+    generation_times = block.spans["generation_time"][places]
+    ages = grants["time"] - generation_times
     limits = block.names.limits[block.spans["version"][places]]
     failed = (grants["outcome"] == NACK) | (grants["delivery_delay"] > 0)
-    unheard = grants["outcome"] == 0
+    unreported = grants["outcome"] == UNREPORTED
     counted = {
-        "empty": found_nothing(grants, births) & (ages >= limits),
+        "empty": found_nothing(grants, generation_times) & (ages >= limits),
         "failed": failed,
         "failed_in_time": failed & (ages <= limits),
-        "unheard": unheard,
-        "unheard_in_time": unheard & (ages <= limits),
+        "unreported": unreported,
+        "unreported_in_time": unreported & (ages <= limits),
     }
     for name, flags in counted.items():
         waits[name] = np.bincount(places[flags], minlength=len(waits))
 
 
-def _causes(block: Block, waits: Records) -> NDArray[np.int64]:
-    """A position in `CAUSES` for each span."""
+def _first_causes(block: Block, waits: Records) -> NDArray[np.int64]:
+    """For each span, the position in `CAUSES` of the first cause that applies to its wait."""
     spans = block.spans
     limits = block.names.limits[spans["version"]]
     periods = np.array([block.names.latest[name].sample_period or 0 for name in block.names.groups])
-    slots_waited = spans["end"] - spans["since"]
+    slots_waited = spans["end"] - spans["wait_start"]
     notable_reports = _NOTABLE_SHARE * waits["reports"]
     applies = {
         "no reports": waits["silent_slots"] > _NOTABLE_SHARE * slots_waited,
@@ -119,10 +128,11 @@ def _causes(block: Block, waits: Records) -> NDArray[np.int64]:
         "barred": waits["barred"] > notable_reports,
         "late answers": waits["late"] > notable_reports,
         "no new sample": (waits["empty"] > 0) | (periods[block.names.group_of[spans["version"]]] > limits),
-        # One failure after the limit was passed did not cause that.
+        # A single failure after the limit was passed did not cause the violation.
         "transmissions failed": (waits["failed_in_time"] > 0) | (waits["failed"] > 1),
-        "no outcomes": (waits["unheard_in_time"] > 0) | (waits["unheard"] > 1),
-        "samples arrived old": spans["since"] - spans["birth"] > slots_waited,
+        "no outcomes": (waits["unreported_in_time"] > 0) | (waits["unreported"] > 1),
+        # The last sample was older on its arrival than the wait is long.
+        "samples arrived old": spans["wait_start"] - spans["generation_time"] > slots_waited,
         "not granted": np.ones(len(spans), np.bool_),
     }
     return np.asarray(np.argmax([applies[cause] for cause in CAUSES], axis=0))

@@ -1,93 +1,130 @@
-"""Ages and grants over time, in bins that widen as the stretch grows; and their plot."""
+"""A cell's ages and grants over time, as means over equal bins of slots. The bins widen as the recording goes on.
+
+Ages come as *spans*: runs of slots in which one source's age rises by 1 a slot. `g` and `m` are the numbers of a group
+and of a channel type in `Names`. `block.py` describes the records.
+"""
 
 import collections
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from scheduler.recording.analysis.block import ACK, DROPPED, Block, Names, Records
+from scheduler.recording.analysis.block import ACK, DROPPED, Block, Records
 
-_BINS = 512  # between half and all of them are used
-_GREATEST_LABEL = 10**9  # greater slot numbers would be unreadable along an axis
-_MOST_LINES = 10  # as many as there are colours
+Floats = NDArray[np.float64]
+
+# Once these are full, neighbours are merged in pairs. So a long recording uses between half and all of them.
+_BINS = 512
+# Only the first so many groups get a series of ages, which is as many as a plot has colours.
+MOST_GROUPS = 10
+
+_Key = str | tuple[str, int]  # a sum of the whole cell, or of one group or channel type
 
 
 class Series:
+    """Takes a cell's blocks in order. Each series has a value for each bin in use, or NaN where it is undefined."""
+
     def __init__(self) -> None:
-        self._first: int | None = None
-        self._first_slot, self._width, self._end = 0, 1, 0
-        self._renumbered = False
-        self._sums: dict[tuple[str, int], NDArray[np.float64]] = collections.defaultdict(lambda: np.zeros(_BINS))
+        self.first_slot = 0  # the gateway's number for the first bin's first slot
+        self.bin_slots = 1  # the width of a bin
+        self.is_renumbered = False  # whether the gateway's numbering restarted after `first_slot`
+        self._first_time: int | None = None
+        self._slots = 0  # from the first time to the end of the last block
+        self._sums: dict[_Key, Floats] = collections.defaultdict(lambda: np.zeros(_BINS))
 
     def add(self, block: Block) -> None:
-        if self._first is None:
-            self._first, self._first_slot = block.start, block.start + block.origin
-        self._end = block.end - self._first
-        self._renumbered |= block.origin != self._first_slot - self._first
-        while self._end > _BINS * self._width:
-            self._width *= 2
-            for sums in self._sums.values():
-                sums[:] = np.append(sums.reshape(-1, 2).sum(axis=1), np.zeros(_BINS // 2))
-        edges = np.clip(self._first + self._width * np.arange(_BINS + 1), block.start, block.end)
-        spans, names, grants = block.spans, block.names, block.grants[block.grants["origin"] != DROPPED]
-        self._sums["slots", 0] += np.diff(edges)
-        self._sums["total", 0] += _integrals(spans, names.weights[spans["version"]], edges)[1]
-        for g in range(min(len(names.groups), _MOST_LINES)):
-            theirs = spans[names.group_of[spans["version"]] == g]
-            for name, values in zip(("sources", "ages"), _integrals(theirs, np.ones(len(theirs)), edges), strict=True):
-                self._sums[name, g] += values
-        counted = {("reports", 0): block.slots.times, ("late", 0): block.late}
-        for m in range(len(names.types)):
-            theirs = grants[grants["type"] == m]
-            counted["grants", m], counted["acks", m] = theirs["time"], theirs["time"][theirs["outcome"] == ACK]
-        for key, times in counted.items():
-            self._sums[key] += np.diff(times.searchsorted(edges))
+        if self._first_time is None:
+            self._first_time = block.start
+            self.first_slot = block.start + block.slot_offset
+        if block.slot_offset != self.first_slot - self._first_time:
+            self.is_renumbered = True
+        self._slots = block.end - self._first_time
+        while self._slots > _BINS * self.bin_slots:
+            self._merge_bins()
+        edges = np.clip(self._first_time + self.bin_slots * np.arange(_BINS + 1), block.start, block.end)
+        self._sums["slots"] += np.diff(edges)
+        self._add_ages(block, edges)
+        self._count("reports", block.reports.times, edges)
+        self._count("late", block.late, edges)
+        issued = block.grants[block.grants["origin"] != DROPPED]
+        for m in range(len(block.names.types)):
+            on_type = issued[issued["type"] == m]
+            self._count(("grants", m), on_type["time"], edges)
+            self._count(("acks", m), on_type["time"][on_type["outcome"] == ACK], edges)
 
-    def plot(self, path: Path, title: str, names: Names, slot_duration: float | None) -> None:
-        from scheduler.cli.figures import TOTAL_AGE, finish, matplotlib, new_figure, plain, save
+    @property
+    def bin_count(self) -> int:
+        """The bins in use, of which the last may be partly filled."""
+        return (self._slots + self.bin_slots - 1) // self.bin_slots
 
-        used = -(-self._end // self._width)
-        counted = self._renumbered or self._first_slot > _GREATEST_LABEL
-        x = (0 if counted else self._first_slot) + self._width * (np.arange(used) + 0.5)
-        unit, scale = ("ms", 1000 * slot_duration) if slot_duration else ("slots", 1)
+    def total_age(self) -> Floats:
+        return self._ratio("weighted_ages", "slots")
 
-        def mean(part: str, whole: str, row: int = 0, whole_row: int = 0) -> NDArray[np.float64]:
-            above, below = self._sums[part, row][:used], self._sums[whole, whole_row][:used]
-            return np.asarray(np.divide(above, below, out=np.full(used, np.nan), where=below > 0))
+    def mean_age(self, g: int) -> Floats:
+        return self._ratio(("ages", g), ("source_slots", g))
 
-        figure, (total, ages, grants, shares) = new_figure(4, sharex=True)
-        total.plot(x, mean("total", "slots"), linewidth=1, color="black")
-        for name, g in list(names.groups.items())[:_MOST_LINES]:
-            ages.plot(x, scale * mean("ages", "sources", g, g), linewidth=1, label=plain(name))
-        palette = matplotlib.colormaps["tab10" if len(names.types) <= _MOST_LINES else "tab20"]
-        for name, m in names.types.items():
-            style: dict[str, Any] = {"linewidth": 1, "color": palette(m % palette.N)}
-            grants.plot(x, mean("grants", "reports", m), label=plain(name) if m < palette.N else None, **style)
-            shares.plot(x, 100 * mean("acks", "grants", m, m), **style)
-        late = np.minimum(mean("late", "reports"), 1)
-        shares.plot(x, 100 * late, linewidth=1, color="black", label="late slots")
-        for axes in (total, ages):
-            low, high = axes.dataLim.intervaly
-            if high > 30 * low > 0:
-                axes.set_yscale("log")
-            else:
-                axes.set_ylim(bottom=0)
-        grants.set_ylim(bottom=0)
-        shares.set_ylim(-3, 103)
-        finish(total, "", TOTAL_AGE, f"{plain(title)}: means of {self._width:,} slot{'s' * (self._width > 1)}")
-        finish(ages, "", f"mean age ({unit})")
-        finish(grants, "", "grants an uplink slot")
-        finish(shares, f"slots since slot {self._first_slot}" if counted else "slot", "grants that delivered (%)")
-        save(figure, path)
+    def grants_per_report(self, m: int) -> Floats:
+        return self._ratio(("grants", m), "reports")
+
+    def ack_share(self, m: int) -> Floats:
+        return self._ratio(("acks", m), ("grants", m))
+
+    def late_share(self) -> Floats:
+        """The late slots for each report, but at most 1: a late slot's report may never have arrived."""
+        return np.minimum(self._ratio("late", "reports"), 1)
+
+    def _ratio(self, part: _Key, whole: _Key) -> Floats:
+        numerators = self._sums[part][: self.bin_count]
+        denominators = self._sums[whole][: self.bin_count]
+        ratios = np.full(self.bin_count, np.nan)
+        np.divide(numerators, denominators, out=ratios, where=denominators > 0)
+        return ratios
+
+    def _merge_bins(self) -> None:
+        """Double the width of the bins, which frees the second half of them."""
+        self.bin_slots *= 2
+        for sums in self._sums.values():
+            sums[:] = np.append(sums.reshape(-1, 2).sum(axis=1), np.zeros(_BINS // 2))
+
+    def _add_ages(self, block: Block, edges: NDArray[np.int64]) -> None:
+        spans = block.spans
+        names = block.names
+        _, weighted_ages = _sums_by_bin(spans, names.weights[spans["version"]], edges)
+        self._sums["weighted_ages"] += weighted_ages
+        for g in range(min(len(names.groups), MOST_GROUPS)):
+            group_spans = spans[names.group_of[spans["version"]] == g]
+            source_slots, ages = _sums_by_bin(group_spans, np.ones(len(group_spans)), edges)
+            self._sums["source_slots", g] += source_slots
+            self._sums["ages", g] += ages
+
+    def _count(self, key: _Key, times: NDArray[np.int64], edges: NDArray[np.int64]) -> None:
+        """Add the number of the rising `times` that fall into each bin."""
+        self._sums[key] += np.diff(times.searchsorted(edges))
 
 
-def _integrals(spans: Records, weights: NDArray[np.float64], edges: NDArray[np.int64]) -> tuple[Any, Any]:
-    """Between each two edges, the sums of weight and of weight × age over the slots."""
-    times = (np.concatenate((spans["time"], spans["end"])) - edges[0]).astype(np.float64)
-    births, signed = np.tile(spans["birth"] - edges[0], 2), np.concatenate((weights, -weights))
+def _sums_by_bin(spans: Records, weights: Floats, edges: NDArray[np.int64]) -> tuple[Floats, Floats]:
+    """For each bin between two `edges`, the sums over its slots of the spans' weights, and of weight × age.
+
+    A span is taken as a step of its weight w at its start, and a step of −w at its end. Before an edge x, a step at
+    time t with the generation time g contributes
+
+        w (x − t)   to the weights, and   w (x (x − 1) / 2 − g x − t ((t − 1) / 2 − g))   to weight × age.
+
+    Both are polynomials in x, so their coefficients are summed over the steps up to each edge.
+    """
+    # Times count from the first edge, which keeps their squares small enough for a float.
     x = (edges - edges[0]).astype(np.float64)
-    terms = signed, signed * times, signed * births, signed * times * ((times - 1) / 2 - births)
-    count, start, birth, before = (np.bincount(x.searchsorted(times), each, len(x)).cumsum() for each in terms)
-    return np.diff(count * x - start), np.diff(count * x * (x - 1) / 2 - birth * x - before)
+    times = (np.concatenate((spans["time"], spans["end"])) - edges[0]).astype(np.float64)
+    generation_times = np.tile(spans["generation_time"] - edges[0], 2)
+    steps = np.concatenate((weights, -weights))
+    next_edges = x.searchsorted(times)
+
+    def sum_up_to_edges(values: Floats) -> Floats:
+        return np.asarray(np.bincount(next_edges, values, len(x)).cumsum(), np.float64)
+
+    step_sums = sum_up_to_edges(steps)
+    weights_before = step_sums * x - sum_up_to_edges(steps * times)
+    linear_terms = sum_up_to_edges(steps * generation_times)
+    constant_terms = sum_up_to_edges(steps * times * ((times - 1) / 2 - generation_times))
+    ages_before = step_sums * x * (x - 1) / 2 - linear_terms * x - constant_terms
+    return np.diff(weights_before), np.diff(ages_before)

@@ -1,11 +1,16 @@
-"""From one cell's messages to blocks. A slot is held back until nothing more can be reported of it."""
+"""Turns one cell's recorded messages into blocks. A slot is held back until nothing more can be reported about it.
+
+A *slot* here is the gateway's number. A *time* is a slot minus the `slot_offset`, which is chosen so that times keep
+counting where the gateway's numbering restarts. A *mark* is a message of the recorder's. It either announces such a
+restart, or follows a cell's definition and gives the ages at that point. A *version* is a group with one weight and
+limit. `block.py` describes the records.
+"""
 
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from scheduler.errors import InputError
 from scheduler.model import size_limits
@@ -17,79 +22,85 @@ from scheduler.recording.analysis.block import (
     EVENT,
     GRANT,
     NONE,
+    REPORTED_AGE,
     SUBSTITUTE,
-    TOLD_AGE,
+    UNREPORTED,
     Block,
     Names,
     Records,
-    Slots,
+    Reports,
 )
 from scheduler.recording.analysis.harq import Harq
-from scheduler.recording.analysis.joining import deliveries, join_outcomes, substitute
+from scheduler.recording.analysis.joining import apply_substitutions, collect_deliveries, join_outcomes
+from scheduler.recording.analysis.row_buffer import RowBuffer
 from scheduler.recording.format import MESSAGES, Kind
 from scheduler.rpc import wire
 from scheduler.v1 import scheduler_pb2 as pb
 
-_BLOCK_ROWS = 50_000  # enough to spread NumPy's cost per call, and a few megabytes
+# A block is made once so many rows are buffered. That spreads NumPy's cost per call, and takes a few megabytes.
+_BLOCK_ROWS = 50_000
 
 
-class _Rows:
-    """A growing table. Messages add Python lists, which are cheaper than an array for each."""
+class _ReportedSlot(NamedTuple):
+    """One row of `Reports`. The lists go by the channel types of the definition that held then."""
 
-    def __init__(self, dtype: np.dtype[np.void], *names: str) -> None:
-        self._kept, self.columns = np.empty(0, dtype), {name: list[int]() for name in names}
-
-    def add(self, count: int, **columns: Any) -> None:
-        """A number stands for a column that repeats it, and an empty list for NONE."""
-        for name, values in columns.items():
-            repeated = values if isinstance(values, int) else None if len(values) == count else NONE
-            self.columns[name] += values[:] if repeated is None else [repeated] * count
-
-    def take(self, origin: int, end: int) -> Records:
-        """The rows before `end`. The column `time` was added in the gateway's numbers."""
-        new = np.full(len(self.columns["time"]), NONE).astype(self._kept.dtype)
-        for name, values in self.columns.items():
-            if name == "time":
-                new[name] = (np.array(values, np.uint64) - np.uint64(origin % 2**64)).view(np.int64)
-            else:
-                new[name] = np.array(values, np.uint64) if name == "source" else _clipped(values)
-            values.clear()
-        rows = np.concatenate((self._kept, new))
-        self._kept = rows[rows["time"] >= end]
-        return rows[rows["time"] < end]
+    time: int
+    nanoseconds: int
+    usable: list[int]
+    defined: list[int]
 
 
-def _clipped(values: list[int]) -> NDArray[np.int64]:
-    return np.minimum(np.array(values, np.float64), size_limits.OLDEST_AGE).astype(np.int64)
+class _StartingState(NamedTuple):
+    """What a mark at the start, or after a gap, says about the sources. It takes effect with the next report."""
+
+    members: dict[int, int]  # each source's version
+    ages: dict[int, int]  # each source's age
+    has_last_slot: bool  # whether the ages are those of the last reported slot, and so are one slot old
 
 
 class Timeline:
-    def __init__(self, take_block: Callable[[Block], None]) -> None:
-        self.names, self._take_block = Names(), take_block
-        self.dropped = self.restarts = 0
+    """Takes a cell's messages in order, and calls `on_block` with each finished block. Call `finish` at the end."""
+
+    def __init__(self, on_block: Callable[[Block], None]) -> None:
+        self.names = Names()
         self.cell: Cell | None = None
+        self.dropped_reports = 0  # those that the recorder lost
+        self.restarts = 0  # of the gateway's numbering of slots
         self.last_rejection = ""
         self.has_sample_ages = False  # whether any report said how old a sample was
-        self._harq = Harq()
-        self._next_cell: Cell | None = None
-        self._members: dict[int, int] = {}  # each present source's version
-        self._waiting: tuple[dict[int, int], dict[int, int]] | None = None  # members and ages, until the next report
-        self._last_slot: int | None = None
-        self._restarts, self._had_report, self._measured = True, False, False
-        self._origin = self._start = self._assigned = self._longest_lag = self._rows = 0
-        self._clear()
 
-    def _clear(self) -> None:
-        self._slots: list[tuple[int, int, list[int], list[int]]] = []
-        self._rejected: list[int] = []
-        self._events: list[tuple[int, int, int, int]] = []
-        self._substitutions: dict[int, pb.Substitution] = {}
-        self._grants = _Rows(GRANT, "time", "source", "type", "instance")
-        self._outcomes = _Rows(GRANT, "time", "source", "type", "outcome", "sample_age", "lag")
-        self._ages = _Rows(TOLD_AGE, "time", "source", "birth", "lag")
-        self._barred = _Rows(BARRED, "time", "source")
+        self._on_block = on_block
+        self._harq = Harq()
+        self._has_measurements = False
+        self._longest_feedback_delay = 0
+        self._next_cell: Cell | None = None  # the latest definition, which takes effect with the mark after it
+        # These three go by the positions of groups and channel types in `cell`.
+        self._versions: list[int] = []
+        self._type_numbers = np.empty(0, np.int64)
+        self._instance_counts: list[int] = []
+        self._members: dict[int, int] = {}  # each present source's version
+        self._starting_state: _StartingState | None = None
+
+        self._last_slot: int | None = None  # that of the latest report
+        self._expects_restart = True  # whether the next report begins a new numbering
+        self._slot_offset = 0
+        self._start = 0  # the first time that is in no block yet
+        self._assigned_until = 0  # the time after that of the latest assignment
+        self._buffered_rows = 0
+        self._clear_buffers()
+
+    def _clear_buffers(self) -> None:
+        self._reports: list[_ReportedSlot] = []
+        self._rejected: list[int] = []  # for each rejected report, the time of the last valid one
+        self._events: list[tuple[int, int, int, int]] = []  # EVENT rows: time, source, generation time, version
+        self._substitutions: dict[int, pb.Substitution] = {}  # by time
+        self._grants = RowBuffer(GRANT, "time", "source", "type", "instance")
+        self._outcomes = RowBuffer(GRANT, "time", "source", "type", "outcome", "sample_age", "feedback_delay")
+        self._ages = RowBuffer(REPORTED_AGE, "time", "source", "age", "delay")
+        self._barred = RowBuffer(BARRED, "time", "source")
 
     def add(self, kind: Kind, nanoseconds: int, content: bytes) -> None:
+        """Take in the cell's next serialized message, which was recorded at `nanoseconds` on the wall clock."""
         if kind == Kind.REJECTED_REPORT:
             return
         message = MESSAGES[kind].FromString(content)
@@ -103,165 +114,289 @@ class Timeline:
             self._add_report(self.cell, nanoseconds, message)
         elif kind == Kind.REJECTION:
             self.last_rejection = message.message
-            self._rejected.append(self._slots[-1][0] if self._slots else self._start)
-        elif self._slots and message.slot - self._origin >= self._assigned:
-            # An earlier one was only repeated, for a gateway that asked again.
-            self._assigned, count = message.slot - self._origin + 1, len(message.source_ids)
-            columns = {"source": message.source_ids, "type": message.channel_types, "instance": message.instances}
-            self._grants.add(count, time=message.slot, **columns)
-            self._rows += count
+            self._rejected.append(self._reports[-1].time if self._reports else self._start)
+        else:
+            self._add_assignment(message)
+
+    def finish(self, will_continue: bool = False) -> None:
+        """Emit all buffered slots as a block, and empty the buffers.
+
+        The last slots, whose outcomes have not come, are left out unless the times `will_continue` without a gap.
+        """
+        if self._reports:
+            self._emit_block(max(self._assigned_until, self._reports[-1].time), is_final=not will_continue)
+        self._start = max(self._start, self._assigned_until)
+        self._assigned_until = self._start
+        rejections = len(self._rejected)
+        self._clear_buffers()
+        # Rejections that are in no block yet count in the next one.
+        self._rejected = [self._start] * rejections
+
+    def _add_assignment(self, assignment: pb.Assignment) -> None:
+        """Buffer the grants, unless the assignment only repeats an earlier one for a gateway that asked again."""
+        time = assignment.slot - self._slot_offset
+        if not self._reports or time < self._assigned_until:
+            return
+        self._assigned_until = time + 1
+        count = len(assignment.source_ids)
+        self._grants.add(
+            count,
+            time=assignment.slot,
+            source=assignment.source_ids,
+            type=assignment.channel_types,
+            instance=assignment.instances,
+        )
+        self._buffered_rows += count
 
     def _add_mark(self, mark: pb.RecordingMark) -> None:
-        if mark.restarts_slots:
-            self._restarts = True
-            return
-        if (cell := self._next_cell) is None:
-            raise InputError("is damaged: a mark has no cell before it")
-        self.dropped += mark.dropped_reports
-        last_slot = mark.last_slot if mark.HasField("last_slot") else None
-        goes_on = last_slot is not None and last_slot == self._last_slot and self._waiting is None
-        if not goes_on:
-            self.finish()
-        self.cell, (self._versions, self._types) = cell, self.names.add(cell)
-        self._counts = [each.count for each in cell.channel_types]
-        members = {source: self._versions[g] for g, group in enumerate(cell.groups) for source in group.source_ids}
-        if goes_on:
-            self._become(members, {}, mark.last_slot - self._origin + 1)
-        else:
-            self._waiting = members, dict(zip(mark.source_ids, mark.ages, strict=False))
-            # After a gap the clock leaves the missing slots out, but counts them.
-            follows = (
-                last_slot is not None
-                and self._last_slot is not None
-                and 0 < last_slot - self._last_slot <= size_limits.LONGEST_SKIP
-            )
-            self._restarts, self._last_slot, self._had_report = False, last_slot, last_slot is not None
-            if last_slot is not None and not follows:
-                self._origin = last_slot + 1 - self._start
+        """Note a coming restart, or put the definition before the mark into effect.
 
-    def _become(self, members: dict[int, int], births: dict[int, int], time: int) -> None:
-        self._events += ((time, source, time, NONE) for source in self._members.keys() - members.keys())
+        If the mark follows the latest report directly, the sources keep their ages. Otherwise this is the start of the
+        recording or the end of a gap, and they start again from the mark's ages.
+        """
+        if mark.restarts_slots:
+            self._expects_restart = True
+            return
+        cell = self._next_cell
+        if cell is None:
+            raise InputError("is damaged: a mark has no cell before it")
+        self.dropped_reports += mark.dropped_reports
+        last_slot = mark.last_slot if mark.HasField("last_slot") else None
+        is_seamless = last_slot is not None and last_slot == self._last_slot and self._starting_state is None
+        if not is_seamless:
+            self.finish()
+        self.cell = cell
+        self._versions, self._type_numbers = self.names.add(cell)
+        self._instance_counts = [each.count for each in cell.channel_types]
+        members = {source: self._versions[g] for g, group in enumerate(cell.groups) for source in group.source_ids}
+        if is_seamless:
+            self._set_members(members, {}, mark.last_slot - self._slot_offset + 1)
+            return
+
+        ages = dict(zip(mark.source_ids, mark.ages, strict=False))
+        self._starting_state = _StartingState(members, ages, has_last_slot=last_slot is not None)
+        # If the numbering goes on after a gap, the offset stays, and so the times skip the missing slots too.
+        if last_slot is not None and not self._continues_numbering(last_slot):
+            self._slot_offset = last_slot + 1 - self._start
+        self._expects_restart = False
+        self._last_slot = last_slot
+
+    def _continues_numbering(self, slot: int) -> bool:
+        """Whether `slot` lies after the latest report's, by no more than a gateway may skip."""
+        return self._last_slot is not None and 0 < slot - self._last_slot <= size_limits.LONGEST_SKIP
+
+    def _set_members(self, members: dict[int, int], generation_times: dict[int, int], time: int) -> None:
+        """Add the leaves, joins and moves at `time` that make `members` the cell's sources, each with its version.
+
+        A source that joins without an entry in `generation_times` starts with an age of 1.
+        """
+        for source in self._members.keys() - members.keys():
+            self._events.append((time, source, time, NONE))
         for source, version in members.items():
             if self._members.get(source) != version:
-                self._events.append((time, source, births.get(source, time - 1), version))
+                self._events.append((time, source, generation_times.get(source, time - 1), version))
         self._members = members
 
     def _add_report(self, cell: Cell, nanoseconds: int, report: pb.Report) -> None:
-        slot, last = report.slot, self._last_slot
-        if last is not None and slot <= last and not self._restarts:
+        """Buffer a report, unless it repeats an earlier slot, and emit a block once enough rows are buffered."""
+        slot = report.slot
+        previous_slot = self._last_slot
+        if previous_slot is not None and slot <= previous_slot and not self._expects_restart:
             return
-        if self._restarts or last is None or slot - last > size_limits.LONGEST_SKIP:
-            self.restarts += self._start > 0 or bool(self._slots)
-            self.finish(keep_sources=True)
-            self._origin, last = slot - self._start, slot - 1
-        time, self._last_slot, self._restarts = slot - self._origin, slot, False
-        if self._waiting is not None:
-            (members, ages), self._waiting = self._waiting, None
-            self._start = self._assigned = last + 1 - self._origin
-            self._become({}, {}, self._start)
-            births = {
-                source: self._start - min(age + self._had_report, size_limits.OLDEST_AGE)
-                for source, age in ages.items()
-            }
-            self._become(members, births, self._start)
-        usable = self._counts
+        if self._expects_restart or previous_slot is None or slot - previous_slot > size_limits.LONGEST_SKIP:
+            self._restart_numbering(slot)
+            previous_slot = slot - 1
+        self._last_slot = slot
+        self._expects_restart = False
+        if self._starting_state is not None:
+            self._start_from(self._starting_state, previous_slot + 1 - self._slot_offset)
+            self._starting_state = None
+
+        time = slot - self._slot_offset
+        usable = self._instance_counts
         if report.HasField("usable"):
             usable = np.bincount(report.usable.channel_types[:], minlength=len(usable)).tolist()
-        self._slots.append((time, nanoseconds, usable, self._counts))
-        self._add_news(report, time)
-        self._rows += 1
-        if self._rows >= _BLOCK_ROWS and time - cell.grant_expiry_slots > self._slots[0][0]:
-            self._settle(time - cell.grant_expiry_slots)
+        self._reports.append(_ReportedSlot(time, nanoseconds, usable, self._instance_counts))
+        self._buffered_rows += 1
+        self._add_joins_and_leaves(report, time)
+        self._add_feedback(report, time)
+        # No more outcomes are awaited for the grants that have expired.
+        expired_until = time - cell.grant_expiry_slots
+        if self._buffered_rows >= _BLOCK_ROWS and expired_until > self._reports[0].time:
+            self._emit_block(expired_until)
 
-    def _add_news(self, report: pb.Report, time: int) -> None:
+    def _restart_numbering(self, slot: int) -> None:
+        """Emit what is buffered, and choose the offset so that `slot` gets the next time."""
+        if self._start > 0 or self._reports:
+            self.restarts += 1
+        self.finish(will_continue=True)
+        self._slot_offset = slot - self._start
+
+    def _start_from(self, state: _StartingState, time: int) -> None:
+        """Begin the next block at `time`, with the sources and ages of a mark."""
+        self._start = time
+        self._assigned_until = time
+        slots_since_mark = 1 if state.has_last_slot else 0
+        generation_times = {
+            source: time - min(age + slots_since_mark, size_limits.OLDEST_AGE) for source, age in state.ages.items()
+        }
+        # All sources leave and join again, because a source that stays would keep its old sample.
+        self._set_members({}, {}, time)
+        self._set_members(state.members, generation_times, time)
+
+    def _add_joins_and_leaves(self, report: pb.Report, time: int) -> None:
         for source in report.left_source_ids:
-            if self._members.pop(source, None) is not None:
+            if source in self._members:
+                del self._members[source]
                 self._events.append((time, source, time, NONE))
         for source, group in zip(report.joined_source_ids, report.joined_groups, strict=True):
             self._members[source] = self._versions[group]
             self._events.append((time, source, time - 1, self._versions[group]))
+
+    def _add_feedback(self, report: pb.Report, time: int) -> None:
+        """Buffer the report's substitutions, outcomes, ages and empty sources."""
         for each in report.substitutions:
-            self._substitutions[each.slot - self._origin] = pb.Substitution.FromString(each.SerializeToString())
-        if count := len(report.outcomes):
-            columns = {"source": report.outcome_source_ids, "type": report.outcome_channel_types}
-            columns |= {"outcome": report.outcomes, "sample_age": report.sample_ages}  # type: ignore[dict-item]
-            # The time of the report stands for the lag, until the rows are taken.
-            self._outcomes.add(count, time=report.outcome_slots, lag=time, **columns)
-        if count := len(report.ages):
+            # A copy does not keep the whole report in memory.
+            self._substitutions[each.slot - self._slot_offset] = pb.Substitution.FromString(each.SerializeToString())
+        if report.outcomes:
+            self._outcomes.add(
+                len(report.outcomes),
+                time=report.outcome_slots,
+                source=report.outcome_source_ids,
+                type=report.outcome_channel_types,
+                outcome=report.outcomes,
+                sample_age=report.sample_ages,
+                feedback_delay=time,  # `_take_outcomes` turns the report's time into the delay
+            )
+        if report.ages:
             slot = report.ages_slot if report.HasField("ages_slot") else report.slot
-            self._ages.add(count, time=slot, source=report.age_source_ids, birth=report.ages, lag=report.slot - slot)
-            self._rows += count
-        if self.names.requirements and (count := len(report.empty_source_ids)):
+            count = len(report.ages)
+            self._ages.add(count, time=slot, source=report.age_source_ids, age=report.ages, delay=report.slot - slot)
+            self._buffered_rows += count
+        # Only the causes of violations need the empty sources.
+        if self.names.requirements and report.empty_source_ids:
+            count = len(report.empty_source_ids)
             self._barred.add(count, time=report.slot, source=report.empty_source_ids)
-            self._rows += count
-        self.has_sample_ages = self.has_sample_ages or len(report.sample_ages) > 0 or len(report.ages) > 0
-        self._measured = self._measured or len(report.quality) > 0
+            self._buffered_rows += count
+        if report.sample_ages or report.ages:
+            self.has_sample_ages = True
+        if report.quality:
+            self._has_measurements = True
 
-    def finish(self, keep_sources: bool = False) -> None:
-        """Settle all, but for the last slots whose outcomes have not come."""
-        if self._slots:
-            self._settle(max(self._assigned, self._slots[-1][0]), last=not keep_sources)
-        self._start = self._assigned = max(self._start, self._assigned)
-        rejected = self._rejected
-        self._clear()
-        self._rejected = [self._start] * len(rejected)
+    def _emit_block(self, end: int, is_final: bool = False) -> None:
+        """Join the buffered rows before the time `end` into a block, and pass that on if it has any report.
 
-    def _settle(self, end: int, last: bool = False) -> None:
+        A final block is the last before a gap or the end, and it stops where outcomes are still missing.
+        """
         assert self.cell is not None
-        start, origin = self._start, self._origin
-        grants, outcomes = self._grants.take(origin, end), self._outcomes.take(origin, end)
-        grants["origin"], grants["outcome"] = ASSIGNED, 0
-        grants["delivery_delay"] = 0
-        outcomes["lag"] -= outcomes["time"] + 1
-        outcomes, ages = outcomes[outcomes["lag"] >= 0], self._ages.take(origin, end + last)
-        self._harq.set_delivery_delays(outcomes, np.array([time for time, *_ in self._slots], np.int64))
-        ages["birth"] = ages["time"] - ages["birth"]
-        changed = {time: self._substitutions.pop(time) for time in list(self._substitutions) if time < end}
-        changed = {time: each for time, each in changed.items() if time >= start}
-        sent = [
-            (time, source, m, NONE, SUBSTITUTE, 0, NONE, NONE, 0)
-            for time, each in changed.items()
-            for source, m in zip(each.source_ids, each.channel_types, strict=True)
-        ]
-        grants = substitute(grants, np.array(list(changed), np.int64), np.array(sent, GRANT))
+        start = self._start
+        outcomes = self._take_outcomes(end)
+        # The ages at `end` tell about the slot before it, and after a final block nothing else would use them.
+        ages = self._take_ages(end + 1 if is_final else end)
+        substitutions = self._take_substitutions(end)
+        grants = self._take_grants(end, substitutions)
         grants = join_outcomes(grants, outcomes[outcomes["time"] >= start])
-        delivered = deliveries(grants, outcomes[outcomes["time"] < start], ages)
-        grants["type"] = self._types[grants["type"]]
-        self._longest_lag = max(self._longest_lag, int(grants["lag"].max(initial=0)))
-        if last:
-            unheard = (grants["outcome"] == 0) & (grants["origin"] != DROPPED)
-            # Without outcomes, a failure is known only from the ages after it.
-            since = end - 1 - self._longest_lag if len(outcomes) else ages["time"].max() if len(ages) else end
-            end = int(grants["time"][unheard & (grants["time"] >= since)].min(initial=end))
+        deliveries = collect_deliveries(grants, outcomes[outcomes["time"] < start], ages)
+        grants["type"] = self._type_numbers[grants["type"]]
+        self._longest_feedback_delay = max(self._longest_feedback_delay, int(grants["feedback_delay"].max(initial=0)))
+        if is_final:
+            end = self._first_time_awaiting_outcome(grants, outcomes, ages, end)
 
-        count = sum(time < end for time, *_ in self._slots)
-        slots, self._slots = self._columns(self._slots[:count]), self._slots[count:]
-        # A retransmission may deliver in a later block than that of its grant.
-        self._events += delivered[delivered["time"] > end].tolist()
-        delivered = delivered[delivered["time"] <= end]
-        events = np.concatenate((np.array([each for each in self._events if each[0] < end], EVENT), delivered))
+        reports = self._take_reports(end)
+        late_times = sorted(time for time, each in substitutions.items() if not each.in_time and time < end)
         block = Block(
-            *(self.cell, self.names, start, end, origin),
-            slots,
-            slots,
-            np.array(sorted(time for time, each in changed.items() if not each.in_time and time < end), np.int64),
-            np.minimum([each for each in self._rejected if each < end or last], end - 1),
-            self._measured,
-            grants[grants["time"] < end],
-            events,
-            self._barred.take(origin, end),
+            cell=self.cell,
+            names=self.names,
+            start=start,
+            end=end,
+            slot_offset=self._slot_offset,
+            reports=reports,
+            uncut_reports=reports,
+            late=np.array(late_times, np.int64),
+            rejected=np.minimum(self._take_rejections(end, is_final), end - 1),
+            has_measurements=self._has_measurements,
+            grants=grants[grants["time"] < end],
+            events=self._take_events(end, deliveries),
+            barred=self._barred.take(self._slot_offset, end),
         )
-        self._events = [each for each in self._events if each[0] >= end]
-        self._rejected = [] if last else [each for each in self._rejected if each >= end]
-        self._start, self._rows = end, 0
-        if count:
-            self._take_block(block)
+        self._start = end
+        self._buffered_rows = 0
+        if len(reports.times):
+            self._on_block(block)
 
-    def _columns(self, slots: list[tuple[int, int, list[int], list[int]]]) -> Slots:
-        """A type that was added later has no instances in the earlier ones."""
-        counts = np.zeros((2, len(slots), len(self.names.types)), np.int64)
-        for table, lists in zip(counts, ([each[2] for each in slots], [each[3] for each in slots]), strict=True):
-            for m, column in zip(self._types, itertools.zip_longest(*lists, fillvalue=0), strict=False):
-                table[:, m] = column
-        times, nanoseconds = np.array([each[:2] for each in slots], np.int64).reshape(-1, 2).T
-        return Slots(times, nanoseconds, counts[0], counts[1])
+    def _take_outcomes(self, end: int) -> Records:
+        """Remove and return the outcomes of the times before `end`, with their feedback and delivery delays."""
+        outcomes = self._outcomes.take(self._slot_offset, end)
+        outcomes["feedback_delay"] -= outcomes["time"] + 1
+        outcomes = outcomes[outcomes["feedback_delay"] >= 0]
+        self._harq.set_delivery_delays(outcomes, np.array([each.time for each in self._reports], np.int64))
+        return outcomes
+
+    def _take_ages(self, end: int) -> Records:
+        ages = self._ages.take(self._slot_offset, end)
+        ages["generation_time"] = ages["time"] - ages["age"]
+        return ages
+
+    def _take_substitutions(self, end: int) -> dict[int, pb.Substitution]:
+        """Remove the substitutions before `end`, and return those that are not too late for this block, by time."""
+        taken = {time: each for time, each in self._substitutions.items() if self._start <= time < end}
+        self._substitutions = {time: each for time, each in self._substitutions.items() if time >= end}
+        return taken
+
+    def _take_grants(self, end: int, substitutions: dict[int, pb.Substitution]) -> Records:
+        """Remove and return the assigned grants before `end`, with the substitutions applied and no outcomes yet."""
+        grants = self._grants.take(self._slot_offset, end)
+        grants["origin"] = ASSIGNED
+        grants["outcome"] = UNREPORTED
+        grants["delivery_delay"] = 0
+        # A substitute's instance, sample age and feedback delay are unknown.
+        sent = [
+            (time, source, channel_type, NONE, SUBSTITUTE, UNREPORTED, NONE, NONE, 0)
+            for time, each in substitutions.items()
+            for source, channel_type in zip(each.source_ids, each.channel_types, strict=True)
+        ]
+        return apply_substitutions(grants, np.array(list(substitutions), np.int64), np.array(sent, GRANT))
+
+    def _first_time_awaiting_outcome(self, grants: Records, outcomes: Records, ages: Records, end: int) -> int:
+        """The time of the first grant whose outcome may still have been on its way at `end`; `end` if there is none."""
+        if len(outcomes):
+            in_flight_from = end - 1 - self._longest_feedback_delay
+        elif len(ages):
+            # Without outcomes, a failure is known only from the ages after it.
+            in_flight_from = ages["time"].max()
+        else:
+            in_flight_from = end
+        is_unreported = (grants["outcome"] == UNREPORTED) & (grants["origin"] != DROPPED)
+        return int(grants["time"][is_unreported & (grants["time"] >= in_flight_from)].min(initial=end))
+
+    def _take_events(self, end: int, deliveries: Records) -> Records:
+        """Remove and return the buffered events before `end`, followed by the `deliveries` that take effect by then."""
+        # A retransmission may deliver in a later block than that of its grant, so its event is buffered.
+        self._events += deliveries[deliveries["time"] > end].tolist()
+        taken = np.array([event for event in self._events if event[0] < end], EVENT)
+        self._events = [event for event in self._events if event[0] >= end]
+        return np.concatenate((taken, deliveries[deliveries["time"] <= end]))
+
+    def _take_rejections(self, end: int, is_final: bool) -> list[int]:
+        """Remove and return the times of the rejections before `end`. A final block takes them all."""
+        taken = [time for time in self._rejected if time < end or is_final]
+        self._rejected = [time for time in self._rejected if time >= end and not is_final]
+        return taken
+
+    def _take_reports(self, end: int) -> Reports:
+        """Remove the reported slots before `end`, and return them as arrays."""
+        taken = [each for each in self._reports if each.time < end]
+        self._reports = self._reports[len(taken) :]
+        return Reports(
+            times=np.array([each.time for each in taken], np.int64),
+            nanoseconds=np.array([each.nanoseconds for each in taken], np.int64),
+            usable=self._instance_table([each.usable for each in taken]),
+            defined=self._instance_table([each.defined for each in taken]),
+        )
+
+    def _instance_table(self, counts: list[list[int]]) -> Records:
+        """Each report's instances, as (reports, types) by the numbers of `names`. A type has 0 before it was added."""
+        table = np.zeros((len(counts), len(self.names.types)), np.int64)
+        for number, column in zip(self._type_numbers, itertools.zip_longest(*counts, fillvalue=0), strict=False):
+            table[:, number] = column
+        return table

@@ -1,7 +1,5 @@
 """`swim-scheduler recording` on the emulator's recordings, held against the emulator's own figures."""
 
-import functools
-import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -11,39 +9,34 @@ from mcap.reader import make_reader
 from mcap.writer import Writer
 from mcap_protobuf.decoder import DecoderFactory
 
-from emulator.cli import app as emulator
 from emulator.runs.recording import Recording
 from scheduler import Assignment, InputError, Report
 from scheduler.cli import app
 from scheduler.recording import file
 from scheduler.recording.analysis import timeline
 from tests.commands import invoke, invoke_json
+from tests.recording.recordings import WARMUP, cached_recorder
 from tests.service.cells import small_cell
-
-WARMUP = 300
 
 
 @pytest.fixture(scope="module")
 def recorded(tmp_path_factory):
-    @functools.cache
-    def record(*arguments, slots=1500):
-        path = tmp_path_factory.mktemp("recording") / "run.mcap"
-        options = "--in-process", "--slots", slots, "--warmup", WARMUP, "--record", path
-        return path, invoke_json(emulator, "run", *arguments, *options)
-
-    return record
+    return cached_recorder(tmp_path_factory)
 
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
+    """Cut even a short recording into many blocks."""
     monkeypatch.setattr(timeline, "_BLOCK_ROWS", 2000)
 
 
-def reviewed(*arguments):
+def analysed(*arguments):
+    """The JSON of the first cell that `swim-scheduler recording` finds."""
     return invoke_json(app, "recording", *arguments)["cells"][0]
 
 
 def events(*each):
+    """The options that set the scenario's events, each of which is given as the keys of an inline table."""
     return "--set", f"events=[{', '.join('{' + keys + '}' for keys in each)}]"
 
 
@@ -69,9 +62,9 @@ CHANGES = events(
 )
 def test_the_ages_are_the_emulators_own(recorded, scenario):
     path, played = recorded(*scenario)
-    found = reviewed(path, "--from", WARMUP)
+    found = analysed(path, "--from", WARMUP)
     if "acks" in scenario:
-        # Silence is an outcome only once it is overdue, so the last frame may be left out.
+        # A missing ACK counts as a failure only once it is overdue, so the last frame may be left out.
         assert found["slots"] >= 1496
         played = recorded(*scenario, slots=found["slots"])[1]
     assert (found["slots"], found["late_slots"], found["dropped_reports"]) == (played["slots"], 0, 0)
@@ -84,17 +77,17 @@ def test_the_ages_are_the_emulators_own(recorded, scenario):
     assert [each["grants"] for each in found["channel_types"]] == [each["grants"] for each in played["channel_types"]]
 
 
-def test_two_stretches_add_up_to_the_whole_in_slots_and_in_time(recorded):
+def test_two_ranges_add_up_to_the_whole_in_slots_and_in_time(recorded):
     path, _ = recorded("paper")
-    whole, last = reviewed(path), reviewed(path, "--from", 1000)
+    whole, last = analysed(path), analysed(path, "--from", 1000)
     assert (last["first_slot"], last["last_slot"]) == (1000, 1799)
     for edge in (1000, last["first_time"], last["first_time"][11:], "20ms"):
-        parts = reviewed(path, "--to", edge), reviewed(path, "--from", edge)
+        parts = analysed(path, "--to", edge), analysed(path, "--from", edge)
         assert sum(each["total_age"] * each["slots"] for each in parts) == pytest.approx(whole["total_age"] * 1800)
     with pytest.raises(InputError, match="no slot in that stretch"):
-        reviewed(path, "--from", 5000)
+        analysed(path, "--from", 5000)
     with pytest.raises(InputError, match="--to: cannot read"):
-        reviewed(path, "--to", "teatime")
+        analysed(path, "--to", "teatime")
 
 
 def test_pandas_reads_the_rows_as_they_are(recorded, tmp_path):
@@ -104,9 +97,9 @@ def test_pandas_reads_the_rows_as_they_are(recorded, tmp_path):
     assert set(rows["cell"]) == {'\'=1+1, "hall"'}
     assert set(rows["origin"]) == {"assigned", "dropped", "substitute"}
     assert (rows["late"].dtype, rows["time"].is_monotonic_increasing) == (bool, True)
-    acks = rows[rows["outcome"] == "ack"].assign(birth=lambda acks: acks["slot"] - acks["sample_age"])
+    acks = rows[rows["outcome"] == "ack"].assign(generation_time=lambda acks: acks["slot"] - acks["sample_age"])
     assert (len(acks), set(acks["feedback_delay"][acks["slot"] < 1790])) == (played["channel_types"][0]["acks"], {4})
-    ages = acks["slot"] - acks.groupby("source_id")["birth"].shift()
+    ages = acks["slot"] - acks.groupby("source_id")["generation_time"].shift()
     assert (ages.dropna() == acks["age"][ages.notna()]).all()
     assert (tmp_path / "plot.png").stat().st_size > 20_000
 
@@ -126,7 +119,7 @@ def test_the_worst_moment_is_found_with_its_cause(recorded, tmp_path, event, cau
     groups = "".join(f'[[groups]]\nname = "{p}"\nsources = 5\nsuccess = {p}\n' for p in ([0.9, 0.5], [0, 0.9]))
     (tmp_path / "cell.toml").write_text(types + groups)
     path, _ = recorded(tmp_path / "cell.toml", *events(f"slot=800, until=1200, {event}"))
-    found = reviewed(path)
+    found = analysed(path)
     worst = found["worst_moments"][0]
     assert (worst["cause"], worst["channel_type"], worst["sources"]) == (cause, channel_type, 5 if channel_type else 1)
     assert (worst["first_slot"], worst["peak_age"]) == (pytest.approx(800, abs=15), found["peak_age"])
@@ -143,7 +136,7 @@ def test_mcaps_own_tools_decode_it(recorded):
 
 def test_a_recording_of_version_1_opens():
     # Users have files like this one, so it must never be made anew.
-    found = reviewed(Path(__file__).parent / "fixtures" / "recording-v1.mcap")
+    found = analysed(Path(__file__).parents[1] / "fixtures" / "recording-v1.mcap")
     assert (found["name"], found["slots"], found["rejected_reports"], found["restarts"]) == ("hall", 199, 1, 1)
     assert found["total_age"] == pytest.approx(28.286432)
     assert all(each["first_slot"] < 100 for each in found["worst_moments"])
@@ -154,21 +147,21 @@ def test_a_file_that_is_cut_short_opens_and_a_damaged_one_is_refused(recorded, t
     content, path, slots = recorded("paper", slots=1501)[0].read_bytes(), tmp_path / "copy.mcap", []
     for length in range(len(content) // 3, len(content), len(content) // 7):
         path.write_bytes(content[:length])
-        slots.append(reviewed(path)["slots"])
+        slots.append(analysed(path)["slots"])
     assert 0 < slots[0] < slots[-1] <= 1801
     place = content.index(b"zstd", len(content) // 2) + 60
     path.write_bytes(content[:place] + bytes([content[place] ^ 1]) + content[place + 1 :])
     with pytest.raises(InputError, match=r"copy\.mcap: is damaged"):
         invoke(app, "recording", path, "--csv", tmp_path / "rows.csv")
     assert list(tmp_path.iterdir()) == [path]
-    # A chunk's first byte lies so far before the name of its compression.
+    # A chunk's first byte lies 41 bytes before the name of its compression.
     place -= 60 + 41
     path.write_bytes(content[:place] + b"\x46" + content[place + 1 :])
     with pytest.raises(InputError, match="messages can be read"):
-        reviewed(path)
+        analysed(path)
 
 
-def test_a_folder_is_read_in_the_order_of_time_and_past_a_file_that_was_barely_begun(recorded, tmp_path):
+def test_a_folder_is_read_in_the_order_of_time_without_the_files_that_have_no_message(recorded, tmp_path):
     for name, scenario in (("z", ("paper", "--seed", 1)), ("a", ("paper", "--seed", 2))):
         (tmp_path / f"{name}.mcap").write_bytes(content := recorded(*scenario)[0].read_bytes())
     for length in (0, 8, 50):
@@ -177,7 +170,7 @@ def test_a_folder_is_read_in_the_order_of_time_and_past_a_file_that_was_barely_b
     assert ([Path(each).stem for each in found["files"]], found["cells"][0]["slots"]) == (["z", "a"], 3600)
 
 
-def test_a_pause_is_told_from_within_and_an_added_type_was_not_missing_before(tmp_path):
+def test_a_range_inside_a_pause_shows_it_and_an_added_type_is_not_unusable_before(tmp_path):
     cell = small_cell("hall")
     wider = cell.replace(
         channel_types=[*cell.channel_types, {"name": "new"}],
@@ -190,12 +183,12 @@ def test_a_pause_is_told_from_within_and_an_added_type_was_not_missing_before(tm
                 recording.define(wider)
             recording.report(Report(slot))
             recording.assignment(Assignment(slot, *np.array([[1], [1], [0]], np.uint64)), None)
-    assert {each["cause"] for each in reviewed(path)["troubles"]} == {"no_reports", "failed"}
-    found = reviewed(path, "--from", 500, "--to", 1500)
+    assert {each["cause"] for each in analysed(path)["troubles"]} == {"no_reports", "failed"}
+    found = analysed(path, "--from", 500, "--to", 1500)
     assert (found["slots"], found["reports"], found["troubles"][0]["cause"]) == (1000, 0, "no_reports")
 
 
-def test_a_foreign_or_newer_file_is_named_as_that(tmp_path, monkeypatch):
+def test_a_foreign_or_newer_file_is_refused_with_the_reason(tmp_path, monkeypatch):
     (tmp_path / "empty.mcap").touch()
     writer = Writer(str(tmp_path / "robot.mcap"))
     writer.start()
@@ -209,44 +202,4 @@ def test_a_foreign_or_newer_file_is_named_as_that(tmp_path, monkeypatch):
         ("x", "no such"),
     ):
         with pytest.raises(InputError, match=message):
-            reviewed(tmp_path / f"{name}.mcap")
-
-
-def fitted(recorded, tmp_path, *scenario, seed=0):
-    path, played = recorded(*scenario, "--seed", seed, slots=4000)
-    notes = invoke_json(app, "recording", path, "--scenario", tmp_path / "fit.toml")["scenario_notes"]
-    return played, recorded(tmp_path / "fit.toml", "--seed", seed + 100, slots=4000)[1], " ".join(notes)
-
-
-@pytest.fixture
-def seed():
-    return 0
-
-
-@pytest.mark.parametrize(
-    "scenario",
-    [
-        ("factory",),
-        ("sensors",),
-        ("sensors", "--reports", "acks"),
-        ("paper", "--learn"),
-        ("paper", "--sample-latency", 3),
-        ("paper", "--reports", "ages", "--feedback-delay", 3),
-    ],
-)
-@pytest.mark.slow
-def test_a_fitted_scenario_reaches_the_recorded_age(recorded, tmp_path, scenario, seed):
-    played, again, _ = fitted(recorded, tmp_path, *scenario, seed=seed)
-    assert again["total_age"] == pytest.approx(played["total_age"], rel=0.05)
-
-
-def test_a_fit_finds_the_frame_the_delay_and_the_sampling_and_names_untried_links(recorded, tmp_path, seed):
-    notes = fitted(recorded, tmp_path, "sensors", "--tdd", "DDSUU", "--feedback-delay", 3, seed=seed)[2]
-    radio = tomllib.loads((tmp_path / "fit.toml").read_text())["emulator"]
-    assert (radio["tdd"], radio["feedback_delay"], radio.get("feedback_jitter")) == ("DDDUU", 3, None)
-    found = {name: (keys["sampling"], keys["sample_period"]) for name, keys in radio["groups"].items()}
-    assert found["encoders"] == ("periodic", 5)
-    assert found["thermometers"] == ("periodic", pytest.approx(100, rel=0.02))
-    assert found["switches"] == ("random", pytest.approx(20, rel=0.1))
-    assert "steady" in notes
-    assert "never or hardly tried" in fitted(recorded, tmp_path, "near-far", seed=seed)[2]
+            analysed(tmp_path / f"{name}.mcap")

@@ -1,4 +1,4 @@
-"""Each source's violations and verdict in a recording, held against the emulator's count and against known stories."""
+"""Each source's violations and verdict in a recording, against the emulator's count and against scripted faults."""
 
 import csv
 
@@ -40,12 +40,12 @@ CHANGES = (
     '{slot=800, action="update", group="=drives", weight=2}, {slot=900, action="leave", source_ids=[5]}]'
 )
 UNDER_THE_FIRST_SLOT = "--harq-retries", 2, "--feedback-delay", 3, "--outcome-channel-types", "false"
-TROUBLE = range(100, 160)
+FAULT_SLOTS = range(100, 160)
 
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    """So that violations and retransmissions cross their edges."""
+    """Make blocks so small that violations and retransmissions cross their edges."""
     monkeypatch.setattr(timeline, "_BLOCK_ROWS", 40)
 
 
@@ -83,36 +83,36 @@ def test_each_sources_figures_and_verdict_are_the_emulators_own(tmp_path, option
     assert not found["assumes_fresh_samples"]
 
 
-def record_story(path, trouble, *, sample_ages=True, **group):
-    """Source 1 is granted in every slot and delivers a fresh sample, but for the `trouble` in the slots of TROUBLE."""
+def record_fault(path, fault, *, sample_ages=True, **group):
+    """Record a source that is granted in every slot and delivers a fresh sample, except for `fault` in FAULT_SLOTS."""
     group = Group(name="=door", source_ids=[1], success=[0.9], age_limit=10, limit_share=0.01, **group)
     outcomes = {"nack": Outcome.NACK, "not sent": Outcome.NOT_SENT}
     with Recording(path) as recording:
         recording.define(Cell(name="hall", channel_types=[ChannelType(name="band")], groups=[group]))
         feedback = {}
         for slot in range(300):
-            now = trouble if slot in TROUBLE else None
-            if now == "silence":
+            current = fault if slot in FAULT_SLOTS else None
+            if current == "silence":
                 continue
             report = Report(slot, **feedback)
-            if now == "barred":
+            if current == "barred":
                 report.empty_source_ids = [1]
-            if now == "outage":
+            if current == "outage":
                 report.usable_channel_types = report.usable_instances = []
             recording.report(report)
-            is_granted = now not in ("barred", "outage", "passed over", "late")
-            if now == "queued":
+            is_granted = current not in ("barred", "outage", "passed over", "late")
+            if current == "queued":
                 is_granted = slot % 2 == 0
             grants = np.array([[1], [0], [0]], np.uint64)[:, : int(is_granted)]
-            recording.assignment(Assignment(slot, *grants, fallback=now == "late"), None)
+            recording.assignment(Assignment(slot, *grants, fallback=current == "late"), None)
             feedback = {}
-            if is_granted and now != "lost":
+            if is_granted and current != "lost":
                 feedback = {"outcome_slots": [slot], "outcome_source_ids": [1]}
-                feedback["outcomes"] = [outcomes.get(now, Outcome.ACK)]
+                feedback["outcomes"] = [outcomes.get(current, Outcome.ACK)]
                 if sample_ages:
-                    feedback["sample_ages"] = [slot - TROUBLE[0] + 1 if now == "repeats" else 0]
-                if now == "queued":
-                    feedback["sample_ages"] = [(slot - TROUBLE[0]) // 2]
+                    feedback["sample_ages"] = [slot - FAULT_SLOTS[0] + 1 if current == "repeats" else 0]
+                if current == "queued":
+                    feedback["sample_ages"] = [(slot - FAULT_SLOTS[0]) // 2]
     return path
 
 
@@ -123,7 +123,7 @@ def violations_of(path, *options):
 
 @pytest.mark.parametrize("block_rows", [40, 50_000])
 @pytest.mark.parametrize(
-    ("trouble", "cause"),
+    ("fault", "cause"),
     [
         ("silence", "no reports"),
         ("outage", "no usable channel"),
@@ -136,32 +136,32 @@ def violations_of(path, *options):
         ("passed over", "not granted"),
     ],
 )
-def test_a_violation_has_one_row_with_its_cause(tmp_path, monkeypatch, trouble, cause, block_rows):
+def test_a_violation_has_one_row_with_its_cause(tmp_path, monkeypatch, fault, cause, block_rows):
     monkeypatch.setattr(timeline, "_BLOCK_ROWS", block_rows)
-    (row,) = violations_of(record_story(tmp_path / "hall.mcap", trouble))
+    (row,) = violations_of(record_fault(tmp_path / "hall.mcap", fault))
     # The last sample is from slot 99, and the next is delivered in slot 160.
     assert [row[key] for key in ("source", "group", "start", "length", "peak")] == ["1", "'=door", "110", "51", "61"]
     assert row["cause"] == cause
 
 
 def test_deliveries_of_old_samples_do_not_end_a_violation(tmp_path):
-    (row,) = violations_of(record_story(tmp_path / "hall.mcap", "queued"))
+    (row,) = violations_of(record_fault(tmp_path / "hall.mcap", "queued"))
     assert [row[key] for key in ("start", "length", "peak", "cause")] == ["120", "41", "31", "samples arrived old"]
 
 
 def test_a_period_beyond_the_limit_is_the_cause_though_no_grant_was_wasted(tmp_path):
-    (row,) = violations_of(record_story(tmp_path / "hall.mcap", "passed over", sample_period=60))
+    (row,) = violations_of(record_fault(tmp_path / "hall.mcap", "passed over", sample_period=60))
     assert row["cause"] == "no new sample"
 
 
-def test_a_violation_is_cut_at_the_edges_of_the_stretch(tmp_path):
-    (row,) = violations_of(record_story(tmp_path / "hall.mcap", "nack"), "--from", 120, "--to", 130)
+def test_a_violation_is_cut_at_the_edges_of_the_range(tmp_path):
+    (row,) = violations_of(record_fault(tmp_path / "hall.mcap", "nack"), "--from", 120, "--to", 130)
     assert (row["start"], row["length"], row["peak"]) == ("120", "10", "30")
 
 
 @pytest.mark.parametrize("sample_ages", [True, False])
 def test_the_text_names_the_source_and_says_when_it_takes_samples_to_be_fresh(tmp_path, sample_ages):
-    path = record_story(tmp_path / "hall.mcap", "barred", sample_ages=sample_ages)
+    path = record_fault(tmp_path / "hall.mcap", "barred", sample_ages=sample_ages)
     text = " ".join(invoke(app, "recording", path).split())
     assert "=door fails 10" in text
     assert "barred" in text
@@ -169,13 +169,13 @@ def test_the_text_names_the_source_and_says_when_it_takes_samples_to_be_fresh(tm
 
 
 def test_limit_holds_is_null_while_a_group_is_undecided(tmp_path):
-    path = record_story(tmp_path / "hall.mcap", "nack")
+    path = record_fault(tmp_path / "hall.mcap", "nack")
     groups = [invoke_json(app, "recording", path, "--to", end)["cells"][0]["groups"][0] for end in (100, 300)]
     assert [(each["verdict"], each["limit_holds"]) for each in groups] == [("undecided", None), ("fails", False)]
 
 
-def test_the_file_of_violations_is_its_own_and_is_left_as_it_was_by_an_error(tmp_path):
-    path = record_story(tmp_path / "hall.mcap", "nack")
+def test_the_violations_need_a_file_of_their_own_which_an_error_leaves_unchanged(tmp_path):
+    path = record_fault(tmp_path / "hall.mcap", "nack")
     (rows := tmp_path / "rows.csv").write_text("earlier")
     for options, message in (
         ((path,), "is the recording itself"),

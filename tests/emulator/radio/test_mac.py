@@ -1,4 +1,4 @@
-"""A MAC that has the last word."""
+"""The emulated MAC, which may overrule the scheduler's assignment."""
 
 import numpy as np
 import pytest
@@ -13,8 +13,9 @@ CELL = small_cell((1, 1), sources=12, counts=(3, 3))
 
 
 def issued(slots=1, candidates=(), **radio):
-    """What the MAC sends in each slot, of grants to the sources 0 to 5."""
-    uplink, sent = Uplink(scenario_of(CELL, **radio), 0, 0, slots), []
+    """The sources that the MAC grants in each slot, if the scheduler assigns 0 to 5 and lists these `candidates`."""
+    uplink = Uplink(scenario_of(CELL, **radio), 0, 0, slots)
+    sent = []
     for slot in range(slots):
         uplink.report(slot)
         answer = grants(slot, *((source, source // 3, source % 3) for source in range(6)))
@@ -28,7 +29,7 @@ def test_a_cap_drops_the_last_grants():
     assert issued(mac_grants=4) == [[0, 1, 2, 3]]
 
 
-def test_short_of_blocks_it_takes_the_candidates_on_the_types_that_they_allow():
+def test_a_mac_with_a_budget_of_blocks_takes_the_candidates_on_the_types_that_they_allow():
     assert issued(mac_blocks=5, grant_blocks=2) == [[0, 1]]
     assert issued(candidates=[9, 8, 7, 6], mac_blocks=9, grant_blocks=2) == [[9, 8, 7]]
 
@@ -54,7 +55,7 @@ def test_the_bound_allows_for_the_macs_cap_and_swim_meets_it():
     assert (summary.bound, summary.total_age) == pytest.approx((30, 30), rel=0.01)
 
 
-def test_worths_beat_grants_where_widths_differ():
+def test_candidates_lower_the_age_where_grants_differ_in_blocks():
     scenario = load_scenario("crowded-mac")
     worths, plain = (run_in_process(scenario.with_cell(candidates=each), Length(2000, 500)) for each in (32, 0))
     assert worths.summary.total_age < 0.99 * plain.summary.total_age

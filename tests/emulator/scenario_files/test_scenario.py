@@ -1,3 +1,5 @@
+"""Loading and checking scenarios, and what the scheduler is told of them."""
+
 import pytest
 
 from emulator.radio.world import World
@@ -11,6 +13,7 @@ FACTORY = (SCENARIOS / "factory.toml").read_text()
 
 
 def written(tmp_path, text):
+    """Write a scenario file, and return its path."""
     (tmp_path / "scenario.toml").write_text(text)
     return str(tmp_path / "scenario.toml")
 
@@ -46,7 +49,7 @@ def test_a_bad_setting_is_named_with_its_file(tmp_path, text, complaint):
         load_scenario(written(tmp_path, f"{FACTORY}\n{text}"))
 
 
-def test_a_group_without_success_needs_the_truth_from_an_event(tmp_path):
+def test_a_group_without_success_needs_its_true_probabilities_from_an_event(tmp_path):
     unknown = FACTORY.replace("success = [0.8, 0.4, 0.0]", "")
     with pytest.raises(InputError, match="'meters' has no success"):
         load_scenario(written(tmp_path, unknown))

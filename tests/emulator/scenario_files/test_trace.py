@@ -1,3 +1,5 @@
+"""Reading K7 traces: the rules of docs/traces.md, the variants that are accepted, and the errors."""
+
 import gzip
 import itertools
 import statistics
@@ -8,7 +10,8 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from emulator.scenarios.trace import looks_like_trace, read_trace
+from emulator.scenarios.k7 import looks_like_trace
+from emulator.scenarios.trace import read_trace
 from scheduler.errors import InputError, LimitError
 from scheduler.model import size_limits
 
@@ -29,6 +32,8 @@ CLEAN = k7(*ROWS)
 
 @pytest.fixture
 def read(tmp_path):
+    """A function that reads a trace from its text or bytes, and returns its fields as lists with None for NaN."""
+
     def read(data, gateway=0, channels=None):
         (tmp_path / "lab.k7").write_bytes(data.encode() if isinstance(data, str) else data)
         trace = read_trace(tmp_path / "lab.k7", gateway, channels)
@@ -96,7 +101,7 @@ def test_rows_without_a_channel_are_one_type_of_several_instances(read, text, ch
     assert (trace["channels"], trace["instances"], trace["average"]) == ([], instances, [[0.45], [0.5]])
 
 
-def test_where_only_links_in_use_are_reported_a_missing_row_is_no_news(read):
+def test_where_only_links_in_use_are_reported_a_missing_row_is_not_a_loss(read):
     trace = read(HOPPING.replace("{", '{"type": "SOL_TYPE_DUST_NOTIF_HRNEIGHBORS", '))
     assert (trace["average"], trace["change_at"]) == ([[0.9], [0.5]], [])
 
@@ -189,7 +194,7 @@ def test_a_mistake_gets_one_line_with_the_file_and_the_place(read, complaint):
         (0, [], "at least"),
     ],
 )
-def test_a_wrong_choice_is_told_what_there_is(read, gateway, channels, complaint):
+def test_the_error_for_a_wrong_gateway_or_channel_lists_the_choices(read, gateway, channels, complaint):
     with pytest.raises(InputError, match=complaint):
         read(CLEAN, gateway, channels)
 
@@ -223,14 +228,15 @@ def test_too_many_channels_are_refused_unless_some_are_chosen(read):
     [(CLEAN.encode("utf-16"), True), (VARIANTS["gzip"], True), (b"src,11,12\n1,0.9,0.5\n", False), (b"", False)],
     ids=["utf-16", "gzip", "survey", "empty"],
 )
-def test_a_trace_is_told_from_a_survey_by_its_contents(tmp_path, data, expected):
+def test_a_trace_is_distinguished_from_a_survey_by_its_contents(tmp_path, data, expected):
     (tmp_path / "file.csv").write_bytes(data)
     assert looks_like_trace(tmp_path / "file.csv") == expected
 
 
 def transaction_ratios(rows, source, channel):
     """The rules of docs/traces.md, row by row, for gateway 0."""
-    transactions, last = [], -100
+    transactions = []
+    last = -100
     for second, _, receiver, _, ratio in sorted(row for row in rows if (row[1], row[3]) == (source, channel)):
         if second - last > 30:
             transactions.append([])

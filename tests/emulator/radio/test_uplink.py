@@ -1,4 +1,4 @@
-"""The emulator's own truth, with scripted grants in place of a scheduler."""
+"""The emulator's true ages and its reports, with scripted grants in place of a scheduler."""
 
 import numpy as np
 import pytest
@@ -23,7 +23,7 @@ def test_a_source_that_never_sends_ages_by_one_a_slot():
     assert summary.p99_age == pytest.approx(9900, rel=0.002)
 
 
-def test_old_samples_leave_their_age_behind():
+def test_a_delivered_sample_keeps_the_age_that_it_had_when_sent():
     uplink, reports = play(scenario_of(small_cell(success=(1, 1), sources=1), sample_period=5), 5000)
     assert ages_of(uplink).mean_age == pytest.approx(3, abs=0.01)
     assert {int(age) for report in reports for age in report.sample_ages} == {0, 1, 2, 3, 4}
@@ -94,7 +94,7 @@ def test_an_infeasible_assignment_stops_the_run(triples, radio, complaint):
         play(scenario_of(small_cell(success=(0.5, 0), counts=(2, 1)), **radio), 50, lambda slot: triples)
 
 
-def test_churn_is_reported_and_leaves_nothing_behind():
+def test_churn_is_reported_and_departed_sources_are_removed():
     uplink, reports = play(scenario_of(small_cell(sources=5), replace_every=2), 1000, lambda slot: [])
     members = set(range(5))
     for report in reports:
@@ -104,7 +104,7 @@ def test_churn_is_reported_and_leaves_nothing_behind():
     assert len(members) == 5
 
 
-def test_a_source_that_only_a_retired_type_reaches_is_out_of_reach():
+def test_a_source_whose_only_link_is_on_a_type_without_instances_is_unreachable():
     uplink, _ = play(scenario_of(small_cell(success=(0.9, 0), sources=1, counts=(0, 1))), 10, lambda slot: [])
     assert [each.slots for each in ages_of(uplink).out_of_reach] == [10]
 
