@@ -33,8 +33,9 @@ class SourceHistory:
     def acks_and_tries(self, types: list[int], has_nacks: bool) -> NDArray[np.int64]:
         """The source's deliveries and its tries on each of the `types`, as (2, types).
 
-        If the gateway reports no NACKs, a grant without an outcome counts as a failure if a sample was waiting. A sample
-        is taken to be waiting always if the source's samples are always fresh, or if their ages are not reported.
+        If the gateway reports no NACKs, a grant without an outcome counts as a failure if a sample was waiting. A
+        sample is taken to be waiting always if the source's samples are always fresh, or if their ages are not
+        reported.
         """
         counts = padded(self._counts, max(types) + 1)[types]
         if has_nacks:
