@@ -1,17 +1,19 @@
-"""The feedback that makes age limits hold, and that keeps them from taking the cell.
+"""The feedback that makes age limits hold, and that keeps them from taking all of the cell's grants.
 
-Each source has one *multiplier* θ. It is a virtual queue of its time above the limit:
+Each source has one *multiplier*, which is added to the logarithm of its urgency. It is a virtual queue of the source's
+time above its limit. `savable` is the slots above the limit that an earlier grant could have saved:
 
-    θ ← clip(θ + step × (slots above the limit that a grant could have saved − AIM × share × slots watched))
+    multiplier ← clip(multiplier + step × (savable − AIM × share × watched))
 
-An urgency of 1 makes a bid equal to the *price*, which is what a bid without urgency needs to win. A grant that is won
-with an urgency of 1 or more is *claimed*. Those do not enter the price, so limits cannot bid each other up.
+A *bid* is an age reduction as a multiple of the source's threshold age. The *price* is the bid that just wins a grant
+without urgency, and an urgency of 1 alone makes a bid that high. A grant that is won with an urgency of 1 or more is
+*claimed*. Claimed grants do not enter the price, so limits cannot bid each other up.
 
-The upper bound on θ is set by the *ration*: the most grants a slot that one limit may claim. It falls while limits
+The *rate cap* is the most grants a slot that one limit may claim, and so bounds the multipliers. It falls while limits
 claim more than 1 − LEAST_SHARE of the grants, and rises again as soon as they do not. So the costliest limits yield
-first. A limit that cannot hold gets less than the ration, and the less the further it is from holding.
+first. A limit that cannot hold gets less than the cap, and the less the further it is from holding.
 
-`head`, `sums`, `control` and `curve` are LIMITS_HEAD, ROUND, CONTROL and CURVE records of state/arrays.py.
+`head`, `sums`, `control` and `curve` are LIMITS_HEAD, ROUND, CONTROL and CURVE records of state/limits.py.
 """
 
 import math
@@ -19,136 +21,158 @@ import math
 import numpy as np
 
 from scheduler.engine.estimators.links import TINY
-from scheduler.engine.limits.model import AIM, Path, claimed_rate, least_rate, start_age, violation_length
+from scheduler.engine.limits.model import AIM, Conditions, claimed_rate, least_rate, start_age, violation_length
 from scheduler.jit.kernel import inlined
 
-# Only a winning bid with less urgency sets the price. Under half of it comes from the price, which so cannot run away.
-PLAIN_URGENCY = 0.5
-# Of the grants, what limits never claim. A source without a limit also keeps this much of its grants without limits.
+# Only a winning bid with less urgency than this sets the price. The price then makes up less than half of that bid's
+# square, so it cannot raise itself without end.
+PRICE_SETTING_URGENCY = 0.5
+# The share of the grants that limits never claim. A source without a limit also keeps about this share of the grants
+# that it would get in a cell without limits.
 LEAST_SHARE = 0.1
-# Each source is reviewed once in so many slots, so that a silent one shows soon and a slot pays next to nothing.
-# The ration is set once in such a round, and the price is a mean over as long.
+# The slots of a *round*. Each source is reviewed once in a round, so that a silent one shows soon and a slot pays next
+# to nothing. The rate cap is set once in a round, and the price is a running mean over as many slots.
 ROUND_SLOTS = 32
-# So many violations of the usual length raise a multiplier by 1. Rare shares give few violations to learn from.
+# This many violations of the usual length raise a multiplier by 1. Rare shares give few violations to learn from.
 _VIOLATIONS_PER_STEP = 2.0
 # A limit that has held by itself must still be ready for more load, so it keeps about a quarter of the model's urgency.
 _LEAST_MULTIPLIER = -1.5
-# Enough for a link that fades, or for a MAC that divides worths by ten. The model is then wrong 3,000 times over.
+# This multiplier makes the urgency 3,000 times the model's. That is enough for a link that fades, or for a MAC that
+# divides worths by ten.
 _MOST_MULTIPLIER = 8.0
-# How far the ration's logarithm moves in a round, for each unit of excess. Claims can rise as the cube of the ration,
-# and the loop is stable while three times this is below 2.
-_RATION_GAIN = 0.5
+# How far the rate cap's logarithm moves in a round, for each unit of excess in the claimed share. Claims can rise as
+# the cube of the cap, and the loop is stable while three times this gain is below 2.
+_RATE_CAP_GAIN = 0.5
 
 
 @inlined
 def start_control(control: np.void) -> None:
+    """Forget all feedback, so that the source's urgency is the model's."""
     control["multiplier"] = 0.0
     control["feasibility"] = 1.0
 
 
 @inlined
-def note_violation(control: np.void, path: Path, savable: float, unavoidable: float) -> None:
-    """Take in the slots of a violation that has ended. One violation moves the multiplier by 2 at most.
+def note_violation(control: np.void, conditions: Conditions, savable: float, unavoidable: float) -> None:
+    """Update the multiplier and the feasibility with the slots of a violation that has ended.
 
-    Slots that no earlier start would have saved lower the `feasibility`, by as much as a whole limit's length of them.
+    The `savable` slots raise the multiplier, by 2 at most. The `unavoidable` ones, which no earlier start would have
+    saved, lower the feasibility. They count up to one limit's length.
     """
-    control["multiplier"] += min(_step(path) * savable, _VIOLATIONS_PER_STEP)
-    control["feasibility"] *= math.exp(-min(unavoidable / control["limit"], 1.0) / _VIOLATIONS_PER_STEP)
+    control["multiplier"] += min(_step(conditions) * savable, _VIOLATIONS_PER_STEP)
+    unavoidable_part = min(unavoidable / control["limit"], 1.0)
+    control["feasibility"] *= math.exp(-unavoidable_part / _VIOLATIONS_PER_STEP)
 
 
 @inlined
-def note_watched(control: np.void, path: Path, slots: float) -> None:
-    """Take in the passing of time.
+def note_watched(control: np.void, conditions: Conditions, watched: float) -> None:
+    """Lower the multiplier and raise the feasibility, for the violations that `watched` more slots allow.
 
-    The `feasibility` settles at the allowed share over the unavoidable one, times _VIOLATIONS_PER_STEP, or else at 1.
+    Together with `note_violation`, this makes the feasibility settle at the allowed share over the unavoidable one,
+    times _VIOLATIONS_PER_STEP, or else at 1.
     """
-    allowed = control["share"] * slots
-    multiplier = control["multiplier"] - _step(path) * AIM * allowed
+    allowed = control["share"] * watched
+    multiplier = control["multiplier"] - _step(conditions) * AIM * allowed
     control["multiplier"] = min(max(multiplier, _LEAST_MULTIPLIER), _MOST_MULTIPLIER)
     control["feasibility"] = min(control["feasibility"] + allowed / control["limit"], 1.0)
 
 
 @inlined
-def _step(path: Path) -> float:
-    return 1.0 / (_VIOLATIONS_PER_STEP * violation_length(path))
+def _step(conditions: Conditions) -> float:
+    """What one slot above the limit adds to the multiplier."""
+    return 1.0 / (_VIOLATIONS_PER_STEP * violation_length(conditions))
 
 
 @inlined
-def apply_ration(head: np.void, sums: np.void, curve: np.void, control: np.void, path: Path) -> None:
-    """Put off and lower the curve of a source whose limit claims more than its ration, and add it to the `sums`.
+def apply_rate_cap(head: np.void, sums: np.void, curve: np.void, control: np.void, conditions: Conditions) -> None:
+    """Delay and lower a newly planned curve if it claims more than the source's own cap. Add the source to `sums`.
 
-    Its own ration is the cell's, times the square of how near it is to holding: by the model, and by its
-    `feasibility`. That is never less than the source would get in a cell without limits.
+    A source's own cap is the cell's, times the square of how near its limit is to holding: by the model, and by its
+    feasibility. It is never less than the rate that the source would get in a cell without limits.
     """
-    ration = head["ration"]
-    needed = least_rate(control["limit"], control["share"], path)
-    if needed > ration:
-        sums["costly"] += 1.0
-        ration *= (ration / needed) ** 2
+    own_cap = head["rate_cap"]
+    needed = least_rate(control["limit"], control["share"], conditions)
+    if needed > own_cap:
+        sums["limits_over_cap"] += 1.0
+        own_cap *= (own_cap / needed) ** 2
     else:
-        sums["fitting_rates"] += needed
-    free_rate = 1.0 / (path.success * curve["threshold"])
-    # The feasibility falls no further than matters, so that a link which recovers is not kept waiting.
-    control["feasibility"] = max(control["feasibility"], math.sqrt(min(free_rate / ration, 1.0)))
-    ration = max(ration * control["feasibility"] ** 2, free_rate)
+        sums["rates_within_cap"] += needed
+    rate_without_limits = 1.0 / (conditions.success * curve["threshold"])
+    # A lower feasibility would not change the cap, and would keep a link that recovers waiting.
+    least_feasibility = math.sqrt(min(rate_without_limits / own_cap, 1.0))
+    control["feasibility"] = max(control["feasibility"], least_feasibility)
+    own_cap = max(own_cap * control["feasibility"] ** 2, rate_without_limits)
 
-    claimed = claimed_rate(curve, path)
-    sums["highest_rate"] = max(sums["highest_rate"], claimed)
-    control["link_too_weak"] = needed * path.gap > 1.0 or claimed * path.gap > control["feasibility"] ** 2
-    if claimed <= ration:
+    claimed = claimed_rate(curve, conditions)
+    sums["highest_claimed_rate"] = max(sums["highest_claimed_rate"], claimed)
+    control["link_too_weak"] = needed * conditions.gap > 1.0 or claimed * conditions.gap > control["feasibility"] ** 2
+    if claimed <= own_cap:
         return
-    delay = 1.0 / (path.success * ration) - start_age(curve)
+    capped_start_age = 1.0 / (conditions.success * own_cap)
+    delay = capped_start_age - start_age(curve)
     curve["deadline"] += delay
-    curve["most"] *= ration / claimed
-    # Anti-windup. It stops at the model's prediction, from which the limit goes on once there is room for it.
+    curve["max_log_urgency"] *= own_cap / claimed
+    # This is anti-windup: the multiplier gives up what the delay has undone. It stops at 0, the model's prediction,
+    # from which the limit goes on once there is room for it.
     if control["multiplier"] > 0.0:
         control["multiplier"] = max(control["multiplier"] - delay * curve["slope"], 0.0)
 
 
 @inlined
 def follow_price(head: np.void, lowest_bid: float) -> None:
-    """Take in the lowest bid that won a grant in this slot with less than PLAIN_URGENCY."""
+    """Move the price toward the lowest bid that won a grant in this slot with less than PRICE_SETTING_URGENCY."""
     bounded = min(max(lowest_bid, 1.0), 1.0 / LEAST_SHARE)
     head["price"] += (bounded - head["price"]) / ROUND_SLOTS
 
 
 @inlined
 def note_waiting(head: np.void, sums: np.void, bid: float, usual_bid: float) -> None:
-    """Note whether a source without a limit is starving. Both bids are in the unit of the price.
+    """Record in `sums` if claims starve a source without a limit, which wins at `usual_bid` in a cell without limits.
 
-    Limits can take one channel type whole while the cell has room. But a source that outbids every claim and still
-    waits is held up by something else, such as the MAC.
+    The claimed share alone would miss this, because limits can take one channel type whole while the cell has room.
+    A source that outbids every claim and still waits is held up by something else, such as the MAC.
     """
-    if LEAST_SHARE * bid > usual_bid and bid < head["highest_claim"]:
-        sums["starving"] = 1
+    if LEAST_SHARE * bid > usual_bid and bid < head["highest_claimed_bid"]:
+        sums["has_starving_source"] = 1
 
 
 @inlined
 def end_round(head: np.void, sums: np.void) -> None:
-    """Set the next ration from a round's sums, and clear those."""
-    most_claimed = 1.0 - LEAST_SHARE
-    excess = sums["claimed"] / max(sums["offered"], 1.0) - most_claimed
-    if sums["starving"]:
-        excess = most_claimed
-    ration = head["ration"]
-    if excess > 0.0 and sums["highest_rate"] > 0.0:
-        # A ration above every claim has no effect.
-        ration = min(ration, sums["highest_rate"])
-    ration *= math.exp(-_RATION_GAIN * excess)
+    """Set the next rate cap from a round's sums, and clear the sums.
 
-    # Water-filling: even the least rates that can hold the limits must fit, each cut to the ration.
-    capacity = most_claimed * head["grants"]
-    if sums["fitting_rates"] >= capacity:
-        ration = min(ration, head["ration"] * capacity / sums["fitting_rates"])
-    elif sums["costly"]:
-        ration = min(ration, (capacity - sums["fitting_rates"]) / sums["costly"])
-    head["ration"] = min(max(ration, TINY), 1.0 / head["gap"])
+    The cap is an integral controller on the share of the grants that were claimed:
 
-    head["highest_claim"] = sums["highest_claim"]
-    sums["offered"] = 0.0
-    sums["claimed"] = 0.0
-    sums["highest_claim"] = 0.0
-    sums["highest_rate"] = 0.0
-    sums["fitting_rates"] = 0.0
-    sums["costly"] = 0.0
-    sums["starving"] = 0
+        rate_cap ← rate_cap × exp(−_RATE_CAP_GAIN × excess),   excess = claimed_share − (1 − LEAST_SHARE)
+    """
+    most_claimed_share = 1.0 - LEAST_SHARE
+    claimed_share = sums["claimed_grants"] / max(sums["allowed_grants"], 1.0)
+    excess = claimed_share - most_claimed_share
+    if sums["has_starving_source"]:
+        excess = most_claimed_share
+    rate_cap = head["rate_cap"]
+    if excess > 0.0 and sums["highest_claimed_rate"] > 0.0:
+        # A cap above every claim has no effect, so the fall starts from the highest claim.
+        rate_cap = min(rate_cap, sums["highest_claimed_rate"])
+    rate_cap *= math.exp(-_RATE_CAP_GAIN * excess)
+
+    # This is water-filling: even the least rates that can hold the limits must fit, each cut to the cap.
+    capacity = most_claimed_share * head["grants"]
+    if sums["rates_within_cap"] >= capacity:
+        rate_cap = min(rate_cap, head["rate_cap"] * capacity / sums["rates_within_cap"])
+    elif sums["limits_over_cap"]:
+        rate_cap = min(rate_cap, (capacity - sums["rates_within_cap"]) / sums["limits_over_cap"])
+    head["rate_cap"] = min(max(rate_cap, TINY), 1.0 / head["gap"])
+
+    head["highest_claimed_bid"] = sums["highest_claimed_bid"]
+    _clear_sums(sums)
+
+
+@inlined
+def _clear_sums(sums: np.void) -> None:
+    sums["allowed_grants"] = 0.0
+    sums["claimed_grants"] = 0.0
+    sums["highest_claimed_bid"] = 0.0
+    sums["highest_claimed_rate"] = 0.0
+    sums["rates_within_cap"] = 0.0
+    sums["limits_over_cap"] = 0.0
+    sums["has_starving_source"] = 0

@@ -1,7 +1,11 @@
 """Counting each source's slots above its age limit, from the reports alone.
 
-A slot is counted only when its outcomes are in, so late feedback and skipped slots do not bias the count. A source's
-*window* has two halves. When the newer one is full, the older one is dropped.
+A slot is *watched* once it has been counted, whether the age was above the limit or not. A slot is counted only when
+its outcomes are in, so late feedback and skipped slots do not bias the count. A *violation* is a run of slots above the
+limit. A source's verdict rests on a *window* of two halves. When the newer half is full, the older one is dropped.
+
+A source is *emptied* by a delivery, or by a grant that finds no new sample. `row` is a source's row, and times are
+slots on the cell's clock.
 """
 
 import math
@@ -9,59 +13,70 @@ import math
 import numpy as np
 
 from scheduler.engine.estimators.liveness import is_dead
+from scheduler.engine.state.arrays import Estimators
 from scheduler.engine.state.declaring import NONE
-from scheduler.engine.state.grant_lists import newest_before
+from scheduler.engine.state.grant_lists import newest_before, older_entry
 from scheduler.engine.state.grants import Grants
 from scheduler.engine.state.limits import BARRED, CAUSES, CHANNELS, LINK, NO_NEW_SAMPLE, SAMPLING, WATCHED, Limits
-from scheduler.engine.state.links import Links
-from scheduler.engine.state.sampling import Samples
 from scheduler.jit.kernel import Records, inlined
 
-# After a start, phases, delays and the frame are still being learned. These slots move no multiplier and no verdict.
+# For this many slots after a cell starts, phases, delays and the frame's pattern are still being learned. These slots
+# move no multiplier and no verdict.
 SETTLING_SLOTS = 2000
-# A half window allows this many slots above the limit, or one violation as long as the limit if that is more.
-# That is some tens of violations, which is enough for a verdict.
+# A half window is full once its allowed share is this many slots, or the length of the limit if that is more. That is
+# some tens of violations, which is enough for a verdict.
 _ALLOWED_IN_HALF_WINDOW = 100.0
 
 
 @inlined
-def last_within_limit(samples: Samples, limits: Limits, row: int) -> int:
-    """The last slot in which the source is within its limit, unless it delivers again."""
-    generation_time = max(samples.rows[row]["generation_time"], limits.progress[row]["presumed_generation_time"])
+def last_within_limit(sample: np.void, limits: Limits, row: int) -> int:
+    """The last slot in which the source is within its limit, unless it delivers again. `sample` is its record."""
+    generation_time = max(sample["generation_time"], limits.progress[row]["presumed_generation_time"])
     return int(generation_time + limits.controls[row]["limit"])
 
 
 @inlined
 def presumed_generation_time(sample: np.void, traffic: np.void, time: int) -> int:
-    """When the sample was made that a grant at `time` carried: at its period's last turn, or after the last look."""
-    generation_time = float(sample["emptied"] + 1)
+    """The generation time of the sample that a grant at `time` carried, where no report has given it.
+
+    The sample is taken to have become ready in the slot after the source was last emptied. For a periodic source it is
+    the last sample that was due, if that is later. It was generated one `latency` before it became ready.
+    """
+    ready = float(sample["emptied"] + 1)
     if sample["periodic_weight"] > 0.5:
-        generation_time = max(generation_time, time - (time - sample["due"]) % sample["period"])
-    return int(generation_time - traffic["latency"] + 0.5)
+        last_due = time - (time - sample["due"]) % sample["period"]
+        ready = max(ready, last_due)
+    return int(ready - traffic["latency"] + 0.5)
 
 
 @inlined
-def cause_of(samples: Samples, links: Links, limits: Limits, row: int) -> int:
-    """Why the source is above its limit now."""
-    sample = samples.rows[row]
-    liveness = links.liveness[row]
+def cause_of(estimators: Estimators, limits: Limits, row: int) -> int:
+    """Why the source is above its limit now, as one of the causes in state/limits.py. The first test that fits wins."""
+    sample = estimators.samples.rows[row]
+    traffic = estimators.samples.traffic_models[row]
+    liveness = estimators.links.liveness[row]
     control = limits.controls[row]
-    passed = last_within_limit(samples, limits, row)
+    last_within = last_within_limit(sample, limits, row)
+    # The last test is for a run of failures that is rarer, on the estimated link, than the allowed share.
     if is_dead(liveness) or liveness["reachable"] < 0.5 or liveness["run_nll"] > -math.log(control["share"]):
         return LINK
     if sample["periodic_weight"] > 0.5 and sample["period"] > control["limit"] + 0.5:
         return SAMPLING
-    if samples.traffic_models[row]["last_barred"] >= passed:
+    if traffic["last_barred"] >= last_within:
         return BARRED
-    if sample["emptied"] >= passed and sample["backlog"] == 0.0:
-        # A sample that was already too old when it arrived is no pause of the sensor.
-        return SAMPLING if sample["emptied"] == samples.traffic_models[row]["last_delivery"] else NO_NEW_SAMPLE
+    if sample["emptied"] >= last_within and sample["backlog"] == 0.0:
+        # The source has been emptied since. If a delivery did that, its sample was already too old when it arrived.
+        return SAMPLING if sample["emptied"] == traffic["last_delivery"] else NO_NEW_SAMPLE
     return LINK if control["link_too_weak"] else CHANNELS
 
 
 @inlined
 def slots_above(grants: Grants, row: int, emptied: int, since: int, until: int) -> float:
-    """The slots after `since` and up to `until`, less those that grants with missing outcomes may have saved."""
+    """The expected number of slots above the limit, after `since` and up to `until`, for a source that has passed it.
+
+    A grant whose outcome is missing may have delivered. So a slot counts by the probability that all the source's
+    grants before it have failed, back to the slot in which it was last `emptied`.
+    """
     slots = 0.0
     end = max(until, since)
     entry = newest_before(grants, row, until)
@@ -70,52 +85,59 @@ def slots_above(grants: Grants, row: int, emptied: int, since: int, until: int) 
         start = max(grant["time"], since)
         slots = (slots + end - start) * (1.0 - grant["delivery_probability"])
         end = start
-        entry = np.int64(grant["older"])  # type: ignore[assignment]
+        entry = older_entry(grant)
     return float(slots + end - since)
 
 
 @inlined
 def count_watched(limits: Limits, row: int, group: int, until: int) -> float:
-    """Count the source's slots up to `until` as watched. Returns how many of them came after the settling."""
+    """Count the source's slots up to `until` as watched. Returns how many new ones came after SETTLING_SLOTS."""
     progress = limits.progress[row]
     control = limits.controls[row]
     window = limits.windows[row]
-    limits.totals[group, WATCHED] += max(until - progress["counted"], 0)
-    slots = max(until - max(progress["counted"], SETTLING_SLOTS), 0)
-    progress["counted"] = max(progress["counted"], until)
+    limits.totals[group, WATCHED] += max(until - progress["counted_until"], 0)
+    settled_slots = max(until - max(progress["counted_until"], SETTLING_SLOTS), 0)
+    progress["counted_until"] = max(progress["counted_until"], until)
     if window[0]["watched"] * control["share"] >= max(_ALLOWED_IN_HALF_WINDOW, control["limit"]):
         window[1] = window[0]
-        clear_half(window[0])
-    window[0]["watched"] += slots
-    return float(slots)
+        _clear_half(window[0])
+    window[0]["watched"] += settled_slots
+    return float(settled_slots)
 
 
 @inlined
-def count_above(samples: Samples, grants: Grants, limits: Limits, row: int, group: int, cause: int, until: int) -> None:
-    """Count the slots up to `until` of a source that has passed its limit. `count_watched` must follow."""
-    sample = samples.rows[row]
+def count_above(estimators: Estimators, limits: Limits, row: int, group: int, cause: int, until: int) -> None:
+    """Count the source's new slots above its limit, up to `until`, in its group's totals and in its own window.
+
+    `count_watched` must follow, because it marks those slots as counted.
+    """
+    grants = estimators.grants
+    sample = estimators.samples.rows[row]
     progress = limits.progress[row]
-    passed = last_within_limit(samples, limits, row)
-    since = max(passed, progress["counted"])
+    last_within = last_within_limit(sample, limits, row)
+    since = max(last_within, progress["counted_until"])
     if until <= since:
         return
     limits.totals[group, cause] += slots_above(grants, row, sample["emptied"], since, until)
-    slots = slots_above(grants, row, sample["emptied"], max(since, SETTLING_SLOTS), until)
+    settled_slots = slots_above(grants, row, sample["emptied"], max(since, SETTLING_SLOTS), until)
+
     # A delivery that leaves the age above the limit does not end the violation.
-    before = progress["violation_length"] if passed <= progress["violation_end"] else 0.0
-    length = before + slots
+    old_length = progress["violation_length"] if last_within <= progress["violation_end"] else 0.0
+    length = old_length + settled_slots
     progress["violation_length"] = length
     progress["violation_end"] = until
+
     half = limits.windows[row, 0]
-    half["above"][cause - 1] += slots
-    # One that missing outcomes leave in doubt may be shorter than a slot, and counts by its probability.
-    half["violations"] += min(length, 1.0) - min(before, 1.0)
-    half["squared_lengths"] += length * max(length, 1.0) - before * max(before, 1.0)
+    half["above"][cause - CHANNELS] += settled_slots
+    # Missing outcomes can make the expected length less than a slot. That counts as a violation of one slot, with
+    # the expected length as its probability. What the violation had added before is taken off again.
+    half["violations"] += min(length, 1.0) - min(old_length, 1.0)
+    half["squared_lengths"] += length * max(length, 1.0) - old_length * max(old_length, 1.0)
     half["longest"] = max(half["longest"], length)
 
 
 @inlined
-def clear_half(half: np.void) -> None:
+def _clear_half(half: np.void) -> None:
     half["watched"] = 0.0
     half["violations"] = 0.0
     half["squared_lengths"] = 0.0
@@ -126,7 +148,8 @@ def clear_half(half: np.void) -> None:
 
 @inlined
 def start_counting(progress: np.void, window: Records, now: int) -> None:
-    progress["counted"] = now
+    """Forget a source's counts, and count from the slot after `now`."""
+    progress["counted_until"] = now
     progress["violation_length"] = 0.0
     for half in window:
-        clear_half(half)
+        _clear_half(half)

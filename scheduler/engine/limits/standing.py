@@ -1,6 +1,8 @@
-"""How a cell's age limits stand: a copy of its counts, made between slots, and the verdicts that follow from them.
+"""The *standing* of a cell's age limits: a copy of their counts, and the verdicts that follow from the counts.
 
-Only the copy holds up the cell. Verdicts are worked out when they are first read, on the reader's thread.
+The copy is made between slots, and is all that holds up the cell. Verdicts are worked out when they are first read, on
+the reader's thread. A source's *use* is its share of time above its limit, divided by the share that is allowed. A
+*cause* is one of those in state/limits.py.
 """
 
 import functools
@@ -22,31 +24,32 @@ from scheduler.solver.tails import least_share
 
 
 class GroupStanding(NamedTuple):
-    """For each group of the cell. All are 0 for a group without a limit or without sources."""
+    """Each array has an entry for each group of the cell. It is 0 for a group without a limit or without sources."""
 
-    verdicts: Ints  # the worst of its sources'
-    causes: Ints  # that of its worst source, if that fails
-    shares: Floats  # of the time above the limit, over all its sources
-    worst_uses: Floats  # the most that one of its sources has used of its allowed share
+    verdicts: Ints  # The worst `Verdict` among the group's sources.
+    causes: Ints  # The cause for the group's worst source, if that source fails, and otherwise 0.
+    shares: Floats  # The share of the time above the limit, over all the group's sources.
+    worst_uses: Floats  # The highest use among the group's sources.
 
 
 @dataclass(frozen=True, eq=False)
 class Standing:
-    """Arrays have a row for each source with a limit, unless they say otherwise."""
+    """The counts and verdicts of one cell. Arrays have a row for each source with a limit, unless they say not."""
 
     source_ids: Ids
-    groups: Ints
-    controls: Records  # CONTROL
-    windows: Records  # (sources, 2) HALF_WINDOW
-    is_newcomer: Flags  # it came, or got its limit, after counting had begun, and has yet to fill half a window
-    group_sizes: Ints  # (groups,)
-    totals: Floats  # (groups, causes + 1) see `Limits.totals`
-    gap: float
-    settled: bool  # whether counting has begun
-    assumes_fresh_samples: bool  # the gateway tells no ages, so each delivered sample counts as made when it was sent
+    groups: Ints  # The position of each source's group in the cell's list.
+    controls: Records  # Each source's CONTROL record, which has its limit and its allowed share.
+    windows: Records  # Each source's two HALF_WINDOW records, as (sources, 2).
+    is_newcomer: Flags  # True if the source got its limit after counting began, and has not filled half a window yet.
+    group_sizes: Ints  # The number of sources with a limit in each group, as (groups,).
+    totals: Floats  # A copy of `Limits.totals`, as (groups, causes + 1).
+    gap: float  # The mean slots from one slot with grants to the next.
+    settled: bool  # True once SETTLING_SLOTS have passed, and so counting has begun.
+    assumes_fresh_samples: bool  # True if the gateway reports no ages, so a sample counts as generated when it is sent.
 
     @functools.cached_property
     def tallies(self) -> Records:
+        """Each source's TALLY, over both halves of its window."""
         tallies = np.zeros(len(self.source_ids), TALLY)
         for name in ("watched", "violations", "squared_lengths"):
             tallies[name] = self.windows[name].sum(axis=1)
@@ -56,15 +59,17 @@ class Standing:
 
     @functools.cached_property
     def verdicts(self) -> Ints:
+        """Each source's `Verdict`."""
         return verdict.judge(self.tallies, self.controls["limit"].astype(np.float64), self.controls["share"])
 
     @functools.cached_property
     def uses(self) -> Floats:
-        """The share of time above the limit, over the share that is allowed."""
+        """Each source's share of time above its limit, divided by the share that is allowed."""
         return verdict.limit_use(self.tallies, self.controls["share"])
 
     @functools.cached_property
     def worst_first(self) -> Ints:
+        """All rows, sorted by verdict and then by use, the worst first."""
         return verdict.worst_first(self.tallies, self.controls["share"], self.verdicts)
 
     @functools.cached_property
@@ -79,46 +84,60 @@ class Standing:
 
     @functools.cached_property
     def causes(self) -> Ints:
-        """What makes a limit infeasible, or else the cause of most slots above it. 0 where the limit does not fail."""
-        causes = CHANNELS + self.windows["above"].sum(axis=1).argmax(axis=1)
+        """Why each source's limit fails, or 0 where it does not.
+
+        A limit that even a perfect link could not hold fails by its sampling, and one that the source's own link could
+        not hold fails by the link. Any other has the cause of most of its slots above the limit.
+        """
+        slots_by_cause = self.windows["above"].sum(axis=1)
+        causes = CHANNELS + slots_by_cause.argmax(axis=1)
         causes[self.least_shares > self.controls["share"]] = LINK
-        causes[self._least_shares(np.ones(len(causes))) > self.controls["share"]] = SAMPLING
+        on_perfect_link = self._least_shares(np.ones(len(causes)))
+        causes[on_perfect_link > self.controls["share"]] = SAMPLING
         return np.where(self.verdicts == Verdict.FAILS, causes, 0)
 
     @functools.cached_property
     def of_groups(self) -> GroupStanding:
+        """The sources' figures, brought together for each group."""
         count = len(self.group_sizes)
         sums = verdict.summed(self.tallies, self.groups, count)
         worst_uses = np.zeros(count)
         np.maximum.at(worst_uses, self.groups, self.uses)
+        # `failing` is sorted worst first, so the first source of each group in it is the group's worst.
         failing_groups, first = np.unique(self.groups[self.failing], return_index=True)
         causes = np.zeros(count, np.int64)
         causes[failing_groups] = self.causes[self.failing[first]]
         return GroupStanding(
-            verdict.group_verdicts(self._verdicts_for_groups(), self.groups, count),
-            causes,
-            sums["above"] / np.maximum(sums["watched"], 1.0),
-            worst_uses,
+            verdicts=verdict.group_verdicts(self._verdicts_for_groups(), self.groups, count),
+            causes=causes,
+            shares=sums["above"] / np.maximum(sums["watched"], 1.0),
+            worst_uses=worst_uses,
         )
 
     def name_of(self, row: int, groups: Sequence[Group]) -> str:
-        """`groups` are the cell's."""
+        """The name by which users know the source in `row`. `groups` is the cell's list of groups."""
         group = self.groups[row]
         return verdict.source_name(groups[group].name, int(self.source_ids[row]), self.group_sizes[group])
 
     def _verdicts_for_groups(self) -> Ints:
-        """A group's newcomers that are within their share are judged as one, or churn would keep it undecided."""
+        """The sources' verdicts as they count for their groups.
+
+        A group's newcomers that are within their share are judged as one source. Otherwise churn would keep the group
+        undecided for good.
+        """
         as_one = self.is_newcomer & (self.uses <= 1.0)
         limits = self.controls["limit"].astype(np.float64)
-        sets = np.where(as_one, self.groups, -1)
+        sets = np.where(as_one, self.groups, verdict.NO_SET)
         return verdict.judge_together(self.verdicts, self.tallies, limits, self.controls["share"], sets)
 
     def _least_shares(self, success: Floats) -> Floats:
+        """The least share of time above its limit that each source could reach with these success probabilities."""
         limits = self.controls["limit"].astype(np.float64)
         return least_share(limits, success, self.controls["period"].astype(np.float64), 1 / self.gap)
 
 
 def standing_of(state: State) -> Standing:
+    """Copy the counts of the sources that have a limit. The result shares no memory with `state`."""
     limits = state.limits
     head = limits.head[0]
     now = int(state.clock["now"][0])
@@ -127,7 +146,9 @@ def standing_of(state: State) -> Standing:
     groups = sources["group"][rows].astype(np.int64)
     windows = limits.windows.take(rows, axis=0)
     newer, older = windows["watched"].T
-    since_settling = limits.progress["counted"][rows] - SETTLING_SLOTS
+    since_settling = limits.progress["counted_until"][rows] - SETTLING_SLOTS
+    # A gateway counts as reporting no ages once it has sent outcomes without any for SETTLING_SLOTS.
+    reports_no_ages = head["last_report_with_ages"] < head["last_report_without_ages"] - SETTLING_SLOTS
     return Standing(
         source_ids=sources["id"][rows],
         groups=groups,
@@ -138,5 +159,5 @@ def standing_of(state: State) -> Standing:
         totals=limits.totals.copy(),
         gap=float(head["gap"]),
         settled=now > SETTLING_SLOTS,
-        assumes_fresh_samples=bool(head["told_age"] < head["untold_age"] - SETTLING_SLOTS),
+        assumes_fresh_samples=bool(reports_no_ages),
     )

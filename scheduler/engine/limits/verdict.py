@@ -5,12 +5,13 @@ Poisson process, so the evidence is their number and lengths, and not the number
 
 | Verdict | The source's own share of time above its limit | And |
 |---|---|---|
-| Fails | Is more than is allowed | Chance does not explain that, in the source or in its pool |
+| Fails | Is more than is allowed | Random variation does not explain that, in the source or in its pool |
 | Holds | Is not | An upper confidence bound is not either, for the source or for its pool |
 | Undecided | Either | Neither is shown |
 
 A *pool* is the sources that have the same limit and allowed share, less those that fail on their own evidence.
-It knows nothing of the engine, and all times are in slots.
+A source's *tally* is its counts, and its *allowed* slots are its allowed share of the slots that were watched. This
+module knows nothing of the engine, and all times are in slots.
 """
 
 import enum
@@ -30,21 +31,23 @@ Flags = NDArray[np.bool_]
 ERROR_RATE = 0.02
 # The length of a violation that has not been seen yet, as a share of the limit. A source's retries take about as long.
 UNSEEN_LENGTH = 0.25
+# In the `sets` of `judge_together`, this value marks a source that is judged alone.
+NO_SET = -1
 
 # What was counted of one source. A violation that is not over yet counts with its length so far.
 TALLY = np.dtype(
     [
-        ("watched", np.float64),  # slots under the limit
-        ("above", np.float64),  # those in which its age was above the limit
-        ("violations", np.float64),
-        ("squared_lengths", np.float64),  # of the violations, summed
-        ("longest", np.float64),
+        ("watched", np.float64),  # The slots that were counted while the source had this limit.
+        ("above", np.float64),  # The watched slots in which its age was above the limit.
+        ("violations", np.float64),  # The number of violations. It is an expected value where outcomes are missing.
+        ("squared_lengths", np.float64),  # The sum of the violations' squared lengths, in slots².
+        ("longest", np.float64),  # The length of the longest violation, in slots.
     ]
 )
 
 
 class Verdict(enum.IntEnum):
-    """From the best to the worst. The numbers are those of the wire."""
+    """Whether a limit holds, from the best to the worst. The numbers are those of the wire."""
 
     HOLDS = 1
     UNDECIDED = 2
@@ -58,19 +61,20 @@ class Verdict(enum.IntEnum):
 class Figures(NamedTuple):
     """What users are told of one source. The names are JSON keys and CSV columns, and a missing value is NaN."""
 
-    watched_slots: int
-    above_limit: float  # a share of the watched slots
-    violations: int
-    longest_violation: int
-    mean_time_between_violations: float  # the watched slots for each violation
+    watched_slots: int  # The slots that were counted.
+    above_limit: float  # The share of the watched slots in which the age was above the limit.
+    violations: int  # The number of violations.
+    longest_violation: int  # The length of the longest violation, in slots.
+    mean_time_between_violations: float  # The watched slots divided by the violations.
 
 
 def source_name(group: str, source_id: int, group_size: int) -> str:
-    """The name of its group, with its id if the group has other sources too."""
+    """The name by which users know a source: that of its group, with its id if the group has other sources too."""
     return f"{group} #{source_id}" if group_size > 1 else group
 
 
 def figures_of(tally: np.void) -> Figures:
+    """The figures that users are told, from one source's TALLY."""
     watched = float(tally["watched"])
     violations = round(float(tally["violations"]))
     return Figures(
@@ -83,7 +87,7 @@ def figures_of(tally: np.void) -> Figures:
 
 
 def summed(tallies: Records, places: Ints, count: int) -> Records:
-    """`count` tallies, each of which sums those that have its position in `places`."""
+    """Add up `tallies` into `count` new ones. `places` gives, for each tally, the position of the one it goes into."""
     sums = np.zeros(count, TALLY)
     for name in ("watched", "above", "violations", "squared_lengths"):
         sums[name] = np.bincount(places, tallies[name], count)
@@ -105,17 +109,24 @@ def judge(tallies: Records, limits: Floats, shares: Floats, least_lengths: Float
     fails_alone = _exceeds(above, squared_lengths, allowed, limits, ERROR_RATE / max(len(tallies), 1))
     holds_alone = _stays_within(above, squared_lengths, allowed, unseen)
 
+    # A complex number holds the limit and the share as one key, so that equal pairs fall into one pool.
     _, first, pools = np.unique(limits + 1j * shares, return_index=True, return_inverse=True)
-    pooled = [
-        np.bincount(pools, each * ~fails_alone, len(first)).astype(np.float64)
-        for each in (above, squared_lengths, allowed)
-    ]
-    pool_unseen = np.zeros(len(first))
+    pool_count = len(first)
+
+    def pooled(values: Floats) -> Floats:
+        return np.bincount(pools, np.where(fails_alone, 0.0, values), pool_count).astype(np.float64)
+
+    pool_above = pooled(above)
+    pool_squared_lengths = pooled(squared_lengths)
+    pool_allowed = pooled(allowed)
+    pool_unseen = np.zeros(pool_count)
     np.maximum.at(pool_unseen, pools, unseen)
-    pool_fails = _exceeds(pooled[0], pooled[1], pooled[2], limits[first], ERROR_RATE / max(len(first), 1))
-    pool_holds = _stays_within(pooled[0], pooled[1], pooled[2], pool_unseen)
+    pool_fails = _exceeds(
+        pool_above, pool_squared_lengths, pool_allowed, limits[first], ERROR_RATE / max(pool_count, 1)
+    )
+    pool_holds = _stays_within(pool_above, pool_squared_lengths, pool_allowed, pool_unseen)
     # A source must have been watched for so long that its pool's usual violation would have fitted in its allowance.
-    may_pool = allowed >= _usual_length(pooled[0], pooled[1])[pools]
+    may_pool = allowed >= _usual_length(pool_above, pool_squared_lengths)[pools]
 
     is_over = above > allowed
     verdicts = np.full(len(tallies), Verdict.UNDECIDED, np.int64)
@@ -134,21 +145,26 @@ def group_verdicts(verdicts: Ints, groups: Ints, group_count: int) -> Ints:
 def judge_together(
     verdicts: Ints, tallies: Records, limits: Floats, shares: Floats, sets: Ints, least_lengths: Floats | None = None
 ) -> Ints:
-    """The `verdicts`, with "holds" for each set of sources that holds as one. A source whose set is −1 is in none.
+    """The `verdicts`, changed to "holds" for each set of sources whose summed tally holds.
 
-    Sources that come and go may each be watched too briefly to be decided, however long their group is watched.
+    Sources that come and go may each be watched too briefly to be decided, however long their group is watched. `sets`
+    gives each source's set as a number from 0, or NO_SET. The sources of a set must have the same limit and share. The
+    other arguments are those of `judge`.
     """
-    if not (sets >= 0).any():
+    is_in_set = sets >= 0
+    if not is_in_set.any():
         return verdicts
-    keys = np.where(sets >= 0, sets, -1 - np.arange(len(sets)))
+    # Each source outside the sets gets a negative key of its own, so that it still adds its evidence to its pool.
+    keys = np.where(is_in_set, sets, -1 - np.arange(len(sets)))
     _, first, places = np.unique(keys, return_index=True, return_inverse=True)
     lengths = None if least_lengths is None else least_lengths[first]
-    together = judge(summed(tallies, places, len(first)), limits[first], shares[first], lengths)[places]
-    return np.where((sets >= 0) & (together == Verdict.HOLDS), Verdict.HOLDS, verdicts)
+    set_tallies = summed(tallies, places, len(first))
+    set_verdicts = judge(set_tallies, limits[first], shares[first], lengths)
+    return np.where(is_in_set & (set_verdicts[places] == Verdict.HOLDS), Verdict.HOLDS, verdicts)
 
 
 def limit_use(tallies: Records, shares: Floats) -> Floats:
-    """Each source's share of time above its limit, over the share that is allowed."""
+    """Each source's share of time above its limit, divided by the share that is allowed."""
     use: Floats = tallies["above"] / (shares * np.maximum(tallies["watched"], 1.0))
     return use
 
@@ -164,9 +180,10 @@ def _usual_length(above: Floats, squared_lengths: Floats) -> Floats:
 
 
 def _exceeds(above: Floats, squared_lengths: Floats, allowed: Floats, limits: Floats, error_rate: float) -> Flags:
-    """A one-sided Poisson test of `above` against `allowed`, both in units of the usual violation.
+    """Whether `above` is significantly more than `allowed`, by a one-sided Poisson test at the level `error_rate`.
 
-    That unit is at most the limit. Otherwise an outage of any length would be one event, and never significant.
+    Both are counted in units of the usual violation. That unit is at most the limit. Otherwise an outage of any length
+    would be one event, and never significant. `gammainc(k, mean)` is the probability of k or more Poisson events.
     """
     exceeds: Flags = above > allowed
     unit = np.minimum(_usual_length(above, squared_lengths), limits)[exceeds]
@@ -177,7 +194,8 @@ def _exceeds(above: Floats, squared_lengths: Floats, allowed: Floats, limits: Fl
 def _stays_within(above: Floats, squared_lengths: Floats, allowed: Floats, unseen: Floats) -> Flags:
     """Whether the upper end of a gamma interval (Fay and Feuer, Statistics in Medicine, 1997) is within `allowed`.
 
-    It allows for one violation more than was seen, so a run without any proves no more than its length allows.
+    The interval is for the slots above the limit. It allows for one more violation than was seen, which is at least
+    `unseen` slots long. So a run without any violation proves no more than its length allows.
     """
     unseen = np.maximum(unseen, _usual_length(above, squared_lengths))
     mean = above + unseen

@@ -1,18 +1,21 @@
-"""The second half of a slot: from the beliefs to an assignment."""
+"""The second half of a slot: it makes an assignment from the estimates.
+
+A source's *age reduction* is the age that a delivery would remove, and its scores are read at that value. An *epoch* is
+the slots that share one index table. The next epoch's dual costs are made from the sums of this one's duals. `now` is
+the slot on the cell's own clock.
+"""
 
 import numpy as np
 
 from scheduler.engine.estimators.liveness import is_dead
-from scheduler.engine.limits.stages import add_urgencies, note_winners, review_sources
-from scheduler.engine.slot.assigning import allocate, issue, list_candidates
-from scheduler.engine.slot.scoring import estimate_age_reductions
-from scheduler.engine.state.arrays import REMEMBERED_SLOTS, Epoch, Scratch, State
+from scheduler.engine.limits.bidding import add_urgencies, note_winners
+from scheduler.engine.limits.review import review_sources
+from scheduler.engine.slot.age_reductions import estimate_age_reductions
+from scheduler.engine.slot.assigning import choose_winners, issue_grants, list_candidates
+from scheduler.engine.state.arrays import REMEMBERED_SLOTS, Answers, Epoch, Estimators, Scratch, State, estimators_of
 from scheduler.engine.state.counters import AGE_EDGES, Counters
 from scheduler.engine.state.declaring import NONE
-from scheduler.engine.state.links import Links
-from scheduler.engine.state.sampling import Samples
 from scheduler.engine.state.source_index import find_source
-from scheduler.engine.state.sources import Sources
 from scheduler.jit.kernel import Floats, Ids, Ints, called_kernel, inlined
 from scheduler.model.checks import VALID
 from scheduler.model.messages import Columns
@@ -20,106 +23,173 @@ from scheduler.policies.allocation import scramble
 from scheduler.policies.catalog import BY_AGE_REDUCTION, RELAXED
 from scheduler.policies.table import IndexTable
 
-# An epoch ends early once this share of the sources has come, gone, died or returned.
-_SUDDEN_CHANGE, _SHORTEST_EPOCH = 0.2, 16
-_COUNTED_SHARE = 16  # one slot in so many goes into the histogram of ages
-_OLDEST_COUNTED = 2.0**32  # in its sum, which a false age would leave too coarse to add true ones to
+# An epoch is cut short once the number of living sources has changed by this share, since its table no longer fits.
+_SUDDEN_CHANGE = 0.2
+# An epoch that is cut short still has this many slots. It is a tuned value, which bounds how often tables are made.
+_SHORTEST_EPOCH = 16
+# One slot in this many, drawn at random, goes into the histograms of ages. Counting every slot would cost too much.
+_SLOTS_PER_HISTOGRAM_SAMPLE = 16
+# An age counts as at most this many slots in a histogram's sum. A false age would otherwise make the sum so large that
+# true ages are rounded away.
+_OLDEST_SUMMED_AGE = 2.0**32
 
 
 @called_kernel
-def answer(state: State, table: IndexTable, report: Columns, step: int) -> tuple[int, int, int]:
-    """`step` slots have passed since the last one. Returns as `run_slot`."""
-    clock, answers, quality, now = state.clock[0], state.answers, state.quality, state.clock[0]["now"]
-    sources, samples, links, grants, counters = state.sources, state.samples, state.links, state.grants, state.counters
-    scratch, epoch, policy = state.scratch, state.epoch.head[0], state.policy[0]
-    entry, turn = (clock["answered"] - 1) % REMEMBERED_SLOTS, scramble(counters.cell[0]["slots"])
-    answers.slots[entry], answers.counts[entry], answers.listed[entry] = report.slot, 0, 0
-    # A long pause is not the frame's pattern, and should not pass for a scarcity of channels.
-    epoch["span"] += min(step, epoch["length"])
-    estimate_age_reductions(sources, samples, links, grants, counters, scratch, policy["reads"], now)
+def answer(state: State, table: IndexTable, report: Columns, elapsed: int) -> tuple[int, int, int]:
+    """Decide the slot whose report `take_in` has just applied. `elapsed` slots have passed since the report before.
+
+    Returns VALID, 1 if the epoch is over and otherwise 0, and the assignment's entry in `state.answers`.
+    """
+    estimators = estimators_of(state)
     limits = state.limits
+    counters = state.counters
+    epoch = state.epoch
+    answers = state.answers
+    scratch = state.scratch
+    policy = state.policy[0]
+    now = state.clock[0]["now"]
+    seed = scramble(counters.cell[0]["slots"])
     has_limits = limits.head[0]["count"] > 0
+    # The naive policies are judged against the limits, but not controlled by them.
     controls_limits = has_limits and policy["reads"] == BY_AGE_REDUCTION
-    if scramble(turn) % _COUNTED_SHARE == 0:
-        _count_ages(sources, links, scratch.ages, counters.age_counts)
-    usable = _open_instances(state.counts, state.gateway[0]["known_types"], counters, scratch, report)
-    most = min(usable, policy["most_grants"])
-    for cap in report.max_grants:
-        most = min(most, int(np.int64(cap)))
-    is_open = most > 0 or (usable > 0 and policy["candidates"] > 0)
-    if is_open:
-        _hold_back(sources, samples, scratch.age_reductions, now, report.empty_source_ids)
+
+    entry = _start_answer(answers, state.clock[0]["answered"], report.slot)
+    living = state.sources.head[0]["count"] - state.links.head[0]["dead_sources"]
+    _advance_epoch(epoch.head[0], elapsed, living)
+    estimate_age_reductions(estimators, counters, scratch, policy["reads"], now)
+    if scramble(seed) % _SLOTS_PER_HISTOGRAM_SAMPLE == 0:
+        _count_ages(estimators, counters.age_counts, scratch.ages)
+    usable = _list_usable_instances(counters, scratch, report, state.counts, state.gateway[0]["known_types"])
+    allowed, idle_instances = _apply_grant_caps(usable, policy["most_grants"], report.max_grants)
+    needs_scores = allowed > 0 or (usable > 0 and policy["candidates"] > 0)
+    if needs_scores:
+        _bar_empty_sources(estimators, scratch.age_reductions, report.empty_source_ids, now)
     if has_limits:
-        review_sources(sources, samples, links, grants, limits, table, state.counts, scratch.age_reductions, now)
-    if is_open:
-        if controls_limits:
-            add_urgencies(sources, samples, links, grants, limits, scratch.age_reductions, now)
-        # A slot without grants is matched like any other, so that the costs still follow the load.
-        barred = usable - (most or min(usable, policy["most_grants"]))
-        bidders, answers.listed[entry] = allocate(
-            sources, links, quality, scratch, policy, table, state.epoch.duals, barred, now, turn
-        )
-        _add_to_epoch(state.epoch, scratch.capacity, barred, links.head[0]["failed_types"], policy["dual_ceiling"])
-        list_candidates(sources, scratch, answers, entry)
-        most = bidders if policy["allocation"] == RELAXED else most
-        answers.counts[entry] = issue(
-            sources, links, quality, grants, counters, scratch, state.counts, now, bidders, most, answers.grants[entry]
-        )
-        if controls_limits and most:
-            note_winners(sources, samples, limits, scratch, answers.counts[entry], most, now)
-    living = sources.head[0]["count"] - links.head[0]["dead_sources"]
-    if abs(living - epoch["living"]) > _SUDDEN_CHANGE * epoch["living"] + 1:
-        epoch["length"] = min(epoch["length"], _SHORTEST_EPOCH)
-    return VALID, int(epoch["slots"] >= epoch["length"]), entry
+        review_sources(estimators, limits, table, state.counts, scratch.age_reductions, now)
+    if not needs_scores:
+        return VALID, _is_epoch_over(epoch.head[0]), entry
+
+    if controls_limits:
+        add_urgencies(estimators, limits, scratch.age_reductions, now)
+    bidders, candidates = choose_winners(estimators, scratch, policy, table, epoch.duals, idle_instances, seed, now)
+    _add_to_epoch(epoch, scratch.capacity, idle_instances, state.links.head[0]["failed_types"], policy["dual_ceiling"])
+    answers.listed[entry] = candidates
+    list_candidates(state.sources, answers, scratch, entry)
+    if policy["allocation"] == RELAXED:
+        # This policy keeps to the capacity only on average.
+        allowed = bidders
+    granted = issue_grants(estimators, counters, scratch, state.counts, answers.grants[entry], bidders, allowed, now)
+    answers.counts[entry] = granted
+    if controls_limits and allowed > 0:
+        note_winners(estimators, limits, scratch, granted, allowed, now)
+    return VALID, _is_epoch_over(epoch.head[0]), entry
 
 
 @inlined
-def _open_instances(counts: Ints, known_types: int, counters: Counters, scratch: Scratch, report: Columns) -> int:
-    """Fill `capacity` and `instances`. Returns how many there are."""
-    capacity, first = scratch.capacity, scratch.first_instance
-    for m, count in enumerate(counts):
-        capacity[m] = 0 if len(report.restricted) or m >= known_types else count
-        for instance in range(capacity[m]):
-            scratch.instances[first[m] + instance] = instance
-    for place, m in enumerate(report.usable_channel_types):
-        scratch.instances[first[m] + capacity[m]] = report.usable_instances[place]
-        capacity[m] += 1
+def _start_answer(answers: Answers, answered: int, slot: np.uint64) -> int:
+    """Put an empty assignment for `slot` into the ring buffer, and return its entry. `answered` includes this slot."""
+    entry = (answered - 1) % REMEMBERED_SLOTS
+    answers.slots[entry] = slot
+    answers.counts[entry] = 0
+    answers.listed[entry] = 0
+    return entry
+
+
+@inlined
+def _advance_epoch(head: np.void, elapsed: int, living: int) -> None:
+    """Add the `elapsed` slots to the epoch's span, and cut it short if the number of `living` sources has jumped."""
+    # A long pause is not the frame's pattern, and should not pass for a scarcity of channels.
+    head["span"] += min(elapsed, head["length"])
+    if abs(living - head["living"]) > _SUDDEN_CHANGE * head["living"] + 1:
+        head["length"] = min(head["length"], _SHORTEST_EPOCH)
+
+
+@inlined
+def _is_epoch_over(head: np.void) -> int:
+    """1 or 0, since all that a slot returns are integers."""
+    return int(head["slots"] >= head["length"])
+
+
+@inlined
+def _count_ages(estimators: Estimators, histograms: Floats, ages: Floats) -> None:
+    """Add each living source's age to its group's row of `histograms`. The later groups share the last row."""
+    for row in range(estimators.sources.head[0]["count"]):
+        if is_dead(estimators.links.liveness[row]):
+            continue
+        histogram = min(estimators.sources.rows[row]["group"], len(histograms) - 1)
+        # Counting the edges below the age takes no branch, as a search would.
+        bucket = 0
+        for edge in AGE_EDGES:
+            bucket += ages[row] > edge
+        histograms[histogram, bucket] += 1.0
+        histograms[histogram, len(AGE_EDGES) + 1] += min(ages[row], _OLDEST_SUMMED_AGE)
+
+
+@inlined
+def _list_usable_instances(
+    counters: Counters, scratch: Scratch, report: Columns, counts: Ints, known_types: int
+) -> int:
+    """Fill `scratch.capacity` and `scratch.instances` with this slot's usable instances. Returns their number.
+
+    They are those that the report lists, or else all `counts` instances of the types that the gateway knows. Each is
+    counted as idle here, and taken off that count again when it is granted.
+    """
+    capacity = scratch.capacity
+    first = scratch.first_instance
+    is_restricted = len(report.restricted) > 0
+    for channel_type, count in enumerate(counts):
+        capacity[channel_type] = 0 if is_restricted or channel_type >= known_types else count
+        for instance in range(capacity[channel_type]):
+            scratch.instances[first[channel_type] + instance] = instance
+    for place, channel_type in enumerate(report.usable_channel_types):
+        scratch.instances[first[channel_type] + capacity[channel_type]] = report.usable_instances[place]
+        capacity[channel_type] += 1
     total = 0
-    for m, usable in enumerate(capacity):
-        scratch.taken[m] = 0
-        counters.types[m]["idle"] += usable
+    for channel_type, usable in enumerate(capacity):
+        scratch.issued[channel_type] = 0
+        counters.types[channel_type]["idle"] += usable
         total += usable
     return total
 
 
 @inlined
-def _count_ages(sources: Sources, links: Links, ages: Floats, counts: Floats) -> None:
-    for row in range(sources.head[0]["count"]):
-        if not is_dead(links.liveness[row]):
-            group, bucket = min(sources.rows[row]["group"], len(counts) - 1), 0
-            for edge in AGE_EDGES:
-                bucket += ages[row] > edge
-            counts[group, bucket] += 1.0
-            counts[group, len(AGE_EDGES) + 1] += min(ages[row], _OLDEST_COUNTED)
+def _apply_grant_caps(usable: int, cell_cap: int, report_caps: Ids) -> tuple[int, int]:
+    """Returns the grants that this slot allows, and the `usable` instances that the matching must leave idle.
+
+    `report_caps` holds the report's `max_grants`, if it has one. A slot that allows no grant, and only lists
+    candidates, is matched under the cell's cap alone. So the dual costs still follow the load.
+    """
+    within_cell_cap = min(usable, cell_cap)
+    allowed = within_cell_cap
+    for cap in report_caps:
+        allowed = min(allowed, int(np.int64(cap)))
+    matched = allowed if allowed > 0 else within_cell_cap
+    return allowed, usable - matched
 
 
 @inlined
-def _hold_back(sources: Sources, samples: Samples, age_reductions: Floats, now: int, source_ids: Ids) -> None:
+def _bar_empty_sources(estimators: Estimators, age_reductions: Floats, source_ids: Ids, now: int) -> None:
+    """Keep the sources that the gateway lists as having nothing to send from bidding in this slot."""
     for source_id in source_ids:
-        row = find_source(sources, source_id)
+        row = find_source(estimators.sources, source_id)
         if row != NONE:
-            age_reductions[row], samples.traffic_models[row]["last_barred"] = 0.0, now
+            age_reductions[row] = 0.0
+            estimators.samples.traffic_models[row]["last_barred"] = now
 
 
 @inlined
-def _add_to_epoch(epoch: Epoch, capacity: Ints, barred: int, failed_types: int, dual_ceiling: float) -> None:
-    """For the next costs, a type that has failed is as good as absent."""
+def _add_to_epoch(epoch: Epoch, capacity: Ints, idle_instances: int, failed_types: int, dual_ceiling: float) -> None:
+    """Add this slot's duals and usable instances to the epoch's sums. A cap on grants kept `idle_instances` unused.
+
+    `failed_types` has a bit for each channel type on which nothing gets through. Such a type counts as absent, and its
+    instances as the first ones that the cap kept idle.
+    """
     epoch.head[0]["slots"] += 1
-    for m, sums in enumerate(epoch.sums):
-        if failed_types >> m & 1:
-            barred -= capacity[m]
-        elif capacity[m] > 0:
-            sums["capacity"] += capacity[m]
-            sums["duals"] += min(epoch.duals[m], dual_ceiling)
+    for channel_type, sums in enumerate(epoch.sums):
+        if failed_types >> channel_type & 1:
+            idle_instances -= capacity[channel_type]
+        elif capacity[channel_type] > 0:
+            sums["capacity"] += capacity[channel_type]
+            sums["duals"] += min(epoch.duals[channel_type], dual_ceiling)
             sums["slots"] += 1
-    epoch.head[0]["barred"] += max(barred, 0)
+    epoch.head[0]["barred"] += max(idle_instances, 0)

@@ -1,15 +1,18 @@
-"""From scores to a slot's answer: its grants by falling worth, and its candidates."""
+"""The stages that turn scores into a slot's assignment: its grants by falling score, and its candidates.
+
+A *bidder* is a source that is scored in this slot, and its *place* is its position in `scratch.bidders`. A *candidate*
+is a bidder that the assignment lists with its scores, for a MAC that chooses its own grants. The *dual* of a channel
+type is the score that a source needs to win an instance of it. A *key* (solver/ranking.py) packs a score and a place
+into one number, so that sorting the keys puts the places in the order of falling score.
+"""
 
 import numpy as np
 
 from scheduler.engine.estimators.liveness import is_dead
-from scheduler.engine.slot.grants import add_grant, prefetch_link, prefetch_source
+from scheduler.engine.slot.grants import add_grant
 from scheduler.engine.slot.scoring import score_bidders
-from scheduler.engine.state.arrays import Answers, Scratch
+from scheduler.engine.state.arrays import Answers, Estimators, Scratch
 from scheduler.engine.state.counters import Counters
-from scheduler.engine.state.grants import Grants
-from scheduler.engine.state.links import Links
-from scheduler.engine.state.quality import Quality
 from scheduler.engine.state.sources import Sources
 from scheduler.jit.kernel import Floats, Ids, Ints, inlined, stage
 from scheduler.policies.allocation import relax, round_to_capacity
@@ -18,123 +21,173 @@ from scheduler.policies.table import IndexTable
 from scheduler.solver.matching import UNMATCHED, match
 from scheduler.solver.ranking import key_of, place_of, single, sort_keys
 
-# The floor keeps this far below what was needed. It rises slowly, so that it stays below the dips, unless far behind.
-_FLOOR_SHARE, _FLOOR_RISE, _FLOOR_LAG = 0.92, 1.005, 0.5
-_AHEAD = 8  # grants, which take about as long as a fetch from memory
+# The next three are tuned values. A higher floor scores fewer sources, but needs a second round more often.
+# The floor is at most this share of the lowest score that mattered in the last slot.
+_MOST_FLOOR_SHARE = 0.92
+# The floor rises by at most this factor a slot, so that it stays below the dips of that score.
+_FLOOR_RISE = 1.005
+# The floor is at least this share of that score, so that it catches up at once when it is far behind.
+_LEAST_FLOOR_SHARE = 0.5
 
 
 @inlined
-def allocate(
-    sources: Sources,
-    links: Links,
-    quality: Quality,
+def choose_winners(
+    estimators: Estimators,
     scratch: Scratch,
     policy: np.void,
     table: IndexTable,
     duals: Floats,
-    barred: int,
+    idle_instances: int,
+    seed: int,
     now: int,
-    turn: int,
 ) -> tuple[int, int]:
-    """Fill `chosen` for the bidders, and `ranks` for the candidates. Returns how many there are of each.
+    """Score the bidders, fill `scratch.chosen` with the type that each wins, and rank the candidates.
 
-    A source whose scores are all below every dual, and below the last candidate's, is not even scored. `floor` keeps
-    below those of the last slots. Where it proves too high, a second round takes in more, which can only raise them.
+    Returns the number of bidders, and the number of candidates, whose keys are the first of `scratch.ranks`. `duals`
+    is (types,), and receives the matching's duals, or the demand for each type if the policy has no matching. A cap on
+    grants keeps `idle_instances` unused, and `seed` breaks ties.
+
+    A source whose scores are all below every dual, and below the last candidate's, need not be scored. So only sources
+    above a *floor* are, which is kept below those values of the last slots. Where the floor proves too high, a second
+    round scores more sources. That can only raise the values, so no third round is needed.
     """
-    capacity, matches, count, listed, needed = scratch.capacity, policy["allocation"] == MATCHING, 0, 0, 0.0
-    floor = policy["floor"] if matches else 0.0
+    has_matching = policy["allocation"] == MATCHING
+    floor = policy["floor"] if has_matching else 0.0
+    bidders = 0
+    candidates = 0
+    lowest_needed = 0.0
     for _ in range(2):
-        count = score_bidders(sources, links, quality, scratch, policy, table, now, floor)
-        listed, needed = _rank_candidates(scratch, count, policy["candidates"]) if policy["candidates"] else (0, np.inf)
-        if matches:
-            match(scratch.scores[:count], capacity, barred, turn, duals, scratch.chosen, scratch.matching)
-            for m, dual in enumerate(duals):
-                needed = min(needed, dual if capacity[m] > 0 else np.inf)
-        if needed >= floor:
+        bidders = score_bidders(estimators, scratch, policy, table, floor, now)
+        lowest_needed = np.inf
+        if policy["candidates"]:
+            candidates, lowest_needed = _rank_candidates(scratch, bidders, policy["candidates"])
+        if has_matching:
+            scores = scratch.scores[:bidders]
+            match(scores, scratch.capacity, idle_instances, seed, duals, scratch.chosen, scratch.matching)
+            lowest_needed = min(lowest_needed, _lowest_dual(duals, scratch.capacity))
+        if lowest_needed >= floor:
             break
-        floor = needed
-    policy["floor"] = min(_FLOOR_SHARE * needed, max(_FLOOR_RISE * floor, _FLOOR_LAG * needed))
-    if not matches:
-        relax(scratch.scores[:count], table.costs, capacity, scratch.chosen, duals)
+        floor = lowest_needed
+    policy["floor"] = _next_floor(floor, lowest_needed)
+
+    if not has_matching:
+        relax(scratch.scores[:bidders], table.costs, scratch.capacity, scratch.chosen, duals)
     if policy["allocation"] == ROUNDED:
-        for place in range(count):
+        for place in range(bidders):
             scratch.bidder_reductions[place] = scratch.age_reductions[scratch.bidders[place]]
-        round_to_capacity(scratch.scores[:count], scratch.bidder_reductions, capacity, turn, scratch.chosen, duals)
-    return count, listed
+        scores = scratch.scores[:bidders]
+        round_to_capacity(scores, scratch.bidder_reductions, scratch.capacity, seed, scratch.chosen, duals)
+    return bidders, candidates
 
 
 @inlined
-def _best_worth(scratch: Scratch, place: int) -> float:
-    scores, best = scratch.scores[np.uint64(place)], 0.0
-    for m in range(len(scores)):
-        score = scores[m] if scratch.capacity[m] > 0 else 0.0
+def _lowest_dual(duals: Floats, capacity: Ints) -> float:
+    """The lowest dual among the channel types that have a usable instance."""
+    lowest = np.inf
+    for channel_type, dual in enumerate(duals):
+        if capacity[channel_type] > 0:
+            lowest = min(lowest, dual)
+    return lowest
+
+
+@inlined
+def _next_floor(floor: float, lowest_needed: float) -> float:
+    """The next slot's floor, from this slot's and from the lowest score that could win or be listed in this slot."""
+    raised = max(_FLOOR_RISE * floor, _LEAST_FLOOR_SHARE * lowest_needed)
+    return min(_MOST_FLOOR_SHARE * lowest_needed, raised)
+
+
+@inlined
+def _best_score(scratch: Scratch, place: int) -> float:
+    """A bidder's highest score on a channel type that has a usable instance, or 0."""
+    scores = scratch.scores[np.uint64(place)]
+    best = 0.0
+    for channel_type in range(len(scores)):
+        score = scores[channel_type] if scratch.capacity[channel_type] > 0 else 0.0
         best = score if score > best else best
     return best
 
 
 @stage
 def _rank_candidates(scratch: Scratch, bidders: int, wanted: int) -> tuple[int, float]:
-    """Returns how many are listed, and the worth that another source would have to beat."""
+    """Sort the keys of the bidders that may be granted into `scratch.ranks`, by their best scores.
+
+    Returns the number of candidates, which is at most `wanted`, and the score that another source would have to beat
+    to become one.
+    """
     count = 0
     for place in range(bidders):
-        best = _best_worth(scratch, place)
+        best = _best_score(scratch, place)
+        # To avoid a branch, each key is written, and the next overwrites it unless it counts.
         scratch.ranks[np.uint64(count)] = key_of(best, place)
         count += best > 0.0
     sort_keys(scratch.ranks[:count], scratch.spare)
-    return (count, 0.0) if count < wanted else (wanted, _best_worth(scratch, place_of(scratch.ranks[wanted - 1])))
+    if count < wanted:
+        return count, 0.0
+    last_place = place_of(scratch.ranks[wanted - 1])
+    return wanted, _best_score(scratch, last_place)
 
 
 @stage
-def list_candidates(sources: Sources, scratch: Scratch, answers: Answers, entry: int) -> None:
+def list_candidates(sources: Sources, answers: Answers, scratch: Scratch, entry: int) -> None:
+    """Write the ranked candidates' ids and scores to `entry` of the answers. A type without a usable instance gets 0.
+
+    This must run before `issue_grants`, which overwrites `scratch.ranks`.
+    """
     for rank in range(answers.listed[entry]):
         place = place_of(scratch.ranks[rank])
         answers.candidates[entry, rank] = sources.rows[scratch.bidders[place]]["id"]
-        scores, worths = scratch.scores[place], answers.worths[entry, rank]
-        for m in range(len(scores)):
-            worths[m] = single(scores[m] if scratch.capacity[m] > 0 else 0.0)
+        scores = scratch.scores[place]
+        worths = answers.worths[entry, rank]
+        for channel_type in range(len(scores)):
+            worths[channel_type] = single(scores[channel_type] if scratch.capacity[channel_type] > 0 else 0.0)
 
 
 @stage
-def issue(
-    sources: Sources,
-    links: Links,
-    quality: Quality,
-    grants: Grants,
+def issue_grants(
+    estimators: Estimators,
     counters: Counters,
     scratch: Scratch,
     counts: Ints,
-    now: int,
-    bidders: int,
-    most: int,
     assignment: Ids,
+    bidders: int,
+    allowed: int,
+    now: int,
 ) -> int:
-    """Write the worthiest `most` of the chosen grants, and put them in flight. Returns how many.
+    """Write the winners' grants to `assignment` by falling score, at most `allowed` of them, and put them in flight.
 
-    Their keys are then the first of `ranks`.
+    `assignment` has three rows: source ids, channel types and instances. `counts` is the number of instances of each
+    type. Returns the number of grants, whose keys are then the first of `scratch.ranks`.
     """
-    rows, chosen, ranks, total = scratch.bidders, scratch.chosen, scratch.ranks, 0
-    # Without a branch, which could not be predicted.
+    granted = min(_rank_winners(scratch, bidders), allowed)
+    for rank in range(granted):
+        place = place_of(scratch.ranks[rank])
+        row = scratch.bidders[place]
+        channel_type = scratch.chosen[place]
+        position = scratch.issued[channel_type]
+        scratch.issued[channel_type] += 1
+        assignment[0, rank] = estimators.sources.rows[row]["id"]
+        assignment[1, rank] = channel_type
+        if position < counts[channel_type]:
+            assignment[2, rank] = scratch.instances[scratch.first_instance[channel_type] + position]
+            counters.types[channel_type]["idle"] -= 1
+        else:
+            # The relaxed policy goes on counting past the instances that exist.
+            assignment[2, rank] = position
+        if is_dead(estimators.links.liveness[row]):
+            counters.cell[0]["probes"] += 1
+        add_grant(estimators, counters, row, now, channel_type)
+    return granted
+
+
+@inlined
+def _rank_winners(scratch: Scratch, bidders: int) -> int:
+    """Sort the keys of the bidders that have won a type into `scratch.ranks`. Returns their number."""
+    winners = 0
     for place in range(bidders):
-        ranks[np.uint64(total)] = key_of(scratch.scores[np.uint64(place), np.uint64(max(chosen[place], 0))], place)
-        total += chosen[place] != UNMATCHED
-    sort_keys(ranks[:total], scratch.spare)
-    total = min(total, most)
-    for count in range(-2 * _AHEAD, total):
-        if count + 2 * _AHEAD < total:
-            prefetch_source(sources, links, grants, rows[place_of(ranks[count + 2 * _AHEAD])])
-        if 0 <= count + _AHEAD < total:
-            place = place_of(ranks[count + _AHEAD])
-            prefetch_link(sources, links, quality, grants, rows[place], chosen[place])
-        if count < 0:
-            continue
-        row, m = rows[place_of(ranks[count])], chosen[place_of(ranks[count])]
-        # The relaxed policy goes on counting past the instances that exist.
-        taken = scratch.taken[m]
-        exists = taken < counts[m]
-        assignment[0, count], assignment[1, count] = sources.rows[row]["id"], m
-        assignment[2, count] = scratch.instances[scratch.first_instance[m] + taken] if exists else taken
-        scratch.taken[m] += 1
-        counters.cell[0]["probes"] += is_dead(links.liveness[row])
-        counters.types[m]["idle"] -= exists
-        add_grant(sources, links, quality, grants, counters, row, now, m)
-    return total
+        # A branch could not be predicted here. So each key is written, and the next overwrites it unless it counts.
+        channel_type = np.uint64(max(scratch.chosen[place], 0))
+        scratch.ranks[np.uint64(winners)] = key_of(scratch.scores[np.uint64(place), channel_type], place)
+        winners += scratch.chosen[place] != UNMATCHED
+    sort_keys(scratch.ranks[:winners], scratch.spare)
+    return winners

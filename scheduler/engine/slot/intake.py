@@ -1,68 +1,133 @@
-"""The first half of a slot: checking a report, and handing it to the beliefs."""
+"""The first half of a slot: it checks a report, moves the cell's clock on, and updates the estimators with the report.
+
+`now` is the report's slot on the cell's own clock, which goes on rising when the gateway restarts its numbering.
+"""
 
 import numpy as np
 
 from scheduler.engine.estimators.bursts import find_failed_types, follow_outages
-from scheduler.engine.slot.feedback import apply_outcomes, apply_quality, apply_substitutions, slots_between
+from scheduler.engine.estimators.quality import note_measurements
+from scheduler.engine.slot.feedback import slots_between, time_of
 from scheduler.engine.slot.membership import join, leave
-from scheduler.engine.slot.missing_outcomes import apply_ages, presume_overdue_outcomes
+from scheduler.engine.slot.missing_outcomes import presume_overdue_outcomes
+from scheduler.engine.slot.outcomes import apply_outcomes
+from scheduler.engine.slot.reported_ages import apply_ages
+from scheduler.engine.slot.substitutions import apply_substitutions
 from scheduler.engine.slot.validation import find_fault
-from scheduler.engine.state.arrays import REMEMBERED_SLOTS, State
-from scheduler.engine.state.grant_lists import expire
-from scheduler.jit.kernel import called_kernel, inlined
+from scheduler.engine.state.arrays import REMEMBERED_SLOTS, Estimators, State, estimators_of
+from scheduler.engine.state.counters import Counters
+from scheduler.engine.state.declaring import NONE
+from scheduler.engine.state.grant_lists import expire_all_grants
+from scheduler.jit.kernel import Ids, called_kernel, inlined, stage
 from scheduler.model.checks import FAULT_COUNT, VALID
 from scheduler.model.messages import Columns
 
-# Beside the faults of `checks.py`: the slot is too old, or the report is sound but the arrays must grow first.
-STALE, NO_ROOM = FAULT_COUNT, FAULT_COUNT + 1
-TAKEN = FAULT_COUNT + 2
+# These results of `take_in` go on from the numbers of the faults in model/checks.py.
+STALE = FAULT_COUNT  # The slot is not after the last one, and no assignment for it is remembered.
+NO_ROOM = FAULT_COUNT + 1  # The report is valid, but the arrays must grow before they can hold its sources.
+TAKEN = FAULT_COUNT + 2  # The report has been applied, and its slot is still to be decided.
 
 
 @called_kernel
 def take_in(state: State, report: Columns, restart: bool) -> tuple[int, int, int]:
-    """Returns TAKEN and the slots since the last report, or else as `run_slot`."""
-    clock, answers = state.clock[0], state.answers
-    sources, samples, links, grants, counters = state.sources, state.samples, state.links, state.grants, state.counters
-    quality, limits = state.quality, state.limits
-    restart |= clock["answered"] == 0
-    if not restart and report.slot <= clock["last_slot"]:
-        for entry in range(min(clock["answered"], REMEMBERED_SLOTS)):
-            if answers.slots[entry] == report.slot:
-                return VALID, 0, entry
-        return STALE, 0, 0
-    fault, column, place = find_fault(sources, state.counts, state.gateway[0]["fewest_types"], report)
-    if fault != VALID or place >= len(sources.rows):
-        return NO_ROOM if fault == VALID else fault, column, place
+    """Check the report and apply it. With `restart`, its slot follows the last one, and all grants in flight expire.
 
-    step = 1 if restart else slots_between(clock["last_slot"], report.slot)
-    now = clock["now"] = clock["now"] + step
-    clock["last_slot"], clock["answered"] = report.slot, 1 if restart else clock["answered"] + 1
+    Returns one of these, and changes the state only in the first case:
+
+    - TAKEN, the slots since the last report, and 0.
+    - VALID, 0, and the entry in `state.answers` of the assignment that this slot has already been given.
+    - STALE, 0 and 0.
+    - NO_ROOM, 0, and the number of sources that the arrays must hold.
+    - A fault of `find_fault`, the list of the report that has it, and its place in that list.
+    """
+    estimators = estimators_of(state)
+    limits = state.limits
+    counters = state.counters
+    clock = state.clock[0]
+    restart = restart or clock["answered"] == 0
+    if not restart and report.slot <= clock["last_slot"]:
+        entry = _find_answer(state.answers.slots, clock["answered"], report.slot)
+        if entry == NONE:
+            return STALE, 0, 0
+        return VALID, 0, entry
+    fault, column, place = find_fault(state.sources, state.counts, state.gateway[0]["fewest_types"], report)
+    if fault != VALID:
+        return fault, column, place
+    # For a valid report, `place` is the number of sources that the cell will have.
+    if place >= len(state.sources.rows):
+        return NO_ROOM, 0, place
+
+    elapsed = _advance_clock(clock, report.slot, restart)
+    now = clock["now"]
     counters.cell[0]["slots"] += 1
-    expire(grants, counters, sources.head[0]["count"], now, now if restart else now - grants.head[0]["expiry"])
+    horizon = now if restart else now - state.grants.head[0]["expiry"]
+    expire_all_grants(state.grants, counters, state.sources.head[0]["count"], now, horizon)
     if len(report.left_source_ids):
         leave(state, now, report.left_source_ids)
     if len(report.joined_source_ids):
         counters.cell[0]["membership_changes"] += join(state, now, report.joined_source_ids, report.joined_groups)
-    apply_substitutions(sources, links, quality, grants, counters, now, report)
-    apply_outcomes(sources, samples, links, quality, grants, limits, counters, now, report)
-    apply_ages(sources, samples, links, quality, grants, limits, counters, now, report)
-    presume_overdue_outcomes(sources, samples, links, quality, grants, counters, now)
-    apply_quality(sources, quality, counters, now, grants.head[0]["heard_until"], report)
-    known_types = _known_types(state.gateway[0], report)
-    find_failed_types(links, state.counts[:known_types])
-    follow_outages(links, now)
-    if len(report.sample_ages) or len(report.ages):
-        limits.head[0]["told_age"] = now
-    elif len(report.outcomes):
-        limits.head[0]["untold_age"] = now
-    return TAKEN, step, 0
+    apply_substitutions(estimators, counters, report, now)
+    apply_outcomes(estimators, limits, counters, report, now)
+    apply_ages(estimators, limits, counters, report, now)
+    presume_overdue_outcomes(estimators, counters, now)
+    if len(report.quality):
+        _apply_measurements(estimators, counters, report, now)
+    known_types = _update_known_types(state.gateway[0], report)
+    find_failed_types(state.links, state.counts[:known_types])
+    follow_outages(state.links, now)
+    _note_whether_ages_are_reported(limits.head[0], report, now)
+    return TAKEN, elapsed, 0
 
 
 @inlined
-def _known_types(gateway: np.void, report: Columns) -> int:
-    """A gateway that measures a type, or offers it, has heard of it."""
-    known = max(gateway["known_types"], len(report.quality) // max(len(report.quality_source_ids), 1))
-    for m in report.usable_channel_types:
-        known = max(known, np.int64(m) + 1)
+def _find_answer(answered_slots: Ids, answered: int, slot: np.uint64) -> int:
+    """The entry of `slot` in the ring buffer `answered_slots`, which has had `answered` slots written, or NONE."""
+    for entry in range(min(answered, REMEMBERED_SLOTS)):
+        if answered_slots[entry] == slot:
+            return entry
+    return NONE
+
+
+@inlined
+def _advance_clock(clock: np.void, slot: np.uint64, restart: bool) -> int:
+    """Move the clock to the gateway's `slot`. Returns the slots that have passed, which is 1 at a restart."""
+    if restart:
+        elapsed = 1
+        clock["answered"] = 1
+    else:
+        elapsed = slots_between(clock["last_slot"], slot)
+        clock["answered"] += 1
+    clock["now"] += elapsed
+    clock["last_slot"] = slot
+    return elapsed
+
+
+@stage
+def _apply_measurements(estimators: Estimators, counters: Counters, report: Columns, now: int) -> None:
+    """Store the report's channel measurements. Without a slot of their own, they are as old as the latest feedback."""
+    if len(report.quality_slot):
+        time = time_of(report.quality_slot[0], report.slot, now)
+    else:
+        time = estimators.grants.head[0]["heard_until"]
+    stored = note_measurements(estimators.sources, estimators.quality, time, report.quality_source_ids, report.quality)
+    counters.cell[0]["measurements"] += stored
+
+
+@inlined
+def _update_known_types(gateway: np.void, report: Columns) -> int:
+    """Update and return the number of channel types that the gateway knows. It knows any that it measures or offers."""
+    measured_types = len(report.quality) // max(len(report.quality_source_ids), 1)
+    known = max(gateway["known_types"], measured_types)
+    for channel_type in report.usable_channel_types:
+        known = max(known, np.int64(channel_type) + 1)
     gateway["known_types"] = known
     return int(known)
+
+
+@inlined
+def _note_whether_ages_are_reported(limits_head: np.void, report: Columns, now: int) -> None:
+    """Record whether the report gives any ages. Without them, the verdicts on limits take all samples to be fresh."""
+    if len(report.sample_ages) or len(report.ages):
+        limits_head["last_report_with_ages"] = now
+    elif len(report.outcomes):
+        limits_head["last_report_without_ages"] = now

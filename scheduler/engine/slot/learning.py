@@ -1,4 +1,8 @@
-"""Handing what became of one grant to the beliefs about its source's link."""
+"""Updating the estimators of a source's link with the result of one transmission.
+
+A *link* is a success probability for each channel type. A source goes by its group's link, unless it is *learned
+alone*. A link is either given (FIXED) or learned. `row` is the source's row.
+"""
 
 import numpy as np
 
@@ -6,57 +10,84 @@ from scheduler.engine.estimators import bursts, liveness
 from scheduler.engine.estimators.links import is_learned_alone, learning_of, link_of, link_success, observe
 from scheduler.engine.estimators.own_links import note_own_outcome, note_own_recovery
 from scheduler.engine.estimators.quality import is_useful, update_regression
+from scheduler.engine.state.arrays import Estimators
 from scheduler.engine.state.declaring import NONE
-from scheduler.engine.state.links import Links
-from scheduler.engine.state.quality import Quality
-from scheduler.engine.state.sources import FIXED, LEARN_GROUP, Sources
+from scheduler.engine.state.sources import FIXED, LEARN_GROUP
 from scheduler.jit.kernel import inlined, stage
 from scheduler.model import size_limits
 
 
 @inlined
 def seed_of(time: int, row: int) -> int:
-    """For the draws that one grant needs."""
+    """A number that differs for each slot and source. It seeds the pseudo-random draws for one grant."""
     return time * size_limits.SOURCES + row
 
 
 @inlined
-def learn_link(sources: Sources, links: Links, quality: Quality, row: int, grant: np.void, delivered: bool) -> None:
-    source, m, seed = links.liveness[row], int(np.int64(grant["channel_type"])), seed_of(grant["time"], row)
-    (success, evidence), learns = link_of(sources, links, row), learning_of(sources, row) != FIXED
-    expected, type_failed = link_success(sources, links, row, m), bursts.has_failed(links, m)
+def learn_link(estimators: Estimators, row: int, grant: np.void, delivered: bool) -> None:
+    """Update all that depends on whether a grant's transmission got through.
+
+    That is the regression on measurements, the runs of failures, the source's own counts, its link and its liveness.
+    A failure on a channel type that has failed as a whole is not held against the source or its link.
+    """
+    sources = estimators.sources
+    links = estimators.links
+    source_liveness = links.liveness[row]
+    channel_type = int(np.int64(grant["channel_type"]))
+    seed = seed_of(grant["time"], row)
+    success, evidence = link_of(sources, links, row)
+    learn_mode = learning_of(sources, row)
+    is_learned = learn_mode != FIXED
+    has_type_failed = bursts.has_failed(links, channel_type)
+
+    # The outcome is judged by the estimates from before it.
+    expected = link_success(sources, links, row, channel_type)
     judged_by = expected
-    if learns:
-        judged_by = liveness.success_against_failures(source, expected, evidence[m]["trials"])
-    if grant["regression"] != NONE and not liveness.is_dead(source) and not type_failed:
-        update_regression(quality, row, grant, success[m], delivered)
+    if is_learned:
+        judged_by = liveness.success_against_failures(source_liveness, expected, evidence[channel_type]["trials"])
+
+    if grant["regression"] != NONE and not liveness.is_dead(source_liveness) and not has_type_failed:
+        update_regression(estimators.quality, row, grant, success[channel_type], delivered)
     bursts.note_outcome(links, row, grant, delivered)
-    if not delivered and type_failed:
+    if not delivered and has_type_failed:
         return
     if not is_learned_alone(sources, row):
-        note_own_outcome(links, row, m, delivered, expected)
-    # The tries of one run may share a cause, so each says less. A given link only keeps count, to show where it errs.
-    weight = 1.0 / (1.0 + source["failures"]) if learns else 1.0 - liveness.is_dead(source)
-    if learning_of(sources, row) == LEARN_GROUP:
-        # Or absent members would spoil a type for the others, who would then never try it again.
-        weight *= source["reachable"]
-    observe(success, evidence, m, delivered, weight, source["reachable"], learns, seed)
+        note_own_outcome(links, row, channel_type, delivered, expected)
+    weight = _outcome_weight(source_liveness, learn_mode)
+    observe(success, evidence, channel_type, delivered, weight, source_liveness["reachable"], is_learned, seed)
     if delivered:
-        liveness.note_delivery(links.head[0], source)
-    else:
-        # A failure that a measurement foretold is no surprise.
-        foretold = grant["regression"] != NONE and is_useful(quality, grant["regression"])
-        chance = grant["success"] if foretold else judged_by
-        liveness.note_failure(links.head[0], source, chance, seed)
+        liveness.note_delivery(links.head[0], source_liveness)
+        return
+    if grant["regression"] != NONE and is_useful(estimators.quality, grant["regression"]):
+        # A failure that a measurement predicted is little evidence that the source is unreachable.
+        judged_by = grant["success"]
+    liveness.note_failure(links.head[0], source_liveness, judged_by, seed)
+
+
+@inlined
+def _outcome_weight(source_liveness: np.void, learn_mode: int) -> float:
+    """How many trials an outcome counts for in its link's evidence, from 0 to 1."""
+    if learn_mode == FIXED:
+        # A given link keeps count only to show where it is wrong, and a dead source shows nothing of that.
+        return 0.0 if liveness.is_dead(source_liveness) else 1.0
+    # The tries of one run of failures may share a cause, so each one says less than the one before.
+    weight = 1.0 / (1.0 + source_liveness["failures"])
+    if learn_mode == LEARN_GROUP:
+        # Otherwise unreachable sources would spoil a type for the rest of the group, which would never try it again.
+        weight *= source_liveness["reachable"]
+    return float(weight)
 
 
 @stage
-def learn_recovery(sources: Sources, links: Links, row: int, m: int, time: int) -> None:
-    """A retransmission got through. The first try's NACK stays a lesson too."""
-    bursts.end_runs(links, row, m)
+def learn_retransmission(estimators: Estimators, row: int, channel_type: int, time: int) -> None:
+    """Update the link and the liveness with a successful HARQ retransmission. The first try's NACK still counts."""
+    sources = estimators.sources
+    links = estimators.links
+    bursts.end_runs(links, row, channel_type)
     liveness.note_delivery(links.head[0], links.liveness[row])
     if not is_learned_alone(sources, row):
-        note_own_recovery(links, row, m, link_success(sources, links, row, m))
+        note_own_recovery(links, row, channel_type, link_success(sources, links, row, channel_type))
     if learning_of(sources, row) != FIXED:
         success, evidence = link_of(sources, links, row)
-        observe(success, evidence, m, True, 1.0, 1.0, True, seed_of(time, row))
+        # This is one delivery, with full weight, from a source that is reachable, on a link that is learned.
+        observe(success, evidence, channel_type, True, 1.0, 1.0, True, seed_of(time, row))

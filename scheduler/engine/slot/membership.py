@@ -1,4 +1,7 @@
-"""Sources that join, move and leave, each in constant time."""
+"""Sources that join the cell, move between its groups and leave it, each in constant time.
+
+The sources fill the first rows of the cell's arrays without gaps. `now` is the present slot on the cell's clock.
+"""
 
 import numpy as np
 
@@ -7,8 +10,8 @@ from scheduler.engine.estimators.links import is_learned_alone, start_own_link
 from scheduler.engine.estimators.liveness import is_dead, note_activity, start_liveness
 from scheduler.engine.estimators.own_links import forget_own_outcomes
 from scheduler.engine.estimators.periods import notice_declared
-from scheduler.engine.limits.stages import notice_limit
-from scheduler.engine.state.arrays import State
+from scheduler.engine.limits.review import adopt_group_limit
+from scheduler.engine.state.arrays import Estimators, State, estimators_of
 from scheduler.engine.state.declaring import NEW_SOURCE, NONE, copy_source
 from scheduler.engine.state.grant_lists import expire_grants
 from scheduler.engine.state.limits import Limits
@@ -16,56 +19,85 @@ from scheduler.engine.state.links import Links
 from scheduler.engine.state.sampling import Samples
 from scheduler.engine.state.source_index import find_source, index_source, unindex_source
 from scheduler.engine.state.sources import Sources
-from scheduler.jit.kernel import Ids, Ints, kernel, stage
+from scheduler.jit.kernel import Ids, Ints, inlined, kernel, stage
 
 
 @kernel
 def join(state: State, now: int, source_ids: Ids, groups: Ids) -> int:
-    """Add sources at age 1, or move known ones, which keep their ages and grants. Returns how many changed."""
-    sources, links, changes = state.sources, state.links, 0
+    """Put each source into its group. Returns how many were added or moved.
+
+    A new source starts at age 1. A source that is already in the cell keeps its age and its grants in flight, and is
+    no longer labelled dead.
+    """
+    estimators = estimators_of(state)
+    sources = state.sources
+    changes = 0
     for place, source_id in enumerate(source_ids):
-        row, group, had_own_link = find_source(sources, source_id), int(np.int64(groups[place])), False
+        group = int(np.int64(groups[place]))
+        row = find_source(sources, source_id)
         if row == NONE:
             row = sources.head[0]["count"]
             sources.head[0]["count"] += 1
             copy_source(state, row, NEW_SOURCE)
-            sources.rows[row]["id"] = source_id
-            state.grants.rows[row]["last"] = state.grants.rows[row]["served"] = now - 1
-            index_source(sources, row)
-            start_samples(state.samples.rows[row], state.samples.traffic_models[row], now - 1)
-            start_liveness(links.liveness[row], now - 1)
+            _start_source(estimators, row, source_id, now - 1)
+            had_own_link = False
         else:
-            note_activity(links.head[0], links.liveness[row])
+            note_activity(state.links.head[0], state.links.liveness[row])
             if sources.rows[row]["group"] == group:
                 continue
             had_own_link = is_learned_alone(sources, row)
+        _enter_group(estimators, row, group, had_own_link)
+        adopt_group_limit(state.limits, row, group, now - 1)
         changes += 1
-        # Until the next refresh it is scored as its group is.
-        sources.rows[row]["group"] = sources.rows[row]["table_row"] = group
-        # Its counts are its own, but whether they are unlike the new group's link is yet to be seen.
-        links.unlike[row] = 0
-        if is_learned_alone(sources, row) and not had_own_link:
-            start_own_link(links, row, group)
-        notice_declared(state.samples.rows[row], state.samples.traffic_models[row], sources.groups[group])
-        notice_limit(state.limits, row, group, now - 1)
     return changes
+
+
+@inlined
+def _start_source(estimators: Estimators, row: int, source_id: np.uint64, time: int) -> None:
+    """Start a new source in `row`, as if it had been granted and had delivered a fresh sample at `time`."""
+    estimators.sources.rows[row]["id"] = source_id
+    index_source(estimators.sources, row)
+    estimators.grants.rows[row]["last_grant"] = time
+    estimators.grants.rows[row]["last_settled"] = time
+    start_samples(estimators.samples.rows[row], estimators.samples.traffic_models[row], time)
+    start_liveness(estimators.links.liveness[row], time)
+
+
+@inlined
+def _enter_group(estimators: Estimators, row: int, group: int, had_own_link: bool) -> None:
+    """Give a new or moved source its group's link and period. One learned alone in both groups keeps its link."""
+    sources = estimators.sources
+    samples = estimators.samples
+    sources.rows[row]["group"] = group
+    # Until the index table is next refreshed, the source is scored by its group's row.
+    sources.rows[row]["table_row"] = group
+    # The source keeps its own counts of outcomes, but they have yet to be compared with the new group's link.
+    estimators.links.unlike[row] = 0
+    if is_learned_alone(sources, row) and not had_own_link:
+        start_own_link(estimators.links, row, group)
+    notice_declared(samples.rows[row], samples.traffic_models[row], sources.groups[group])
 
 
 @kernel
 def notice_groups(sources: Sources, samples: Samples, links: Links, limits: Limits, same_link: Ints, now: int) -> None:
-    """After the groups have changed. `same_link` is (groups,), and NONE where the group's link or learning is new."""
+    """Bring each source in line with its group's link, period and limit, after an update of the cell.
+
+    `same_link` is (groups,), and is NONE for a group whose success probabilities or way of learning are new. The
+    counts that compare a source with its group's link are cleared there, and for a source that is learned alone.
+    """
     for row in range(sources.head[0]["count"]):
         group = sources.rows[row]["group"]
         if same_link[group] == NONE or is_learned_alone(sources, row):
             forget_own_outcomes(links, row)
         notice_declared(samples.rows[row], samples.traffic_models[row], sources.groups[group])
-        notice_limit(limits, row, group, now)
+        adopt_group_limit(limits, row, group, now)
 
 
 @stage
 def leave(state: State, now: int, source_ids: Ids) -> None:
-    """The last source takes the row that is left."""
-    sources, counters = state.sources, state.counters
+    """Remove the sources, and give up on their grants in flight. The cell's last source moves into each freed row."""
+    sources = state.sources
+    counters = state.counters
     for source_id in source_ids:
         row = find_source(sources, source_id)
         if row == NONE:
@@ -73,9 +105,11 @@ def leave(state: State, now: int, source_ids: Ids) -> None:
             continue
         counters.cell[0]["membership_changes"] += 1
         expire_grants(state.grants, counters, row, now + 1)
-        state.links.head[0]["dead_sources"] -= is_dead(state.links.liveness[row])
+        if is_dead(state.links.liveness[row]):
+            state.links.head[0]["dead_sources"] -= 1
         unindex_source(sources, row)
-        last = sources.head[0]["count"] = sources.head[0]["count"] - 1
-        if row != last:
-            copy_source(state, row, last)
+        sources.head[0]["count"] -= 1
+        last_row = sources.head[0]["count"]
+        if row != last_row:
+            copy_source(state, row, last_row)
             index_source(sources, row)

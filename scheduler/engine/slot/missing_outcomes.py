@@ -1,177 +1,120 @@
-"""What is still unknown? Grants whose outcomes are missing, and what ages and the passing of time say of them.
+"""What is presumed of a grant whose outcome does not come, and how the estimators learn from that.
 
-A grant is settled by its outcome. Until that comes it may get a *verdict* from a reported age: it delivered, it was
-*fruitless*, or a later delivery has hidden it. The beliefs take the verdict in once the outcome is overdue, or at once
-if the gateway reports none. An overdue grant without a verdict was fruitless too, unless its outcome may just be lost.
-Each grant teaches once, whatever mix of outcomes and ages tells of it.
+A grant is settled by its outcome. Until that comes, a reported age may give it a *presumed outcome* (reported_ages.py).
+An outcome is *overdue* after the longest feedback delay that was lately seen. An overdue grant without a presumed
+outcome is presumed UNDELIVERED, unless its outcome may just have been lost. The estimators learn from the presumed
+outcome once the real one is overdue, or at once if the gateway reports none. A real outcome that comes later, and
+agrees, is not counted again.
+
+`row` is a source's row, and times are slots on the cell's clock.
 """
 
 import numpy as np
 
-from scheduler.engine.estimators import liveness
 from scheduler.engine.estimators.age_reduction import note_empty, sample_probability
 from scheduler.engine.estimators.bursts import LEAST_SUCCESS
-from scheduler.engine.estimators.timestamps import note_age
-from scheduler.engine.limits.stages import note_fresher_sample
-from scheduler.engine.slot.feedback import FEEDBACK_STEP, clipped_age, slots_between, time_feedback
+from scheduler.engine.slot.feedback import note_lost_outcome
 from scheduler.engine.slot.learning import learn_link, seed_of
+from scheduler.engine.state.arrays import Estimators
 from scheduler.engine.state.counters import Counters
 from scheduler.engine.state.declaring import LONG_AGO, NONE
-from scheduler.engine.state.grant_lists import newest_before, take_grant
-from scheduler.engine.state.grants import DELIVERED, HIDDEN, OPEN, UNDELIVERED, Grants
-from scheduler.engine.state.limits import Limits
-from scheduler.engine.state.links import Links
-from scheduler.engine.state.quality import Quality
-from scheduler.engine.state.sampling import Samples
-from scheduler.engine.state.source_index import find_source
-from scheduler.engine.state.sources import Sources
+from scheduler.engine.state.grant_lists import newest_before, older_entry
+from scheduler.engine.state.grants import DELIVERED, OPEN, UNDELIVERED
 from scheduler.jit.kernel import inlined, stage
-from scheduler.model.messages import Columns
 from scheduler.policies.allocation import uniform
 
-# Told neither of empty grants nor of sample ages, we cannot tell a slow sensor from a weak link. After this many
-# failures in a row, each one empties the source.
+# If a gateway reports neither empty grants nor sample ages, a slow sensor looks like a weak link. After this many
+# failures in a row, each further one is also taken to show that the source has no sample. It is a tuned value.
 _MOST_BLIND_RETRIES = 8
-_FEW_NACKS = 0.05  # beside the outcomes that go missing: such a gateway reports only ACKs
-_UNLIKELY_LOSSES = 0.003  # a run of missing outcomes that is less likely than this is the source's own silence
-_LONGEST_SILENCE = 100  # the count stops here, long after it has told
+# A gateway is taken to report only ACKs if its NACKs are fewer than this share of its missing outcomes.
+_FEW_NACKS = 0.05
+# If losses would explain a source's run of missing outcomes with less than this probability, the source is silent.
+_UNLIKELY_LOSSES = 0.003
+# The count of a source's missing outcomes stops here, so that it cannot overflow. The run is judged long before.
+_MOST_MISSING_OUTCOMES = 100
 
 
 @stage
-def apply_ages(
-    sources: Sources,
-    samples: Samples,
-    links: Links,
-    quality: Quality,
-    grants: Grants,
-    limits: Limits,
-    counters: Counters,
-    now: int,
-    report: Columns,
-) -> None:
-    head, time = grants.head[0], now - slots_between(report.ages_slot[0], report.slot) if len(report.ages_slot) else now
-    for place, source_id in enumerate(report.age_source_ids):
-        row = find_source(sources, source_id)
-        if row == NONE or time < samples.traffic_models[row]["age_report_time"]:
-            continue
-        generation_time, source = time - clipped_age(report.ages[place]), grants.rows[row]
-        fresher = generation_time > samples.rows[row]["generation_time"]
-        if fresher and limits.head[0]["count"]:
-            note_fresher_sample(
-                sources,
-                samples,
-                links,
-                grants,
-                limits,
-                row,
-                _first_since(grants, row, generation_time, time),
-                generation_time,
-            )
-        carried = _give_verdicts(grants, row, time, generation_time, fresher) if source["newest"] != NONE else LONG_AGO
-        if fresher and generation_time > source["last"]:
-            # It delivers without our grants.
-            liveness.note_activity(links.head[0], links.liveness[row])
-        entry = NONE if head["hears_outcomes"] else _oldest_before(grants, row, time)
-        while entry != NONE:
-            grant = grants.pool[entry]
-            take_grant(grants, row, grant["time"])
-            time_feedback(head, now, grant["time"])
-            failed = _judge(sources, samples, links, quality, counters, row, grant)
-            totals = counters.types[grant["channel_type"]]
-            totals["ack"] += grant["presumed_outcome"] == DELIVERED
-            totals["nack"] += failed
-            totals["not_sent"] += grant["presumed_outcome"] == UNDELIVERED and not failed
-            totals["expired"] += grant["presumed_outcome"] == HIDDEN
-            entry = _oldest_before(grants, row, time)
-        group = sources.groups[sources.rows[row]["group"]]
-        note_age(samples.rows[row], samples.traffic_models[row], group, time, generation_time, carried, source["last"])
-        head["heard_until"] = max(head["heard_until"], time - 1)
+def presume_overdue_outcomes(estimators: Estimators, counters: Counters, now: int) -> None:
+    """Deal with each grant whose outcome has become overdue since the last report.
 
-
-@inlined
-def _oldest_before(grants: Grants, row: int, time: int) -> int:
-    entry = newest_before(grants, row, time)
-    while entry != NONE and grants.pool[entry]["older"] != NONE:
-        entry = np.int64(grants.pool[entry]["older"])  # type: ignore[assignment]
-    return entry
-
-
-@inlined
-def _first_since(grants: Grants, row: int, generation_time: int, time: int) -> int:
-    """The time of its first grant from `generation_time` on and before `time`; else `generation_time`."""
-    entry, first = newest_before(grants, row, time), generation_time
-    while entry != NONE and grants.pool[entry]["time"] >= generation_time:
-        first, entry = grants.pool[entry]["time"], np.int64(grants.pool[entry]["older"])  # type: ignore[assignment]
-    return first
-
-
-@inlined
-def _give_verdicts(grants: Grants, row: int, time: int, generation_time: int, fresher: bool) -> int:
-    """Returns the time of the grant that carried a fresher sample: the first since it was made. Or LONG_AGO."""
-    source, entry, carrier = grants.rows[row], newest_before(grants, row, time), NONE
-    while entry != NONE and (
-        grants.pool[entry]["presumed_outcome"] == OPEN
-        or (fresher and grants.pool[entry]["is_learned"] and grants.pool[entry]["time"] >= generation_time)
-    ):
-        grant = grants.pool[entry]
-        grant["presumed_outcome"] = UNDELIVERED if grant["time"] >= generation_time else HIDDEN
-        if not source["lagging"]:
-            grant["delivery_probability"] = 0.0
-        carrier = entry if fresher and grant["time"] >= generation_time else carrier
-        entry = np.int64(grant["older"])  # type: ignore[assignment]
-    if carrier == NONE:
-        return LONG_AGO
-    grant, source["lagging"] = grants.pool[carrier], max(source["lagging"] - 1, 0)
-    grant["presumed_outcome"] = DELIVERED
-    return int(grant["time"])
-
-
-@stage
-def presume_overdue_outcomes(
-    sources: Sources, samples: Samples, links: Links, quality: Quality, grants: Grants, counters: Counters, now: int
-) -> None:
-    """An overdue grant stays in flight until it expires, since its outcome may yet come."""
+    Such a grant stays in flight until it expires, because its outcome may yet come.
+    """
+    grants = estimators.grants
     head = grants.head[0]
-    since, horizon = head["presumed_until"], now - int(head["longest_delay"] + 0.5)
+    since = head["presumed_until"]
+    horizon = now - int(head["longest_delay"] + 0.5)
     if not head["hears_outcomes"] or horizon <= since:
         return
     head["presumed_until"] = horizon
-    for row in range(sources.head[0]["count"] if head["in_flight"] else 0):
-        source = grants.rows[row]
-        entry = (
-            newest_before(grants, row, horizon) if (source["newest"] != NONE) & (source["oldest"] < horizon) else NONE
-        )
-        while entry != NONE and grants.pool[entry]["time"] >= since:
-            grant = grants.pool[entry]
-            entry = np.int64(grant["older"])  # type: ignore[assignment]
-            if source["unanswered"] == 0:
-                head["lost_share"] += FEEDBACK_STEP * (1.0 - head["lost_share"])
-            source["unanswered"] = min(source["unanswered"] + 1, _LONGEST_SILENCE)
-            only_acks = head["nack_share"] < _FEW_NACKS * head["lost_share"]
-            if grant["presumed_outcome"] == OPEN and (
-                only_acks or head["lost_share"] ** source["unanswered"] < _UNLIKELY_LOSSES
-            ):
-                grant["presumed_outcome"] = UNDELIVERED
-            if grant["presumed_outcome"] != OPEN:
-                _judge(sources, samples, links, quality, counters, row, grant)
+    if head["in_flight"] == 0:
+        return
+    for row in range(estimators.sources.head[0]["count"]):
+        grant_list = grants.rows[row]
+        # `&` takes one branch, which is rarely true. `and` would take two, and the first cannot be predicted.
+        if (grant_list["newest"] != NONE) & (grant_list["oldest"] < horizon):
+            entry = newest_before(grants, row, horizon)
+            while entry != NONE and grants.pool[entry]["time"] >= since:
+                grant = grants.pool[entry]
+                entry = older_entry(grant)
+                _note_overdue(head, grant_list, grant)
+                if grant["presumed_outcome"] != OPEN:
+                    learn_presumed_outcome(estimators, counters, row, grant)
+
+
+@inlined
+def _note_overdue(head: np.void, grant_list: np.void, grant: np.void) -> None:
+    """Count a missing outcome, and presume that its grant delivered nothing unless a loss explains it.
+
+    `head` and `grant_list` are the cell's GRANTS_HEAD record and the source's GRANT_LIST record.
+    """
+    # Only the first outcome of a run counts as lost, or silent sources would make the feedback look lossy.
+    if grant_list["missing_outcomes"] == 0:
+        note_lost_outcome(head)
+    grant_list["missing_outcomes"] = min(grant_list["missing_outcomes"] + 1, _MOST_MISSING_OUTCOMES)
+    if grant["presumed_outcome"] != OPEN:
+        return
+    reports_only_acks = head["nack_share"] < _FEW_NACKS * head["lost_share"]
+    if reports_only_acks or head["lost_share"] ** grant_list["missing_outcomes"] < _UNLIKELY_LOSSES:
+        grant["presumed_outcome"] = UNDELIVERED
 
 
 @stage
-def _judge(
-    sources: Sources, samples: Samples, links: Links, quality: Quality, counters: Counters, row: int, grant: np.void
-) -> bool:
-    """Take a verdict in. Returns whether the link is blamed for a fruitless grant, which is drawn by its chance."""
-    grant["is_learned"], grant["delivery_probability"] = 1, 0.0
-    sample, traffic, failed = samples.rows[row], samples.traffic_models[row], False
+def learn_presumed_outcome(estimators: Estimators, counters: Counters, row: int, grant: np.void) -> bool:
+    """Update the estimators with the grant's presumed outcome. Returns whether that is a failure of the link.
+
+    A grant that delivered nothing is put down either to the link or to an empty buffer. A HIDDEN one updates nothing.
+    """
+    sample = estimators.samples.rows[row]
+    traffic = estimators.samples.traffic_models[row]
+    grant["is_learned"] = 1
+    grant["delivery_probability"] = 0.0
+    has_link_failed = False
     if grant["presumed_outcome"] == UNDELIVERED:
-        has_sample = sample_probability(sample, traffic, grant["time"]) if traffic["has_timestamps"] else 1.0
-        lost = has_sample * (1.0 - min(grant["success"], 1.0 - LEAST_SUCCESS))
-        failed = uniform(~seed_of(grant["time"], row)) * (lost + 1.0 - has_sample) < lost
-        counters.cell[0]["empty_grants"] += not failed
-        if not failed or (
-            links.liveness[row]["failures"] >= _MOST_BLIND_RETRIES and traffic["last_timestamp"] == LONG_AGO
-        ):
-            note_empty(sample, traffic, sources.groups[sources.rows[row]["group"]], grant["time"])
-    if failed or grant["presumed_outcome"] == DELIVERED:
-        learn_link(sources, links, quality, row, grant, not failed)
-    return failed
+        has_link_failed = _draw_link_failure(sample, traffic, grant, row)
+        if not has_link_failed:
+            counters.cell[0]["empty_grants"] += 1
+        failures = estimators.links.liveness[row]["failures"]
+        may_be_slow_sensor = failures >= _MOST_BLIND_RETRIES and traffic["last_timestamp"] == LONG_AGO
+        if not has_link_failed or may_be_slow_sensor:
+            group = estimators.sources.groups[estimators.sources.rows[row]["group"]]
+            note_empty(sample, traffic, group, grant["time"])
+    if has_link_failed or grant["presumed_outcome"] == DELIVERED:
+        learn_link(estimators, row, grant, not has_link_failed)
+    return has_link_failed
+
+
+@inlined
+def _draw_link_failure(sample: np.void, traffic: np.void, grant: np.void, row: int) -> bool:
+    """Draw whether a grant that delivered nothing failed on the link, and did not just find no sample.
+
+    By Bayes' rule the probability is `sent_and_lost` / (`sent_and_lost` + 1 − `has_sample`). A source that has never
+    shown a sample older than its grant is taken to have one always.
+    """
+    has_sample = sample_probability(sample, traffic, grant["time"]) if traffic["has_timestamps"] else 1.0
+    failure_probability = 1.0 - min(grant["success"], 1.0 - LEAST_SUCCESS)
+    sent_and_lost = has_sample * failure_probability
+    undelivered = sent_and_lost + 1.0 - has_sample
+    # The seed is inverted, so that this draw is independent of those that `learn_link` makes for the same grant.
+    draw = uniform(~seed_of(grant["time"], row))
+    return bool(draw * undelivered < sent_and_lost)

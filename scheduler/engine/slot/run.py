@@ -1,4 +1,8 @@
-"""The slot function: one report in, one assignment out. Its two halves are compiled apart."""
+"""The slot function, which takes one report and makes one assignment.
+
+Its two halves are `take_in` and `answer`. It calls them by their addresses, so that they are compiled apart, and on two
+cores at once at a first start.
+"""
 
 from collections.abc import Callable
 
@@ -13,31 +17,39 @@ from scheduler.jit.kernel import kernel, specialize
 from scheduler.model.messages import Columns, Report, to_columns
 from scheduler.policies.table import IndexTable
 
-# The slot is a Python int, which numba would take for a signed one.
+# A report with the types that the kernels are compiled for. numba would take a Python int for a signed slot number.
 EXAMPLE_COLUMNS = to_columns(Report(0))._replace(slot=np.uint64(0))
 
 
 @kernel
 def run_slot(state: State, table: IndexTable, report: Columns, restart: bool) -> tuple[int, int, int]:
-    """Returns SOUND, whether the epoch is over, and the answer's entry in `state.answers`.
+    """Apply the report and decide its slot. With `restart`, the slot follows the last one whatever its number.
 
-    Otherwise it has changed nothing, and returns a fault and two numbers for `Core.mend`.
+    Returns VALID, 1 if the epoch is over and otherwise 0, and the assignment's entry in `state.answers`. If it refuses
+    the report, it has changed nothing, and returns a fault with the two numbers that `take_in` describes.
     """
     result: tuple[int, int, int] = call_at(state.halves[0], (state, report, restart))
     if result[0] == TAKEN:
-        result = call_at(state.halves[1], (state, table, report, result[1]))
+        elapsed = result[1]
+        result = call_at(state.halves[1], (state, table, report, elapsed))
     return result
 
 
 def first_half(state: State) -> int:
+    """Compile `take_in` for the type of `state`, or load it from the cache. Returns the address of its code."""
     return address_of(take_in, (numba.typeof(state), numba.typeof(EXAMPLE_COLUMNS), numba.boolean))
 
 
 def second_half(state: State, table: IndexTable) -> int:
-    return address_of(answer, (*map(numba.typeof, (state, table, EXAMPLE_COLUMNS)), numba.int64))
+    """Compile `answer` for the types of the arguments, or load it from the cache. Returns the address of its code."""
+    return address_of(answer, (numba.typeof(state), numba.typeof(table), numba.typeof(EXAMPLE_COLUMNS), numba.int64))
 
 
 def bind(state: State, table: IndexTable) -> Callable[[State, IndexTable, Columns, bool], tuple[int, int, int]]:
-    """`run_slot`, ready for this state and for those that are made from it."""
-    state.halves[:] = first_half(state), second_half(state, table)
+    """Store the addresses of both halves in `state`, and return the compiled `run_slot`.
+
+    The result also serves the states that are later made from this one, because they inherit the addresses.
+    """
+    state.halves[0] = first_half(state)
+    state.halves[1] = second_half(state, table)
     return specialize(run_slot, state, table, EXAMPLE_COLUMNS, False)

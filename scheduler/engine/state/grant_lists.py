@@ -1,124 +1,160 @@
-"""Each source's list of grants in flight, newest first. The entries of all lists come from one pool."""
+"""Operations on each source's linked list of grants in flight.
+
+A list is sorted newest first. Its *entries* are positions in `Grants.pool`, which all sources share. The entries that
+are free again form one more list, through the same field `older`. `row` is the source's row, and `time` is a slot.
+"""
 
 import numpy as np
 
 from scheduler.engine.state.counters import Counters
 from scheduler.engine.state.declaring import NONE
-from scheduler.engine.state.grants import HARQ_PROCESSES, Grants
+from scheduler.engine.state.grants import Grants
 from scheduler.jit.kernel import Ints, inlined, kernel, stage
 
 
 @inlined
-def remember_nack(grants: Grants, row: int, grant: np.void) -> None:
-    source = grants.rows[row]
-    source["nacks"] = (source["nacks"] + 1) % HARQ_PROCESSES
-    grants.nacks[row, source["nacks"]] = grant["time"] << 6 | grant["channel_type"]
+def older_entry(grant: np.void) -> int:
+    """The entry after `grant` on its list, or NONE. It is widened to 64 bits, so that all entries have one type."""
+    return np.int64(grant["older"])  # type: ignore[return-value]
 
 
 @inlined
-def find_nack(grants: Grants, row: int, time: int) -> int:
-    """The place in `grants.nacks[row]` of the NACK for `time`, or NONE."""
-    for place, nack in enumerate(grants.nacks[row]):
-        if nack and nack >> 6 == time:
-            return place
-    return NONE
+def seek_grant(grants: Grants, row: int, time: int) -> tuple[int, int]:
+    """Find where `time` falls on the source's list.
 
-
-@inlined
-def take_nack(grants: Grants, row: int, place: int) -> int:
-    """Forget the NACK that `find_nack` found, and return its channel type."""
-    nack, grants.nacks[row, place] = grants.nacks[row, place], 0
-    return nack & 63  # type: ignore[no-any-return]
-
-
-@inlined
-def first_nack(grants: Grants, row: int, made: int, time: int) -> int:
-    """When a sample from `made` that got through at `time` was first sent in vain; else `time`."""
-    for nack in grants.nacks[row]:
-        if nack and made <= nack >> 6 < time:
-            time = nack >> 6
-    return time
-
-
-@inlined
-def take_grant(grants: Grants, row: int, time: int) -> int:
-    """Remove the source's grant for `time`. Returns NONE or its pool entry, which is good until the next grant."""
-    newer, entry = seek_grant(grants, row, time)
-    if entry == NONE or grants.pool[entry]["time"] != time:
-        return NONE
-    link_grant(grants, row, newer, grants.pool[entry]["older"])
-    _release(grants, entry)
-    grants.rows[row]["served"] = max(grants.rows[row]["served"], time)
-    return entry
+    Returns the entry of the oldest grant after `time`, and that of the newest grant at or before it. Either may be
+    NONE.
+    """
+    newer = NONE
+    entry = int(np.int64(grants.rows[row]["newest"]))
+    while entry != NONE and grants.pool[entry]["time"] > time:
+        newer = entry
+        entry = older_entry(grants.pool[entry])
+    return newer, entry
 
 
 @inlined
 def find_grant(grants: Grants, row: int, time: int) -> int:
-    """The pool entry of the source's grant for `time`, or NONE."""
-    entry = seek_grant(grants, row, time)[1]
-    return entry if entry != NONE and grants.pool[entry]["time"] == time else NONE
+    """The entry of the source's grant for `time`, or NONE."""
+    _, entry = seek_grant(grants, row, time)
+    if entry != NONE and grants.pool[entry]["time"] == time:
+        return entry
+    return NONE
 
 
 @inlined
 def newest_before(grants: Grants, row: int, time: int) -> int:
-    """The pool entry of the source's newest grant before `time`, or NONE."""
-    return seek_grant(grants, row, time - 1)[1]
+    """The entry of the source's newest grant before `time`, or NONE."""
+    _, entry = seek_grant(grants, row, time - 1)
+    return entry
+
+
+@inlined
+def oldest_before(grants: Grants, row: int, time: int) -> int:
+    """The entry of the source's oldest grant, if that is before `time`, and otherwise NONE."""
+    entry = newest_before(grants, row, time)
+    while entry != NONE and grants.pool[entry]["older"] != NONE:
+        entry = older_entry(grants.pool[entry])
+    return entry
+
+
+@inlined
+def acquire_entry(grants: Grants) -> int:
+    """Take an entry from the pool, or return NONE if all are in use.
+
+    Freed entries are used first, so that the rest of the pool stays untouched memory.
+    """
+    head = grants.head[0]
+    entry = int(head["free"])
+    if entry != NONE:
+        head["free"] = grants.pool[entry]["older"]
+    elif head["used"] < len(grants.pool):
+        entry = head["used"]
+        head["used"] += 1
+    return entry
+
+
+@inlined
+def insert_grant(grants: Grants, row: int, entry: int, time: int) -> None:
+    """Put `entry` on the source's list as its grant for `time`."""
+    head = grants.head[0]
+    grant_list = grants.rows[row]
+    newer, older = seek_grant(grants, row, time)
+    if older == NONE:
+        grant_list["oldest"] = time
+    head["oldest"] = min(head["oldest"], time)
+    grant_list["last_grant"] = max(grant_list["last_grant"], time)
+    _link(grants, row, newer, entry)
+    head["in_flight"] += 1
+    grants.pool[entry]["time"] = time
+    grants.pool[entry]["older"] = older
+
+
+@inlined
+def take_grant(grants: Grants, row: int, time: int) -> int:
+    """Remove the source's grant for `time` from its list.
+
+    Returns its entry, or NONE if there is no such grant. The entry can be read until the next grant is added.
+    """
+    newer, entry = seek_grant(grants, row, time)
+    if entry == NONE or grants.pool[entry]["time"] != time:
+        return NONE
+    _link(grants, row, newer, grants.pool[entry]["older"])
+    _release_entry(grants, entry)
+    grants.rows[row]["last_settled"] = max(grants.rows[row]["last_settled"], time)
+    return entry
 
 
 @stage
-def expire(grants: Grants, counters: Counters, count: int, now: int, horizon: int) -> None:
-    """Give up on every grant before `horizon`."""
+def expire_all_grants(grants: Grants, counters: Counters, source_count: int, now: int, horizon: int) -> None:
+    """Give up on every source's grants from before the slot `horizon`, and count them as expired."""
     head = grants.head[0]
     if head["oldest"] >= horizon:
         return
     oldest = now
-    for row in range(count):
-        source = grants.rows[row]
-        if (source["newest"] != NONE) & (source["oldest"] < horizon):
+    for row in range(source_count):
+        grant_list = grants.rows[row]
+        # `&` takes one branch, which is rarely true. `and` would take two, and the first cannot be predicted.
+        if (grant_list["newest"] != NONE) & (grant_list["oldest"] < horizon):
             expire_grants(grants, counters, row, horizon)
-        oldest = min(oldest, source["oldest"] if source["newest"] != NONE else oldest)
+        oldest_of_source = grant_list["oldest"] if grant_list["newest"] != NONE else oldest
+        oldest = min(oldest, oldest_of_source)
     head["oldest"] = oldest
 
 
 @inlined
 def expire_grants(grants: Grants, counters: Counters, row: int, time: int) -> None:
-    """Give up on the source's grants before `time`."""
-    newer, entry = seek_grant(grants, row, time - 1)
-    link_grant(grants, row, newer, NONE)
-    if newer != NONE:
-        grants.rows[row]["oldest"] = grants.pool[newer]["time"]
-    if entry != NONE:
-        grants.rows[row]["served"] = max(grants.rows[row]["served"], grants.pool[entry]["time"])
-    _drop(grants, counters, entry)
+    """Give up on the source's grants from before `time`, and count them as expired."""
+    grant_list = grants.rows[row]
+    last_kept, first_expired = seek_grant(grants, row, time - 1)
+    _link(grants, row, last_kept, NONE)
+    if last_kept != NONE:
+        grant_list["oldest"] = grants.pool[last_kept]["time"]
+    if first_expired != NONE:
+        grant_list["last_settled"] = max(grant_list["last_settled"], grants.pool[first_expired]["time"])
+    _drop_list(grants, counters, first_expired)
 
 
 @kernel
 def drop_grant_lists(grants: Grants, counters: Counters, newest: Ints) -> None:
-    """Give up on whole lists, which no source may still point to."""
+    """Free the whole lists that start at the entries `newest`. Their sources must be gone from the cell."""
     for entry in newest:
-        _drop(grants, counters, entry)
+        _drop_list(grants, counters, entry)
 
 
 @inlined
-def _drop(grants: Grants, counters: Counters, entry: int) -> None:
+def _drop_list(grants: Grants, counters: Counters, entry: int) -> None:
+    """Free `entry` and all older entries on its list, and count their grants as expired."""
     while entry != NONE:
         older = grants.pool[entry]["older"]
         counters.types[grants.pool[entry]["channel_type"]]["expired"] += 1
-        _release(grants, entry)
+        _release_entry(grants, entry)
         entry = older
 
 
 @inlined
-def seek_grant(grants: Grants, row: int, time: int) -> tuple[int, int]:
-    """The last entry after `time` and the first at or before it; either may be NONE."""
-    newer, entry = NONE, int(np.int64(grants.rows[row]["newest"]))
-    while entry != NONE and grants.pool[entry]["time"] > time:
-        newer, entry = entry, int(np.int64(grants.pool[entry]["older"]))
-    return newer, entry
-
-
-@inlined
-def link_grant(grants: Grants, row: int, newer: int, entry: int) -> None:
+def _link(grants: Grants, row: int, newer: int, entry: int) -> None:
+    """Make `entry` follow the entry `newer` on the source's list, or start the list if `newer` is NONE."""
     if newer == NONE:
         grants.rows[row]["newest"] = entry
     else:
@@ -126,7 +162,9 @@ def link_grant(grants: Grants, row: int, newer: int, entry: int) -> None:
 
 
 @inlined
-def _release(grants: Grants, entry: int) -> None:
+def _release_entry(grants: Grants, entry: int) -> None:
+    """Put an entry that was in flight on the list of free entries."""
     head = grants.head[0]
-    grants.pool[entry]["older"], head["free"] = head["free"], entry
+    grants.pool[entry]["older"] = head["free"]
+    head["free"] = entry
     head["in_flight"] -= 1

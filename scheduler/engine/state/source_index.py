@@ -1,4 +1,7 @@
-"""Finding a source's row by its id, in constant time."""
+"""Finding a source's row by its id, in constant time.
+
+`Sources.buckets` is a hash table with linear probing. Its size is a power of two, and a bucket holds a row or NONE.
+"""
 
 import numpy as np
 
@@ -10,55 +13,68 @@ from scheduler.policies.allocation import scramble
 
 @inlined
 def home_bucket(sources: Sources, source_id: np.uint64) -> int:
+    """The bucket at which the search for the id starts."""
     return scramble(source_id) & (len(sources.buckets) - 1)  # type: ignore[arg-type]
 
 
 @inlined
-def _bucket(sources: Sources, source_id: np.uint64) -> int:
-    """Where the id is in the hash table, or where it would go."""
-    mask = len(sources.buckets) - 1
+def _next_bucket(sources: Sources, bucket: int) -> int:
+    return (bucket + 1) & (len(sources.buckets) - 1)
+
+
+@inlined
+def _find_bucket(sources: Sources, source_id: np.uint64) -> int:
+    """The bucket that holds the source's row, or else the empty bucket where it would go."""
     bucket = home_bucket(sources, source_id)
     while sources.buckets[bucket] != NONE and sources.rows[sources.buckets[bucket]]["id"] != source_id:
-        bucket = (bucket + 1) & mask
+        bucket = _next_bucket(sources, bucket)
     return bucket
 
 
 @inlined
 def find_source(sources: Sources, source_id: np.uint64) -> int:
-    """The source's row, or NONE."""
-    return np.int64(sources.buckets[_bucket(sources, source_id)])  # type: ignore[return-value]
+    """The source's row, or NONE if it is not in the cell."""
+    return np.int64(sources.buckets[_find_bucket(sources, source_id)])  # type: ignore[return-value]
 
 
 @inlined
 def likely_row(sources: Sources, source_id: np.uint64) -> int:
-    """For fetching ahead: it takes no branch, and is wrong where ids collide."""
+    """A guess at the source's row, for prefetching. It takes no branch, and is wrong where ids collide."""
     return np.int64(sources.buckets[np.uint64(home_bucket(sources, source_id))])  # type: ignore[return-value]
 
 
 @kernel
 def find_sources(sources: Sources, source_ids: Ids, rows: Ints) -> None:
+    """Fill `rows` with the row of each of `source_ids`, or with NONE."""
     for place, source_id in enumerate(source_ids):
         rows[place] = find_source(sources, source_id)
 
 
 @inlined
 def index_source(sources: Sources, row: int) -> None:
-    sources.buckets[_bucket(sources, sources.rows[row]["id"])] = row
+    """Make the id that is stored in `row` lead to that row."""
+    sources.buckets[_find_bucket(sources, sources.rows[row]["id"])] = row
 
 
 @kernel
 def index_sources(sources: Sources) -> None:
-    """Fill an empty hash table."""
+    """Put all the cell's sources into an empty hash table."""
     for row in range(sources.head[0]["count"]):
         index_source(sources, row)
 
 
 @inlined
 def unindex_source(sources: Sources, row: int) -> None:
-    """Placing the rest of the cluster anew leaves no tombstone, so endless churn cannot fill the table."""
-    mask, bucket = len(sources.buckets) - 1, _bucket(sources, sources.rows[row]["id"])
+    """Remove the source in `row` from the hash table.
+
+    The sources in the buckets after it, up to the next empty one, are inserted anew so that a search still finds them.
+    That leaves no tombstone, so endless churn cannot fill the table.
+    """
+    bucket = _find_bucket(sources, sources.rows[row]["id"])
     sources.buckets[bucket] = NONE
-    while sources.buckets[(bucket + 1) & mask] != NONE:
-        bucket = (bucket + 1) & mask
-        other, sources.buckets[bucket] = sources.buckets[bucket], NONE
-        index_source(sources, np.int64(other))  # type: ignore[arg-type]
+    bucket = _next_bucket(sources, bucket)
+    while sources.buckets[bucket] != NONE:
+        other_row = np.int64(sources.buckets[bucket])
+        sources.buckets[bucket] = NONE
+        index_source(sources, other_row)  # type: ignore[arg-type]
+        bucket = _next_bucket(sources, bucket)

@@ -8,20 +8,40 @@ from numpy.typing import NDArray
 from scheduler.engine.state.declaring import GROUPS, NONE, SOURCES, Array, record
 from scheduler.jit.kernel import Records
 
-FIXED, LEARN_GROUP, LEARN_SOURCE = range(3)
+# Where a group's success probabilities come from.
+FIXED = 0  # The cell gives them.
+LEARN_GROUP = 1  # They are learned from the outcomes of all the group's sources together.
+LEARN_SOURCE = 2  # Each source learns its own. Such a source is *learned alone*.
+# The same three, by the values of a group's setting `learn`.
 LEARN_MODES = {"no": FIXED, "group": LEARN_GROUP, "source": LEARN_SOURCE}
 
-SOURCE = record(id=uint64, group=int32, table_row=int32)
-PERIOD_BREAKS = record(rate=float32, watched=float32)  # samples outside a trusted period, per period that was watched
+SOURCES_HEAD = record(
+    count=int64,  # The number of sources in the cell.
+    limit=int64,  # The most sources that the cell may have.
+)
+SOURCE = record(
+    id=uint64,  # The gateway's id for the source.
+    group=int32,  # The position of its group in the cell's list.
+    table_row=int32,  # Its row in the index table: its group's, or its own if it is learned alone.
+)
+# How often samples have come outside a period that was taken to hold.
+PERIOD_BREAKS = record(
+    rate=float32,  # The running mean of such samples in one period.
+    watched=float32,  # The number of periods behind that mean.
+)
 GROUP = record(
-    weight=float64, learn=int32, period=float32, period_breaks=PERIOD_BREAKS
-)  # a period of 0 is not declared
+    weight=float64,  # The factor on each of its sources' ages in the total age.
+    learn=int32,  # FIXED, LEARN_GROUP or LEARN_SOURCE.
+    period=float32,  # The declared sample period in slots, or 0 if none is declared.
+    period_breaks=PERIOD_BREAKS,  # The breaks of all its sources together.
+)
 
 
 class Sources(NamedTuple):
-    """Who is in the cell."""
+    """The sources and the groups of a cell."""
 
-    head: Annotated[Records, Array(record(count=int64, limit=int64))]
+    head: Annotated[Records, Array(SOURCES_HEAD)]
     rows: Annotated[Records, Array(SOURCE, (SOURCES,))]
-    buckets: Annotated[NDArray[int32], Array(int32, ("buckets",), NONE, lasts=False)]  # from source id to row
+    # The hash table from source id to row. See source_index.py.
+    buckets: Annotated[NDArray[int32], Array(int32, ("buckets",), NONE, lasts=False)]
     groups: Annotated[Records, Array(GROUP, (GROUPS,))]

@@ -16,36 +16,39 @@ def source_count(state: State) -> int:
 
 
 def present(state: State) -> Records:
-    """The rows of `state.sources` that are in use."""
+    """The SOURCE records of the sources that are in the cell. The result is a view, so a write changes the cell."""
     return state.sources.rows[: source_count(state)]
 
 
 def dead(state: State) -> NDArray[np.bool_]:
-    """Whether each present source is."""
+    """For each source in the cell, whether a long run of failures has labelled it dead."""
     return state.links.liveness["dead"][: source_count(state)].astype(np.bool_)
 
 
 def learned_alone(state: State) -> Ints:
-    """The rows of the sources that have a link of their own."""
-    return np.flatnonzero((state.sources.groups["learn"] == LEARN_SOURCE)[present(state)["group"]])
+    """The rows of the sources that learn their own success probabilities, in place of their group's."""
+    is_alone_by_group = state.sources.groups["learn"] == LEARN_SOURCE
+    return np.flatnonzero(is_alone_by_group[present(state)["group"]])
 
 
 def periods(state: State) -> Floats:
-    """Each present source's, or 1 if it has none that is trusted."""
-    rows, traffic_models = (each[: source_count(state)] for each in state.samples)
-    return np.where(traffic_models["periodic_probability"] > 0.5, np.maximum(rows["period"], 1.0), 1.0).astype(
-        np.float64
-    )
+    """For each source in the cell, its sample period in slots, or 1 unless it is more likely periodic than not."""
+    count = source_count(state)
+    is_periodic = state.samples.traffic_models["periodic_probability"][:count] > 0.5
+    estimates = np.maximum(state.samples.rows["period"][:count], 1.0)
+    return np.where(is_periodic, estimates, 1.0).astype(np.float64)
 
 
 def rows_of(state: State, source_ids: Ids) -> Ints:
-    """Each source's row, or NONE."""
+    """The row of each of `source_ids`, or NONE for a source that is not in the cell."""
     rows = np.empty(len(source_ids), np.int64)
     find_sources(state.sources, np.array(source_ids, np.uint64), rows)
     return rows
 
 
 def link_rows(state: State, of_groups: NDArray[Any], of_sources: NDArray[Any]) -> NDArray[Any]:
-    """A row for each group, and then one for each source that is learned alone."""
+    """A new array with a row for each link: all of `of_groups`, then `of_sources` for the sources learned alone."""
     alone = learned_alone(state)
-    return np.concatenate((of_groups, of_sources.take(alone, axis=0))) if len(alone) else of_groups.copy()
+    if len(alone) == 0:
+        return of_groups.copy()
+    return np.concatenate((of_groups, of_sources.take(alone, axis=0)))

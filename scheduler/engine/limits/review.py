@@ -1,0 +1,145 @@
+"""The stage that reviews each source once in a round of slots: it counts the source's slots, and plans its curve anew.
+
+A source's *curve* gives the urgency that its age limit adds to its bid at each age. Its *threshold age* is the age
+reduction at which it would be granted in a cell without limits. `row` is a source's row, and `counts` is the number of
+instances of each channel type.
+"""
+
+import math
+
+import numpy as np
+
+from scheduler.engine.estimators.links import TINY, expected_success
+from scheduler.engine.limits import controller, counting, model
+from scheduler.engine.state.arrays import Estimators
+from scheduler.engine.state.limits import UNPLANNED, Limits
+from scheduler.jit.kernel import Floats, Ints, inlined, stage
+from scheduler.policies.table import IndexTable
+
+
+@inlined
+def adopt_group_limit(limits: Limits, row: int, group: int, now: int) -> None:
+    """Give a source its group's limit after a join, a move or an update, and have the next slot plan its curve.
+
+    A changed limit starts with a new multiplier and new counts, since how one limit has fared says nothing of another.
+    """
+    asked = limits.asked[group]
+    control = limits.controls[row]
+    limits.curves[row]["onset_age"] = UNPLANNED
+    limits.head[0]["has_unplanned"] = 1
+    # The old estimates may no longer apply. These values keep the limit from being called infeasible until the plan.
+    control["success"] = 1.0
+    control["period"] = 1.0
+    if control["limit"] != asked["age"] or control["share"] != asked["share"]:
+        control["limit"] = asked["age"]
+        control["share"] = asked["share"]
+        controller.start_control(control)
+        counting.start_counting(limits.progress[row], limits.windows[row], now)
+
+
+@stage
+def review_sources(
+    estimators: Estimators, limits: Limits, table: IndexTable, counts: Ints, age_reductions: Floats, now: int
+) -> None:
+    """Review this slot's part of the sources, and any source without a plan. The last slot of a round ends it.
+
+    `age_reductions` is (sources,), and must not include the urgencies yet.
+    """
+    head = limits.head[0]
+    grants_head = estimators.grants.head[0]
+    source_count = estimators.sources.head[0]["count"]
+    # Slots are counted only as far as their outcomes should have come by now.
+    feedback_delay = max(grants_head["longest_delay"], grants_head["delay"])
+    heard_until = now - 1 - int(feedback_delay + 0.5)
+
+    first = source_count * head["round_slots"] // controller.ROUND_SLOTS
+    stop = source_count * (head["round_slots"] + 1) // controller.ROUND_SLOTS
+    rows = range(source_count) if head["has_unplanned"] else range(first, stop)
+    head["has_unplanned"] = 0
+    for row in rows:
+        if not first <= row < stop and limits.curves[row]["onset_age"] != UNPLANNED:
+            continue
+        has_limit = limits.controls[row]["limit"] != 0
+        if has_limit:
+            _count_slots(estimators, limits, row, heard_until)
+        _update_estimates(estimators, limits, table, counts, row)
+        if has_limit:
+            _plan(limits, grants_head, row)
+        else:
+            limits.curves[row]["onset_age"] = np.inf
+            _check_for_starving(limits, row, age_reductions[row])
+
+    head["round_slots"] = (head["round_slots"] + 1) % controller.ROUND_SLOTS
+    if head["round_slots"] == 0:
+        controller.end_round(head, limits.round[0])
+
+
+@inlined
+def _count_slots(estimators: Estimators, limits: Limits, row: int, until: int) -> None:
+    """Count the source's slots up to `until`, with those of a violation that no delivery has ended yet."""
+    control = limits.controls[row]
+    group = estimators.sources.rows[row]["group"]
+    if until - estimators.samples.rows[row]["generation_time"] > control["limit"]:
+        cause = counting.cause_of(estimators, limits, row)
+        counting.count_above(estimators, limits, row, group, cause, until)
+    watched = counting.count_watched(limits, row, group, until)
+    conditions = model.conditions_of(limits.head[0], estimators.grants.head[0], control)
+    controller.note_watched(control, conditions, watched)
+
+
+@inlined
+def _update_estimates(estimators: Estimators, limits: Limits, table: IndexTable, counts: Ints, row: int) -> None:
+    """Store the source's present period, success probability and threshold age, which its plan and its bids use."""
+    curve = limits.curves[row]
+    control = limits.controls[row]
+    control["period"] = 1.0
+    if estimators.samples.traffic_models[row]["periodic_probability"] > 0.5:
+        control["period"] = max(estimators.samples.rows[row]["period"], 1.0)
+    table_row = estimators.sources.rows[row]["table_row"]
+    success = _best_success(estimators, counts, row, table.surest[table_row])
+    control["success"] = success
+    curve["threshold"] = table.free_centres[table_row]
+    if estimators.links.unlike[row]:
+        # The table's row is for the group's link, from which this source's differs. A threshold age goes as one over
+        # the root of the success probability.
+        relative_success = table.headroom[table_row] * success
+        curve["threshold"] /= math.sqrt(relative_success)
+
+
+@inlined
+def _best_success(estimators: Estimators, counts: Ints, row: int, best_in_table: int) -> float:
+    """The source's highest success probability on a channel type that has instances.
+
+    `best_in_table` is the most reliable type by the index table. It saves the search, unless it has no instances or
+    the source's link differs from its group's.
+    """
+    sources = estimators.sources
+    links = estimators.links
+    success = TINY
+    if counts[best_in_table] > 0 and not links.unlike[row]:
+        return max(success, expected_success(sources, links, row, best_in_table))
+    for channel_type, count in enumerate(counts):
+        if count > 0:
+            success = max(success, expected_success(sources, links, row, channel_type))
+    return success
+
+
+@inlined
+def _plan(limits: Limits, grants_head: np.void, row: int) -> None:
+    """Work out the curve of a source with a limit, from the model, its multiplier and the rate cap."""
+    head = limits.head[0]
+    curve = limits.curves[row]
+    control = limits.controls[row]
+    conditions = model.conditions_of(head, grants_head, control)
+    model.plan_curve(curve, control["limit"], control["share"], control["multiplier"], conditions)
+    controller.apply_rate_cap(head, limits.round[0], curve, control, conditions)
+    curve["onset_age"] = model.onset_age(curve, conditions)
+
+
+@inlined
+def _check_for_starving(limits: Limits, row: int, age_reduction: float) -> None:
+    """Tell the controller how long a source without a limit has waited, beside how long it would without limits."""
+    threshold = limits.curves[row]["threshold"]
+    # A periodic source's age reduction is about its period as soon as it has a sample.
+    usual_bid = max(limits.controls[row]["period"] / threshold, 1.0)
+    controller.note_waiting(limits.head[0], limits.round[0], age_reduction / threshold, usual_bid)

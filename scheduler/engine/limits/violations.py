@@ -1,0 +1,71 @@
+"""The stages that count a violation of an age limit when a delivery ends it, and pass it to the controller.
+
+A *violation* is a run of slots in which a source's age is above its limit. These stages read the age from before the
+delivery, so they must run before the estimators are told of it. A source is *emptied* by a delivery, or by a grant
+that finds no new sample. `row` is a source's row, and times are slots on the cell's clock.
+"""
+
+from scheduler.engine.estimators.age_reduction import sample_probability
+from scheduler.engine.estimators.liveness import is_dead
+from scheduler.engine.limits import controller, counting, model
+from scheduler.engine.state.arrays import Estimators
+from scheduler.engine.state.declaring import NONE
+from scheduler.engine.state.grant_lists import newest_before
+from scheduler.engine.state.limits import CHANNELS, LINK, Limits
+from scheduler.jit.kernel import inlined, stage
+
+
+@inlined
+def note_fresher_sample(estimators: Estimators, limits: Limits, row: int, time: int, generation_time: int) -> None:
+    """Count the violation, if there is one, that a sample from `generation_time` ended by arriving at `time`."""
+    limit = limits.asked[estimators.sources.rows[row]["group"]]["age"]
+    old_generation_time = estimators.samples.rows[row]["generation_time"]
+    if 0 < limit < time - old_generation_time and generation_time > old_generation_time:
+        _end_violation(estimators, limits, row, time)
+
+
+@stage
+def infer_lost_ack(estimators: Estimators, limits: Limits, row: int, time: int) -> None:
+    """Infer a delivery whose ACK was lost, for a source with a missing outcome whose grant at `time` found nothing.
+
+    If the source probably had a sample at its grant before, that sample is gone now, and so was delivered. The delivery
+    counts for the source's limit alone. Its age in the estimators stays as it is.
+    """
+    grants = estimators.grants
+    sample = estimators.samples.rows[row]
+    traffic = estimators.samples.traffic_models[row]
+    entry = newest_before(grants, row, time)
+    previous_grant = grants.rows[row]["last_settled"] if entry == NONE else grants.pool[entry]["time"]
+    if sample["emptied"] < previous_grant < time and sample_probability(sample, traffic, previous_grant) > 0.5:
+        generation_time = counting.presumed_generation_time(sample, traffic, previous_grant)
+        note_fresher_sample(estimators, limits, row, previous_grant, generation_time)
+        limits.progress[row]["presumed_generation_time"] = generation_time
+
+
+@stage
+def _end_violation(estimators: Estimators, limits: Limits, row: int, time: int) -> None:
+    """Count the last slots of a violation that ends at `time`, and update the multiplier if grants could have helped.
+
+    The multiplier waits for the end, because only then is it known whether a grant could have saved the slots.
+    """
+    sample = estimators.samples.rows[row]
+    control = limits.controls[row]
+    group = estimators.sources.rows[row]["group"]
+    conditions = model.conditions_of(limits.head[0], estimators.grants.head[0], control)
+    cause = counting.cause_of(estimators, limits, row)
+    counting.count_above(estimators, limits, row, group, cause, time)
+    watched = counting.count_watched(limits, row, group, time)
+    controller.note_watched(control, conditions, watched)
+
+    last_within = counting.last_within_limit(sample, limits, row)
+    was_grantable = cause in (CHANNELS, LINK) and control["last_pause_end"] < last_within
+    if not was_grantable or is_dead(estimators.links.liveness[row]) or time < counting.SETTLING_SLOTS:
+        return
+    since = max(last_within, estimators.samples.traffic_models[row]["last_delivery"])
+    slots = counting.slots_above(estimators.grants, row, sample["emptied"], since, time)
+    # Once the source's grants have failed for a whole limit's length, no start would have been early enough.
+    unavoidable = 0.0
+    if control["first_urgent_grant"] > sample["emptied"]:
+        failing_slots = time - control["first_urgent_grant"]
+        unavoidable = min(max(failing_slots - control["limit"], 0.0), slots)
+    controller.note_violation(control, conditions, slots - unavoidable, unavoidable)

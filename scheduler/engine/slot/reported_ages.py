@@ -1,0 +1,132 @@
+"""The stage that applies the ages that a gateway reports, and infers from them what its grants in flight did.
+
+An age that held at `time` gives the generation time of the source's freshest delivered sample. If that sample is
+*fresher* than the engine knew, the first grant since it was generated is presumed to have DELIVERED it. Other grants
+from then until `time` are presumed UNDELIVERED. Earlier ones are HIDDEN, because the age cannot show what they did.
+
+`row` is a source's row, and times are slots on the cell's clock.
+"""
+
+import numpy as np
+
+from scheduler.engine.estimators import liveness
+from scheduler.engine.estimators.timestamps import note_age
+from scheduler.engine.limits.violations import note_fresher_sample
+from scheduler.engine.slot.feedback import clipped_age, note_delay, time_of
+from scheduler.engine.slot.missing_outcomes import learn_presumed_outcome
+from scheduler.engine.state.arrays import Estimators
+from scheduler.engine.state.counters import Counters
+from scheduler.engine.state.declaring import LONG_AGO, NONE
+from scheduler.engine.state.grant_lists import newest_before, older_entry, oldest_before, take_grant
+from scheduler.engine.state.grants import DELIVERED, HIDDEN, OPEN, UNDELIVERED, Grants
+from scheduler.engine.state.limits import Limits
+from scheduler.engine.state.source_index import find_source
+from scheduler.jit.kernel import inlined, stage
+from scheduler.model.messages import Columns
+
+
+@stage
+def apply_ages(estimators: Estimators, limits: Limits, counters: Counters, report: Columns, now: int) -> None:
+    """Apply each of the report's ages, unless an age from a later slot is already known for its source."""
+    sources = estimators.sources
+    grants = estimators.grants
+    head = grants.head[0]
+    time = time_of(report.ages_slot[0], report.slot, now) if len(report.ages_slot) else now
+    for place, source_id in enumerate(report.age_source_ids):
+        row = find_source(sources, source_id)
+        if row == NONE or time < estimators.samples.traffic_models[row]["age_report_time"]:
+            continue
+        sample = estimators.samples.rows[row]
+        traffic = estimators.samples.traffic_models[row]
+        grant_list = grants.rows[row]
+        generation_time = time - clipped_age(report.ages[place])
+        is_fresher = generation_time > sample["generation_time"]
+
+        if is_fresher and limits.head[0]["count"]:
+            arrival = _presumed_arrival(grants, row, generation_time, time)
+            note_fresher_sample(estimators, limits, row, arrival, generation_time)
+        delivery_time = LONG_AGO
+        if grant_list["newest"] != NONE:
+            delivery_time = _presume_outcomes(grants, row, time, generation_time, is_fresher)
+        if is_fresher and generation_time > grant_list["last_grant"]:
+            # The source has delivered without a grant of ours, so it is alive.
+            liveness.note_activity(estimators.links.head[0], estimators.links.liveness[row])
+        if not head["hears_outcomes"]:
+            _settle_grants(estimators, counters, row, time, now)
+        group = sources.groups[sources.rows[row]["group"]]
+        note_age(sample, traffic, group, time, generation_time, delivery_time, grant_list["last_grant"])
+        head["heard_until"] = max(head["heard_until"], time - 1)
+
+
+@inlined
+def _presumed_arrival(grants: Grants, row: int, generation_time: int, time: int) -> int:
+    """The slot in which a sample that had arrived before `time` is presumed to have done so.
+
+    That is the source's first grant in flight from the sample's `generation_time` on, or else that time itself.
+    """
+    arrival = generation_time
+    entry = newest_before(grants, row, time)
+    while entry != NONE and grants.pool[entry]["time"] >= generation_time:
+        arrival = grants.pool[entry]["time"]
+        entry = older_entry(grants.pool[entry])
+    return arrival
+
+
+@inlined
+def _presume_outcomes(grants: Grants, row: int, time: int, generation_time: int, is_fresher: bool) -> int:
+    """Set the `presumed_outcome` of the source's grants before `time`, by the rule above.
+
+    Returns the slot of the grant that is presumed to have delivered a fresher sample, or LONG_AGO if there is none.
+    """
+    grant_list = grants.rows[row]
+    delivering_entry = NONE
+    entry = newest_before(grants, row, time)
+    while entry != NONE:
+        grant = grants.pool[entry]
+        could_carry_sample = grant["time"] >= generation_time
+        # A grant that was written off as overdue is looked at again if it could have carried a fresher sample.
+        is_reopened = is_fresher and could_carry_sample and grant["is_learned"] != 0
+        if grant["presumed_outcome"] != OPEN and not is_reopened:
+            break
+        grant["presumed_outcome"] = UNDELIVERED if could_carry_sample else HIDDEN
+        if not grant_list["lagging_ages"]:
+            # The age already includes whatever this grant delivered, so no more is expected of it.
+            grant["delivery_probability"] = 0.0
+        if is_fresher and could_carry_sample:
+            delivering_entry = entry
+        entry = older_entry(grant)
+    if delivering_entry == NONE:
+        return LONG_AGO
+    grant_list["lagging_ages"] = max(grant_list["lagging_ages"] - 1, 0)
+    grants.pool[delivering_entry]["presumed_outcome"] = DELIVERED
+    return int(grants.pool[delivering_entry]["time"])
+
+
+@inlined
+def _settle_grants(estimators: Estimators, counters: Counters, row: int, time: int, now: int) -> None:
+    """Settle the source's grants before `time` by their presumed outcomes, oldest first.
+
+    This is for a gateway that reports no outcomes, so that there is nothing more to wait for.
+    """
+    grants = estimators.grants
+    entry = oldest_before(grants, row, time)
+    while entry != NONE:
+        grant = grants.pool[entry]
+        take_grant(grants, row, grant["time"])
+        note_delay(grants.head[0], grant["time"], now)
+        has_link_failed = learn_presumed_outcome(estimators, counters, row, grant)
+        _count_presumed_outcome(counters.types[grant["channel_type"]], grant["presumed_outcome"], has_link_failed)
+        entry = oldest_before(grants, row, time)
+
+
+@inlined
+def _count_presumed_outcome(type_counters: np.void, presumed_outcome: int, has_link_failed: bool) -> None:
+    """Count a grant under the outcome that the gateway would presumably have reported for it."""
+    if presumed_outcome == DELIVERED:
+        type_counters["ack"] += 1
+    elif presumed_outcome == HIDDEN:
+        type_counters["expired"] += 1
+    elif has_link_failed:
+        type_counters["nack"] += 1
+    elif presumed_outcome == UNDELIVERED:
+        type_counters["not_sent"] += 1
