@@ -6,9 +6,11 @@ import pytest
 from tests.engine.field import Field
 from tests.engine.gateway import ACK, NACK, NOT_SENT, group, make_cell
 
-SLOTS, ONSET, SETTLED = 2000, 300, 500
+SLOTS = 2000
+ONSET = 300  # The slot in which the faulty sources begin to misbehave.
+SETTLED = 500  # Ages are compared from this slot on.
 
-# What becomes of a troubled source's grant, given the slot and a random number: its outcomes, or None if it is healthy.
+# What becomes of a faulty source's grant, given the slot and a random number: its outcomes, or None if it is healthy.
 SENDING = {
     "healthy": lambda slot, luck: None,
     "stays silent": lambda slot, luck: [(0, NACK, 0)],
@@ -20,7 +22,7 @@ SENDING = {
     "replays old samples slowly": lambda slot, luck: [(0, ACK, (slot - ONSET) * 9 // 10)],
     "fails in every way": lambda slot, luck: [[(0, NACK, 0)], [(0, NOT_SENT, 0)], []][int(3 * luck)],
 }
-# The age that is reported for it, given the slot and a random number; None for none, or for the true one.
+# The age that is reported for a faulty source, from the slot and a random number. None leaves the report as it is.
 CLAIMS = {
     "says nothing": None,
     "claims a steady age": lambda slot, luck: 40,
@@ -37,8 +39,11 @@ GATEWAYS = {
 }
 
 
-def harm(seed, sending=None, claim=None):
-    """The others' age over what it is in a healthy cell, and the case. What is not given is drawn from the seed."""
+def age_ratio_of_others(seed, sending=None, claim=None):
+    """Returns the healthy sources' mean age over what it is when all are healthy, and the case that was played.
+
+    `sending` and `claim` are keys of SENDING and CLAIMS. All that is not given is drawn from the seed.
+    """
     random = np.random.default_rng(seed)
     case = {
         "sending": sending or random.choice(list(SENDING)),
@@ -48,39 +53,41 @@ def harm(seed, sending=None, claim=None):
         "learn": str(random.choice(["no", "group", "source"])),
         "policy": str(random.choice(["swim", "swim", "lagrangian", "max-weight"])),
     }
-    sources, counts = int(random.integers(12, 30)), random.integers(1, 3, 2).tolist()
-    troubled, success = int(random.integers(1, sources // 4 + 1)), [random.uniform(0.7, 0.95), random.uniform(0.4, 0.9)]
+    sources = int(random.integers(12, 30))
+    counts = random.integers(1, 3, 2).tolist()
+    faulty = int(random.integers(1, sources // 4 + 1))
+    success = [random.uniform(0.7, 0.95), random.uniform(0.4, 0.9)]
     given = success if case["learn"] == "no" else None
     cell = make_cell(counts, group(range(sources), given, learn=case["learn"]), policy=case["policy"])
     field = Field.of(SLOTS, sources, success, seed, delay=case["delay"], **GATEWAYS[case["gateway"]])
     healthy = field.play(cell)
 
     def send(slot, source, m, held, luck):
-        outcomes = SENDING[case["sending"]](slot, luck) if slot >= ONSET and source < troubled else None
+        outcomes = SENDING[case["sending"]](slot, luck) if slot >= ONSET and source < faulty else None
         if outcomes is None:
             return field.send(slot, source, m, held, luck)
         return next((slot - age for _, outcome, age in outcomes if outcome == ACK), None), outcomes
 
     def edit(report):
-        if report.slot >= ONSET and (claimed := CLAIMS[case["claim"]]):
-            report.age_source_ids = np.arange(max(troubled, len(report.ages)))
-            report.ages = [claimed(report.slot, luck) for luck in random.random(troubled)] + list(
-                report.ages[troubled:]
-            )
+        claimed = CLAIMS[case["claim"]]
+        if report.slot >= ONSET and claimed:
+            report.age_source_ids = np.arange(max(faulty, len(report.ages)))
+            false_ages = [claimed(report.slot, luck) for luck in random.random(faulty)]
+            report.ages = false_ages + list(report.ages[faulty:])
         if report.slot >= ONSET and case["claim"] == "joins again and again":
-            report.joined_source_ids, report.joined_groups = range(troubled), [0] * troubled
+            report.joined_source_ids, report.joined_groups = range(faulty), [0] * faulty
 
-    return field.play(cell, edit, send)[SETTLED:, troubled:].mean() / healthy[SETTLED:, troubled:].mean(), case
+    return field.play(cell, edit, send)[SETTLED:, faulty:].mean() / healthy[SETTLED:, faulty:].mean(), case
 
 
 @pytest.mark.parametrize("sending", list(SENDING)[1:])
 def test_sources_that_yield_nothing_cost_no_more_than_healthy_ones(sending):
-    ratio, case = harm(list(SENDING).index(sending), sending, "says nothing")
+    ratio, case = age_ratio_of_others(list(SENDING).index(sending), sending, "says nothing")
     assert ratio < 1.1, case
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(150))
-def test_no_mix_of_trouble_and_lies_starves_the_others(seed):
-    ratio, case = harm(seed)
+def test_no_mix_of_faults_and_false_ages_starves_the_others(seed):
+    ratio, case = age_ratio_of_others(seed)
     assert ratio < 1.1, case

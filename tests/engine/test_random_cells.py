@@ -1,4 +1,4 @@
-"""Random cells that mix troubles, played from their first slot, beside `round-robin` and a plain rule."""
+"""Random cells that mix traffic patterns and outages, played from their first slot, beside `round-robin` and a plain rule."""
 
 import numpy as np
 import pytest
@@ -10,31 +10,59 @@ from tests.engine.gateway import NACK, group, make_cell
 SLOTS = 4000
 
 
-def ticks(random, period, start=0, stop=SLOTS):
+def periodic(random, period, start=0, stop=SLOTS):
     return np.arange(start + random.uniform(0, period), stop, period)
 
 
 def with_bursts(random, period):
-    return np.r_[ticks(random, 100 + period), (random.uniform(1000, SLOTS, (3, 1)) + 4 * np.arange(20)).ravel()]
+    return np.r_[periodic(random, 100 + period), (random.uniform(1000, SLOTS, (3, 1)) + 4 * np.arange(20)).ravel()]
 
 
 def on_and_off(random, period):
-    times = ticks(random, min(period, 30))
+    times = periodic(random, min(period, 30))
     return times[np.searchsorted(random.exponential(300, 60).cumsum(), times) % 2 == 0]
 
 
+def with_jitter(random, period):
+    times = periodic(random, period)
+    return times + random.uniform(0, 0.2 * period, len(times))
+
+
+def with_skips(random, period):
+    times = periodic(random, period)
+    return times[random.random(len(times)) < 0.8]
+
+
+def poisson(random, period):
+    return random.exponential(period, SLOTS).cumsum()
+
+
+def with_uneven_gaps(random, period):
+    return (period * random.uniform(0.7, 1.3, SLOTS)).cumsum() - random.uniform(0, 0.7 * period)
+
+
+def with_changed_period(random, period):
+    return np.r_[periodic(random, period, stop=2000), periodic(random, random.uniform(3, 200), start=2000)]
+
+
+def with_two_periods(random, period):
+    return np.r_[periodic(random, period), periodic(random, 1.7 * period)]
+
+
+# Each function gives the generation times of one source's samples.
 SAMPLING = (
     lambda random, period: np.arange(SLOTS),
-    ticks,
-    lambda random, period: (times := ticks(random, period)) + random.uniform(0, 0.2 * period, len(times)),
-    lambda random, period: (times := ticks(random, period))[random.random(len(times)) < 0.8],
-    lambda random, period: random.exponential(period, SLOTS).cumsum(),
-    lambda random, period: (period * random.uniform(0.7, 1.3, SLOTS)).cumsum() - random.uniform(0, 0.7 * period),
-    lambda random, period: np.r_[ticks(random, period, stop=2000), ticks(random, random.uniform(3, 200), start=2000)],
-    lambda random, period: np.r_[ticks(random, period), ticks(random, 1.7 * period)],
+    periodic,
+    with_jitter,
+    with_skips,
+    poisson,
+    with_uneven_gaps,
+    with_changed_period,
+    with_two_periods,
     with_bursts,
     on_and_off,
 )
+# Each function marks the slots in which one source's link is down.
 OUTAGES = (
     lambda random, slots: slots >= 0,
     lambda random, slots: slots < random.uniform(300, 2000),
@@ -44,34 +72,47 @@ OUTAGES = (
 )
 
 
-class Turns:
-    """The weight times the squared slots since the last grant, on the true chances. One failure is tried again."""
+class PlainRule:
+    """Scores a grant as weight × (slots since the last grant)² × the true success probability.
 
-    def __init__(self, weights, chances, counts):
-        self.weights, self.types = weights, np.arange(len(counts)).repeat(counts)
-        self.chances, self.last, self.failures = chances[:, self.types], *np.zeros((2, len(weights)))
+    A first failure is retried at once, and a long run of failures backs off.
+    """
+
+    def __init__(self, weights, success, counts):
+        self.weights = weights
+        self.types = np.arange(len(counts)).repeat(counts)  # The channel type of each instance.
+        self.success = success[:, self.types]
+        self.last = np.zeros(len(weights))
+        self.failures = np.zeros(len(weights))
 
     def decide(self, report):
         for source, outcome in zip(report.outcome_source_ids, report.outcomes, strict=True):
-            self.failures[source] = (self.failures[source] + 1) * (outcome == NACK)
-            self.last[source] -= 50 * (self.failures[source] == 1)
+            self.failures[source] = self.failures[source] + 1 if outcome == NACK else 0
+            if self.failures[source] == 1:
+                self.last[source] -= 50
         waits = (report.slot + 1 - self.last) / np.clip(self.failures / 3, 1, 10)
-        sources, instances = linear_sum_assignment((self.weights * waits**2)[:, None] * self.chances, maximize=True)
+        sources, instances = linear_sum_assignment((self.weights * waits**2)[:, None] * self.success, maximize=True)
         self.last[sources] = report.slot + 1
         return zip(sources, self.types[instances], instances, strict=True)
 
 
 def ratios(seed):
     """The age that a scheduler could have removed under `swim`, over that under the plain rule and `round-robin`."""
-    random, slots = np.random.default_rng(seed), np.arange(SLOTS)
-    counts, sizes = random.integers(1, 4, random.integers(1, 4)), random.choice([3, 10, 40], random.integers(2, 5))
-    rows, weights = random.uniform(0.5, 0.98, (len(sizes), len(counts))), random.choice([1, 1, 4, 30], len(sizes))
-    chances, learn = rows.repeat(sizes, axis=0), random.choice(["no", "group", "source"])
-    field = Field.of(SLOTS, sizes.sum(), chances, seed, delay=random.choice([0, 3, 7]), sample_ages=seed % 4 > 0)
+    random = np.random.default_rng(seed)
+    slots = np.arange(SLOTS)
+    counts = random.integers(1, 4, random.integers(1, 4))
+    sizes = random.choice([3, 10, 40], random.integers(2, 5))
+    rows = random.uniform(0.5, 0.98, (len(sizes), len(counts)))
+    weights = random.choice([1, 1, 4, 30], len(sizes))
+    success = rows.repeat(sizes, axis=0)
+    learn = random.choice(["no", "group", "source"])
+    field = Field.of(SLOTS, sizes.sum(), success, seed, delay=random.choice([0, 3, 7]), sample_ages=seed % 4 > 0)
     groups = []
     for members, row, weight in zip(np.split(np.arange(sizes.sum()), sizes.cumsum()), rows, weights, strict=False):
         groups.append(group(members.tolist(), row.tolist() if learn == "no" else None, learn=learn, weight=weight))
-        sampling, period, outage = random.choice(SAMPLING), 3 * 300 ** random.random(), random.choice(OUTAGES)
+        sampling = random.choice(SAMPLING)
+        period = 3 * 300 ** random.random()
+        outage = random.choice(OUTAGES)
         for source in members:
             field.sample_at(source, sampling(random, period))
         for source in members[: int(len(members) * random.choice([0, 0, 0, 0.3, 0.9]))]:
@@ -84,7 +125,7 @@ def ratios(seed):
         behind = field.play(scheduler) - (slots[:, None] - field.made)
         return np.minimum(behind + 1, up_for).mean(axis=0) @ weights.repeat(sizes)
 
-    rule = Turns(weights.repeat(sizes), chances, counts)
+    rule = PlainRule(weights.repeat(sizes), success, counts)
     swim, round_robin = (
         removable(make_cell(counts.tolist(), *groups, policy=each)) for each in ("swim", "round-robin")
     )

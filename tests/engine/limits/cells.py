@@ -6,17 +6,23 @@ from scheduler import Substitution
 from tests.engine.field import Field
 from tests.engine.gateway import group, make_cell
 
-SHARE, SLOTS, SETTLED = 0.01, 9000, 3000
-TIGHT, REST = slice(0, 12), slice(12, None)
+SHARE = 0.01  # The share of the time that a source may be above its limit.
+SLOTS = 9000
+SETTLED = 3000  # Ages are judged from this slot on.
+LIMITED = slice(0, 12)  # The sources with a limit.
+REST = slice(12, None)
 
 
-def cell_with(limit, instances=4, others=40, policy="swim", candidates=0, **tight):
-    tight = ({"age_limit": limit, "limit_share": SHARE} if limit else {}) | tight
-    groups = group(range(12), [0.9], **tight), group(range(12, 12 + others), [0.9])
+def cell_with(limit, instances=4, others=40, policy="swim", candidates=0, **fields):
+    """The cell, with this `limit` or none. `fields` are further settings of the first group."""
+    if limit:
+        fields = {"age_limit": limit, "limit_share": SHARE} | fields
+    groups = group(range(12), [0.9], **fields), group(range(12, 12 + others), [0.9])
     return make_cell([instances], *groups, policy=policy, candidates=candidates)
 
 
 def field_of(seed, slots=SLOTS, **settings):
+    """The field that matches the default cell of `cell_with`."""
     return Field.of(slots, 52, [0.9], seed, **settings)
 
 
@@ -30,6 +36,7 @@ def standing(engine):
 
 
 def group_causes(engine):
+    """Why each group's limit fails, or 0 where it does not."""
     return standing(engine).of_groups.causes.tolist()
 
 
@@ -41,7 +48,9 @@ class Mac:
     """Takes worths, and issues the sources that `choose(slot, source_ids, worths)` picks on the first channel type."""
 
     def __init__(self, engine, choose):
-        self.engine, self.choose, self.issued = engine, choose, []
+        self.engine = engine
+        self.choose = choose
+        self.issued = []
 
     def decide(self, report):
         report.substitutions = self.issued

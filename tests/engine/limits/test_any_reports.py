@@ -14,21 +14,27 @@ from scheduler.engine.limits.controller import LEAST_SHARE
 from tests.engine.gateway import ACK, NACK, NOT_SENT, group, make_cell
 
 SLOTS = int(os.environ.get("SWIM_TEST_SLOTS", "5000"))
-LIMITED, FREE = 30, 20  # sources. Those without a limit come last, and meet only the troubles of the whole cell
-SPELL = 250  # slots between two draws of the troubles
+LIMITED = 30  # The number of sources with a limit.
+FREE = 20  # The number without one. They come last, and meet only the faults of the whole cell.
+DRAW_SLOTS = 250  # The slots between two draws of the faults.
 
 
-class Troubles:
-    """What is wrong during one spell. Most troubles outlast it."""
+class Faults:
+    """What is wrong with the sources and the cell until the next draw. Most faults outlast a draw."""
 
     def __init__(self, random, counts):
-        self.random, self.counts = random, counts
-        self.barred, self.passed_over, self.silent, self.dry, self.absent = np.zeros((5, LIMITED + FREE), bool)
-        self.cap, self.usable, self.failed_type = None, None, None
+        self.random = random
+        self.counts = counts
+        self.barred, self.passed_over, self.silent, self.without_samples, self.absent = np.zeros(
+            (5, LIMITED + FREE), bool
+        )
+        self.cap = None
+        self.usable = None
+        self.failed_type = None
 
     def draw(self):
         random = self.random
-        for flags in (self.barred, self.passed_over, self.silent, self.dry, self.absent):
+        for flags in (self.barred, self.passed_over, self.silent, self.without_samples, self.absent):
             if random.random() < 0.4:
                 flags[:LIMITED] = random.random(LIMITED) < random.choice([0, 0.05, 0.5])
         if random.random() < 0.3:
@@ -43,18 +49,24 @@ class Run:
     """One random cell behind a random MAC. All draws but the outcomes' are the same with and without limits."""
 
     def __init__(self, seed, with_limits):
-        self.random, self.luck, self.with_limits = np.random.default_rng(seed), np.random.default_rng(seed), with_limits
+        self.random = np.random.default_rng(seed)
+        self.outcome_random = np.random.default_rng(seed)
+        self.with_limits = with_limits
         random = self.random
         self.counts = random.integers(1, 4, random.integers(1, 4)).tolist()
         self.success = random.uniform(0.5, 1, (4, len(self.counts)))
         self.groups = np.repeat(range(4), [10, 10, 10, FREE])
         self.periods = np.append(random.choice([1, 1, 7, 40], 3), 1)
-        self.delay, self.learn = random.choice([0, 2, 8]), random.choice(["no", "group", "source"])
+        self.delay = random.choice([0, 2, 8])
+        self.learn = random.choice(["no", "group", "source"])
         self.engine = Engine(self.draw_cell())
-        self.troubles = Troubles(random, self.counts)
-        self.present, self.births = np.ones(LIMITED + FREE, bool), np.full(LIMITED + FREE, -1)
-        self.due, self.issued = defaultdict(list), []
-        self.grants, self.highest_cost = np.zeros(LIMITED + FREE), 0.0
+        self.faults = Faults(random, self.counts)
+        self.present = np.ones(LIMITED + FREE, bool)
+        self.generation_times = np.full(LIMITED + FREE, -1)
+        self.due = defaultdict(list)
+        self.issued = []
+        self.grants = np.zeros(LIMITED + FREE)
+        self.highest_cost = 0.0
 
     def draw_cell(self):
         groups = []
@@ -71,35 +83,40 @@ class Run:
     def play(self):
         for slot in range(SLOTS):
             report = Report(slot, *zip(*self.due.pop(slot, ()), strict=True))
-            if slot % SPELL == 0:
+            if slot % DRAW_SLOTS == 0:
                 self.change(report)
             self.decide(report)
         return self
 
     def change(self, report):
-        self.troubles.draw()
+        """Draw new faults, update the cell now and then, and put the joins and leaves into the report."""
+        self.faults.draw()
         if self.random.random() < 0.15:
             self.engine.update(self.draw_cell())
             self.present[:] = True
-        joined = np.flatnonzero(~self.present & ~self.troubles.absent)
-        report.joined_source_ids, report.joined_groups = joined, self.groups[joined]
-        report.left_source_ids = np.flatnonzero(self.present & self.troubles.absent)
-        self.present = ~self.troubles.absent
+        joined = np.flatnonzero(~self.present & ~self.faults.absent)
+        report.joined_source_ids = joined
+        report.joined_groups = self.groups[joined]
+        report.left_source_ids = np.flatnonzero(self.present & self.faults.absent)
+        self.present = ~self.faults.absent
         self.highest_cost = max(self.highest_cost, self.engine.snapshot().dual_costs.max())
 
     def decide(self, report):
-        troubles, slot = self.troubles, report.slot
-        report.empty_source_ids = np.flatnonzero(troubles.barred & self.present)
-        report.max_grants, report.substitutions = troubles.cap, self.issued
-        if troubles.usable is not None:
-            report.usable_channel_types = [m for m, _ in troubles.usable]
-            report.usable_instances = [instance for _, instance in troubles.usable]
+        """Decide one slot, and play the grants that the MAC issues."""
+        faults = self.faults
+        slot = report.slot
+        report.empty_source_ids = np.flatnonzero(faults.barred & self.present)
+        report.max_grants = faults.cap
+        report.substitutions = self.issued
+        if faults.usable is not None:
+            report.usable_channel_types = [m for m, _ in faults.usable]
+            report.usable_instances = [instance for _, instance in faults.usable]
         answer = self.engine.decide(report)
         # The MAC gives a grant that it passes over to the next candidate.
         granted = set(answer.source_ids.tolist())
         spare = (each for each in answer.candidate_source_ids.tolist() if each not in granted)
-        spare = (each for each in spare if not troubles.passed_over[each])
-        sent = [(next(spare, None) if troubles.passed_over[source] else source, m) for source, m, _ in answer]
+        spare = (each for each in spare if not faults.passed_over[each])
+        sent = [(next(spare, None) if faults.passed_over[source] else source, m) for source, m, _ in answer]
         sent = [(source, m) for source, m in sent if source is not None]
         self.issued = [Substitution(slot, [source for source, _ in sent], [m for _, m in sent])]
         for source, m in sent:
@@ -107,14 +124,15 @@ class Run:
             self.due[slot + 1 + self.delay].append((slot, source, *self.outcome(slot, source, m)))
 
     def outcome(self, slot, source, m):
-        made = slot - slot % self.periods[self.groups[source]]
-        if self.troubles.dry[source] or made <= self.births[source]:
+        """Returns the outcome of one grant, and the age of its sample."""
+        generation_time = slot - slot % self.periods[self.groups[source]]
+        if self.faults.without_samples[source] or generation_time <= self.generation_times[source]:
             return NOT_SENT, 0
-        is_down = self.troubles.silent[source] or m == self.troubles.failed_type
-        if is_down or self.luck.random() > self.success[self.groups[source], m]:
+        is_down = self.faults.silent[source] or m == self.faults.failed_type
+        if is_down or self.outcome_random.random() > self.success[self.groups[source], m]:
             return NACK, 0
-        self.births[source] = made
-        return ACK, int(slot - made)
+        self.generation_times[source] = generation_time
+        return ACK, int(slot - generation_time)
 
 
 @pytest.mark.parametrize("case", [*range(4), *(pytest.param(each, marks=pytest.mark.slow) for each in range(4, 24))])

@@ -9,17 +9,18 @@ from scheduler.engine.limits.verdict import Verdict
 from scheduler.engine.state.limits import CHANNELS, LINK, NO_NEW_SAMPLE, SAMPLING, WATCHED
 from tests.engine.field import Field
 from tests.engine.gateway import ACK, NACK, Gateway, group, make_cell
-from tests.engine.limits.cells import SLOTS, TIGHT, cell_with, field_of, group_causes, standing
+from tests.engine.limits.cells import SLOTS, LIMITED, cell_with, field_of, group_causes, standing
 
 
 def violation_lengths(is_above):
+    """The length of each run of True in a series."""
     edges = np.flatnonzero(np.diff(is_above, prepend=False, append=False))
     return edges[1::2] - edges[::2]
 
 
 @pytest.mark.parametrize("policy", ["swim", "round-robin"])
 @pytest.mark.parametrize("settings", [{}, {"delay": 3}, {"delay": 2, "told": (), "ages": True}, {"told": (ACK,)}])
-def test_each_sources_figures_are_the_fields(seed, policy, settings):
+def test_each_sources_counts_match_its_true_ages(seed, policy, settings):
     engine = Engine(cell_with(14, policy=policy))
     field = field_of(seed, **settings)
     field.success[5000:5100, 3] = 0
@@ -33,19 +34,19 @@ def test_each_sources_figures_are_the_fields(seed, policy, settings):
         assert tally["violations"] == pytest.approx(len(lengths), rel=0.02, abs=3)
         assert tally["longest"] == pytest.approx(lengths.max(initial=0), abs=0.5)
     assert counted.totals[0, WATCHED] == pytest.approx(12 * SLOTS, abs=12 * 40)
-    assert counted.totals[0, CHANNELS:].sum() == pytest.approx((ages[:, TIGHT] > 14).sum(), rel=0.03)
+    assert counted.totals[0, CHANNELS:].sum() == pytest.approx((ages[:, LIMITED] > 14).sum(), rel=0.03)
 
 
 def test_one_silent_source_fails_though_its_group_is_within_its_share(seed):
     field, engine = field_of(seed), Engine(cell_with(20))
     field.success[5000:5400, 7] = 0
     ages = field.play(engine)
-    assert (ages[SETTLING_SLOTS:, TIGHT] > 20).mean() < 0.01
+    assert (ages[SETTLING_SLOTS:, LIMITED] > 20).mean() < 0.01
     assert standing(engine).source_ids[standing(engine).failing].tolist() == [7]
     assert group_causes(engine) == [LINK, 0]
 
 
-def test_a_verdict_is_undecided_until_there_is_evidence_and_trouble_leaves_the_window(seed):
+def test_a_verdict_is_undecided_until_there_is_evidence_and_holds_again_once_an_outage_leaves_the_window(seed):
     field, engine, seen = field_of(seed, 12_000), Engine(cell_with(20, limit_share=0.05)), {}
     field.success[4000:4600] = 0
 
@@ -68,11 +69,11 @@ def test_a_retransmission_that_is_reported_under_its_first_slot_counts_from_when
         return slot, [*first_outcome, (8, ACK, 0)] if later else [(0, ACK, 0)]
 
     field.play(engine, send=send)
-    births = np.full((SLOTS + 9, 52), -1)
-    for arrived, source, made in arrivals:
-        births[arrived + 1, source] = max(births[arrived + 1, source], made)
-    ages = np.arange(SLOTS)[:, None] - np.maximum.accumulate(births)[:SLOTS]
-    true_share = (ages[SETTLING_SLOTS:, TIGHT] > 14).mean()
+    held = np.full((SLOTS + 9, 52), -1)
+    for arrived, source, generation_time in arrivals:
+        held[arrived + 1, source] = max(held[arrived + 1, source], generation_time)
+    ages = np.arange(SLOTS)[:, None] - np.maximum.accumulate(held)[:SLOTS]
+    true_share = (ages[SETTLING_SLOTS:, LIMITED] > 14).mean()
     assert true_share > 0.03
     assert standing(engine).of_groups.shares[0] == pytest.approx(true_share, rel=0.1)
 
@@ -84,11 +85,13 @@ def test_a_delivery_whose_ack_is_lost_is_no_violation_once_the_source_is_found_e
         field.sample_at(source, np.arange(3 * source, SLOTS, 40))
 
     def send(slot, source, *rest):
-        made, outcomes = field.send(slot, source, *rest)
-        return made, [] if lost[slot, source] else outcomes
+        generation_time, outcomes = field.send(slot, source, *rest)
+        return generation_time, [] if lost[slot, source] else outcomes
 
     ages = field.play(engine, send=send)
-    assert standing(engine).of_groups.shares[0] == pytest.approx((ages[SETTLING_SLOTS:, TIGHT] > 60).mean(), abs=0.003)
+    assert standing(engine).of_groups.shares[0] == pytest.approx(
+        (ages[SETTLING_SLOTS:, LIMITED] > 60).mean(), abs=0.003
+    )
 
 
 def test_a_pause_and_a_period_beyond_the_limit_have_causes_of_their_own(seed):

@@ -11,7 +11,7 @@ from tests.engine.limits.cells import (
     SETTLED,
     SHARE,
     SLOTS,
-    TIGHT,
+    LIMITED,
     Mac,
     cell_with,
     field_of,
@@ -22,15 +22,15 @@ from tests.engine.limits.cells import (
 
 @pytest.mark.parametrize("policy", ["swim", "max-weight"])
 @pytest.mark.parametrize("settings", [{}, {"delay": 3}, {"delay": 2, "told": (), "ages": True}, {"told": (ACK,)}])
-def test_every_source_holds_its_limit_but_not_by_far(seed, policy, settings):
-    ages = field_of(seed, **settings).play(cell_with(10, policy=policy))[:, TIGHT]
+def test_every_source_holds_its_limit_without_a_wasteful_margin(seed, policy, settings):
+    ages = field_of(seed, **settings).play(cell_with(10, policy=policy))[:, LIMITED]
     assert worst_use(ages, 10) < 1
     assert (ages[SETTLED:] > 10).mean() > 0.3 * SHARE
 
 
 def test_a_limit_costs_about_as_much_as_a_weight_that_was_searched_for(seed):
     limited, weighted = (field_of(seed, delay=3).play(cell) for cell in (cell_with(10), cell_with(None, weight=30)))
-    assert (limited[SETTLED:, TIGHT] > 10).mean() < (weighted[SETTLED:, TIGHT] > 10).mean() + 0.1 * SHARE
+    assert (limited[SETTLED:, LIMITED] > 10).mean() < (weighted[SETTLED:, LIMITED] > 10).mean() + 0.1 * SHARE
     assert limited[SETTLED:].mean() < 1.05 * weighted[SETTLED:].mean()
 
 
@@ -38,21 +38,21 @@ def test_a_limit_costs_about_as_much_as_a_weight_that_was_searched_for(seed):
 def test_a_weak_source_in_a_good_group_holds_too(seed, learn):
     field = field_of(seed, delay=2)
     field.success[:, 0] = 0.5
-    assert worst_use(field.play(cell_with(20, learn=learn))[:, TIGHT], 20) < 1
+    assert worst_use(field.play(cell_with(20, learn=learn))[:, LIMITED], 20) < 1
 
 
 def test_a_rare_share_holds_from_the_start_by_what_the_link_predicts(seed):
     ages = field_of(seed).play(cell_with(12, limit_share=1e-6))
-    assert ages[100:, TIGHT].max() <= 12
+    assert ages[100:, LIMITED].max() <= 12
 
 
 def test_multipliers_make_up_for_bursts_and_outlast_a_restart_and_an_update(seed):
     field = field_of(seed, 18_000)
     # Each link fails for 3 slots at a time, a tenth of the time.
-    field.success[:, TIGHT, 0] = (np.random.default_rng(seed).random((6000, 12)) > 0.1).repeat(3, axis=0)
+    field.success[:, LIMITED, 0] = (np.random.default_rng(seed).random((6000, 12)) > 0.1).repeat(3, axis=0)
     cell = cell_with(14)
     engine = Engine(cell)
-    assert worst_use(field.play(engine)[:, TIGHT], 14) < 1
+    assert worst_use(field.play(engine)[:, LIMITED], 14) < 1
     learned = multipliers(engine)
     assert learned.mean() > 1
     restarted = Core(cell, snapshot=engine._core.checkpoint())
@@ -74,7 +74,7 @@ def test_a_limit_holds_while_the_load_triples(seed):
         if report.slot == 5000:
             report.joined_source_ids, report.joined_groups = range(52, 172), [1] * 120
 
-    assert worst_use(Field.of(SLOTS, 172, [0.9], seed).play(cell_with(10), join)[:, TIGHT], 10) < 1
+    assert worst_use(Field.of(SLOTS, 172, [0.9], seed).play(cell_with(10), join)[:, LIMITED], 10) < 1
 
 
 def periodic_field(seed, period, **settings):
@@ -86,14 +86,14 @@ def periodic_field(seed, period, **settings):
 
 def test_a_limit_just_above_the_period_is_held_by_tries_that_wait_for_no_outcome(seed):
     ages = periodic_field(seed, 10, delay=4).play(cell_with(12, 6, sample_period=10))
-    assert worst_use(ages[:, TIGHT], 12) < 1
+    assert worst_use(ages[:, LIMITED], 12) < 1
 
 
 def test_a_sample_that_must_be_delivered_is_sent_at_once(seed):
     """Each sample is needed, since the next but one is too late. Sent at once, its mean age is about 11."""
     ages = periodic_field(seed, 20).play(cell_with(38, instances=2, others=40, sample_period=20))
-    assert worst_use(ages[:, TIGHT], 38) < 1
-    assert ages[SETTLED:, TIGHT].mean() < 14
+    assert worst_use(ages[:, LIMITED], 38) < 1
+    assert ages[SETTLED:, LIMITED].mean() < 14
 
 
 def test_a_limit_holds_behind_a_mac_that_divides_worths_by_blocks(seed):

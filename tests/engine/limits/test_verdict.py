@@ -102,7 +102,7 @@ def test_failing_sources_come_first_and_then_those_that_used_most_of_their_share
     assert worst_first(tallies, np.full(4, 0.01), np.array([HOLDS, HOLDS, HOLDS, FAILS])).tolist() == [3, 1, 2, 0]
 
 
-def test_the_figures_of_a_source():
+def test_a_sources_figures_follow_from_its_tally():
     assert figures_of(tallies_of(1000, [3, 7])[0]) == (1000, 0.01, 2, 7, 500)
     assert math.isnan(figures_of(tallies_of(1000, [])[0]).mean_time_between_violations)
 

@@ -12,7 +12,7 @@ from tests.engine.limits.cells import (
     SETTLED,
     SHARE,
     SLOTS,
-    TIGHT,
+    LIMITED,
     Mac,
     cell_with,
     field_of,
@@ -24,7 +24,7 @@ from tests.engine.limits.cells import (
 
 
 @pytest.mark.parametrize(("limit", "cause"), [(1, LINK), (3, CHANNELS)])
-def test_a_limit_far_from_holding_is_named_and_leaves_the_others_their_turns(seed, limit, cause):
+def test_a_limit_far_from_holding_is_named_and_leaves_the_others_their_grants(seed, limit, cause):
     engine = Engine(cell_with(limit))
     ages, plain = field_of(seed).play(engine), field_of(seed).play(cell_with(None))
     assert group_causes(engine) == [cause, 0]
@@ -63,7 +63,7 @@ def test_a_limit_that_overloads_its_own_type_starves_nobody_there_and_spares_one
     assert ages[SETTLED:, 88:].mean() < 1.5 * 105
 
 
-def test_multipliers_that_are_far_too_high_do_not_take_the_cell(seed):
+def test_multipliers_that_are_far_too_high_do_not_take_all_grants(seed):
     engine = Engine(cell_with(10, instances=3))
     engine._core.state.limits.controls["multiplier"] = 8
     plain = field_of(seed, 2000).play(cell_with(None, instances=3))
@@ -71,7 +71,7 @@ def test_multipliers_that_are_far_too_high_do_not_take_the_cell(seed):
 
 
 @pytest.mark.parametrize("cause", [LINK, NO_NEW_SAMPLE, BARRED])
-def test_a_dead_dry_or_barred_source_fails_alone_and_costs_the_others_nothing(seed, cause):
+def test_a_dead_empty_or_barred_source_fails_alone_and_costs_the_others_nothing(seed, cause):
     field, engine = field_of(seed), Engine(cell_with(10))
     if cause == LINK:
         field.success[1000:, 0] = 0
@@ -116,8 +116,8 @@ def test_a_limit_holds_again_soon_after_a_long_shortage(seed):
             report.usable_channel_types, report.usable_instances = [0], [0]
 
     ages = field_of(seed, 15_000).play(cell_with(10), shortage)
-    assert worst_use(ages[:9000, TIGHT], 10) > 10
-    assert worst_use(ages[:, TIGHT], 10, start=9300) < 1
+    assert worst_use(ages[:9000, LIMITED], 10) > 10
+    assert worst_use(ages[:, LIMITED], 10, start=9300) < 1
 
 
 def test_a_limit_holds_again_soon_after_its_link_recovers(seed):
@@ -140,6 +140,6 @@ def test_telling_an_infeasible_limit_helps_its_source_and_says_what_is_possible(
 def test_limits_that_long_fades_make_infeasible_cost_a_bounded_part_of_the_age(seed):
     field = field_of(seed)
     # Each link is down for 30 slots at a time, a tenth of the time.
-    field.success[:, TIGHT, 0] = (np.random.default_rng(seed).random((SLOTS // 30, 12)) > 0.1).repeat(30, axis=0)
+    field.success[:, LIMITED, 0] = (np.random.default_rng(seed).random((SLOTS // 30, 12)) > 0.1).repeat(30, axis=0)
     told, untold = (field.play(cell)[SETTLED:] for cell in (cell_with(12, limit_share=0.001), cell_with(None)))
     assert told.mean() < 1.25 * untold.mean()

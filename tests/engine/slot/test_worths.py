@@ -13,20 +13,25 @@ from tests.engine.gateway import FEASIBLE_POLICIES, NACK, assert_feasible, group
 
 
 def mixed_cell(counts=(2, 1, 2), sources=40, **settings):
+    """Returns a cell with a random link for each source, and those links. Every fifth source cannot use type 0."""
     rows = np.random.default_rng(0).uniform(0.3, 0.95, (sources, len(counts)))
     rows[::5, 0] = 0
     return make_cell(counts, *(group([source], row.tolist()) for source, row in enumerate(rows)), **settings), rows
 
 
 class Watched:
-    """Keeps the answers, and lets `issue` choose from each."""
+    """Keeps an engine's assignments. `issue` chooses the grants of each, which are reported `lag` slots late."""
 
     def __init__(self, cell, issue=None, lag=0):
-        self.engine, self.issue, self.answers, self.sent = Engine(cell), issue, [], [[]] * (lag + 1)
+        self.engine = Engine(cell)
+        self.issue = issue
+        self.answers = []
+        self.sent = [[]] * (lag + 1)
 
     def decide(self, report):
         report.substitutions = self.sent.pop(0) if self.issue else []
-        self.answers.append(answer := self.engine.decide(report))
+        answer = self.engine.decide(report)
+        self.answers.append(answer)
         if self.issue is None:
             return answer
         grants = self.issue(answer)
@@ -35,7 +40,9 @@ class Watched:
 
 
 def answers(cell, success, slots=150):
-    Field.of(slots, len(success), success, delay=1).play(watched := Watched(cell))
+    """The assignments of a run on links with these success probabilities."""
+    watched = Watched(cell)
+    Field.of(slots, len(success), success, delay=1).play(watched)
     return watched.answers
 
 
@@ -98,7 +105,7 @@ def test_bad_settings_are_named(settings):
 
 
 @pytest.mark.parametrize("policy", FEASIBLE_POLICIES)
-def test_behind_a_mac_that_drops_the_last_grants_all_take_turns(policy):
+def test_behind_a_mac_that_drops_the_last_grants_all_sources_are_served_evenly(policy):
     watched = Watched(make_cell([6], group(range(12), [1.0]), policy=policy), lambda answer: list(answer)[:3])
     assert Field.of(600, 12, [1.0]).play(watched)[100:].mean() < (2.55 if policy != "rounded" else 3.5)
     assert total(watched.engine._core, "not_sent") == 3 * 599
@@ -137,7 +144,7 @@ def test_under_a_cap_the_age_and_the_costs_come_near_the_bound_that_allows_for_i
 
 
 @pytest.mark.parametrize("delay", [0, 2])
-def test_a_cap_on_like_types_is_as_few_instances(delay):
+def test_a_cap_on_equal_types_gives_the_bound_of_that_many_instances(delay):
     capped = size_cell(make_cell([3, 2, 0], group(range(20), [0.8, 0.8, 0.9]), max_grants=2), delay)
     fewer = size_cell(make_cell([2], group(range(20), [0.8])), delay)
     assert capped.bound.total_age == pytest.approx(fewer.bound.total_age, rel=1e-4)

@@ -1,3 +1,5 @@
+"""Invalid, repeated and stale reports: each is refused with its cause or answered as before, and changes nothing."""
+
 import numpy as np
 import pytest
 
@@ -21,6 +23,7 @@ def running_core():
 
 
 def contents(core):
+    """The bytes of all the cell's arrays."""
     return [array.tobytes() for array in arrays_of(core.state)]
 
 
@@ -40,8 +43,8 @@ def substituting(*substitutions):
     return {"substitutions": [Substitution(*each) for each in substitutions]}
 
 
-# Sound parts that every bad report carries too, and none of which may be applied.
-SOUND_PARTS = {**outcomes((SLOT - 1, 1, ACK), (SLOT - 1, 2, ACK)), "left_source_ids": [3], **joining([9], [1])}
+# Every bad report also carries these valid parts, and none of them may be applied.
+VALID_PARTS = {**outcomes((SLOT - 1, 1, ACK), (SLOT - 1, 2, ACK)), "left_source_ids": [3], **joining([9], [1])}
 
 BAD_REPORTS = [
     ({"slot": -1}, Code.MALFORMED, "slot must be"),
@@ -105,17 +108,17 @@ def test_a_bad_report_is_rejected_with_its_cause_and_changes_nothing(fields, cod
     core, untouched = running_core(), running_core()
     before = contents(core)
     with pytest.raises(ReportError, match=message) as rejection:
-        core.decide(Report(**{"slot": SLOT, **SOUND_PARTS, **fields}))
+        core.decide(Report(**{"slot": SLOT, **VALID_PARTS, **fields}))
     assert rejection.value.code == code
     assert contents(core) == before
-    assert list(decide(core, SLOT, **SOUND_PARTS)) == list(decide(untouched, SLOT, **SOUND_PARTS))
+    assert list(decide(core, SLOT, **VALID_PARTS)) == list(decide(untouched, SLOT, **VALID_PARTS))
 
 
 @pytest.mark.parametrize(("fields", "code", "message"), [each for each in BAD_REPORTS if each[1] != Code.STALE_SLOT])
 def test_a_client_finds_the_same_fault_without_the_compiler(fields, code, message):
     with pytest.raises(ReportError, match=message) as rejection:
         check_report(
-            to_columns(Report(**{"slot": SLOT, **SOUND_PARTS, **fields}), to_list), {1, 2, 3, 4, 5}, [2, 1], 2, 200
+            to_columns(Report(**{"slot": SLOT, **VALID_PARTS, **fields}), to_list), {1, 2, 3, 4, 5}, [2, 1], 2, 200
         )
     assert rejection.value.code == code
 
@@ -146,7 +149,7 @@ def test_a_slot_asked_again_gets_the_same_answer_and_applies_nothing():
     core = running_core()
     answers = {slot: list(decide(core, slot)) for slot in range(SLOT, SLOT + REMEMBERED_SLOTS)}
     before = contents(core)
-    assert {slot: list(decide(core, slot, **SOUND_PARTS)) for slot in answers} == answers
+    assert {slot: list(decide(core, slot, **VALID_PARTS)) for slot in answers} == answers
     assert contents(core) == before
 
 

@@ -1,3 +1,5 @@
+"""The engine's count of each source's age and of its grants in flight, under any reports."""
+
 from collections import Counter, defaultdict
 
 import numpy as np
@@ -38,21 +40,24 @@ class Model:
     def __init__(self, cell, first_slot):
         self.expiry = cell.grant_expiry_slots
         self.groups = {source: place for place, each in enumerate(cell.groups) for source in each.source_ids}
-        self.births = dict.fromkeys(self.groups, first_slot - 1)
-        self.reported, self.in_flight, self.counts = {}, set(), Counter()
+        self.generation_times = dict.fromkeys(self.groups, first_slot - 1)
+        self.reported = {}  # The slot of each source's last reported age.
+        self.in_flight = set()  # The grants without an outcome, as (slot, source).
+        self.counts = Counter()
         self.nacks = defaultdict(list)
 
     def apply(self, slot, fields, sample_ages):
         self.in_flight = {(sent, source) for sent, source in self.in_flight if slot - sent <= self.expiry}
         for source in fields["left_source_ids"]:
-            self.counts["stray_removals"] += self.groups.pop(source, None) is None
-            self.births.pop(source, None)
+            self.counts["stray_removals"] += int(source not in self.groups)
+            self.groups.pop(source, None)
+            self.generation_times.pop(source, None)
             self.reported.pop(source, None)
             self.nacks.pop(source, None)
             self.in_flight = {grant for grant in self.in_flight if grant[1] != source}
         for source, position in zip(fields["joined_source_ids"], fields["joined_groups"], strict=True):
             self.groups[source] = position
-            self.births.setdefault(source, slot - 1)
+            self.generation_times.setdefault(source, slot - 1)
         for each in fields["substitutions"]:
             self.in_flight = {grant for grant in self.in_flight if grant[0] != each.slot}
             if slot - each.slot <= self.expiry:
@@ -62,17 +67,19 @@ class Model:
             nacks = self.nacks[source]
             if (sent, source) in self.in_flight:
                 self.in_flight.remove((sent, source))
-                nacks[:] = [sent, *nacks[:15]] if outcome == NACK else nacks
+                if outcome == NACK:
+                    nacks[:] = [sent, *nacks[:15]]
             elif outcome == ACK and sent in nacks and slot - sent <= self.expiry:
                 nacks[nacks.index(sent)] = None
             else:
                 self.counts["expired_outcomes" if slot - sent > self.expiry else "stray_outcomes"] += 1
                 continue
             if outcome == ACK and sent >= self.reported.get(source, 0):
-                self.births[source] = max(self.births[source], sent - sample_age)
+                self.generation_times[source] = max(self.generation_times[source], sent - sample_age)
 
     def report_age(self, slot, source, age):
-        self.births[source], self.reported[source] = slot - age, slot
+        self.generation_times[source] = slot - age
+        self.reported[source] = slot
 
 
 @pytest.mark.parametrize("first_slot", [100, 2**64 - 5000])
@@ -85,8 +92,8 @@ def test_ages_and_grants_follow_a_plain_model_whatever_the_gateway_reports(polic
     cell = make_cell(counts, *groups, policy=policy, grant_expiry_slots=12, epoch_slots=20)
     core, model, pending, slot = Core(cell), Model(cell, first_slot), [], first_slot
 
-    def some(values, chance):
-        return [value for value in values if random.random() < chance]
+    def some(values, probability):
+        return [value for value in values if random.random() < probability]
 
     def send(sent, sources):
         for source in sources:
@@ -129,7 +136,9 @@ def test_ages_and_grants_follow_a_plain_model_whatever_the_gateway_reports(polic
             assert source not in empty
             assert (model.groups[source], m) != (0, 1)
             model.in_flight.add((slot, source))
-        assert ages(core) == {source: slot - generation_time for source, generation_time in model.births.items()}
+        assert ages(core) == {
+            source: slot - generation_time for source, generation_time in model.generation_times.items()
+        }
         assert by_source(core, "groups") == model.groups
         assert counter(core, "grants_in_flight") == len(model.in_flight)
         assert counter(core, "dead_sources") == len(dead(core))
