@@ -1,4 +1,4 @@
-"""Random cells that mix traffic patterns and outages, played from their first slot, beside `round-robin` and a plain rule."""
+"""Random cells that mix traffic patterns and outages, played from slot 0 beside `round-robin` and a plain rule."""
 
 import numpy as np
 import pytest

@@ -71,7 +71,15 @@ def score_bidders(
         needs_discount = _needs_discount(links, row, are_failures_bursty)
         may_differ_from_table = is_predicted or needs_discount or differs_from_group or _is_learned(sources, row)
         if uses_estimates and may_differ_from_table:
-            success = _present_success(estimators, scratch, row, is_predicted, differs_from_group, needs_discount, now)
+            if differs_from_group:
+                success = scratch.success
+            elif is_predicted:
+                success = quality.chances[row]
+            else:
+                success, _ = link_of(sources, links, row)
+            if needs_discount:
+                _fill_discounted_success(links, row, success, is_predicted, now, scratch.success)
+                success = scratch.success
             _correct_scores(scores, table, table_row, success, age_factor, is_linear)
         elif age_factor != 1.0:
             for channel_type in range(len(scores)):
@@ -126,32 +134,13 @@ def _needs_discount(links: Links, row: int, are_failures_bursty: bool) -> bool:
 
 
 @inlined
-def _present_success(
-    estimators: Estimators,
-    scratch: Scratch,
-    row: int,
-    is_predicted: bool,
-    differs_from_group: bool,
-    needs_discount: bool,
-    now: int,
-) -> Floats:
-    """The source's success probability on each channel type in this slot, as (types,). Do not write to the result.
-
-    If the source `differs_from_group`, `scratch.success` must already hold its own probabilities.
-    """
-    if differs_from_group:
-        success = scratch.success
-    elif is_predicted:
-        success = estimators.quality.chances[row]
-    else:
-        success, _ = link_of(estimators.sources, estimators.links, row)
-    if not needs_discount:
-        return success
-    # The discount works in place, so it gets a copy.
+def _fill_discounted_success(
+    links: Links, row: int, success: Floats, is_predicted: bool, now: int, discounted: Floats
+) -> None:
+    """Fill `discounted` with the source's `success` on each channel type, lowered for recent failures."""
     for channel_type, probability in enumerate(success):
-        scratch.success[channel_type] = probability
-    discount(estimators.links, row, now, is_predicted, scratch.success)
-    return scratch.success
+        discounted[channel_type] = probability
+    discount(links, row, now, is_predicted, discounted)
 
 
 @inlined

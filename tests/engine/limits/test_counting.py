@@ -9,7 +9,7 @@ from scheduler.engine.limits.verdict import Verdict
 from scheduler.engine.state.limits import CHANNELS, LINK, NO_NEW_SAMPLE, SAMPLING, WATCHED
 from tests.engine.field import Field
 from tests.engine.gateway import ACK, NACK, Gateway, group, make_cell
-from tests.engine.limits.cells import SLOTS, LIMITED, cell_with, field_of, group_causes, standing
+from tests.engine.limits.cells import LIMITED, SLOTS, cell_with, field_of, group_causes, standing
 
 
 def violation_lengths(is_above):

@@ -8,10 +8,10 @@ from scheduler.engine.core import Core
 from tests.engine.field import Field
 from tests.engine.gateway import ACK, group, make_cell
 from tests.engine.limits.cells import (
+    LIMITED,
     SETTLED,
     SHARE,
     SLOTS,
-    LIMITED,
     Mac,
     cell_with,
     field_of,

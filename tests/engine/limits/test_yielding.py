@@ -8,11 +8,11 @@ from scheduler.engine.state.limits import BARRED, CHANNELS, LINK, NO_NEW_SAMPLE
 from tests.engine.field import Field
 from tests.engine.gateway import group, make_cell
 from tests.engine.limits.cells import (
+    LIMITED,
     REST,
     SETTLED,
     SHARE,
     SLOTS,
-    LIMITED,
     Mac,
     cell_with,
     field_of,
