@@ -1,11 +1,14 @@
-"""Running one of our functions in a process of its own."""
+"""Running one of this package's functions in a child process."""
 
 import sys
 from collections.abc import Callable
 
 
-def python_calling(function: Callable[[], None]) -> list[str]:
-    """A command that imports the same code as this process."""
+def command_to_call(function: Callable[[], None]) -> list[str]:
+    """The command line of a new Python interpreter that calls `function`, which must be defined at module level.
+
+    The child gets this process's `sys.path`, so that both import the same code.
+    """
     name = function.__name__
     program = f"import sys; sys.path[:] = {sys.path!r}; from {function.__module__} import {name}; {name}()"
     return [sys.executable, "-c", program]

@@ -1,6 +1,12 @@
-"""The server's end of recording: a thread that takes each cell's tape, and hands it to the writing process.
+"""The server's end of recording: a thread that drains each cell's capture buffer, and feeds the writing process.
 
-While that process is slow, the thread waits and the tapes fill up. No slot waits, since a full tape only counts.
+Slots copy their requests and responses into their cell's *capture buffer*. The thread sends these to a child process in
+a `Batch`, and waits for its `Receipt`. While that process is slow, the buffers fill up. No slot waits, because a buffer
+that has overflowed drops reports and counts them.
+
+A cell's *state* is its definition, sources and ages. It is recorded after each change of the definition, after each gap
+of dropped reports, and in the *opening* with which every file begins. The writing process asks for an opening when it
+needs a new file.
 """
 
 import collections
@@ -23,152 +29,228 @@ from scheduler.recording.folder import Batch, Part, Receipt, main
 from scheduler.recording.format import Kind
 from scheduler.rpc import wire
 from scheduler.service.cells.live_cell import LiveCell
-from scheduler.service.native.capture import State, Taken
-from scheduler.service.pace import Pace
-from scheduler.service.processes import python_calling
+from scheduler.service.native.capture import Capture, CellState
+from scheduler.service.processes import command_to_call
+from scheduler.service.throttle import Throttle
 from scheduler.v1 import scheduler_pb2 as pb
 
 log = logging.getLogger(__name__)
 
-_BATCH_SECONDS = 0.25  # a kill loses about this much, and compression gains little from more
-_LAST_SECONDS = 10.0  # that a stopping server waits for a slow disk
-_FILES = 2  # that the folder must have room for, or each new file would remove all that was recorded
+_MIB = 2**20
+# The time between two batches. A kill loses about this much of the recording, and compression gains little from more.
+_BATCH_SECONDS = 0.25
+# How long a stopping server waits for a slow disk to take the last batch.
+_CLOSE_SECONDS = 10.0
+# The folder must have room for this many files, or each new file would remove all that was recorded.
+_MIN_FILES = 2
+# This protocol writes a PickleBuffer without copying it. A copy would hold the interpreter's lock and delay the slots.
+_PICKLE_PROTOCOL = 5
 
 
 class Recorder:
+    """Records a server's cells into `folder`, in files of `file_mib` MiB that take at most `total_mib` together."""
+
     def __init__(self, folder: Path, file_mib: int, total_mib: int) -> None:
-        if total_mib < _FILES * file_mib:
-            raise InputError(f"--record-total-mib must be at least {_FILES} times --record-file-mib, {file_mib:,}")
-        with naming(folder):
-            folder.mkdir(parents=True, exist_ok=True)
-            if not os.access(folder, os.W_OK):
-                raise InputError("cannot be written; check its permissions")
-            self._lock = os.open(folder, os.O_RDONLY)
-            try:
-                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError("another server records there; give each its own --record") from None
-        self.dropped = 0  # reports
-        self._folder, self._sizes = folder, [str(each * 2**20) for each in (file_mib, total_mib)]
-        self._added: collections.deque[LiveCell] = collections.deque()
-        self._cells: dict[LiveCell, int] = {}  # with the dropped reports that no mark in a file tells of yet
+        if total_mib < _MIN_FILES * file_mib:
+            raise InputError(f"--record-total-mib must be at least {_MIN_FILES} times --record-file-mib, {file_mib:,}")
+        self._folder_lock = _lock_folder(folder)
+        self.dropped_reports = 0  # of all cells since the start
+        self._folder = folder
+        self._writer_arguments = [str(folder), str(file_mib * _MIB), str(total_mib * _MIB)]
+        self._added: collections.deque[LiveCell] = collections.deque()  # on their way to the recorder's thread
+        # Every recorded cell, with the number of its dropped reports that no file mentions yet.
+        self._unmarked_drops: dict[LiveCell, int] = {}
         self._writer: subprocess.Popen[bytes] | None = None
-        self._wants_opening, self._has_file, self._trouble = True, False, ""
+        # What the last receipt said of the writing process.
+        self._wants_opening = True
+        self._has_file = False
+        self._logged_problem = ""  # why reports are being dropped, or "" if none are
         self._stopping = threading.Event()
         self._thread: threading.Thread | None = None
 
     def add(self, live: LiveCell) -> None:
+        """Record this cell from the next batch on. Any thread may call this, and adding a cell twice does no harm."""
         self._added.append(live)
 
     def start(self, served: Mapping[str, LiveCell]) -> None:
-        """A cell is recorded from `add` until it is no longer `served`. This returns once the first file is begun."""
+        """Begin the first file, and then start the thread that sends batches.
+
+        `served` is the server's own, changing map of its cells. A cell that disappears from it is no longer recorded.
+        """
         self._send_batch(served)
         self._thread = threading.Thread(target=self._run, args=(served,), name="recorder", daemon=True)
         self._thread.start()
 
     def close(self) -> None:
+        """Have the thread send a last batch, wait a limited time for it to be written, and unlock the folder."""
         self._stopping.set()
         if self._thread is not None:
-            self._thread.join(_LAST_SECONDS)
+            self._thread.join(_CLOSE_SECONDS)
             if self._thread.is_alive():
                 log.error("the recording's last seconds are still being written")
-        os.close(self._lock)
+        os.close(self._folder_lock)
 
     def _run(self, served: Mapping[str, LiveCell]) -> None:
+        """The thread's loop: send a batch at each interval, and a last one after `close`."""
         enter_background()
-        last = False
-        while not last:
-            last = self._stopping.wait(_BATCH_SECONDS)
+        is_last = False
+        while not is_last:
+            is_last = self._stopping.wait(_BATCH_SECONDS)
             try:
-                self._send_batch(served, last)
+                self._send_batch(served, is_last)
             except Exception:
                 log.exception("recording failed, and will be tried again")
         self._end_writer()
 
-    def _send_batch(self, served: Mapping[str, LiveCell], last: bool = False) -> None:
+    def _send_batch(self, served: Mapping[str, LiveCell], is_last: bool = False) -> None:
+        """Drain every cell's capture buffer, and send the contents to the writing process, with an opening if it asked.
+
+        A cell that is no longer `served` is drained one last time, and then forgotten.
+        """
         while self._added:
-            self._cells.setdefault(self._added.popleft(), 0)
-        opens = self._wants_opening and not (last and self._has_file)
-        batch, sent, overflowed = Batch([], [] if opens else None), {}, 0
-        for live in Pace().over(list(self._cells)):
-            deleted = served.get(live.name) is not live
-            assert live.shared.tape is not None
-            if opens or not live.shared.tape.is_blank:
-                taken, state = live.take_tape(opens)
-                overflowed += taken.dropped
+            self._unmarked_drops.setdefault(self._added.popleft(), 0)
+        # A stopping server does not begin a new file in place of a full one, since no report would follow.
+        with_opening = self._wants_opening and not (is_last and self._has_file)
+        batch = Batch(parts=[], opening=[] if with_opening else None)
+        reports_in_batch: dict[LiveCell, int] = {}  # including the dropped ones that the batch marks as a gap
+        overflow_drops = 0
+        for live in Throttle().iterate(list(self._unmarked_drops)):
+            is_deleted = served.get(live.name) is not live
+            assert live.shared.capture_buffer is not None
+            if with_opening or not live.shared.capture_buffer.is_empty:
+                capture, state = live.drain_capture_buffer(with_state=with_opening)
+                overflow_drops += capture.dropped_reports
+                reports = capture.reports + capture.dropped_reports
                 if self._has_file:
-                    batch.parts.extend(_parts(live.name, taken, state))
-                    sent[live] = taken.reports + taken.dropped
+                    batch.parts.extend(_capture_parts(live.name, capture, state))
+                    reports_in_batch[live] = reports
                 else:
-                    self._cells[live] += taken.reports + taken.dropped
-                    self.dropped += taken.reports
-                if state is not None and batch.opening is not None and not deleted:
-                    batch.opening.extend(_state_parts(state, self._cells[live]))
-            if deleted:
-                del self._cells[live]
-        self.dropped += overflowed
-        if batch.parts or opens:
-            self._note(self._exchange(batch), sent, overflowed)
+                    # With no file to take them, the captured reports are dropped too.
+                    self._unmarked_drops[live] += reports
+                    self.dropped_reports += capture.reports
+                if state is not None and batch.opening is not None and not is_deleted:
+                    batch.opening.extend(_state_parts(state, self._unmarked_drops[live]))
+            if is_deleted:
+                del self._unmarked_drops[live]
+        self.dropped_reports += overflow_drops
+        if batch.parts or with_opening:
+            receipt = self._send_to_writer(batch)
+            self._apply_receipt(receipt, reports_in_batch, overflow_drops)
+            self._log_problem(receipt, overflow_drops)
 
-    def _note(self, receipt: Receipt, sent: Mapping[LiveCell, int], overflowed: int) -> None:
-        self._wants_opening, self._has_file = receipt.wants_opening, receipt.error is None
-        if receipt.lost and sent:
-            self.dropped += sum(sent.values()) - overflowed
-        for live, missing in self._cells.items():
-            self._cells[live] = 0 if self._has_file else missing + receipt.lost * sent.get(live, 0)
-        trouble = receipt.error or ("the disk is too slow" if overflowed else "")
-        if trouble and trouble != self._trouble:
-            log.error("%s: %s; scheduling goes on, but reports are missing from the recording", self._folder, trouble)
-        elif self._trouble and not trouble:
-            log.info("recording goes on; %s reports were dropped so far", f"{self.dropped:,}")
-        self._trouble = trouble
+    def _apply_receipt(self, receipt: Receipt, reports_in_batch: Mapping[LiveCell, int], overflow_drops: int) -> None:
+        """Note what the writing process needs next, and count the batch's reports as dropped if it lost them.
 
-    def _exchange(self, batch: Batch) -> Receipt:
+        `reports_in_batch` includes the `overflow_drops`, which full capture buffers dropped and are counted already.
+        """
+        self._wants_opening = receipt.wants_opening
+        self._has_file = receipt.error is None
+        if receipt.lost and reports_in_batch:
+            self.dropped_reports += sum(reports_in_batch.values()) - overflow_drops
+        for live in self._unmarked_drops:
+            if self._has_file:
+                # The file's opening has marked the earlier drops.
+                self._unmarked_drops[live] = 0
+            elif receipt.lost:
+                self._unmarked_drops[live] += reports_in_batch.get(live, 0)
+
+    def _log_problem(self, receipt: Receipt, overflow_drops: int) -> None:
+        """Log when reports begin to be dropped, when the reason changes, and when recording works again."""
+        problem = receipt.error or ""
+        if not problem and overflow_drops:
+            problem = "the disk is too slow"
+        if problem and problem != self._logged_problem:
+            log.error("%s: %s; scheduling goes on, but reports are missing from the recording", self._folder, problem)
+        elif self._logged_problem and not problem:
+            log.info("recording goes on; %s reports were dropped so far", f"{self.dropped_reports:,}")
+        self._logged_problem = problem
+
+    def _send_to_writer(self, batch: Batch) -> Receipt:
+        """Send the batch to the writing process, starting one if there is none, and wait for its receipt.
+
+        If the process has died, this returns a receipt that says so, and the next call starts a new process.
+        """
         try:
             if self._writer is None:
-                command = *python_calling(main), str(self._folder), *self._sizes
+                command = [*command_to_call(main), *self._writer_arguments]
                 self._writer = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
             assert self._writer.stdin is not None
             assert self._writer.stdout is not None
-            # This protocol writes the tapes without a copy, which would keep the interpreter.
-            pickle.dump(batch, self._writer.stdin, protocol=5)
+            pickle.dump(batch, self._writer.stdin, protocol=_PICKLE_PROTOCOL)
             self._writer.stdin.flush()
             receipt: Receipt = pickle.load(self._writer.stdout)
         except (OSError, EOFError, pickle.UnpicklingError):
             self._end_writer()
-            return Receipt(True, True, "the writing process ended")
+            return Receipt(wants_opening=True, lost=True, error="the writing process ended")
         return receipt
 
     def _end_writer(self) -> None:
-        writer, self._writer = self._writer, None
+        """Close the pipes to the writing process, at which it finishes its file, and wait until it has exited."""
+        writer = self._writer
+        self._writer = None
         if writer is not None:
+            # Leaving a Popen's `with` block closes its pipes and waits for it.
             with contextlib.suppress(OSError), writer:
                 pass
 
 
-def _parts(cell: str, taken: Taken, state: State | None) -> Iterator[Part]:
-    start = 0
-    for each in (*taken.states, None):
-        end = len(taken.content) if each is None else each.place
+def _lock_folder(folder: Path) -> int:
+    """Create the folder if need be, and lock it against other servers. Returns the descriptor that holds the lock."""
+    with naming(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        if not os.access(folder, os.W_OK):
+            raise InputError("cannot be written; check its permissions")
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError("another server records there; give each its own --record") from None
+    return descriptor
+
+
+def _capture_parts(cell_name: str, capture: Capture, state_now: CellState | None) -> Iterator[Part]:
+    """The parts that record a drained buffer: its runs of entries, with the captured states in their places between.
+
+    After an overflow they end with `state_now`, which marks the gap and lets a reader resume after it.
+    """
+
+    def entries_between(start: int, end: int) -> Iterator[Part]:
         if end > start:
-            yield Part(cell, None, 0, pickle.PickleBuffer(taken.content[start:end]))  # type: ignore[arg-type]
-        yield from _state_parts(each, 0) if each else ()
-        start = end
-    if state is not None and taken.broken:
-        yield from _state_parts(state, taken.dropped)
+            content = pickle.PickleBuffer(capture.content[start:end])
+            yield Part(cell_name, kind=None, nanoseconds=0, content=content)  # type: ignore[arg-type]
+
+    start = 0
+    for state in capture.states:
+        yield from entries_between(start, state.offset)
+        yield from _state_parts(state, dropped_reports=0)
+        start = state.offset
+    yield from entries_between(start, len(capture.content))
+    if state_now is not None and capture.overflowed:
+        yield from _state_parts(state_now, capture.dropped_reports)
 
 
-def _state_parts(state: State, dropped: int) -> Iterator[Part]:
-    cell, snapshot = wire.cell_to_proto(state.cell), state.snapshot
-    order = np.argsort(snapshot.groups, kind="stable")
-    ends = np.bincount(snapshot.groups, minlength=len(cell.groups)).cumsum()
-    for group, source_ids in zip(cell.groups, np.split(snapshot.source_ids[order], ends[:-1]), strict=True):
-        group.source_ids[:] = source_ids.tolist()
+def _state_parts(state: CellState, dropped_reports: int) -> Iterator[Part]:
+    """The two messages that record a cell's state: its definition, and a mark with its sources' ages.
+
+    The mark also says how many reports are missing from the recording just before it.
+    """
+    cell = _definition_with_present_sources(state)
     mark = pb.RecordingMark(
         last_slot=state.last_slot,
-        source_ids=snapshot.source_ids.tolist(),
-        ages=snapshot.ages.tolist(),
-        dropped_reports=dropped,
+        source_ids=state.snapshot.source_ids.tolist(),
+        ages=state.snapshot.ages.tolist(),
+        dropped_reports=dropped_reports,
     )
-    for kind, message in ((Kind.CELL, cell), (Kind.MARK, mark)):
-        yield Part(cell.name, kind, state.nanoseconds, message.SerializeToString())
+    yield Part(cell.name, Kind.CELL, state.nanoseconds, cell.SerializeToString())
+    yield Part(cell.name, Kind.MARK, state.nanoseconds, mark.SerializeToString())
+
+
+def _definition_with_present_sources(state: CellState) -> pb.Cell:
+    """The cell's definition as a message, in which each group lists the sources that it has after joins and leaves."""
+    cell = wire.cell_to_proto(state.cell)
+    snapshot = state.snapshot
+    ids_by_group = snapshot.source_ids[np.argsort(snapshot.groups, kind="stable")]
+    group_ends = np.bincount(snapshot.groups, minlength=len(cell.groups)).cumsum()
+    for group, source_ids in zip(cell.groups, np.split(ids_by_group, group_ends[:-1]), strict=True):
+        group.source_ids[:] = source_ids.tolist()
+    return cell

@@ -1,4 +1,4 @@
-"""Starting and stopping a server: this builds the parts and hands them to each other."""
+"""Starting and stopping a server. This module checks the settings, builds the server's parts and connects them."""
 
 import asyncio
 import contextlib
@@ -7,9 +7,8 @@ import logging
 import signal
 import socket
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import grpc
 import prometheus_client
@@ -19,30 +18,30 @@ from grpc_reflection.v1alpha import reflection
 
 from scheduler.errors import InputError, ServiceError
 from scheduler.files.cell_file import read_cell_file
-from scheduler.jit.background import enter_background
 from scheduler.model import size_limits
 from scheduler.model.cell import Cell
 from scheduler.policies.catalog import Score
 from scheduler.policies.own import load_score
 from scheduler.rpc import wire
 from scheduler.rpc.connection import Address, read_authority, read_identity, read_token
-from scheduler.service.cells.registry import Registry, Threads
+from scheduler.service.cells.maintenance import Maintenance
+from scheduler.service.cells.registry import Registry
 from scheduler.service.cells.store import Store
-from scheduler.service.cells.upkeep import Upkeep
-from scheduler.service.monitoring.journal import journal
+from scheduler.service.monitoring.log_limiter import rate_limited_log
 from scheduler.service.monitoring.metrics import SchedulerCollector
 from scheduler.service.native.warmup import warm_up
 from scheduler.service.recorder import Recorder
 from scheduler.service.settings import Settings
+from scheduler.service.thread_pools import new_thread_pools
 from scheduler.service.transport.servicer import Servicer
 from scheduler.service.transport.socket_file import SocketFile
-from scheduler.service.transport.socket_stream import accept_all
-from scheduler.service.transport.streams import FAREWELL_SECONDS, Streams
-from scheduler.service.tuning import most_streams, tune_for_serving
+from scheduler.service.transport.socket_stream import accept_connections
+from scheduler.service.transport.streams import HANG_UP_SECONDS, Streams
+from scheduler.service.tuning import raise_open_file_limit, tune_for_serving
 
 log = logging.getLogger(__name__)
 
-_OPTIONS = [
+_GRPC_OPTIONS = [
     # A frozen gateway is noticed within a minute. There is no hurry, since a newer stream takes its cell at once, and
     # an answer to a ping can be long in coming: a synchronous C++ client reads its socket only every 5 s while it
     # makes no call, and on a slow link the ping waits behind megabytes of a snapshot.
@@ -51,15 +50,18 @@ _OPTIONS = [
     ("grpc.http2.ping_timeout_ms", 50_000),
     ("grpc.http2.max_pings_without_data", 0),
     ("grpc.enable_channelz", 0),
-    ("grpc.so_reuseport", 0),  # or a second server would share the port in silence
+    ("grpc.so_reuseport", 0),  # Otherwise a second server would silently share the port.
     ("grpc.max_receive_message_length", size_limits.MESSAGE_BYTES),
     ("grpc.keepalive_permit_without_calls", 1),
     ("grpc.http2.min_ping_interval_without_data_ms", 250),
 ]
-_GRACE_SECONDS = 2 * FAREWELL_SECONDS
+# How long calls may go on once the server stops. A stream waits once to send its last response, and once for a hang-up.
+_GRACE_SECONDS = 2 * HANG_UP_SECONDS
 
 
 class Addresses(NamedTuple):
+    """Where a server listens, with the ports that the system chose in place of port 0."""
+
     listen: Address
     metrics: Address | None
     socket: Path | None
@@ -68,72 +70,78 @@ class Addresses(NamedTuple):
 def serve(settings: Settings, on_ready: Callable[[Addresses], None]) -> None:
     """Serve until SIGTERM or SIGINT. `on_ready` gets the bound addresses once the server is healthy.
 
-    Until then the main thread only waits for others, so that the caller's handlers of those signals run at once.
+    Whatever can fail quickly is checked before the kernels are compiled. The slow steps of the start run on other
+    threads, so that the caller's handlers of those signals can run at once on the main thread.
     """
     with contextlib.ExitStack() as stack:
-        stack.enter_context(journal())
+        stack.enter_context(rate_limited_log())
         credentials = _credentials(settings)
         token = None if settings.token_file is None else read_token(settings.token_file)
-        files, own_policies = _read_cells(settings), _load_policies(settings)
+        files = _read_cell_files(settings)
+        own_policies = _load_policies(settings)
         for option, address in (("--listen", settings.listen), ("--metrics", settings.metrics)):
             _check_free(option, address)
         if settings.socket:
-            SocketFile(settings.socket).close()
+            SocketFile(settings.socket).close()  # This only checks that the path can be used.
         store = stack.enter_context(contextlib.closing(Store(settings.state_dir))) if settings.state_dir else None
         recorder = None
         if settings.record:
             recorder = Recorder(settings.record, settings.record_file_mib, settings.record_total_mib)
             stack.callback(recorder.close)
-        sizes = {"refreshes": 2, "definitions": 2}
-        threads = Threads(*(ThreadPoolExecutor(sizes.get(name, 1), name, enter_background) for name in Threads._fields))
-        for pool in threads:
+        pools = new_thread_pools()
+        for pool in pools:
             stack.callback(pool.shutdown, cancel_futures=True)
 
-        async def run() -> None:
-            # The ports open last: a client that finds one open must find the stored cells and warm kernels behind it.
-            registry = Registry(settings, threads, store, own_policies)
+        async def load_and_serve() -> None:
+            # The ports open last: a client that finds one open must find the stored cells and the kernels ready.
+            registry = Registry(settings, pools, store, own_policies)
             if recorder:
-                registry.on_added = recorder.add
+                registry.on_registered = recorder.add
             await asyncio.to_thread(warm_up)
             await registry.load(files)
             if recorder:
                 await asyncio.to_thread(recorder.start, registry.cells)
-            listener = stack.enter_context(contextlib.closing(SocketFile(settings.socket))) if settings.socket else None
-            await _run(settings, registry, recorder, token, credentials, listener, on_ready)
+            socket_file = None
+            if settings.socket:
+                socket_file = stack.enter_context(contextlib.closing(SocketFile(settings.socket)))
+            await _serve_until_stopped(settings, registry, recorder, token, credentials, socket_file, on_ready)
 
-        uvloop.run(run())
+        uvloop.run(load_and_serve())
 
 
-async def _run(
+async def _serve_until_stopped(
     settings: Settings,
     registry: Registry,
     recorder: Recorder | None,
     token: str | None,
     credentials: grpc.ServerCredentials | None,
-    listener: SocketFile | None,
+    socket_file: SocketFile | None,
     on_ready: Callable[[Addresses], None],
 ) -> None:
+    """Open the ports, and serve the loaded cells until a signal comes. Then end all streams and write a checkpoint."""
     tune_for_serving()
     stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
 
-    server, health_servicer = grpc.aio.server(options=_OPTIONS), health.aio.HealthServicer()
-    if (limit := most_streams(settings.max_streams)) < settings.max_streams:
-        log.warning("the hard limit on open files (ulimit -Hn) lowers the limit of streams to %d", limit)
-    streams = Streams(registry, limit)
+    stream_limit = raise_open_file_limit(settings.max_streams)
+    if stream_limit < settings.max_streams:
+        log.warning("the hard limit on open files (ulimit -Hn) lowers the limit of streams to %d", stream_limit)
+    streams = Streams(registry, stream_limit)
     servicer = Servicer(registry, streams, token)
+    server = grpc.aio.server(options=_GRPC_OPTIONS)
     servicer.add_to(server)
-    health_pb2_grpc.add_HealthServicer_to_server(health_servicer, server)
-    await health_servicer.set(wire.SERVICE_NAME, health_pb2.HealthCheckResponse.SERVING)
-    reflection.enable_server_reflection([wire.SERVICE_NAME, health.SERVICE_NAME, reflection.SERVICE_NAME], server)
+    health_servicer = await _add_health_and_reflection(server)
     listen = _bind(server, settings.listen, credentials)
-    metrics = settings.metrics and _serve_metrics(settings.metrics, SchedulerCollector(registry, servicer, recorder))
+    metrics = None
+    if settings.metrics:
+        metrics = _serve_metrics(settings.metrics, SchedulerCollector(registry, servicer, recorder))
     await server.start()
-    tasks = [asyncio.create_task(Upkeep(registry).run(settings.checkpoint_seconds))]
-    if listener:
-        tasks.append(asyncio.create_task(accept_all(listener, streams, settings.busy_poll_us / 1e6)))
-    places = f"{listen} and {settings.socket}" if listener else listen
+    tasks = [asyncio.create_task(Maintenance(registry).run(settings.checkpoint_seconds))]
+    if socket_file:
+        poll_seconds = settings.busy_poll_us / 1e6
+        tasks.append(asyncio.create_task(accept_connections(socket_file, streams, poll_seconds)))
+    places = f"{listen} and {settings.socket}" if socket_file else listen
     log.info("serving %d cells on %s; metrics on %s", len(registry.cells), places, metrics or "no port")
     on_ready(Addresses(listen, metrics, settings.socket))
 
@@ -141,13 +149,23 @@ async def _run(
     await health_servicer.enter_graceful_shutdown()
     for task in tasks:
         task.cancel()
-    # An idle stream would use up the whole grace.
+    # The streams are ended explicitly, or an idle one would keep the server waiting for the whole grace period.
     await asyncio.gather(streams.end_all(), server.stop(_GRACE_SECONDS))
-    await registry.checkpoint()
+    await registry.write_checkpoints()
     log.info("stopped")
 
 
+async def _add_health_and_reflection(server: grpc.aio.Server) -> Any:
+    """Add gRPC's standard health and reflection services. Returns the health servicer, which says SERVING."""
+    health_servicer = health.aio.HealthServicer()
+    health_pb2_grpc.add_HealthServicer_to_server(health_servicer, server)
+    await health_servicer.set(wire.SERVICE_NAME, health_pb2.HealthCheckResponse.SERVING)
+    reflection.enable_server_reflection([wire.SERVICE_NAME, health.SERVICE_NAME, reflection.SERVICE_NAME], server)
+    return health_servicer
+
+
 def _credentials(settings: Settings) -> grpc.ServerCredentials | None:
+    """The TLS credentials, or None for plain text, which is allowed only on loopback or with --allow-plaintext."""
     identity = read_identity(settings.tls_cert, settings.tls_key)
     if identity is not None:
         authority = None if settings.tls_client_ca is None else read_authority(settings.tls_client_ca)
@@ -161,7 +179,8 @@ def _credentials(settings: Settings) -> grpc.ServerCredentials | None:
     return None
 
 
-def _read_cells(settings: Settings) -> list[tuple[Path, Cell]]:
+def _read_cell_files(settings: Settings) -> list[tuple[Path, Cell]]:
+    """The path and the cell of each cell file in the settings. Two files must not name the same cell."""
     files: dict[str, tuple[Path, Cell]] = {}
     for path in settings.cell_files:
         cell = read_cell_file(path, settings.read_options)[0]
@@ -172,6 +191,7 @@ def _read_cells(settings: Settings) -> list[tuple[Path, Cell]]:
 
 
 def _load_policies(settings: Settings) -> dict[str, Score]:
+    """Import the score functions that --policy names. Returns them by function name, which is how cells choose one."""
     scores: dict[str, Score] = {}
     for text in settings.policies:
         score = load_score(text)
@@ -181,18 +201,23 @@ def _load_policies(settings: Settings) -> dict[str, Score]:
 
 
 def _check_free(option: str, address: Address | None) -> None:
-    """Fail before the kernels compile, and with the system's reason, which gRPC does not pass on."""
+    """Raise unless the address that `option` gave can be bound, which this tries out with a socket of its own.
+
+    The server thus fails before the kernels compile, and with the system's reason, which gRPC would not pass on.
+    """
     if address is None:
         return
     try:
-        family, _, _, _, place = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0]
-        socket.create_server(place[:2], family=family).close()
+        family, _, _, _, socket_address = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0]
+        socket.create_server(socket_address[:2], family=family).close()
     except (OSError, UnicodeError) as error:
+        # Python appends "(while attempting to bind ...)", which would repeat the address.
         reason = str(getattr(error, "strerror", error)).split(" (while")[0]
-        # At boot the network or its names may come up later. This exits 1, which a service manager tries again.
+        # At boot, the network or DNS may come up later. A ServiceError makes the exit status 1, after which a service
+        # manager starts the server again.
         if isinstance(error, socket.gaierror) or getattr(error, "errno", None) == errno.EADDRNOTAVAIL:
-            cure = f"try again once this machine has that address, or choose another {option}"
-            raise ServiceError("UNAVAILABLE", f"cannot listen on {address}: {reason}; {cure}") from None
+            advice = f"try again once this machine has that address, or choose another {option}"
+            raise ServiceError("UNAVAILABLE", f"cannot listen on {address}: {reason}; {advice}") from None
         raise _port_error(option, address, reason) from None
 
 
@@ -201,6 +226,7 @@ def _port_error(option: str, address: Address, reason: str) -> InputError:
 
 
 def _bind(server: grpc.aio.Server, address: Address, credentials: grpc.ServerCredentials | None) -> Address:
+    """Give the gRPC server its port, with TLS if there are credentials. Returns the address with the actual port."""
     try:
         if credentials is None:
             return address._replace(port=server.add_insecure_port(str(address)))
@@ -210,6 +236,7 @@ def _bind(server: grpc.aio.Server, address: Address, credentials: grpc.ServerCre
 
 
 def _serve_metrics(address: Address, collector: SchedulerCollector) -> Address:
+    """Start an HTTP server for the scheduler's and the process's metrics. Returns its address with the actual port."""
     registry = prometheus_client.CollectorRegistry()
     registry.register(collector)
     prometheus_client.ProcessCollector(registry=registry)

@@ -10,6 +10,8 @@ from scheduler.rpc.connection import Address
 
 @dataclass(frozen=True)
 class Settings:
+    """The parsed options. A field that is None turns its feature off. docs/operations.md describes each option."""
+
     cell_files: Sequence[Path]
     read_options: ReadOptions
     listen: Address

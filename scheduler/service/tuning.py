@@ -7,29 +7,48 @@ import platform
 import resource
 import sys
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-_FILES_A_STREAM = 2  # a socket's connection and its bell
-_OTHER_FILES = 128  # for ports, calls, scrapes, the store, and streams that are being refused
+# How long a background thread may keep the interpreter's lock from a slot that needs it. Python's default is 5 ms.
+_SWITCH_INTERVAL_SECONDS = 20e-6
+
+# The numbers of two parameters of glibc's `mallopt`.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+# A block of this size or more is mapped by itself, and so is returned to the system when freed. It is glibc's default.
+_MMAP_THRESHOLD_BYTES = 2**17
+# A heap shrinks once this much is free at its top. A smaller value would save memory, and cost more system calls.
+_TRIM_THRESHOLD_BYTES = 2**20
+
+# A stream on the Unix socket holds two file descriptors: its connection, and an eventfd that wakes the event loop.
+_FILES_PER_STREAM = 2
+# File descriptors that are kept back for ports, calls, scrapes, the store, and streams that are being refused.
+_RESERVED_FILES = 128
 
 
 def tune_for_serving() -> None:
-    """Call this once all is imported and compiled."""
-    # A full collection would walk all that was imported, for tens of milliseconds, in the middle of some slot.
+    """Set up the interpreter and the allocator for short delays and steady memory use.
+
+    Call this once everything is imported and compiled.
+    """
+    # A full garbage collection would walk every imported object, for tens of milliseconds, in the middle of a slot.
+    # Freezing hides the objects that exist now from the collector.
     gc.freeze()
     gc.enable()
-    # How long a scrape or a refresh may keep the interpreter's lock from a slot. Python's default is 5 ms.
-    sys.setswitchinterval(20e-6)
+    sys.setswitchinterval(_SWITCH_INTERVAL_SECONDS)
     if platform.libc_ver()[0] == "glibc":
-        # Left alone, it raises both after a large array is freed, and then each thread's heap keeps its peak for good.
+        # Unless both thresholds are set, glibc raises them after a large array is freed. Each thread's heap would then
+        # stay at its peak size for good.
         library = ctypes.CDLL(None)
-        library.mallopt(_M_MMAP_THRESHOLD, 2**17)
-        library.mallopt(_M_TRIM_THRESHOLD, 2**20)
+        library.mallopt(_M_MMAP_THRESHOLD, _MMAP_THRESHOLD_BYTES)
+        library.mallopt(_M_TRIM_THRESHOLD, _TRIM_THRESHOLD_BYTES)
 
 
-def most_streams(wanted: int) -> int:
-    """Raise the limit on open files as far as is allowed. Returns how many of the streams then fit."""
-    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+def raise_open_file_limit(wanted_streams: int) -> int:
+    """Raise the soft limit on open files to the hard limit. Returns how many of the wanted streams then fit."""
+    _, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):
-        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
-    files = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-    return wanted if files == resource.RLIM_INFINITY else min(wanted, max((files - _OTHER_FILES) // _FILES_A_STREAM, 1))
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
+    soft_limit, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft_limit == resource.RLIM_INFINITY:
+        return wanted_streams
+    fitting_streams = max((soft_limit - _RESERVED_FILES) // _FILES_PER_STREAM, 1)
+    return min(wanted_streams, fitting_streams)

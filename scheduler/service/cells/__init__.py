@@ -1,1 +1,1 @@
-"""A server's cells: who holds them, their upkeep and their store."""
+"""A server's cells: their locks, their registry, their periodic maintenance and their store on disk."""

@@ -1,10 +1,14 @@
-"""A cell in a running server: who owns it when, and where its work runs.
+"""One cell in a running server: its lock, and the choice of the thread on which each piece of its work runs.
 
-A cell has one owner at a time: whoever has its *turn*, a lock that kernels can take too. Everyone else works from a
-frozen `CellRecord` or a snapshot, made in a turn and so between slots. Turns are short, since slots wait for them.
+The engine's `Core` holds a cell's scheduling state and is not thread-safe. So each cell has a lock, a C mutex that
+compiled kernels can take too. Slots wait for that lock, so other code holds it only to copy what it needs, as
+`CellStatistics` or a snapshot, and then works on the copy.
 
-The event loop never waits for a turn. It takes one only if that is free and the work is small; all else goes to the
-cell's own thread, so that no cell ever queues behind another.
+The event loop serves all cells, and so never waits for the lock. It takes the lock only if it is free and the work is
+small. All other work goes to the cell's own thread, so that no cell queues behind another.
+
+An *epoch* is a run of slots that is scheduled from one index table. A *refresh* computes the next table when an epoch
+ends. Slots go on with the old table meanwhile, unless the cell sets `wait_for_refresh` to make its runs reproducible.
 """
 
 import asyncio
@@ -15,7 +19,7 @@ import time
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,179 +32,227 @@ from scheduler.jit.kernel import Floats
 from scheduler.jit.system import Mutex
 from scheduler.model.cell import Cell
 from scheduler.model.messages import Checkpoint, Snapshot
-from scheduler.service.native.answering import Answerer, SharedCell, Timings
-from scheduler.service.native.capture import State, Taken
+from scheduler.service.native.answering import Answerer, SharedCell
+from scheduler.service.native.capture import Capture, CellState
+from scheduler.service.native.timings import Timings
+from scheduler.service.thread_pools import MAX_REQUEST_BYTES_ON_LOOP, run_on
 from scheduler.solver.bound import Demand
 
 log = logging.getLogger(__name__)
-T = TypeVar("T")
 
-# More than either takes about half a millisecond, which the event loop's other cells should not wait for.
-_PAIRS_ON_THE_LOOP, _BYTES_ON_THE_LOOP = 40_000, 100_000
-
-
-async def by_size(work: Callable[[bytes], T], request: bytes) -> T:
-    """Do `work` on the event loop only if the request is small."""
-    return work(request) if len(request) <= _BYTES_ON_THE_LOOP else await asyncio.to_thread(work, request)
+# A slot scores pairs of a source and a channel type. Scoring more than this many takes over half a millisecond or so,
+# which the event loop's other cells should not have to wait for.
+_MAX_PAIRS_ON_LOOP = 40_000
+# A smaller relative change of their inputs leaves the bounds as they are. One input, the recent capacity, is a moving
+# average whose last digits never settle.
+_BOUND_INPUT_TOLERANCE = 1e-4
 
 
-class CellRecord(NamedTuple):
-    """A cell as it was between two slots."""
+class CellStatistics(NamedTuple):
+    """A copy of a cell's counters and figures, made between two slots. Any thread may read it without the lock."""
 
     cell: Cell
     summary: Summary
-    bound: float
-    sampling_bound: float
-    taken_at: float  # on the monotonic clock
+    bound: float  # the lower bound on the total weighted age, in slots
+    sampling_bound: float  # the lower bound that also allows for the sources' sample periods
+    taken_at: float  # seconds on the monotonic clock
     last_slot: int | None
-    last_report_at: float  # on the wall clock; when the cell was loaded, if there was no report
-    rejected: Mapping[ReportErrorCode, int]
+    last_report_at: float  # Unix time of the last report, or of the cell's loading if there was none
+    rejected: Mapping[ReportErrorCode, int]  # the number of rejected reports, by reason
     decision_times: Timings
     refresh_times: Timings
 
 
-def _bounds_of(demand: Demand, periods: Floats) -> tuple[float, float]:
-    """Without and with the periods."""
+def _solve_bounds(demand: Demand, periods: Floats) -> tuple[float, float]:
+    """Two lower bounds on a cell's total weighted age. `periods` has a sample period for each row of `demand`.
+
+    Returns the bound for sources that always have a fresh sample, and the bound that allows for their periods.
+    """
     bound = quick_bound(demand).total_age
-    return bound, max(bound, quick_sampling_bound(demand, periods)) if periods.max() > 1 else bound
+    if periods.max() > 1:
+        return bound, max(bound, quick_sampling_bound(demand, periods))
+    return bound, bound
 
 
-def _differ(one: Iterable[object], other: Iterable[object]) -> bool:
-    # The recent capacity is a running mean, which takes for ever to settle in its last digits.
-    pairs = zip(map(np.asarray, one), map(np.asarray, other), strict=True)
-    return not all(a.shape == b.shape and np.allclose(a, b, rtol=1e-4, atol=0) for a, b in pairs)
+def _bound_inputs_differ(new_inputs: Iterable[object], old_inputs: Iterable[object]) -> bool:
+    """Whether any of the arrays or numbers differs from its counterpart in shape, or by more than the tolerance."""
+    for new, old in zip(map(np.asarray, new_inputs), map(np.asarray, old_inputs), strict=True):
+        if new.shape != old.shape or not np.allclose(new, old, rtol=_BOUND_INPUT_TOLERANCE, atol=0):
+            return True
+    return False
 
 
-class _Refreshes:
-    """Runs and times a cell's refreshes. It holds the cell weakly, so that a deleted one frees its memory at once."""
+class _RefreshRunner:
+    """Runs a cell's refreshes, and keeps a histogram of how long they take.
+
+    `on_done` is a method of the cell. It is held weakly, so that a deleted cell's memory is freed at once.
+    """
 
     def __init__(self, pool: Executor, loop: asyncio.AbstractEventLoop, on_done: Callable[[], None]) -> None:
         self.times = Timings()
-        self._pool, self._loop, self._on_done = pool, loop, weakref.WeakMethod(on_done)
+        self._pool = pool
+        self._loop = loop
+        self._on_done = weakref.WeakMethod(on_done)
 
     def run(self, refresh: Refresh) -> Plan:
+        """Run and time the refresh on this thread. Returns the plan, which holds the new index table."""
         started = time.perf_counter()
         plan = refresh()
         self.times = self.times.plus(time.perf_counter() - started)
         return plan
 
     def submit(self, refresh: Refresh) -> Future[Plan]:
+        """Start the refresh in the pool. When it is done, the event loop calls `on_done`."""
         future = self._pool.submit(self.run, refresh)
-        future.add_done_callback(self._announce)
+        future.add_done_callback(self._notify_loop)
         return future
 
-    def _announce(self, _: object) -> None:
-        # A refresh may outlast its cell, and the loop too when the server stops.
-        if on_done := self._on_done():
+    def _notify_loop(self, _: object) -> None:
+        """Have the event loop call `on_done`, unless the cell was deleted or the loop closed during the refresh."""
+        on_done = self._on_done()
+        if on_done is not None:
             with contextlib.suppress(RuntimeError):
                 self._loop.call_soon_threadsafe(on_done)
 
 
 class LiveCell:
+    """A cell's `Core` behind its lock. A method may wait for the lock, unless it says that it is for the event loop.
+
+    The attributes `name`, `definition`, `table_bytes` and `history` may be read without the lock.
+    """
+
     def __init__(
         self, core: Core, refreshes: Executor, loop: asyncio.AbstractEventLoop, recorded: bool = False
     ) -> None:
+        """`refreshes` computes the index tables. If the cell is `recorded`, its slots go into a capture buffer."""
         self.name = core.cell.name
-        self._core, self._refreshes = core, _Refreshes(refreshes, loop, self.turn_epoch_soon)
+        self._core = core
+        self._refreshes = _RefreshRunner(refreshes, loop, self.advance_epoch_soon)
         self._driver = Driver(core, self._refreshes.submit, self._refreshes.run)
         self._mutex = Mutex()
-        self._thread = ThreadPoolExecutor(1, "cell")  # starts when it is first needed
+        self._thread = ThreadPoolExecutor(1, "cell")  # The thread starts only when it is first needed.
         self._rejected: collections.Counter[ReportErrorCode] = collections.Counter()
         self.shared = SharedCell(core, self._mutex, recorded)
         self._publish()
-        self._demand, self._periods = core.demand(), core.periods()
-        self._bounds = _bounds_of(self._demand, self._periods)
-        # For rates: records of the recent past, oldest first.
-        self.history = collections.deque([self.record()], maxlen=2)
+        # The inputs from which the bounds were last solved.
+        self._demand = core.demand()
+        self._periods = core.periods()
+        self._bounds = _solve_bounds(self._demand, self._periods)
+        # Statistics of some seconds ago, the oldest first. The status RPC computes its recent rates against them.
+        self.history = collections.deque([self.statistics()], maxlen=2)
 
     @contextlib.contextmanager
-    def turn(self) -> Iterator[Core]:
-        """Own the cell. This waits, so it is not for the event loop."""
+    def locked(self) -> Iterator[Core]:
+        """Hold the cell's lock, and yield its core. This may wait, so it must not be called on the event loop."""
         self._mutex.take()
         try:
-            # Such a cell's runs repeat exactly, so nobody may see it before its refresh.
+            # A refresh that is due comes first, so that what the caller sees does not depend on the threads' timing.
             if self.definition.wait_for_refresh:
-                self._turn_epoch()
+                self._advance_epoch()
             yield self._core
         finally:
-            self._end_turn()
+            self._publish_and_unlock()
 
-    def record(self) -> CellRecord:
-        with self.turn() as core:
-            return CellRecord(
-                core.cell,
-                core.summary(),
-                *self._bounds,
-                time.monotonic(),
-                core.last_slot,
-                self.shared.last_report_at,
-                self._rejected.copy(),
-                self.shared.decision_times(),
-                self._refreshes.times,
+    def statistics(self) -> CellStatistics:
+        """A consistent copy of the cell's present figures, for the metrics and the status RPC."""
+        with self.locked() as core:
+            bound, sampling_bound = self._bounds
+            return CellStatistics(
+                cell=core.cell,
+                summary=core.summary(),
+                bound=bound,
+                sampling_bound=sampling_bound,
+                taken_at=time.monotonic(),
+                last_slot=core.last_slot,
+                last_report_at=self.shared.last_report_at,
+                rejected=self._rejected.copy(),
+                decision_times=self.shared.decision_times(),
+                refresh_times=self._refreshes.times,
             )
 
     def snapshot(self) -> tuple[Cell, Snapshot]:
-        with self.turn() as core:
+        """The cell's definition, and a copy of its sources, ages and estimates, both from the same moment."""
+        with self.locked() as core:
             return core.cell, core.snapshot()
 
     def checkpoint(self) -> tuple[Cell, Checkpoint]:
-        with self.turn() as core:
+        """The cell's definition, and a copy of all the state that is stored for a restart, from the same moment."""
+        with self.locked() as core:
             return core.cell, core.checkpoint()
 
     def finish_change(self, change: Change, offer_new_types: bool, known_types: int | None) -> None:
-        """`known_types` are those that the gateway which made the change has listed."""
-        with self.turn() as core:
+        """Switch the cell to a prepared new definition, note that in its recording, and solve its bounds again.
+
+        With `offer_new_types`, channel types that the change adds may be granted at once. If the cell's gateway made
+        the change, `known_types` is the number of types that it listed, and only that many are granted.
+        """
+        with self.locked() as core:
             core.finish_change(change, offer_new_types=offer_new_types)
             if known_types is not None:
                 core.offer_types(known_types)
-            if self.shared.tape:
-                self.shared.tape.add_state()
-        self.update_bound()
+            if self.shared.capture_buffer:
+                self.shared.capture_buffer.add_state()
+        self.update_bounds()
 
-    def take_tape(self, with_state: bool) -> tuple[Taken, State | None]:
-        """What is on it, and the state that follows. A gap always needs that. This is the shortest of turns."""
-        tape = self.shared.tape
-        assert tape is not None
+    def drain_capture_buffer(self, with_state: bool) -> tuple[Capture, CellState | None]:
+        """Empty the buffer in which the cell's requests and responses wait to be recorded.
+
+        Returns what the buffer held, and the cell's present state. The state is None unless the caller asks for it or
+        the buffer overflowed, in which case the recording needs it to resume after the gap.
+        """
+        buffer = self.shared.capture_buffer
+        assert buffer is not None
+        # The core does not change here, so the extra work of `locked` would only keep slots waiting.
         self._mutex.take()
         try:
-            state = tape.state() if with_state or tape.is_broken else None
-            return tape.take(), state
+            state = buffer.current_state() if with_state or buffer.has_overflowed else None
+            return buffer.drain(), state
         finally:
             self._mutex.release()
 
-    def update_bound(self) -> None:
-        """Solve the bound again, if what it depends on has changed."""
-        with self.turn() as core:
-            demand, periods = core.demand(), core.periods()
-        if _differ((*demand, periods), (*self._demand, self._periods)):
-            self._demand, self._periods = demand, periods
-            bounds = _bounds_of(demand, periods)
-            # A later change may have overtaken this one.
+    def update_bounds(self) -> None:
+        """Solve the lower bounds on the cell's age again if their inputs have changed. Slots go on during the solve."""
+        with self.locked() as core:
+            demand = core.demand()
+            periods = core.periods()
+        if _bound_inputs_differ((*demand, periods), (*self._demand, self._periods)):
+            self._demand = demand
+            self._periods = periods
+            bounds = _solve_bounds(demand, periods)
+            # Another thread may have begun a solve from newer inputs meanwhile. Then its result is the one to keep.
             if self._demand is demand:
                 self._bounds = bounds
 
     async def answer(self, answerer: Answerer, request: bytes) -> bytes | None:
-        """As `answer_in_turn`, for the event loop."""
-        if self._is_small and len(request) <= _BYTES_ON_THE_LOOP and self._mutex.take_if_free():
+        """Do as `answer_blocking` does, from the event loop.
+
+        An ordinary small request for a small cell is answered right here if the lock is free, which saves two switches
+        of threads. Any other request goes to the cell's own thread.
+        """
+        if self._is_small and len(request) <= MAX_REQUEST_BYTES_ON_LOOP and self._mutex.take_if_free():
             try:
-                response = answerer.usual_answer(self.shared, request)
+                response = answerer.try_fast_answer(self.shared, request)
             finally:
                 self._mutex.release()
             if response is not None:
                 return response
-        return await asyncio.wrap_future(self._thread.submit(self.answer_in_turn, answerer, request))
+        return await run_on(self._thread, self.answer_blocking, answerer, request)
 
-    def answer_in_turn(self, answerer: Answerer, request: bytes) -> bytes | None:
-        """The response to any request, or None if its stream has ended."""
-        with self.turn():
+    def answer_blocking(self, answerer: Answerer, request: bytes) -> bytes | None:
+        """Decide one slot. Returns the serialized response, or None if the request's stream has been ended.
+
+        A bad report is counted, recorded and logged. A stream then gets a rejection as its response, while for a unary
+        call this raises InputError.
+        """
+        with self.locked():
             try:
-                return answerer.any_answer(self.shared, request)
+                return answerer.answer(self.shared, request)
             except ReportError as error:
                 self._rejected[error.code] += 1
-                # Without the traceback, which would keep the request's buffers until the next garbage collection.
+                # The copy has no traceback, which would keep the request's buffers until the next garbage collection.
                 rejection = ReportError(error.code, str(error))
-            if self.shared.tape:
-                self.shared.tape.add_rejection(request, answerer.rejection(rejection))
+            if self.shared.capture_buffer:
+                self.shared.capture_buffer.add_rejection(request, answerer.rejection_response(rejection))
         log.warning(
             "cell %r rejected the report of slot %d as %s: %s",
             self.name,
@@ -208,28 +260,35 @@ class LiveCell:
             rejection.code.name,
             rejection,
         )
-        return answerer.refusal(rejection)
+        return answerer.reject(rejection)
 
-    def after_slot(self) -> None:
-        """On the event loop, once an answer has left."""
+    def advance_epoch_if_due(self) -> None:
+        """Start a refresh if the last slot ended an epoch. The event loop calls this after it has sent the answer."""
         if self.shared.refresh_due:
-            self.turn_epoch_soon()
+            self.advance_epoch_soon()
 
-    def turn_epoch_soon(self) -> None:
-        """On the event loop, when an epoch is over or its refresh is done."""
+    def advance_epoch_soon(self) -> None:
+        """Run `_advance_epoch` without blocking the event loop: here if that is quick, or else on the cell's thread.
+
+        The event loop calls this when an epoch has ended, and when a refresh is done.
+        """
         if self._is_small and not self.definition.wait_for_refresh and self._mutex.take_if_free():
             try:
-                self._turn_epoch()
+                self._advance_epoch()
             finally:
-                self._end_turn()
+                self._publish_and_unlock()
         else:
-            self._thread.submit(self._turn_epoch_in_turn)
+            self._thread.submit(self._lock_and_advance_epoch)
 
-    def _turn_epoch_in_turn(self) -> None:
-        with self.turn():
-            self._turn_epoch()
+    def _lock_and_advance_epoch(self) -> None:
+        with self.locked():
+            self._advance_epoch()
 
-    def _turn_epoch(self) -> None:
+    def _advance_epoch(self) -> None:
+        """Install the index table of a finished refresh, and begin the next refresh if the epoch is over.
+
+        The caller holds the lock. A refresh that fails is logged, and the cell goes on with the table that it has.
+        """
         for step in (self._driver.finish_refresh, self._driver.begin_refresh):
             try:
                 step()
@@ -238,15 +297,16 @@ class LiveCell:
                 log.error("cell %r keeps its last index table: %s", self.name, error, exc_info=unexpected)
         self._publish()
 
-    def _end_turn(self) -> None:
+    def _publish_and_unlock(self) -> None:
         try:
             self._publish()
         finally:
             self._mutex.release()
 
     def _publish(self) -> None:
-        """Set what others may read without a turn."""
+        """Pass the core's changes on to the kernels' view of it, and to the attributes that need no lock."""
         core = self._core
-        self.shared.follow(self._driver.is_refreshing)
-        self.definition, self.table_bytes = core.cell, core.table_bytes
-        self._is_small = core.state.scratch.scores.size <= _PAIRS_ON_THE_LOOP
+        self.shared.sync(self._driver.is_refreshing)
+        self.definition = core.cell
+        self.table_bytes = core.table_bytes
+        self._is_small = core.state.scratch.scores.size <= _MAX_PAIRS_ON_LOOP

@@ -1,21 +1,24 @@
-"""A server's cells: loading, creating, changing, deleting and storing them.
+"""A server's cells: loading, creating, changing, deleting and storing them. The async methods run on the event loop.
 
-A change is prepared on another thread, then stored, then applied. So one that fails has changed nothing, and one that
-was acknowledged is on disk.
+A change is prepared on another thread, then written to the store, and then applied. So a change that fails has changed
+nothing, and one that was acknowledged is on disk.
+
+A *grid* is a file of precomputed index tables, which a cell may name in `index_table`. A channel type is *withheld*,
+and so not granted, while the cell has it but the cell's gateway has not heard of it.
 """
 
 import asyncio
 import hashlib
 import logging
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Executor
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 from scheduler.engine.core import Change, Core
 from scheduler.engine.layout import cell_table_bytes
 from scheduler.errors import InputError, LimitError, ServiceError
 from scheduler.files.grid_file import find_grid, load_grid
+from scheduler.model import size_limits
 from scheduler.model.cell import Cell, check_limit
 from scheduler.model.changes import check_channel_types, with_later_types
 from scheduler.model.messages import Snapshot
@@ -24,239 +27,289 @@ from scheduler.policies.grid import Grid
 from scheduler.rpc import wire
 from scheduler.service.cells.live_cell import LiveCell
 from scheduler.service.cells.store import Store
-from scheduler.service.pace import Pace
 from scheduler.service.settings import Settings
+from scheduler.service.thread_pools import ThreadPools, run_on
+from scheduler.service.throttle import Throttle
 
 log = logging.getLogger(__name__)
-T = TypeVar("T")
+
+_MIB = 2**20
+# No cell has answered this many reports, so a cell that is noted with it is written at the next checkpoint.
+_NEEDS_CHECKPOINT = -1
 
 
-class Threads(NamedTuple):
-    """Pools for background work, apart so that no kind of it queues behind another."""
+class Requester(NamedTuple):
+    """What the registry needs to know about whoever asks for a change of a cell."""
 
-    refreshes: Executor
-    definitions: Executor  # and all else that a call needs
-    bounds: Executor
-    watch: Executor
-    storage: Executor
-
-
-class Author(NamedTuple):
-    """Who asks for a change."""
-
-    check: Callable[[], None] = lambda: None  # may raise, at the last moment at which nothing has changed
-    # The cell's own gateway, which has heard of just the channel types that it lists. It may lack the last ones.
+    # This is called just before the change is stored, and raises if the requester may no longer make it.
+    check_allowed: Callable[[], None] = lambda: None
+    # Whether the requester is the cell's own gateway. Its definition may lack the cell's last channel types, and it has
+    # heard only of those that it lists.
     is_gateway: bool = False
-    # Whether a stream holds the cell, whose gateway has then not heard of the types that another author adds.
-    has_stream: Callable[[], bool] = lambda: False
+    # Whether a stream holds the cell. That stream's gateway has not heard of channel types that someone else adds.
+    cell_has_stream: Callable[[], bool] = lambda: False
 
 
-_FILE = Author()
-
-
-async def on_thread(executor: Executor, work: Callable[..., T], *arguments: Any) -> T:
-    return await asyncio.wrap_future(executor.submit(work, *arguments))
+# The requester of the changes that cell files make at the start, when there is no stream yet.
+_CELL_FILE = Requester()
 
 
 class Registry:
+    """The served cells by name. It keeps them in step with the store, and within the server's limits."""
+
     def __init__(
-        self, settings: Settings, threads: Threads, store: Store | None, own_policies: Mapping[str, Score]
+        self, settings: Settings, pools: ThreadPools, store: Store | None, own_policies: Mapping[str, Score]
     ) -> None:
+        """`own_policies` are the score functions that the operator loaded, by the names that cells may use."""
         self.cells: dict[str, LiveCell] = {}
-        self.threads = threads
+        self.pools = pools
         self.checkpoint_failures = 0
-        self.on_added: Callable[[LiveCell], None] = lambda _: None  # and updated
-        self._settings, self._store, self._loop = settings, store, asyncio.get_running_loop()
+        # This is called with each cell that was restored, created or updated.
+        self.on_registered: Callable[[LiveCell], None] = lambda _: None
+        self._settings = settings
+        self._store = store
+        self._loop = asyncio.get_running_loop()
         self._own_policies = own_policies
         self._table_folders = [settings.table_dir] if settings.table_dir else []
         self._table_folders += [path.parent for path in settings.cell_files]
-        self._grid_bytes: dict[str, int] = {}
-        self._set_aside: dict[str, str] = {}  # stored cells that cannot be served, and why
-        self._saved: dict[LiveCell, int] = {}  # how many reports each had answered at its last checkpoint
-        self._withholding: set[str] = set()  # cells that may have types of which their gateway has not heard
-        self._changing = asyncio.Lock()
-        # Held from a snapshot until it is written, so that it never lands on a newer definition.
-        self._writing = asyncio.Lock()
-        self._landing: dict[str, asyncio.Event] = {}  # the cell whose change is past its check, and not yet applied
+        self._grid_bytes: dict[str, int] = {}  # the memory that each cell's grid takes
+        self._unservable: dict[str, str] = {}  # for each stored cell that could not be restored, the reason
+        self._answers_at_checkpoint: dict[LiveCell, int] = {}  # the reports that each cell had answered by then
+        self._with_withheld_types: set[str] = set()  # the cells that may have withheld channel types
+        # Only one cell is created, updated or deleted at a time.
+        self._change_lock = asyncio.Lock()
+        # This is held from taking a checkpoint until it is written, so that it is never stored with a newer definition.
+        self._store_lock = asyncio.Lock()
+        # A cell is listed here while its update can no longer be refused, but is not applied yet.
+        self._committing: dict[str, asyncio.Event] = {}
 
     def find(self, name: str) -> LiveCell:
-        if name in self._set_aside:
-            raise ServiceError("NOT_FOUND", f"cell {name!r} is stored but not served: {self._set_aside[name]}")
+        """The served cell of this name. If there is none, this raises NOT_FOUND with the reason."""
+        if name in self._unservable:
+            raise ServiceError("NOT_FOUND", f"cell {name!r} is stored but not served: {self._unservable[name]}")
         if name not in self.cells:
-            raise ServiceError("NOT_FOUND", f"there is no cell {name[:200]!r}; create it first")
+            raise ServiceError("NOT_FOUND", f"there is no cell {name[: size_limits.NAME_LENGTH]!r}; create it first")
         return self.cells[name]
 
     async def load(self, files: Sequence[tuple[Path, Cell]]) -> None:
-        """Restore the store's cells, and add those of `files`. A file overrules the store only if it was edited."""
-        digests = await asyncio.to_thread(self._restore)
+        """At the start, restore the stored cells, and then create or update the cells of `files`.
+
+        A file that has not been edited since it was last loaded is skipped, so that later updates and joins survive.
+        """
+        stored_digests = await asyncio.to_thread(self._restore_stored_cells)
         for path, cell in files:
             digest = hashlib.sha256(wire.cell_to_proto(cell).SerializeToString()).hexdigest()
-            if digests.get(cell.name) == digest:
+            if stored_digests.get(cell.name) == digest:
                 continue
             try:
                 if cell.name in self.cells:
+                    # `update` checks this too, but its advice would not work for a server that fails to start.
                     check_channel_types(self.cells[cell.name].definition, cell, "start without this file, ")
-                    await self.update(cell, False, digest)
+                    await self.update(cell, keep_sources=False, file_digest=digest)
                 else:
-                    await self.create(cell, digest)
+                    await self.create(cell, file_digest=digest)
             except InputError as error:
                 raise InputError(f"{path}: {error}") from None
 
-    def _restore(self) -> dict[str, str | None]:
-        """Returns the digests of the cells' files. No limit applies: a server opens whatever it stored."""
+    def _restore_stored_cells(self) -> dict[str, str | None]:
+        """Serve the store's cells. The server's limits are not checked, so that it can open whatever it stored.
+
+        Returns, by cell name, the digest of the file that the cell was last loaded from, or None if there was none.
+        """
         digests: dict[str, str | None] = {}
-        for cell, snapshot, digests[cell.name] in self._store.load() if self._store else ():
+        if self._store is None:
+            return digests
+        for cell, snapshot, file_digest in self._store.load():
+            digests[cell.name] = file_digest
             try:
                 path = self._grid_path(cell)
                 grid = load_grid(path) if path else None
-                self._add(self._live_cell(cell, grid, snapshot), grid)
+                self._register(self._new_live_cell(cell, grid, snapshot), grid)
             except InputError as error:
                 # Refusing to start would stop every other cell, and leave no way to delete this one.
-                self._set_aside[cell.name] = str(error)
+                self._unservable[cell.name] = str(error)
                 log.error("cell %r stays in the store, but is not served: %s", cell.name, error)
         return digests
 
     async def create(self, cell: Cell, file_digest: str | None = None) -> bool:
-        async with self._changing:
+        """Build, store and serve a new cell. `file_digest` identifies the content of its cell file, if it has one.
+
+        Returns False if the same cell exists already, either as it was last defined or with the sources that it has
+        now, so that a client may safely repeat the call. A different cell of that name raises ALREADY_EXISTS.
+        """
+        async with self._change_lock:
             if cell.name in self.cells:
-                if cell != self.cells[cell.name].definition and cell != await self.definition(cell.name):
+                if cell != self.cells[cell.name].definition and cell != await self.current_definition(cell.name):
                     raise ServiceError("ALREADY_EXISTS", f"a different cell {cell.name!r} exists; update or delete it")
                 return False
             check_limit("cells (--max-cells)", len(self.cells) + 1, self._settings.max_cells)
-            grid = await on_thread(self.threads.definitions, self._admit, cell)
-            live = await on_thread(self.threads.definitions, self._live_cell, cell, grid, None)
-            if store := self._store:
-                async with self._writing:
-                    await on_thread(self.threads.storage, lambda: store.put(*live.checkpoint(), file_digest))
-            self._set_aside.pop(cell.name, None)
-            self._add(live, grid)
+            grid = await run_on(self.pools.calls, self._admit, cell)
+            live = await run_on(self.pools.calls, self._new_live_cell, cell, grid, None)
+            store = self._store
+            if store:
+                async with self._store_lock:
+                    await run_on(self.pools.storage, lambda: store.put(*live.checkpoint(), file_digest))
+            self._unservable.pop(cell.name, None)
+            self._register(live, grid)
             log.info("cell %r was created", cell.name)
             return True
 
-    async def definition(self, name: str) -> Cell:
-        """The cell with the sources that it has now."""
-        cell, snapshot = await on_thread(self.threads.definitions, self.find(name).snapshot)
-        return await on_thread(self.threads.definitions, cell.with_sources, snapshot.source_ids, snapshot.groups)
+    async def current_definition(self, name: str) -> Cell:
+        """The cell's definition, listing the sources that it has now, after all joins and leaves."""
+        cell, snapshot = await run_on(self.pools.calls, self.find(name).snapshot)
+        return await run_on(self.pools.calls, cell.with_sources, snapshot.source_ids, snapshot.groups)
 
-    async def has(self, cell: Cell) -> bool:
-        """Whether it has just this definition and these sources, in any order."""
-        theirs = await self.definition(cell.name)
-        return await on_thread(self.threads.definitions, lambda: _in_order(theirs) == _in_order(cell))
+    async def matches(self, cell: Cell) -> bool:
+        """Whether the served cell of the same name has exactly this definition and these sources, in any order."""
+        served = await self.current_definition(cell.name)
+        return await run_on(self.pools.calls, lambda: _with_sorted_sources(served) == _with_sorted_sources(cell))
 
-    async def define(self, cell: Cell, author: Author) -> None:
-        """Create the cell, or give it this definition and keep its sources."""
+    async def create_or_update(self, cell: Cell, requester: Requester) -> None:
+        """Create the cell. If it exists and differs in more than its sources, update it and keep its sources."""
         if cell.name not in self.cells:
             await self.create(cell)
             return
-        both = cell, self.cells[cell.name].definition
-        ours, theirs = await on_thread(self.threads.definitions, lambda: [each.with_sources((), ()) for each in both])
-        if ours != theirs:
-            await self.update(cell, True, author=author)
+        served = self.cells[cell.name].definition
+        if await run_on(self.pools.calls, _differ_apart_from_sources, cell, served):
+            await self.update(cell, keep_sources=True, requester=requester)
 
-    async def settled(self, name: str) -> None:
-        """Wait for a change that can no longer be stopped."""
-        while name in self._landing:
-            await self._landing[name].wait()
+    async def wait_for_commit(self, name: str) -> None:
+        """If the cell has an update that can no longer be refused, wait until that update has been applied."""
+        while name in self._committing:
+            await self._committing[name].wait()
 
     async def offer_all_types(self, live: LiveCell) -> None:
-        """For a new stream."""
+        """Stop withholding any of the cell's channel types. They were withheld from a stream that has been replaced."""
 
         def offer() -> None:
-            with live.turn() as core:
+            with live.locked() as core:
                 core.offer_types(len(core.cell.channel_types))
 
-        if live.name in self._withholding:
-            async with self._changing:
-                await on_thread(self.threads.definitions, offer)
-                self._withholding.discard(live.name)
+        if live.name in self._with_withheld_types:
+            async with self._change_lock:
+                await run_on(self.pools.calls, offer)
+                self._with_withheld_types.discard(live.name)
 
     async def update(
-        self, cell: Cell, keep_sources: bool, file_digest: str | None = None, author: Author = _FILE
+        self, cell: Cell, keep_sources: bool, file_digest: str | None = None, requester: Requester = _CELL_FILE
     ) -> None:
+        """Give the served cell of the same name this definition. Its slots go on while the change is prepared.
+
+        With `keep_sources` the cell keeps the sources that it has now, and otherwise it gets those that `cell` lists.
+        `file_digest` identifies the content of the cell file that the definition comes from, if there is one.
+        """
         listed_types = len(cell.channel_types)
-
-        def prepare() -> Change:
-            with live.turn() as core:
-                rest = core.begin_change(cell, keep_sources, grid)
-            return rest()
-
-        async with self._changing:
+        async with self._change_lock:
             live = self.find(cell.name)
-            if author.is_gateway:
-                cell = await on_thread(self.threads.definitions, with_later_types, cell, live.definition)
-            grid = await on_thread(self.threads.definitions, self._admit, cell)
-            change = await on_thread(self.threads.definitions, prepare)
-            async with self._writing:
-                author.check()
-                if listed_types != len(live.definition.channel_types):
-                    self._withholding.add(cell.name)
-                self._landing[cell.name] = asyncio.Event()
-                try:
-                    if self._store:
-                        await on_thread(self.threads.storage, self._store.put, cell, change.checkpoint, file_digest)
-                    offered = not author.has_stream(), listed_types if author.is_gateway else None
-                    await on_thread(self.threads.definitions, live.finish_change, change, *offered)
-                finally:
-                    self._landing.pop(cell.name).set()
-                # What was stored lacks the slots since `prepare`.
-                self._saved[live] = -1
-            self._add(live, grid)
+            if requester.is_gateway:
+                # Channel types that were added without the gateway's knowledge stay in the cell.
+                cell = await run_on(self.pools.calls, with_later_types, cell, live.definition)
+            grid = await run_on(self.pools.calls, self._admit, cell)
+            change = await run_on(self.pools.calls, _prepare_change, live, cell, keep_sources, grid)
+            async with self._store_lock:
+                requester.check_allowed()
+                await self._commit(live, change, file_digest, requester, listed_types)
+            self._register(live, grid)
             log.info("cell %r was updated", cell.name)
 
-    async def delete(self, name: str) -> None:
-        async with self._changing, self._writing:
-            live = None if name in self._set_aside else self.find(name)
+    async def _commit(
+        self, live: LiveCell, change: Change, file_digest: str | None, requester: Requester, listed_types: int
+    ) -> None:
+        """Store a prepared change, and then apply it. `listed_types` counts the requester's own channel types."""
+        if listed_types != len(live.definition.channel_types):
+            self._with_withheld_types.add(live.name)
+        self._committing[live.name] = asyncio.Event()
+        try:
             if self._store:
-                await on_thread(self.threads.storage, self._store.delete, name)
+                await run_on(self.pools.storage, self._store.put, change.cell, change.checkpoint, file_digest)
+            offer_new_types = not requester.cell_has_stream()
+            known_types = listed_types if requester.is_gateway else None
+            await run_on(self.pools.calls, live.finish_change, change, offer_new_types, known_types)
+        finally:
+            self._committing.pop(live.name).set()
+        # The stored checkpoint lacks the slots that were decided since the change was prepared.
+        self._answers_at_checkpoint[live] = _NEEDS_CHECKPOINT
+
+    async def delete(self, name: str) -> None:
+        """Remove the cell from the store and from the server. It may be a stored cell that could not be served."""
+        async with self._change_lock, self._store_lock:
+            live = None if name in self._unservable else self.find(name)
+            if self._store:
+                await run_on(self.pools.storage, self._store.delete, name)
             if live is None:
-                del self._set_aside[name]
+                del self._unservable[name]
             else:
-                del self.cells[name], self._grid_bytes[name]
-                self._saved.pop(live, None)
-                self._withholding.discard(name)
+                del self.cells[name]
+                del self._grid_bytes[name]
+                self._answers_at_checkpoint.pop(live, None)
+                self._with_withheld_types.discard(name)
             log.info("cell %r was deleted", name)
 
-    async def checkpoint(self) -> None:
-        """Store a snapshot of every cell that has moved on since its last."""
-
-        def write(store: Store, moved: Mapping[LiveCell, int]) -> None:
-            store.put_snapshots((live.name, live.checkpoint()[1]) for live in Pace().over(moved))
-
-        async with self._writing:
-            answers = {live: live.shared.answers for live in self.cells.values()}
-            moved = {live: count for live, count in answers.items() if count != self._saved.get(live, 0)}
-            if self._store and moved:
-                await on_thread(self.threads.storage, write, self._store, moved)
-                self._saved |= moved
+    async def write_checkpoints(self) -> None:
+        """Store the state of each cell that has answered a report or was updated since its last checkpoint."""
+        async with self._store_lock:
+            changed: dict[LiveCell, int] = {}
+            for live in self.cells.values():
+                answer_count = live.shared.answer_count
+                if answer_count != self._answers_at_checkpoint.get(live, 0):
+                    changed[live] = answer_count
+            if self._store and changed:
+                await run_on(self.pools.storage, _store_checkpoints, self._store, changed)
+                self._answers_at_checkpoint |= changed
 
     def _admit(self, cell: Cell) -> Grid | None:
-        """Check that the server can take the cell, and load its index table if it names one."""
+        """Raise unless the server can serve the cell's policy and has memory for its index tables.
+
+        Returns the cell's grid, loaded from its file, or None if the cell names none.
+        """
         if cell.policy == "relaxed":
             raise InputError("the policy relaxed breaks capacity, so it is not served; run it with --in-process")
         path = self._grid_path(cell)
-        sizes = {name: live.table_bytes + self._grid_bytes[name] for name, live in self.cells.items()}
-        before = sum(sizes.values())
-        after = before - sizes.get(cell.name, 0) + cell_table_bytes(cell) + (path.stat().st_size if path else 0)
+        bytes_by_cell = {name: live.table_bytes + self._grid_bytes[name] for name, live in self.cells.items()}
+        bytes_before = sum(bytes_by_cell.values())
+        bytes_after = bytes_before - bytes_by_cell.get(cell.name, 0) + cell_table_bytes(cell)
+        if path:
+            bytes_after += path.stat().st_size
         # Sources that join can take a server past its limit. It may then still change its cells, but not grow.
-        if after > max(before, self._settings.max_table_mib * 2**20):
+        if bytes_after > max(bytes_before, self._settings.max_table_mib * _MIB):
             raise LimitError(
-                f"index tables of {after / 2**20:,.1f} MiB in all exceed the limit of "
+                f"index tables of {bytes_after / _MIB:,.1f} MiB in all exceed the limit of "
                 f"{self._settings.max_table_mib:,} MiB (--max-table-mib)"
             )
         return load_grid(path) if path else None
 
     def _grid_path(self, cell: Cell) -> Path | None:
+        """The file of the grid that the cell names, searched for in --table-dir and beside the cell files."""
         return None if cell.index_table is None else find_grid(cell.index_table, self._table_folders)
 
-    def _live_cell(self, cell: Cell, grid: Grid | None, snapshot: Snapshot | None) -> LiveCell:
+    def _new_live_cell(self, cell: Cell, grid: Grid | None, snapshot: Snapshot | None) -> LiveCell:
+        """Build a cell, from a stored `snapshot` if there is one. This is slow, since it computes an index table."""
         core = Core(cell, grid, snapshot, self._own_policies)
-        return LiveCell(core, self.threads.refreshes, self._loop, self._settings.record is not None)
+        return LiveCell(core, self.pools.refreshes, self._loop, recorded=self._settings.record is not None)
 
-    def _add(self, live: LiveCell, grid: Grid | None) -> None:
+    def _register(self, live: LiveCell, grid: Grid | None) -> None:
+        """Serve a new or updated cell under its name, and note its grid's memory for `_admit`."""
         self.cells[live.name] = live
-        self.on_added(live)
+        self.on_registered(live)
         self._grid_bytes[live.name] = grid.partial.nbytes + grid.passive.nbytes if grid else 0
 
 
-def _in_order(cell: Cell) -> Cell:
+def _prepare_change(live: LiveCell, cell: Cell, keep_sources: bool, grid: Grid | None) -> Change:
+    """Do the slow part of an update. The lock is held only to copy the cell's state, so that slots go on meanwhile."""
+    with live.locked() as core:
+        prepare = core.begin_change(cell, keep_sources, grid)
+    return prepare()
+
+
+def _store_checkpoints(store: Store, cells: Iterable[LiveCell]) -> None:
+    """Take each cell's checkpoint and write all in one transaction, with pauses that leave time for slots."""
+    store.put_snapshots((live.name, live.checkpoint()[1]) for live in Throttle().iterate(cells))
+
+
+def _differ_apart_from_sources(one: Cell, other: Cell) -> bool:
+    return one.with_sources((), ()) != other.with_sources((), ())
+
+
+def _with_sorted_sources(cell: Cell) -> Cell:
+    """The cell with each group's source ids sorted, so that a comparison ignores their order."""
     return cell.replace(groups=[{**dict(group), "source_ids": sorted(group.source_ids)} for group in cell.groups])

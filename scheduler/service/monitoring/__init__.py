@@ -1,1 +1,1 @@
-"""What a server tells of itself: metrics, log and status."""
+"""What a server reports about itself: Prometheus metrics, the log and the status RPC."""

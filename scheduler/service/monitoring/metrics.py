@@ -1,4 +1,8 @@
-"""Prometheus metrics. A scrape works from each cell's frozen record, so a slot pays nothing for them."""
+"""The server's Prometheus metrics. A scrape works on a copy of each cell's statistics, so a slot does no work for them.
+
+A *living* source is one that has not stopped answering. The *use* of an age limit is the share of time above the limit,
+divided by the share that is allowed.
+"""
 
 import itertools
 import re
@@ -17,20 +21,21 @@ from scheduler.errors import ReportErrorCode
 from scheduler.jit.kernel import Ints
 from scheduler.model.cell import Cell
 from scheduler.model.messages import LIMIT_REASONS
-from scheduler.service.cells.live_cell import CellRecord
+from scheduler.service.cells.live_cell import CellStatistics, LiveCell
 from scheduler.service.cells.registry import Registry
-from scheduler.service.native.answering import TIME_BOUNDS
-from scheduler.service.pace import Pace
+from scheduler.service.native.timings import TIME_BOUNDS
 from scheduler.service.recorder import Recorder
+from scheduler.service.throttle import Throttle
 from scheduler.service.transport.servicer import Servicer
 
 OTHER_GROUPS = "(others)"
-# Of each cell. When more fail than an operator can look at, the cause is the cell's, and the count tells the rest.
-_MOST_FAILING_SOURCES = 20
+# At most this many failing sources of a cell get a series of their own. If more fail than an operator can look at, the
+# cause lies in the cell as a whole, and `swim_limited_sources` still counts them all.
+_MAX_FAILING_SOURCES = 20
 
-# Name, the labels after `cell`, and help. A name that ends in _total is a counter's.
+# Each metric's labels after `cell`, and its help text. It is a counter if its name ends in _total, and else a gauge.
 _CELL_METRICS = {
-    "swim_cell_info": (("escaped",), "Always 1. The label is the name as it can stand between a query's quotes"),
+    "swim_cell_info": (("escaped",), "Always 1. The label is the cell's name, escaped for a string in a query"),
     "swim_sources": ((), "Sources in the cell, dead ones too"),
     "swim_dead_sources": ((), "Sources that stopped answering and are only probed"),
     "swim_overdue_sources": ((), "Living sources without a new sample for far longer than their period or usual gap"),
@@ -45,15 +50,15 @@ _CELL_METRICS = {
     "swim_sampling_bound_slots": ((), "The bound, allowing for the sources' periods"),
     "swim_age_limit_slots": (("group",), "A group's age limit"),
     "swim_limit_use": (("group",), "The recent share of time above the limit, over the share that is allowed"),
-    "swim_limit_worst_use": (("group",), "The same, of the group's source for which it is highest"),
-    "swim_limit_broken": (("group", "reason"), "1 if the limit of one of its sources fails, the worst for this reason"),
+    "swim_limit_worst_use": (("group",), "The highest limit use of any one source in the group"),
+    "swim_limit_broken": (("group", "reason"), "1 if the group's worst source fails its age limit for this reason"),
     "swim_limited_sources": (("verdict",), "Sources with an age limit, by whether it holds, is undecided or fails"),
     "swim_failing_source_limit_use": (
         ("source", "source_id", "reason"),
-        f"The limit use of each source whose limit fails, for the worst {_MOST_FAILING_SOURCES} of a cell",
+        f"The limit use of each source whose limit fails, for the worst {_MAX_FAILING_SOURCES} of a cell",
     ),
     "swim_limit_watched_slots_total": (("group",), "Slots under an age limit, summed over the sources"),
-    "swim_above_limit_slots_total": (("group", "reason"), "Those of them in which the source was above its limit"),
+    "swim_above_limit_slots_total": (("group", "reason"), "Slots above the age limit, summed over the sources"),
     "swim_dual_cost": (("channel_type",), "Dual cost of one instance for one slot"),
     "swim_channel_type_failed": (("channel_type",), "1 from when the type has failed until it delivers again"),
     "swim_channel_type_failures_total": (("channel_type",), "Times that the type has failed"),
@@ -76,33 +81,51 @@ _CELL_METRICS = {
     "swim_slot_duration_seconds": ((), "The length of a slot, if the cell states it"),
     "swim_last_report_timestamp_seconds": ((), "When the last report was accepted, or else the cell was loaded"),
 }
+# Each histogram's labels after `cell`, its help text, and the upper bounds of its buckets.
 _HISTOGRAMS = {
     "swim_decision_seconds": ((), "Time from reading a report to having its answer", TIME_BOUNDS),
     "swim_table_refresh_seconds": ((), "Time to compute an epoch's index table", TIME_BOUNDS),
     "swim_group_age_slots": (("group",), "Ages of a group's living sources, from a sample of the slots", AGE_EDGES),
 }
 
-Labels = tuple[str, ...]
+# The label for each cause of a failing limit. The engine numbers the causes in this order, starting at CHANNELS.
+_CAUSE_LABELS = dict(enumerate(LIMIT_REASONS, start=CHANNELS))
+
+Labels = tuple[str, ...]  # the values of a metric's labels, apart from `cell`
+Value = tuple[str, Labels, float]  # a metric's name, its labels and its value
 
 
-class _PacedSamples(list[Sample]):
-    """Writing samples as text takes longer than making them, and happens inside prometheus-client's loops."""
+class _ThrottledSamples(list[Sample]):
+    """A list that pauses now and then while it is iterated, to leave the interpreter to the slots.
 
-    def __init__(self, samples: list[Sample], pace: Pace) -> None:
+    Formatting samples as text takes longer than making them. It happens in prometheus-client's own loops, which only
+    such a list can slow down.
+    """
+
+    def __init__(self, samples: list[Sample], throttle: Throttle) -> None:
         super().__init__(samples)
-        self._pace = pace
+        self._throttle = throttle
 
     def __iter__(self) -> Iterator[Sample]:
-        return self._pace.over(super().__iter__())
+        return self._throttle.iterate(super().__iter__())
 
 
 class SchedulerCollector(Collector):
+    """Supplies all `swim_` metrics. prometheus-client calls `collect` for each scrape, on a thread of its own."""
+
     def __init__(self, registry: Registry, servicer: Servicer, recorder: Recorder | None) -> None:
-        self._registry, self._servicer, self._recorder = registry, servicer, recorder
+        self._registry = registry
+        self._servicer = servicer
+        self._recorder = recorder
 
     def collect(self) -> Iterator[Metric]:
-        cells, pace = list(self._registry.cells.values()), Pace()
-        yield GaugeMetricFamily("swim_cells", "Cells on this server", len(cells))
+        cells = list(self._registry.cells.values())
+        yield from self._server_metrics(len(cells))
+        yield from _cell_metrics(cells)
+
+    def _server_metrics(self, cell_count: int) -> Iterator[Metric]:
+        """The metrics of the server as a whole, which have no labels."""
+        yield GaugeMetricFamily("swim_cells", "Cells on this server", cell_count)
         yield GaugeMetricFamily("swim_streams", "Open scheduling streams", len(self._servicer.streams))
         yield CounterMetricFamily(
             "swim_unauthenticated_calls", "Calls with a missing or wrong token", self._servicer.unauthenticated_calls
@@ -110,34 +133,63 @@ class SchedulerCollector(Collector):
         yield CounterMetricFamily(
             "swim_checkpoint_failures", "Checkpoints that could not be written", self._registry.checkpoint_failures
         )
-        dropped = self._recorder.dropped if self._recorder else 0
+        dropped = self._recorder.dropped_reports if self._recorder else 0
         yield CounterMetricFamily("swim_recording_dropped_reports", "Reports missing from the recording", dropped)
-        families = {
-            name: (CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily)(
-                name, text, labels=("cell", *labels)
-            )
-            for name, (labels, text) in _CELL_METRICS.items()
-        }
-        histograms = {
-            name: HistogramMetricFamily(name, text, labels=("cell", *labels))
-            for name, (labels, text, _) in _HISTOGRAMS.items()
-        }
-        edges = {name: [*map(floatToGoString, bounds), "+Inf"] for name, (_, _, bounds) in _HISTOGRAMS.items()}
-        for live in cells:
-            record = live.record()
-            for name, labels, value in pace.over(_samples(record)):
-                families[name].add_metric((live.name, *labels), float(value))
-            for name, labels, counts, total in pace.over(_histograms(record)):
-                buckets = list(zip(edges[name], itertools.accumulate(counts), strict=True))
-                histograms[name].add_metric((live.name, *labels), buckets, total)
-        for family in (*families.values(), *histograms.values()):
-            family.samples = _PacedSamples(family.samples, pace)
-            yield family
 
 
-def _samples(record: CellRecord) -> Iterator[tuple[str, Labels, float]]:
-    cell, summary, counters = record.cell, record.summary, record.summary.counters
-    for name, value in (
+def _cell_metrics(cells: Sequence[LiveCell]) -> Iterator[Metric]:
+    """Each metric that has the label `cell`, with the samples of all the cells. The work pauses often for the slots."""
+    throttle = Throttle()
+    families: dict[str, CounterMetricFamily | GaugeMetricFamily] = {}
+    for name, (label_names, help_text) in _CELL_METRICS.items():
+        family_class = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+        families[name] = family_class(name, help_text, labels=("cell", *label_names))
+    histograms: dict[str, HistogramMetricFamily] = {}
+    bucket_labels: dict[str, list[str]] = {}
+    for name, (label_names, help_text, upper_bounds) in _HISTOGRAMS.items():
+        histograms[name] = HistogramMetricFamily(name, help_text, labels=("cell", *label_names))
+        bucket_labels[name] = [*map(floatToGoString, upper_bounds), "+Inf"]
+
+    for live in cells:
+        statistics = live.statistics()
+        for name, labels, value in throttle.iterate(_cell_values(statistics)):
+            families[name].add_metric((live.name, *labels), float(value))
+        for name, labels, counts, total in throttle.iterate(_cell_histograms(statistics)):
+            # Prometheus's buckets are cumulative.
+            buckets = list(zip(bucket_labels[name], itertools.accumulate(counts), strict=True))
+            histograms[name].add_metric((live.name, *labels), buckets, total)
+
+    for family in (*families.values(), *histograms.values()):
+        family.samples = _ThrottledSamples(family.samples, throttle)
+        yield family
+
+
+def _cell_values(statistics: CellStatistics) -> Iterator[Value]:
+    """The values of all of one cell's counters and gauges."""
+    cell = statistics.cell
+    summary = statistics.summary
+    for name, value in _unlabelled_values(statistics):
+        yield name, (), value
+    yield "swim_cell_info", (_escape_for_promql(cell.name),), 1
+    yield from _age_limit_values(statistics)
+    if cell.slot_duration is not None:
+        yield "swim_slot_duration_seconds", (), cell.slot_duration
+    for reason in ("stray_outcome", "expired_outcome", "stray_removal"):
+        yield "swim_ignored_total", (reason,), summary.counters[f"{reason}s"]
+    for code in ReportErrorCode:
+        yield "swim_rejected_reports_total", (code.name.lower(),), statistics.rejected.get(code, 0)
+    yield from _channel_type_values(statistics)
+    for label, groups in _groups_by_label(cell).items():
+        living_sources = summary.living[groups].sum()
+        if living_sources:
+            yield "swim_group_mean_age_slots", (label,), summary.age_sums[groups].sum() / living_sources
+
+
+def _unlabelled_values(statistics: CellStatistics) -> Sequence[tuple[str, float]]:
+    """The name and value of each metric that every cell has, and whose only label is `cell`."""
+    summary = statistics.summary
+    counters = summary.counters
+    return (
         ("swim_sources", summary.sources),
         ("swim_dead_sources", summary.dead_sources),
         ("swim_overdue_sources", summary.overdue_sources),
@@ -147,8 +199,8 @@ def _samples(record: CellRecord) -> Iterator[tuple[str, Labels, float]]:
         ("swim_summed_age_slots_total", counters["summed_age"]),
         ("swim_summed_sampling_age_slots_total", counters["summed_sampling_age"]),
         ("swim_slots_total", counters["slots"]),
-        ("swim_bound_slots", record.bound),
-        ("swim_sampling_bound_slots", record.sampling_bound),
+        ("swim_bound_slots", statistics.bound),
+        ("swim_sampling_bound_slots", statistics.sampling_bound),
         ("swim_grants_in_flight", summary.grants_in_flight),
         ("swim_feedback_delay_slots", round(summary.feedback_delay, 2)),
         ("swim_empty_grants_total", counters["empty_grants"]),
@@ -160,19 +212,19 @@ def _samples(record: CellRecord) -> Iterator[tuple[str, Labels, float]]:
         ("swim_estimate_deviation", summary.deviation),
         ("swim_quality_skill", summary.quality_skill),
         ("swim_grid_misses_total", summary.grid_misses),
-        ("swim_last_report_timestamp_seconds", record.last_report_at),
-    ):
-        yield name, (), value
-    yield "swim_cell_info", (re.sub(r"[^\w .-]", lambda found: f"\\U{ord(found[0]):08x}", cell.name),), 1
-    yield from _limit_samples(record)
-    if cell.slot_duration is not None:
-        yield "swim_slot_duration_seconds", (), cell.slot_duration
-    for reason in ("stray_outcome", "expired_outcome", "stray_removal"):
-        yield "swim_ignored_total", (reason,), counters[f"{reason}s"]
-    for code in ReportErrorCode:
-        yield "swim_rejected_reports_total", (code.name.lower(),), record.rejected.get(code, 0)
+        ("swim_last_report_timestamp_seconds", statistics.last_report_at),
+    )
 
-    types = zip(cell.channel_types, summary.by_type, summary.dual_costs, summary.outages, strict=True)
+
+def _escape_for_promql(name: str) -> str:
+    """The name with each special character as a Unicode escape, so that the dashboard can put it between quotes."""
+    return re.sub(r"[^\w .-]", lambda found: f"\\U{ord(found[0]):08x}", name)
+
+
+def _channel_type_values(statistics: CellStatistics) -> Iterator[Value]:
+    """For each of a cell's channel types: its dual cost, its grants and their outcomes, and its outages."""
+    summary = statistics.summary
+    types = zip(statistics.cell.channel_types, summary.by_type, summary.dual_costs, summary.outages, strict=True)
     for channel_type, counters, cost, outage in types:
         yield "swim_dual_cost", (channel_type.name,), cost
         yield "swim_grants_total", (channel_type.name,), counters["grants"]
@@ -182,50 +234,63 @@ def _samples(record: CellRecord) -> Iterator[tuple[str, Labels, float]]:
         yield "swim_channel_type_failed", (channel_type.name,), outage["down"]
         yield "swim_channel_type_failures_total", (channel_type.name,), outage["count"]
 
-    for label, groups in _labelled_groups(cell).items():
-        if living := summary.living[groups].sum():
-            yield "swim_group_mean_age_slots", (label,), summary.age_sums[groups].sum() / living
 
+def _age_limit_values(statistics: CellStatistics) -> Iterator[Value]:
+    """The metrics of a cell's age limits: by group, by verdict, and for the worst failing sources.
 
-def _limit_samples(record: CellRecord) -> Iterator[tuple[str, Labels, float]]:
-    groups = record.cell.groups
-    standing = record.summary.limits
-    _, causes, shares, worst_uses = standing.of_groups
-    limited = np.flatnonzero([group.age_limit is not None for group in groups])
-    if not len(limited):
+    A cell without any limit has none of them.
+    """
+    groups = statistics.cell.groups
+    standing = statistics.summary.limits
+    _, causes, shares_above_limit, worst_uses = standing.of_groups
+    limited_groups = np.flatnonzero([group.age_limit is not None for group in groups])
+    if len(limited_groups) == 0:
         return
-    for label, rows in _labelled_groups(record.cell, limited).items():
-        if len(rows) == 1:
-            yield "swim_age_limit_slots", (label,), groups[rows[0]].age_limit
-        yield "swim_limit_use", (label,), max(shares[row] / groups[row].limit_share for row in rows)
-        yield "swim_limit_worst_use", (label,), worst_uses[rows].max()
-        yield "swim_limit_watched_slots_total", (label,), standing.totals[rows, WATCHED].sum()
-        for cause, reason in enumerate(LIMIT_REASONS, CHANNELS):
-            yield "swim_limit_broken", (label, reason), (causes[rows] == cause).any()
-            yield "swim_above_limit_slots_total", (label, reason), standing.totals[rows, cause].sum()
+    for label, positions in _groups_by_label(statistics.cell, limited_groups).items():
+        # Groups that share a label may have different limits, so such a label gets no limit of its own.
+        if len(positions) == 1:
+            yield "swim_age_limit_slots", (label,), groups[positions[0]].age_limit
+        uses = [shares_above_limit[position] / groups[position].limit_share for position in positions]
+        yield "swim_limit_use", (label,), max(uses)
+        yield "swim_limit_worst_use", (label,), worst_uses[positions].max()
+        yield "swim_limit_watched_slots_total", (label,), standing.totals[positions, WATCHED].sum()
+        for cause, reason in _CAUSE_LABELS.items():
+            yield "swim_limit_broken", (label, reason), (causes[positions] == cause).any()
+            yield "swim_above_limit_slots_total", (label, reason), standing.totals[positions, cause].sum()
     for verdict in Verdict:
         yield "swim_limited_sources", (verdict.word,), (standing.verdicts == verdict).sum()
-    for row in standing.failing[:_MOST_FAILING_SOURCES]:
+    for row in standing.failing[:_MAX_FAILING_SOURCES]:
         source_id = int(standing.source_ids[row])
         name = standing.name_of(row, groups)
-        reason = [*LIMIT_REASONS][standing.causes[row] - CHANNELS]
+        reason = _CAUSE_LABELS[standing.causes[row]]
         yield "swim_failing_source_limit_use", (name, str(source_id), reason), standing.uses[row]
 
 
-def _histograms(record: CellRecord) -> Iterator[tuple[str, Labels, Sequence[float], float]]:
-    yield "swim_decision_seconds", (), *record.decision_times
-    yield "swim_table_refresh_seconds", (), *record.refresh_times
-    counts, sums = record.summary.age_counts, record.summary.age_count_sums
-    for label, groups in _labelled_groups(record.cell).items():
-        # The last row holds all the groups from there on.
+def _cell_histograms(statistics: CellStatistics) -> Iterator[tuple[str, Labels, Sequence[float], float]]:
+    """For each of one cell's histograms: its name, its labels, the count in each bucket, and the sum of its values."""
+    yield "swim_decision_seconds", (), *statistics.decision_times
+    yield "swim_table_refresh_seconds", (), *statistics.refresh_times
+    counts = statistics.summary.age_counts
+    sums = statistics.summary.age_count_sums
+    for label, groups in _groups_by_label(statistics.cell).items():
+        # The engine keeps a row for each of the first groups, and one last row for all the others together.
         rows = groups[groups < len(counts)]
         yield "swim_group_age_slots", (label,), counts[rows].sum(axis=0).tolist(), float(sums[rows].sum())
 
 
-def _labelled_groups(cell: Cell, positions: Ints | None = None) -> dict[str, Ints]:
-    """The positions of each label's groups. The first groups go by their names, and the rest share one."""
-    positions = np.arange(len(cell.groups)) if positions is None else positions
+def _groups_by_label(cell: Cell, positions: Ints | None = None) -> dict[str, Ints]:
+    """For each value of the label `group`, the positions in the cell of the groups that it stands for.
+
+    Of the groups at `positions`, or else of all, the first AGE_GROUPS are labelled with their names. The rest share the
+    label OTHER_GROUPS, which bounds the number of series.
+    """
+    if positions is None:
+        positions = np.arange(len(cell.groups))
     labels = {cell.groups[position].name: np.array([position]) for position in positions[:AGE_GROUPS]}
-    if len(positions) > AGE_GROUPS:
-        labels[OTHER_GROUPS] = np.r_[labels.get(OTHER_GROUPS, slice(0)), positions[AGE_GROUPS:]]
+    others = positions[AGE_GROUPS:]
+    if len(others) > 0:
+        # One of the first groups may itself have the name of the shared label.
+        if OTHER_GROUPS in labels:
+            others = np.concatenate((labels[OTHER_GROUPS], others))
+        labels[OTHER_GROUPS] = others
     return labels

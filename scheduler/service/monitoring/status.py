@@ -1,4 +1,8 @@
-"""How a cell is doing, for people: its present record, held against one from some seconds ago."""
+"""Building the status RPC's answer for one cell.
+
+*Recent* figures are the differences between the cell's present counters and those of some seconds ago. A *living*
+source is one that has not stopped answering. The proto file describes each field of the messages.
+"""
 
 import math
 import time
@@ -6,29 +10,41 @@ from typing import Any
 
 import numpy as np
 
+from scheduler.engine.diagnostics.summary import Summary
 from scheduler.engine.limits.standing import Standing
 from scheduler.engine.limits.verdict import Verdict, figures_of
-from scheduler.service.cells.live_cell import CellRecord, LiveCell
+from scheduler.service.cells.live_cell import CellStatistics, LiveCell
 from scheduler.v1 import scheduler_pb2 as pb
 
 
-def cell_status(live: LiveCell, stalest: int, worst: int) -> pb.CellStatus:
-    """With `stalest` above 0 it goes into detail, and also lists the `worst` sources with an age limit.
+def cell_status(live: LiveCell, stalest_count: int, worst_count: int) -> pb.CellStatus:
+    """The cell's status, without the fields about its stream, which the caller fills in.
 
-    The caller knows the cell's stream.
+    If `stalest_count` is 0, it has only the figures of the whole cell. Otherwise it also lists the groups, the channel
+    types, that many of the stalest sources, and the `worst_count` sources that do worst against their age limits.
     """
-    before, now = live.history[0], live.record()
-    cell, summary, seconds = now.cell, now.summary, now.taken_at - before.taken_at
-    slots, late, summed_age, summed_slots = (
-        (summary.counters[name] - before.summary.counters[name]).item()
-        for name in ("slots", "late_slots", "summed_age", "summed_slots")
-    )
-    if summed_slots != slots:
-        # The sum has started again meanwhile.
-        summed_age, summed_slots = summary.counters["summed_age"].item(), summary.counters["summed_slots"].item()
-    living = summary.living.sum()
+    before = live.history[0]
+    now = live.statistics()
+    status = _overview(before, now)
+    if stalest_count:
+        _add_groups(status, now)
+        _add_channel_types(status, before, now)
+        _add_source_limits(status, now, worst_count)
+        _add_stalest_sources(status, live, stalest_count)
+    return status
+
+
+def _overview(before: CellStatistics, now: CellStatistics) -> pb.CellStatus:
+    """A status with the figures of the whole cell. Its recent figures cover the time from `before` to `now`."""
+    cell = now.cell
+    summary = now.summary
     standing = summary.limits
-    status = pb.CellStatus(
+    living_sources = summary.living.sum()
+    recent_seconds = now.taken_at - before.taken_at
+    recent_slots = _increase("slots", before.summary, summary)
+    # A gateway that was disconnected reports late slots that were never decided here, so they can outnumber the slots.
+    recent_late_slots = min(_increase("late_slots", before.summary, summary), recent_slots)
+    return pb.CellStatus(
         name=cell.name,
         policy=cell.policy,
         slot_duration=cell.slot_duration,
@@ -41,11 +57,10 @@ def cell_status(live: LiveCell, stalest: int, worst: int) -> pb.CellStatus:
         slots=int(summary.counters["slots"]),
         late_slots=int(summary.counters["late_slots"]),
         rejected_reports=sum(now.rejected.values()),
-        recent_seconds=seconds,
-        slots_per_second=slots / seconds,
-        # A gateway that was away reports slots that were never decided here.
-        late_share=_ratio(min(late, slots), slots),
-        total_age=_ratio(summed_age, summed_slots),
+        recent_seconds=recent_seconds,
+        slots_per_second=recent_slots / recent_seconds,
+        late_share=_ratio(recent_late_slots, recent_slots),
+        total_age=_recent_total_age(before.summary, summary),
         bound=now.bound,
         sampling_bound=now.sampling_bound,
         limits=sum(group.age_limit is not None for group in cell.groups),
@@ -54,82 +69,118 @@ def cell_status(live: LiveCell, stalest: int, worst: int) -> pb.CellStatus:
         failing_sources=len(standing.failing),
         undecided_sources=int(np.count_nonzero(standing.verdicts == Verdict.UNDECIDED)),
         assumes_fresh_samples=standing.assumes_fresh_samples,
-        mean_age=_ratio(summary.age_sums.sum(), living),
-        max_age=summary.max_age if living else None,
+        mean_age=_ratio(summary.age_sums.sum(), living_sources),
+        max_age=summary.max_age if living_sources else None,
     )
-    if stalest:
-        _add_details(status, before, now)
-        _add_source_limits(status, now, worst)
-        with live.turn() as core:
-            groups, sources = core.cell.groups, core.stalest(stalest)
-        for source_id, group, age, reason in sources:
-            status.stalest.add(
-                source_id=source_id, group=groups[group].name, age=age, reason=f"STALE_REASON_{reason.name}"
-            )
-    return status
 
 
-def _add_details(status: pb.CellStatus, before: CellRecord, now: CellRecord) -> None:
+def _increase(counter: str, before: Summary, now: Summary) -> float:
+    """How much one of the cell's counters has grown between two summaries."""
+    return (now.counters[counter] - before.counters[counter]).item()  # type: ignore[no-any-return]
+
+
+def _recent_total_age(before: Summary, now: Summary) -> float | None:
+    """The total weighted age, averaged over the slots between two summaries. It is None if there were none.
+
+    The counter "summed_age" adds up that age over "summed_slots" slots. The engine resets both when the sum grows too
+    large to be precise. After a reset, the average covers the slots since then.
+    """
+    summed_slots = _increase("summed_slots", before, now)
+    was_reset = summed_slots != _increase("slots", before, now)
+    if was_reset:
+        return _ratio(now.counters["summed_age"].item(), now.counters["summed_slots"].item())
+    return _ratio(_increase("summed_age", before, now), summed_slots)
+
+
+def _add_groups(status: pb.CellStatus, now: CellStatistics) -> None:
+    """List each group with its living sources and their mean age, and with the verdict on its age limit, if any."""
     summary = now.summary
-    for g, (group, living) in enumerate(zip(now.cell.groups, summary.living, strict=True)):
-        added = status.groups.add(
+    for position, (group, living_sources) in enumerate(zip(now.cell.groups, summary.living, strict=True)):
+        group_status = status.groups.add(
             name=group.name,
             weight=group.weight,
-            living_sources=int(living),
-            mean_age=_ratio(summary.age_sums[g], living),
+            living_sources=int(living_sources),
+            mean_age=_ratio(summary.age_sums[position], living_sources),
         )
         if group.age_limit is not None:
-            added.age_limit = group.age_limit
-            added.limit_share = group.limit_share
-            _add_group_verdict(added, summary.limits, g)
-    earlier = before.summary.by_type  # it lacks the types that were added since
-    for m, channel_type in enumerate(now.cell.channel_types):
-        grants, idle, acks, nacks, unsent = (
-            summary.by_type[name][m] - (earlier[name][m] if m < len(earlier) else 0)
-            for name in ("grants", "idle", "ack", "nack", "not_sent")
-        )
+            group_status.age_limit = group.age_limit
+            group_status.limit_share = group.limit_share
+            _add_group_verdict(group_status, summary.limits, position)
+
+
+def _add_channel_types(status: pb.CellStatus, before: CellStatistics, now: CellStatistics) -> None:
+    """List each channel type with its dual cost, its outages, and its use and outcomes between `before` and `now`."""
+    summary = now.summary
+
+    def recent(counter: str, position: int) -> Any:
+        count = summary.by_type[counter][position]
+        # A type that was added since `before` has no earlier count.
+        if position < len(before.summary.by_type):
+            return count - before.summary.by_type[counter][position]
+        return count
+
+    for position, channel_type in enumerate(now.cell.channel_types):
+        grants = recent("grants", position)
+        idle = recent("idle", position)
+        acks = recent("ack", position)
+        nacks = recent("nack", position)
+        not_sent = recent("not_sent", position)
         status.channel_types.add(
             name=channel_type.name,
             count=channel_type.count,
-            dual_cost=summary.dual_costs[m],
+            dual_cost=summary.dual_costs[position],
             used_share=_ratio(grants, grants + idle),
             ack_share=_ratio(acks, acks + nacks),
-            not_sent_share=_ratio(unsent, acks + nacks + unsent),
-            failed=bool(summary.outages["down"][m]),
-            failures=int(summary.outages["count"][m]),
-            withheld=m >= summary.known_types,
+            not_sent_share=_ratio(not_sent, acks + nacks + not_sent),
+            failed=bool(summary.outages["down"][position]),
+            failures=int(summary.outages["count"][position]),
+            withheld=position >= summary.known_types,  # The gateway has not heard of the type, so it is not granted.
         )
 
 
 def _add_group_verdict(status: pb.GroupStatus, standing: Standing, group: int) -> None:
-    # Both enums have the engine's numbers.
+    """Fill in whether the age limit of the group at this position holds, why not, and its share of time above it."""
+    # The wire's enums use the same numbers as the engine.
     verdict: Any = int(standing.of_groups.verdicts[group])
     cause: Any = int(standing.of_groups.causes[group])
     status.verdict = verdict
     status.limit_reason = cause
+    # A new cell's first slots are not counted, and until counting begins these fields stay absent.
     if standing.settled:
         status.above_limit = standing.of_groups.shares[group]
         if verdict in (Verdict.HOLDS, Verdict.FAILS):
             status.limit_holds = verdict == Verdict.HOLDS
 
 
-def _add_source_limits(status: pb.CellStatus, record: CellRecord, count: int) -> None:
-    standing = record.summary.limits
+def _add_source_limits(status: pb.CellStatus, now: CellStatistics, count: int) -> None:
+    """List the `count` sources that do worst against their age limits. A figure that is NaN is left absent."""
+    standing = now.summary.limits
     for row in standing.worst_first[:count].tolist():
-        group = record.cell.groups[standing.groups[row]]
+        group = now.cell.groups[standing.groups[row]]
         figures = figures_of(standing.tallies[row])._asdict()
+        known_figures = {name: value for name, value in figures.items() if not math.isnan(value)}
         status.source_limits.add(
             source_id=int(standing.source_ids[row]),
-            name=standing.name_of(row, record.cell.groups),
+            name=standing.name_of(row, now.cell.groups),
             group=group.name,
             age_limit=group.age_limit,
             limit_share=group.limit_share,
             verdict=int(standing.verdicts[row]),
             limit_reason=int(standing.causes[row]),
             least_above_limit=standing.least_shares[row],
-            **{name: value for name, value in figures.items() if not math.isnan(value)},
+            **known_figures,
         )
 
 
+def _add_stalest_sources(status: pb.CellStatus, live: LiveCell, count: int) -> None:
+    """List the `count` stalest sources, each with its age and the reason for that age."""
+    with live.locked() as core:
+        groups = core.cell.groups
+        sources = core.stalest(count)
+    for source_id, group, age, reason in sources:
+        status.stalest.add(source_id=source_id, group=groups[group].name, age=age, reason=f"STALE_REASON_{reason.name}")
+
+
 def _ratio(part: float, whole: float) -> float | None:
+    """`part / whole`, or None if `whole` is 0. None leaves an optional field of a message absent."""
     return float(part / whole) if whole else None

@@ -1,1 +1,1 @@
-"""A slot from bytes to bytes, without the interpreter."""
+"""Compiled code that turns a request's bytes into its response's bytes, without the Python interpreter."""

@@ -1,6 +1,7 @@
-"""Compiling every kernel, or loading it from the cache, so that no slot ever waits for one.
+"""Preparing every kernel before the server opens its ports, so that no slot ever waits for the compiler.
 
-At a first start another process compiles half of them meanwhile, and hands them over through the cache.
+A *kernel* is a function that numba compiles, or loads from its cache on disk, when it is first called. At a first start
+a child process compiles half of the kernels at the same time, and hands them over through that cache.
 """
 
 import gc
@@ -25,70 +26,96 @@ from scheduler.model.cell import POLICY_NAMES, Cell, ChannelType, Group
 from scheduler.model.messages import Report
 from scheduler.policies.catalog import POLICIES
 from scheduler.policies.table import new_table
-from scheduler.service.native.answering import STREAM, Answerer, SharedCell, kernels_for
-from scheduler.service.processes import python_calling
+from scheduler.service.native.answering import STREAM, Answerer, SharedCell, compile_kernels
+from scheduler.service.processes import command_to_call
 
 log = logging.getLogger(__name__)
 
-_GROUPS = Group(name="a", source_ids=(0,), success=(0.9, 0.5)), Group(name="b", source_ids=(1, 2), learn="source")
-_CELL = Cell(name="warm-up", channel_types=(ChannelType(name="a"), ChannelType(name="b")), groups=_GROUPS)
-_STACK_WORDS = 2**17  # CPython doubles this, and the compiler's deepest calls need a fraction of the rest
+# A tiny cell to call the kernels with. One group has given success probabilities, and the other learns them.
+_CELL = Cell(
+    name="warm-up",
+    channel_types=(ChannelType(name="a"), ChannelType(name="b")),
+    groups=(Group(name="a", source_ids=(0,), success=(0.9, 0.5)), Group(name="b", source_ids=(1, 2), learn="source")),
+)
+# For a frame of this size CPython allocates a chunk twice as large. The compiler's deepest calls need a fraction of the
+# half that is left.
+_FRAME_WORDS = 2**17
 
 
 def _on_roomy_stack(function: Callable[[], None]) -> Callable[[], None]:
-    """CPython maps and unmaps 16 KiB each time that calls cross the end of a chunk of its stack.
+    """A decorator that gives the function a huge stack frame, which makes deep recursion below it faster.
 
-    The compiler's recursion does so 300,000 times, a tenth of its time. A huge frame gets a chunk with room for it.
+    CPython keeps its frames in chunks of 16 KiB, and maps or unmaps one whenever the calls cross a chunk's end. The
+    compiler's recursion does that 300,000 times, which takes a tenth of its time. A huge frame makes CPython allocate
+    one huge chunk, whose free part then holds all the deeper frames.
     """
-    function.__code__ = function.__code__.replace(co_stacksize=_STACK_WORDS)
+    function.__code__ = function.__code__.replace(co_stacksize=_FRAME_WORDS)
     return function
 
 
 @_on_roomy_stack
 def warm_up() -> None:
-    started, cached = time.monotonic(), has_cache(take_in, run.run_slot)
+    """Compile or load every kernel that a server needs, and log if that will take long."""
+    started = time.monotonic()
+    cached = has_cache(take_in, run.run_slot)  # None means that the cache cannot be written.
     if cached is None:
         log.warning("compiling the kernels, as at every start: their cache cannot be written")
     elif not cached:
         log.info("compiling the kernels, which takes about half a minute; later starts take a second")
         if len(os.sched_getaffinity(0)) > 1:
             _compile_on_two_cores()
-    core = Core(_CELL)
-    for slot, policy in enumerate(POLICY_NAMES):
-        core.decide(Report(slot))
-        core.finish_refresh(core.begin_refresh()())
-        core.finish_change(core.begin_change(_CELL.replace(policy=policy), keep_sources=True)())
-    quick_bound(core.demand())
-    core.summary()
-    SharedCell(core, Mutex())
-    Answerer(STREAM).open(b"")
+    _call_every_kernel()
     if not cached:
         log.info("compiled the kernels in %.0f s", time.monotonic() - started)
 
 
+def _call_every_kernel() -> None:
+    """Put the tiny cell through all that a served cell does: slots, refreshes and updates under each policy."""
+    core = Core(_CELL)
+    for slot, policy in enumerate(POLICY_NAMES):
+        core.decide(Report(slot))
+        refresh = core.begin_refresh()
+        core.finish_refresh(refresh())
+        prepare_change = core.begin_change(_CELL.replace(policy=policy), keep_sources=True)
+        core.finish_change(prepare_change())
+    quick_bound(core.demand())
+    core.summary()
+    SharedCell(core, Mutex())
+    Answerer(STREAM).open(b"")
+
+
 def _compile_on_two_cores() -> None:
-    """The shares take about as long. Whatever the other process fails to compile, this one does afterwards."""
+    """Compile the first half of the engine's slot and the planners here, while a child process compiles the rest.
+
+    The two shares take about equally long. If the child fails, this process compiles its share later, on first use.
+    """
     quiet = subprocess.DEVNULL
-    with subprocess.Popen(python_calling(compile_share), stdin=subprocess.PIPE, stdout=quiet, stderr=quiet) as other:
+    with subprocess.Popen(
+        command_to_call(compile_in_child), stdin=subprocess.PIPE, stdout=quiet, stderr=quiet
+    ) as child:
         state = layout.new_state(layout.definition_of(_CELL, POLICIES["swim"]), layout.listed_members(_CELL))
         run.first_half(state)
         for policy in POLICIES.values():
             Planner(policy).plan(population(state, optimistic=True), Supply(np.ones(2), 0.0), None, None)
-        other.wait()
+        child.wait()
 
 
 @_on_roomy_stack
-def compile_share() -> None:
-    """The other process's. It ends with the server, which holds its standard input."""
+def compile_in_child() -> None:
+    """The child process's work: compile the second half of the engine's slot, and the service's own kernels.
 
-    def end_with_server() -> None:
+    They reach the server through the cache on disk. Only the types of the blank state and table below matter.
+    """
+
+    def exit_with_server() -> None:
+        # The server holds the other end of standard input and never writes, so this returns when the server has ended.
         os.read(0, 1)
         os._exit(0)
 
-    gc.disable()  # as in the server, while it starts
-    threading.Thread(target=end_with_server, daemon=True).start()
+    gc.disable()  # Collections would slow the compiler down. The server also has them off while it starts.
+    threading.Thread(target=exit_with_server, daemon=True).start()
     state = layout.blank(layout.definition_of(_CELL, POLICIES["swim"]), 1, None)
     table = new_table(np.ones(1), np.arange(2.0), np.ones((1, 2, 1), np.float32), np.ones((1, 1)), np.ones(1))
     run.second_half(state, table)
-    kernels_for(numba.typeof(state), numba.typeof(table))
+    compile_kernels(numba.typeof(state), numba.typeof(table))
     os._exit(0)

@@ -1,1 +1,1 @@
-"""Calls and streams, over gRPC and on the slot socket."""
+"""The RPCs and the scheduling streams, over gRPC and over the Unix socket that carries only slots."""

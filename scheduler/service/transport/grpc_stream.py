@@ -1,4 +1,4 @@
-"""A scheduling stream over gRPC."""
+"""A scheduling stream over gRPC, on which a gateway sends a report for each slot and gets its assignment."""
 
 import asyncio
 import contextlib
@@ -10,74 +10,94 @@ import grpc
 
 from scheduler.errors import ServiceError
 from scheduler.service.cells.live_cell import LiveCell
-from scheduler.service.transport.streams import FAREWELL_SECONDS, Stream, last_response
+from scheduler.service.transport.streams import HANG_UP_SECONDS, Stream, ended_response
 
 Context = grpc.aio.ServicerContext[Any, Any]
 
-# A request that comes this soon after asking was already waiting. Reading the next while writing the answer then drains
-# the backlog with one wake-up a report instead of two; without a backlog it would only delay the answer.
+# If a read returns within this time, its request was already waiting, so the gateway is sending ahead of the answers.
+# It is a tuned value: a smaller one would miss backlogs, and a larger one would take a quick gateway for a backlog.
 _BACKLOG_SECONDS = 120e-6
 
 
 def metadata_of(context: Context, key: str) -> list[str]:
+    """All the values that the call's metadata has for this key."""
     return [str(value) for name, value in context.invocation_metadata() or () if name == key]
 
 
 def peer_of(context: Context) -> str:
+    """The caller's address for people to read, without gRPC's scheme, such as "ipv4:", and its percent-encoding."""
     return urllib.parse.unquote(context.peer()).partition(":")[2]
 
 
 class GrpcStream(Stream):
+    """One call of the Schedule RPC. All its methods run on the event loop."""
+
     transport = "grpc"
 
     def __init__(self, context: Context) -> None:
         super().__init__(peer_of(context))
         self._context = context
-        self._writing = asyncio.Lock()  # gRPC takes one write at a time
+        self._write_lock = asyncio.Lock()  # gRPC allows only one write at a time.
 
     async def read(self) -> bytes | None:
+        """The next request, or None once the gateway has closed its side of the stream."""
         request = await self._context.read()
         return None if request is grpc.aio.EOF else request
 
     async def write(self, response: bytes) -> None:
+        """Send a response, unless the stream has ended. A failed write counts as a hang-up of the gateway."""
         try:
-            async with self._writing:
+            async with self._write_lock:
                 if not self.ended.done():
                     await self._context.write(response)
         except grpc.aio.InternalError:
             self.end(None)
 
     async def answer_all(self, live: LiveCell, request: bytes | None) -> None:
-        listening = 0.0
+        """Answer `request`, if there is one, and then each request that follows, until the stream ends.
+
+        If requests are queueing, the next one is read while the answer is written, which takes one wake-up of the event
+        loop for each report instead of two. Without such a backlog, starting that read would only delay the answer.
+        """
+        read_started = 0.0
         if request is None:
             request = await self.read()
         while request is not None:
-            backlog = time.perf_counter() - listening < _BACKLOG_SECONDS
-            if (response := await live.answer(self.answerer, request)) is None:
+            has_backlog = time.perf_counter() - read_started < _BACKLOG_SECONDS
+            response = await live.answer(self.answerer, request)
+            if response is None:
                 return
-            reading = asyncio.ensure_future(self.read()) if backlog else None
+            early_read = asyncio.ensure_future(self.read()) if has_backlog else None
             try:
                 await self.write(response)
-                live.after_slot()
-                listening = time.perf_counter()
-                request = await (reading or self.read())
+                live.advance_epoch_if_due()  # This starts computing a new index table, if it is time for one.
+                read_started = time.perf_counter()
+                if early_read is None:
+                    request = await self.read()
+                else:
+                    request = await early_read
             finally:
-                if reading is not None:
-                    reading.cancel()
+                if early_read is not None:
+                    early_read.cancel()
 
-    async def say_why(self, reason: ServiceError, answering: asyncio.Task[None] | None) -> None:
+    async def send_end_reason(self, reason: ServiceError, answering: asyncio.Task[None] | None) -> None:
+        """Send a last response that says why the server ends the stream, and give the gateway time to hang up.
+
+        Some proxies lose a stream's final status, so a gateway can ask for this response in its metadata. One that has
+        not asked gets nothing here. `answering` is the task that reads this stream's requests, if there is one.
+        """
         accepted = ",".join(metadata_of(self._context, "x-swim-accept")).replace(" ", "").split(",")
         if "ended" not in accepted:
             return
-        # HAProxy 2.6 can drop what comes just before the end of a stream, so the gateway gets to hang up first.
         with contextlib.suppress(TimeoutError, grpc.aio.InternalError):
-            async with asyncio.timeout(FAREWELL_SECONDS), self._writing:
-                await self._context.write(last_response(reason))
-            async with asyncio.timeout(FAREWELL_SECONDS):
+            async with asyncio.timeout(HANG_UP_SECONDS), self._write_lock:
+                await self._context.write(ended_response(reason))
+            # HAProxy 2.6 can drop what comes just before the end of a stream, so the gateway should hang up first.
+            async with asyncio.timeout(HANG_UP_SECONDS):
                 if answering:
                     await answering
                 while await self.read() is not None:
                     pass
 
     def close(self) -> None:
-        """gRPC does that, when the call returns."""
+        """There is nothing to release, since gRPC closes the stream when the RPC's handler returns."""

@@ -1,4 +1,7 @@
-"""Decoding a request, after counting its entries: decoded, an empty message takes thirty times its bytes."""
+"""Decoding a request only after its entries have been counted and found within the size limits.
+
+Decoded, an empty message takes thirty times its bytes on the wire. A request full of them could exhaust the memory.
+"""
 
 import functools
 from typing import Any
@@ -6,7 +9,8 @@ from typing import Any
 from scheduler.model import size_limits
 from scheduler.service.native.reader import Reader, Schema
 
-_MOST_IN_A_CELL = {
+# The most entries that each list of a Cell message may have, over all its groups together.
+_CELL_LIMITS = {
     "channel_types": size_limits.CHANNEL_TYPES,
     "initial_costs": size_limits.CHANNEL_TYPES,
     "groups": size_limits.GROUPS,
@@ -16,11 +20,13 @@ _MOST_IN_A_CELL = {
 
 
 @functools.cache
-def _schema(kind: Any) -> Schema:
-    return Schema(kind.DESCRIPTOR, _MOST_IN_A_CELL | {f"cell.{path}": most for path, most in _MOST_IN_A_CELL.items()})
+def _schema(message_class: Any) -> Schema:
+    """The counting parser's schema. The limits apply both to a Cell itself, and to a request with a field `cell`."""
+    nested_limits = {f"cell.{path}": limit for path, limit in _CELL_LIMITS.items()}
+    return Schema(message_class.DESCRIPTOR, _CELL_LIMITS | nested_limits)
 
 
-def decode(kind: Any, message: bytes) -> Any:
-    """Raises DecodeError or LimitError."""
-    Reader(_schema(kind)).check(message)
-    return kind.FromString(message)
+def decode(message_class: Any, message: bytes) -> Any:
+    """Parse a protobuf message of this class. Raises DecodeError if it is malformed, or LimitError if too large."""
+    Reader(_schema(message_class)).check(message)
+    return message_class.FromString(message)

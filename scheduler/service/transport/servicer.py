@@ -1,4 +1,7 @@
-"""The RPCs: each converts, calls and converts back. One wrapper checks the token and turns errors into statuses."""
+"""The handlers of the gRPC service. Each converts its request, calls the registry or the streams, and converts back.
+
+One wrapper checks the bearer token of every unary call, and turns its errors into gRPC statuses.
+"""
 
 import asyncio
 import functools
@@ -12,35 +15,44 @@ import grpc
 
 from scheduler.errors import ServiceError
 from scheduler.rpc import wire
-from scheduler.service.cells.live_cell import by_size
-from scheduler.service.cells.registry import Registry, on_thread
+from scheduler.service.cells.registry import Registry
 from scheduler.service.monitoring.status import cell_status
 from scheduler.service.native.answering import UNARY, Answerer
+from scheduler.service.thread_pools import run_on, run_on_thread_if_large
 from scheduler.service.transport.grpc_stream import Context, GrpcStream, metadata_of, peer_of
 from scheduler.service.transport.requests import decode
-from scheduler.service.transport.streams import Streams, status_of
+from scheduler.service.transport.streams import Streams, to_service_error
 from scheduler.v1 import scheduler_pb2 as pb
 
 log = logging.getLogger(__name__)
 
 _REFUSED = "%s from %s was refused with %s: %s"
-_USUAL_STALEST, _MOST_STALEST = 10, 1000
-_USUAL_WORST = 10
+# How many of a cell's stalest sources GetStatus lists by default, and at most. The proto file promises these numbers.
+_DEFAULT_STALEST = 10
+_MAX_STALEST = 1000
+# How many of the sources that do worst against their age limits it lists by default.
+_DEFAULT_WORST = 10
 
 
 class Servicer:
+    """Implements SchedulerService on the event loop. With a `token`, every call must present it as a bearer token."""
+
     def __init__(self, registry: Registry, streams: Streams, token: str | None) -> None:
         self.streams = streams
         self.unauthenticated_calls = 0
-        self._registry, self._started = registry, time.monotonic()
+        self._registry = registry
+        self._started = time.monotonic()
         self._authorization = None if token is None else f"Bearer {token}".encode()
 
     def add_to(self, server: grpc.aio.Server) -> None:
-        # Requests arrive as bytes, so that nothing is parsed before the token is checked, and so that a stream
-        # survives a request that cannot be parsed.
+        """Register a handler for each RPC with the gRPC server.
+
+        The handlers take requests as bytes, unlike generated ones. So nothing is parsed before the token is checked,
+        and a stream survives a request that cannot be parsed.
+        """
         handlers: dict[str, grpc.RpcMethodHandler[Any, Any]] = {
             "Schedule": grpc.stream_stream_rpc_method_handler(self._schedule),
-            "ScheduleSlot": self._unary("ScheduleSlot", self._schedule_slot),
+            "ScheduleSlot": self._unary_handler("ScheduleSlot", self._schedule_slot),
         }
         for name, method in (
             ("CreateCell", self._create_cell),
@@ -51,26 +63,30 @@ class Servicer:
             ("GetSnapshot", self._get_snapshot),
             ("GetStatus", self._get_status),
         ):
-            handlers[name] = self._unary(name, _with_messages(method, getattr(pb, f"{name}Request")))
+            handlers[name] = self._unary_handler(name, _on_bytes(method, getattr(pb, f"{name}Request")))
         server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(wire.SERVICE_NAME, handlers)])
 
-    def _unary(self, name: str, method: Callable[[bytes], Awaitable[bytes | None]]) -> Any:
+    def _unary_handler(self, name: str, method: Callable[[bytes], Awaitable[bytes | None]]) -> Any:
+        """The gRPC handler of the RPC `name`. It checks the token, calls `method`, and turns errors into statuses."""
+
         async def call(request: bytes, context: Context) -> bytes | None:
             try:
-                if refusal := self._refusal(context):
+                refusal = self._check_token(context)
+                if refusal:
                     raise refusal
-                # A client that hangs up must not stop a change between the store and the cell.
+                # A client that hangs up must not cancel a change that has been stored but not yet applied.
                 return await asyncio.shield(method(request))
             except Exception as error:
-                reason = status_of(error)
-                # Asking for a cell is how a gateway finds out that it must create it.
+                reason = to_service_error(error)
+                # NOT_FOUND is not worth a warning, since that is how a gateway learns that it must create its cell.
                 if reason.status != "NOT_FOUND":
                     log.warning(_REFUSED, name, peer_of(context), reason.status, reason)
                 await _abort(context, reason)
 
         return grpc.unary_unary_rpc_method_handler(call)
 
-    def _refusal(self, context: Context) -> ServiceError | None:
+    def _check_token(self, context: Context) -> ServiceError | None:
+        """Returns None if the call has the right token or needs none. Else it counts the call and returns its error."""
         if self._authorization is None:
             return None
         offered = next(iter(metadata_of(context, "authorization")), "")
@@ -79,73 +95,88 @@ class Servicer:
         self.unauthenticated_calls += 1
         return ServiceError("UNAUTHENTICATED", "the bearer token is missing or wrong")
 
-    async def _convert(self, convert: Callable[[Any], Any], value: Any) -> Any:
-        return await on_thread(self._registry.threads.definitions, convert, value)
+    async def _on_thread(self, work: Callable[..., Any], *arguments: Any) -> Any:
+        """Return `work(*arguments)` from another thread, since a large cell would hold up the event loop."""
+        return await run_on(self._registry.pools.calls, work, *arguments)
 
     async def _create_cell(self, request: pb.CreateCellRequest) -> pb.CreateCellResponse:
-        cell = await self._convert(wire.cell_from_proto, request.cell)
+        cell = await self._on_thread(wire.cell_from_proto, request.cell)
         return pb.CreateCellResponse(created=await self._registry.create(cell))
 
     async def _get_cell(self, request: pb.GetCellRequest) -> pb.GetCellResponse:
-        cell = await self._registry.definition(request.name)
-        return pb.GetCellResponse(cell=await self._convert(wire.cell_to_proto, cell))
+        cell = await self._registry.current_definition(request.name)
+        return pb.GetCellResponse(cell=await self._on_thread(wire.cell_to_proto, cell))
 
     async def _list_cells(self, request: pb.ListCellsRequest) -> pb.ListCellsResponse:
         return pb.ListCellsResponse(names=sorted(self._registry.cells))
 
     async def _update_cell(self, request: pb.UpdateCellRequest) -> pb.UpdateCellResponse:
-        cell = await self._convert(wire.cell_from_proto, request.cell)
+        cell = await self._on_thread(wire.cell_from_proto, request.cell)
         await self.streams.update(cell, request.keep_sources, request.gateway_id)
         return pb.UpdateCellResponse()
 
     async def _delete_cell(self, request: pb.DeleteCellRequest) -> pb.DeleteCellResponse:
         await self._registry.delete(request.name)
-        self.streams.end_deleted(request.name)
+        self.streams.end_stream_of_deleted_cell(request.name)
         return pb.DeleteCellResponse()
 
     async def _get_snapshot(self, request: pb.GetSnapshotRequest) -> Any:
-        return await self._convert(
-            lambda live: wire.snapshot_to_proto(live.snapshot()[1]), self._registry.find(request.name)
-        )
+        live = self._registry.find(request.name)
+        return await self._on_thread(lambda: wire.snapshot_to_proto(live.snapshot()[1]))
 
     async def _get_status(self, request: pb.GetStatusRequest) -> pb.GetStatusResponse:
+        """The detailed status of the cell that the request names, or else an overview of every cell."""
         response = pb.GetStatusResponse(uptime_seconds=time.monotonic() - self._started)
-        stalest = min(request.stalest or _USUAL_STALEST, _MOST_STALEST) if request.name else 0
-        worst = request.worst or _USUAL_WORST
-        cells = [self._registry.find(request.name)] if request.name else self._registry.cells.values()
-        for live in sorted(cells, key=lambda live: live.name):
-            status = await self._convert(functools.partial(cell_status, stalest=stalest, worst=worst), live)
-            if stream := self.streams.holders.get(live.name):
-                status.transport, status.peer = stream.transport, stream.peer
+        if request.name:
+            cells = [self._registry.find(request.name)]
+            stalest_count = min(request.stalest or _DEFAULT_STALEST, _MAX_STALEST)
+        else:
+            cells = sorted(self._registry.cells.values(), key=lambda live: live.name)
+            stalest_count = 0  # This leaves out all details.
+        worst_count = request.worst or _DEFAULT_WORST
+        for live in cells:
+            status = await self._on_thread(cell_status, live, stalest_count, worst_count)
+            stream = self.streams.holders.get(live.name)
+            if stream:
+                status.transport = stream.transport
+                status.peer = stream.peer
             response.cells.append(status)
         return response
 
     async def _schedule_slot(self, request: bytes) -> bytes | None:
+        """The unary RPC ScheduleSlot: decide one slot of the cell that the serialized request names."""
         answerer = Answerer(UNARY)
-        live = self._registry.find((await by_size(answerer.open, request)).cell)
+        opening = await run_on_thread_if_large(answerer.open, request)
+        live = self._registry.find(opening.cell)
         response = await live.answer(answerer, request)
-        asyncio.get_running_loop().call_soon(live.after_slot)
+        # The slot may have ended an epoch. Starting the next index table is left to a later callback of the loop.
+        asyncio.get_running_loop().call_soon(live.advance_epoch_if_due)
         return response
 
     async def _schedule(self, _: Any, context: Context) -> None:
+        """The streaming RPC Schedule: check the token, serve the stream, and fail the call if the server ended it."""
         stream = GrpcStream(context)
-        if reason := self._refusal(context):
+        reason = self._check_token(context)
+        if reason:
             log.warning(_REFUSED, "Schedule", stream.peer, reason.status, reason)
-            await stream.say_why(reason, None)
+            await stream.send_end_reason(reason, None)
         else:
             reason = await self.streams.serve(stream)
         if reason:
             await _abort(context, reason)
 
 
-def _with_messages(method: Callable[[Any], Awaitable[Any]], request_type: Any) -> Callable[[bytes], Awaitable[bytes]]:
-    async def call(request: bytes) -> bytes:
-        return bytes(
-            (await method(await by_size(functools.partial(decode, request_type), request))).SerializeToString()
-        )
+def _on_bytes(method: Callable[[Any], Awaitable[Any]], request_type: Any) -> Callable[[bytes], Awaitable[bytes]]:
+    """Wrap a method that takes and returns protobuf messages, so that it takes and returns their bytes."""
+
+    async def call(serialized: bytes) -> bytes:
+        request = await run_on_thread_if_large(functools.partial(decode, request_type), serialized)
+        response = await method(request)
+        return bytes(response.SerializeToString())
 
     return call
 
 
 async def _abort(context: Context, reason: ServiceError) -> NoReturn:
+    """End the call with the error's gRPC status and message."""
     await context.abort(grpc.StatusCode[reason.status], str(reason))

@@ -1,7 +1,11 @@
-"""Scheduling streams on the slot socket. Each packet is one message, and each connection has a thread of its own.
+"""Scheduling streams on a Unix socket. Each packet is one message, and each connection has a thread of its own.
 
-That thread spends its life in `Answerer.answer_packets`, without the interpreter. It comes back here only for what
-is unusual, so a peer that floods, stalls or sends rubbish holds up its own thread and nothing else.
+That thread spends nearly all its time on the *fast path*, in the compiled loop `Answerer.answer_packets`, which runs
+without the interpreter. It returns to Python only for what is out of the ordinary, such as a bad report or a failed
+system call. So a peer that floods, stalls or sends rubbish holds up its own thread and nothing else.
+
+When an epoch of slots ends, the thread wakes the event loop through an eventfd, and the loop starts the *refresh* that
+computes the cell's next index table.
 """
 
 import asyncio
@@ -20,164 +24,215 @@ import numpy as np
 from scheduler.errors import InputError, LimitError, ServiceError
 from scheduler.model import size_limits
 from scheduler.service.cells.live_cell import LiveCell
-from scheduler.service.cells.registry import on_thread
+from scheduler.service.thread_pools import run_on
 from scheduler.service.transport.socket_file import SocketFile
-from scheduler.service.transport.streams import FAREWELL_SECONDS, Stream, Streams, last_response
+from scheduler.service.transport.streams import HANG_UP_SECONDS, Stream, Streams, ended_response
 
 log = logging.getLogger(__name__)
 
-# What needs the interpreter takes it from the event loop, so a stream of nothing else must leave gaps.
-_PAUSE_SECONDS = 200e-6
-_LOOK_SECONDS = 0.5  # between looks at the file
+# A thread pauses for this long after each request that it answered in Python. Such a request takes the interpreter's
+# lock from the event loop, which a flood of them would starve. A longer pause would slow down their own stream more.
+_SLOW_PATH_PAUSE_SECONDS = 200e-6
+# The time between two checks of the socket's file, so that a removed one is back within a second.
+_FILE_CHECK_SECONDS = 0.5
+# The wait after a failed `accept`, as when file descriptors have run out. Trying again at once would spin.
+_ACCEPT_RETRY_SECONDS = 0.05
+# Linux's `struct ucred`: a peer's process id, user id and group id.
+_PEER_CREDENTIALS = struct.Struct("iII")
 
 
-async def accept_all(file: SocketFile, streams: Streams, poll_seconds: float) -> None:
-    """Also makes the file anew if it is removed, as a cleaner of temporary files may do."""
+async def accept_connections(file: SocketFile, streams: Streams, poll_seconds: float) -> None:
+    """Serve each connection to the socket as a stream, until this task is cancelled.
+
+    If the socket's file is removed, as by a cleaner of temporary files, this goes on with a new socket at that path.
+    A stream busy-polls for `poll_seconds` before it sleeps.
+    """
     while True:
-        accepting = asyncio.create_task(_accept(file.listener, streams, poll_seconds))
+        accepting = asyncio.create_task(_accept_on(file.listener, streams, poll_seconds))
         try:
-            old = await _renewed(file)
+            old_listener = await _recreate_when_removed(file)
         finally:
             accepting.cancel()
         await asyncio.wait([accepting])
-        old.close()
+        old_listener.close()
 
 
-async def _renewed(file: SocketFile) -> socket.socket:
-    complaint = ""
+async def _recreate_when_removed(file: SocketFile) -> socket.socket:
+    """Wait until the socket's file is gone, and then try until it has been made again. Returns the old listener."""
+    logged_error = ""
     while True:
-        await asyncio.sleep(_LOOK_SECONDS)
-        if not file.is_there:
-            try:
-                old = await asyncio.to_thread(file.renew)
-            except InputError as error:
-                if str(error) != complaint:
-                    log.error("the socket's file is gone: %s", complaint := str(error))
-            else:
-                log.warning("the socket's file %s was removed, and has been made anew", file.path)
-                return old
+        await asyncio.sleep(_FILE_CHECK_SECONDS)
+        if file.is_in_place:
+            continue
+        try:
+            old_listener = await asyncio.to_thread(file.recreate)
+        except InputError as error:
+            if str(error) != logged_error:
+                logged_error = str(error)
+                log.error("the socket's file is gone: %s", logged_error)
+        else:
+            log.warning("the socket's file %s was removed, and has been made anew", file.path)
+            return old_listener
 
 
-async def _accept(listener: socket.socket, streams: Streams, poll_seconds: float) -> None:
+async def _accept_on(listener: socket.socket, streams: Streams, poll_seconds: float) -> None:
+    """Accept connections on one listener for ever, and start a stream for each."""
     loop = asyncio.get_running_loop()
     while True:
         try:
             connection, _ = await loop.sock_accept(listener)
             try:
-                serving = streams.start(stream := SocketStream(connection, poll_seconds))
+                stream = SocketStream(connection, poll_seconds)
+                serving = streams.start(stream)
             except OSError:
                 connection.close()
                 raise
-            await asyncio.sleep(0)  # in which it is admitted or refused
+            # This lets the stream's task run far enough to admit or refuse the stream.
+            await asyncio.sleep(0)
             if stream.ended.done():
-                # A flood of streams that are being refused must not use up the descriptors either.
+                # A refused stream is closed before the next is accepted, or a flood of them could use up descriptors.
                 await asyncio.wait([serving])
         except OSError as error:
             log.error("the socket cannot take a connection: %s", error.strerror)
-            await asyncio.sleep(_LOOK_SECONDS / 10)
+            await asyncio.sleep(_ACCEPT_RETRY_SECONDS)
 
 
 class SocketStream(Stream):
+    """One connection to the socket. Its public methods run on the event loop, and its private ones on its thread."""
+
     transport = "socket"
 
     def __init__(self, connection: socket.socket, poll_seconds: float) -> None:
-        process, user, _ = struct.unpack("iII", connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
+        credentials = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _PEER_CREDENTIALS.size)
+        process, user, _ = _PEER_CREDENTIALS.unpack(credentials)
         super().__init__(f"process {process} of user {user}")
         connection.setblocking(True)
-        # The system grants what it allows of this, and a packet must fit.
+        # A whole packet must fit in the send buffer. The system may grant less than is asked for here.
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, size_limits.PACKET_BYTES)
-        self._connection, self._poll_seconds = connection, poll_seconds
-        self._packet = np.empty(size_limits.PACKET_BYTES, np.uint8)  # only the pages that are used take memory
+        self._connection = connection
+        self._poll_seconds = poll_seconds
+        self._packet = np.empty(size_limits.PACKET_BYTES, np.uint8)  # Only the pages that are used take memory.
         self._thread = ThreadPoolExecutor(1, "socket")
         self._loop = asyncio.get_running_loop()
-        self._bell = os.eventfd(0, os.EFD_CLOEXEC | os.EFD_NONBLOCK)  # rung when an epoch is over
+        self._wakeup_fd = os.eventfd(0, os.EFD_CLOEXEC | os.EFD_NONBLOCK)  # It is signalled when a refresh is due.
 
     async def read(self) -> bytes | None:
-        return await on_thread(self._thread, self._receive)
+        """The next request, or None once the gateway has hung up."""
+        return await run_on(self._thread, self._receive)
 
     async def write(self, response: bytes) -> None:
+        """Send a response, unless the stream has ended."""
         if not self.ended.done():
-            await on_thread(self._thread, self._send, response)
+            await run_on(self._thread, self._send, response)
 
     async def answer_all(self, live: LiveCell, request: bytes | None) -> None:
-        def rung() -> None:
-            os.eventfd_read(self._bell)
-            live.turn_epoch_soon()
+        """Have the thread answer `request`, if there is one, and all that follow, until the stream ends.
+
+        Meanwhile the event loop starts a refresh whenever the thread signals that one is due.
+        """
+
+        def on_wakeup() -> None:
+            os.eventfd_read(self._wakeup_fd)
+            live.advance_epoch_soon()
 
         if not self.ended.done():
-            self._loop.add_reader(self._bell, rung)
-            await on_thread(self._thread, self._answer_all, live, request)
+            self._loop.add_reader(self._wakeup_fd, on_wakeup)
+            await run_on(self._thread, self._answer_until_end, live, request)
 
-    async def say_why(self, reason: ServiceError, answering: asyncio.Task[None] | None) -> None:
-        # This wakes the thread, which sends the last response after any answer that it is at.
+    async def send_end_reason(self, reason: ServiceError, answering: asyncio.Task[None] | None) -> None:
+        """Send a last response that says why the server ends the stream, giving up if the peer does not read."""
+        # This makes the thread's `recv` return. The thread finishes any answer that it is working on, and then sends.
         self._connection.shutdown(socket.SHUT_RD)
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(FAREWELL_SECONDS):
-                await on_thread(self._thread, self._send, last_response(reason))
+            async with asyncio.timeout(HANG_UP_SECONDS):
+                await run_on(self._thread, self._send, ended_response(reason))
 
     def close(self) -> None:
-        self._loop.remove_reader(self._bell)
+        """Shut the connection down, which unblocks the thread, and have the thread close the descriptors and end."""
+        self._loop.remove_reader(self._wakeup_fd)
         self._connection.shutdown(socket.SHUT_RDWR)
-        # Only the thread knows when it has stopped using the descriptors, whose numbers will be given out again.
-        self._thread.submit(self._release)
+        # If they were closed here, their numbers could be given to another file while the thread still uses them.
+        self._thread.submit(self._close_descriptors)
         self._thread.shutdown(wait=False)
 
-    def _release(self) -> None:
-        # Closing with packets unread would reset the connection, and the peer would meet that before our last packet.
+    def _close_descriptors(self) -> None:
+        """Discard the unread packets, and close the connection and the eventfd."""
+        # Closing with packets unread would reset the connection, and the peer would see that before our last packet.
         with contextlib.suppress(OSError):
             while self._connection.recv(1, socket.MSG_DONTWAIT):
                 pass
         self._connection.close()
-        os.close(self._bell)
+        os.close(self._wakeup_fd)
 
-    def _answer_all(self, live: LiveCell, request: bytes | None) -> None:
-        goes_on = request is None or self._answer(live, request)
-        while goes_on:
-            answered, length = self.answerer.answer_packets(
-                live.shared, self._connection, self._bell, self._packet, self._poll_seconds
+    def _answer_until_end(self, live: LiveCell, first_request: bytes | None) -> None:
+        """The thread's loop: run the fast path, and deal with each case that it hands back, until the stream ends."""
+        is_open = True
+        if first_request is not None:
+            is_open = self._answer_in_python(live, first_request)
+        while is_open:
+            only_send_failed, length = self.answerer.answer_packets(
+                live.shared, self._connection, self._wakeup_fd, self._packet, self._poll_seconds
             )
-            # Where a system call failed in the kernel, trying it again here succeeds or tells why.
-            if answered:
-                goes_on = self._send(self.answerer.response())
-            else:
-                request = self._receive() if length < 0 else self._request(length)
-                goes_on = request is not None and self._answer(live, request)
+            # The fast path cannot tell why a system call failed. Repeating the call here succeeds, or gives the reason.
+            if only_send_failed:
+                is_open = self._send(self.answerer.response())
+                continue
+            receive_failed = length < 0
+            request = self._receive() if receive_failed else self._request_in_packet(length)
+            if request is None:
+                return
+            is_open = self._answer_in_python(live, request)
 
-    def _answer(self, live: LiveCell, request: bytes) -> bool:
-        """Returns whether the stream goes on."""
-        response = live.answer_in_turn(self.answerer, request)
-        sent = response is not None and self._send(response)
+    def _answer_in_python(self, live: LiveCell, request: bytes) -> bool:
+        """Answer one request of any kind, outside the compiled loop. Returns whether the stream is still open."""
+        response = live.answer_blocking(self.answerer, request)
+        is_open = False
+        if response is not None:
+            is_open = self._send(response)
         if live.shared.refresh_due:
-            os.eventfd_write(self._bell, 1)
-        time.sleep(_PAUSE_SECONDS)
-        return sent
+            os.eventfd_write(self._wakeup_fd, 1)
+        time.sleep(_SLOW_PATH_PAUSE_SECONDS)
+        return is_open
 
     def _receive(self) -> bytes | None:
+        """Wait for the next request. Returns None if the peer has hung up or the connection is lost."""
         try:
-            return self._request(self._connection.recv_into(self._packet.data, 0, socket.MSG_TRUNC))
+            # With MSG_TRUNC this gives the packet's full length, even if that exceeds the buffer.
+            length = self._connection.recv_into(self._packet.data, 0, socket.MSG_TRUNC)
         except ConnectionError:
             return None
+        return self._request_in_packet(length)
 
-    def _request(self, length: int) -> bytes | None:
-        """The packet that was just received, or None if that was the end."""
+    def _request_in_packet(self, length: int) -> bytes | None:
+        """A copy of the packet for which `recv` has just returned `length`, or None if that meant the stream's end.
+
+        Raises LimitError if the packet was longer than the buffer.
+        """
         if length > len(self._packet):
             raise LimitError(
                 f"a packet of {length:,} bytes exceeds the socket's limit of {len(self._packet):,}; "
                 "spread the report over several slots, or use gRPC"
             )
-        return None if length == 0 and self._has_hung_up() else self._packet[:length].tobytes()
+        if length == 0 and self._has_hung_up():
+            return None
+        return self._packet[:length].tobytes()
 
     def _has_hung_up(self) -> bool:
-        """An empty request and the end of the stream look alike."""
+        """Whether the peer has closed its side, and left no request to read.
+
+        `recv` returns 0 both for an empty packet and at the end of the stream, and this tells the two apart.
+        """
         poller = select.poll()
         poller.register(self._connection, select.POLLRDHUP)
         try:
-            return bool(poller.poll(0)) and not self._connection.recv(1, socket.MSG_PEEK | socket.MSG_DONTWAIT)
+            if not poller.poll(0):
+                return False
+            return not self._connection.recv(1, socket.MSG_PEEK | socket.MSG_DONTWAIT)
         except OSError:
             return True
 
     def _send(self, response: bytes) -> bool:
-        """Returns whether the peer is still there."""
+        """Send one packet. Returns whether the peer is still there. Raises LimitError if the packet is too large."""
         try:
             self._connection.send(response, socket.MSG_NOSIGNAL)
         except ConnectionError:
