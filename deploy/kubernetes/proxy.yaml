@@ -29,7 +29,7 @@ spec:
             - {name: REPLICA_2, value: "swim-replica-2:50051"}
           ports:
             - {name: grpc, containerPort: 50051}
-          # Ready when a replica answers through it, and alive whether or not one does.
+          # The proxy is ready when a replica answers through it, and alive whether or not one does.
           readinessProbe:
             grpc: {port: 50051}
             periodSeconds: 2
@@ -49,7 +49,7 @@ spec:
         - name: config
           configMap: {name: swim-proxy}
 ---
-# What gateways connect to.
+# Gateways connect to this Service.
 apiVersion: v1
 kind: Service
 metadata:

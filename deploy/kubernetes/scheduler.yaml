@@ -6,7 +6,7 @@ spec:
   serviceName: swim-scheduler
   replicas: 3
   podManagementPolicy: Parallel
-  # Lets the proxy see a restarted replica before the next one stops.
+  # This lets the proxy see a restarted replica before the next one stops.
   minReadySeconds: 5
   selector:
     matchLabels: {app: swim-scheduler}
@@ -18,7 +18,7 @@ spec:
         prometheus.io/port: "9464"
     spec:
       automountServiceAccountToken: false
-      # The links would be variables named SWIM_..., like the server's settings.
+      # Service links would add variables named SWIM_..., which could be taken for the server's settings.
       enableServiceLinks: false
       securityContext:
         runAsNonRoot: true
@@ -44,7 +44,7 @@ spec:
           ports:
             - {name: grpc, containerPort: 50051}
             - {name: metrics, containerPort: 9464}
-          # Five minutes, in case the kernels must be compiled.
+          # The probe allows five minutes, in case the kernels must be compiled.
           startupProbe:
             grpc: {port: 50051}
             periodSeconds: 1

@@ -12,9 +12,9 @@ groups:
         annotations:
           summary: "Cell {{ $labels.cell }} has had no report accepted for {{ $value | humanizeDuration }}."
 
-      # The bound assumes fresh samples, so the age that sampling alone causes is added to it. Nor does it know of late
-      # feedback, bursts or the wait for an uplink slot. The factor covers those in a busy cell. The 5 slots of age for
-      # each source do so in a light one, whose bound is near 1 a source.
+      # The bound assumes fresh samples, so the age that sampling alone causes is added to it. The bound also ignores
+      # late feedback, bursts of loss and the wait for an uplink slot. In a busy cell the factor of 2 allows for those.
+      # In a lightly loaded cell, whose bound is near 1 slot for each source, the 5 slots for each unit of weight do.
       - alert: SwimAgeFarAboveBound
         expr: |
           rate(swim_summed_age_slots_total[2m]) / (rate(swim_slots_total[2m]) > 0)
@@ -26,7 +26,8 @@ groups:
         annotations:
           summary: "The total weighted age of cell {{ $labels.cell }} is {{ $value | humanize }}, far above its bound."
 
-      # The server's verdict already rests on a long window, and a change of reason must not restart the wait.
+      # The server's verdict already rests on a long window, so a minute is enough. The reason is dropped from the
+      # labels, so that a change of reason does not restart that minute.
       - alert: SwimAgeLimitBroken
         expr: max without (reason) (swim_limit_broken) > 0 and ignoring (group) rate(swim_slots_total[1m]) > 0
         for: 1m
@@ -48,7 +49,7 @@ groups:
             Source {{ $labels.source }} in cell {{ $labels.cell }} is above its age limit
             {{ printf "%.1f" $value }} times as much as is allowed.
 
-      # 1 ms is a 5G slot. Set it to the time that your gateway can wait, less the round trip.
+      # 1 ms is a 5G slot. Set the threshold to the time that your gateway can wait, less the round trip.
       - alert: SwimSlowDecisions
         expr: histogram_quantile(0.99, sum by (job, cell, le) (rate(swim_decision_seconds_bucket[2m]))) > 0.001
         for: 5m

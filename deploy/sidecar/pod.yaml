@@ -28,7 +28,7 @@ spec:
         - {name: SWIM_STATE_DIR, value: /var/lib/swim-scheduler}
       ports:
         - {name: metrics, containerPort: 9464}
-      # A gRPC probe cannot reach loopback. Five minutes, in case the kernels must be compiled.
+      # A gRPC probe cannot reach loopback. This probe allows five minutes, in case the kernels must be compiled.
       startupProbe:
         exec: {command: [swim-scheduler, status]}
         periodSeconds: 2

@@ -216,7 +216,7 @@ def _capture_parts(cell_name: str, capture: Capture, state_now: CellState | None
 
     def entries_between(start: int, end: int) -> Iterator[Part]:
         if end > start:
-            content = pickle.PickleBuffer(capture.content[start:end])
+            content = pickle.PickleBuffer(capture.content[start:end])  # type: ignore[arg-type]
             yield Part(cell_name, kind=None, nanoseconds=0, content=content)  # type: ignore[arg-type]
 
     start = 0

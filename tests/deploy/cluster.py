@@ -32,8 +32,10 @@ class Cluster(NamedTuple):
 
 @contextlib.contextmanager
 def start_cluster(folder, scheduler_settings=(), proxy_settings=()):
+    """Yields a running Cluster on loopback. The settings are added to the manifests' environment variables."""
     system_tool("haproxy", "haproxy")
-    scheduler, haproxy = container("StatefulSet", "swim-scheduler"), container("Deployment", "swim-proxy")
+    scheduler = container("StatefulSet", "swim-scheduler")
+    haproxy = container("Deployment", "swim-proxy")
     with contextlib.ExitStack() as stack:
         servers = {
             name: stack.enter_context(
@@ -60,10 +62,12 @@ class Radio:
     """One cell's gateway, whose every grant is delivered."""
 
     def __init__(self, gateway):
-        self._gateway, self._slots, self._granted = gateway, itertools.count(), []
+        self._gateway = gateway
+        self._slots = itertools.count()
+        self._granted = []
 
     def is_served(self, patience):
-        """Play a slot, and say whether the scheduler decided it."""
+        """Play a slot, and return whether the scheduler decided it within `patience` seconds."""
         report = Report(next(self._slots))
         report.outcome_source_ids = self._granted
         report.outcome_slots = [report.slot - 1] * len(self._granted)

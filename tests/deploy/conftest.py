@@ -11,7 +11,7 @@ from tests.deploy.shipped import KERNELS, instructions
 def built_kernels():
     """Run the Dockerfile's step that compiles the kernels, into this machine's cache."""
     (step,) = (line for line in instructions("RUN") if "swim-emulator" in line)
-    # What follows it changes permissions, which are not ours to change here.
+    # The rest of the step changes permissions, which a test must not do to this machine's cache.
     _, *command = shlex.split(step.partition("&&")[0])
     run(*command)
     return KERNELS

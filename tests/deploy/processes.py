@@ -19,6 +19,7 @@ PATIENCE = 300
 
 
 def system_tool(name, package):
+    """The path of a program. If it is not installed, the test is skipped."""
     path = shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin")
     return path or pytest.skip(f"needs the Debian package {package}")
 
@@ -28,12 +29,13 @@ def lint_tool(name):
 
 
 def environment(settings=()):
-    """Ours, with the project's commands first on the path, and without the user's own server settings."""
+    """This process's environment, with the project's commands first on the path and no server settings."""
     inherited = {key: value for key, value in os.environ.items() if not key.startswith("SWIM_")}
     return inherited | {"PATH": f"{SCRIPTS}:{os.environ['PATH']}:/usr/sbin"} | dict(settings)
 
 
 def run(*command, settings=(), status=0, **options):
+    """Run a command to its end with `settings` in its environment, and check its exit status."""
     done = subprocess.run(
         command, env=environment(settings), capture_output=True, text=True, timeout=PATIENCE, check=False, **options
     )
@@ -42,6 +44,7 @@ def run(*command, settings=(), status=0, **options):
 
 
 def wait_for(condition, what, seconds=60):
+    """Poll `condition` until it returns something true, and return that. `what` names it if the time runs out."""
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, f"waited {seconds} s for {what}"
@@ -70,7 +73,7 @@ class Process:
         return wait_for(search, f"{pattern!r} in {self._log}", PATIENCE)
 
     def wait_until_halted(self):
-        """Until it has stopped or ended."""
+        """Wait until the process has been stopped by a signal, or has ended."""
         os.waitid(os.P_PID, self.child.pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
 
     def __enter__(self):

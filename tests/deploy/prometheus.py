@@ -35,8 +35,9 @@ class Prometheus:
 
 @contextlib.contextmanager
 def start_prometheus(folder, target):
-    """Scrapes `target` in place of the stack's scheduler, and more often."""
-    program, service = system_tool("prometheus", "prometheus"), read_yaml("compose.yaml")["services"]["prometheus"]
+    """Yields a Prometheus that scrapes `target` in place of the stack's scheduler, and at a shorter interval."""
+    program = system_tool("prometheus", "prometheus")
+    service = read_yaml("compose.yaml")["services"]["prometheus"]
     shutil.copytree(DEPLOY / "prometheus", folder / "etc/prometheus")
     config = yaml.safe_load((DEPLOY / "prometheus/compose.yml").read_text().replace("scheduler:9464", target))
     # The interval is also a scrape's timeout, so it leaves room for a loaded machine.

@@ -37,6 +37,7 @@ def manifests():
 
 
 def container(kind, name):
+    """The only container of a Kubernetes object, with its `env` as a dictionary."""
     (only,) = manifests()[kind, name]["spec"]["template"]["spec"]["containers"]
     return only | {"env": {each["name"]: each["value"] for each in only["env"]}}
 
@@ -69,12 +70,12 @@ def start_in_image(folder, command=None, settings=()):
 
 
 def addresses(server):
-    """Wait until a server that was given FREE_PORTS is ready."""
+    """Wait until a server that was given FREE_PORTS is ready, and return the addresses that it has bound."""
     return json.loads(server.wait_for_output(r'^\{"listen".*\}$')[0])
 
 
 def is_serving(address, service=""):
-    """What a Kubernetes gRPC probe asks."""
+    """Whether the health service says SERVING, which is what a Kubernetes gRPC probe asks."""
     with grpc.insecure_channel(address, [("grpc.enable_http_proxy", 0)]) as channel:
         answer = health_pb2_grpc.HealthStub(channel).Check(health_pb2.HealthCheckRequest(service=service), timeout=30)
     return answer.status == health_pb2.HealthCheckResponse.SERVING

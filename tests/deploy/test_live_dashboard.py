@@ -1,4 +1,4 @@
-"""The Compose stack without containers or Grafana: every panel's query, held against the emulator's own counts."""
+"""The Compose stack without containers or Grafana: every panel's query, compared with the emulator's own counts."""
 
 import contextlib
 import functools
@@ -21,13 +21,14 @@ from tests.deploy.shipped import addresses, alert_rules, dashboard, instructions
 pytestmark = pytest.mark.slow
 
 SLOTS = 1500
-# Its name holds all that a PromQL string would need escaped, whatever its quotes.
+# This cell's name holds all that a PromQL string would need escaped, whatever its quotes.
 SENSORS = 'bob\'s "slow" \\ `sensors` $group 温'
 SCENARIOS = {
     "paper": ROOT / "emulator/scenarios/paper.toml",
     "troubled": ROOT / "tests/deploy/troubled.toml",
     "fading": ROOT / "emulator/scenarios/fading.toml",
     SENSORS: ROOT / "tests/deploy/slow-sensors.toml",
+    "far-above-bound": ROOT / "tests/deploy/far-above-bound.toml",
 }
 PANELS = {panel["title"]: panel for panel in dashboard()["panels"] if panel["type"] != "row"}
 SERVICES = read_yaml("compose.yaml")["services"]
@@ -35,11 +36,13 @@ SERVICES = read_yaml("compose.yaml")["services"]
 
 @dataclass
 class Stack:
+    """A scheduler on which the scenarios have been played, and the Prometheus that has scraped it."""
+
     listen: str
     metrics: str
     prometheus: Prometheus
     figures: dict  # the emulator's, by cell
-    start: float  # the scrapes just before and after its runs
+    start: float  # the times of the scrapes just before and just after the emulator's runs
     end: float
 
     def offered(self):
@@ -99,6 +102,7 @@ def stack(tmp_path_factory, built_kernels):
 
 
 def play(target, cell):
+    """Run the cell's scenario in the emulator against the scheduler at `target`. Returns the emulator's figures."""
     slots = 12_000 if cell == SENSORS else SLOTS
     options = f"--target={target}", f"--cell={cell}", f"--slots={slots}", "--warmup=0", "--json"
     return json.loads(run("swim-emulator", "run", SCENARIOS[cell], *options).stdout)
@@ -226,16 +230,17 @@ def test_a_healthy_cell_shows_no_fault(stack, title):
     assert set(stack.panel(title, "paper").values()) == {0}
 
 
-def test_the_alerts_conditions_tell_the_troubled_cell_from_the_healthy_ones(stack):
+def test_the_alerts_conditions_tell_the_faulty_cells_from_the_healthy_ones(stack):
     def cells(alert):
+        """The played cells for which the alert's condition is true at the end of the run."""
         # However long a loaded machine took, the windows must cover the run.
         expression = re.sub(r"\[\dm\]", "[1h]", alert_rules()[alert]["expr"])
         return {each["metric"]["cell"] for each in stack.prometheus.query(expression, time=stack.end)} & set(SCENARIOS)
 
     assert cells("SwimDeadSources") == {"troubled"}
     assert cells("SwimModelMismatch") == {"troubled"}
-    assert cells("SwimAgeFarAboveBound") <= {"troubled"}
-    # A bound that knows nothing of periods would condemn the slow sensors.
+    assert cells("SwimAgeFarAboveBound") == {"far-above-bound"}
+    # Against a bound that ignores periods, the slow sensors would look faulty.
     assert stack.stat("Age over bound", SENSORS) < 2
     assert stack.figures[SENSORS]["total_age"] > 10 * stack.figures[SENSORS]["bound"]
     (group,) = stack.prometheus.ask("rules")["groups"]

@@ -68,7 +68,7 @@ def test_the_newer_gateway_wins_a_takeover_and_keeps_the_cell(cluster, token, at
 
 
 def statuses(call):
-    """Of twenty tries, since the proxy loses a status only sometimes."""
+    """The set of statuses that twenty calls fail with, since the proxy loses a status only sometimes."""
     found = set()
     for _ in range(20):
         with pytest.raises(ServiceError) as failure:

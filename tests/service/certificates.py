@@ -22,7 +22,8 @@ def make_certificates(folder):
     def named(name):
         return x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, f"{folder.name} {name}")])
 
-    now, day = datetime.datetime.now(datetime.UTC), datetime.timedelta(days=1)
+    now = datetime.datetime.now(datetime.UTC)
+    day = datetime.timedelta(days=1)
     keys = {name: ec.generate_private_key(ec.SECP256R1()) for name in ("authority", "server", "client")}
     for name, key in keys.items():
         certificate = (

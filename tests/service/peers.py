@@ -1,4 +1,4 @@
-"""Gateways made of nothing but the contract, so that the server is tested apart from our own client."""
+"""Minimal gateways that use only the proto file's messages, so that the server is tested apart from our own client."""
 
 import contextlib
 import queue
@@ -14,8 +14,10 @@ from tests.service.serving import plain_channel
 
 
 class Peer:
+    """The gateway's end of one stream. Each transport's subclass supplies `_send` and `receive`."""
+
     def send(self, request=None, **fields):
-        """Any bytes, or the fields of a ScheduleRequest."""
+        """Send `request`, which may be any bytes, or else a ScheduleRequest with these fields."""
         self._send(pb.ScheduleRequest(**fields).SerializeToString() if request is None else request)
 
     def ask(self, request=None, **fields):
@@ -34,7 +36,7 @@ class Peer:
         return self
 
     def ending(self):
-        """Reads up to the last response."""
+        """Skip to the stream's last response, and return its message Ended."""
         while not (response := self.receive()).HasField("ended"):
             pass
         return response.ended
@@ -42,13 +44,14 @@ class Peer:
 
 class GrpcPeer(Peer):
     def __init__(self, server, metadata=(("x-swim-accept", "ended"),)):
-        self.channel, self._requests = plain_channel(server), queue.SimpleQueue()
+        self.channel = plain_channel(server)
+        self._requests = queue.SimpleQueue()
         method = self.channel.stream_stream(f"/{wire.SERVICE_NAME}/Schedule")
         self.call = method(iter(self._requests.get, None), metadata=metadata, timeout=5 * PATIENCE)
         self._send = self._requests.put
 
     def receive(self):
-        """None at the end of the stream."""
+        """The next response, or None at the end of the stream."""
         with contextlib.suppress(StopIteration, grpc.RpcError):
             return pb.ScheduleResponse.FromString(next(self.call))
 
@@ -66,7 +69,9 @@ class SocketPeer(Peer):
         self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 2**22)
         self.socket.connect(server.socket)
         self.socket.settimeout(PATIENCE)
-        self._send, self.close, self._packet = self.socket.send, self.socket.close, bytearray(2**21)
+        self._send = self.socket.send
+        self.close = self.socket.close
+        self._packet = bytearray(2**21)
 
     def receive(self):
         length = self.socket.recv_into(self._packet)
@@ -78,6 +83,6 @@ class SocketPeer(Peer):
 
 @pytest.fixture(params=[GrpcPeer, SocketPeer])
 def connect(request):
-    """Makes peers on each transport in turn, which end with the test."""
+    """A function that connects a peer, which is closed after the test. The test runs once on each transport."""
     with contextlib.ExitStack() as stack:
         yield lambda server, kind=request.param: stack.enter_context(contextlib.closing(kind(server)))

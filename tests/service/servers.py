@@ -14,16 +14,19 @@ import urllib.request
 
 from scheduler import Client
 
+# The seconds that a test waits for something. It is ample for a loaded machine, and only a failing test uses it up.
 PATIENCE = 60.0
 # A first start on a machine compiles the kernels.
 _START_SECONDS = 600.0
-_LIFE_SECONDS = 1800 + int(float(os.environ.get("SWIM_TEST_SOAK_SECONDS", "0")))
+# A server ends by itself after this time, in case the tests were killed and could not stop it.
+_MAX_RUN_SECONDS = 1800 + int(float(os.environ.get("SWIM_TEST_SOAK_SECONDS", "0")))
 
 _PROCESSES = multiprocessing.get_context("forkserver")
 _PROCESSES.set_forkserver_preload(["tests.service.preloaded"])
 
 
 def wait_for(condition, seconds=PATIENCE):
+    """Poll `condition` until it returns something true, and return that."""
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, f"waited {seconds:g} s in vain"
@@ -41,10 +44,10 @@ def reserved_address():
 
 
 def _serve(arguments, environment, output, log, afresh):
+    """The child process: run the command line, with its standard output and its log sent to the two pipes."""
     from scheduler import cli
 
-    # Should the tests themselves be killed, the server still ends.
-    signal.alarm(_LIFE_SECONDS)
+    signal.alarm(_MAX_RUN_SECONDS)
     os.dup2(output.fileno(), 1)
     os.dup2(log.fileno(), 2)
     os.environ.clear()
@@ -58,7 +61,7 @@ def _serve(arguments, environment, output, log, afresh):
 
 
 class Server:
-    """Starts at once; `ready` waits until it is healthy. With `afresh` it is a new interpreter, not a fork."""
+    """A server process. `ready` waits until it is healthy. With `afresh` it is a new interpreter, and not a fork."""
 
     def __init__(self, *options, environment=None, afresh=False):
         inherited = {key: value for key, value in os.environ.items() if not key.startswith("SWIM_")}
@@ -67,12 +70,14 @@ class Server:
         self._folder = tempfile.TemporaryDirectory()
         settings["SWIM_SOCKET"] = f"{self._folder.name}/slots"
         settings |= {key: str(value) for key, value in (environment or {}).items()}
-        (self._output, output), (self._log, log) = _PROCESSES.Pipe(duplex=False), _PROCESSES.Pipe(duplex=False)
+        self._output, output = _PROCESSES.Pipe(duplex=False)
+        self._log, log = _PROCESSES.Pipe(duplex=False)
         arguments = ["serve", *map(str, options)], inherited | settings, output, log, afresh
         self._process = _PROCESSES.Process(target=_serve, args=arguments, daemon=True)
         with output, log:
             self._process.start()
-        self.pid, self.log = self._process.pid, ""
+        self.pid = self._process.pid
+        self.log = ""
         self._log_reader = threading.Thread(target=self._read_log, daemon=True)
         self._log_reader.start()
 
@@ -82,7 +87,8 @@ class Server:
             line = output.readline()
         assert line, f"exit {self.exit_code()}: {self.log}"
         addresses = json.loads(line)
-        self.address, self.metrics_address = addresses["listen"], addresses["metrics"]
+        self.address = addresses["listen"]
+        self.metrics_address = addresses["metrics"]
         self.socket = addresses["socket"]
         return self
 
@@ -104,7 +110,7 @@ class Server:
 
     @contextlib.contextmanager
     def serving(self):
-        """Ready, and in the end it must stop cleanly."""
+        """Yield the server once it is ready, and check after the block that it stops cleanly."""
         try:
             yield self.ready()
             assert self.stop() == 0
@@ -143,6 +149,8 @@ class Server:
 
 @contextlib.contextmanager
 def frozen(pid):
+    """Keep the process stopped, by SIGSTOP, during the block."""
+
     def stopped():
         with open(f"/proc/{pid}/stat") as status:
             return status.read().rpartition(")")[2].split()[0] == "T"

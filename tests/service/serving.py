@@ -23,7 +23,7 @@ def server(table_dir):
 
 @pytest.fixture
 def start():
-    """Makes servers of the test's own, which end with it."""
+    """A function that starts a server for this test alone, which is killed after the test."""
     with contextlib.ExitStack() as stack:
 
         def start(*options, **settings):
@@ -59,6 +59,7 @@ def plain_channel(server):
 
 @contextlib.contextmanager
 def refused(status, match=None):
+    """Check that the block raises a ServiceError with this gRPC status."""
     with pytest.raises(ServiceError, match=match) as caught:
         yield
     assert caught.value.status == status

@@ -10,7 +10,7 @@ from scheduler.service.cells.store import Store
 
 
 def stored_trials(folder, name):
-    """The outcomes behind a cell's stored estimates, or 0 if the copy was torn by a write."""
+    """The number of outcomes behind a cell's stored estimates, or 0 if the copy was torn by a write."""
     with tempfile.TemporaryDirectory() as scratch, contextlib.suppress(InputError, shutil.Error):
         copy = shutil.copytree(folder, Path(scratch, "copy"))
         with contextlib.closing(Store(copy)) as store:

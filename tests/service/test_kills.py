@@ -16,7 +16,8 @@ from tests.service.servers import PATIENCE, reserved_address, wait_for
 from tests.service.states import stored_trials
 
 KILLS = int(os.environ.get("SWIM_TEST_KILLS", "4"))
-RECOVERY_SLOTS, MEASURED_SLOTS = 200, 1000
+RECOVERY_SLOTS = 200
+MEASURED_SLOTS = 1000
 
 
 def paper_cell(hidden):

@@ -1,7 +1,7 @@
 """Everything at once against one server: it never dies, no counter falls, and it opens its store again.
 
-SWIM_TEST_SOAK_SECONDS sets how long at least, and SWIM_TEST_SOAK_REST how many times as long as each step took its
-thread then rests. `pytest -s` shows the figures.
+SWIM_TEST_SOAK_SECONDS sets the least duration. After each step, a thread rests for SWIM_TEST_SOAK_REST times as long
+as the step took. `pytest -s` shows the figures.
 
 Memory is read between rounds of work, since under load it swings by more than a short run leaks.
 """
@@ -23,10 +23,12 @@ from tests.service.cells import Radio, learning_cell, members_of, small_cell, wi
 from tests.service.peers import GrpcPeer, SocketPeer
 from tests.service.serving import plain_channel
 
-SECONDS, REST = float(os.environ.get("SWIM_TEST_SOAK_SECONDS", "3")), float(os.environ.get("SWIM_TEST_SOAK_REST", "0"))
-# Counted in steps and not in seconds, so that a slow machine leaks as much as a quick one.
-ROUNDS, STEPS = 10, 2
-# A sound server grows by up to 6 as its heaps fill. One that kept its deleted cells would by over 30.
+SECONDS = float(os.environ.get("SWIM_TEST_SOAK_SECONDS", "3"))
+REST = float(os.environ.get("SWIM_TEST_SOAK_REST", "0"))
+# The least work is counted in steps and not in seconds, so that a slow machine leaks as much as a quick one.
+ROUNDS = 10
+STEPS = 2  # of each kind of work, in each round
+# A server without a leak grows by up to 6 MiB as its heaps fill. One that kept its deleted cells would grow by over 30.
 MOST_GROWTH_MIB = 15
 
 # Each of these generators yields after every step.
@@ -34,14 +36,14 @@ MOST_GROWTH_MIB = 15
 
 def slots(server, cell, kind):
     """A gateway whose sources come and go and are measured, which now and then errs or reconnects."""
-    radio, chance, guest = Radio(small_cell(), cell), random.Random(0), 1000
+    radio, rng, guest = Radio(small_cell(), cell), random.Random(0), 1000
     while True:
         with contextlib.closing(kind(server).open(cell.name)) as peer:
             radio.step(peer.decide, joined_source_ids=[guest], joined_groups=[0])
             for _ in range(20):
                 radio.play(peer.decide, 10)
-                radio.step(peer.decide, quality_source_ids=[1], quality=[[chance.random(), chance.random()]])
-                assert peer.ask(b"\x1a\x7f" + chance.randbytes(20)).HasField("rejection")
+                radio.step(peer.decide, quality_source_ids=[1], quality=[[rng.random(), rng.random()]])
+                assert peer.ask(b"\x1a\x7f" + rng.randbytes(20)).HasField("rejection")
                 yield
             radio.step(peer.decide, left_source_ids=[guest])
         guest += 1
@@ -100,7 +102,7 @@ def test_a_server_survives_everything_at_once(start, tmp_path):
     cells = [*small, wide := wide_cell(20_000, 4).replace(wait_for_refresh=False)]
 
     def keep_at(work, done):
-        """Until the slowest work has done its steps too."""
+        """Take steps of this work until the slowest work has done its steps too."""
         try:
             while min(done.values()) < STEPS:
                 started = time.monotonic()

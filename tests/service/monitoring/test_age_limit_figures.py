@@ -14,7 +14,9 @@ class Played:
     """A cell on a server whose links are perfect, but for one silent source."""
 
     def __init__(self, stream):
-        self.stream, self.slot, self.rows = stream, 0, []
+        self.stream = stream
+        self.slot = 0
+        self.rows = []
 
     def play(self, slots, silent=None):
         for slot in range(self.slot, self.slot + slots):
@@ -87,7 +89,7 @@ def test_a_failing_source_has_a_series_however_many_groups_come_before_it(server
     assert "There are 50 more" in invoke(app, "status", "many", "--target", server.address)
 
 
-def test_the_gap_that_leads_allows_for_periods(server, client):
+def test_the_bound_that_the_status_shows_first_allows_for_periods(server, client):
     client.create_cell(small_cell("slow", groups=[Group(name="a", source_ids=[1], success=(1, 1), sample_period=99)]))
     (shown,) = invoke_json(app, "status", "slow", "--target", server.address)["cells"]
     assert (shown["bound"], shown["sampling_bound"]) == pytest.approx((1, 50), rel=1e-3)

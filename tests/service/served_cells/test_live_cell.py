@@ -1,4 +1,4 @@
-"""Where a cell's work runs, and when there is none to do."""
+"""On which thread a cell's work runs, and when that work is skipped."""
 
 import asyncio
 import threading
@@ -42,19 +42,19 @@ def test_the_bound_is_solved_again_only_after_a_change():
     live = LiveCell(Core(cell := small_cell()), None, None)
 
     def decide(report):
-        with live.turn() as core:
+        with live.locked() as core:
             return core.decide(report)
 
-    before = live.record().bound
+    before = live.statistics().bound
     with mock.patch("scheduler.service.cells.live_cell.quick_bound", side_effect=quick_bound) as solve:
         Radio(cell).play(decide, 50)
-        live.update_bound()
+        live.update_bounds()
         assert not solve.called
         decide(Report(50, left_source_ids=[1]))
-        live.update_bound()
-    assert live.record().bound < before
+        live.update_bounds()
+    assert live.statistics().bound < before
 
 
-def test_a_cell_that_is_let_go_is_freed_without_a_garbage_collection():
+def test_a_cell_without_references_is_freed_without_a_garbage_collection():
     live = weakref.ref(LiveCell(Core(small_cell()), None, None))
     assert live() is None

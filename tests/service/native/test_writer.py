@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from scheduler.service.native.writer import tags_of, write_response
+from scheduler.service.native.writer import response_tags, write_response
 from scheduler.v1 import scheduler_pb2 as pb
 
 numbers = st.integers(0, 64).flatmap(lambda bits: st.integers(0, 2**bits - 1))
@@ -22,7 +22,7 @@ def test_a_response_has_the_bytes_that_protobuf_writes(kind, slot, grants, repea
     listed = rows[0, : 70 * (types > 0)]
     worths = np.arange(len(listed) * types, dtype=np.float32).reshape(len(listed), types) / 3
     first = write_response(
-        tags_of(kind.DESCRIPTOR), np.uint64(slot), rows, rows.shape[1], listed, worths, types, buffer
+        response_tags(kind.DESCRIPTOR), np.uint64(slot), rows, rows.shape[1], listed, worths, types, buffer
     )
     expected = pb.Assignment(slot=slot, source_ids=rows[0], channel_types=rows[1], instances=rows[2])
     expected.MergeFrom(pb.Assignment(candidate_source_ids=listed, worths=worths.ravel(), worths_per_candidate=types))

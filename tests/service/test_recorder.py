@@ -1,4 +1,4 @@
-"""`serve --record`, with real processes, held against what a gateway saw for itself."""
+"""`serve --record`, with real processes, compared with what a gateway saw for itself."""
 
 import os
 import resource
@@ -30,7 +30,7 @@ def writer_of(server):
 
 
 def measuring(radio, stream, slots):
-    """Reports of 64 KiB that do not compress."""
+    """Play slots with reports of 64 KiB that do not compress."""
     random = np.random.default_rng(radio.slot)
     for _ in range(slots):
         radio.step(stream.decide, quality_source_ids=range(1024), quality=random.random((1024, 16)))
@@ -136,7 +136,8 @@ def test_slots_go_on_without_the_disk_and_what_is_missing_is_counted_logged_and_
     found = reviewed(tmp_path)
     assert "reports are missing from the recording" in server.log
     assert found["dropped_reports"] == dropped > 0
-    # The last slot before a gap, and before the end, has no outcomes. Both tapes may overflow, which makes two gaps.
+    # The last slot before a gap, and before the end, has no outcomes. Both halves of the capture buffer
+    # may overflow, which makes two gaps.
     marks = (each.message for file in tmp_path.glob("*.mcap") for each in entries(file) if each.kind == Kind.MARK)
     gaps = sum(RecordingMark.FromString(mark).dropped_reports > 0 for mark in marks)
     assert radio.slot - 1 - gaps <= found["reports"] + dropped < radio.slot

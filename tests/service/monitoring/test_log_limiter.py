@@ -4,34 +4,39 @@ import threading
 import pytest
 
 from scheduler import Report
-from scheduler.service.monitoring.journal import Journal
+from scheduler.service.monitoring.log_limiter import RateLimitedHandler
 from tests.service.cells import Radio, small_cell
 from tests.service.servers import wait_for
 
 
 class Lines(logging.Handler):
+    """An output that collects its lines, and is stalled until `flowing` is set."""
+
     def __init__(self):
         super().__init__()
-        self.lines, self.flowing = [], threading.Event()
+        self.lines = []
+        self.flowing = threading.Event()
 
     def emit(self, record):
         self.flowing.wait()
         self.lines.append(record.getMessage())
 
 
-def logger_with(journal):
+def logger_with(handler):
     log = logging.Logger("test")
-    log.addHandler(journal)
+    log.addHandler(handler)
     return log
 
 
 def test_a_flood_from_one_cell_is_counted_hides_no_other_and_waits_for_no_terminal():
-    log = logger_with(journal := Journal([output := Lines()]))
+    output = Lines()
+    handler = RateLimitedHandler([output])
+    log = logger_with(handler)
     for slot in range(5000):
         log.warning("cell %r rejected slot %d", "loud", slot)
     log.warning("cell %r rejected slot %d", "quiet", 1)
     output.flowing.set()
-    journal.finish()
+    handler.finish()
     assert output.lines == [
         *(f"cell 'loud' rejected slot {slot}" for slot in range(10)),
         "cell 'quiet' rejected slot 1",
@@ -40,20 +45,24 @@ def test_a_flood_from_one_cell_is_counted_hides_no_other_and_waits_for_no_termin
 
 
 def test_a_flood_from_many_cells_is_limited_too_but_errors_pass():
-    log = logger_with(journal := Journal([output := Lines()]))
+    output = Lines()
+    handler = RateLimitedHandler([output])
+    log = logger_with(handler)
     output.flowing.set()
     for cell in range(5000):
         log.info("cell %r was created", cell)
     log.error("the disk is full")
-    journal.finish()
+    handler.finish()
     assert output.lines[2000:] == ["the disk is full", "cell 4999 was created (and 2,999 like it before, not logged)"]
 
 
-def test_what_was_left_out_is_told_when_the_period_ends():
-    log = logger_with(journal := Journal([output := Lines()], period=0.05))
+def test_suppressed_lines_are_summarized_when_the_period_ends():
+    output = Lines()
+    handler = RateLimitedHandler([output], period=0.05)
+    log = logger_with(handler)
     output.flowing.set()
     wait_for(lambda: [log.info("again") for _ in range(50)] and any("not logged" in line for line in output.lines))
-    journal.finish()
+    handler.finish()
 
 
 @pytest.mark.slow

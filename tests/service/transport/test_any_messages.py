@@ -1,7 +1,7 @@
 """Valid and invalid messages in any order, against a real server.
 
 A cell and its twin get the same accepted messages, but only the cell gets the rejected ones. So the twin shows whether
-a rejection changed anything, however deep inside. A third cell is held against an engine that hears of neither.
+a rejection changed anything, however deep inside. A third cell is compared with an engine that gets neither's messages.
 """
 
 import pytest

@@ -175,7 +175,7 @@ def version_of(folder):
 
 def test_a_state_folder_of_version_1_opens_and_becomes_version_3_with_its_first_change(start, tmp_path):
     # Users have folders like this one, so it must never be made anew.
-    folder = shutil.copytree(Path(__file__).parent / "fixtures" / "state-v1", tmp_path / "state")
+    folder = shutil.copytree(Path(__file__).parents[1] / "fixtures" / "state-v1", tmp_path / "state")
     for version, duration in ((1, None), (3, 0.001), (3, None)):
         server = start("--state-dir", folder).ready()
         with server.client() as client:
@@ -194,8 +194,8 @@ def test_a_state_folder_of_version_1_opens_and_becomes_version_3_with_its_first_
 
 
 def test_a_state_folder_of_version_2_opens(start, tmp_path):
-    # Nor must this one.
-    folder = shutil.copytree(Path(__file__).parent / "fixtures" / "state-v2", tmp_path / "state")
+    # Users have folders like this one, so it must never be made anew.
+    folder = shutil.copytree(Path(__file__).parents[1] / "fixtures" / "state-v2", tmp_path / "state")
     (tmp_path / "mine.py").write_text("mine = lambda success, weights, costs, ages: ages[..., None] * success[:, None]")
     with start("--state-dir", folder, "--policy", f"{tmp_path}/mine.py:mine").ready().client() as client:
         assert client.get_cell("own") == small_cell("own", policy="own:mine")
@@ -204,7 +204,7 @@ def test_a_state_folder_of_version_2_opens(start, tmp_path):
 
 
 def play_sensors(client, cell, slots):
-    """They sample every 50 slots, and always get through."""
+    """The sources sample every 50 slots, and always get through."""
     held, rows = {}, []
     with client.stream(cell.name, restart_slots=True) as stream:
         for slot in range(slots):
@@ -225,14 +225,14 @@ def test_learned_periods_survive_a_restart(start, tmp_path):
         assert server.stop() == 0
     with contextlib.closing(Store(tmp_path)) as store:
         periods, _, trust, *_ = store.load()[0].snapshot.sampling
-    # Sixty slots show no source more than two samples, which earn no trust.
+    # Sixty slots show no source more than two samples, which are too few to learn a period from.
     assert periods == pytest.approx(50, abs=0.5)
     assert trust.min() > 0.5
 
 
 def test_a_state_folder_of_version_3_opens(start, tmp_path):
     # Users have folders like this one, so it must never be made anew.
-    folder = shutil.copytree(Path(__file__).parent / "fixtures" / "state-v3", tmp_path / "state")
+    folder = shutil.copytree(Path(__file__).parents[1] / "fixtures" / "state-v3", tmp_path / "state")
     with contextlib.closing(Store(shutil.copytree(folder, tmp_path / "copy"))) as store:
         assert store.load()[0].snapshot.margins.tolist() == [-2]
     server = start("--state-dir", folder).ready()

@@ -1,4 +1,4 @@
-"""The status RPC and the metrics, held against what a gateway saw for itself."""
+"""The status RPC and the metrics, compared with what a gateway saw for itself."""
 
 import collections
 import os
