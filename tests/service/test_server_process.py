@@ -145,8 +145,8 @@ def test_a_removed_folder_of_the_socket_comes_back_with_its_mode(tmp_path):
     folder.chmod(0o2750)
     file = SocketFile(folder / "s")
     shutil.rmtree(folder)
-    file.renew().close()
-    assert (file.is_there, folder.stat().st_mode & 0o7777) == (True, 0o2750)
+    file.recreate().close()
+    assert (file.is_in_place, folder.stat().st_mode & 0o7777) == (True, 0o2750)
     file.close()
 
 
