@@ -9,25 +9,25 @@ from scheduler.engine.driver import Driver
 from tests.engine.field import Field
 from tests.engine.gateway import group, make_cell
 
-SIZES, PERIODS = (12, 40, 200), (8, 40, 2000)
+# The sources in each group of the crowded cell, and their periods in slots.
+SIZES = (12, 40, 200)
+PERIODS = (8, 40, 2000)
 
 
 def sensors(seed, slots, periods, **settings):
-    field, random = Field.of(slots, len(periods), [0.9], seed, **settings), np.random.default_rng(seed)
+    """A field with one sensor for each of the `periods`, at a random phase."""
+    field = Field.of(slots, len(periods), [0.9], seed, **settings)
+    random = np.random.default_rng(seed)
     for source, period in enumerate(periods):
         field.sample_at(source, np.arange(random.uniform(0, period), slots, period))
     return field
 
 
 def crowded_cell(declared):
-    ends = np.cumsum(SIZES)
-    return make_cell(
-        [16],
-        *(
-            group(range(end - size, end), [0.9], sample_period=period if declared else None)
-            for size, end, period in zip(SIZES, ends, PERIODS, strict=True)
-        ),
-    )
+    groups = []
+    for size, end, period in zip(SIZES, np.cumsum(SIZES), PERIODS, strict=True):
+        groups.append(group(range(end - size, end), [0.9], sample_period=period if declared else None))
+    return make_cell([16], *groups)
 
 
 def late_share(scheduler, seed, slots):
@@ -41,6 +41,7 @@ def late_share(scheduler, seed, slots):
 
 
 def after_a_restart(seed):
+    """The late share of a cell that must learn its periods, in its first run and after a restart from a checkpoint."""
     engine = Engine(crowded_cell(declared=False))
     first = late_share(engine, seed, 12_000)
     engine._core = Core(engine.cell, snapshot=engine._core.checkpoint())
@@ -52,25 +53,25 @@ def test_a_crowded_cell_with_declared_periods_settles_within_the_slowest_one():
     assert late_share(crowded_cell(declared=True), 0, 5000) < 0.005
 
 
-def test_so_does_one_that_has_learned_them_before_a_restart():
+def test_a_crowded_cell_that_learned_its_periods_before_a_restart_settles_within_the_slowest_one():
     first, again = after_a_restart(0)
     assert again < 0.005 < 0.1 < first
 
 
 @pytest.mark.parametrize("sample_ages", [True, False])
-def test_a_declared_sensor_is_left_alone_between_samples_although_instances_are_idle(sample_ages):
+def test_a_declared_sensor_is_not_polled_between_samples_although_instances_are_idle(sample_ages):
     field = sensors(0, 4000, [40] * 8, sample_ages=sample_ages)
     ages = field.play(make_cell([4], group(range(8), [0.9], sample_period=40)))
-    # The wasted ones include the search for the first sample.
+    # The wasted grants include the search for the first sample.
     assert field.wasted < 0.35
     assert (ages - np.arange(4000)[:, None] + field.made)[100:].mean() < 1.3
 
 
 @pytest.mark.parametrize("true_period", [1, 10, 20, 27, 90])
-def test_a_wrong_period_is_found_out(true_period):
+def test_a_wrong_period_is_detected(true_period):
     field = sensors(0, 5000, [true_period] * 8)
-    told, untold = (field.play(make_cell([2], group(range(8), [0.9], sample_period=each))) for each in (40, None))
-    assert told[3000:].mean() < 1.1 * untold[3000:].mean()
+    declared, learned = (field.play(make_cell([2], group(range(8), [0.9], sample_period=each))) for each in (40, None))
+    assert declared[3000:].mean() < 1.1 * learned[3000:].mean()
 
 
 def test_an_update_that_declares_a_period_takes_effect():
@@ -85,7 +86,7 @@ def test_an_update_that_declares_a_period_takes_effect():
 
 
 @pytest.mark.parametrize("sample_ages", [True, False])
-def test_a_period_that_is_far_too_long_is_found_out_in_its_first_rounds(sample_ages):
+def test_a_period_that_is_far_too_long_is_detected_in_its_first_periods(sample_ages):
     field = sensors(0, 3000, [10] * 8, sample_ages=sample_ages)
     assert field.play(make_cell([4], group(range(8), [0.9], sample_period=400)))[1500:].mean() < 8
 
@@ -101,7 +102,7 @@ def test_an_update_ends_the_wait_for_a_period_that_was_mistyped(corrected):
     assert sensors(0, 300, [8] * 8).play(engine, edit)[120:].mean() < 6
 
 
-def test_the_greatest_ages_leave_a_declared_source_its_turns():
+def test_a_declared_source_is_still_served_after_the_greatest_possible_reported_age():
     def edit(report):
         if report.slot < 14:
             report.usable_channel_types = []

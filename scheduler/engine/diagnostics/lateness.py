@@ -1,7 +1,10 @@
-"""Who is late? Sources held against their own pace, from the beliefs and between slots. No decision reads this.
+"""Finds the sources that have stopped generating samples, and the age against which each source's is ranked.
 
-A source is *dry* for as long as it has been seen without a new sample, whether it sends nothing or repeats an old one.
-It is *overdue* once that is far beyond its period, or else beyond its usual gap.
+This runs between slots, on the traffic models of state/sampling.py, and no scheduling decision depends on it.
+
+A source's *idle time* is how long it has been seen without a new sample, whether it sends nothing or repeats an old
+one. The source is *overdue* once that is far beyond its period or, if it has none, its usual gap between samples. The
+thresholds are heuristics. Each array has one entry for each source in the cell, and durations are in slots.
 """
 
 from typing import NamedTuple
@@ -12,60 +15,84 @@ from numpy.typing import NDArray
 from scheduler.engine.estimators.age_reduction import IDLE_TIME_SAMPLES
 from scheduler.engine.state.arrays import State
 from scheduler.engine.state.views import dead, present, source_count
-from scheduler.jit.kernel import Floats
+from scheduler.jit.kernel import Floats, Records
 
-_OVERDUE_PERIODS = 8  # a sensor that skips one sample in ten misses seven in a row once in ten million
-_OVERDUE_GAPS = 40  # a random gap is this many times the mean of the eight before it less than once in a million
-_LEAST_OVERDUE = 200  # slots; a MAC that drops its grants for a moment looks the same
-# Trust in a period falls with each sample that is missed, but the line through the earlier ones stays. Random samples
-# do not keep so many to a line, within this share of its period.
-_STEADY_SAMPLES, _STEADY_SPREAD = 8, 0.15
-
-
-class _Paces(NamedTuple):
-    """In slots, for each present source."""
-
-    periods: Floats  # 0 for none
-    gaps: Floats  # usual between two samples that we see
-    dry: Floats
-    overdue: NDArray[np.bool_]
+# A periodic source is overdue after this many periods. A sensor that skips one sample in ten misses seven in a row
+# once in ten million samples.
+_OVERDUE_PERIODS = 8
+# Any other source is overdue after this many usual gaps. An exponential gap is this many times the mean of the eight
+# before it less than once in a million samples.
+_OVERDUE_GAPS = 40
+# No source is overdue within this many slots, since a MAC that drops its grants for a moment looks the same.
+_LEAST_OVERDUE_SLOTS = 200
+# A period's fit is steady if it rests on this many samples, and its jitter is under this share of the period. Samples
+# at random times do not fit a period so well for so long.
+_STEADY_SAMPLES = 8
+_STEADY_JITTER_SHARE = 0.15
 
 
-def _paces(state: State) -> _Paces:
-    rows, traffic_models = (each[: source_count(state)] for each in state.samples)
-    steady = (traffic_models["fitted_samples"] >= _STEADY_SAMPLES) & (rows["jitter"] < _STEADY_SPREAD * rows["period"])
-    periods = np.where(
-        traffic_models["declared_period"] > 0,
-        traffic_models["declared_period"],
-        rows["period"] * (steady | (traffic_models["periodic_probability"] > 0.5)),
-    )
-    # Samples that come between two of its turns are seen as one.
-    gaps = traffic_models["mean_idle_time"] + max(len(rows) / max(int(state.counts.sum()), 1), 1.0)
-    dry = traffic_models["idle_time"] + np.maximum(traffic_models["last_barred"] - rows["emptied"], 0)
-    # The usual lull leaves out the time for which a source was held back, so that counts only against a period.
-    beyond = np.where(
-        periods > 0,
-        dry > np.maximum(_OVERDUE_PERIODS * np.maximum(periods, traffic_models["mean_idle_time"]), _LEAST_OVERDUE),
-        (traffic_models["sample_count"] >= IDLE_TIME_SAMPLES)
-        & (traffic_models["idle_time"] > np.maximum(_OVERDUE_GAPS * gaps, _LEAST_OVERDUE)),
-    )
-    return _Paces(periods, gaps, dry, beyond & ~dead(state))
+class _Lateness(NamedTuple):
+    """How often each source should generate a sample, and for how long it has not."""
+
+    periods: Floats  # the declared or learned period, or 0 for none
+    usual_gaps: Floats  # the usual time between two samples that the scheduler sees
+    idle_times: Floats  # the idle time, with the time for which the gateway has since listed the source as empty
+    is_overdue: NDArray[np.bool_]
+
+
+def _known_periods(samples: Records, traffic: Records) -> Floats:
+    """Each source's declared period, or else its learned one if that is credible, or else 0.
+
+    The periodic probability falls with each missing sample, so it is low for the very sources that are overdue. Their
+    fit to the earlier samples remains, and so a steady fit also makes a period credible.
+    """
+    has_low_jitter = samples["jitter"] < _STEADY_JITTER_SHARE * samples["period"]
+    is_steady = (traffic["fitted_samples"] >= _STEADY_SAMPLES) & has_low_jitter
+    is_credible = is_steady | (traffic["periodic_probability"] > 0.5)
+    learned = np.where(is_credible, samples["period"], 0.0)
+    return np.where(traffic["declared_period"] > 0, traffic["declared_period"], learned)
+
+
+def _lateness(state: State) -> _Lateness:
+    """Compare each source's idle time with its period, or with its usual gap if it has no period."""
+    count = source_count(state)
+    samples = state.samples.rows[:count]
+    traffic = state.samples.traffic_models[:count]
+    periods = _known_periods(samples, traffic)
+
+    # Samples that arrive between two grants are seen as one, so a gap includes the time between grants in round robin.
+    instances = max(int(state.counts.sum()), 1)
+    grant_interval = max(count / instances, 1.0)
+    usual_gaps = traffic["mean_idle_time"] + grant_interval
+    listed_as_empty = np.maximum(traffic["last_barred"] - samples["emptied"], 0)
+    idle_times = traffic["idle_time"] + listed_as_empty
+
+    period_threshold = _OVERDUE_PERIODS * np.maximum(periods, traffic["mean_idle_time"])
+    is_past_period = idle_times > np.maximum(period_threshold, _LEAST_OVERDUE_SLOTS)
+    # The mean idle time leaves out the time for which a source was listed as empty, so this comparison does too.
+    is_past_gap = traffic["idle_time"] > np.maximum(_OVERDUE_GAPS * usual_gaps, _LEAST_OVERDUE_SLOTS)
+    is_gap_known = traffic["sample_count"] >= IDLE_TIME_SAMPLES
+    is_late = np.where(periods > 0, is_past_period, is_gap_known & is_past_gap)
+    return _Lateness(periods, usual_gaps, idle_times, is_late & ~dead(state))
 
 
 def overdue(state: State) -> NDArray[np.bool_]:
-    """Whether each present source is. A dead one is not."""
-    return _paces(state).overdue
+    """Whether each source is overdue. A source that is labelled dead never is."""
+    return _lateness(state).is_overdue
 
 
 def expectations(state: State) -> tuple[Floats, NDArray[np.bool_]]:
-    """What each present source's age is held against: the less of its limit and its period. All 1 if none has either.
+    """Returns each source's reference age, by which its age is divided to rank the stalest, and whether it is overdue.
 
-    A source with neither is held against its usual gap, and is not blamed for a lull until it is overdue.
-    Also returns whether each is overdue.
+    The reference is the lesser of the source's age limit and its period. For a source with neither it is the usual gap
+    between samples, plus the idle time unless the source is overdue, so that an ordinary pause does not rank high. If
+    no source has a limit or a period or is overdue, all references are 1, and the ranking is by age alone.
     """
-    periods, gaps, dry, late = _paces(state)
+    periods, usual_gaps, idle_times, is_overdue = _lateness(state)
     limits = state.limits.asked["age"][present(state)["group"]]
-    if not (limits.any() or periods.any() or late.any()):
-        return np.ones(len(limits)), late
-    stated = np.minimum(np.where(limits > 0, limits, np.inf), np.where(periods > 0, periods, np.inf))
-    return np.where(stated < np.inf, stated, gaps + dry * ~late), late
+    if not (limits.any() or periods.any() or is_overdue.any()):
+        return np.ones(len(limits)), is_overdue
+    limit_or_period = np.minimum(np.where(limits > 0, limits, np.inf), np.where(periods > 0, periods, np.inf))
+    excused_idle_times = np.where(is_overdue, 0.0, idle_times)
+    references = np.where(limit_or_period < np.inf, limit_or_period, usual_gaps + excused_idle_times)
+    return references, is_overdue

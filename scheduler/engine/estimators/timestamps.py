@@ -1,147 +1,241 @@
-"""When did the sample come? What a delivery's timestamp says, or a reported age, or the lack of both.
+"""Estimates from deliveries when a source's samples arrived, its latency, and its queue. All are heuristics.
 
-A stamp gives the slot, once the source's *latency* is added. Without one, the sample came after the last look. A source
-that *queues* hands over its oldest sample, so a delivery leaves a *backlog*.
+A *timestamp* is a sample's generation time, which follows from an ACK's sample age or from a reported age. A sample
+*arrives* when it can first be sent, which is the source's *latency* later. A *poll* is a grant whose result shows
+whether the source had a new sample, and it *empties* the source if it delivers a sample or finds none.
+
+    arrival = generation_time + latency             with a timestamp
+    emptied < arrival ≤ the slot of the delivery    without one
+
+A *queue* is a source that sends its oldest sample and not its newest. Its *backlog* is the time for which its last
+delivered sample had waited. The samples that arrived in that time and since are still queued:
+
+    queue_length = floor((backlog + now − emptied) / gap) − deliveries
+
+Each function handles one source. `sample` and `traffic` are its SAMPLE and TRAFFIC_MODEL records of state/sampling.py,
+and `group` is its group's GROUP record of state/sources.py. All other inputs are scalars, and times are in slots.
 """
 
 import numpy as np
 
-from scheduler.engine.estimators.age_reduction import EMPTY_QUEUE, empty, is_queue, note_empty, note_new_sample
+from scheduler.engine.estimators.age_reduction import EMPTY_QUEUE, is_queue, mark_emptied, note_empty, note_new_sample
 from scheduler.engine.estimators.links import TINY
-from scheduler.engine.estimators.periods import skip_to
+from scheduler.engine.estimators.periods import advance_due_past
 from scheduler.engine.state.declaring import LONG_AGO
 from scheduler.jit.kernel import inlined, stage
 
-_QUEUE_STEP = 0.3  # two deliveries show a queue, or that there is none
-_MOST_BACKLOG = 8.0  # samples that count, so that queues past capacity do not take the cell
-_QUEUE_PRIORITY = 2.0  # a queued sample needs a grant sooner or later and gains nothing by waiting, so it counts twice
-_OVERRULE_GRANTS = 64  # between two reported ages that undo a delivery; a false one then costs the others little
+# Times that differ by up to this many slots count as equal, since timestamps are rounded to slots.
+_TIMESTAMP_TOLERANCE = 1
+# The step of the moving average `queue_score`. Two deliveries take it across one half from either end.
+_QUEUE_STEP = 0.3
+# The most queued samples that raise a queue's priority, so that queues beyond the cell's capacity do not take it over.
+_MOST_QUEUED_SAMPLES = 8.0
+# The factor on a queue's age reduction. A queued sample needs a grant sooner or later and gains nothing by waiting.
+_QUEUE_PRIORITY = 2.0
+# The polls between two reported ages that undo a delivery. False ages then cost the other sources few grants.
+_POLLS_BETWEEN_CORRECTIONS = 64
 
 
 @stage
-def note_delivery(sample: np.void, traffic: np.void, group: np.void, time: int, made: int, stamped: bool) -> bool:
-    """A delivery at `time`, of a sample from `made` if it is `stamped`. Returns whether it brought news."""
-    before, repeats, backlog = sample["emptied"], stamped and made <= traffic["last_timestamp"], 0.0
-    # A source that has just declined a grant does not repeat itself: its clock is coarse.
-    if repeats and not traffic["last_delivery"] < traffic["last_not_sent"] < time:
+def note_delivery(
+    sample: np.void, traffic: np.void, group: np.void, time: int, generation_time: int, has_timestamp: bool
+) -> bool:
+    """Update the traffic model with a delivery in the slot `time`. `generation_time` counts only with `has_timestamp`.
+
+    Returns False if the grant was wasted on repeating a sample that had been delivered before.
+    """
+    previous_poll = sample["emptied"]
+    is_repeat = has_timestamp and generation_time <= traffic["last_timestamp"]
+    # A source that answers NOT_SENT when it is empty does not resend samples. If its timestamp repeats, the sample is
+    # new and its clock is coarse.
+    was_not_sent = traffic["last_delivery"] < traffic["last_not_sent"] < time
+    if is_repeat and not was_not_sent:
         note_empty(sample, traffic, group, time)
+        # The timestamp is also old if a later delivery was reported first. That grant was not wasted.
         return bool(time <= traffic["last_delivery"])
-    traffic["has_timestamps"] |= stamped and made < time
-    if traffic["has_timestamps"] and stamped and not repeats:
-        backlog = _note_stamp(sample, traffic, group, time, made)
-    elif time > before and (repeats or not traffic["has_timestamps"]):
-        by, traffic["shown_latency"] = traffic["first_nack"] if before < traffic["first_nack"] < time else time, 0.0
-        note_new_sample(sample, traffic, group, before, by, 0)
-    if traffic["fitted_samples"] and (backlog > 0.0 or (traffic["has_timestamps"] and not stamped)):
-        # Later stamps, or an age, will tell of the samples up to here.
-        skip_to(sample, max(time, before))
-    traffic["last_timestamp"], traffic["last_delivery"] = (
-        max(made, traffic["last_timestamp"]) if stamped else traffic["last_timestamp"],
-        max(time, traffic["last_delivery"]),
-    )
-    empty(sample, traffic, group, before, max(time, before))
+
+    if has_timestamp and generation_time < time:
+        traffic["has_timestamps"] = 1
+    backlog = 0.0
+    if traffic["has_timestamps"] and has_timestamp and not is_repeat:
+        backlog = _note_timestamped_sample(sample, traffic, group, time, generation_time)
+    elif time > previous_poll and (is_repeat or not traffic["has_timestamps"]):
+        _note_untimed_sample(sample, traffic, group, time)
+
+    emptied = max(time, previous_poll)
+    awaits_timestamp = traffic["has_timestamps"] and not has_timestamp
+    if traffic["fitted_samples"] and (backlog > 0.0 or awaits_timestamp):
+        # Later deliveries from the queue, or a reported age, will show when the samples up to here arrived.
+        advance_due_past(sample, emptied)
+    if has_timestamp:
+        traffic["last_timestamp"] = max(generation_time, traffic["last_timestamp"])
+    traffic["last_delivery"] = max(time, traffic["last_delivery"])
+    mark_emptied(sample, traffic, group, previous_poll, emptied)
     sample["backlog"] = backlog
     return True
 
 
 @inlined
-def _note_stamp(sample: np.void, traffic: np.void, group: np.void, time: int, made: int) -> float:
-    """Returns the backlog, which is above 0 for a queue alone."""
-    age = np.float32(time - made)
-    _follow_latency(sample, traffic, made, age)
+def _note_untimed_sample(sample: np.void, traffic: np.void, group: np.void, time: int) -> None:
+    """Learn from a sample that was delivered at `time` without a usable timestamp.
+
+    It arrived after the source was last emptied, and no later than the first attempt to send it.
+    """
+    first_attempt = traffic["first_nack"] if sample["emptied"] < traffic["first_nack"] < time else time
+    traffic["last_latency_bound"] = 0.0
+    note_new_sample(sample, traffic, group, sample["emptied"], first_attempt, 0)
+
+
+@inlined
+def _note_timestamped_sample(
+    sample: np.void, traffic: np.void, group: np.void, time: int, generation_time: int
+) -> float:
+    """Learn from a new sample that was delivered at `time`. Returns the backlog in slots, or 0 for no queue."""
+    sample_age = np.float32(time - generation_time)
+    _update_latency(sample, traffic, generation_time, sample_age)
     if traffic["last_timestamp"] != LONG_AGO:
-        _watch_queue(traffic, time, made)
-    came, queues = min(made + int(traffic["latency"]), time), is_queue(traffic)
-    if queues:
-        # It skips no sample, so we see each gap whole.
+        _update_queue_score(traffic, time, generation_time)
+    arrival = min(generation_time + int(traffic["latency"]), time)
+    waited = time - arrival
+    backlog = 0.0
+    idle_after = 0
+    if is_queue(traffic):
+        # A queue skips no sample, so the whole time between its last two timestamps was idle.
         traffic["idle_time"] = traffic["timestamp_step"] - 1.0
-    # The same age twice in a row may be a mere delay, and shows no clock.
-    note_new_sample(
-        sample, traffic, group, came - 1, came, 0 if queues or age == traffic["last_sample_age"] else time - came
-    )
-    traffic["last_sample_age"] = age
-    return time - came + EMPTY_QUEUE if queues else 0.0
+        backlog = waited + EMPTY_QUEUE
+    elif sample_age != traffic["last_sample_age"]:
+        # The source sent its newest sample, so none arrived while that one waited. The same sample age twice in a row
+        # does not show this, since it may be the constant delay of a source that samples when it is granted.
+        idle_after = waited
+    note_new_sample(sample, traffic, group, arrival - 1, arrival, idle_after)
+    traffic["last_sample_age"] = sample_age
+    return backlog
+
+
+@inlined
+def _update_latency(sample: np.void, traffic: np.void, generation_time: int, sample_age: np.float32) -> None:
+    """Update the latency from a delivered sample, and shift the arrival times of the periodic model with it.
+
+    A NOT_SENT after the sample was generated gives a lower bound on the latency. Two samples in a row must give such a
+    bound, since one NOT_SENT may be a grant that the MAC dropped. The sample's age at delivery is an upper bound.
+    """
+    lower_bound = float(max(traffic["last_not_sent"] + 1 - generation_time, 0))
+    confirmed_bound = min(lower_bound, traffic["last_latency_bound"])
+    latency = min(max(traffic["latency"], confirmed_bound), sample_age)
+    change = latency - traffic["latency"]
+    sample["due"] += change
+    traffic["last_arrival"] += change
+    traffic["latency"] = latency
+    traffic["last_latency_bound"] = lower_bound
+
+
+@inlined
+def _update_queue_score(traffic: np.void, time: int, generation_time: int) -> None:
+    """Move `queue_score` toward 1 if the sample delivered at `time` shows a queue, and toward 0 if it shows none.
+
+    A sample that had already arrived at the previous delivery shows a queue. Timestamps that follow a change in the
+    spacing of the deliveries show none, because a queue's next sample does not depend on when it is granted.
+    """
+    timestamp_step = float(generation_time - traffic["last_timestamp"])
+    delivery_step = float(time - traffic["last_delivery"])
+    if abs(timestamp_step - delivery_step) <= _TIMESTAMP_TOLERANCE:
+        # While both steps stay the same, a queue cannot be told from a constant delay.
+        if abs(timestamp_step - traffic["timestamp_step"]) > _TIMESTAMP_TOLERANCE:
+            traffic["queue_score"] = max(traffic["queue_score"] * (1.0 - _QUEUE_STEP), TINY)
+    elif generation_time + traffic["latency"] <= traffic["last_delivery"]:
+        traffic["queue_score"] += _QUEUE_STEP * (1.0 - traffic["queue_score"])
+    traffic["timestamp_step"] = timestamp_step
 
 
 @inlined
 def queue_length(sample: np.void, traffic: np.void, now: int, deliveries: float) -> float:
     """The samples that a queue is expected to hold, less the `deliveries` that are expected of its grants in flight.
 
-    A queue that was found empty for longer than its usual gap is given that long again: an exponential backoff.
+    `gap` is the slots between two samples. A queue that was found empty for longer than its usual gap is given that
+    long again, which is an exponential backoff.
     """
     gap = max(traffic["mean_idle_time"], traffic["idle_time"]) + 1.0
-    return float(np.floor((sample["backlog"] + now - sample["emptied"]) / gap) - deliveries)
+    arrived = np.floor((sample["backlog"] + now - sample["emptied"]) / gap)
+    return float(arrived - deliveries)
 
 
 @inlined
 def queue_age_reduction(traffic: np.void, since_delivery: float, longest_queue: float) -> float:
-    """The stake of a queue that holds a sample: the slots since its last delivery, times a priority. A heuristic.
+    """The age reduction of a queue that holds a sample: the slots since its last delivery, times a priority.
 
-    The priority grows with the cell's longest queue, until the queues get the grants that they need. It is the same for
-    all of them, because a delivery removes one gap of age from a short queue as from a long one. Serving the longest
-    first would move grants to the worst links, and so lower the throughput just when that is short.
+    The priority grows with the samples in the cell's longest queue, until the queues get the grants that they need. It
+    is the same for all queues, because a delivery removes one gap between samples from the age of a short queue as of
+    a long one. Serving the longest first would move grants to the worst links, and so lower the throughput just when
+    the cell is short of it.
 
-    The stake is at most that of `_MOST_BACKLOG` gaps. So a queue with a sample in every slot, which can never be
-    drained, gets no priority.
+    The result is capped at a multiple of the mean idle time. So a queue with a sample in every slot, which can never
+    be drained, gets no priority.
     """
-    uncapped = since_delivery * min(longest_queue, _MOST_BACKLOG)
-    return float(_QUEUE_PRIORITY * min(uncapped, _MOST_BACKLOG * traffic["mean_idle_time"]))
-
-
-@inlined
-def _follow_latency(sample: np.void, traffic: np.void, made: int, age: np.float32) -> None:
-    """A grant missed a sample that was made already. Once would not tell that from a grant that the MAC dropped."""
-    missed_by = float(max(traffic["last_not_sent"] + 1 - made, 0))
-    latency = min(max(traffic["latency"], min(missed_by, traffic["shown_latency"])), age)
-    sample["due"] += latency - traffic["latency"]
-    traffic["last_arrival"] += latency - traffic["latency"]
-    traffic["latency"], traffic["shown_latency"] = latency, missed_by
-
-
-@inlined
-def _watch_queue(traffic: np.void, time: int, made: int) -> None:
-    """A queue's next sample was there at its last delivery, and does not depend on how long it waited."""
-    advance, waited = float(made - traffic["last_timestamp"]), float(time - traffic["last_delivery"])
-    if abs(advance - waited) <= 1.0:
-        if abs(advance - traffic["timestamp_step"]) > 1.0:
-            traffic["queue_score"] = max(traffic["queue_score"] * (1.0 - _QUEUE_STEP), TINY)
-    elif made + traffic["latency"] <= traffic["last_delivery"]:
-        traffic["queue_score"] += _QUEUE_STEP * (1.0 - traffic["queue_score"])
-    traffic["timestamp_step"] = advance
+    uncapped = since_delivery * min(longest_queue, _MOST_QUEUED_SAMPLES)
+    cap = _MOST_QUEUED_SAMPLES * traffic["mean_idle_time"]
+    return float(_QUEUE_PRIORITY * min(uncapped, cap))
 
 
 @stage
 def note_age(
-    sample: np.void, traffic: np.void, group: np.void, time: int, generation_time: int, carried: int, last_grant: int
+    sample: np.void,
+    traffic: np.void,
+    group: np.void,
+    time: int,
+    generation_time: int,
+    delivering_grant: int,
+    last_grant: int,
 ) -> None:
-    """The gateway says that `generation_time` held at `time`. `carried` is the grant in flight that brought it, or LONG_AGO."""
-    older = generation_time < traffic["last_timestamp"] or traffic["last_timestamp"] == LONG_AGO
-    # A gateway that has reconnected tells us our own count, which rests on no sample's time.
-    news = generation_time != sample["generation_time"] or traffic["has_timestamps"]
-    if news and older and traffic["last_ack"] < time and not traffic["correction_wait"]:
-        # It is older than we thought. That is believed only now and then, or a false age would hold a channel.
-        traffic["correction_wait"] = _OVERRULE_GRANTS if traffic["last_timestamp"] != LONG_AGO else 0
-        sample["emptied"] = traffic["last_delivery"] = max(generation_time, carried)
-        traffic["last_timestamp"], traffic["fitted_samples"] = generation_time, 0
-        sample["aperiodic_rate"], sample["periodic_weight"], sample["backlog"] = 1.0, 0.0, 0.0
-    elif news and generation_time > traffic["last_timestamp"]:
-        note_delivery(
-            sample,
-            traffic,
-            group,
-            max(carried, generation_time, min(traffic["last_ack"], time - 1)),
-            generation_time,
-            True,
-        )
-        if carried == LONG_AGO and last_grant < traffic["age_report_time"]:
-            # No grant of ours brought this, so none is needed for the rest.
+    """Update the source with a reported age: at `time`, the gateway's freshest sample dated from `generation_time`.
+
+    `delivering_grant` is the slot of the grant in flight that is presumed to have delivered that sample, or LONG_AGO if
+    there is none. `last_grant` is the slot of the source's latest grant.
+    """
+    # A gateway that has reconnected repeats the engine's own count of the age, which is no sample's timestamp.
+    is_informative = generation_time != sample["generation_time"] or traffic["has_timestamps"]
+    is_first_or_older = traffic["last_timestamp"] == LONG_AGO or generation_time < traffic["last_timestamp"]
+    has_later_ack = traffic["last_ack"] >= time
+    went_back = generation_time < traffic["reported_generation_time"] - _TIMESTAMP_TOLERANCE
+
+    if is_informative and is_first_or_older and not has_later_ack and traffic["correction_wait"] == 0:
+        _restart_from_reported_age(sample, traffic, generation_time, delivering_grant)
+    elif is_informative and generation_time > traffic["last_timestamp"]:
+        # A new sample was delivered. Its slot is taken to be the latest of those that are known to precede the report.
+        delivery_time = max(delivering_grant, generation_time, min(traffic["last_ack"], time - 1))
+        note_delivery(sample, traffic, group, delivery_time, generation_time, True)
+        if delivering_grant == LONG_AGO and last_grant < traffic["age_report_time"]:
+            # The source delivered without a grant, so the rest of its queue needs none either.
             sample["backlog"] = 0.0
-    elif carried != LONG_AGO or generation_time < traffic["reported_generation_time"] - 1:
-        # Its ages go back and forth, and show nothing of what its grants did. So each of those counts as emptying it.
-        note_empty(sample, traffic, group, max(carried, last_grant))
-        sample["backlog"] = traffic["queue_score"] = 0.0
-    # An ACK for a later transmission is newer than the report.
-    sample["generation_time"] = (
-        max(generation_time, sample["generation_time"]) if traffic["last_ack"] >= time else generation_time
-    )
-    traffic["age_report_time"], traffic["reported_generation_time"] = time, generation_time
+    elif delivering_grant != LONG_AGO or went_back:
+        # The reported ages go back and forth, and do not show what the grants did. So each grant counts as emptying
+        # the source, and the source does not count as a queue.
+        note_empty(sample, traffic, group, max(delivering_grant, last_grant))
+        sample["backlog"] = 0.0
+        traffic["queue_score"] = 0.0
+
+    if has_later_ack:
+        # The acknowledged transmission is more recent than the report, which therefore cannot raise the age.
+        sample["generation_time"] = max(generation_time, sample["generation_time"])
+    else:
+        sample["generation_time"] = generation_time
+    traffic["age_report_time"] = time
+    traffic["reported_generation_time"] = generation_time
+
+
+@inlined
+def _restart_from_reported_age(sample: np.void, traffic: np.void, generation_time: int, delivering_grant: int) -> None:
+    """Adopt a first reported age, or one that undoes a delivery, and treat the source as aperiodic from there.
+
+    The age reduction then counts from `generation_time`, or from the `delivering_grant` if that is later. A delivery is
+    undone only now and then, because a source whose reported age is always too high would otherwise keep a channel.
+    """
+    if traffic["last_timestamp"] != LONG_AGO:
+        traffic["correction_wait"] = _POLLS_BETWEEN_CORRECTIONS
+    emptied = max(generation_time, delivering_grant)
+    traffic["last_delivery"] = emptied
+    traffic["last_timestamp"] = generation_time
+    traffic["fitted_samples"] = 0
+    sample["emptied"] = emptied
+    sample["aperiodic_rate"] = 1.0
+    sample["periodic_weight"] = 0.0
+    sample["backlog"] = 0.0

@@ -1,73 +1,122 @@
-"""The arrays that hold what is known of when each source generates its samples."""
+"""The arrays that hold what is known of when each source generates its samples.
+
+Times are slots on the cell's own clock, and durations are in slots. A *poll* is a grant whose result shows whether the
+source had a new sample. A poll *empties* the source if it delivers a sample or finds none. A sample *arrives* when it
+can first be sent, which is the source's `latency` after it was generated. The formulas that fill these records are in
+age_reduction.py, periods.py, period_fit.py and timestamps.py of estimators/.
+"""
 
 from typing import Annotated, NamedTuple
 
 from numpy import float32, float64, int8, int64
 
 from scheduler.engine.state.declaring import LONG_AGO, SOURCES, Array, record
-from scheduler.engine.state.sources import (
-    PERIOD_BREAKS,
-)
+from scheduler.engine.state.sources import PERIOD_BREAKS
 from scheduler.jit.kernel import Records
 
-# All that `samples.age_reduction_of` reads.
+# The probability that a new source's retry after NOT_SENT finds nothing. It is a little under one half, so that the
+# source is retried at first, and three fruitless retries end that.
+_FIRST_RETRY_EMPTY_PROBABILITY = 0.35
+
+# What every slot reads of every source, to compute its age and its age reduction.
 SAMPLE = record(
-    generation_time=int64,  # when its freshest delivered sample was made
-    emptied=int64,  # when it last had nothing more to send
-    due=float64,  # when its next sample can be sent, if it has a period
-    period=float32,  # 0 if it has none
-    jitter=float32,  # how far from `due` its samples usually come
-    due_before_emptied=float32,  # the chance that the sample due had come by `emptied`, before we knew that it had not
-    periodic_weight=float32,  # the weight of the periodic belief
-    aperiodic_rate=float32,  # what a slot adds to the plain stake: its pace, times the root of its weight
-    backlog=float32,  # how long its last sample had queued; above 0 for a queue alone
-    least_reduction=float32,  # the plain stake below which it is left alone
+    # The slot in which the freshest delivered sample was generated. The source's age counts from here.
+    generation_time=int64,
+    # The latest slot in which a poll emptied the source.
+    emptied=int64,
+    # The time, in slots, at which the periodic model expects the next sample to arrive.
+    due=float64,
+    # The slots between two samples under the periodic model, or 0 if the source has no period.
+    period=float32,
+    # The scale of an arrival's deviation from its expected time, in slots.
+    jitter=float32,
+    # The probability that the periodic model gave to the due sample arriving by `emptied`. The sample is known not to
+    # have arrived by then, so predictions are conditioned on that.
+    due_before_emptied=float32,
+    # The weight of the periodic model in the age reduction, from 0 to 1.
+    periodic_weight=float32,
+    # The slots of age reduction that the aperiodic model adds in each slot, with that model's weight included.
+    aperiodic_rate=float32,
+    # For a queue, the slots that its last delivered sample had waited, plus one half. It is 0 for any other source.
+    backlog=float32,
+    # For a source that keeps its declared period, the aperiodic age reduction, in slots, below which it is not polled
+    # between samples. It is 0 for any other source.
+    least_reduction=float32,
 )
+
+# The rest of what is known of a source's traffic, which is mostly read when feedback for the source comes.
 TRAFFIC_MODEL = record(
-    age_report_time=int64,  # when its age was last reported, and
-    reported_generation_time=int64,  # the birth that this gave
-    last_ack=int64,  # the latest transmission that was acknowledged
-    last_timestamp=int64,  # the last sample whose time we were told
-    last_delivery=int64,  # the last delivery that brought news
-    last_not_sent=int64,  # the latest NOT_SENT
-    last_barred=int64,  # the latest slot in which the gateway said that it had nothing to send
-    first_nack=int64,  # the first NACK after `emptied`
-    last_arrival=float64,  # when its last sample could first be sent, as far as we can tell, and
-    arrival_gap=float32,  # how long that was after the one before
-    other_arrival_gap=float32,  # the last gap of another length
-    idle_time=float32,  # for how long it has been seen without a sample since
+    # The slot for which the gateway last reported the source's age.
+    age_report_time=int64,
+    # The generation time, in slots, that the last reported age implied.
+    reported_generation_time=int64,
+    # The slot of the latest transmission that was acknowledged.
+    last_ack=int64,
+    # The newest generation time, in slots, that a sample age or a reported age has given.
+    last_timestamp=int64,
+    # The slot of the latest delivery of a new sample.
+    last_delivery=int64,
+    # The slot of the latest grant that ended as NOT_SENT.
+    last_not_sent=int64,
+    # The latest slot in which the gateway listed the source as having nothing to send.
+    last_barred=int64,
+    # The slot of the first NACK after `emptied`. An earlier value means that there has been none since.
+    first_nack=int64,
+    # The estimated time, in slots, at which the last observed sample arrived.
+    last_arrival=float64,
+    # The slots between the last two observed arrivals.
+    arrival_gap=float32,
+    # The latest earlier gap between arrivals, in slots, whose length differed from the next by more than a slot.
+    other_arrival_gap=float32,
+    # The slots since the last arrival in which polls have shown that no new sample arrived.
+    idle_time=float32,
+    # The running mean of the `idle_time` that each arrival ended, in slots.
     mean_idle_time=float32,
-    periodic_probability=float32,  # the chance that its period holds
-    declared_period=float32,  # its group's period, when it last took notice of that
+    # The probability that the source's samples follow `period` and `due`.
+    periodic_probability=float32,
+    # The declared period, in slots, that the source last adopted from its group, or 0 for none.
+    declared_period=float32,
+    # How often the source has broken its period: `rate` breaks a period, over `watched` periods.
     period_breaks=PERIOD_BREAKS,
-    last_sample_age=float32,  # of its last sample, when that was sent
-    timestamp_step=float32,  # from the sample before `made` to it
-    latency=float32,  # from making a sample to being able to send it
-    shown_latency=float32,  # the least latency that its last sample showed
-    queue_score=float32,  # 0 to 1: how much it behaves like a queue
-    retry_empty_probability=float32,  # the chance that a retry after NOT_SENT finds nothing
-    sample_count=int8,  # seen so far, up to a cap
-    fitted_samples=int8,  # samples behind `due`; 0 while the phase is unknown
-    has_timestamps=int8,  # whether it has ever told of a sample that was not fresh
-    is_retrying=int8,  # whether its last NOT_SENT was taken for a dropped grant
-    correction_wait=int8,  # grants to go until a reported age may again undo a delivery
+    # The age, in slots, that the last timestamped sample had when it was delivered.
+    last_sample_age=float32,
+    # The slots between the last two timestamps.
+    timestamp_step=float32,
+    # The slots from generating a sample to being able to send it.
+    latency=float32,
+    # The lower bound on `latency`, in slots, that the last delivered sample gave.
+    last_latency_bound=float32,
+    # A moving average, from 0 to 1, of the evidence that the source sends its oldest sample and not its newest.
+    queue_score=float32,
+    # The probability that a prompt retry after NOT_SENT also finds nothing to send.
+    retry_empty_probability=float32,
+    # How many arrivals `mean_idle_time` averages. The count stops at IDLE_TIME_SAMPLES of age_reduction.py.
+    sample_count=int8,
+    # How many arrivals the fit of `due` and `period` rests on, up to a cap. It is 0 while the phase is unknown.
+    fitted_samples=int8,
+    # 1 once a timestamp has been earlier than its delivery. Until then the gateway may just be reporting sample ages
+    # of 0, so timestamps are not used as arrival times.
+    has_timestamps=int8,
+    # 1 if the last NOT_SENT was taken for a grant that the MAC dropped, and the retry's outcome has not come yet.
+    is_retrying=int8,
+    # How many more polls must empty the source before a reported age may again undo a delivery.
+    correction_wait=int8,
 )
-_NEVER = dict.fromkeys(
-    (
-        "age_report_time",
-        "reported_generation_time",
-        "last_ack",
-        "last_timestamp",
-        "last_not_sent",
-        "last_barred",
-        "first_nack",
-    ),
-    LONG_AGO,
-)
+
+_NEW_TRAFFIC_MODEL = {
+    "age_report_time": LONG_AGO,
+    "reported_generation_time": LONG_AGO,
+    "last_ack": LONG_AGO,
+    "last_timestamp": LONG_AGO,
+    "last_not_sent": LONG_AGO,
+    "last_barred": LONG_AGO,
+    "first_nack": LONG_AGO,
+    "retry_empty_probability": _FIRST_RETRY_EMPTY_PROBABILITY,
+}
 
 
 class Samples(NamedTuple):
-    """What a delivery would remove. See samples.py, periods.py and stamps.py."""
+    """A SAMPLE record and a TRAFFIC_MODEL record for each source."""
 
     rows: Annotated[Records, Array(SAMPLE, (SOURCES,), {"aperiodic_rate": 1.0})]
-    traffic_models: Annotated[Records, Array(TRAFFIC_MODEL, (SOURCES,), _NEVER | {"retry_empty_probability": 0.35})]
+    traffic_models: Annotated[Records, Array(TRAFFIC_MODEL, (SOURCES,), _NEW_TRAFFIC_MODEL)]

@@ -1,3 +1,5 @@
+"""One source's age reduction, and the period, latency and queue behind it, from a list of outcomes."""
+
 import numpy as np
 import pytest
 
@@ -6,29 +8,30 @@ from tests.engine.estimators.alone import Sensor
 
 
 def every(period, start=7, stop=2000):
+    """The arrival slots of a periodic source's samples."""
     return np.ceil(np.arange(start, stop, period))
 
 
-def test_a_source_that_samples_when_granted_has_its_age_at_stake_even_on_regular_grants():
-    sensor = Sensor().look(range(500), range(0, 500, 10))
+def test_the_age_reduction_of_a_source_that_samples_when_granted_is_its_age_even_on_regular_grants():
+    sensor = Sensor().poll(range(500), range(0, 500, 10))
     assert [sensor.age_reduction(490 + slots) for slots in (1, 7, 300)] == [1, 7, 300]
 
 
 @pytest.mark.parametrize("period", [4, 16.7, 100])
-def test_a_period_is_found_from_stamps_even_where_most_samples_are_never_seen(period):
-    looks = np.random.default_rng(0).integers(8, 14, 150).cumsum().tolist()
-    sensor = Sensor().look(every(period), looks)
+def test_a_period_is_found_from_timestamps_even_where_most_samples_are_never_seen(period):
+    polls = np.random.default_rng(0).integers(8, 14, 150).cumsum().tolist()
+    sensor = Sensor().poll(every(period), polls)
     assert sensor.sample["period"] == pytest.approx(period, rel=0.01)
     assert sensor.sample["periodic_weight"] > 0.8
 
 
-def test_a_period_is_found_without_stamps():
-    sensor = Sensor().look(every(50), range(0, 1500, 3), stamp=lambda made: None)
+def test_a_period_is_found_without_timestamps():
+    sensor = Sensor().poll(every(50), range(0, 1500, 3), timestamp=lambda arrival: None)
     assert sensor.sample["period"] == pytest.approx(50, rel=0.02)
 
 
-def test_the_stake_is_small_but_never_zero_before_a_sample_is_due_and_a_period_after():
-    sensor = Sensor().look(every(100), range(0, 1010, 3))
+def test_the_age_reduction_is_small_but_never_zero_before_a_sample_is_due_and_a_period_after():
+    sensor = Sensor().poll(every(100), range(0, 1010, 3))
     assert 0 < sensor.age_reduction(1060) < 0.2 * 52
     assert sensor.age_reduction(1107) > 40
     assert sensor.age_reduction(1115) == pytest.approx(np.sqrt(2 * 100 * 92), rel=0.03)
@@ -36,64 +39,64 @@ def test_the_stake_is_small_but_never_zero_before_a_sample_is_due_and_a_period_a
     assert sensor.age_reduction(1200) < 0.5 * sensor.age_reduction(1115)
 
 
-def test_looking_only_when_a_sample_is_due_lets_the_doubt_grow():
-    sensor = Sensor().look(every(20), range(200))
+def test_polling_only_when_a_sample_is_due_raises_the_aperiodic_rate():
+    sensor = Sensor().poll(every(20), range(200))
     watched = sensor.sample["aperiodic_rate"]
-    assert sensor.look(every(20), range(207, 1200, 20)).sample["aperiodic_rate"] > 3 * watched
+    assert sensor.poll(every(20), range(207, 1200, 20)).sample["aperiodic_rate"] > 3 * watched
 
 
-def test_an_alarm_raises_the_doubt_of_its_source_and_its_group_but_keeps_the_period():
-    made = every(100)
-    sensor = Sensor().look(made, range(0, 1000, 3))
-    peer = Sensor(group=sensor.group).look(made, range(0, 1000, 3))
+def test_an_alarm_raises_the_change_hazard_of_its_source_and_its_group_but_keeps_the_period():
+    arrivals = every(100)
+    sensor = Sensor().poll(arrivals, range(0, 1000, 3))
+    peer = Sensor(group=sensor.group).poll(arrivals, range(0, 1000, 3))
     before = peer.sample["aperiodic_rate"]
-    sensor.look([*made, 1040], range(1002, 1050, 3))
+    sensor.poll([*arrivals, 1040], range(1002, 1050, 3))
     assert sensor.sample["periodic_weight"] < 0.7
     assert sensor.sample["period"] == pytest.approx(100, rel=0.01)
-    assert peer.look(made, [1002]).sample["aperiodic_rate"] > 2 * before
+    assert peer.poll(arrivals, [1002]).sample["aperiodic_rate"] > 2 * before
 
 
 @pytest.mark.parametrize(("before", "after"), [(100, 30), (10, 40), (60, 30)])
 def test_a_new_period_replaces_the_old_one_within_a_few_samples(before, after):
-    sensor = Sensor().look([*every(before, stop=607), *every(after, start=607)], range(0, 900, 3))
+    sensor = Sensor().poll([*every(before, stop=607), *every(after, start=607)], range(0, 900, 3))
     assert sensor.sample["period"] == pytest.approx(after, rel=0.02)
     assert sensor.sample["periodic_weight"] > 0.7
 
 
 def test_with_a_declared_period_one_delivery_gives_the_phase():
-    sensor = Sensor(declared=100).look(every(100), [30])
+    sensor = Sensor(declared=100).poll(every(100), [30])
     assert [sensor.age_reduction(now) for now in range(31, 107)] == [0] * 76
     assert sensor.age_reduction(107) > 20
 
 
 def test_a_declared_period_yields_to_outcomes():
-    sensor = Sensor(declared=100).look(every(37), [30, 107, *range(110, 400, 3)])
+    sensor = Sensor(declared=100).poll(every(37), [30, 107, *range(110, 400, 3)])
     assert sensor.sample["period"] == pytest.approx(37, rel=0.02)
 
 
-def test_random_samples_are_worth_more_after_a_long_lull_but_not_without_end():
-    made = np.random.default_rng(1).exponential(50, 30).cumsum().astype(int)
-    sensor, last = Sensor().look(made, range(0, made[-1] + 5, 5)), made[-1] + 5
-    paces = [sensor.look(made, range(last, last + lull, 5)).sample["aperiodic_rate"] for lull in (1, 150, 5000)]
-    assert paces[0] < 0.8 < 1 < paces[1]
-    assert paces[2] == pytest.approx(1, abs=0.05)
+def test_random_samples_are_worth_more_after_a_long_idle_time_but_not_after_a_very_long_one():
+    arrivals = np.random.default_rng(1).exponential(50, 30).cumsum().astype(int)
+    sensor, last = Sensor().poll(arrivals, range(0, arrivals[-1] + 5, 5)), arrivals[-1] + 5
+    rates = [sensor.poll(arrivals, range(last, last + idle, 5)).sample["aperiodic_rate"] for idle in (1, 150, 5000)]
+    assert rates[0] < 0.8 < 1 < rates[1]
+    assert rates[2] == pytest.approx(1, abs=0.05)
 
 
 def test_a_dropped_grant_is_retried_only_while_retries_find_something():
-    dropped, dry = Sensor(), Sensor()
+    dropped, empty = Sensor(), Sensor()
     for time in range(0, 100, 5):
         assert not dropped.decline(time)
         dropped.deliver(time + 1)
-    assert [dry.decline(time) for time in range(6)] == [False] * 3 + [True] * 3
+    assert [empty.decline(time) for time in range(6)] == [False] * 3 + [True] * 3
 
 
 def test_samples_that_cannot_be_sent_at_once_are_awaited_that_much_longer():
-    sensor = Sensor().look(every(20) + 4, range(300), stamp=lambda sendable: sendable - 4)
+    sensor = Sensor().poll(every(20) + 4, range(300), timestamp=lambda arrival: arrival - 4)
     assert sensor.traffic["latency"] == 4
     assert sensor.age_reduction(309) < 3 < 10 < sensor.age_reduction(311)
 
 
-def test_a_repeated_stamp_is_news_only_from_a_source_that_has_declined_a_grant():
+def test_a_repeated_timestamp_counts_as_a_new_sample_only_after_a_not_sent():
     sensor = Sensor()
     assert [sensor.deliver(time, 0) for time in (5, 10)] == [True, False]
     sensor.decline(15)
@@ -101,7 +104,7 @@ def test_a_repeated_stamp_is_news_only_from_a_source_that_has_declined_a_grant()
 
 
 def queue_after(deliveries):
-    """It makes a sample every 9 slots, and delivers one every 13."""
+    """A queue that generates a sample every 9 slots, and has delivered one every 13."""
     sensor = Sensor()
     for count in range(1, deliveries + 1):
         sensor.deliver(13 * count, 9 * count)
@@ -109,7 +112,7 @@ def queue_after(deliveries):
 
 
 @pytest.mark.parametrize("deliveries", [10, 40])
-def test_the_length_of_a_queue_is_what_it_has_made_less_what_it_has_sent(deliveries):
+def test_the_length_of_a_queue_is_what_it_has_generated_less_what_it_has_sent(deliveries):
     sensor, now = queue_after(deliveries), 13 * deliveries + 1
     assert queue_length(sensor.sample, sensor.traffic, now, 0.0) == pytest.approx(now // 9 - deliveries, abs=1)
 
@@ -120,17 +123,17 @@ def test_a_queue_bids_by_its_wait_and_the_longest_queue_up_to_a_cap():
     assert queue_age_reduction(traffic, 1000.0, 100) == pytest.approx(2 * 8 * 8, rel=0.05)
 
 
-def test_a_queue_that_has_run_dry_is_expected_to_fill_again_at_growing_intervals():
-    sensor, looks = queue_after(40), []
+def test_a_queue_that_has_run_empty_is_expected_to_fill_again_at_growing_intervals():
+    sensor, polls = queue_after(40), []
     for now in range(13 * 40 + 1, 3000):
         if sensor.sample["backlog"] > 0 and queue_length(sensor.sample, sensor.traffic, now, 0.0) > 0.5:
             sensor.decline(now)
-            looks.append(now)
-    assert 8 <= len(looks) <= 20
-    assert looks[-1] > 1500
+            polls.append(now)
+    assert 8 <= len(polls) <= 20
+    assert polls[-1] > 1500
 
 
-def test_a_constant_delay_is_neither_a_queue_nor_a_clock():
+def test_a_constant_delay_is_neither_a_queue_nor_a_period():
     sensor = Sensor()
     for time in np.random.default_rng(0).integers(3, 12, 150).cumsum().tolist():
         sensor.deliver(time + 200, time)

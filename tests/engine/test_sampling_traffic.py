@@ -1,4 +1,7 @@
-"""Sources with clocks of their own. Each case gives the age reached over a right one."""
+"""The mean age that the engine reaches with sources that sample by their own clocks, at random, or into queues.
+
+Each case returns that age divided by a reference age, which its docstring names.
+"""
 
 import numpy as np
 import pytest
@@ -9,7 +12,9 @@ from scheduler import Engine, Substitution
 from tests.engine.field import Field, Oracle
 from tests.engine.gateway import ACK, NACK, NOT_SENT, group, make_cell
 
-SUCCESS, SLOTS, SETTLED = (0.9, 0.8, 0.6), 3000, 1200
+SUCCESS = (0.9, 0.8, 0.6)  # of each channel type
+SLOTS = 3000
+SETTLED = 1200  # the first slot that counts toward a mean age
 
 
 def cell_of(sources, success=SUCCESS, **settings):
@@ -17,17 +22,22 @@ def cell_of(sources, success=SUCCESS, **settings):
 
 
 def sensors(seed, periods, sources=30, jitter=0.0, drift=0.0, **settings):
-    field, random = Field.of(SLOTS, sources, SUCCESS, seed, **settings), np.random.default_rng(seed)
+    """A field of periodic sensors at random phases.
+
+    Each sample is up to `jitter` slots late, and over the run each period grows from 1 − `drift` to 1 + `drift` times.
+    """
+    field = Field.of(SLOTS, sources, SUCCESS, seed, **settings)
+    random = np.random.default_rng(seed)
     for source in range(sources):
         period = periods[source % len(periods)]
         gaps = period * (1 + drift * np.linspace(-1, 1, int(SLOTS / period) + 1))
-        field.sample_at(
-            source, gaps.cumsum() - random.uniform(0, period) * (1 - drift) + random.uniform(0, jitter, len(gaps))
-        )
+        phase = random.uniform(0, period) * (1 - drift)
+        field.sample_at(source, gaps.cumsum() - phase + random.uniform(0, jitter, len(gaps)))
     return field
 
 
 def periodic(seed, periods=(4, 9, 16.7, 40), **settings):
+    """Periodic sensors. The reference is the oracle, which knows when each sample is generated."""
     field = sensors(seed, periods, **settings)
     reached = field.play(cell_of(field.made.shape[1]))[SETTLED:].mean()
     field.told = ACK, NACK, NOT_SENT
@@ -35,33 +45,39 @@ def periodic(seed, periods=(4, 9, 16.7, 40), **settings):
 
 
 def changing_period(seed, before, after):
-    field, first = sensors(seed, [after]), sensors(seed + 100, [before])
+    """The period changes in slot 600. The reference is the oracle, and the last 800 slots count."""
+    field = sensors(seed, [after])
+    first = sensors(seed + 100, [before])
     field.made[:600] = first.made[:600]
     field.made = np.maximum.accumulate(field.made)
     return field.play(cell_of(30))[-800:].mean() / field.play(Oracle(field))[-800:].mean()
 
 
 def at_random(seed, **settings):
-    """Right: the oracle that takes every slot to bring a sample."""
-    field, random = Field.of(SLOTS, 30, SUCCESS, seed, **settings), np.random.default_rng(seed)
+    """Poisson arrivals. The reference is an oracle that takes every slot to bring a sample."""
+    field = Field.of(SLOTS, 30, SUCCESS, seed, **settings)
+    random = np.random.default_rng(seed)
     for source in range(30):
         field.sample_at(source, random.exponential((3, 10, 30)[source % 3], SLOTS).cumsum())
-    reached, field.told = field.play(cell_of(30))[SETTLED:].mean(), (ACK, NACK, NOT_SENT)
+    reached = field.play(cell_of(30))[SETTLED:].mean()
+    field.told = ACK, NACK, NOT_SENT
     return reached / field.play(Oracle(Field.of(SLOTS, 30, SUCCESS)))[SETTLED:].mean()
 
 
 def queues(seed, random_times=False, **settings):
-    """Five queues that need more turns than the others get. Right: the same sources keeping their latest sample."""
-    field, random = Field.of(SLOTS, 30, SUCCESS, seed, **settings), np.random.default_rng(seed)
+    """Five queues need more grants than the others get. In the reference they keep only their latest sample."""
+    field = Field.of(SLOTS, 30, SUCCESS, seed, **settings)
+    random = np.random.default_rng(seed)
     for source in range(5):
         gaps = random.exponential(9, SLOTS) if random_times else np.full(SLOTS, 9)
         field.sample_at(source, source + gaps.cumsum())
-    latest, field.queued = field.play(cell_of(30))[SETTLED:].mean(), range(5)
+    latest = field.play(cell_of(30))[SETTLED:].mean()
+    field.queued = range(5)
     return field.play(cell_of(30))[SETTLED:].mean() / latest
 
 
 def retransmitting_queues(seed):
-    """One sample a grant, near capacity, and the MAC's retransmissions displace grants. Right: no sample ages."""
+    """Queues near capacity, whose grants the MAC's retransmissions displace. The reference has no sample ages."""
 
     def age(sample_ages):
         field = Field.of(SLOTS, 30, np.linspace(0.4, 0.99, 30)[:, None] ** 0.5, seed, delay=6, queued=range(30))
@@ -74,13 +90,14 @@ def retransmitting_queues(seed):
 
 
 def queues_at_capacity(seed):
-    """Deep queues on fading links of 0 to 20 dB, which need about all that the cell has. Right: no sample ages.
+    """Deep queues on fading links of 0 to 20 dB, which need about all that the cell has.
 
-    The gateway lists the empty ones, as a MAC does from buffer status reports.
+    The gateway lists the empty ones, as a MAC does from buffer status reports. The reference has no sample ages.
     """
-    random, kept = np.random.default_rng(seed), np.exp(-1 / 150)
-    noise = random.normal(size=(SLOTS + 1000, 30, 5, 2)) * np.sqrt((1 - kept**2) / 2)
-    power = (lfilter([1], [1, -kept], noise, axis=0)[1000:] ** 2).sum(axis=-1)
+    random = np.random.default_rng(seed)
+    correlation = np.exp(-1 / 150)  # of a channel's gain from one slot to the next
+    noise = random.normal(size=(SLOTS + 1000, 30, 5, 2)) * np.sqrt((1 - correlation**2) / 2)
+    power = (lfilter([1], [1, -correlation], noise, axis=0)[1000:] ** 2).sum(axis=-1)
     sinr = np.linspace(0, 20, 30)[:, None] + 10 * np.log10(power)
     phases = random.uniform(0, 7, 30)
 
@@ -91,9 +108,10 @@ def queues_at_capacity(seed):
         sent = np.full(30, -1)
 
         def send(slot, source, *rest):
-            made, outcomes = field.send(slot, source, *rest)
-            sent[source] = sent[source] if made is None else made
-            return made, outcomes
+            generation_time, outcomes = field.send(slot, source, *rest)
+            if generation_time is not None:
+                sent[source] = generation_time
+            return generation_time, outcomes
 
         def list_the_empty(report):
             report.empty_source_ids = np.flatnonzero(field.made[report.slot] <= sent)
@@ -105,7 +123,7 @@ def queues_at_capacity(seed):
 
 
 def queues_in_a_crowd(seed):
-    """Five queues need five times the turns that the 145 others get. Right: the age of those."""
+    """Five queues need five times the grants that the 145 others get. The reference is the age of those others."""
     field = Field.of(SLOTS, 150, SUCCESS, seed, queued=range(5))
     for source in range(5):
         field.sample_at(source, np.arange(source, SLOTS, 9))
@@ -114,8 +132,11 @@ def queues_in_a_crowd(seed):
 
 
 class Retransmitting:
+    """An engine behind a MAC with five instances, which retransmits failed packets first and reports what it sent."""
+
     def __init__(self, cell):
-        self.engine, self.sent = Engine(cell), []
+        self.engine = Engine(cell)
+        self.sent = []
 
     def decide(self, report):
         report.substitutions = self.sent
@@ -126,7 +147,7 @@ class Retransmitting:
 
 
 def late_to_send(seed):
-    """A device fills its block 4 slots ahead. Right: the oracle, told when a sample can be sent."""
+    """A device fills its block 4 slots ahead. The reference is the oracle, told when a sample can be sent."""
     field = sensors(seed, [20], delay=6)
     oracle = Oracle(sensors(seed, [20]))
     field.made[4:] = field.made[:-4].copy()
@@ -135,8 +156,9 @@ def late_to_send(seed):
 
 
 def dropped_grants(seed, share=0.15):
-    """Right: the same grants reported as lost on the air, to a scheduler that knows how often."""
-    field, dropped = Field.of(SLOTS, 20, SUCCESS, seed), np.random.default_rng(seed + 1).random((SLOTS, 20)) < share
+    """The MAC drops a share of the grants. The reference reports them as NACKs, to an engine that knows the share."""
+    field = Field.of(SLOTS, 20, SUCCESS, seed)
+    dropped = np.random.default_rng(seed + 1).random((SLOTS, 20)) < share
 
     def age(success, outcome):
         def send(slot, source, *rest):
@@ -148,15 +170,18 @@ def dropped_grants(seed, share=0.15):
 
 
 def repaired(seed, repeats):
-    """A sensor is stuck for 1,000 slots. Right, from 300 slots after: the age of its peers."""
+    """A sensor is stuck for 1,000 slots. The reference is the age of its peers, from 300 slots after the repair."""
     field = Field.of(SLOTS, 20, SUCCESS, seed)
     field.made[200:1200, 0] = 200
-    ages = field.play(
-        cell_of(20), send=lambda slot, source, m, held, luck: field.send(slot, source, m, -1 if repeats else held, luck)
-    )
+
+    def send(slot, source, m, held, luck):
+        return field.send(slot, source, m, -1 if repeats else held, luck)
+
+    ages = field.play(cell_of(20), send=send)
     return ages[1500:, 0].mean() / ages[1500:, 1:].mean()
 
 
+# Each entry is a case, its settings, and the highest ratio to the reference age that passes.
 QUICK = {
     "periodic": (periodic, {}, 1.1),
     "a period that changes": (changing_period, {"before": 40, "after": 25}, 1.1),
@@ -189,15 +214,15 @@ CASES = QUICK | SLOW
 
 
 @pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)])
-def test_the_age_is_near_the_right_one(name):
+def test_the_age_is_near_its_reference(name):
     case, settings, most = CASES[name]
     assert case(0, **settings) < most
 
 
-def test_periodic_sensors_have_their_empty_grants_and_their_sampling_age_told_apart():
+def test_the_empty_grants_and_the_sampling_age_of_periodic_sensors_are_counted():
     field, engine = sensors(0, [50]), Engine(cell_of(30))
     ages, counters = field.play(engine), engine._core.summary().counters
-    # The first few are taken for grants that the MAC dropped.
+    # The first few NOT_SENTs are taken for grants that the MAC dropped.
     assert 0.75 < counters["empty_grants"] / engine._core.summary().by_type["not_sent"].sum() <= 1
     newest = np.arange(SLOTS)[:, None] - field.made
     assert counters["summed_sampling_age"] == pytest.approx(newest.sum(), rel=0.1)
