@@ -1,10 +1,24 @@
-"""Will it get through on this type just now? What runs of failures on one type say.
+"""Estimates how far recent failures on a channel type lower the success probability of the next grant on it.
 
-- One source's run. No model of fading is assumed. Each grant falls in a *situation*: how surprising the run is, and how
-  long ago it ended. The cell counts deliveries against expected ones in each situation, and discounts by the shortfall
-  that chance cannot explain. So on memoryless links nothing changes, and a source that is unlike its group on some
-  type learns to avoid it.
-- All sources' run. The type has *failed*, and is worth next to nothing until it delivers or the run has faded.
+A *run* is a series of failures on one type with no delivery between them, and its *NLL* is its negative log-likelihood
+on a memoryless link, in nats. The result is a *discount*: a factor on the success probability. Both methods are
+heuristics, and assume no model of fading.
+
+**One source's run.** A grant falls in a *failure state*, by the NLL of its source's run on that type and by the lag
+since the run's last failure. For each state the cell sums the deliveries, `acks`, and the mean and variance that those
+would have on memoryless links. The discount is an upper confidence bound on their ratio, so memoryless links have none:
+
+    upper_ratio = (acks + 4 × √variance + 1) / expected
+    loss_factor = 1 − clip(upper_ratio, 0.01, 1),   discount = 1 − loss_factor
+
+**All sources' run.** Each failure adds to its type's NLL, which decays in every slot and is 0 after a delivery:
+
+    type_run_nll ← type_run_nll + reachable × failure_nll / (1 + the source's earlier run_nll on the type)
+
+From DEAD_NLL on, the type has *failed*, and its discount is 0.01 for every source.
+
+`row` is a source's position in the cell's arrays, `m` is a channel type, and times are in slots. A `grant` is a GRANT
+record of state/grants.py, and the other records are in state/links.py.
 """
 
 import math
@@ -14,16 +28,31 @@ import numpy as np
 from scheduler.engine.estimators.links import MEMORY, TINY
 from scheduler.engine.estimators.liveness import DEAD_NLL, failure_nll
 from scheduler.engine.state.declaring import NONE
-from scheduler.engine.state.links import LAGS, LEVELS, Links
+from scheduler.engine.state.links import LAG_OCTAVES, NLL_LEVELS, Links
 from scheduler.jit.kernel import Floats, Ints, inlined, stage
 
-CHANCE_DEVIATIONS = 4.0  # a cell makes thousands of such tests, and none should pass by chance
-LEAST_SUCCESS = 0.01  # a score of 0 would forbid the grant
-_NOTABLE = 0.6  # a less surprising run is too common to mean anything; each further level starts at 2, 4 and 8
+# The standard deviations by which a count must be off to be significant. A cell makes thousands of such tests, and
+# noise should pass none of them.
+CHANCE_DEVIATIONS = 4.0
+# The least discount. It is above 0 because a score of 0 would forbid the grant.
+LEAST_SUCCESS = 0.01
+# The deliveries that are added to the upper bound, so that a state with few outcomes gets no discount.
+_SLACK_ACKS = 1.0
+# The least NLL, in nats, that puts a run in a failure state. Likelier runs are too common to mean anything.
+_MIN_RUN_NLL = 0.6
+# The lag, in slots, from which a run no longer counts, so that the source tries the type again.
+_MAX_LAG = 2**LAG_OCTAVES
+# A source that is reachable with less than this probability is taken to be in an outage.
+_OUTAGE_REACHABLE = 0.01
+# The share of a type's NLL that is kept in each slot. It falls to 1/e within _MAX_LAG slots.
+_TYPE_NLL_KEPT = 1.0 - 1.0 / _MAX_LAG
+# The cap on a type's NLL, in nats. From there it decays to DEAD_NLL in some 350 slots, and the type is tried again.
+_MAX_TYPE_NLL = 2.0 * DEAD_NLL
 
 
 @inlined
 def _octave(value: int, last: int) -> int:
+    """The integer part of log2(value), clipped to the range from 0 to `last`."""
     octave = 0
     while value >> (octave + 1) and octave < last:
         octave += 1
@@ -31,106 +60,156 @@ def _octave(value: int, last: int) -> int:
 
 
 @inlined
-def _run_surprise(links: Links, row: int, m: int) -> float:
-    return float(links.runs[row, m]["run_nll"]) if links.failing[row] >> m & 1 else 0.0
+def _run_nll(links: Links, row: int, m: int) -> float:
+    """The NLL of the source's present run on type `m`, or 0 if it has none."""
+    if links.failing[row] >> m & 1:
+        return float(links.runs[row, m]["run_nll"])
+    return 0.0
 
 
 @inlined
 def failure_state_of(links: Links, row: int, m: int, time: int) -> int:
-    """A position in `links.failure_states`, or NONE. After 2^LAGS slots a run is forgiven, and its type tried again."""
-    run_nll = _run_surprise(links, row, m)
-    if run_nll < _NOTABLE:
+    """The failure state of a grant to the source on type `m` at `time`, as a position in `links.failure_states`.
+
+    Returns NONE if the source has no run on the type, or if the run is too likely or too old to matter.
+    """
+    run_nll = _run_nll(links, row, m)
+    if run_nll < _MIN_RUN_NLL:
         return NONE
-    lag = time - links.runs[row, m]["ended"]
-    return NONE if lag >> LAGS else LAGS * _octave(int(run_nll), LEVELS - 1) + _octave(lag, LAGS)
+    lag = time - links.runs[row, m]["last_failure"]
+    # The lag is negative for a grant that the gateway reports after a later one has failed.
+    if not 0 <= lag < _MAX_LAG:
+        return NONE
+    nll_level = _octave(int(run_nll), NLL_LEVELS - 1)
+    return LAG_OCTAVES * nll_level + _octave(lag, LAG_OCTAVES)
 
 
 @inlined
 def has_failed(links: Links, m: int) -> bool:
+    """Whether channel type `m` counts as failed for all sources."""
     return bool(links.head[0]["failed_types"] >> m & 1)
 
 
 @inlined
 def discount_of(links: Links, failure_state: int, m: int) -> float:
+    """The factor on the success probability of a grant on type `m` in this failure state, which may be NONE."""
     if has_failed(links, m):
         return LEAST_SUCCESS
-    return 1.0 if failure_state == NONE else 1.0 - float(links.failure_states[failure_state]["loss_factor"])
+    if failure_state == NONE:
+        return 1.0
+    return 1.0 - float(links.failure_states[failure_state]["loss_factor"])
 
 
 @stage
-def discount(links: Links, row: int, now: int, measured: bool, chances: Floats) -> None:
-    """Scale a source's chances by its runs.
+def discount(links: Links, row: int, now: int, measured: bool, success: Floats) -> None:
+    """Multiply the source's success probabilities, a (types,) array, by its discounts in place.
 
-    Out of reach, its failures are no type's fault. It keeps its best chance, for the type that has failed it least,
-    unless it is `measured`, which says more.
+    Each discount is a mean over two cases. If the source is reachable, its failure state on the type decides. If it is
+    not, its failures say nothing against any one type, and the discounts only make its probes rotate: each type is
+    divided by 1 + the NLL of its run, and all are scaled so that the best probability stays as high as it was.
+
+    `measured` says that `success` was predicted from measurements. Those choose a type better than the rotation does,
+    so such a source is treated as reachable.
     """
-    reachable, best, best_left = 1.0 if measured else links.liveness[row]["reachable"], TINY, TINY
-    for m, chance in enumerate(chances):
-        best, best_left = max(best, chance), max(best_left, chance / (1.0 + _run_surprise(links, row, m)))
-    for m in range(len(chances)):
-        turn = discount_of(links, NONE, m) * best / best_left / (1.0 + _run_surprise(links, row, m))
-        chances[m] *= reachable * discount_of(links, failure_state_of(links, row, m, now), m) + (1.0 - reachable) * turn
+    reachable = 1.0 if measured else links.liveness[row]["reachable"]
+    best = TINY
+    best_divided = TINY
+    for m in range(len(success)):
+        best = max(best, success[m])
+        best_divided = max(best_divided, success[m] / (1.0 + _run_nll(links, row, m)))
+    for m in range(len(success)):
+        if_reachable = discount_of(links, failure_state_of(links, row, m, now), m)
+        if_unreachable = discount_of(links, NONE, m) * best / best_divided / (1.0 + _run_nll(links, row, m))
+        success[m] *= reachable * if_reachable + (1.0 - reachable) * if_unreachable
 
 
 @inlined
 def note_outcome(links: Links, row: int, grant: np.void, delivered: bool) -> None:
-    m, reachable = int(np.int64(grant["channel_type"])), links.liveness[row]["reachable"]
+    """Count a grant's outcome in its failure state, and end or extend the runs of its source and of its type.
+
+    The sums that all sources share weight the outcome by the probability that its source is reachable.
+    """
+    m = int(np.int64(grant["channel_type"]))
+    reachable = links.liveness[row]["reachable"]
     if grant["failure_state"] != NONE and not has_failed(links, m):
-        _count_situation(
-            links.head[0], links.failure_states[grant["failure_state"]], grant["success"], delivered, reachable
-        )
+        sums = links.failure_states[grant["failure_state"]]
+        _update_loss_factor(links.head[0], sums, grant["success"], delivered, reachable)
     if delivered:
         end_runs(links, row, m)
         return
-    before, run = _run_surprise(links, row, m), links.runs[row, m]
-    run["run_nll"], run["ended"] = before + failure_nll(grant["success"]), grant["time"]
+
+    earlier_nll = _run_nll(links, row, m)
+    added_nll = failure_nll(grant["success"])
+    run = links.runs[row, m]
+    run["run_nll"] = earlier_nll + added_nll
+    run["last_failure"] = grant["time"]
     links.failing[row] |= 1 << m
-    # It takes several sources to fail a type, since one source's failures may all have one cause.
-    links.type_run_nlls[m] = min(
-        links.type_run_nlls[m] + reachable * failure_nll(grant["success"]) / (1.0 + before), 2.0 * DEAD_NLL
-    )
+    # One source's failures may all have one cause, so each counts less. It takes several sources to fail a type.
+    type_run_nll = links.type_run_nlls[m] + reachable * added_nll / (1.0 + earlier_nll)
+    links.type_run_nlls[m] = min(type_run_nll, _MAX_TYPE_NLL)
 
 
 @inlined
 def end_runs(links: Links, row: int, m: int) -> None:
-    """After a delivery on the type. One that ends an outage clears all the source's types."""
-    links.failing[row] &= 0 if links.liveness[row]["reachable"] < LEAST_SUCCESS else ~(1 << m)
-    links.type_run_nlls[m], links.outages[m]["down"] = 0.0, 0
+    """End the source's run on type `m`, and the type's own run and outage, after the source has delivered on it."""
+    if links.liveness[row]["reachable"] < _OUTAGE_REACHABLE:
+        # The source is back from an outage, which explains its failures on the other types too.
+        links.failing[row] = 0
+    else:
+        links.failing[row] &= ~(1 << m)
+    links.type_run_nlls[m] = 0.0
+    links.outages[m]["down"] = 0
 
 
 @inlined
-def _count_situation(head: np.void, counts: np.void, success: float, delivered: bool, weight: float) -> None:
+def _update_loss_factor(head: np.void, sums: np.void, success: float, delivered: bool, weight: float) -> None:
+    """Add an outcome to the FAILURE_STATE record `sums`, and compute the state's loss factor anew.
+
+    `success` is the grant's success probability on a memoryless link, and `weight` is from 0 to 1. The cell's `head`
+    counts the states that have a loss factor, so that scoring can skip the discounts while none has.
+    """
     kept = 1.0 - weight / MEMORY
-    counts["acks"] = kept * counts["acks"] + weight * max(delivered, TINY)
-    counts["expected"] = kept * counts["expected"] + weight * max(success, TINY)
-    counts["variance"] = kept * counts["variance"] + weight * max(success * (1.0 - success), TINY)
-    most = (counts["acks"] + CHANCE_DEVIATIONS * math.sqrt(counts["variance"]) + 1.0) / counts["expected"]
-    loss_factor = 1.0 - min(max(most, LEAST_SUCCESS), 1.0)
-    head["bursty_states"] += int(loss_factor > 0.0) - int(counts["loss_factor"] > 0.0)
-    counts["loss_factor"] = loss_factor
+    sums["acks"] = kept * sums["acks"] + weight * (1.0 if delivered else TINY)
+    sums["expected"] = kept * sums["expected"] + weight * max(success, TINY)
+    sums["variance"] = kept * sums["variance"] + weight * max(success * (1.0 - success), TINY)
+    upper_ratio = (sums["acks"] + CHANCE_DEVIATIONS * math.sqrt(sums["variance"]) + _SLACK_ACKS) / sums["expected"]
+
+    if sums["loss_factor"] > 0.0:
+        head["bursty_states"] -= 1
+    sums["loss_factor"] = 1.0 - min(max(upper_ratio, LEAST_SUCCESS), 1.0)
+    if sums["loss_factor"] > 0.0:
+        head["bursty_states"] += 1
 
 
 @inlined
 def find_failed_types(links: Links, counts: Ints) -> None:
-    """Once a slot, with the `counts` of the types that may be granted.
+    """Mark the types whose NLL has reached DEAD_NLL as failed, and let each type's NLL decay. Call it once a slot.
 
-    If all have failed, the fault is as likely the sources', and there is nothing to choose between.
+    `counts` gives the instances of each type that the gateway knows, so it may be shorter than (types,). If no type
+    with instances still works, none is marked: the fault may as well be the sources', and no type is a better choice.
     """
-    failed, working = 0, False
+    failed_types = 0
+    any_works = False
     for m, run_nll in enumerate(links.type_run_nlls):
-        links.type_run_nlls[m] = run_nll * (1.0 - 0.5**LAGS) if run_nll > TINY else 0.0
+        links.type_run_nlls[m] = run_nll * _TYPE_NLL_KEPT if run_nll > TINY else 0.0
         if run_nll >= DEAD_NLL:
-            failed |= 1 << m
-        else:
-            working |= m < len(counts) and counts[m] > 0
-    links.head[0]["failed_types"] = failed if working else 0
+            failed_types |= 1 << m
+        elif m < len(counts) and counts[m] > 0:
+            any_works = True
+    links.head[0]["failed_types"] = failed_types if any_works else 0
 
 
 @inlined
 def follow_outages(links: Links, now: int) -> None:
-    """Once a slot. A failed type is tried again whenever its run has faded, but its outage lasts until it delivers."""
+    """Begin an outage for each type that has newly failed, and extend those that go on. Call it once a slot.
+
+    A type stops counting as failed whenever its NLL has decayed, so that it is tried again. Its outage, which is what
+    operators are shown, lasts until it delivers.
+    """
     for m, outage in enumerate(links.outages):
         if has_failed(links, m) and not outage["down"]:
-            outage["count"], outage["down"], outage["since"] = outage["count"] + 1, 1, now
+            outage["count"] += 1
+            outage["down"] = 1
+            outage["since"] = now
         if outage["down"]:
             outage["until"] = now

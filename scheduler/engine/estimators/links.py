@@ -1,43 +1,66 @@
-"""Will it get through, in the long run? A *link* is a success probability for each type: a group's, or a source's own.
+"""Estimates a link's long-run success probability on each channel type.
 
-An estimate is a Beta posterior over fading counts, and the policy is told its mean plus one standard deviation, so
-that it tries what it knows little about. Fading follows slow drift. For a sudden change, two CUSUM tests watch each
-estimate, and either one makes the whole link forget: when one channel of a source changes, so have the others.
-Links with given probabilities gather the same evidence, to show where they disagree with the radio.
+A *link* is a success probability for each type. A source uses its group's link, which is given or learned, unless it is
+*learned alone* (learn="source") and so has its own.
+
+The estimate is a Beta posterior from a uniform prior, with exponential forgetting of the counts, which follows slow
+drift. The policy is told an upper confidence bound, so that it tries the types that it knows little about:
+
+    mean = (acks + 1) / (trials + 2)
+    success = min(1, mean + √(mean × (1 − mean) / (trials + 3)))
+
+Two CUSUM tests on each type look for a sudden fall or rise of the odds. Either alarm clears the counts of all types of
+the link, since a change on one channel of a source usually comes with changes on the others. A given link keeps counts
+too, but only to show where the given probabilities are wrong.
+
+`success` is a (types,) array of probabilities, and `link` is a (types,) array of EVIDENCE records of state/links.py.
+`row` is a source's position in the cell's arrays, and `m` is a channel type.
 """
 
 import math
 
 import numpy as np
 
-from scheduler.engine.estimators.own_links import own_success
+from scheduler.engine.estimators.own_links import is_unlike_group, own_success
 from scheduler.engine.state.links import Links
 from scheduler.engine.state.sources import FIXED, LEARN_SOURCE, Sources
 from scheduler.jit.kernel import Floats, Records, inlined, stage
 from scheduler.policies.allocation import scramble
 
-PRIOR_TRIALS = 4.0  # what a starting belief is worth; a few outcomes overrule it
-MEMORY = 2000.0  # outcomes after which an old one counts 1/e: enough to know a chance to about 0.01
-_FADE_EVERY = 16  # outcomes on average, since fading touches every type
-# The tests look for odds that rose or fell by this factor, and raise a false alarm about once in 20,000 outcomes.
-_CHANGE_ODDS, _CHANGE_ALARM = 4.0, 8.0
-TINY = 1e-6  # what fades for ever stops here, short of the slow subnormal range
+# The number of trials that a configured starting value of a learned link is worth. A few outcomes overrule it.
+PRIOR_TRIALS = 4.0
+# The number of outcomes after which an old one counts 1/e. That is enough to know a probability to about 0.01.
+MEMORY = 2000.0
+# The floor of values that decay for ever. It keeps them from the subnormal floats, which are slow.
+TINY = 1e-6
+# Forgetting touches every type of a link, so to save time it is applied at random, once in this many outcomes.
+_FORGETTING_INTERVAL = 16
+# The factor by which the odds of success have risen or fallen, under the CUSUM tests' hypotheses of a change.
+_CHANGE_ODDS = 4.0
+# The threshold of the CUSUM tests, in nats. It gives a false alarm about once in 20,000 outcomes.
+_CHANGE_THRESHOLD = 8.0
 
 
 @inlined
 def posterior_mean(acks: Floats, trials: Floats) -> Floats:
+    """The mean of the Beta posterior of a success probability, from a uniform prior. It takes scalars or arrays."""
     return (acks + 1.0) / (trials + 2.0)
 
 
 @inlined
 def optimistic_success(acks: Floats, trials: Floats) -> Floats:
+    """The posterior's mean plus its standard deviation, and at most 1. It takes scalars or arrays."""
     mean = posterior_mean(acks, trials)
-    return np.minimum(1.0, mean + np.sqrt(mean * (1.0 - mean) / (trials + 3.0)))
+    variance = mean * (1.0 - mean) / (trials + 3.0)
+    return np.minimum(1.0, mean + np.sqrt(variance))
 
 
 @inlined
 def learning_of(sources: Sources, row: int) -> int:
-    return int(sources.groups[np.uint64(sources.rows[row]["group"])]["learn"])
+    """How the source's link is learned: FIXED (it is given), LEARN_GROUP or LEARN_SOURCE."""
+    # An unsigned index spares numba's test for a negative one, here and below.
+    group = np.uint64(sources.rows[row]["group"])
+    return int(sources.groups[group]["learn"])
 
 
 @inlined
@@ -47,7 +70,10 @@ def is_learned_alone(sources: Sources, row: int) -> bool:
 
 @inlined
 def link_of(sources: Sources, links: Links, row: int) -> tuple[Floats, Records]:
-    """The success probabilities that the source goes by, and the evidence behind them."""
+    """The link that the source uses: the success probabilities that the policy is told, and their EVIDENCE records.
+
+    Both are (types,) views of the cell's arrays.
+    """
     if is_learned_alone(sources, row):
         return links.own_success[np.uint64(row)], links.own_evidence[np.uint64(row)]
     group = np.uint64(sources.rows[row]["group"])
@@ -55,57 +81,87 @@ def link_of(sources: Sources, links: Links, row: int) -> tuple[Floats, Records]:
 
 
 @inlined
+def link_success(sources: Sources, links: Links, row: int, m: int) -> float:
+    """The success probability on type `m` of the link that the source uses: the given one, or the posterior mean."""
+    success, link = link_of(sources, links, row)
+    if learning_of(sources, row) == FIXED:
+        return float(success[m])
+    return float(posterior_mean(link[m]["acks"], link[m]["trials"]))
+
+
+@inlined
 def expected_success(sources: Sources, links: Links, row: int, m: int) -> float:
-    """The source's success probability on a type, without optimism."""
+    """The best estimate of the source's long-run success probability on type `m`, without the bonus for exploring.
+
+    That is its link's, unless its own outcomes differ significantly from its group's link.
+    """
     success = link_success(sources, links, row, m)
-    if links.unlike[np.uint64(row)] >> m & 1:
+    if is_unlike_group(links, row, m):
         return own_success(links.runs[row, m], success)
     return success
 
 
 @inlined
-def link_success(sources: Sources, links: Links, row: int, m: int) -> float:
-    """That of the link which the source goes by: its group's, unless it is learned alone."""
-    success, evidence = link_of(sources, links, row)
-    if learning_of(sources, row) == FIXED:
-        return float(success[m])
-    return float(posterior_mean(evidence[m]["acks"], evidence[m]["trials"]))
-
-
-@inlined
 def start_own_link(links: Links, row: int, group: int) -> None:
+    """Start the link of a source that is learned alone, as a copy of its group's."""
     for m in range(links.success.shape[1]):
-        links.own_success[row, m], links.own_evidence[row, m] = links.success[group, m], links.evidence[group, m]
+        links.own_success[row, m] = links.success[group, m]
+        links.own_evidence[row, m] = links.evidence[group, m]
 
 
 @inlined
 def observe(
     success: Floats, link: Records, m: int, delivered: bool, weight: float, reachable: float, learns: bool, seed: int
 ) -> None:
-    """It counts `weight` in the estimate, and `reachable` toward a change. `success` follows only if it `learns`."""
+    """Add one outcome on type `m` to the link's counts, and update `success` if the link `learns`, or is not given.
+
+    The outcome counts as `weight` trials, from 0 to 1. In the tests for a change it is weighted by `reachable`, the
+    probability that its source can be reached, so that an absent source does not pass for a changed link. `seed` seeds
+    the draw of whether forgetting is applied now.
+    """
     evidence = link[m]
     if learns:
-        mean, shift = posterior_mean(evidence["acks"], evidence["trials"]), delivered * math.log(_CHANGE_ODDS)
-        fall = -shift - math.log(1.0 - mean + mean / _CHANGE_ODDS)
-        rise = shift - math.log(1.0 - mean + mean * _CHANGE_ODDS)
-        evidence["fall"] = max(0.0, evidence["fall"] + reachable * fall)
-        evidence["rise"] = max(0.0, evidence["rise"] + reachable * rise)
-        if max(evidence["fall"], evidence["rise"]) > _CHANGE_ALARM:
-            _fade(success, link, 0.0, learns)
-    evidence["acks"] += weight * delivered
+        _update_cusums(evidence, delivered, reachable)
+        if max(evidence["fall_cusum"], evidence["rise_cusum"]) > _CHANGE_THRESHOLD:
+            _forget(success, link, 0.0, learns)
+    if delivered:
+        evidence["acks"] += weight
     evidence["trials"] += weight
-    if scramble(seed) % _FADE_EVERY == 0:
-        _fade(success, link, 1.0 - weight * _FADE_EVERY / MEMORY, learns)
+    if scramble(seed) % _FORGETTING_INTERVAL == 0:
+        kept = 1.0 - weight * _FORGETTING_INTERVAL / MEMORY
+        _forget(success, link, kept, learns)
     elif learns:
         success[m] = optimistic_success(evidence["acks"], evidence["trials"])
 
 
+@inlined
+def _update_cusums(evidence: np.void, delivered: bool, weight: float) -> None:
+    """Add an outcome's log-likelihood ratios, times `weight`, to the CUSUM tests for a fall and for a rise.
+
+    If the odds of success change by a factor k, a failure becomes 1 / (1 − mean + mean × k) times as likely, and a
+    delivery k times that.
+    """
+    mean = posterior_mean(evidence["acks"], evidence["trials"])
+    fall_log_ratio = -math.log(1.0 - mean + mean / _CHANGE_ODDS)
+    rise_log_ratio = -math.log(1.0 - mean + mean * _CHANGE_ODDS)
+    if delivered:
+        fall_log_ratio -= math.log(_CHANGE_ODDS)
+        rise_log_ratio += math.log(_CHANGE_ODDS)
+    evidence["fall_cusum"] = max(0.0, evidence["fall_cusum"] + weight * fall_log_ratio)
+    evidence["rise_cusum"] = max(0.0, evidence["rise_cusum"] + weight * rise_log_ratio)
+
+
 @stage
-def _fade(success: Floats, link: Records, kept: float, learns: bool) -> None:
-    for m, each in enumerate(link):
-        each["acks"] = kept * each["acks"] if each["acks"] > TINY else 0.0
-        each["trials"] = kept * each["trials"] if each["trials"] > TINY else 0.0
+def _forget(success: Floats, link: Records, kept: float, learns: bool) -> None:
+    """Keep only the share `kept` of the link's counts on every type, and update `success` if the link `learns`.
+
+    With a share of 0 the link starts afresh, and so do its CUSUM tests.
+    """
+    for m, evidence in enumerate(link):
+        evidence["acks"] = kept * evidence["acks"] if evidence["acks"] > TINY else 0.0
+        evidence["trials"] = kept * evidence["trials"] if evidence["trials"] > TINY else 0.0
         if kept == 0.0:
-            each["fall"] = each["rise"] = 0.0
+            evidence["fall_cusum"] = 0.0
+            evidence["rise_cusum"] = 0.0
         if learns:
-            success[m] = optimistic_success(each["acks"], each["trials"])
+            success[m] = optimistic_success(evidence["acks"], evidence["trials"])

@@ -1,17 +1,27 @@
-"""Is it there at all? A source's life, from its run of failures. Nothing else changes a LIFE record.
+"""Estimates whether a source can be reached at all, and backs off the probes of one that cannot.
 
-A run's *surprise* is −log of its chance on the link that we believe in. With each failure the source's *reach* falls
-from 1 toward 0, and its bid passes from its whole stake to what its grants have left of that.
+A source that is switched off or out of range grows ever older, so by its age it would take every grant. It must still
+be probed, since it may return. A *run* is the source's failures since its last delivery, and an *NLL* is a negative
+log-likelihood in nats. The probability `reachable` follows Bayes' rule over the run, from a heuristic prior:
 
-| On | Reach | Surprise | Label |
-|---|---|---|---|
-| A join | 1 | 0 | Alive |
-| A failure | Falls | Rises | Dead, once the surprise is DEAD times its `usual_run_nll` |
-| NOT_SENT | Stays | Falls to a healthy source's pace | Stays |
-| A second join, or a fresher age | Stays | The same | Alive |
-| A delivery | 1 | 0, and `usual_run_nll` moves toward what it was | Alive |
+    outage_odds = 0.03 × usual_run_nll² / (deliveries + 1),   reachable = 1 / (1 + outage_odds)   as a run starts
+    reachable ← reachable × (1 − success) / (1 − reachable × success)                             at each failure
+    run_nll ← run_nll − log(1 − success)                                                          at each failure
 
-The label serves the bound, `status`, the log and the naive policies. No other bid depends on it.
+A source bids for grants with its *age reduction*: the slots of age that a delivery would remove. As `reachable` falls,
+that bid gives way to one for a probe, which each grant sets back. This backoff is a heuristic:
+
+    relative_nll = run_nll / usual_run_nll
+    backoff = min(relative_nll / 8, 32) × jitter
+    slowdown = max(1 / usual_run_nll + unreachable_load × backoff, 2 × unreachable_load)
+    probe_reduction = min(age_reduction, (now − backoff_start) / slowdown)
+    bid = reachable × age_reduction + (1 − reachable) × probe_reduction
+
+A source is labelled *dead* once `relative_nll` reaches DEAD_NLL. The label serves the bound, `status`, the log, the age
+limits, and the policies that go by age or by waiting time alone. The formulas above do not read it.
+
+All inputs are scalars, and times are in slots. `liveness` is one source's LIVENESS record of state/links.py, and `head`
+is the cell's LINKS_HEAD record.
 """
 
 import math
@@ -23,38 +33,70 @@ from scheduler.engine.estimators.links import MEMORY, TINY
 from scheduler.jit.kernel import Records, inlined
 from scheduler.policies.allocation import uniform
 
-DEAD_NLL = 20.7  # a chance of 1e-9
-_SUREST = 0.9  # no link counts as better, so that one or two failures never say much
-# The odds of an outage are this × effort² / deliveries: a newcomer gets two failures at 0.9, and a veteran five.
-_OUTAGE = 0.03
-# Out of reach it waits a healthy source's turn, and one more for each such surprise, up to so many.
-_SLOWING, _MOST_TURNS = 8.0, 32.0
-# That holds once this share of the cell is out of reach. Fewer cost the others less, and wait down to a tenth as long.
-_CROWD, _LEAST_CROWD = 0.4, 0.1
-_CROWD_STEP = 0.01  # so a return hastens the others' turns for some hundred slots
-# Deliveries earn a weak link shorter waits, down to this in a crowd, and so to a fifth of a turn when it is alone.
-_LEAST_TURNS = 2.0
-_LEAST_HOPE = 0.6  # the success by which a learned link is judged, unless its deliveries show that it is weaker
-_MEMORYLESS_EFFORT = 1.4  # a memoryless link that is judged by its true success has about 1.25, and some noise
-_FIRST_TRY_STEP = 1 / 16  # a weak link shows within some 50 deliveries, and one lucky delivery does not hide it
-_PRIOR_TRIALS = 2.0  # what the uniform prior of a link's Beta posterior is worth
+# The NLL, in nats, of a run that has a probability of 1e-9. That is nine failures on a link of 0.9.
+DEAD_NLL = 20.7
+# No link counts as better than this success probability, so that one or two failures never prove much.
+_MAX_SUCCESS = 0.9
+# The prior odds that a new source's run is an outage. On a link of 0.9, `reachable` then falls below one half at a new
+# source's second failure, and at the fifth of a source with 2,000 deliveries.
+_OUTAGE_ODDS = 0.03
+# Below this probability `reachable` becomes 0, before it can reach the subnormal floats, which are slow.
+_MIN_REACHABLE = TINY * TINY
+# The count of failures stops here, so that it fits in 32 bits.
+_MAX_FAILURES = 2**30
+
+# The relative NLL that adds one wait of a healthy source to the backoff. It is tuned: a smaller value spends fewer
+# grants on absent sources, and finds returning ones later.
+_NLL_PER_BACKOFF = 8.0
+# The longest backoff, in waits of a healthy source. It bounds how long a return goes unnoticed.
+_MAX_BACKOFF = 32.0
+# The backoff is multiplied by a uniform draw from this value to 1 more, which has a mean of 1.
+_MIN_JITTER = 0.5
+# The least slowdown at full `unreachable_load`. At the least load, a weak link may be probed five times as often as a
+# healthy source is granted.
+_MIN_SLOWDOWN = 2.0
+# The NLL, in nats, that a run keeps after a sign of life. It is one step of backoff, and well short of DEAD_NLL.
+_NLL_AFTER_ANSWER = 8.0
+
+# `unreachable_load` is 1 once this share of the cell's sources is unreachable. The probes of fewer sources cost the
+# others less, so they may come more often. It is tuned.
+_FULL_LOAD_SHARE = 0.4
+# The least `unreachable_load`, so that even a single unreachable source backs off.
+_MIN_LOAD = 0.1
+# The step of the load's moving average in each slot. A drop of the load thus lasts for some hundred slots.
+_LOAD_STEP = 0.01
+# The number of dead sources at which the return of one halves the load. It is tuned: a larger value finds the others
+# sooner after a blackout, and wastes more probes if they have not returned.
+_RETURN_HALVING_SOURCES = 8.0
+
+# The step of `first_try_success` at each delivery. A weak link shows within some 50 deliveries, and one lucky delivery
+# does not hide it.
+_FIRST_TRY_STEP = 1 / 16
+# `usual_run_nll`, in nats, is about 1.25 on a memoryless link that is judged by its true success probability. This
+# value leaves room for noise.
+_MEMORYLESS_RUN_NLL = 1.4
+# A learned link is judged by at least this success probability, until its deliveries show that it is weaker.
+_PRESUMED_SUCCESS = 0.6
+# The number of trials that the uniform prior of a link's Beta posterior is worth.
+_UNIFORM_PRIOR_TRIALS = 2.0
 
 
 @inlined
 def start_liveness(liveness: np.void, time: int) -> None:
+    """Start the backoff's clock for a source that joins at `time`."""
     liveness["backoff_start"] = time
 
 
 def resume_liveness(liveness: Records, dead: NDArray[np.bool_]) -> None:
-    """After a restart."""
-    for field, value in (
-        ("dead", 1),
-        ("failures", 1),
-        ("run_nll", DEAD_NLL),
-        ("reachable", 0),
-        ("backoff", _MOST_TURNS),
-    ):
-        liveness[field][dead] = value
+    """Restore the sources that were dead before a restart, at the longest backoff. Both arrays are (sources,).
+
+    A snapshot keeps only the label, so each such source is given a run that is just unlikely enough for it.
+    """
+    liveness["dead"][dead] = 1
+    liveness["failures"][dead] = 1
+    liveness["run_nll"][dead] = DEAD_NLL
+    liveness["reachable"][dead] = 0.0
+    liveness["backoff"][dead] = _MAX_BACKOFF
 
 
 @inlined
@@ -64,95 +106,136 @@ def is_dead(liveness: np.void) -> bool:
 
 @inlined
 def reduction_with_backoff(head: np.void, liveness: np.void, age_reduction: float, reachable: float, now: int) -> float:
-    backoff = max(
-        1.0 / liveness["usual_run_nll"] + head["unreachable_load"] * liveness["backoff"],
-        _LEAST_TURNS * head["unreachable_load"],
-    )
-    return float(
-        reachable * age_reduction + (1.0 - reachable) * min(age_reduction, (now - liveness["backoff_start"]) / backoff)
-    )
+    """The age reduction, in slots, with which a source bids if it is reachable with probability `reachable`.
+
+    A reachable source bids its whole `age_reduction`. An unreachable one bids only for a probe, and that bid grows
+    `slowdown` times more slowly than a healthy source's. A source whose long runs have ended in deliveries before has
+    a high `usual_run_nll`, and is slowed less.
+    """
+    load = head["unreachable_load"]
+    slowdown = max(1.0 / liveness["usual_run_nll"] + load * liveness["backoff"], _MIN_SLOWDOWN * load)
+    probe_reduction = min(age_reduction, (now - liveness["backoff_start"]) / slowdown)
+    return float(reachable * age_reduction + (1.0 - reachable) * probe_reduction)
 
 
 @inlined
-def update_unreachable_load(head: np.void, out_of_reach: float) -> None:
-    """Once a slot, with the share of the cell's sources that are."""
-    head["unreachable_load"] += _CROWD_STEP * (
-        min(max(out_of_reach / _CROWD, _LEAST_CROWD), 1.0) - head["unreachable_load"]
-    )
+def update_unreachable_load(head: np.void, unreachable_share: float) -> None:
+    """Move the factor on all backoffs toward what suits this share of unreachable sources. Call it once a slot.
+
+    The more sources are unreachable, the more grants their probes take together, so the longer each one must wait.
+    """
+    target = min(max(unreachable_share / _FULL_LOAD_SHARE, _MIN_LOAD), 1.0)
+    head["unreachable_load"] += _LOAD_STEP * (target - head["unreachable_load"])
 
 
 @inlined
-def note_grant(liveness: np.void, time: int, chance: float) -> None:
-    """Should it fail, it has used the stake up. A weak link's turn comes later by 1/√chance, so it uses less."""
-    liveness["backoff_start"] += math.sqrt(chance) * max(time - liveness["backoff_start"], 0.0)
+def note_grant(liveness: np.void, time: int, success: float) -> None:
+    """Set back the source's bid for a probe, since it has been granted at `time` with this success probability.
+
+    The grant uses up the share √success of the wait so far. A weak link needs a bid 1 / √success times as high to win
+    a grant, so it would be probed too seldom if each grant used up the whole wait.
+    """
+    waited = max(time - liveness["backoff_start"], 0.0)
+    liveness["backoff_start"] += math.sqrt(success) * waited
 
 
 @inlined
-def failure_nll(chance: float) -> float:
-    """Of one failure."""
-    return -math.log(1.0 - min(chance, _SUREST))
+def failure_nll(success: float) -> float:
+    """The NLL, in nats, of one failure on a link with this success probability."""
+    return -math.log(1.0 - min(success, _MAX_SUCCESS))
 
 
 @inlined
 def success_against_failures(liveness: np.void, estimate: float, trials: float) -> float:
-    """The success probability by which a failure on a learned link is judged: the greater of two estimates.
+    """The success probability by which a failure on a learned link is judged. It is a heuristic.
 
-    The link's `estimate` counts only as far as it rests on `trials`, and not on its prior. But failures pull it down,
-    and so would excuse each other. The second one is the success of first tries, which more tries cannot lower, and
-    which only a delivery updates. So a source that has never delivered cannot pass for a weak link. A source that
-    sleeps could, but its runs are longer than its first tries explain. That shows in its effort, which then raises the
-    estimate again: a heuristic.
+    The link's `estimate` alone would not do: failures pull it down, so an absent source would soon pass for a weak
+    link. The result is therefore the greater of two values:
+
+    - `from_trials` is the estimate, as far as it rests on the link's `trials` and not on its prior.
+    - `from_deliveries` is the success of first tries, which changes only at a delivery. A source that sleeps also has
+      few good first tries, but its runs are longer than those explain, so `usual_run_nll` raises the value again.
     """
-    observed = estimate * trials / (trials + _PRIOR_TRIALS)
-    from_deliveries = min(liveness["first_try_success"] * liveness["usual_run_nll"] / _MEMORYLESS_EFFORT, _LEAST_HOPE)
-    return float(max(observed, from_deliveries))
+    from_trials = estimate * trials / (trials + _UNIFORM_PRIOR_TRIALS)
+    from_deliveries = liveness["first_try_success"] * liveness["usual_run_nll"] / _MEMORYLESS_RUN_NLL
+    return float(max(from_trials, min(from_deliveries, _PRESUMED_SUCCESS)))
 
 
 @inlined
-def note_failure(head: np.void, liveness: np.void, chance: float, seed: int) -> None:
-    reachable = (
-        liveness["reachable"]
-        if liveness["failures"]
-        else 1.0 / (1.0 + _OUTAGE * liveness["usual_run_nll"] ** 2 / (liveness["deliveries"] + 1.0))
-    )
-    chance = min(chance, _SUREST)
-    liveness["reachable"] = reachable * (1.0 - chance) / (1.0 - reachable * chance) if reachable > TINY * TINY else 0.0
-    liveness["failures"], liveness["run_nll"] = (
-        min(liveness["failures"] + 1, 2**30),
-        liveness["run_nll"] + failure_nll(chance),
-    )
-    unearned = liveness["run_nll"] / liveness["usual_run_nll"]
-    # The jitter keeps its grants from falling in step with a source that wakes now and then.
-    liveness["backoff"] = min(unearned / _SLOWING, _MOST_TURNS) * (0.5 + uniform(seed))
-    if unearned >= DEAD_NLL and not is_dead(liveness):
+def _reachable_prior(liveness: np.void) -> float:
+    """The probability that the source is reachable, before the first failure of a run is taken into account.
+
+    It is a heuristic: an outage is likelier for a source with few deliveries, and for one that often has long runs.
+    """
+    outage_odds = _OUTAGE_ODDS * liveness["usual_run_nll"] ** 2 / (liveness["deliveries"] + 1.0)
+    return float(1.0 / (1.0 + outage_odds))
+
+
+@inlined
+def _reachable_after_failure(prior: float, success: float) -> float:
+    """The probability that a source is reachable, after one more failed transmission.
+
+    Bayes' rule: a reachable source fails with probability 1 − success, and an unreachable one always.
+    """
+    if prior > _MIN_REACHABLE:
+        return prior * (1.0 - success) / (1.0 - prior * success)
+    return 0.0
+
+
+@inlined
+def note_failure(head: np.void, liveness: np.void, success: float, seed: int) -> None:
+    """Add a failure to the source's run: lower `reachable`, lengthen the backoff, and label the source dead if due.
+
+    `success` is the probability with which the transmission should have got through. `seed` seeds the jitter.
+    """
+    success = min(success, _MAX_SUCCESS)
+    prior = liveness["reachable"] if liveness["failures"] else _reachable_prior(liveness)
+    liveness["reachable"] = _reachable_after_failure(prior, success)
+    liveness["failures"] = min(liveness["failures"] + 1, _MAX_FAILURES)
+    liveness["run_nll"] += failure_nll(success)
+
+    relative_nll = liveness["run_nll"] / liveness["usual_run_nll"]
+    # The jitter keeps the probes from falling in step with a source that sleeps and wakes periodically.
+    jitter = _MIN_JITTER + uniform(seed)
+    liveness["backoff"] = min(relative_nll / _NLL_PER_BACKOFF, _MAX_BACKOFF) * jitter
+    if relative_nll >= DEAD_NLL and not is_dead(liveness):
         liveness["dead"] = 1
         head["dead_sources"] += 1
 
 
 @inlined
 def note_answer(liveness: np.void) -> None:
-    """It may be back, without a sample yet. However often that happens, it gets no more than healthy turns."""
-    liveness["run_nll"], liveness["backoff"] = min(liveness["run_nll"], _SLOWING), 0.0
+    """End the backoff of a source that may be back but has not delivered, as when its grant ends NOT_SENT.
+
+    `reachable` stays as it is. So however often this happens, an unreachable source still bids only for probes.
+    """
+    liveness["run_nll"] = min(liveness["run_nll"], _NLL_AFTER_ANSWER)
+    liveness["backoff"] = 0.0
 
 
 @inlined
 def note_activity(head: np.void, liveness: np.void) -> None:
-    head["dead_sources"] -= is_dead(liveness)
-    liveness["dead"] = 0
+    """Remove the label "dead" and end the backoff, after a sign of life: a delivery, a join or a fresher age."""
+    if is_dead(liveness):
+        liveness["dead"] = 0
+        head["dead_sources"] -= 1
     note_answer(liveness)
 
 
 @inlined
 def note_delivery(head: np.void, liveness: np.void) -> None:
+    """End the source's run, learn from it how long the source's runs usually are, and make it reachable again."""
     if is_dead(liveness):
-        # Sources that fell silent together tend to return together.
-        head["unreachable_load"] *= head["dead_sources"] / (head["dead_sources"] + _SLOWING)
-    # A geometric mean, so that one outage among prompt deliveries is soon forgotten.
+        # Sources that fell silent together tend to return together, so the others are probed sooner for a while.
+        head["unreachable_load"] *= head["dead_sources"] / (head["dead_sources"] + _RETURN_HALVING_SOURCES)
+    # The mean is geometric, so that one outage among prompt deliveries is soon forgotten.
     liveness["usual_run_nll"] = math.sqrt(liveness["usual_run_nll"] * max(liveness["run_nll"], 1.0))
-    liveness["first_try_success"] = max(
-        liveness["first_try_success"] + _FIRST_TRY_STEP * ((liveness["failures"] == 0) - liveness["first_try_success"]),
-        TINY,
-    )
+    took_one_try = np.float32(liveness["failures"] == 0)
+    change = _FIRST_TRY_STEP * (took_one_try - liveness["first_try_success"])
+    liveness["first_try_success"] = max(liveness["first_try_success"] + change, TINY)
     liveness["deliveries"] = min(liveness["deliveries"] + 1, MEMORY)
+
     note_activity(head, liveness)
-    liveness["run_nll"], liveness["failures"], liveness["reachable"] = 0.0, 0, 1.0
+    liveness["run_nll"] = 0.0
+    liveness["failures"] = 0
+    liveness["reachable"] = 1.0

@@ -1,12 +1,17 @@
-"""A source's own success probability on each type, where it is scheduled by its group's link.
+"""Estimates a source's own success probability on each channel type, where it is scheduled by its group's link.
 
-Each source counts its own outcomes. Its estimate is shrunk toward the group's by a non-negative garrote:
+Each such source counts its own outcomes. Its ACK ratio is shrunk toward the group's success probability by a
+non-negative garrote:
 
-    estimate = group + gap × max(0, 1 − (z × standard error / gap)²),   gap = the source's ACK ratio − group
+    gap = ack_ratio − group_success
+    own_success = group_success + gap × max(0, 1 − 3² × variance / gap²)
 
-So a source keeps its group's figure until chance cannot explain its outcomes, and then soon has its own. It is then
-*unlike* its group on that type. A CUSUM test watches for its return to the group's figure, and then its counts start
-again. `counts` are a RUN record of state/arrays.py.
+`variance` is that of the ACK ratio of a source that is like its group. So a source keeps its group's value until the
+gap passes three standard errors, and then soon has its own. It is then *unlike* its group on that type. A CUSUM test
+looks for its return to the group's value, and then its counts start again.
+
+`counts` is a RUN record of state/links.py, for one source on one type. `row` is a source's position in the cell's
+arrays, and `m` is a channel type.
 """
 
 import math
@@ -16,59 +21,77 @@ import numpy as np
 from scheduler.engine.state.links import Links
 from scheduler.jit.kernel import Floats, Ints, inlined
 
-_DEVIATIONS = 3.0  # z. A source that is like its group passes it about once in 200 looks, and is then hardly moved
-_UNIT = 64  # what one outcome adds to a 16-bit count
-_RETURNED = 8.0  # the log-likelihood ratio at which the test says so: by chance, about once in 10,000 outcomes
-_MOST_TRIALS = 512  # counts are halved here, so they follow a change and know a probability to about 0.03
+# The gap, in standard errors, from which a source is unlike its group. A source that is like its group is past it
+# about one time in 200, and its estimate then hardly moves.
+_SIGNIFICANT_ERRORS = 3.0
+# The counts are 16-bit fixed-point numbers, in which one outcome of full weight adds this much.
+_COUNTS_PER_OUTCOME = 64
+# The counts are halved at this many trials, so that they follow a change and know a probability to about 0.03.
+_MAX_TRIALS = 512
+# The threshold of the CUSUM test for a return, in nats. It gives a false alarm about once in 10,000 outcomes.
+_RETURN_THRESHOLD = 8.0
+
+
+@inlined
+def is_unlike_group(links: Links, row: int, m: int) -> bool:
+    """Whether the source's outcomes on type `m` differed significantly from its group's link when it last had one."""
+    return bool(links.unlike[np.uint64(row)] >> m & 1)
 
 
 @inlined
 def own_success(counts: np.void, group_success: float) -> float:
-    """The estimate from a source's counts on one type."""
-    # One outcome at the group's figure is added, so that the estimate is never 0.
-    trials = counts["trials"] / _UNIT + 1.0
-    ratio = (counts["acks"] / _UNIT + group_success) / trials
-    gap = ratio - group_success
-    # The second term allows for the skew of few outcomes, where the group's figure is near 0 or 1.
+    """The garrote's estimate from a source's counts on one type. It is exactly `group_success` for a small gap."""
+    # One outcome at the group's value is added, so that the estimate is never 0.
+    trials = counts["trials"] / _COUNTS_PER_OUTCOME + 1.0
+    ack_ratio = (counts["acks"] / _COUNTS_PER_OUTCOME + group_success) / trials
+    gap = ack_ratio - group_success
+    # The term 1 / trials allows for the skew of few outcomes, where the group's value is near 0 or 1.
     variance = (group_success * (1.0 - group_success) + 1.0 / trials) / trials
-    if gap * gap <= _DEVIATIONS**2 * variance:
+    squared_threshold = _SIGNIFICANT_ERRORS**2 * variance
+    if gap * gap <= squared_threshold:
         return group_success
-    return float(ratio - _DEVIATIONS**2 * variance / gap)
+    return float(ack_ratio - squared_threshold / gap)
 
 
 @inlined
 def note_own_outcome(links: Links, row: int, m: int, delivered: bool, group_success: float) -> None:
-    """Count an outcome.
+    """Count one of the source's outcomes on type `m`, and decide anew whether it is unlike its group there.
 
-    The tries of one run of failures may share a cause, such as a fade or an outage, so each counts less.
+    Failures in a row may share a cause, such as a fade or an outage. So the n-th try since the last delivery counts
+    1/n, times the probability that the source is reachable.
     """
     counts = links.runs[row, m]
-    if links.unlike[row] >> m & 1:
-        _watch_for_return(links, row, delivered, own_success(counts, group_success), group_success)
+    if is_unlike_group(links, row, m):
+        _update_return_cusum(links, row, delivered, own_success(counts, group_success), group_success)
     liveness = links.liveness[row]
-    weight = int(_UNIT * liveness["reachable"] / (1.0 + liveness["failures"]))
+    weight = int(_COUNTS_PER_OUTCOME * liveness["reachable"] / (1.0 + liveness["failures"]))
     counts["trials"] += weight
     if delivered:
         counts["acks"] += weight
-    if counts["trials"] >= _MOST_TRIALS * _UNIT:
-        # All types, so that one which the source has learned to avoid is tried again in the end.
-        for each in links.runs[row]:
-            each["acks"] //= 2
-            each["trials"] //= 2
-    _note_if_unlike(links, row, m, group_success)
+    if counts["trials"] >= _MAX_TRIALS * _COUNTS_PER_OUTCOME:
+        # All types are halved, so that a type which the source has learned to avoid is tried again in the end.
+        for type_counts in links.runs[row]:
+            type_counts["acks"] //= 2
+            type_counts["trials"] //= 2
+    _update_unlike(links, row, m, group_success)
 
 
 @inlined
 def note_own_recovery(links: Links, row: int, m: int, group_success: float) -> None:
-    """A retransmission got through. That cancels the grant's failure, but is no better than the group's figure."""
+    """Turn a counted failure into a delivery, since its HARQ retransmission got through.
+
+    That is done only while the source's ACK ratio is below its group's, so that retransmissions cannot make the source
+    look better than its group.
+    """
     counts = links.runs[row, m]
     if counts["acks"] < group_success * counts["trials"]:
-        counts["acks"] = min(counts["acks"] + _UNIT, counts["trials"])
-    _note_if_unlike(links, row, m, group_success)
+        counts["acks"] = min(counts["acks"] + _COUNTS_PER_OUTCOME, counts["trials"])
+    _update_unlike(links, row, m, group_success)
 
 
 @inlined
-def _note_if_unlike(links: Links, row: int, m: int, group_success: float) -> None:
+def _update_unlike(links: Links, row: int, m: int, group_success: float) -> None:
+    """Set or clear the source's bit for type `m` in `links.unlike`, which spares readers the estimate as a rule."""
     if own_success(links.runs[row, m], group_success) != group_success:
         links.unlike[row] |= 1 << m
     else:
@@ -76,18 +99,23 @@ def _note_if_unlike(links: Links, row: int, m: int, group_success: float) -> Non
 
 
 @inlined
-def _watch_for_return(links: Links, row: int, delivered: bool, own: float, group_success: float) -> None:
+def _update_return_cusum(links: Links, row: int, delivered: bool, own: float, group_success: float) -> None:
+    """Add an outcome to the CUSUM test of `group_success` against the source's `own` estimate.
+
+    At an alarm the source is like its group again and its counts are cleared, long before they would have faded.
+    """
     if own == group_success:
         return
     likelihood_ratio = group_success / own if delivered else (1.0 - group_success) / (1.0 - own)
-    links.returns[row] = max(links.returns[row] + math.log(likelihood_ratio), 0.0)
-    if links.returns[row] > _RETURNED:
+    links.return_cusums[row] = max(links.return_cusums[row] + math.log(likelihood_ratio), 0.0)
+    if links.return_cusums[row] > _RETURN_THRESHOLD:
         forget_own_outcomes(links, row)
 
 
 @inlined
 def forget_own_outcomes(links: Links, row: int) -> None:
-    links.returns[row] = 0.0
+    """Clear the source's counts on all types, so that it goes by its group's link again."""
+    links.return_cusums[row] = 0.0
     links.unlike[row] = 0
     for counts in links.runs[row]:
         counts["acks"] = 0
@@ -95,20 +123,27 @@ def forget_own_outcomes(links: Links, row: int) -> None:
 
 
 @inlined
-def fill_own_success(links: Links, row: int, group_chances: Floats, capacity: Ints, chances: Floats) -> float:
-    """Fill `chances` with the source's own probabilities, scaled so that its best is as good as its group's best.
+def fill_own_success(links: Links, row: int, group_success: Floats, capacity: Ints, success: Floats) -> float:
+    """Fill `success` with the source's own probabilities, scaled so that its best one equals its group's best one.
 
-    The arrays are (types,). Only types that can be granted now count. Returns how many times better its best really is.
+    Returns the factor that was divided out: the source's best probability over its group's. The source is scored from
+    its group's index table, so the caller accounts apart for how good its link is overall, which is this factor, and
+    for which types suit it, which is `success`.
+
+    The arrays are (types,). The best is taken over the types that the group can use and that have `capacity` now.
     """
-    best = 0.0
+    own_best = 0.0
     group_best = 0.0
-    for m, chance in enumerate(group_chances):
-        chances[m] = own_success(links.runs[row, m], chance) if links.unlike[row] >> m & 1 else chance
-        if capacity[m] > 0 and chance > 0.0:
-            best = max(best, chances[m])
-            group_best = max(group_best, chance)
-    if best == 0.0:
+    for m, of_group in enumerate(group_success):
+        if is_unlike_group(links, row, m):
+            success[m] = own_success(links.runs[row, m], of_group)
+        else:
+            success[m] = of_group
+        if capacity[m] > 0 and of_group > 0.0:
+            own_best = max(own_best, success[m])
+            group_best = max(group_best, of_group)
+    if own_best == 0.0:
         return 1.0
-    for m in range(len(chances)):
-        chances[m] *= group_best / best
-    return best / group_best
+    for m in range(len(success)):
+        success[m] *= group_best / own_best
+    return own_best / group_best

@@ -1,13 +1,20 @@
-"""Will it get through, given the channel's measurements? Their meaning is learned, on the scale of scale.py.
+"""Keeps the sources' channel measurements, and estimates from them the success probability on each channel type.
 
-One logistic regression serves the whole cell. It is given the link's long-run odds, the source's *usual* value, the
-type's *offset* from that, and the measurement's *distance* from both. Keeping those apart lets it ignore a bias of a
-source or a type. An old measurement says less, so each *range* of ages has a model of its own. Each outcome is one step
-of an extended Kalman filter. A model is used while it predicts clearly better than it would without the distance.
-A CUSUM test on that gain ends its use as soon as the measurements lose their meaning.
+A measurement is any number that the gateway reports for a source on a type, in any unit. scale.py standardizes it, and
+a logistic regression of regression.py, called a *model*, learns what it means:
 
-A source is *stuck* while each of its newest measurements repeats the one before, or is off the scale. That may be a
+    prediction = logistic(weights · (1, log_odds, scaled − source_mean − type_offset, source_mean, type_offset))
+
+`source_mean` and `type_offset` are running means of the scaled measurements, and `log_odds` is that of the link's
+long-run success probability. All sources share the models. An old measurement says less, so each *range* of ages has a
+model of its own. A model is used only while it is *useful*, which means that measurements clearly improve its
+predictions. Otherwise the prediction is the long-run probability.
+
+A source is *stuck* while each of its newest measurements repeats the one before or is off the scale. That may be a
 still channel or a broken meter, so stuck sources have models of their own, and cannot spoil those of the others.
+
+`row` is a source's position in the cell's arrays, `m` is a channel type, and times and ages are in slots. A `grant` is
+a GRANT record of state/grants.py, and the other records are in state/quality.py.
 """
 
 import math
@@ -15,219 +22,245 @@ from typing import Any
 
 import numpy as np
 
-from scheduler.engine.estimators.links import MEMORY
-from scheduler.engine.estimators.scale import add_to_pool, is_off_scale, on_scale, unit_of
+from scheduler.engine.estimators.regression import features_of, prediction_of, update_model
+from scheduler.engine.estimators.scale import add_to_batch, inverse_spread_of, is_off_scale, standardize
 from scheduler.engine.state.declaring import LONG_AGO, NONE
-from scheduler.engine.state.quality import FEATURES, FIRST_VARIANCES, POOL, RANGES, Quality
+from scheduler.engine.state.quality import AGE_RANGES, BATCH_SIZE, Quality
 from scheduler.engine.state.source_index import find_source, likely_row
 from scheduler.engine.state.sources import Sources
 from scheduler.jit.instructions import prefetch, prefetch_row
-from scheduler.jit.kernel import Floats, Ids, Singles, inlined, stage, summing
+from scheduler.jit.kernel import Floats, Ids, Singles, inlined, summing
 from scheduler.policies.allocation import scramble
 
-_DRIFT = 3e-5  # variance that a weight gains with each outcome, so that it follows a meaning that changes
-_USEFUL_DEVIATIONS = 2.5  # by which a model must do better with the distance; noise does so about once in 150 looks
-# The squared error that a model may lose by the distance before its past gain is void: some ten confident mistakes.
-# At half of this, false alarms cost 8% more age under fast fading.
-_CHANGE_ALARM = 4.0
-_USUAL_MEMORY = 500.0  # measurements behind a source's usual value, and behind a type's offset
-_LEAST_PREDICTION = 0.003
-_REVIEW_SLOTS = 32  # the long-run estimates and the models change too
-_FIRST_RANGE = 4  # slots, in which no channel that is worth measuring changes much
-_AHEAD = 12  # sources, which take about as long as a fetch from memory
+# The number of measurements that a source's mean and a type's offset average. It is tuned: fewer would follow a
+# changing bias sooner, and would take more of a slow fade for a bias.
+_MEAN_MEMORY = 500.0
+# The most slots for which predictions are reused, since the long-run estimates and the models change too.
+_MAX_REUSE_SLOTS = 32
+# The end of the first range of ages, in slots. No channel that is worth measuring changes much in that time.
+_FIRST_RANGE_END = 4
+# How many sources ahead their data are prefetched. That many take about as long as one fetch from memory.
+_PREFETCH_SOURCES = 12
 
 
 @inlined
 def note_measurements(sources: Sources, quality: Quality, time: int, source_ids: Ids, values: Singles) -> int:
-    """Take in a row of measurements for each source that is still there. Returns how many there were."""
-    head, scale, types, taken = quality.head[0], quality.scale[0], len(values) // len(source_ids), 0
-    # One value of a source at most, since its values go together.
-    for _ in range(min(len(source_ids), POOL)):
-        head["draws"] += 1
-        draw = scramble(head["draws"]) % len(values)
-        first, m = draw - draw % types, draw % types
-        for _ in range(types):
-            if math.isnan(values[first + m]):
-                m = (m + 1) % types
-        add_to_pool(scale, quality.pool, values[first + m])
-    median, unit = np.float32(scale["median"]), np.float32(unit_of(scale))
+    """Store a report's measurements, which were made at `time`. Returns how many were stored.
+
+    `values` is a flattened (len(source_ids), types) array, with NaN where nothing was measured. The rows of unknown
+    sources are not stored.
+    """
+    types = len(values) // len(source_ids)
+    _draw_for_scale(quality, values, len(source_ids), types)
+    median = np.float32(quality.scale[0]["median"])
+    inverse_spread = np.float32(inverse_spread_of(quality.scale[0]))
+    stored = 0
     for place, source_id in enumerate(source_ids):
-        later = likely_row(sources, source_ids[min(place + _AHEAD, len(source_ids) - 1)])
-        prefetch(quality.rows, later)
-        prefetch_row(quality.values, later)
-        prefetch_row(quality.lags, later)
+        later_row = likely_row(sources, source_ids[min(place + _PREFETCH_SOURCES, len(source_ids) - 1)])
+        prefetch(quality.rows, later_row)
+        prefetch_row(quality.values, later_row)
+        prefetch_row(quality.lags, later_row)
         row = find_source(sources, source_id)
         if row != NONE:
-            taken += _note_source(
-                quality, np.uint64(row), time, values[place * types : (place + 1) * types], median, unit
-            )
-    return taken
+            source_values = values[place * types : (place + 1) * types]
+            stored += _store_source(quality, np.uint64(row), time, source_values, median, inverse_spread)
+    return stored
+
+
+@inlined
+def _draw_for_scale(quality: Quality, values: Singles, source_count: int, types: int) -> None:
+    """Add a random sample of a report's flattened (source_count, types) `values` to the batch for the cell's scale.
+
+    There are no more draws than sources, since the values of one source are correlated.
+    """
+    head = quality.head[0]
+    for _ in range(min(source_count, BATCH_SIZE)):
+        head["draws"] += 1
+        drawn = scramble(head["draws"]) % len(values)
+        m = drawn % types
+        row_start = drawn - m
+        # If that type was not measured, take the source's next one that was.
+        for _ in range(types):
+            if math.isnan(values[row_start + m]):
+                m = (m + 1) % types
+        add_to_batch(quality.scale[0], quality.batch, values[row_start + m])
 
 
 @summing
-def _note_source(quality: Quality, row: np.uint64, time: int, values: Singles, median: Any, unit: Any) -> int:
-    source, latest, lags, offsets = quality.rows[row], quality.values[row], quality.lags[row], quality.type_offsets
-    newest, usual, count, total = max(time, source["newest"]), source["usual"], 0, 0.0
-    aged, lag = np.float32(newest - source["newest"]), np.float32(newest - time)
-    step = 1.0 / _USUAL_MEMORY if source["count"] > 0.0 else 0.0
+def _store_source(
+    quality: Quality, row: np.uint64, time: int, values: Singles, median: Any, inverse_spread: Any
+) -> int:
+    """Store one source's (types,) `values` of `time`, except those that are NaN or older than the stored ones.
+
+    It also updates the source's mean, the types' offsets and whether the source is stuck, and lets its predictions
+    expire. `median` and `inverse_spread` are the cell's scale as 32-bit floats. Returns how many values were stored.
+    """
+    source = quality.rows[row]
+    stored_values = quality.values[row]
+    lags = quality.lags[row]
+    type_offsets = quality.type_offsets
+    source_mean = source["source_mean"]
+    # Lags count back from the source's newest measurement, so the stored ones grow when a newer one comes.
+    newest = max(time, source["newest"])
+    added_lag = np.float32(newest - source["newest"])
+    new_lag = np.float32(newest - time)
+    # An offset is relative to the source's mean, so a source without a mean cannot move it.
+    offset_step = 1.0 / _MEAN_MEMORY if source["count"] > 0.0 else 0.0
+
+    stored = 0
     changed = 0
-    # Without a branch, so that it takes several types at once.
+    deviation_sum = 0.0
+    # This loop has no branch, and counts by adding booleans, so that it is vectorized.
     for m in range(len(values)):
-        value, known, known_lag, offset = values[m], latest[m], lags[m] + aged, offsets[m]
-        # An older measurement must not replace a newer one.
-        new = (value == value) & (lag <= known_lag)
-        latest[m], lags[m] = value if new else known, lag if new else known_lag
-        scaled = on_scale(value, median, unit)
-        changed += new & (value != known) & (not is_off_scale(scaled))
-        excess = scaled - usual - offset if new else 0.0
-        count, total, offsets[m] = count + new, total + excess, offset + step * excess
-    # The row may lack the types that were added last.
+        value = values[m]
+        old_value = stored_values[m]
+        old_lag = lags[m] + added_lag
+        type_offset = type_offsets[m]
+        is_number = value == value
+        is_new = is_number & (new_lag <= old_lag)
+        stored_values[m] = value if is_new else old_value
+        lags[m] = new_lag if is_new else old_lag
+        scaled = standardize(value, median, inverse_spread)
+        changed += is_new & (value != old_value) & (not is_off_scale(scaled))
+        deviation = scaled - source_mean - type_offset if is_new else 0.0
+        stored += is_new
+        deviation_sum += deviation
+        type_offsets[m] = type_offset + offset_step * deviation
+    # The report may lack the types that were added to the cell last.
     for m in range(len(values), len(lags)):
-        lags[m] += aged
-    source["newest"], source["review"] = newest, 0
-    if count:
+        lags[m] += added_lag
+
+    source["newest"] = newest
+    source["review"] = 0
+    if stored:
         source["stuck"] = changed == 0
-    if count and quality.scale[0]["pools"]:
-        source["count"] = min(source["count"] + count, _USUAL_MEMORY)
-        source["usual"] += total / source["count"]
-    return count
+    has_scale = quality.scale[0]["pools"] > 0
+    if stored and has_scale:
+        source["count"] = min(source["count"] + stored, _MEAN_MEMORY)
+        source["source_mean"] += deviation_sum / source["count"]
+    return stored
+
+
+@inlined
+def _range_end(age_range: int) -> int:
+    """The age at which a measurement leaves this range, unless it is the last. Each range ends at twice the age."""
+    return _FIRST_RANGE_END << age_range
 
 
 @inlined
 def _range_of(age: float) -> int:
-    """Each range after the first is an octave."""
-    position = 0
-    while age >= _FIRST_RANGE << position and position < RANGES - 1:
-        position += 1
-    return position
+    """The range, from 0 to AGE_RANGES − 1, of a measurement of this age."""
+    age_range = 0
+    while age >= _range_end(age_range) and age_range < AGE_RANGES - 1:
+        age_range += 1
+    return age_range
 
 
 @inlined
-def _model_of(source: np.void, position: int) -> int:
-    """The model for the source's measurements in this range of ages."""
-    return position + RANGES if source["stuck"] else position
+def _model_of(source: np.void, age_range: int) -> int:
+    """The position of the model for the source's measurements in this range of ages."""
+    return age_range + AGE_RANGES if source["stuck"] else age_range
 
 
 @inlined
-def _features(success: float, measured: float, usual: float, offset: float) -> tuple[float, float, float, float, float]:
-    centred = 2.0 * success - 1.0
-    odds = 2.0 * centred / (1.0 - 0.45 * centred * centred)  # near the log-odds, and finite
-    return 1.0, odds, np.float64(measured - usual - offset), np.float64(usual), np.float64(offset)
-
-
-@inlined
-def _dot(values: Floats | tuple[float, ...], given: tuple[float, ...]) -> float:
-    return (
-        values[0] * given[0] + values[1] * given[1] + values[2] * given[2] + values[3] * given[3] + values[4] * given[4]
-    )
-
-
-@inlined
-def _logistic(total: float) -> float:
-    """To within 0.001, at a fraction of the cost of an exponential: `root` is the series of e^(size / 4)."""
-    size = abs(total)
-    root = 1.0 + size * (0.25 + size * (0.03125 + size * 0.003))
-    chance = 0.5 + math.copysign(0.5 - 1.0 / (1.0 + (root * root) * (root * root)), total)
-    return chance if chance > _LEAST_PREDICTION else _LEAST_PREDICTION
-
-
-@inlined
-def is_useful(quality: Quality, position: int) -> bool:
-    return bool(quality.head[0]["useful_regressions"] >> position & 1)
+def is_useful(quality: Quality, model: int) -> bool:
+    """Whether the model at this position predicts clearly better with measurements than without, and so is used."""
+    return bool(quality.head[0]["useful_regressions"] >> model & 1)
 
 
 @inlined
 def is_measured(quality: Quality, row: int) -> bool:
+    """Whether a report has ever had a row of measurements for the source."""
     return bool(quality.rows[row]["newest"] != LONG_AGO)
 
 
 @inlined
 def predict_success(quality: Quality, row: int, now: int, success: Floats) -> bool:
-    """Bring the source's `chances` up to date. Returns whether they say more than its long-run `success`."""
+    """Bring the source's predictions in `quality.chances` up to date, from its long-run (types,) `success`.
+
+    Returns whether a useful model made any of them. If not, they only repeat the long-run probabilities.
+    """
     if quality.rows[row]["review"] <= now:
-        _review_chances(quality, row, now, success)
+        _compute_predictions(quality, row, now, success)
     return bool(quality.rows[row]["predicted"])
 
 
 @inlined
-def _review_chances(quality: Quality, row: int, now: int, success: Floats) -> None:
-    """Fill the source's `chances`, which hold until one of its measurements enters another range."""
-    source, offsets, chances = quality.rows[row], quality.type_offsets, quality.chances[row]
-    values, lags = quality.values[row], quality.lags[row]
-    median, unit = quality.scale[0]["median"], unit_of(quality.scale[0])
-    usual, holds, stop = source["usual"], float(_REVIEW_SLOTS), 0
+def _compute_predictions(quality: Quality, row: int, now: int, success: Floats) -> None:
+    """Fill the source's predictions, and note when they expire: as one of its measurements enters another range.
+
+    A type without a measurement, or without a useful model for its age, gets its long-run probability from `success`.
+    """
+    source = quality.rows[row]
+    values = quality.values[row]
+    lags = quality.lags[row]
+    predictions = quality.chances[row]
+    type_offsets = quality.type_offsets
+    source_mean = source["source_mean"]
+    median = quality.scale[0]["median"]
+    inverse_spread = inverse_spread_of(quality.scale[0])
+
     source["predicted"] = 0
+    valid_slots = float(_MAX_REUSE_SLOTS)
+    stop = 0
     while stop < len(lags):
-        # Types that were measured together share a model, and the processor works out several of them at once.
-        first, lag = stop, lags[stop]
+        # Adjacent types that were measured together share a model, so they are predicted in one vectorized loop.
+        first = stop
+        lag = lags[first]
         while stop < len(lags) and lags[np.uint64(stop)] == lag:
             stop += 1
         age = now - source["newest"] + lag
-        position = _range_of(age)
-        if position < RANGES - 1:
-            holds = min(holds, (_FIRST_RANGE << position) - age)
-        if lag < np.inf and is_useful(quality, _model_of(source, position)):
+        age_range = _range_of(age)
+        if age_range < AGE_RANGES - 1:
+            valid_slots = min(valid_slots, _range_end(age_range) - age)
+        model = _model_of(source, age_range)
+        if lag < np.inf and is_useful(quality, model):
             source["predicted"] = 1
-            model = quality.weights[_model_of(source, position)]
-            weights = model[0], model[1], model[2], model[3], model[4]
-            for each in range(first, stop):
-                m = np.uint64(each)
-                features = _features(success[m], on_scale(values[m], median, unit), usual, offsets[m])
-                chances[m] = _logistic(_dot(weights, features))
+            stored = quality.weights[model]
+            # A copy in a tuple stays in registers while the loop writes to an array.
+            weights = stored[0], stored[1], stored[2], stored[3], stored[4]
+            for signed_m in range(first, stop):
+                m = np.uint64(signed_m)  # An unsigned index spares numba's test for a negative one.
+                scaled = standardize(values[m], median, inverse_spread)
+                predictions[m] = prediction_of(weights, features_of(success[m], scaled, source_mean, type_offsets[m]))
         else:
-            for each in range(first, stop):
-                chances[each] = success[each]
-    source["review"] = now + int(holds)
+            for signed_m in range(first, stop):
+                predictions[signed_m] = success[signed_m]
+    source["review"] = now + int(valid_slots)
 
 
 @inlined
-def predict(quality: Quality, row: int, grant: np.void, told: float) -> None:
-    """Keep its measurement in a new grant, and let a useful model replace its `success`."""
-    source, scale, m = quality.rows[row], quality.scale[0], grant["channel_type"]
+def predict(quality: Quality, row: int, grant: np.void, long_run_success: float) -> None:
+    """Record in a new grant its scaled measurement and the model for that, which will learn from the grant's outcome.
+
+    If the model is useful, its prediction replaces the grant's `success`. The grant stays as it is if its source has
+    no measurement on its type, or only one that was made after it.
+    """
+    source = quality.rows[row]
+    scale = quality.scale[0]
+    m = grant["channel_type"]
     age = grant["time"] - source["newest"] + quality.lags[row, m]
     if 0.0 <= age < np.inf:
-        position = _model_of(source, _range_of(age))
-        grant["measured"] = on_scale(quality.values[row, m], scale["median"], unit_of(scale))
-        grant["regression"] = position
-        if is_useful(quality, position):
-            features = _features(told, grant["measured"], source["usual"], quality.type_offsets[m])
-            grant["success"] = _logistic(_dot(quality.weights[position], features))
+        model = _model_of(source, _range_of(age))
+        grant["measured"] = standardize(quality.values[row, m], scale["median"], inverse_spread_of(scale))
+        grant["regression"] = model
+        if is_useful(quality, model):
+            features = features_of(long_run_success, grant["measured"], source["source_mean"], quality.type_offsets[m])
+            grant["success"] = prediction_of(quality.weights[model], features)
 
 
 @inlined
-def update_regression(quality: Quality, row: int, grant: np.void, told: float, delivered: bool) -> None:
-    head, position = quality.head[0], grant["regression"]
-    given = _features(told, grant["measured"], quality.rows[row]["usual"], quality.type_offsets[grant["channel_type"]])
-    model, weights, covariance = quality.models[position], quality.weights[position], quality.covariances[position]
-    useful = _learn(model, weights, covariance, given, delivered)
-    head["useful_regressions"] = head["useful_regressions"] & ~(1 << position) | useful << position
-
-
-@stage
-def _learn(model: np.void, weights: Floats, covariance: Floats, given: tuple[float, ...], delivered: bool) -> bool:
-    """Judge the model by one more outcome, and then fit it to that. Returns whether it is useful."""
-    chance, kept = _logistic(_dot(weights, given)), 1.0 - 1.0 / MEMORY
-    blind = _logistic(_dot(weights, given) - weights[2] * given[2])
-    gain = (delivered - blind) ** 2 - (delivered - chance) ** 2
-    model["error"] = kept * model["error"] + (delivered - blind) ** 2
-    model["gain"], model["gain_square"] = kept * model["gain"] + gain, kept * kept * model["gain_square"] + gain * gain
-    model["loss"] = max(model["loss"] - gain, 0.0)
-    if model["loss"] > _CHANGE_ALARM:
-        model["error"] = model["gain"] = model["gain_square"] = model["loss"] = 0.0
-
-    pulls = (
-        _dot(covariance[0], given),
-        _dot(covariance[1], given),
-        _dot(covariance[2], given),
-        _dot(covariance[3], given),
-        _dot(covariance[4], given),
+def update_regression(quality: Quality, row: int, grant: np.void, long_run_success: float, delivered: bool) -> None:
+    """Fit the model that the grant names to the grant's outcome, and record whether that model is now useful."""
+    head = quality.head[0]
+    model = grant["regression"]
+    source_mean = quality.rows[row]["source_mean"]
+    type_offset = quality.type_offsets[grant["channel_type"]]
+    features = features_of(long_run_success, grant["measured"], source_mean, type_offset)
+    useful = update_model(
+        quality.models[model], quality.weights[model], quality.covariances[model], features, delivered
     )
-    variance = max(chance * (1.0 - chance), _LEAST_PREDICTION)
-    share = 1.0 / (1.0 + variance * _dot(pulls, given))
-    for first in range(FEATURES):
-        weights[first] += share * pulls[first] * (delivered - chance)
-        for second in range(FEATURES):
-            covariance[first, second] -= pulls[first] * pulls[second] * (share * variance)
-        if covariance[first, first] < FIRST_VARIANCES[first]:
-            covariance[first, first] += _DRIFT
-    return bool(model["gain"] > _USEFUL_DEVIATIONS * math.sqrt(model["gain_square"]) + 1.0)
+    if useful:
+        head["useful_regressions"] |= 1 << model
+    else:
+        head["useful_regressions"] &= ~(1 << model)

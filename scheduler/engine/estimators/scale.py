@@ -1,67 +1,95 @@
-"""The cell's scale for measurements: their median and spread, which outliers cannot move, in any unit."""
+"""Estimates the location and the scale of a cell's channel measurements, so that their unit does not matter.
+
+The method is robust standardization, by the median and the median absolute deviation, here called the *spread*:
+
+    scaled = clip((value − median) / spread, −5, 5)
+
+Both are taken of each batch of BATCH_SIZE measurements, and are averaged over the recent batches. A batch that is far
+from that average starts it afresh, since the gateway's unit has changed or its first values were nonsense.
+
+Values are scalars in the gateway's own unit. `scale` is the cell's SCALE record of state/quality.py, and `batch` is a
+(BATCH_SIZE,) array.
+"""
 
 import math
 
 import numpy as np
 
-from scheduler.engine.state.quality import POOL
+from scheduler.engine.state.quality import BATCH_SIZE
 from scheduler.jit.kernel import Floats, inlined, stage
 
-_FARTHEST = 5.0  # in spreads; a sentinel value such as −999 counts as no more
-_MOST_POOLS = 64  # behind the scale, which then wavers by about 0.03 spreads
-# A pool whose median is so many spreads away, or whose spread differs by that factor, starts a new scale.
-_NEW_SCALE = 8.0
+# Scaled values are clipped at this many spreads, so that a sentinel value such as −999 does little harm.
+_MAX_SCALED = 5.0
+# The most batches that the scale averages. It then wavers by about 0.03 spreads.
+_MAX_BATCHES = 64
+# A batch restarts the scale if its median is this many spreads away, or if its spread differs by this factor. That is
+# far beyond the noise of a batch.
+_RESTART_FACTOR = 8.0
+# The least spread, in the gateway's unit. Its inverse is still finite as a 32-bit float.
+_MIN_SPREAD = 1e-30
 
 
 @inlined
-def on_scale(value: float, median: float, unit: float) -> float:
-    """`unit` is one over the spread. It takes no branch, so that the processor can do several at once."""
-    distance = (value - median) * unit
-    distance = distance if distance < _FARTHEST else _FARTHEST
-    return distance if distance > -_FARTHEST else -_FARTHEST
+def standardize(value: float, median: float, inverse_spread: float) -> float:
+    """The value's signed distance from the median in spreads, clipped to ±_MAX_SCALED."""
+    scaled = (value - median) * inverse_spread
+    # These two forms compile without a branch, so that the callers' loops are vectorized.
+    scaled = scaled if scaled < _MAX_SCALED else _MAX_SCALED
+    return scaled if scaled > -_MAX_SCALED else -_MAX_SCALED
 
 
 @inlined
 def is_off_scale(scaled: float) -> bool:
-    """Whether `on_scale` has clipped the value that it returned."""
-    return abs(scaled) >= _FARTHEST
+    """Whether `standardize` has clipped the value that it returned."""
+    return abs(scaled) >= _MAX_SCALED
 
 
 @inlined
-def unit_of(scale: np.void) -> float:
-    return float(1.0 / max(scale["spread"], 1e-30))
+def inverse_spread_of(scale: np.void) -> float:
+    return float(1.0 / max(scale["spread"], _MIN_SPREAD))
 
 
 @inlined
-def add_to_pool(scale: np.void, pool: Floats, value: float) -> None:
+def add_to_batch(scale: np.void, batch: Floats, value: float) -> None:
+    """Add a measurement to the batch unless it is NaN or infinite. A full batch updates the scale and is emptied."""
     if math.isfinite(value):
-        pool[scale["pooled"]] = value
-        scale["pooled"] += 1
-        if scale["pooled"] == POOL:
-            _follow_pool(scale, pool)
+        batch[scale["filled"]] = value
+        scale["filled"] += 1
+        if scale["filled"] == BATCH_SIZE:
+            _update_scale(scale, batch)
+            scale["filled"] = 0
 
 
 @stage
-def _follow_pool(scale: np.void, pool: Floats) -> None:
-    median, differing = _median(pool), 0
-    # Values on few levels, such as CQIs, can mostly equal their median.
-    for value in pool:
-        pool[differing] = abs(value - median)
-        differing += value != median
-    spread, before = _median(pool[:differing]) if differing else scale["spread"], scale["spread"]
-    if max(abs(median - scale["median"]), spread) > _NEW_SCALE * before or before > _NEW_SCALE * spread:
+def _update_scale(scale: np.void, batch: Floats) -> None:
+    """Average a full batch's median and spread into the scale, or restart it from them. This overwrites `batch`."""
+    old_spread = scale["spread"]
+    median = _sort_for_median(batch)
+    # Values on few levels, such as CQIs, can mostly equal their median. Those are left out, or the spread would be 0.
+    differing = 0
+    for value in batch:
+        if value != median:
+            batch[differing] = abs(value - median)
+            differing += 1
+    spread = _sort_for_median(batch[:differing]) if differing else old_spread
+
+    has_moved = abs(median - scale["median"]) > _RESTART_FACTOR * old_spread
+    has_widened = spread > _RESTART_FACTOR * old_spread
+    has_narrowed = old_spread > _RESTART_FACTOR * spread
+    if has_moved or has_widened or has_narrowed:
         scale["pools"] = 0
-    scale["pools"], scale["pooled"] = min(scale["pools"] + 1, _MOST_POOLS), 0
+    scale["pools"] = min(scale["pools"] + 1, _MAX_BATCHES)
     step = 1.0 / scale["pools"]
     scale["median"] = (1.0 - step) * scale["median"] + step * median
-    scale["spread"] = (1.0 - step) * before + step * spread
+    scale["spread"] = (1.0 - step) * old_spread + step * spread
 
 
 @stage
-def _median(values: Floats) -> float:
-    """It sorts them in place."""
+def _sort_for_median(values: Floats) -> float:
+    """Sort the values in place and return their upper median. It is an insertion sort, as a kernel cannot allocate."""
     for end in range(1, len(values)):
-        value, place = values[end], end
+        value = values[end]
+        place = end
         while place > 0 and values[place - 1] > value:
             values[place] = values[place - 1]
             place -= 1

@@ -1,4 +1,9 @@
-"""The arrays that hold what is known of each link, and of whether each source can be reached."""
+"""The arrays that hold what is known of each link, and of whether each source can be reached.
+
+A *link* is a success probability for each channel type: a group's, or a source's own. A *run* is a series of failed
+transmissions with no delivery between them. Its *NLL* is its negative log-likelihood on the estimated link, in nats.
+The formulas are in estimators/: links.py, own_links.py, liveness.py and bursts.py.
+"""
 
 from typing import Annotated, NamedTuple
 
@@ -7,46 +12,85 @@ from numpy import float32, float64, int32, int64, uint16
 from scheduler.engine.state.declaring import GROUPS, SOURCES, TYPES, Array, record
 from scheduler.jit.kernel import Floats, Ints, Records, Singles
 
-LIVENESS = record(
-    dead=int32,  # 1 while it has that label
-    first_try_success=float32,  # the share of its recent deliveries that took one try; a newcomer is taken to be good
-    backoff_start=float64,  # its stake up to this time is used up, unless it is in reach
-    reachable=float32,  # the chance that it is there to be reached
-    backoff=float32,  # of a healthy source, that it waits if it is not
-    run_nll=float32,  # −log of the chance of its present run of failures
-    usual_run_nll=float32,  # the surprise after which it usually delivers; at least 1
-    failures=int32,  # in that run
-    deliveries=int32,
+# The totals of the whole cell.
+LINKS_HEAD = record(
+    dead_sources=int64,  # The number of sources that are labelled dead.
+    unreachable_load=float64,  # A factor up to 1 on every backoff. It rises with the share of unreachable sources.
+    bursty_states=int64,  # The number of failure states whose loss factor is above 0.
+    failed_types=int64,  # Bit m is set while channel type m counts as failed.
 )
-EVIDENCE = record(acks=float32, trials=float32, fall=float32, rise=float32)  # the last two watch for a sudden change
-# One source on one type: its present run of NACKs, and its own outcomes in the fixed point of own_links.py.
-RUN = record(ended=int64, run_nll=float32, acks=uint16, trials=uint16)
-LEVELS, LAGS = 4, 9  # runs are sorted by their surprise, and by the octave of the slots since they ended
-FAILURE_STATE = record(acks=float64, expected=float64, variance=float64, loss_factor=float64)
-# Of a type, from when it has failed until it delivers again. The times are those of its last one.
-OUTAGE = record(count=int64, down=int64, since=int64, until=int64)
+
+# Whether one source can be reached. Its run spans all channel types.
+LIVENESS = record(
+    dead=int32,  # 1 while the source is labelled dead, and else 0.
+    first_try_success=float32,  # The share of the source's recent deliveries that took one try.
+    backoff_start=float64,  # The time, in slots, from which an unreachable source's bid for its next probe grows.
+    reachable=float32,  # The probability that the source can be reached.
+    backoff=float32,  # The extra wait between probes at full `unreachable_load`, in waits of a healthy source.
+    run_nll=float32,  # The NLL of the source's present run, in nats.
+    usual_run_nll=float32,  # The NLL at which the source's runs usually end in a delivery, in nats. It is at least 1.
+    failures=int32,  # The number of failures in the present run.
+    deliveries=int32,  # The number of the source's deliveries, up to MEMORY of estimators/links.py.
+)
+# A new source is taken to be reachable, and to have a good link.
 _NEW_LIVENESS = {"reachable": 1.0, "usual_run_nll": 1.0, "first_try_success": 0.85}
+
+# The outcomes of one link on one channel type.
+EVIDENCE = record(
+    acks=float32,  # The weighted number of deliveries, in which old ones count ever less.
+    trials=float32,  # The weighted number of transmissions, in which old ones count ever less.
+    fall_cusum=float32,  # The CUSUM statistic for a sudden fall of the success probability, in nats.
+    rise_cusum=float32,  # The CUSUM statistic for a sudden rise of the success probability, in nats.
+)
+
+# One source on one channel type. The first two fields are valid only while its bit in `Links.failing` is set.
+RUN = record(
+    last_failure=int64,  # The time, in slots, of the grant that failed last.
+    run_nll=float32,  # The NLL of the source's present run on this type, in nats.
+    acks=uint16,  # The source's own weighted deliveries, in 64ths of an outcome.
+    trials=uint16,  # The source's own weighted transmissions, in 64ths of an outcome.
+)
+
+# A *failure state* is a class of grants: those made during runs of a similar NLL, at a similar lag after a failure.
+NLL_LEVELS = 4  # The classes of NLL: below 2, 4 and 8 nats, and above.
+LAG_OCTAVES = 9  # The classes of lag: below 2, 4, ... and 512 slots.
+# The outcomes of all sources in one failure state. Old ones count ever less in the sums.
+FAILURE_STATE = record(
+    acks=float64,  # The weighted number of deliveries.
+    expected=float64,  # The mean that `acks` would have on memoryless links.
+    variance=float64,  # The variance that `acks` would have on memoryless links.
+    loss_factor=float64,  # The share of its success probability that a grant loses in this state, from 0 to 0.99.
+)
+
+# The outages of one channel type. An outage lasts from when the type counts as failed until it delivers again.
+OUTAGE = record(
+    count=int64,  # The number of outages so far.
+    down=int64,  # 1 during an outage, and else 0.
+    since=int64,  # The time, in slots, at which the latest outage began.
+    until=int64,  # The time, in slots, up to which the latest outage has lasted.
+)
 
 
 class Links(NamedTuple):
-    """Whether a transmission will get through. See links.py, life.py and bursts.py.
+    """All that is known of whether a transmission will get through, apart from channel measurements."""
 
-    `success` is what the policy is told: given, or an optimistic estimate. Only sources that are learned alone use
-    their own, and in a cell without any those arrays have no columns.
-    """
-
-    head: Annotated[
-        Records, Array(record(dead_sources=int64, unreachable_load=float64, bursty_states=int64, failed_types=int64))
-    ]
+    head: Annotated[Records, Array(LINKS_HEAD)]
+    # Each group's success probabilities as the policy is told them: given ones, or optimistic estimates.
     success: Annotated[Floats, Array(float64, (GROUPS, TYPES))]
+    # The outcomes of each group's link.
     evidence: Annotated[Records, Array(EVIDENCE, (GROUPS, TYPES))]
+    # The same two arrays for sources with learn="source". In a cell without such a group they have no columns.
     own_success: Annotated[Floats, Array(float64, (SOURCES, "own_types"))]
     own_evidence: Annotated[Records, Array(EVIDENCE, (SOURCES, "own_types"))]
     liveness: Annotated[Records, Array(LIVENESS, (SOURCES,), _NEW_LIVENESS)]
-    failing: Annotated[Ints, Array(int64, (SOURCES,))]  # a bit for each type on which it has a run
-    unlike: Annotated[Ints, Array(int64, (SOURCES,))]  # a bit for each type on which it differs from its group
-    returns: Annotated[Singles, Array(float32, (SOURCES,))]  # the evidence that it no longer does
+    # Bit m is set while the source has a run on channel type m.
+    failing: Annotated[Ints, Array(int64, (SOURCES,))]
+    # Bit m is set while the source's own outcomes on channel type m differ significantly from its group's link.
+    unlike: Annotated[Ints, Array(int64, (SOURCES,))]
+    # The CUSUM statistic for the return of such a source to its group's link, in nats.
+    return_cusums: Annotated[Singles, Array(float32, (SOURCES,))]
     runs: Annotated[Records, Array(RUN, (SOURCES, TYPES))]
-    failure_states: Annotated[Records, Array(FAILURE_STATE, (LEVELS * LAGS,))]
-    type_run_nlls: Annotated[Floats, Array(float64, (TYPES,))]  # of the failures since anyone delivered on it
+    failure_states: Annotated[Records, Array(FAILURE_STATE, (NLL_LEVELS * LAG_OCTAVES,))]
+    # The NLL of all sources' failures on each channel type since the last delivery on it, in nats. It decays.
+    type_run_nlls: Annotated[Floats, Array(float64, (TYPES,))]
     outages: Annotated[Records, Array(OUTAGE, (TYPES,))]

@@ -1,3 +1,5 @@
+"""How the engine finds, probes and revives sources that no longer deliver."""
+
 import dataclasses
 
 import numpy as np
@@ -17,10 +19,13 @@ from tests.engine.gateway import (
     make_cell,
 )
 
-LIVING, SILENT = [0.8, 0.5], [0.0, 0.0]
+# Success probabilities on the two channel types.
+LIVING = [0.8, 0.5]
+SILENT = [0.0, 0.0]
 
 
 def after_a_death(learn="no", delay=0, **settings):
+    """A gateway with eight sources, 300 slots after source 0 has stopped delivering."""
     cell = make_cell([1, 1], group(range(8), LIVING if learn == "no" else None, learn=learn), **settings)
     gateway = Gateway(cell, [LIVING], delay=delay)
     gateway.run(800)
@@ -47,7 +52,8 @@ def test_a_dead_source_is_probed_at_a_falling_rate_and_served_soon_after_it_retu
 
 @pytest.mark.parametrize("policy", FEASIBLE_POLICIES)
 def test_a_dead_source_costs_the_others_next_to_nothing(policy):
-    gateway, without = after_a_death(policy=policy), Gateway(make_cell([1, 1], group(range(7), LIVING), policy=policy))
+    gateway = after_a_death(policy=policy)
+    without = Gateway(make_cell([1, 1], group(range(7), LIVING), policy=policy))
     gateway.run(1500)
     without.run(1500)
     assert gateway.mean_age(range(1, 8)) < 1.06 * without.mean_age()
@@ -61,12 +67,12 @@ def test_a_weak_source_is_seldom_taken_for_dead(given, learn):
     gateway.run(1500)
     probes = counter(gateway.core, "probes")
     grants = grants_to(gateway.run(5000), 0)
-    # One that was lucky a few times in a row passes for dead in its next long run, until it delivers.
+    # A source that was lucky a few times in a row passes for dead in its next long run, until it delivers.
     assert counter(gateway.core, "probes") - probes <= (0 if given else 0.06 * grants)
     assert gateway.mean_age([0]) < 100
 
 
-def test_a_source_that_was_never_heard_is_given_up_in_the_end():
+def test_a_source_that_was_never_heard_is_labelled_dead_in_the_end():
     gateway = Gateway(make_cell([2], group([0], None), group([1], [0.9])), [[0.0], [0.9]])
     gateway.run(1200)
     assert dead(gateway.core) == {0}
@@ -124,7 +130,8 @@ def test_a_dead_source_that_leaves_and_joins_again_starts_alive():
 
 
 def test_the_summary_and_the_bound_leave_the_dead_out():
-    core, without = after_a_death().core, Core(make_cell([1, 1], group(range(7), LIVING)))
+    core = after_a_death().core
+    without = Core(make_cell([1, 1], group(range(7), LIVING)))
     summary = core.summary()
     assert summary.living.tolist() == [7]
     assert summary.max_age < 30

@@ -1,3 +1,5 @@
+"""How the engine learns success probabilities, and what its summary says of them."""
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -6,6 +8,7 @@ from scheduler.engine.core import Core
 from tests.engine.field import Field
 from tests.engine.gateway import NOT_SENT, Gateway, dead, decide, granted, group, make_cell, outcomes, total
 
+# The true success probabilities of two groups on two channel types.
 TRUTH = [[0.9, 0.2], [0.3, 0.8]]
 
 
@@ -14,15 +17,16 @@ def two_groups(success=(None, None), **fields):
 
 
 def informed_age():
+    """The mean age when the true probabilities are given."""
     gateway = Gateway(two_groups(TRUTH))
     gateway.run(2000)
     return gateway.mean_age()
 
 
 @pytest.mark.parametrize("learn", ["group", "source"])
-@pytest.mark.parametrize("belief", [(None, None), TRUTH[::-1], ([0.0, 1.0], [1.0, 0.0])])
-def test_learning_from_any_belief_comes_close_to_knowing(belief, learn):
-    gateway = Gateway(two_groups(belief, learn=learn), TRUTH)
+@pytest.mark.parametrize("prior", [(None, None), TRUTH[::-1], ([0.0, 1.0], [1.0, 0.0])])
+def test_learning_from_any_prior_comes_close_to_given_probabilities(prior, learn):
+    gateway = Gateway(two_groups(prior, learn=learn), TRUTH)
     gateway.run(1000)
     gateway.run(1500)
     assert gateway.mean_age() < 1.06 * informed_age()
@@ -75,7 +79,8 @@ def test_a_grant_that_was_not_sent_teaches_nothing(learn):
 
 @pytest.mark.parametrize("lag", [0, 3])
 def test_ages_alone_are_enough_to_learn_from(lag):
-    core, random = Core(two_groups()), np.random.default_rng(0)
+    core = Core(two_groups())
+    random = np.random.default_rng(0)
     history = [np.ones(8, int)] * (lag + 1)
     for slot in range(lag, 2500):
         assignment = decide(core, slot, age_source_ids=range(8), ages=history[-1 - lag], ages_slot=slot - lag)

@@ -10,12 +10,18 @@ from scheduler.engine.core import Core
 from tests.engine.field import Field, Oracle
 from tests.engine.gateway import group, make_cell
 
-SLOTS, SETTLED, SOURCES, TYPES, DELAY, EVERY = 3000, 1000, 30, 4, 3, 10
+SLOTS = 3000
+SETTLED = 1000  # Ages are averaged from this slot on.
+SOURCES = 30
+TYPES = 4
+DELAY = 3  # The feedback delay, in slots.
+EVERY = 10  # The slots between two reports with measurements.
 
 
 def faded(seed, coherence):
-    """The field, and the SINR in dB behind it."""
-    random, kept = np.random.default_rng(seed), np.exp(-1 / coherence)
+    """A field with Rayleigh fading of this coherence time in slots, and its SINR in dB as (slots, sources, types)."""
+    random = np.random.default_rng(seed)
+    kept = np.exp(-1 / coherence)
     noise = random.normal(size=(SLOTS + 1000, SOURCES, TYPES, 2)) * np.sqrt((1 - kept**2) / 2)
     power = (lfilter([1], [1, -kept], noise, axis=0)[1000:] ** 2).sum(axis=-1)
     sinr = np.linspace(2, 15, SOURCES)[:, None] + 10 * np.log10(power)
@@ -23,34 +29,36 @@ def faded(seed, coherence):
 
 
 def measured_in(slots):
+    """The slot of the latest measurements that the engine has in each of these slots."""
     return np.maximum(0, slots - slots % EVERY - DELAY - 1)
 
 
 def age_with(field, quality, learn="source", dated=True, sources=range(SOURCES)):
+    """The mean age and the summary's `quality_skill`, when `sources` report the measurements in `quality`."""
     engine = Engine(make_cell([1] * TYPES, group(range(SOURCES), None, learn=learn)))
 
     def edit(report):
         if quality is not None and report.slot % EVERY == 0:
             slot = int(measured_in(report.slot))
-            report.quality_source_ids, report.quality = sources, quality[slot, sources]
+            report.quality_source_ids = sources
+            report.quality = quality[slot, sources]
             report.quality_slot = slot if dated else None
 
     return field.play(engine, edit)[SETTLED:].mean(), engine._core.summary().quality_skill
 
 
-def understood(seed, scale=lambda sinr, random: sinr, coherence=200, **settings):
-    """Right: the oracle, told what each measurement means."""
+def versus_oracle(seed, scale=lambda sinr, random: sinr, coherence=200, **settings):
+    """The mean age over that of an oracle that knows what each measurement means. `scale` makes them from the SINR."""
     field, sinr = faded(seed, coherence)
-    oracle = Oracle(
-        field, 0.9 * field.success[measured_in(np.arange(SLOTS))] + 0.1 * field.success.mean(axis=(0, 2))[:, None]
-    )
-    return (
-        age_with(field, scale(sinr, np.random.default_rng(seed)), **settings)[0] / field.play(oracle)[SETTLED:].mean()
-    )
+    when_measured = field.success[measured_in(np.arange(SLOTS))]
+    long_run = field.success.mean(axis=(0, 2))[:, None]
+    oracle = Oracle(field, 0.9 * when_measured + 0.1 * long_run)
+    age, _ = age_with(field, scale(sinr, np.random.default_rng(seed)), **settings)
+    return age / field.play(oracle)[SETTLED:].mean()
 
 
-def harmless(seed, scale=lambda sinr, random: sinr, **settings):
-    """Right: no measurements at all."""
+def versus_unmeasured(seed, scale=lambda sinr, random: sinr, **settings):
+    """The mean age over that of a run without measurements. `scale` makes the measurements from the SINR."""
     field, sinr = faded(seed, 200)
     return age_with(field, scale(sinr, np.random.default_rng(seed)), **settings)[0] / age_with(field, None)[0]
 
@@ -67,62 +75,71 @@ def frozen(sinr):
     return sinr[np.minimum(np.arange(SLOTS), 500)]
 
 
+# Each case is a function that gives a ratio of ages, its settings, and the limit on the ratio.
 QUICK = {
-    "SINR": (understood, {}, 1.05),
-    "CQI": (understood, {"scale": lambda sinr, random: np.clip(np.round(sinr / 2 + 4), 0, 15)}, 1.1),
-    "useless": (harmless, {"scale": lambda sinr, random: random.normal(size=sinr.shape)}, 1.1),
+    "SINR": (versus_oracle, {}, 1.05),
+    "CQI": (versus_oracle, {"scale": lambda sinr, random: np.clip(np.round(sinr / 2 + 4), 0, 15)}, 1.1),
+    "useless": (versus_unmeasured, {"scale": lambda sinr, random: random.normal(size=sinr.shape)}, 1.1),
 }
 SLOW = {
     "after a sentinel": (
-        understood,
+        versus_oracle,
         {"scale": lambda sinr, _: odd_at_first(sinr, lambda x: x + 2e9 * (x > 15))},
         1.06,
     ),
-    "after nonsense": (understood, {"scale": lambda sinr, _: odd_at_first(sinr, lambda x: 0 * x - 400)}, 1.06),
-    "after another unit": (understood, {"scale": lambda sinr, _: odd_at_first(sinr, lambda x: 1e3 * x - 1e5)}, 1.06),
-    "with no power in deep fades": (understood, {"scale": lambda sinr, _: np.where(sinr < -3, -np.inf, sinr)}, 1.06),
-    "SINR, in fast fading": (understood, {"coherence": 25}, 1.05),
-    "SINR, undated": (understood, {"dated": False}, 1.05),
-    "SINR, of a learned group": (understood, {"learn": "group"}, 1.08),
-    "RSSI, in another unit": (understood, {"scale": lambda sinr, random: 1e-6 * (sinr - 120)}, 1.05),
-    "biased, by type": (understood, {"scale": lambda sinr, random: sinr + 6 * np.arange(TYPES)}, 1.08),
-    "biased, by source": (understood, {"scale": lambda sinr, random: sinr + random.normal(0, 8, (SOURCES, 1))}, 1.1),
+    "after nonsense": (versus_oracle, {"scale": lambda sinr, _: odd_at_first(sinr, lambda x: 0 * x - 400)}, 1.06),
+    "after another unit": (versus_oracle, {"scale": lambda sinr, _: odd_at_first(sinr, lambda x: 1e3 * x - 1e5)}, 1.06),
+    "with no power in deep fades": (versus_oracle, {"scale": lambda sinr, _: np.where(sinr < -3, -np.inf, sinr)}, 1.06),
+    "SINR, in fast fading": (versus_oracle, {"coherence": 25}, 1.05),
+    "SINR, undated": (versus_oracle, {"dated": False}, 1.05),
+    "SINR, of a learned group": (versus_oracle, {"learn": "group"}, 1.08),
+    "RSSI, in another unit": (versus_oracle, {"scale": lambda sinr, random: 1e-6 * (sinr - 120)}, 1.05),
+    "biased, by type": (versus_oracle, {"scale": lambda sinr, random: sinr + 6 * np.arange(TYPES)}, 1.08),
+    "biased, by source": (versus_oracle, {"scale": lambda sinr, random: sinr + random.normal(0, 8, (SOURCES, 1))}, 1.1),
     "partial, half the values": (
-        understood,
+        versus_oracle,
         {"scale": lambda sinr, random: with_gaps(sinr, random, np.nan, 0.5)},
         1.15,
     ),
-    "partial, with sentinels": (understood, {"scale": lambda sinr, random: with_gaps(sinr, random, -999, 0.02)}, 1.15),
-    "partial, half the sources": (harmless, {"sources": range(0, SOURCES, 2)}, 1.0),
-    "useless, constant": (harmless, {"scale": lambda sinr, random: 0 * sinr + 7}, 1.1),
-    "stale, frozen": (harmless, {"scale": lambda sinr, random: frozen(sinr)}, 1.1),
-    "stale, by 500 slots": (harmless, {"scale": lambda sinr, random: np.roll(sinr, 500, axis=0)}, 1.1),
+    "partial, with sentinels": (
+        versus_oracle,
+        {"scale": lambda sinr, random: with_gaps(sinr, random, -999, 0.02)},
+        1.15,
+    ),
+    "partial, half the sources": (versus_unmeasured, {"sources": range(0, SOURCES, 2)}, 1.0),
+    "useless, constant": (versus_unmeasured, {"scale": lambda sinr, random: 0 * sinr + 7}, 1.1),
+    "stale, frozen": (versus_unmeasured, {"scale": lambda sinr, random: frozen(sinr)}, 1.1),
+    "stale, by 500 slots": (versus_unmeasured, {"scale": lambda sinr, random: np.roll(sinr, 500, axis=0)}, 1.1),
 }
 CASES = QUICK | SLOW
 
 
 @pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)])
-def test_the_age_is_near_the_right_one(name):
+def test_the_age_with_measurements_is_near_its_reference(name):
     case, settings, most = CASES[name]
     # A few deep fades decide a run's mean, so one seed strays by 0.05 and more.
     assert np.mean([case(seed, **settings) for seed in range(3)]) < most
 
 
 def predicted(quality_in, seed, slots):
-    """Whether measurements have a part in each source's chances, as (reports, sources).
+    """Whether measurements have a part in each source's success probabilities, as (reports, sources).
 
     `quality_in(sinr, slot)` gives the values of every tenth report, or None.
     """
     field, sinr = faded(seed, 200)
-    engine, used = Engine(make_cell([1] * TYPES, group(range(SOURCES), None, learn="source"))), []
+    engine = Engine(make_cell([1] * TYPES, group(range(SOURCES), None, learn="source")))
+    used = []
 
     def edit(report):
         if report.slot % EVERY:
             return
         quality = engine._core.state.quality
         used.append(quality.rows["predicted"][:SOURCES] * (quality.head["useful_regressions"] != 0))
-        if (values := quality_in(sinr, report.slot)) is not None:
-            report.quality_source_ids, report.quality, report.quality_slot = range(SOURCES), values, report.slot
+        values = quality_in(sinr, report.slot)
+        if values is not None:
+            report.quality_source_ids = range(SOURCES)
+            report.quality = values
+            report.quality_slot = report.slot
 
     Field(field.success[:slots], field.made[:slots], seed).play(engine, edit)
     return np.array(used)
@@ -136,7 +153,7 @@ def predicted(quality_in, seed, slots):
         pytest.param(lambda last, noise: last + noise, 0.8, id="freeze but for noise"),
     ],
 )
-def test_measurements_are_soon_set_aside_once_they(later, most):
+def test_measurements_are_soon_ignored_once_they_stop_or_freeze(later, most):
     noise = np.random.default_rng(0).normal(0, 0.5, (SLOTS, SOURCES, TYPES))
     used = predicted(lambda sinr, slot: sinr[slot] if slot <= 1000 else later(sinr[1000], noise[slot]), 0, 1700)
     assert used[50:100].mean() > 0.9
@@ -151,7 +168,7 @@ def test_measurements_are_soon_set_aside_once_they(later, most):
         pytest.param(lambda sinr: 12.0, id="constant on the scale"),
     ],
 )
-def test_only_the_sources_with_broken_meters_are_set_aside(reading):
+def test_only_the_measurements_of_sources_with_broken_meters_are_ignored(reading):
     broken = np.arange(SOURCES) < 3
     used = predicted(lambda sinr, slot: np.where(broken[:, None], reading(sinr[slot]), sinr[slot]), 0, 1000)
     assert used[50:, broken].mean() < 0.1

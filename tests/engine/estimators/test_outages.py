@@ -8,25 +8,27 @@ from scheduler.engine.diagnostics.summary import Reason
 from tests.engine.field import Field
 from tests.engine.gateway import ACK, NACK, NOT_SENT, ages, counter, dead, decide, group, make_cell, outcomes, total
 
-SUCCESS, SOURCES = (0.9, 0.6), 20
+SUCCESS = (0.9, 0.6)
+SOURCES = 20
 
 
 def cell_of(learn="no", sources=SOURCES, counts=(2, 2)):
     return make_cell(counts, group(range(sources), SUCCESS if learn == "no" else None, learn=learn))
 
 
-def weak_link(seed, learn, chance=(0.04, 0.04), onset=0):
-    """Right, for that source: its age when its probabilities are given. It delivers seldom, so it takes four runs."""
-    told, reached = make_cell([2, 2], group([0], chance), group(range(1, SOURCES), SUCCESS)), np.zeros(2)
+def weak_link(seed, learn, success=(0.04, 0.04), onset=0):
+    """A weak source's age over its age when its probabilities are given. It seldom delivers, so 4 runs are summed."""
+    told = make_cell([2, 2], group([0], success), group(range(1, SOURCES), SUCCESS))
+    reached = np.zeros(2)
     for each in range(4 * seed, 4 * seed + 4):
         field = Field.of(6000, SOURCES, SUCCESS, each)
-        field.success[onset:, 0] = chance
+        field.success[onset:, 0] = success
         reached += [field.play(cell)[2500:, 0].mean() for cell in (cell_of(learn), told)]
     return reached[0] / reached[1]
 
 
 def weak_link_recovers(seed, learn):
-    """Right: the age of its peers."""
+    """The age of a source whose link is good again, over the age of its peers."""
     field = Field.of(5000, SOURCES, SUCCESS, seed)
     field.success[:3000, 0] = 0.05
     reached = field.play(cell_of(learn))[3800:]
@@ -34,7 +36,11 @@ def weak_link_recovers(seed, learn):
 
 
 def sleepers(seed, whose, period=90, awake=20, learn="no"):
-    """Four of them. Right: their ages, or the others', when they are listed as empty while asleep or never sleep."""
+    """A ratio of ages in a cell where four sources sleep and wake periodically.
+
+    With `whose="own"` it is their age over their age when they are listed as empty while asleep. With "others" it is
+    the others' age over the others' age when nobody sleeps.
+    """
     field = Field.of(3000, SOURCES, SUCCESS, seed)
     never = field.play(cell_of(learn))
     asleep = (np.arange(3000)[:, None] + np.random.default_rng(seed).integers(period, size=4)) % period >= awake
@@ -49,7 +55,7 @@ def sleepers(seed, whose, period=90, awake=20, learn="no"):
 
 
 def failure(seed, types, slots, learn="no", sources=SOURCES, delay=0):
-    """Some types fail from slot 500 to 1,500. Right, in `slots`: the same run in which the gateway says so."""
+    """The age in `slots` when these types fail from slot 500 to 1,500, over the age when the gateway reports that."""
     field = Field.of(2100, sources, SUCCESS, seed, delay=delay)
     field.success[500:1500, :, types] = 0
     usable = [m for m in (0, 0, 1, 1) if m not in types]
@@ -63,15 +69,15 @@ def failure(seed, types, slots, learn="no", sources=SOURCES, delay=0):
 
 
 def less_feedback(seed, success=(0.9, 0.1), **settings):
-    """Right: the same run with every outcome."""
+    """The age with the feedback that `settings` describe, over the age with every outcome."""
     delay = settings.pop("delay", 0)
     fields = (Field.of(3000, SOURCES, success, seed, delay=delay, **each) for each in (settings, {}))
-    reached, right = (field.play(cell_of("source"))[1500:].mean() for field in fields)
-    return reached / right
+    reached, reference = (field.play(cell_of("source"))[1500:].mean() for field in fields)
+    return reached / reference
 
 
 def retransmitted(seed, learn):
-    """One source's first tries mostly fail, and an ACK follows 8 slots later. Right, for it: only that ACK."""
+    """A source's age when HARQ reports a NACK and 8 slots later an ACK, over its age when only the ACK is reported."""
     field = Field.of(3000, SOURCES, SUCCESS, seed)
     field.success[:, 0] = 0.05
 
@@ -85,7 +91,9 @@ def retransmitted(seed, learn):
     return age([(0, NACK, 0)]) / age([])
 
 
-DURING, AFTER = slice(600, 1500), slice(1600, 2100)
+DURING = slice(600, 1500)
+AFTER = slice(1600, 2100)
+# Each case is a function that gives a ratio of ages, its settings, and the limit on the ratio.
 QUICK = {
     # A real loss, of 1.75 on average: until it delivers, a weak link is backed off like an absent device. Seeds stray
     # from that by 0.25.
@@ -100,7 +108,7 @@ QUICK = {
 SLOW = {
     "a weak link, given as good": (weak_link, {"learn": "no", "onset": 500}, 2.5),
     "a weak link, learned alone": (weak_link, {"learn": "source"}, 2),
-    "a link that is unlike its group's, by type": (weak_link, {"learn": "no", "chance": (0.05, 0.9)}, 1.05),
+    "a link that is unlike its group's, by type": (weak_link, {"learn": "no", "success": (0.05, 0.9)}, 1.05),
     "a weak link, recovered": (weak_link_recovers, {"learn": "group"}, 1.2),
     "sleepers, for the others": (sleepers, {"whose": "others"}, 1.2),
     "sleepers, learned alone": (sleepers, {"whose": "own", "learn": "source"}, 1.6),
@@ -121,13 +129,13 @@ CASES = QUICK | SLOW
 
 
 @pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)])
-def test_the_age_is_near_the_right_one(name):
+def test_the_age_under_each_trouble_is_near_its_reference(name):
     case, settings, most = CASES[name]
     assert case(0, **settings) < most
 
 
 def idle_core(slots=10, **fields):
-    """Source 7, which was never granted."""
+    """A cell after `slots` slots, whose only source, 7, has never been granted."""
     core = Core(make_cell([1, 1], group([7], **{"success": [0.5, 0.5], **fields})))
     for slot in range(slots):
         decide(core, slot, empty_source_ids=[7])
@@ -159,8 +167,9 @@ def test_an_outcome_counts_for_the_type_that_was_really_used():
 
 
 def troubled_core():
-    """Source 0 never gets through, 1 has nothing to send, and 2 is on a weak link."""
-    core, told = Core(make_cell([1], group([0, 1, 3], [0.9]), group([2], [0.001]))), []
+    """A cell in which source 0 never gets through, 1 has nothing to send, 2 is on a weak link, and 3 is healthy."""
+    core = Core(make_cell([1], group([0, 1, 3], [0.9]), group([2], [0.001])))
+    told = []
     for slot in range(300):
         assignment = decide(core, slot, **outcomes(*told), empty_source_ids=[2] * (slot > 5))
         told = [(slot, source, (NACK, NOT_SENT, NACK, ACK)[source]) for source, _, _ in assignment]
