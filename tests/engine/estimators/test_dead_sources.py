@@ -102,11 +102,15 @@ def test_every_dead_source_is_probed_even_when_probes_fill_the_channel():
 
 
 @pytest.mark.parametrize("count", [1, 4])
-def test_probes_leave_the_living_their_share_however_many_are_dead(count):
+def test_probes_leave_the_living_a_large_share_when_nearly_all_sources_are_dead(count):
     cell = make_cell([count], group(range(1000), [0.1]))
     core = Core(cell, snapshot=dataclasses.replace(Core(cell).snapshot(), dead=np.arange(1000) >= 4))
-    grants = np.concatenate([decide(core, slot).source_ids for slot in range(4000 // count)])
-    assert 0.5 < (grants < 4).mean() < 0.95
+    grants = np.concatenate([decide(core, slot).source_ids for slot in range(8000 // count)])
+    to_living = grants < 4
+    # Restored dead sources start at the longest backoff, so the living get all of the first 1,000 grants.
+    assert 0.5 < to_living[:4000].mean() < 0.85
+    # Once the probes have set in, the 4 living sources keep a large share, and the 996 dead ones still get theirs.
+    assert 0.25 < to_living[4000:].mean() < 0.7
 
 
 def test_a_fresher_reported_age_revives_a_source():
