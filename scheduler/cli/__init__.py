@@ -1,4 +1,7 @@
-"""The `swim-scheduler` command: the list of what is in scheduler/cli/commands/."""
+"""The `swim-scheduler` command. This module registers the subcommands, which are in `commands/`.
+
+The other modules of this package hold shared options and formatting. The emulator's command line uses them too.
+"""
 
 from scheduler.cli.commands import bound, delete, index, recording, serve, status, table, update
 from scheduler.cli.terminal import example, new_app, run_app

@@ -1,4 +1,4 @@
-"""The options of a command that calls a running scheduler: the arguments of `Client`."""
+"""The options of a command that calls a running scheduler. They become the arguments of `Client`."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from scheduler.cli.spreading import spread
+from scheduler.cli.option_groups import option_group
 
 if TYPE_CHECKING:
     from scheduler.client.calls import Client
@@ -34,11 +34,12 @@ class Access:
         return Client(target, socket=socket, **vars(self))
 
 
-with_access = spread("access", Access)
+with_access = option_group("access", Access)
 
 
 def checked_name(cell: str) -> str:
-    """A shell can pass an empty name, which would mean every cell, or bytes that are no text."""
+    """Validate a cell's name. A shell can pass an empty one, which would mean every cell, or bytes that are not text."""
     from scheduler.model.cell import ChannelType, parse
 
+    # Cells and channel types have the same rule for names, and a channel type needs no other field.
     return parse(ChannelType, {"name": cell}).name

@@ -1,4 +1,4 @@
-"""The commands of `swim-scheduler`, one a file, each with an EXAMPLE for its --help.
+"""The commands of `swim-scheduler`, one in each file. Each has an EXAMPLE for its --help.
 
 A command imports what is slow to load inside its function, so that --help is quick.
 """

@@ -1,4 +1,4 @@
-"""`swim-scheduler delete`."""
+"""`swim-scheduler delete`: removes a cell from a running scheduler."""
 
 from typing import Annotated
 
@@ -23,5 +23,6 @@ def delete(
     with access.connect(target) as client:
         client.delete_cell(remote.checked_name(cell))
     if as_json:
-        return print_json({"deleted": cell})
-    print(f"Deleted cell {cell!r}.")
+        print_json({"deleted": cell})
+    else:
+        print(f"Deleted cell {cell!r}.")

@@ -1,5 +1,6 @@
-"""`swim-scheduler index`."""
+"""`swim-scheduler index`: prints the indices by which SWIM ranks a cell's sources, at given dual costs."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -13,7 +14,10 @@ if TYPE_CHECKING:
 
 EXAMPLE = "swim-scheduler index paper --costs 12,9,10,12,10 --max-age 20"
 
-_MOST_INDICES = 20_000_000
+# The most indices that one call computes, which bounds its memory and its output.
+_MAX_INDICES = 20_000_000
+# The highest dual cost that --costs accepts. The check also refuses infinity and NaN.
+_MAX_COST = 1e18
 
 
 @with_read_options
@@ -36,23 +40,21 @@ def index(
     from scheduler.solver.indices import partial_indices
     from scheduler.solver.sizing import demand_of
 
-    cell = open_cell(file, options)[0]
-    types = len(cell.channel_types)
-    given = None if costs is None else parse_list(costs, float, "--costs", "12,9.5,10")
-    if given is not None and (len(given) != types or not all(0 <= cost <= 1e18 for cost in given)):
-        raise InputError(
-            f"--costs: {file} has {types} channel types; give a cost from 0 to 1e18 for each, not {costs!r}"
-        )
-    check_limit("indices (lower --max-age)", len(cell.groups) * max_age * (types + 1), _MOST_INDICES)
+    cell, _ = open_cell(file, options)
+    type_count = len(cell.channel_types)
+    given_costs = None if costs is None else _parse_costs(costs, type_count, file)
+    check_limit("indices (lower --max-age)", len(cell.groups) * max_age * (type_count + 1), _MAX_INDICES)
     with naming(file):
         success = known_success(cell)
-        dual_costs = fluid_bound(*demand_of(cell)).dual_costs if given is None else np.array(given)
+        dual_costs = fluid_bound(*demand_of(cell)).dual_costs if given_costs is None else np.array(given_costs)
     weights = np.array([group.weight for group in cell.groups])
+    ages = np.arange(1.0, max_age + 1)
     # Adding 0 turns −0 into 0.
-    indices = (partial_indices(success, weights, dual_costs, np.arange(1.0, max_age + 1)) + 0.0).tolist()
+    indices = (partial_indices(success, weights, dual_costs, ages) + 0.0).tolist()
     if as_json:
         names = [group.name for group in cell.groups]
-        return print_json({"index": indices, "groups": names, "dual_costs": dual_costs.tolist()})
+        print_json({"index": indices, "groups": names, "dual_costs": dual_costs.tolist()})
+        return
     print("Dual costs:", ", ".join(f"{cost:,.3f}" for cost in dual_costs), end="\n\n")
     for group, rows in zip(cell.groups, indices, strict=True):
         print_table(
@@ -60,3 +62,13 @@ def index(
             ((str(age), *(f"{value:,.4f}" for value in row)) for age, row in enumerate(rows, 1)),
             group.name,
         )
+
+
+def _parse_costs(text: str, type_count: int, file: Path) -> list[float]:
+    """The value of --costs, which must have one dual cost for each channel type of the cell in `file`."""
+    costs = parse_list(text, float, "--costs", "12,9.5,10")
+    if len(costs) != type_count or not all(0 <= cost <= _MAX_COST for cost in costs):
+        raise InputError(
+            f"--costs: {file} has {type_count} channel types; give a cost from 0 to 1e18 for each, not {text!r}"
+        )
+    return costs

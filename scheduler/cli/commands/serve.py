@@ -1,4 +1,4 @@
-"""`swim-scheduler serve`."""
+"""`swim-scheduler serve`: turns flags and environment variables into the server's settings, and runs it."""
 
 import gc
 import os
@@ -17,6 +17,7 @@ EXAMPLE = "swim-scheduler serve cell.toml --listen 127.0.0.1:50051 --state-dir s
 
 
 def _setting(name: str, text: str, metavar: str | None = None, **options: Any) -> Any:
+    """An option `--some-name` with the help `text`, which the variable SWIM_SOME_NAME can also set."""
     envvar = "SWIM_" + name.upper().replace("-", "_")
     return typer.Option(f"--{name}", envvar=envvar, help=text, metavar=metavar, **options)
 
@@ -69,17 +70,18 @@ def serve(
     as_json: Annotated[bool, _setting("json", "Once healthy, print the addresses as one JSON object.")] = False,
 ) -> None:
     """Run the scheduler until SIGTERM or Ctrl-C."""
-    # Until the server takes these over there is nothing to save. Without a handler, PID 1 would ignore SIGTERM.
+    # There is no state to save until the server installs its own handlers, so a signal may end the process at once.
+    # Without any handler, a process with PID 1 would ignore SIGTERM.
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: os._exit(0))
-    # Collecting among the objects of the imports would add a quarter to the start; the server turns it on again.
+    # Garbage collection during the imports would make the start a quarter longer. The server enables it again.
     gc.disable()
     from scheduler.service.server import Addresses, serve
     from scheduler.service.settings import Settings
 
     def on_ready(addresses: Addresses) -> None:
         if as_json:
-            print_json({name: address and str(address) for name, address in addresses._asdict().items()})
+            print_json({name: str(address) if address else None for name, address in addresses._asdict().items()})
 
     if not cells and (channels or slot_duration or count):
         raise InputError("--channels, --slot-duration and --count say how to read a file; name a cell file or a survey")

@@ -1,4 +1,4 @@
-"""`swim-scheduler status`. The server's answer becomes the JSON, and the tables are made from that."""
+"""`swim-scheduler status`: fetches a server's status and converts it to JSON. `status_text.py` makes the tables."""
 
 import contextlib
 import functools
@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from scheduler.cli import remote, status_limits
-from scheduler.cli.terminal import AsJson, print_json, print_table, shown
+from scheduler.cli import remote, status_limits, status_text
+from scheduler.cli.terminal import AsJson, print_json
 from scheduler.errors import InputError, ServiceError
 from scheduler.model import size_limits
 from scheduler.rpc.connection import DEFAULT_ADDRESS
@@ -22,16 +22,15 @@ EXAMPLE = "swim-scheduler status hall-3 --watch --target 127.0.0.1:50051"
 
 Json = dict[str, Any]
 
+# The pause between two displays of --watch.
 _WATCH_SECONDS = 1.0
 _CLEAR_SCREEN = "\x1b[H\x1b[2J"
-_DETAILS = ("groups", "channel_types", "stalest", "source_limits")
-_REASONS = {
-    "waiting": "waiting its turn",
-    "bad_link": "a bad link",
-    "nothing_to_send": "nothing to send",
-    "dead": "dead",
-    "overdue": "overdue: no new sample",
-}
+# These gRPC statuses mean that the server is restarting or that the cell does not exist yet, so --watch waits.
+_TRANSIENT_STATUSES = ("UNAVAILABLE", "DEADLINE_EXCEEDED", "CANCELLED", "NOT_FOUND")
+# The server fills these lists only for a cell that is asked for by name.
+_DETAIL_KEYS = ("groups", "channel_types", "stalest", "source_limits")
+# These values are in slots. The JSON also gives each in seconds.
+_AGE_KEYS = ("mean_age", "max_age", "age", "age_limit")
 
 
 @remote.with_access
@@ -49,32 +48,39 @@ def status(
     name = "" if cell is None else remote.checked_name(cell)
     if check and watch:
         raise InputError("--check looks once and exits, so it cannot go with --watch")
-    show = print_json if as_json else _print_cell if name else _print_cells
-    # Listing every source of a large cell takes the server about a second, which is too long to repeat.
+    show: Callable[[Json], None]
+    if as_json:
+        show = print_json
+    elif name:
+        show = status_text.print_one_cell
+    else:
+        show = status_text.print_all_cells
+    # Listing every source of a large cell takes the server about a second, which is too long for --watch to repeat.
     worst = size_limits.SOURCES if as_json and not watch else status_limits.SHOWN_SOURCES
     with access.connect(target) as client:
-        fetch = functools.partial(_fetch, client, name, stalest, worst)
+        fetch = functools.partial(_fetch_status, client, name, stalest, worst)
         if watch:
             with contextlib.suppress(KeyboardInterrupt):
-                _watch(fetch, show, clear=sys.stdout.isatty() and not as_json)
+                _watch(fetch, show, clear_screen=sys.stdout.isatty() and not as_json)
             return
         result = fetch()
     show(result)
     if check:
-        status_limits.check_limits(result["cells"])
+        status_limits.exit_if_a_limit_fails(result["cells"])
 
 
-def _watch(fetch: Callable[[], Json], show: Callable[[Json], None], clear: bool) -> None:
-    """A server that restarts, or a cell that is yet to be created, is worth waiting for. A wrong token is not."""
+def _watch(fetch: Callable[[], Json], show: Callable[[Json], None], clear_screen: bool) -> None:
+    """Fetch and show the status for ever. A transient error is shown, and any other, such as a bad token, is raised."""
     while True:
         result: Json | ServiceError
         try:
             result = fetch()
         except ServiceError as error:
-            if error.status not in ("UNAVAILABLE", "DEADLINE_EXCEEDED", "CANCELLED", "NOT_FOUND"):
+            if error.status not in _TRANSIENT_STATUSES:
                 raise
             result = error
-        print(_CLEAR_SCREEN * clear, end="", flush=True)
+        if clear_screen:
+            print(_CLEAR_SCREEN, end="", flush=True)
         if isinstance(result, ServiceError):
             print(f"waiting: {result}", file=sys.stderr)
         else:
@@ -83,139 +89,73 @@ def _watch(fetch: Callable[[], Json], show: Callable[[Json], None], clear: bool)
         time.sleep(_WATCH_SECONDS)
 
 
-def _fetch(client: "Client", name: str, stalest: int, worst: int) -> Json:
+def _fetch_status(client: "Client", name: str, stalest: int, worst: int) -> Json:
+    """The command's JSON for the cell `name`, or for all cells if `name` is empty.
+
+    `stalest` and `worst` are how many of the stalest sources, and of the worst ones with an age limit, it lists.
+    """
     try:
-        result = _plain(client.status(name, stalest=stalest, worst=worst))
+        result = _message_to_json(client.status(name, stalest=stalest, worst=worst))
     except ServiceError as error:
         if error.status == "UNIMPLEMENTED":
             raise ServiceError(error.status, "this server is too old to give its status; use its metrics") from None
         raise
     for cell in result["cells"]:
-        total, bound, duration = cell["total_age"], cell["bound"], cell["slot_duration"]
         cell["connected"] = bool(cell["transport"])
-        # An older server knows of no periods.
-        cell["sampling_bound"] = max(cell["sampling_bound"], bound)
-        cell["gap"] = total / bound - 1 if total and bound else None
-        cell["sampling_gap"] = total / cell["sampling_bound"] - 1 if total and bound else None
-        for record in (cell, *cell["groups"], *cell["stalest"]):
-            for key in [key for key in ("mean_age", "max_age", "age", "age_limit") if key in record]:
-                record[f"{key}_seconds"] = None if None in (record[key], duration) else record[key] * duration
-        for key in () if name else _DETAILS:
-            del cell[key]
+        _add_gaps(cell)
+        _add_ages_in_seconds(cell)
+        if not name:
+            for key in _DETAIL_KEYS:
+                del cell[key]
     return result
 
 
-def _plain(message: Any) -> Json:
-    """Protobuf's own JSON leaves absent fields out, and turns 64-bit numbers into text."""
+def _add_gaps(cell: Json) -> None:
+    """Add how far the total age is above each bound, as a share of that bound."""
+    total_age = cell["total_age"]
+    bound = cell["bound"]
+    # An older server sends no sampling bound, which then reads as 0.
+    cell["sampling_bound"] = max(cell["sampling_bound"], bound)
+    if total_age and bound:
+        cell["gap"] = total_age / bound - 1
+        cell["sampling_gap"] = total_age / cell["sampling_bound"] - 1
+    else:
+        cell["gap"] = None
+        cell["sampling_gap"] = None
+
+
+def _add_ages_in_seconds(cell: Json) -> None:
+    """Add a key `..._seconds` for each age of the cell, of its groups and of its stalest sources."""
+    slot_duration = cell["slot_duration"]
+    for record in (cell, *cell["groups"], *cell["stalest"]):
+        for key in _AGE_KEYS:
+            if key in record:
+                is_known = record[key] is not None and slot_duration is not None
+                record[f"{key}_seconds"] = record[key] * slot_duration if is_known else None
+
+
+def _message_to_json(message: Any) -> Json:
+    """Convert a status message, with None for an absent field. All of its fields that hold messages are repeated.
+
+    Protobuf's own conversion is not used, because it leaves absent fields out and turns 64-bit numbers into text.
+    """
     result: Json = {}
     for field in message.DESCRIPTOR.fields:
         value = getattr(message, field.name)
         if field.message_type:
-            value = [_plain(each) for each in value]
+            value = [_message_to_json(each) for each in value]
         elif field.enum_type:
-            known = value and field.enum_type.values_by_number.get(value)
-            # Each value's name starts with the two words of its enum's.
-            value = known.name.split("_", 2)[2].lower() if known else None
+            value = _enum_word(field.enum_type, value)
         elif field.has_presence and not message.HasField(field.name):
             value = None
         result[field.name] = value
     return result
 
 
-def _print_cells(result: Json) -> None:
-    if not result["cells"]:
-        return print(f"The scheduler has been up for {_span(result['uptime_seconds'])}, and has no cells.")
-    print_table(
-        ("cell", "gateway", "sources", "dead", "overdue", "slots/s", "late", "mean age", "gap", "limits"),
-        (
-            (
-                cell["name"],
-                cell["transport"] or "none",
-                f"{cell['sources']:,}",
-                f"{cell['dead_sources']:,}",
-                f"{cell['overdue_sources']:,}",
-                f"{cell['slots_per_second']:,.0f}",
-                shown(cell["late_share"], ".1%"),
-                _span(cell["mean_age_seconds"]) if cell["mean_age_seconds"] else shown(cell["mean_age"], ",.1f"),
-                shown(cell["sampling_gap"], ".1%"),
-                status_limits.in_brief(cell),
-            )
-            for cell in result["cells"]
-        ),
-        f"Up for {_span(result['uptime_seconds'])}. Rates and gaps are those of the last few seconds.",
-    )
-    if failed := [cell for cell in result["cells"] if cell["failed_channel_types"]]:
-        print_table(("cell", "failed channel types"), ((c["name"], f"{c['failed_channel_types']:,}") for c in failed))
-
-
-def _print_cell(result: Json) -> None:
-    (cell,) = result["cells"]
-    last = "none" if cell["last_slot"] is None else f"{cell['last_slot']}, {_span(cell['idle_seconds'] or 0)} ago"
-    total, bound = shown(cell["total_age"], ",.1f"), shown(cell["sampling_bound"] or None, ",.1f")
-    print_table(
-        None,
-        (
-            ("Gateway", f"{cell['transport']}, {cell['peer']}" if cell["connected"] else "none"),
-            ("Policy", cell["policy"]),
-            (
-                "Sources",
-                "{sources:,}, of which {dead_sources:,} dead and {overdue_sources:,} overdue".format(**cell),
-            ),
-            ("Slots", f"{cell['slots_per_second']:,.0f} a second; {cell['slots']:,} in all"),
-            ("Last slot", last),
-            ("Late slots", f"{shown(cell['late_share'], '.1%')} now; {cell['late_slots']:,} in all"),
-            ("Rejected reports", f"{cell['rejected_reports']:,}"),
-            ("Total age", f"{total}; the bound is {bound}, and the gap {shown(cell['sampling_gap'], '.1%')}"),
-            ("Age in slots", f"mean {_age(cell, 'mean_age')}, greatest {_age(cell, 'max_age', ',.0f')}"),
-        ),
-        f"Cell {cell['name']}",
-    )
-    print_table(
-        ("group", "weight", "living sources", "mean age in slots"),
-        (
-            (group["name"], f"{group['weight']:g}", f"{group['living_sources']:,}", _age(group, "mean_age"))
-            for group in cell["groups"]
-        ),
-    )
-    status_limits.print_limits(cell, lambda group: _age(group, "age_limit", "g"))
-    print_table(
-        ("channel type", "instances", "dual cost", "used", "ACK", "not sent", "state"),
-        (
-            (
-                each["name"],
-                f"{each['count']:,}",
-                f"{each['dual_cost']:,.2f}",
-                *(shown(each[key], ".1%") for key in ("used_share", "ack_share", "not_sent_share")),
-                _type_state(each),
-            )
-            for each in cell["channel_types"]
-        ),
-    )
-    print_table(
-        ("stalest source", "group", "age in slots", "why"),
-        (
-            (str(each["source_id"]), each["group"], _age(each, "age", ","), _REASONS.get(each["reason"], "-"))
-            for each in cell["stalest"]
-        ),
-    )
-
-
-def _type_state(channel_type: Json) -> str:
-    if channel_type["withheld"]:
-        return "unknown to the gateway"
-    if channel_type["failed"]:
-        return "failed"
-    failures = channel_type["failures"]
-    return f"back after {failures:,} failure{'s' * (failures > 1)}" if failures else "-"
-
-
-def _age(record: Json, key: str, style: str = ",.1f") -> str:
-    seconds = record[f"{key}_seconds"]
-    return shown(record[key], style) + ("" if seconds is None else f" ({_span(seconds)})")
-
-
-def _span(seconds: float) -> str:
-    for unit, length in (("days", 86_400), ("h", 3600), ("min", 60), ("s", 1)):
-        if seconds >= length:
-            return f"{seconds / length:,.1f} {unit}"
-    return f"{1000 * seconds:,.1f} ms"
+def _enum_word(enum_type: Any, number: int) -> str | None:
+    """A value such as LIMIT_REASON_BAD_LINK as "bad_link". It is None for 0, and for a value of a later release."""
+    if number == 0 or number not in enum_type.values_by_number:
+        return None
+    name: str = enum_type.values_by_number[number].name
+    # Each value's name starts with the two words of its enum's name.
+    return name.split("_", 2)[2].lower()

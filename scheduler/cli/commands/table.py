@@ -1,6 +1,5 @@
-"""`swim-scheduler table build`."""
+"""`swim-scheduler table build`: precomputes a cell's indices on a grid of dual costs, and writes them to a file."""
 
-import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -36,18 +35,20 @@ def build(
     from scheduler.solver.bound import fluid_bound
     from scheduler.solver.sizing import demand_of
 
-    cell, out = open_cell(file, options)[0], out or file.with_suffix(".table.npz")
+    cell, _ = open_cell(file, options)
+    out = out or file.with_suffix(".table.npz")
     if not out.parent.is_dir() or out.is_dir() or out.resolve() == file.resolve():
         raise InputError(f"--out: cannot write {out}; name a new file in a folder that exists")
     with naming(file):
         demand = demand_of(cell)
-        size = check_grid_size(len(cell.groups), len(cell.channel_types), levels)
+        size_bytes = check_grid_size(len(cell.groups), len(cell.channel_types), levels)
     grid_levels = cost_levels(fluid_bound(*demand).dual_costs, demand.weights, levels, low, high)
-    points = math.prod([levels] * len(cell.channel_types))
+    points = levels ** len(cell.channel_types)
     with progress("Building the table", points) as advance:
         grid = build_grid(demand.success, demand.weights, grid_levels, lambda: advance(1))
     save_grid(grid, out)
     if as_json:
-        return print_json({"file": str(out), "points": points, "bytes": size, "levels": grid_levels.tolist()})
-    print(f"Wrote {out}: {points:,} points, {size / 2**20:,.1f} MiB.")
+        print_json({"file": str(out), "points": points, "bytes": size_bytes, "levels": grid_levels.tolist()})
+        return
+    print(f"Wrote {out}: {points:,} points, {size_bytes / 2**20:,.1f} MiB.")
     print(f'To serve from it, put index_table = "{out.name}" at the top of the cell file.')
