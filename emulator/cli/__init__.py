@@ -1,4 +1,4 @@
-"""The `swim-emulator` command."""
+"""The `swim-emulator` command. This module registers the subcommands, which are in `commands/`."""
 
 import signal
 import sys
@@ -14,6 +14,6 @@ app.command(epilog=load.EXAMPLE)(load.load)
 
 
 def main() -> None:
-    # Leaving by an exception deletes the borrowed cells.
+    # SIGTERM is turned into an exception, so that a run still deletes its temporary cells from the scheduler.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
     run_app(app)

@@ -14,7 +14,7 @@ LimitsCsv = Annotated[
 
 
 def check_limits_csv(limits_csv: Path | None, csv: Path | None, has_limits: bool) -> None:
-    """Before the run whose sources it is to list."""
+    """Refuse a --limits-csv that would be empty or cannot be written, before time is spent on the run."""
     if limits_csv is None:
         return
     if not has_limits:

@@ -1,4 +1,4 @@
-"""The options that the emulator's commands share, and the scenario and the target that they describe."""
+"""The options that the emulator's commands share, and the scenario, run length and target that they describe."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,7 +12,7 @@ from emulator.scenarios.overrides import overridden, slot_duration_of
 from emulator.scenarios.scenario import BUNDLED, Scenario, load_scenario
 from emulator.scenarios.settings import Radio
 from scheduler.cli import remote
-from scheduler.cli.spreading import Options, options_of, spread
+from scheduler.cli.option_groups import Options, option_group, options_of
 from scheduler.cli.terminal import Scale
 from scheduler.errors import InputError
 from scheduler.files.complaints import at
@@ -23,12 +23,13 @@ if TYPE_CHECKING:
     from emulator.runs.target import Target
 
 
-# Slots and seeds go into 64-bit kernels. As a `max` the limit would clutter every --help.
-_HUGE = 10**15
+# The greatest number of slots, and the greatest seed. Both must fit the 64-bit integers of the radio's kernels.
+_MAX_INTEGER = 10**15
 
 
-def _not_huge(value: int) -> int:
-    if value > _HUGE:
+def _checked_seed(value: int) -> int:
+    """Refuse a seed that is too large. Typer's own `max` would print the long limit in every --help."""
+    if value > _MAX_INTEGER:
         raise typer.BadParameter("it must be at most 10^15")
     return value
 
@@ -46,7 +47,7 @@ Warmup = Annotated[
     typer.Option(metavar="W", help="Slots, or a time, to play before those. [default: 1000, or what the cell needs]"),
 ]
 Seed = Annotated[
-    int, typer.Option(min=0, metavar="S", callback=_not_huge, help="One seed gives the same channels every time.")
+    int, typer.Option(min=0, metavar="S", callback=_checked_seed, help="One seed gives the same channels every time.")
 ]
 Policy = Annotated[
     str | None,
@@ -97,12 +98,14 @@ def described_scenario(
     table: Table = None,
     **radio: object,
 ) -> Scenario:
-    chosen = None if channels is None else [each.strip() for each in channels.split(",")]
+    """Load a scenario, and apply the options to it. `radio` has an option's text, or None, for each [emulator] key."""
+    channel_names = None if channels is None else [each.strip() for each in channels.split(",")]
     radio |= {"feedback_delay": feedback_delay, "learn": "true" if learn else None}
-    given = [f"emulator.{key}={value}" for key, value in radio.items() if value is not None] + (settings or [])
-    scenario = load_scenario(name, gateway, chosen, average, slot_duration_of(given))
-    if given:
-        scenario = overridden(scenario, given)
+    overrides = [f"emulator.{key}={value}" for key, value in radio.items() if value is not None]
+    overrides += settings or []
+    scenario = load_scenario(name, gateway, channel_names, average, slot_duration_of(overrides))
+    if overrides:
+        scenario = overridden(scenario, overrides)
     scenario = scenario.scaled(scale)
     if not scenario.cell.source_count and not any(event.action == "join" for event in scenario.radio.events):
         raise InputError(f"{name}: has no sources to play; give a group some, or add a join event")
@@ -113,22 +116,24 @@ def described_scenario(
     return replace(scenario.with_cell(index_table=table.name), table_folder=table.parent)
 
 
-def described_length(scenario: Scenario, slots: str, warmup: str | None, seed: int) -> "Length":
+def described_plan(scenario: Scenario, slots: str, warmup: str | None, seed: int) -> "Length":
+    """Parse --slots and --warmup, which may be times. Without --warmup, the scenario gets the one that it needs."""
     from emulator.runs.run import Length
-    from emulator.statistics.settling import fitting_warmup
+    from emulator.statistics.settling import default_warmup
 
-    def counted(option: str, text: str, least: int) -> int:
+    def parse_slots(option: str, text: str, minimum: int) -> int:
         with at(option):
-            if not least <= (count := int(scenario.slots_in(text))) <= _HUGE:
-                raise InputError(f"must be from {least} to 10^15 slots")
+            count = int(scenario.slots_in(text))
+            if not minimum <= count <= _MAX_INTEGER:
+                raise InputError(f"must be from {minimum} to 10^15 slots")
         return count
 
-    before = fitting_warmup(scenario) if warmup is None else counted("--warmup", warmup, 0)
-    return Length(counted("--slots", slots, 1), before, seed)
+    warmup_slots = default_warmup(scenario) if warmup is None else parse_slots("--warmup", warmup, 0)
+    return Length(parse_slots("--slots", slots, 1), warmup_slots, seed)
 
 
-def _describer(settings: list[str] | None, **options: Any) -> Callable[..., Scenario]:
-    """For a command that varies its scenario: a function that describes it with more settings."""
+def _scenario_builder(settings: list[str] | None, **options: Any) -> Callable[..., Scenario]:
+    """A function that builds the described scenario with further KEY=VALUE settings, as each value of a sweep needs."""
     return lambda *more: described_scenario(settings=[*(settings or ()), *more], **options)
 
 
@@ -145,18 +150,20 @@ def described_target(
     ] = None,
     access: remote.Access,
 ) -> "Target":
+    """The scheduler that the options name, or one that the run will start."""
     from emulator.runs.target import Target
 
     return Target(address, access, socket)
 
 
 def _scenario_options() -> Options:
-    """`**radio` stands for an option for each plain key of the [emulator] table."""
-    named, hidden = options_of(described_scenario), Annotated[str | None, typer.Option(hidden=True)]
+    """The options of `described_scenario`, with a hidden one for each plain key of the [emulator] table."""
+    named = options_of(described_scenario)
+    hidden = Annotated[str | None, typer.Option(hidden=True)]
     keys = [key for key in Radio.model_fields if key not in {"groups", "events", *named}]
     return named | {key: Parameter(key, Parameter.KEYWORD_ONLY, default=None, annotation=hidden) for key in keys}
 
 
-with_scenario = spread("scenario", described_scenario, _scenario_options())
-with_describe = spread("describe", _describer, _scenario_options())
-with_target = spread("target", described_target)
+with_scenario = option_group("scenario", described_scenario, _scenario_options())
+with_scenario_builder = option_group("build_scenario", _scenario_builder, _scenario_options())
+with_target = option_group("target", described_target)

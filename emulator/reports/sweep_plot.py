@@ -1,100 +1,165 @@
-"""The line plot of a sweep: the total age, and each limit's worst source. It is sized for a page, and reads in grey."""
+"""The line plot of a sweep: a panel of the total ages, and one of the worst source for each age limit.
+
+It is sized for a printed page, and each policy has its own marker so that the plot can be read in greyscale.
+"""
 
 import itertools
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from emulator.reports.words import with_unit
-from emulator.statistics.summaries import Sweep
-from emulator.statistics.sweeps import positions
-from scheduler.cli.figures import BOUND, TOTAL_AGE, Axes, Figure, colours_of, finish, matplotlib, plain, save, ticker
+from emulator.reports.formatting import age_with_unit
+from emulator.statistics.summaries import LimitVerdict, Setting, Sweep
+from emulator.statistics.sweeps import NumericValues, numeric_values
+from scheduler.cli.figures import (
+    BOUND_STYLE,
+    TOTAL_AGE,
+    Axes,
+    Figure,
+    colours_of,
+    finish,
+    matplotlib,
+    plain,
+    save,
+    ticker,
+)
 
-_PANEL_INCHES = 3.5, 2.5  # two panels span a page of two columns
-_MOST_LIMITS = 5
+Style = dict[str, Any]
+
+# The size of a panel in inches. Two panels span a page of two columns.
+_PANEL_WIDTH = 3.5
+_PANEL_HEIGHT = 2.5
+# The height of the legend below the panels, in inches.
+_LEGEND_HEIGHT = 0.4
+# The most limits that get a panel, which keeps the figure to three rows.
+_MAX_LIMIT_PANELS = 5
 _MARKERS = "osD^Px*"
-_STYLE: Any = {"font.size": 8, "axes.titlesize": 9, "lines.linewidth": 1.1, "lines.markersize": 4}
+_PAGE_STYLE: Any = {"font.size": 8, "axes.titlesize": 9, "lines.linewidth": 1.1, "lines.markersize": 4}
+# The usual resolution for print.
 _DPI = 300
-_LOG_SPAN = 30  # values that span a greater factor get a logarithmic axis
-_MOST_TICKS = 12
-_KEY_LENGTH = 50
+# Values that span a greater factor get a logarithmic axis.
+_MAX_LINEAR_SPAN = 30
+# The most intervals between ticks on an axis of whole numbers.
+_MAX_TICKS = 12
+# The swept key is cut to this many characters, which fit below a panel.
+_MAX_KEY_LENGTH = 50
+# This is added to a logarithm before it is rounded down, so that an exact power of ten does not fall a decade short.
+_LOG_ROUNDING = 1e-9
+
+
+class _LimitPoint(NamedTuple):
+    """One policy's result for one limit, at one value of the sweep."""
+
+    x: float
+    limit: LimitVerdict
+    setting: Setting
 
 
 def plot_sweep(path: Path, sweep: Sweep) -> None:
+    """Write the plot. Values that are not numbers or times are spaced evenly, and their points are not joined."""
+    numeric = numeric_values(sweep.values)
+    x = numeric.numbers if numeric else [float(position) for position in range(len(sweep.values))]
     policies = [each.policy for each in sweep.comparisons[0].policies]
-    limited = dict.fromkeys(limit.name for each in sweep.comparisons for limit in each.policies[0].limits)
-    groups, axis = list(limited)[:_MOST_LIMITS], positions(sweep.values)
-    x = axis[0] if axis else list(map(float, range(len(sweep.values))))
-    styles = [
-        {"color": colour, "marker": marker, "linestyle": "-" if axis else ""}
+    styles: list[Style] = [
+        {"color": colour, "marker": marker, "linestyle": "-" if numeric else ""}
         for colour, marker in zip(colours_of(policies), itertools.cycle(_MARKERS))
     ]
-    columns = min(1 + len(groups), 2)
-    rows = math.ceil((1 + len(groups)) / columns)
-    with matplotlib.rc_context(_STYLE):
-        figure = Figure(figsize=(_PANEL_INCHES[0] * columns, _PANEL_INCHES[1] * rows + 0.4), layout="constrained")
-        panels = [figure.add_subplot(rows, columns, place + 1) for place in range(1 + len(groups))]
-        _total_ages(panels[0], sweep, x, styles)
+    groups = _limited_groups(sweep)[:_MAX_LIMIT_PANELS]
+    panel_count = 1 + len(groups)
+    columns = min(panel_count, 2)
+    rows = math.ceil(panel_count / columns)
+    with matplotlib.rc_context(_PAGE_STYLE):
+        figure = Figure(figsize=(_PANEL_WIDTH * columns, _PANEL_HEIGHT * rows + _LEGEND_HEIGHT), layout="constrained")
+        panels = [figure.add_subplot(rows, columns, position + 1) for position in range(panel_count)]
+        _draw_total_ages(panels[0], sweep, x, styles)
         for axes, group in zip(panels[1:], groups, strict=True):
-            _time_above(axes, sweep, group, x, styles)
+            _draw_worst_source(axes, sweep, group, x, styles)
+        # The panels share one legend, which has each label once.
+        legend = {}
         for axes in panels:
-            _value_axis(axes, sweep, axis)
-        entries = {
-            label: line for axes in panels for line, label in zip(*axes.get_legend_handles_labels(), strict=True)
-        }
-        figure.legend(entries.values(), entries, loc="outside lower center", ncols=2 * columns, frameon=False)
+            _set_value_axis(axes, sweep, numeric)
+            lines, labels = axes.get_legend_handles_labels()
+            legend.update(zip(labels, lines, strict=True))
+        figure.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=2 * columns, frameon=False)
         save(figure, path, _DPI)
 
 
-def _total_ages(axes: Axes, sweep: Sweep, x: list[float], styles: list[dict[str, Any]]) -> None:
-    for place, style in enumerate(styles):
-        runs = [each.policies[place] for each in sweep.comparisons]
-        ages, widths = [run.total_age for run in runs], np.nan_to_num([run.total_age_ci for run in runs])
-        axes.errorbar(x, ages, widths, fmt="none", ecolor=style["color"], elinewidth=0.7, capsize=1.5)
-        axes.plot(x, ages, label=plain(runs[0].policy), **style)
-    bounds = [each.tightest_bound for each in sweep.comparisons]
-    proven = all(each.bound_is_proven for each in sweep.comparisons)
-    axes.plot(x, bounds, label="lower bound" if proven else "bound of a steady cell", marker="_", **BOUND)
-    if axes.get_ylim()[1] > _LOG_SPAN * min(bounds) > 0:
+def _limited_groups(sweep: Sweep) -> list[str]:
+    """The names of the groups that have a limit at any value of the sweep."""
+    names = [limit.name for each in sweep.comparisons for limit in each.policies[0].judgement.limits]
+    return list(dict.fromkeys(names))
+
+
+def _draw_total_ages(axes: Axes, sweep: Sweep, x: list[float], styles: list[Style]) -> None:
+    """Draw each policy's total age with its confidence intervals, and the tightest bound."""
+    for position, style in enumerate(styles):
+        by_value = [each.policies[position] for each in sweep.comparisons]
+        ages = [each.total_age for each in by_value]
+        half_widths = np.nan_to_num([each.total_age_ci for each in by_value])
+        axes.errorbar(x, ages, half_widths, fmt="none", ecolor=style["color"], elinewidth=0.7, capsize=1.5)
+        axes.plot(x, ages, label=plain(by_value[0].policy), **style)
+    bounds = [each.bounds.tightest_bound for each in sweep.comparisons]
+    is_proven = all(each.bounds.bound_is_proven for each in sweep.comparisons)
+    axes.plot(x, bounds, label="lower bound" if is_proven else "bound of a steady cell", marker="_", **BOUND_STYLE)
+    _, highest_age = axes.get_ylim()
+    if highest_age > _MAX_LINEAR_SPAN * min(bounds) > 0:
         axes.set_yscale("log")
-    finish(axes, "", TOTAL_AGE, plain(sweep.comparisons[0].scenario), legend=False)
+    finish(axes, "", TOTAL_AGE, plain(sweep.comparisons[0].setting.scenario), legend=False)
 
 
-def _time_above(axes: Axes, sweep: Sweep, group: str, x: list[float], styles: list[dict[str, Any]]) -> None:
-    """The axis is logarithmic down to a tenth of what is allowed, and from there linear, so that it can show a 0."""
-    for place, style in enumerate(styles):
-        points = [
-            (value, limit, comparison)
-            for value, comparison in zip(x, sweep.comparisons, strict=True)
-            for limit in comparison.policies[place].limits
-            if limit.name == group
-        ]
-        values = [value for value, _, _ in points]
-        allowed = np.array([100 * limit.limit_share for _, limit, _ in points])
-        axes.plot(values, [100 * limit.worst_share for _, limit, _ in points], clip_on=False, **style)
-        undecided = [(value, 100 * limit.worst_share) for value, limit, _ in points if limit.verdict == "too_short"]
+def _draw_worst_source(axes: Axes, sweep: Sweep, group: str, x: list[float], styles: list[Style]) -> None:
+    """Draw the share of time that the group's worst source spent above its limit, and the share that is allowed.
+
+    The axis is logarithmic down to about a tenth of the allowed share, and linear below that so that it can show 0.
+    """
+    points_by_policy = [_limit_points(sweep, position, group, x) for position in range(len(styles))]
+    for points, style in zip(points_by_policy, styles, strict=True):
+        _draw_shares(axes, points, style)
+        undecided = [point for point in points if point.limit.verdict == "too_short"]
         if undecided:
-            hollow: dict[str, Any] = style | {"linestyle": "", "markerfacecolor": "white"}
-            axes.plot(*zip(*undecided, strict=True), clip_on=False, **hollow)
+            _draw_shares(axes, undecided, style | {"linestyle": "", "markerfacecolor": "white"})
+            # This empty line only adds an entry to the legend.
             axes.plot([], [], "o", color="black", markerfacecolor="white", label="hollow: undecided")
-    axes.plot(values, allowed, color="black", linestyle=":", label="allowed share")
-    axes.set_yscale("symlog", linthresh=10 ** math.floor(math.log10(allowed.min() / 10) + 1e-9), linscale=0.6)
+
+    # The limits are the same under every policy.
+    points = points_by_policy[0]
+    allowed_percent = [100 * point.limit.limit_share for point in points]
+    axes.plot([point.x for point in points], allowed_percent, color="black", linestyle=":", label="allowed share")
+    lowest_decade = math.floor(math.log10(min(allowed_percent) / 10) + _LOG_ROUNDING)
+    axes.set_yscale("symlog", linthresh=10**lowest_decade, linscale=0.6)
     axes.set_ylim(0, 100)
     axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}%"))
-    limits = {with_unit(limit.age_limit, comparison) for _, limit, comparison in points}
-    title = f"{plain(group)}: the worst source"
-    finish(axes, "", f"time above {limits.pop() if len(limits) == 1 else 'the limit'}", title, legend=False)
+    limit_texts = {age_with_unit(point.limit.age_limit, point.setting) for point in points}
+    limit_text = limit_texts.pop() if len(limit_texts) == 1 else "the limit"
+    finish(axes, "", f"time above {limit_text}", f"{plain(group)}: the worst source", legend=False)
 
 
-def _value_axis(axes: Axes, sweep: Sweep, axis: tuple[list[float], str] | None) -> None:
-    x, unit = axis or ([], "")
-    axes.set_xlabel(plain(sweep.key, _KEY_LENGTH) + (f" ({unit})" if unit else ""))
-    if axis is None:
+def _limit_points(sweep: Sweep, policy_position: int, group: str, x: list[float]) -> list[_LimitPoint]:
+    """One policy's points for the group's limit. A value at which the group has no limit has no point."""
+    points = []
+    for value, comparison in zip(x, sweep.comparisons, strict=True):
+        for limit in comparison.policies[policy_position].judgement.limits:
+            if limit.name == group:
+                points.append(_LimitPoint(value, limit, comparison.setting))
+    return points
+
+
+def _draw_shares(axes: Axes, points: list[_LimitPoint], style: Style) -> None:
+    percent_above = [100 * point.limit.worst_share for point in points]
+    axes.plot([point.x for point in points], percent_above, clip_on=False, **style)
+
+
+def _set_value_axis(axes: Axes, sweep: Sweep, numeric: NumericValues | None) -> None:
+    """Label the x axis with the swept key, and choose its scale and ticks."""
+    label = plain(sweep.key, _MAX_KEY_LENGTH)
+    if numeric and numeric.unit:
+        label += f" ({numeric.unit})"
+    axes.set_xlabel(label)
+    if numeric is None:
         axes.set_xticks(range(len(sweep.values)), [plain(each) for each in sweep.values], rotation=20, ha="right")
-        return
-    if x[-1] > _LOG_SPAN * x[0] > 0:
+    elif numeric.numbers[-1] > _MAX_LINEAR_SPAN * numeric.numbers[0] > 0:
         axes.set_xscale("log")
-    elif all(each.is_integer() for each in x):
-        axes.xaxis.set_major_locator(ticker.MaxNLocator(_MOST_TICKS, integer=True, steps=[1, 2, 5, 10]))
+    elif all(each.is_integer() for each in numeric.numbers):
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(_MAX_TICKS, integer=True, steps=[1, 2, 5, 10]))

@@ -1,4 +1,8 @@
-"""Playing cells on the clock: a slot happens when it is due, with the scheduler's answer or without."""
+"""Plays cells on the clock: each slot happens when it is due, with the scheduler's answer or without.
+
+Time advances in *steps* of one slot duration. At step s a cell sends the report for slot s, and plays slot s − `ahead`,
+whose deadline has come. If that slot has no answer yet, it plays the client's fallback. Times are `time.monotonic()`.
+"""
 
 import collections
 import gc
@@ -14,24 +18,42 @@ from scheduler.client.gateway import Gateway
 from scheduler.errors import InputError, ServiceError
 from scheduler.model.cell import Cell
 
+# The first step is planned this far in the future, so that it does not begin late.
+START_DELAY_SECONDS = 0.01
+# How long a new cell waits for its stream before the run fails.
 _CONNECT_SECONDS = 10.0
+# The pause before an update of the cell is sent again, after the scheduler could not be reached.
+_UPDATE_RETRY_SECONDS = 0.1
 
 
 class ClockedCell:
-    """Slot s is asked for at `start` + s × duration, and is due `ahead` slots later. Times count from those."""
+    """One cell's radio and its gateway to the scheduler, with counts of the deadlines that were missed.
+
+    Round trips and deadlines count from when a report should have been sent, even if the emulator sent it later.
+    """
 
     def __init__(self, client: Client, uplink: Uplink, recording: Recording | None = None) -> None:
         radio = uplink.world.radio
         assert radio.slot_duration is not None
-        self.uplink, self.duration, self.ahead = uplink, radio.slot_duration, radio.ahead
-        self.start = 0.0
+        self.uplink = uplink
+        self.slot_duration = radio.slot_duration
+        self.ahead = radio.ahead
+        self.start = 0.0  # the time of step 0, which `play_on_clock` sets
+
+        # These count only measured slots for which a report was sent.
         self.latencies = Latencies()
-        self.asked = self.disconnected = self.missed = self.missed_after_late_send = 0
-        self._open: dict[int, bool] = {}  # whether the emulator itself used up half of the slot's time
-        self._unanswered: collections.deque[int] = collections.deque()
-        self._update: threading.Thread | None = None
+        self.reported_slots = 0
+        self.disconnected_slots = 0
+        self.missed_slots = 0
+        self.missed_after_late_send = 0
+
+        # For each slot that is reported but not yet played: whether half of its time had gone when its report was sent.
+        self._sent_late: dict[int, bool] = {}
+        self._unanswered_slots: collections.deque[int] = collections.deque()
+        self._update_thread: threading.Thread | None = None
         self._update_error: Exception | None = None
-        self._confirm_at = -1
+        # The first slot that was reported after the scheduler had accepted the latest update.
+        self._first_updated_slot: int | None = None
         self._closed = threading.Event()
         self._recording = recording
         if recording:
@@ -40,94 +62,129 @@ class ClockedCell:
         self._gateway = Gateway(client, uplink.world.told, on_answer=self._on_answer)
         self._gateway.wait_until_connected(_CONNECT_SECONDS)
 
+    def time_of(self, step: float) -> float:
+        return self.start + step * self.slot_duration
+
     def tick(self, step: int) -> None:
-        """Play the slot that is due at `step`, and ask for slot `step`."""
+        """Play the slot that is due at `step`, and send the report for slot `step`."""
         if step >= self.ahead:
             self._play(step - self.ahead)
         if step < self.uplink.warmup + self.uplink.slots:
-            self._ask(step)
+            self._apply_events(step)
+            self._send_report(step)
 
     def close(self) -> None:
         self._closed.set()
         self._gateway.close()
         # A slot that was never answered has waited at least until now.
-        self._count_answered(self.uplink.warmup + self.uplink.slots, time.monotonic())
+        self._count_round_trips(self.uplink.warmup + self.uplink.slots, time.monotonic())
 
-    def _ask(self, slot: int) -> None:
+    def _apply_events(self, slot: int) -> None:
+        """Let the slot's events happen. If they change the cell, another thread sends the update, so no slot waits."""
         world = self.uplink.world
-        if world.advance(slot):
-            self._update = threading.Thread(target=self._send_update, args=(world.told, self._update), daemon=True)
-            self._update.start()
-            self._confirm_at = -1
+        cell_changed = world.advance(slot)
+        if cell_changed:
+            arguments = (world.told, self._update_thread)
+            self._update_thread = threading.Thread(target=self._send_update, args=arguments, daemon=True)
+            self._update_thread.start()
+            self._first_updated_slot = None
             if self._recording:
                 self._recording.define(world.told)
-        elif self._update is not None and not self._update.is_alive():
+        elif self._update_thread is not None and not self._update_thread.is_alive():
             if self._update_error is not None:
                 raise self._update_error
-            self._update, self._confirm_at = None, slot
-        if (report := self.uplink.report(slot)) is not None:
-            self._unanswered.append(slot)
-            self._gateway.submit(report)
-            if self._recording:
-                self._recording.report(report)
-            self._open[slot] = time.monotonic() > self.start + (slot + self.ahead / 2) * self.duration
+            self._update_thread = None
+            self._first_updated_slot = slot
+
+    def _send_report(self, slot: int) -> None:
+        """Send the slot's report, unless the radio has none, as in a downlink slot."""
+        report = self.uplink.report(slot)
+        if report is None:
+            return
+        self._unanswered_slots.append(slot)
+        self._gateway.submit(report)
+        if self._recording:
+            self._recording.report(report)
+        self._sent_late[slot] = time.monotonic() > self.time_of(slot + self.ahead / 2)
 
     def _play(self, slot: int) -> None:
-        if slot == self._confirm_at:
+        """Transmit the slot's assignment, which is the fallback if no answer came by the deadline, and count it."""
+        if slot == self._first_updated_slot:
+            # From this slot on, the radio checks assignments against the updated cell.
             self.uplink.world.confirm()
-        if slot not in self._open:
+        was_reported = slot in self._sent_late
+        if not was_reported:
             self.uplink.transmit(slot, None)
             return
-        # An emulator that wakes late finds answers that a radio would not have had.
-        assignment = self._gateway.collect(slot, arrived_by=self.start + (slot + self.ahead) * self.duration)
-        sent_late = self._open.pop(slot)
-        if sent := self.uplink.transmit(slot, assignment):
-            self._gateway.substitute(sent)
+        # The deadline is given, or an emulator that wakes late would use answers that a real radio would not have had.
+        assignment = self._gateway.collect(slot, arrived_by=self.time_of(slot + self.ahead))
+        sent_late = self._sent_late.pop(slot)
+        substitution = self.uplink.transmit(slot, assignment)
+        if substitution:
+            self._gateway.substitute(substitution)
         if self._recording:
-            self._recording.assignment(assignment, sent)
-        if slot >= self.uplink.warmup:
-            self.asked += 1
-            self.disconnected += not self._gateway.connected
-            self.missed += assignment.fallback
-            self.missed_after_late_send += assignment.fallback and sent_late
+            self._recording.assignment(assignment, substitution)
+        if slot < self.uplink.warmup:
+            return
+        self.reported_slots += 1
+        if not self._gateway.connected:
+            self.disconnected_slots += 1
+        if assignment.fallback:
+            self.missed_slots += 1
+            if sent_late:
+                self.missed_after_late_send += 1
 
     def _on_answer(self, slot: int) -> None:
-        self._count_answered(slot, self._gateway.answered_at)
+        self._count_round_trips(slot, self._gateway.answered_at)
 
-    def _count_answered(self, slot: int, now: float) -> None:
-        # Slots that got no answer of their own count as answered by this one, so that no stall is hidden.
-        while self._unanswered and self._unanswered[0] <= slot:
-            asked = self._unanswered.popleft()
-            if asked >= self.uplink.warmup:
-                self.latencies.add(now - self.start - asked * self.duration)
+    def _count_round_trips(self, last_slot: int, answered_at: float) -> None:
+        """Count every unanswered slot up to `last_slot` as answered at that time.
 
-    def _send_update(self, cell: Cell, earlier: threading.Thread | None) -> None:
-        if earlier is not None:
-            earlier.join()
+        An earlier slot that got no answer of its own is included, so that a stall shows in every slot that it touched.
+        """
+        while self._unanswered_slots and self._unanswered_slots[0] <= last_slot:
+            slot = self._unanswered_slots.popleft()
+            if slot >= self.uplink.warmup:
+                self.latencies.add(answered_at - self.time_of(slot))
+
+    def _send_update(self, cell: Cell, earlier_update: threading.Thread | None) -> None:
+        """Send the changed cell after any earlier update, and retry until the scheduler answers or the run ends.
+
+        This runs on its own thread, so a refusal is stored for `_apply_events` to raise.
+        """
+        if earlier_update is not None:
+            earlier_update.join()
         while not self._closed.is_set():
             try:
-                return self._gateway.update(cell)
+                self._gateway.update(cell)
+                return
             except ServiceError:
-                self._closed.wait(0.1)
+                self._closed.wait(_UPDATE_RETRY_SECONDS)
             except InputError as error:
                 self._update_error = error
                 return
 
 
 def play_on_clock(cells: Sequence[ClockedCell], start: float, after_step: Callable[[int], bool]) -> None:
-    """Spread the cells evenly over the slot, and play them from `start` until they end or `after_step` says to stop."""
+    """Play the cells from the time `start`, until they end or `after_step` returns True.
+
+    The cells' steps are staggered evenly over one slot, so that their reports do not all arrive at once.
+    """
+    for position, cell in enumerate(cells):
+        cell.start = start + cell.slot_duration * position / len(cells)
     first = cells[0]
-    for place, cell in enumerate(cells):
-        cell.start = start + cell.duration * place / len(cells)
-    # A full collection would walk all that was imported, for many slots.
+    step_count = first.uplink.warmup + first.uplink.slots + first.ahead
+    # A full garbage collection would scan every object that the imports made, which takes as long as many slots.
     gc.freeze()
     try:
-        for step in range(first.uplink.warmup + first.uplink.slots + first.ahead):
+        for step in range(step_count):
             for cell in cells:
-                if (wait := cell.start + step * cell.duration - time.monotonic()) > 0:
-                    time.sleep(wait)
+                wait_seconds = cell.time_of(step) - time.monotonic()
+                if wait_seconds > 0:
+                    time.sleep(wait_seconds)
                 cell.tick(step)
-            if after_step(step):
+            should_stop = after_step(step)
+            if should_stop:
                 return
     finally:
         gc.unfreeze()

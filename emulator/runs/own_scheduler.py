@@ -1,4 +1,7 @@
-"""A scheduler in a process of its own, on a free loopback port, that ends when its parent does."""
+"""Starts a scheduler in a child process, on a free loopback port.
+
+The child runs this module as its main program, which makes it stop when its parent ends.
+"""
 
 import contextlib
 import json
@@ -14,8 +17,13 @@ from typing import NamedTuple
 from scheduler import cli
 from scheduler.errors import ServiceError
 
+# How long the child may take to stop before it is killed.
+_STOP_SECONDS = 10
+
 
 class OwnScheduler(NamedTuple):
+    """The addresses that the child has bound, and its process id."""
+
     listen: str
     metrics: str | None
     pid: int
@@ -24,7 +32,7 @@ class OwnScheduler(NamedTuple):
 
 @contextlib.contextmanager
 def own_scheduler(*options: str) -> Iterator[OwnScheduler]:
-    """Start `swim-scheduler serve` with `options`, and wait until it is healthy."""
+    """Start `swim-scheduler serve` with `options`, yield once it is healthy, and stop it at the end of the block."""
     command = [
         sys.executable,
         "-P",
@@ -44,7 +52,9 @@ def own_scheduler(*options: str) -> Iterator[OwnScheduler]:
         with child:
             try:
                 assert child.stdout is not None
-                if not (line := child.stdout.readline()):
+                # The server prints its addresses once it is healthy.
+                line = child.stdout.readline()
+                if not line:
                     log.seek(0)
                     raise ServiceError(
                         "UNAVAILABLE", f"the scheduler did not start: {log.read().decode(errors='replace').strip()}"
@@ -53,12 +63,13 @@ def own_scheduler(*options: str) -> Iterator[OwnScheduler]:
             finally:
                 child.terminate()
                 try:
-                    child.wait(10)
+                    child.wait(_STOP_SECONDS)
                 except subprocess.TimeoutExpired:
                     child.kill()
 
 
 def _stop_with_parent() -> None:
+    """Wait for the end of standard input, which comes when the parent ends even if it is killed, and then stop."""
     os.read(0, 1)
     os.kill(os.getpid(), signal.SIGTERM)
 

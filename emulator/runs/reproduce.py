@@ -1,114 +1,184 @@
-"""Figures 3 to 5 of Zou, Kim, Lin and Chiang (MobiHoc 2021), from runs of our own, and its claims beside them."""
+"""The runs behind figures 3 to 5 of Zou, Kim, Lin and Chiang (MobiHoc 2021), and the paper's claims beside our values.
+
+All runs play the bundled scenario `paper`. Its *scale* multiplies the sources and the channel instances. The *relaxed*
+policy keeps to the capacity only on average, and its dual costs converge to the optimal ones.
+
+`reports/paper_figures.py` draws the figures.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from emulator.reports import plots
-from emulator.reports.outputs import write_csv
 from emulator.runs.run import Length, run_in_process
 from emulator.scenarios.scenario import load_scenario
-from emulator.statistics.summaries import Claim, Result
-from scheduler.cli.figures import TOTAL_AGE
+from emulator.statistics.result import Result
 from scheduler.jit.kernel import Floats
-from scheduler.solver.bound import bound_at, fluid_bound
+from scheduler.solver.bound import bound_at
+from scheduler.solver.lower_bound import lower_bound
 from scheduler.solver.sizing import demand_of
 
-_EPOCH = 50
-_RELAXED_EPOCHS, _SWIM_EPOCHS = 1000, 300
-_COST_SCALES = {"4a": 1, "4b": 3, "4c": 10}
-_SCALES = range(1, 11)
-_POLICIES = ("swim", "rounded", "max-age")
-_WARMUP, _SHOWN_SLOTS, _WINDOW = 500, 5000, 20
-FIGURES = ("3", *_COST_SCALES, "5a", "5b", "5c")
+# The scenario is named by its path, because a user's file called "paper" would take precedence over the bundled name.
+_PAPER_FILE = Path(__file__).parents[1] / "scenarios" / "paper.toml"
+# The slots between two updates of the dual costs.
+EPOCH_SLOTS = 50
+
+# Figures 3 and 4 follow the dual costs for this many epochs, which is long enough for them to settle.
+_RELAXED_EPOCHS = 1000
+_SWIM_EPOCHS = 300
+# The scales of figures 4(a), 4(b) and 4(c).
+COST_SCALES = (1, 3, 10)
+
+# Figure 5 compares these policies.
+_POLICIES = ("max-age", "rounded", "swim")
+# Figure 5(a) and the paper's claims about ages are at this scale.
+CLAIM_SCALE = 7
+# Figure 5(a) shows this many slots.
+_HISTORY_SLOTS = 5000
+# Each of its points is the mean of this many slots, which smooths its lines.
+WINDOW_SLOTS = 20
+# The scales of figures 5(b) and 5(c).
+AGE_SCALES = range(1, 11)
+# Their means leave out this many slots at the start of a run.
+_WARMUP_SLOTS = 500
 
 
-def slots_to_reproduce(slots: int) -> int:
-    costs = _EPOCH * (_RELAXED_EPOCHS + len(_COST_SCALES) * _SWIM_EPOCHS)
-    return costs + (len(_POLICIES) + 1) * _SHOWN_SLOTS + len(_POLICIES) * len(_SCALES) * (_WARMUP + slots)
+@dataclass(frozen=True)
+class Claim:
+    """A statement of the paper, with our value. The fields are JSON keys."""
+
+    claim: str
+    paper: str
+    ours: float
+    agrees: bool
 
 
-class Reproduction:
-    """Each mean of figure 5 is over `slots` slots."""
+class Reproduction(NamedTuple):
+    """The data of the paper's figures, and its claims."""
 
-    def __init__(self, folder: Path, slots: int, seed: int, advance: Callable[[float], None]) -> None:
-        self._folder, self._slots, self._seed, self._advance = folder, slots, seed, advance
-        self._paper = load_scenario(str(Path(__file__).parents[1] / "scenarios" / "paper.toml")).with_cell(
-            epoch_slots=_EPOCH
-        )
-        self._bound = fluid_bound(*demand_of(self._paper.cell))
+    type_names: list[str]
+    bound: float  # the lower bound at scale 1, which grows in proportion to the scale
+    relaxed_costs: Floats  # figure 3: (epochs + 1, types) the relaxed policy's dual costs
+    settled_relaxed_costs: Floats  # (types,) where those settle
+    swim_costs: dict[int, Floats]  # figure 4: SWIM's dual costs in the same form, by scale
+    history_slots: Floats  # figure 5(a): (points,) the end of each window
+    ages_over_time: dict[str, Floats]  # figure 5(a): (points,) the total ages, by policy
+    ages_by_scale: dict[str, Floats]  # figures 5(b) and 5(c): the mean total age at each of `AGE_SCALES`, by policy
+    claims: list[Claim]
 
-    def run(self) -> list[Claim]:
-        """Write the figures, and return the claims."""
-        relaxed = self._costs("3", "relaxed", 1, _RELAXED_EPOCHS, None)
-        far = {
-            scale: float(100 * np.mean(np.abs(self._costs(name, "swim", scale, _SWIM_EPOCHS, relaxed) / relaxed - 1)))
-            for name, scale in _COST_SCALES.items()
-        }
-        self._ages_over_time(relaxed)
-        at_seven = {policy: float(ages[_SCALES.index(7)]) for policy, ages in self._ages_by_scale().items()}
-        # The optimal costs are not unique on this cell, so costs are judged by the bound that they prove.
-        proven = bound_at(demand_of(self._paper.cell), relaxed) / self._bound.total_age
-        return [
-            _claim("bound at scale 7", "about 1200", 7 * self._bound.total_age, 1140, 1260),
-            _claim("swim at scale 7", "about 1200", at_seven["swim"], 1140, 1260),
-            _claim("rounded at scale 7", "over 1400", at_seven["rounded"], 1400, np.inf),
-            _claim("max-age at scale 7", "about 2000", at_seven["max-age"], 1900, 2100),
-            _claim("relaxed costs, % of the optimal dual value", "near 100", 100 * proven, 99, 100.001),
-            _claim("swim's costs at scale 1, % from the relaxed ones", "farthest", far[1], far[3], np.inf),
-            _claim("swim's costs at scale 3, % from the relaxed ones", "nearer", far[3], 0, far[1]),
-            _claim("swim's costs at scale 10, % from the relaxed ones", "nearest", far[10], 0, far[3]),
-        ]
 
-    def _run(self, policy: str, scale: int, length: Length, **settings: Any) -> Result:
-        return run_in_process(self._paper.scaled(scale).with_cell(policy=policy, **settings), length, self._advance)
+def slots_to_reproduce(mean_slots: int) -> int:
+    """The slots that `reproduce_paper` plays in all, for a progress bar."""
+    for_costs = EPOCH_SLOTS * (_RELAXED_EPOCHS + len(COST_SCALES) * _SWIM_EPOCHS)
+    # Figure 5(a) also shows the relaxed policy.
+    for_history = (len(_POLICIES) + 1) * _HISTORY_SLOTS
+    for_means = len(_POLICIES) * len(AGE_SCALES) * (_WARMUP_SLOTS + mean_slots)
+    return for_costs + for_history + for_means
 
-    def _costs(self, figure: str, policy: str, scale: int, epochs: int, relaxed: Floats | None) -> Floats:
-        """Plot the costs from 0, and return where they settle: their mean over the last third."""
-        names = [each.name for each in self._paper.cell.channel_types]
-        start, length = [0.0] * len(names), Length(epochs * _EPOCH, seed=self._seed, window=_EPOCH)
-        costs = np.vstack((start, self._run(policy, scale, length, initial_costs=start).history.dual_costs))
-        settled: Floats = costs[-epochs // 3 :].mean(axis=0)
-        whose = "the relaxed policy" if relaxed is None else f"SWIM at scale {scale}"
-        title = f"Figure {figure}: dual costs of {whose}"
-        plots.plot_costs(
-            self._folder / f"figure-{figure}.png", title, costs, settled if relaxed is None else relaxed, names
-        )
-        rows = ([epoch, *row] for epoch, row in enumerate(costs.tolist()))
-        write_csv(self._folder / f"figure-{figure}.csv", ["epoch", *names], rows)
-        return settled
 
-    def _ages_over_time(self, relaxed: Floats) -> None:
-        length = Length(_SHOWN_SLOTS, seed=self._seed, window=_WINDOW)
-        runs = {policy: self._run(policy, 7, length).history for policy in _POLICIES}
+def reproduce_paper(mean_slots: int, seed: int, advance: Callable[[float], None]) -> Reproduction:
+    """Play the runs of all figures. Each mean of figures 5(b) and 5(c) is over `mean_slots` slots."""
+    runs = _PaperRuns(seed, advance)
+    relaxed_costs = runs.dual_costs("relaxed", 1, _RELAXED_EPOCHS)
+    settled_relaxed_costs = _settled_costs(relaxed_costs)
+    swim_costs = {scale: runs.dual_costs("swim", scale, _SWIM_EPOCHS) for scale in COST_SCALES}
+    history_slots, ages_over_time = runs.ages_over_time(settled_relaxed_costs)
+    ages_by_scale = {policy: runs.ages_by_scale(policy, mean_slots) for policy in _POLICIES}
+
+    demand = demand_of(runs.paper.cell)
+    bound = lower_bound(demand).total_age
+    # The optimal costs of this cell are not unique, so costs are judged by the bound that they prove.
+    proven_share = bound_at(demand, settled_relaxed_costs) / bound
+    return Reproduction(
+        type_names=[each.name for each in runs.paper.cell.channel_types],
+        bound=bound,
+        relaxed_costs=relaxed_costs,
+        settled_relaxed_costs=settled_relaxed_costs,
+        swim_costs=swim_costs,
+        history_slots=history_slots,
+        ages_over_time=ages_over_time,
+        ages_by_scale=ages_by_scale,
+        claims=_age_claims(bound, ages_by_scale) + _cost_claims(proven_share, settled_relaxed_costs, swim_costs),
+    )
+
+
+class _PaperRuns:
+    """Plays the paper's scenario in process, always with the same seed."""
+
+    def __init__(self, seed: int, advance: Callable[[float], None]) -> None:
+        self.paper = load_scenario(str(_PAPER_FILE)).with_cell(epoch_slots=EPOCH_SLOTS)
+        self._seed = seed
+        self._advance = advance
+
+    def dual_costs(self, policy: str, scale: int, epochs: int) -> Floats:
+        """The (epochs + 1, types) dual costs of a run that starts them at 0: at its start, and after each epoch."""
+        initial_costs = [0.0] * len(self.paper.cell.channel_types)
+        plan = Length(epochs * EPOCH_SLOTS, seed=self._seed, window=EPOCH_SLOTS)
+        history = self._run(policy, scale, plan, initial_costs=initial_costs).history
+        return np.vstack((initial_costs, history.dual_costs))
+
+    def ages_over_time(self, relaxed_costs: Floats) -> tuple[Floats, dict[str, Floats]]:
+        """Returns the slots of figure 5(a), and each policy's total ages at them, in the order of the figure's lines.
+
+        The relaxed policy starts from `relaxed_costs`, because it needs far longer than this run to find them.
+        """
+        plan = Length(_HISTORY_SLOTS, seed=self._seed, window=WINDOW_SLOTS)
+        histories = {policy: self._run(policy, CLAIM_SCALE, plan).history for policy in _POLICIES}
         # The gradient grows with the scale, so the step shrinks by as much.
-        settings = {"initial_costs": relaxed.tolist(), "cost_step": self._paper.cell.cost_step / 7}
-        runs["relaxed"] = self._run("relaxed", 7, length, **settings).history
-        ages = {policy: runs[policy].total_ages for policy in ("max-age", "rounded", "relaxed", "swim")}
-        slots, title = runs["swim"].slots, f"total age at scale 7, as means of {_WINDOW} slots"
-        self._ages("5a", title, ("slot", TOTAL_AGE), slots, np.full(len(slots), 7.0), ages)
+        cost_step = self.paper.cell.cost_step / CLAIM_SCALE
+        relaxed = self._run("relaxed", CLAIM_SCALE, plan, initial_costs=relaxed_costs.tolist(), cost_step=cost_step)
+        histories["relaxed"] = relaxed.history
+        ages = {policy: histories[policy].total_ages for policy in ("max-age", "rounded", "relaxed", "swim")}
+        return histories["swim"].slots, ages
 
-    def _ages_by_scale(self) -> dict[str, Floats]:
-        length, scales = Length(self._slots, _WARMUP, self._seed), np.array(_SCALES, np.float64)
-        ages = {
-            policy: np.array([self._run(policy, scale, length).summary.total_age for scale in _SCALES])
-            for policy in _POLICIES[::-1]
-        }
-        self._ages("5b", "mean total age by scale", ("scale", TOTAL_AGE), scales, scales, ages)
-        labels = "scale", "total weighted age / scale (slots)"
-        self._ages("5c", "SWIM nears the bound", labels, scales, np.ones(len(scales)), {"swim": ages["swim"] / scales})
-        return ages
+    def ages_by_scale(self, policy: str, slots: int) -> Floats:
+        """The policy's mean total age at each of `AGE_SCALES`."""
+        plan = Length(slots, _WARMUP_SLOTS, self._seed)
+        return np.array([self._run(policy, scale, plan).summary.measured.total_age for scale in AGE_SCALES])
 
-    def _ages(
-        self, figure: str, title: str, labels: tuple[str, str], x: Floats, scales: Floats, ages: dict[str, Floats]
-    ) -> None:
-        bound = scales * self._bound.total_age
-        plots.plot_ages(self._folder / f"figure-{figure}.png", f"Figure {figure}: {title}", labels, x, bound, ages)
-        rows = zip(x.astype(int).tolist(), bound.tolist(), *(each.tolist() for each in ages.values()), strict=True)
-        write_csv(self._folder / f"figure-{figure}.csv", [labels[0], "bound", *ages], rows)
+    def _run(self, policy: str, scale: int, plan: Length, **cell_settings: Any) -> Result:
+        scenario = self.paper.scaled(scale).with_cell(policy=policy, **cell_settings)
+        return run_in_process(scenario, plan, self._advance)
 
 
-def _claim(what: str, paper: str, ours: float, low: float, high: float) -> Claim:
-    return Claim(what, paper, ours, bool(low <= ours <= high))
+def _settled_costs(costs: Floats) -> Floats:
+    """Where dual costs settle: their mean over the last third of the epochs."""
+    epochs = len(costs) - 1
+    settled: Floats = costs[-epochs // 3 :].mean(axis=0)
+    return settled
+
+
+def _age_claims(bound: float, ages_by_scale: dict[str, Floats]) -> list[Claim]:
+    """The paper's total ages at scale 7. A value agrees with "about x" if it is within 5% of x."""
+    ages = {policy: float(each[AGE_SCALES.index(CLAIM_SCALE)]) for policy, each in ages_by_scale.items()}
+    return [
+        _claim("bound at scale 7", "about 1200", CLAIM_SCALE * bound, 1140, 1260),
+        _claim("swim at scale 7", "about 1200", ages["swim"], 1140, 1260),
+        _claim("rounded at scale 7", "over 1400", ages["rounded"], 1400, np.inf),
+        _claim("max-age at scale 7", "about 2000", ages["max-age"], 1900, 2100),
+    ]
+
+
+def _cost_claims(proven_share: float, relaxed_costs: Floats, swim_costs: dict[int, Floats]) -> list[Claim]:
+    """The paper's claims that the relaxed costs settle near the optimum, and that SWIM's near them as the scale grows.
+
+    `proven_share` is the bound that the settled `relaxed_costs` prove, as a share of the optimal bound.
+    """
+    distances = {}
+    for scale, costs in swim_costs.items():
+        relative_errors = np.abs(_settled_costs(costs) / relaxed_costs - 1)
+        distances[scale] = float(100 * np.mean(relative_errors))
+    return [
+        _claim("relaxed costs, % of the optimal dual value", "near 100", 100 * proven_share, 99, 100.001),
+        _claim("swim's costs at scale 1, % from the relaxed ones", "farthest", distances[1], distances[3], np.inf),
+        _claim("swim's costs at scale 3, % from the relaxed ones", "nearer", distances[3], 0, distances[1]),
+        _claim("swim's costs at scale 10, % from the relaxed ones", "nearest", distances[10], 0, distances[3]),
+    ]
+
+
+def _claim(subject: str, paper: str, ours: float, low: float, high: float) -> Claim:
+    """A claim with which our value agrees if it is between `low` and `high`."""
+    return Claim(subject, paper, ours, bool(low <= ours <= high))

@@ -1,4 +1,4 @@
-"""Which scheduler a run talks to, and the cell that it borrows there."""
+"""Which scheduler a run talks to, and the temporary cell that the run uses there."""
 
 import contextlib
 import sys
@@ -13,17 +13,23 @@ from scheduler.cli.remote import Access
 from scheduler.client.calls import Client
 from scheduler.errors import InputError, ServiceError
 
+# A temporary cell's name keeps this much of the scenario's, which leaves room for a suffix within the limit on names.
+_MAX_NAME_PREFIX = 190
+# The random hexadecimal digits of that suffix.
+_SUFFIX_DIGITS = 6
+
 
 @dataclass(frozen=True)
 class Target:
-    """The arguments of `Client`. Without an address it stands for a scheduler that is yet to be started."""
+    """How to reach a scheduler. Without an address, it stands for one that `started` will start."""
 
     address: str | None = None
     access: Access = field(default_factory=Access)
     socket: Path | None = None
 
     def __post_init__(self) -> None:
-        if self.address is None and replace(self.access, allow_plaintext=False) != Access():
+        has_credentials = replace(self.access, allow_plaintext=False) != Access()
+        if self.address is None and has_credentials:
             raise InputError("the TLS and token options are for a running scheduler; name it with --target")
 
     def connect(self) -> Client:
@@ -32,6 +38,7 @@ class Target:
 
     @contextlib.contextmanager
     def started(self, scenario: Scenario) -> Iterator["Target"]:
+        """Yield a target with an address: this one, or that of a new scheduler process that ends with the block."""
         if not scenario.keeps_capacity:
             raise InputError(
                 f"the policy {scenario.cell.policy} breaks capacity, so it is not served; "
@@ -42,14 +49,20 @@ class Target:
             return
         print("Starting a scheduler. Its first start on a machine compiles for about half a minute.", file=sys.stderr)
         options = {"table-dir": scenario.table_folder, "socket": self.socket, "policy": scenario.own_policy}
-        with own_scheduler(*(f"--{key}={value}" for key, value in options.items() if value is not None)) as child:
+        flags = [f"--{key}={value}" for key, value in options.items() if value is not None]
+        with own_scheduler(*flags) as child:
             yield replace(self, address=child.listen)
 
 
 @contextlib.contextmanager
-def borrowed_cell(client: Client, scenario: Scenario, name: str | None = None) -> Iterator[Scenario]:
-    """The scenario under a cell name that is free. A given `name` is cleared first, and its cell stays afterwards."""
-    scenario = scenario.with_cell(name=name or f"{scenario.cell.name[:190]}-{uuid.uuid4().hex[:6]}")
+def temporary_cell(client: Client, scenario: Scenario, name: str | None = None) -> Iterator[Scenario]:
+    """Yield the scenario under a cell name that is free on the scheduler. The caller creates the cell.
+
+    By default the name is a random one, and its cell is deleted afterwards. If a `name` is given, any cell of that name
+    is deleted first, and the new one stays.
+    """
+    random_name = f"{scenario.cell.name[:_MAX_NAME_PREFIX]}-{uuid.uuid4().hex[:_SUFFIX_DIGITS]}"
+    scenario = scenario.with_cell(name=name or random_name)
     if name is not None:
         try:
             client.delete_cell(name)

@@ -1,122 +1,145 @@
-"""The ages of a finished run, all from the emulator's own count."""
+"""The ages of a finished run. They come from the emulator's own counters, and never from the scheduler.
+
+Confidence intervals use the method of batch means: the measured slots are cut into equal *batches*, whose means are
+nearly independent.
+"""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
-from scipy import special
 
 from emulator.radio import state
 from emulator.radio.uplink import Uplink
 from emulator.statistics.bounds import Steps, bounds_of
+from emulator.statistics.distribution import Distribution
+from emulator.statistics.means import half_width, ratio
 from emulator.statistics.settling import has_settled
-from emulator.statistics.summaries import (
-    Ages,
-    ChannelUse,
-    Distribution,
-    GroupAges,
-    OutOfReach,
-    SourceAges,
-    percentiles,
-    ratio,
-)
-from emulator.statistics.verdicts import judge_seeds, limit_counts_of, worst
-from scheduler.jit.kernel import Floats, Ints, Records
+from emulator.statistics.summaries import ChannelUse, GroupAges, Judgement, MeasuredAges, SourceAges, UnreachableSource
+from emulator.statistics.verdicts import judge_seeds, limit_counts_of, worst_verdict
+from scheduler.jit.kernel import Floats, Records
 
-# Out of reach for a smaller share of the measured slots, a source is not worth setting apart.
-_NOTABLE_SHARE = 0.02
+# A source is reported as unreachable if it was so in at least this share of the measured slots. This keeps brief
+# outages out of the list.
+_MIN_UNREACHABLE_SHARE = 0.02
 
 
-def ages_of(uplink: Uplink) -> Ages:
-    now, cell, head = uplink.world.air, uplink.world.cell, uplink.world.air.head[0]
-    total, (bounds, plain, tightest) = float(head["total_age"]) / uplink.slots, bounds_of(uplink)
-    excess = _excess(uplink, tightest)
-    bins, counts = distribution = distribution_of(uplink)
+def ages_of(uplink: Uplink) -> MeasuredAges:
+    """Compute the ages, gaps, verdicts and channel use over the measured slots of a finished run."""
+    cell = uplink.world.cell
+    groups = uplink.world.air.groups
+    totals = uplink.world.air.head[0]
+    total_age = float(totals["total_age"]) / uplink.slots
+
+    bounds, plain_steps, tightest_steps = bounds_of(uplink)
+    excess_over_plain = _batch_excess(uplink, plain_steps)
+    excess_over_tightest = _batch_excess(uplink, tightest_steps)
+
+    distribution = distribution_of(uplink)
     limit_counts = limit_counts_of(uplink)
     limits, source_limits = judge_seeds(cell, [limit_counts], distribution)
-    limited = uplink.world.scenario.age_limit is not None
-    sources = np.concatenate((now.sources, np.array(uplink.world.departed, state.SOURCE)))
-    # One source that nothing can reach drowns all others in the total, so they are also counted without it.
-    apart = sources[sources["slots_out_of_reach"] >= _NOTABLE_SHARE * uplink.slots]
-    return Ages(
-        **vars(bounds),
-        **vars(_source_ages(now.groups, bins, counts.sum(axis=1), limited)),
-        total_age=total,
-        gap=ratio(total, bounds.bound) - 1,
-        gap_ci=ratio(half_width(_excess(uplink, plain).tolist()), bounds.bound),
-        late_gap=ratio(total, bounds.late_bound) - 1,
-        sampling_gap=ratio(total, bounds.sampling_bound) - 1,
-        tightest_gap=ratio(total, bounds.tightest_bound) - 1,
-        tightest_gap_ci=ratio(half_width(excess.tolist()), bounds.tightest_bound),
-        limits=limits,
-        verdict=worst(limits),
-        source_limits=source_limits,
-        settled=has_settled(uplink, ratio(1, total) * excess, limit_counts.groups),
-        mean_peak_age=ratio(head["peak_sum"], head["deliveries"]),
-        empty_grants=int(now.groups["empty_grants"].sum()),
-        retransmissions=int(head["retransmissions"]),
+    settled = has_settled(uplink, ratio(1, total_age) * excess_over_tightest, limit_counts.groups)
+
+    # The age of one unreachable source can dominate the total, so the other sources are also counted on their own.
+    unreachable = _unreachable_sources(uplink)
+    others_age_sum = groups["age_sum"].sum() - unreachable["age_sum"].sum()
+    others_slots = groups["slots"].sum() - unreachable["slots"].sum()
+    return MeasuredAges(
+        bounds=bounds,
+        source_ages=_source_ages(uplink, distribution, None),
+        judgement=Judgement(limits, worst_verdict(limits), source_limits, settled),
+        total_age=total_age,
+        gap=ratio(total_age, bounds.bound) - 1,
+        gap_ci=ratio(half_width(excess_over_plain.tolist()), bounds.bound),
+        late_gap=ratio(total_age, bounds.late_bound) - 1,
+        sampling_gap=ratio(total_age, bounds.sampling_bound) - 1,
+        tightest_gap=ratio(total_age, bounds.tightest_bound) - 1,
+        tightest_gap_ci=ratio(half_width(excess_over_tightest.tolist()), bounds.tightest_bound),
+        mean_peak_age=ratio(totals["peak_sum"], totals["deliveries"]),
+        empty_grants=int(groups["empty_grants"].sum()),
+        retransmissions=int(totals["retransmissions"]),
         groups=[
-            GroupAges(**vars(_source_ages(now.groups[g : g + 1], bins, counts[:, g], limited)), name=group.name)
-            for g, group in enumerate(cell.groups)
+            GroupAges(_source_ages(uplink, distribution, position), group.name)
+            for position, group in enumerate(cell.groups)
         ],
-        channel_types=[
-            ChannelUse(
-                name=channel_type.name,
-                use=ratio(counted["grants"], counted["instance_slots"]),
-                delivered=ratio(counted["acks"], counted["instance_slots"]),
-                grants=int(counted["grants"]),
-                acks=int(counted["acks"]),
-            )
-            for channel_type, counted in zip(cell.channel_types, now.channel_types, strict=True)
-        ],
+        channel_types=_channel_use(uplink),
         out_of_reach=[
-            OutOfReach(
+            UnreachableSource(
                 source_id=int(source["id"]),
                 group=cell.groups[source["group"]].name,
                 slots=int(source["slots_out_of_reach"]),
                 mean_age=ratio(source["age_sum"], source["slots"]),
             )
-            for source in apart[np.argsort(-apart["weighted_sum"])]
+            for source in unreachable[np.argsort(-unreachable["weighted_sum"])]
         ],
-        others_total_age=total - float(apart["weighted_sum"].sum()) / uplink.slots,
-        others_mean_age=ratio(
-            now.groups["age_sum"].sum() - apart["age_sum"].sum(), now.groups["slots"].sum() - apart["slots"].sum()
-        ),
+        others_total_age=total_age - float(unreachable["weighted_sum"].sum()) / uplink.slots,
+        others_mean_age=ratio(others_age_sum, others_slots),
     )
 
 
 def distribution_of(uplink: Uplink) -> Distribution:
-    now = uplink.world.air
-    exact, width = now.head["exact_ages"][0], now.head["bin_width"][0]
-    places = np.arange(np.flatnonzero(now.age_counts.any(axis=1)).max(initial=0) + 1)
-    ages = np.where(places < exact, places, np.ceil(exact * np.exp((places - exact) * width)))
-    return Distribution(ages.astype(np.int64), now.age_counts[: len(places)].copy())
+    """The radio's histogram of ages, up to its last bin that is in use.
+
+    Each of the first bins holds one age, and the later ones are spaced logarithmically.
+    """
+    air = uplink.world.air
+    exact_bins = air.head["exact_ages"][0]
+    log_bin_width = air.head["bin_width"][0]
+    last_used_bin = np.flatnonzero(air.age_counts.any(axis=1)).max(initial=0)
+    bins = np.arange(last_used_bin + 1)
+    logarithmic_ages = np.ceil(exact_bins * np.exp((bins - exact_bins) * log_bin_width))
+    ages = np.where(bins < exact_bins, bins, logarithmic_ages)
+    return Distribution(ages.astype(np.int64), air.age_counts[: len(bins)].copy())
 
 
-def half_width(values: Sequence[float]) -> float:
-    """Of the 95% confidence interval of the mean, by Student's t."""
-    if len(values) < 2:
-        return math.nan
-    return float(special.stdtrit(len(values) - 1, 0.975) * np.std(values, ddof=1) / math.sqrt(len(values)))
-
-
-def _source_ages(groups: Records, bins: Ints, counts: Ints, limited: bool) -> SourceAges:
-    slots, (p50, p90, p99, p999) = groups["slots"].sum(), percentiles(bins, counts, 0.5, 0.9, 0.99, 0.999)
+def _source_ages(uplink: Uplink, distribution: Distribution, group: int | None) -> SourceAges:
+    """The ages of the sources of the group at that position, or of the whole cell for None."""
+    counters = uplink.world.air.groups
+    if group is not None:
+        counters = counters[group : group + 1]
+    slots = counters["slots"].sum()
+    has_age_limit_option = uplink.world.scenario.age_limit is not None
     return SourceAges(
-        mean_age=ratio(groups["age_sum"].sum(), slots),
-        p50_age=p50,
-        p90_age=p90,
-        p99_age=p99,
-        p999_age=p999,
-        peak_age=int(groups["peak"].max()),
-        above_limit=ratio(groups["slots_above_limit"].sum(), slots) if limited else math.nan,
-        empty_share=ratio(groups["empty_grants"].sum(), groups["grants"].sum()),
+        mean_age=ratio(counters["age_sum"].sum(), slots),
+        p50_age=distribution.percentile(0.5, group),
+        p90_age=distribution.percentile(0.9, group),
+        p99_age=distribution.percentile(0.99, group),
+        p999_age=distribution.percentile(0.999, group),
+        peak_age=int(counters["peak"].max()),
+        above_limit=ratio(counters["slots_above_limit"].sum(), slots) if has_age_limit_option else math.nan,
+        empty_share=ratio(counters["empty_grants"].sum(), counters["grants"].sum()),
     )
 
 
-def _excess(uplink: Uplink, bound: Steps) -> Floats:
-    """The total age less the bound, as means over equal batches of the run, which are nearly independent."""
-    ages, (edges, bounds) = uplink.world.air.batch_ages, bound
-    cuts = uplink.warmup + np.ceil(np.arange(len(ages) + 1) * uplink.slots / len(ages))
-    bound_so_far = np.interp(cuts, edges, np.cumsum([0, *(np.diff(edges) * bounds)]))
-    return np.asarray((ages - np.diff(bound_so_far)) / np.diff(cuts))
+def _channel_use(uplink: Uplink) -> list[ChannelUse]:
+    world = uplink.world
+    return [
+        ChannelUse(
+            name=channel_type.name,
+            use=ratio(counters["grants"], counters["instance_slots"]),
+            delivered=ratio(counters["acks"], counters["instance_slots"]),
+            grants=int(counters["grants"]),
+            acks=int(counters["acks"]),
+        )
+        for channel_type, counters in zip(world.cell.channel_types, world.air.channel_types, strict=True)
+    ]
+
+
+def _unreachable_sources(uplink: Uplink) -> Records:
+    """The radio's records of the sources that were unreachable for long, including those that have left the cell."""
+    sources = np.concatenate((uplink.world.air.sources, np.array(uplink.world.departed, state.SOURCE)))
+    unreachable: Records = sources[sources["slots_out_of_reach"] >= _MIN_UNREACHABLE_SHARE * uplink.slots]
+    return unreachable
+
+
+def _batch_excess(uplink: Uplink, bound: Steps) -> Floats:
+    """The mean of the total age less the bound, over each batch.
+
+    Subtracting the bound removes the changes that events cause, which would otherwise count as noise.
+    """
+    age_sums = uplink.world.air.batch_ages
+    batch_count = len(age_sums)
+    batch_edges = uplink.warmup + np.ceil(np.arange(batch_count + 1) * uplink.slots / batch_count)
+    # The bound is a step function, so its integral is piecewise linear and can be interpolated exactly.
+    integral_at_steps = np.cumsum([0, *(np.diff(bound.edges) * bound.values)])
+    bound_sums = np.diff(np.interp(batch_edges, bound.edges, integral_at_steps))
+    return np.asarray((age_sums - bound_sums) / np.diff(batch_edges))

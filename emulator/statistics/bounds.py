@@ -1,7 +1,13 @@
-"""The lower bounds that a run is held against. Each is averaged over the stretches between events.
+"""The lower bounds that a run's total age is compared with. `scheduler/solver/lower_bound.py` computes each.
 
-`bound` is the paper's, which knows of no delay and of no sampling. The other two each allow for one of these.
-The greatest of the three is the tightest, which leads wherever a gap is shown.
+| Bound | Allows for |
+|---|---|
+| plain | Neither a feedback delay nor the age of samples, as in the paper |
+| late | The feedback delay |
+| sampling | The age of each source's newest sample |
+
+The *tightest* is the greatest of the three, and tables and plots show the gap to it. Events can change the cell, so a
+run is cut into *stretches* in which it stays the same. Each bound is solved for each stretch, and averaged over time.
 """
 
 import functools
@@ -16,78 +22,142 @@ from emulator.radio.state import PERIODIC, POLLED, RANDOM
 from emulator.radio.uplink import Uplink
 from emulator.statistics.summaries import Bounds
 from scheduler.jit.kernel import Floats, Records
-from scheduler.solver.bound import Demand, fluid_bound
-from scheduler.solver.late_bound import LateBound, late_bound
-from scheduler.solver.periodic import sampling_bound
+from scheduler.solver.bound import Demand
+from scheduler.solver.late_bound import LateBound
+from scheduler.solver.lower_bound import lower_bound, periodic_sample_ages
 
-Found = TypeVar("Found")
+Value = TypeVar("Value")
+
+# The tolerance to which the sampling bound is solved. The server solves its own sampling bound to the same one.
+_SAMPLING_TOLERANCE = 1e-6
+# The number of late bounds that are kept. A comparison needs one for each stretch.
+_CACHED_LATE_BOUNDS = 64
 
 
 class Steps(NamedTuple):
-    """A bound over the measured slots."""
+    """A bound as a step function over the measured slots."""
 
-    edges: list[int]
-    values: list[float]  # between those slots
+    edges: list[int]  # the first slot of each stretch, and the end of the last
+    values: list[float]  # the bound in each stretch
 
-
-def over_stretches(uplink: Uplink, find: Callable[[Demand], Found]) -> tuple[list[int], list[Found]]:
-    """The measured slots, cut at events: the edges of the stretches, and what `find` gives for each."""
-    stretches, end = uplink.world.stretches, uplink.warmup + uplink.slots
-    cuts = np.clip([*(each.first for each in stretches), end], uplink.warmup, end).tolist()
-    measured = [each for each, (first, stop) in zip(stretches, itertools.pairwise(cuts), strict=True) if stop > first]
-    return sorted(set(cuts)), [find(each.demand) for each in measured]
+    def time_average(self) -> float:
+        return float(np.diff(self.edges) @ self.values) / (self.edges[-1] - self.edges[0])
 
 
-def plain_bound(demand: Demand) -> float:
-    return fluid_bound(*demand).total_age
+def over_stretches(uplink: Uplink, evaluate: Callable[[Demand], Value]) -> tuple[list[int], list[Value]]:
+    """Evaluate a function of the cell for each stretch that has measured slots.
+
+    Returns the edges of those stretches, cut to the measured slots, and the function's value in each.
+    """
+    stretches = uplink.world.stretches
+    end = uplink.warmup + uplink.slots
+    edges = np.clip([*(each.first for each in stretches), end], uplink.warmup, end).tolist()
+    values = []
+    for stretch, (start, stop) in zip(stretches, itertools.pairwise(edges), strict=True):
+        if stop > start:
+            values.append(evaluate(stretch.demand))
+    return sorted(set(edges)), values
 
 
-def time_average(edges: list[int], values: list[float]) -> float:
-    return float(np.diff(edges) @ values) / (edges[-1] - edges[0])
+def plain_bound(uplink: Uplink) -> Steps:
+    edges, bounds = over_stretches(uplink, lower_bound)
+    return _steps_of(edges, bounds)
 
 
 def bounds_of(uplink: Uplink) -> tuple[Bounds, Steps, Steps]:
-    """The bounds, and the steps of the plain and of the tightest one."""
-    scenario, radio = uplink.world.scenario, uplink.world.radio
-    late, delay, sampling, doubts, notes = math.nan, 0, math.nan, [], []
-    steps = [Steps(*over_stretches(uplink, plain_bound))]
-    if radio.delay:
-        edges, found = over_stretches(uplink, lambda demand: _late_bound(demand, radio.delay))
-        steps.append(Steps(edges, [each.total_age for each in found]))
-        late, delay = time_average(*steps[-1]), min(each.delay for each in found)
-        if delay < radio.delay:
+    """Returns a run's bounds as time averages, the steps of the plain bound, and the steps of the tightest one.
+
+    The late bound is NaN without a feedback delay, and the sampling bound is NaN if every sample is fresh.
+    """
+    delay = uplink.world.radio.delay
+    plain = plain_bound(uplink)
+    candidates = [plain]
+    notes = []
+
+    late_average = math.nan
+    solved_delay = 0
+    if delay:
+        late, solved_delay = _late_bound(uplink, delay)
+        candidates.append(late)
+        late_average = late.time_average()
+        if solved_delay < delay:
             notes.append(
-                f"A delay of {radio.delay} is too large to solve here, so the late bound takes one of {delay}."
+                f"A delay of {delay} is too large to solve here, so the late bound takes one of {solved_delay}."
             )
-    if (sample_ages := _sample_ages(uplink.world.air.groups)).any():
-        steps.append(Steps(*over_stretches(uplink, lambda demand: sampling_bound(demand, sample_ages))))
-        sampling = time_average(*steps[-1])
-    if radio.burst_slots or scenario.replay or uplink.world.air.groups["fading_slots"].any():
-        doubts.append("The bounds take each link at its mean. A policy that picks good moments can beat them.")
-    if radio.replace_every:
-        doubts.append("The bounds leave out that new sources start at age 1, which can take the age below them.")
-    if scenario.has_old_samples:
+
+    sampling_average = math.nan
+    sample_ages = _sample_ages(uplink.world.air.groups)
+    if sample_ages.any():
+        sampling = _sampling_bound(uplink, sample_ages)
+        candidates.append(sampling)
+        sampling_average = sampling.time_average()
+    if uplink.world.scenario.has_old_samples:
         notes.append("The plain bound assumes that every grant finds a fresh sample.")
-    plain, tightest = steps[0], max(steps, key=lambda each: time_average(*each))
-    bounds = Bounds(time_average(*plain), late, delay, sampling, not doubts, doubts + notes, time_average(*tightest))
+
+    tightest = max(candidates, key=Steps.time_average)
+    broken_assumptions = _broken_assumptions(uplink)
+    bounds = Bounds(
+        bound=plain.time_average(),
+        late_bound=late_average,
+        late_bound_delay=solved_delay,
+        sampling_bound=sampling_average,
+        bound_is_proven=not broken_assumptions,
+        bound_notes=broken_assumptions + notes,
+        tightest_bound=tightest.time_average(),
+    )
     return bounds, plain, tightest
 
 
-def _late_bound(demand: Demand, delay: int) -> LateBound:
-    return _solved_late(tuple(np.asarray(each, np.float64).tobytes() for each in demand), delay)
+def _broken_assumptions(uplink: Uplink) -> list[str]:
+    """A note for each feature of the scenario by which a policy could beat the bounds."""
+    world = uplink.world
+    notes = []
+    if world.radio.burst_slots or world.scenario.replay or world.air.groups["fading_slots"].any():
+        notes.append("The bounds take each link at its mean. A policy that picks good moments can beat them.")
+    if world.radio.replace_every:
+        notes.append("The bounds leave out that new sources start at age 1, which can take the age below them.")
+    return notes
 
 
-@functools.lru_cache(maxsize=64)
-def _solved_late(demand: tuple[bytes, ...], delay: int) -> LateBound:
-    """It can take seconds, and every run of a comparison asks for the same ones."""
-    success, weights, sources, capacity, (most,) = (np.frombuffer(each).copy() for each in demand)
-    return late_bound(Demand(success.reshape(len(weights), -1), weights, sources, capacity, most), delay)
+def _steps_of(edges: list[int], bounds: list[LateBound]) -> Steps:
+    return Steps(edges, [each.total_age for each in bounds])
+
+
+def _sampling_bound(uplink: Uplink, sample_ages: Floats) -> Steps:
+    solve = functools.partial(lower_bound, sample_ages=sample_ages, tolerance=_SAMPLING_TOLERANCE)
+    edges, bounds = over_stretches(uplink, solve)
+    return _steps_of(edges, bounds)
+
+
+def _late_bound(uplink: Uplink, delay: int) -> tuple[Steps, int]:
+    """Returns the late bound, and the shortest delay that was solved in any stretch. That may be less than `delay`."""
+
+    def solve(demand: Demand) -> LateBound:
+        demand_bytes = tuple(np.asarray(each, np.float64).tobytes() for each in demand)
+        return _cached_late_bound(demand_bytes, delay)
+
+    edges, bounds = over_stretches(uplink, solve)
+    return _steps_of(edges, bounds), min(each.delay for each in bounds)
+
+
+@functools.lru_cache(maxsize=_CACHED_LATE_BOUNDS)
+def _cached_late_bound(demand_bytes: tuple[bytes, ...], delay: int) -> LateBound:
+    """The late bound of a `Demand` whose arrays are given as bytes, so that they can be the key of a cache.
+
+    Solving it can take seconds, and every run of a comparison needs the same bounds.
+    """
+    success, weights, sources, capacity, (max_grants,) = (np.frombuffer(each).copy() for each in demand_bytes)
+    return lower_bound(Demand(success.reshape(len(weights), -1), weights, sources, capacity, max_grants), delay=delay)
 
 
 def _sample_ages(groups: Records) -> Floats:
-    """The mean age of the newest sample of each group's sources. Uneven gaps only add to it."""
-    period, sampling = groups["sample_period"], groups["sampling"]
-    ages: Floats = np.select(
-        [sampling == RANDOM, np.isin(sampling, (POLLED, PERIODIC))], [period - 1, (period - 1) / 2], 0.0
-    )
+    """The mean age of a source's newest sample in each group, in slots.
+
+    Random samples come with probability 1 / period in each slot, so that age is geometric with mean period − 1. Jitter
+    and drift are left out. They could only raise the age, so the bound stays valid.
+    """
+    periods = groups["sample_period"]
+    is_random = groups["sampling"] == RANDOM
+    is_periodic = np.isin(groups["sampling"], (POLLED, PERIODIC))
+    ages: Floats = np.select([is_random, is_periodic], [periods - 1, periodic_sample_ages(periods)], 0.0)
     return ages

@@ -14,7 +14,7 @@ from scheduler.solver.tails import least_share
 
 
 def least_shares(uplink: Uplink) -> Floats:
-    """For a source of each group, or NaN without a limit. If events change its links, their best stretch counts."""
+    """That share for a source of each group, or NaN without a limit. If events change its links, the least counts."""
     world = uplink.world
     groups = world.air.groups
     is_limited = np.isfinite(groups["age_limit"])
@@ -24,11 +24,12 @@ def least_shares(uplink: Uplink) -> Floats:
     links_vary = (groups["fading_slots"] > 0) | bool(world.radio.burst_slots or world.scenario.replay)
     uplink_share = float(world.air.frame.mean())
 
-    def in_stretch(demand: Demand) -> Floats:
-        success = demand.success * (demand.capacity > 0)
+    def least_shares_in(demand: Demand) -> Floats:
+        success = np.where(demand.capacity > 0, demand.success, 0.0)
         # Where links vary a schedule can pick the best type of the moment, which is no better than using all at once.
-        best = np.where(links_vary, 1 - np.prod(1 - success, axis=1), success.max(axis=1))
-        return least_share(limits, best, periods, uplink_share)
+        success_on_any_type = 1 - np.prod(1 - success, axis=1)
+        best_success = np.where(links_vary, success_on_any_type, success.max(axis=1))
+        return least_share(limits, best_success, periods, uplink_share)
 
-    _, stretches = over_stretches(uplink, in_stretch)
-    return np.where(is_limited, np.min(stretches, axis=0), np.nan)
+    _, shares_by_stretch = over_stretches(uplink, least_shares_in)
+    return np.where(is_limited, np.min(shares_by_stretch, axis=0), np.nan)

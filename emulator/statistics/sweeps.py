@@ -1,7 +1,8 @@
-"""Comparisons at several values of one key: their order, and where each policy holds the limits."""
+"""Sweeps, which are comparisons at several values of one key: the values' order, and where the limits hold."""
 
 import contextlib
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from emulator.statistics.summaries import Comparison, Holding, Sweep
 from scheduler.errors import InputError
@@ -9,29 +10,39 @@ from scheduler.files.text import parse_number
 from scheduler.model.cell import parse_duration
 
 
-def positions(values: Sequence[str]) -> tuple[list[float], str] | None:
-    """The values on an axis, and its unit, if they are all numbers or all times."""
+class NumericValues(NamedTuple):
+    """The values of a sweep as numbers."""
+
+    numbers: list[float]
+    unit: str  # "ms" for times, and empty for plain numbers
+
+
+def numeric_values(values: Sequence[str]) -> NumericValues | None:
+    """Parse the values if they are all numbers or all times. Other values, such as TDD patterns, give None."""
     with contextlib.suppress(InputError):
-        return [parse_number(each) for each in values], ""
+        return NumericValues([parse_number(each) for each in values], "")
     with contextlib.suppress(InputError):
-        return [1000 * parse_duration(each) for each in values], "ms"
+        return NumericValues([1000 * parse_duration(each) for each in values], "ms")
     return None
 
 
-def rising(values: Sequence[str]) -> list[str]:
-    """Values that have no order keep the one that they were given in."""
-    axis = positions(values)
-    return [value for _, value in sorted(zip(axis[0], values, strict=True))] if axis else list(values)
+def in_rising_order(values: Sequence[str]) -> list[str]:
+    """Sort values that are numbers or times. Any others keep the order in which they were given."""
+    numeric = numeric_values(values)
+    if numeric is None:
+        return list(values)
+    return [value for _, value in sorted(zip(numeric.numbers, values, strict=True))]
 
 
 def sweep_of(key: str, values: list[str], comparisons: list[Comparison]) -> Sweep:
-    """`values` are rising."""
+    """Combine the comparisons at the rising `values` of `key`, and find where each policy holds all limits."""
     holding = []
-    for runs in zip(*(each.policies for each in comparisons), strict=True):
-        holds, unsure = (
-            [value for value, run in zip(values, runs, strict=True) if run.verdict == verdict]
-            for verdict in ("holds", "too_short")
-        )
-        if any(run.limits for run in runs):
-            holding.append(Holding(runs[0].policy, holds[0] if holds else None, holds, unsure))
+    for by_value in zip(*(each.policies for each in comparisons), strict=True):
+        if not any(each.judgement.limits for each in by_value):
+            continue
+        verdicts = [(value, each.judgement.verdict) for value, each in zip(values, by_value, strict=True)]
+        holds_at = [value for value, verdict in verdicts if verdict == "holds"]
+        undecided_at = [value for value, verdict in verdicts if verdict == "too_short"]
+        least = holds_at[0] if holds_at else None
+        holding.append(Holding(by_value[0].policy, least, holds_at, undecided_at))
     return Sweep(key, values, comparisons, holding)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
@@ -16,6 +16,8 @@ from scheduler.policies.catalog import POLICIES
 
 if TYPE_CHECKING:
     from emulator.runs.run import Length
+    from emulator.statistics.distribution import Distribution
+    from emulator.statistics.summaries import Comparison, Sweep
 
 EXAMPLE = example(
     "swim-emulator compare near-far --seeds 5 --csv near-far.csv --plot near-far.png",
@@ -23,7 +25,23 @@ EXAMPLE = example(
 )
 
 
-@options.with_describe
+class _PlannedComparison(NamedTuple):
+    """The runs of one comparison. A sweep has one of these for each value."""
+
+    scenarios: dict[str, Scenario]  # by policy
+    plan: "Length"
+
+
+class _Outputs(NamedTuple):
+    """The files that were asked for, and whether to print JSON."""
+
+    csv: Path | None
+    limits_csv: Path | None
+    plot: Path | None
+    as_json: bool
+
+
+@options.with_scenario_builder
 def compare(
     *,
     policies: Annotated[str, typer.Option(metavar="P,Q,...", help="The policies; the first is the reference.")] = (
@@ -42,7 +60,7 @@ def compare(
             metavar="KEY=A,B,C-D", help="Compare at each of these values of a key that --set reaches, in rising order."
         ),
     ] = None,
-    describe: Callable[..., Scenario],
+    build_scenario: Callable[..., Scenario],
     age_limit: options.AgeLimit = None,
     csv: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write a row for each policy, and each value of a sweep.")
@@ -52,51 +70,86 @@ def compare(
     as_json: AsJson = False,
 ) -> None:
     """Run several policies in process, over several seeds, on the same channels."""
-    from emulator.reports import outputs, printing, verdict_text
-    from emulator.runs.compare import compare_policies, variants_of
+    from emulator.runs.compare import compare_policies, scenarios_by_policy
     from emulator.statistics import sweeps
-    from emulator.statistics.summaries import to_json
 
-    chosen = parse_list(policies, str, "--policies", "swim,max-age") + (added or [])
+    policy_names = parse_list(policies, str, "--policies", "swim,max-age") + (added or [])
 
-    def planned(*settings: str) -> "tuple[dict[str, Scenario], Length]":
-        scenario = describe(*settings).with_age_limit(age_limit)
-        return variants_of(scenario, chosen), options.described_length(scenario, slots, warmup, seed)
+    def plan_comparison(*settings: str) -> _PlannedComparison:
+        scenario = build_scenario(*settings).with_age_limit(age_limit)
+        scenarios = scenarios_by_policy(scenario, policy_names)
+        return _PlannedComparison(scenarios, options.described_plan(scenario, slots, warmup, seed))
 
-    # Every value is checked before any is run.
+    # Every value of a sweep, and every output, is checked before anything is run.
     if sweep is None:
-        key, plans = "", {"": planned()}
+        planned = [plan_comparison()]
     else:
         with at("--sweep"):
             key, values = swept_values(sweep)
-        plans = {}
-        for value in sweeps.rising(values):
+        values = list(dict.fromkeys(sweeps.in_rising_order(values)))
+        planned = []
+        for value in values:
             with at(f"at {quote(value)} of the sweep"):
-                plans[value] = planned(f"{key}={value}")
-    has_limits = any(variant.has_limits for variants, _ in plans.values() for variant in variants.values())
-    limit_options.check_limits_csv(limits_csv, csv, has_limits)
-    check_writable(csv)
-    check_writable(plot, IMAGE_SUFFIXES)
-    if plot:
-        from emulator.reports import plots, sweep_plot
-    work = seeds * sum(len(variants) * (length.warmup + length.slots) for variants, length in plans.values())
-    with progress("Comparing", work) as advance:
-        results = [compare_policies(variants, seeds, length, advance) for variants, length in plans.values()]
-    comparisons = [comparison for comparison, _ in results]
-    swept = sweeps.sweep_of(key, list(plans), comparisons) if key else None
-    if csv:
-        outputs.write_rows(csv, outputs.sweep_rows(swept) if swept else outputs.comparison_rows(comparisons[0]))
-    by_value = dict(zip(plans, comparisons, strict=True))
-    if limits_csv:
-        outputs.write_compared_sources(limits_csv, by_value)
-    if plot and swept:
-        sweep_plot.plot_sweep(plot, swept)
-    elif plot:
-        plots.plot_comparison(plot, *results[0])
-    if as_json:
-        print_json(outputs.sweep_json(swept) if swept else to_json(comparisons[0]))
-    elif swept:
-        printing.print_sweep(swept)
+                planned.append(plan_comparison(f"{key}={value}"))
+    outputs = _Outputs(csv, limits_csv, plot, as_json)
+    _check_outputs(outputs, planned)
+
+    slots_per_seed = sum(len(each.scenarios) * (each.plan.warmup + each.plan.slots) for each in planned)
+    with progress("Comparing", seeds * slots_per_seed) as advance:
+        results = [compare_policies(each.scenarios, seeds, each.plan, advance) for each in planned]
+
+    if sweep is None:
+        comparison, distributions = results[0]
+        _report_comparison(comparison, distributions, outputs)
     else:
-        printing.print_comparison(comparisons[0])
-    verdict_text.warn_of_unsettled_policies(by_value)
+        comparisons = [comparison for comparison, _ in results]
+        _report_sweep(sweeps.sweep_of(key, values, comparisons), outputs)
+
+
+def _check_outputs(outputs: _Outputs, planned: list[_PlannedComparison]) -> None:
+    """Refuse outputs that could not be written once the runs are over."""
+    has_limits = any(scenario.has_limits for each in planned for scenario in each.scenarios.values())
+    limit_options.check_limits_csv(outputs.limits_csv, outputs.csv, has_limits)
+    check_writable(outputs.csv)
+    check_writable(outputs.plot, IMAGE_SUFFIXES)
+    if outputs.plot:
+        # This import fails if matplotlib is missing.
+        import scheduler.cli.figures  # noqa: F401
+
+
+def _report_comparison(comparison: "Comparison", distributions: list["Distribution"], outputs: _Outputs) -> None:
+    from emulator.reports import csv_files, printing, unsettled
+    from emulator.reports.json_form import to_json
+
+    if outputs.csv:
+        csv_files.write_comparison(outputs.csv, comparison)
+    if outputs.limits_csv:
+        csv_files.write_comparison_sources(outputs.limits_csv, comparison)
+    if outputs.plot:
+        from emulator.reports.comparison_plot import plot_comparison
+
+        plot_comparison(outputs.plot, comparison, distributions)
+    if outputs.as_json:
+        print_json(to_json(comparison))
+    else:
+        printing.print_comparison(comparison)
+    unsettled.warn_if_policies_unsettled(comparison)
+
+
+def _report_sweep(sweep: "Sweep", outputs: _Outputs) -> None:
+    from emulator.reports import csv_files, printing, unsettled
+    from emulator.reports.json_form import to_json
+
+    if outputs.csv:
+        csv_files.write_sweep(outputs.csv, sweep)
+    if outputs.limits_csv:
+        csv_files.write_sweep_sources(outputs.limits_csv, sweep)
+    if outputs.plot:
+        from emulator.reports.sweep_plot import plot_sweep
+
+        plot_sweep(outputs.plot, sweep)
+    if outputs.as_json:
+        print_json(to_json(sweep))
+    else:
+        printing.print_sweep(sweep)
+    unsettled.warn_if_policies_unsettled(sweep)

@@ -15,7 +15,12 @@ from scheduler.model.cell import parse_duration
 if TYPE_CHECKING:
     from emulator.runs.target import Target
 
-_MOST_MISSED = 0.5  # beyond that the fallback plays the cell, and not the scheduler
+# The highest --max-missed. With more missed deadlines, the client's fallback would decide most slots.
+_MAX_MISSED_SHARE = 0.5
+# The slot duration of a scenario that has none.
+_DEFAULT_SLOT_SECONDS = 0.001
+# The warm-up lasts the measured time divided by this.
+_WARMUP_DIVISOR = 5
 
 EXAMPLE = example(
     "swim-emulator load paper --cells 8 --slot-duration 10ms --duration 30s",
@@ -54,24 +59,30 @@ def load(
 ) -> None:
     """Play many cells on the clock. Times count from when each report should have left, so no stall is hidden."""
     from emulator.reports import printing
-    from emulator.runs.load import Load, measure_load, search_load
-    from emulator.statistics.summaries import LoadSummary, to_json
+    from emulator.reports.json_form import to_json
+    from emulator.runs.load import LoadTest, measure_load, search_load
+    from emulator.statistics.summaries import LoadSearch, LoadSummary
 
     with at("--duration"):
         seconds = parse_duration(duration)
     with at("--max-missed"):
-        if not 0 <= (missed := parse_number(max_missed.strip())) <= _MOST_MISSED:
-            raise InputError(f"must be from 0 to {_MOST_MISSED}; write a share such as 0.01 or 1%")
-    scenario = scenario.with_policy(policy).with_radio(slot_duration=f"{scenario.slot_duration or 0.001:.9f}s")
-    test = Load(scenario, seconds, seconds / 5, processes, seed)
-    with target.started(scenario) as running:
+        max_missed_share = parse_number(max_missed.strip())
+        if not 0 <= max_missed_share <= _MAX_MISSED_SHARE:
+            raise InputError(f"must be from 0 to {_MAX_MISSED_SHARE}; write a share such as 0.01 or 1%")
+    # A slot duration in the radio's settings is what puts a run on the clock.
+    slot_seconds = scenario.slot_duration or _DEFAULT_SLOT_SECONDS
+    scenario = scenario.with_policy(policy).with_radio(slot_duration=f"{slot_seconds:.9f}s")
+    test = LoadTest(scenario, seconds, seconds / _WARMUP_DIVISOR, processes, seed)
+    with target.started(scenario) as running_target:
 
-        def measure(count: int) -> LoadSummary:
-            with progress(f"Cells: {count}", test.warmup_seconds + seconds) as advance:
-                return measure_load(test, count, running, advance)
+        def measure(cell_count: int) -> LoadSummary:
+            with progress(f"Cells: {cell_count}", test.warmup_seconds + seconds) as advance:
+                return measure_load(test, cell_count, running_target, advance)
 
-        summary = search_load(measure, cells, missed) if search else measure(cells)
+        result = search_load(measure, cells, max_missed_share) if search else measure(cells)
     if as_json:
-        print_json(to_json(summary))
+        print_json(to_json(result))
+    elif isinstance(result, LoadSearch):
+        printing.print_load_search(result)
     else:
-        printing.print_load(summary)
+        printing.print_load(result)

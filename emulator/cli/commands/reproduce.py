@@ -22,15 +22,17 @@ def reproduce(
     as_json: AsJson = False,
 ) -> None:
     """Make figures 3, 4(a-c) and 5(a-c) of the SWIM paper, and show its claims beside our values."""
-    from emulator.reports import printing
-    from emulator.runs.reproduce import FIGURES, Reproduction, slots_to_reproduce
+    from emulator.reports import paper_figures, printing
+    from emulator.runs.reproduce import reproduce_paper, slots_to_reproduce
 
-    files = [out / f"figure-{figure}.{suffix}" for figure in FIGURES for suffix in ("png", "csv")]
+    files = paper_figures.figure_files(out)
     for file in files:
         check_writable(file)
     with progress("Reproducing", slots_to_reproduce(slots)) as advance:
-        claims = Reproduction(out, slots, seed, advance).run()
+        reproduction = reproduce_paper(slots, seed, advance)
+    paper_figures.write_figures(out, reproduction)
     if as_json:
-        return print_json({"claims": [asdict(each) for each in claims], "files": [str(file) for file in files]})
-    printing.print_claims(claims)
-    print(f"The figures and their data are in {out}.")
+        print_json({"claims": [asdict(each) for each in reproduction.claims], "files": [str(file) for file in files]})
+    else:
+        printing.print_claims(reproduction.claims)
+        print(f"The figures and their data are in {out}.")

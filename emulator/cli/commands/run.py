@@ -14,11 +14,14 @@ from scheduler.errors import InputError
 from scheduler.files.output import IMAGE_SUFFIXES, check_writable
 
 if TYPE_CHECKING:
+    from emulator.runs.run import Length
     from emulator.runs.target import Target
+    from emulator.statistics.summaries import Baseline
 
+# About this many points show a run's history in its plot.
 _PLOT_POINTS = 400
-# Apart from 1, for a scheduler that fails, and from 2, for bad input.
-_NOT_SHOWN_TO_HOLD = 3
+# The exit status of a failed --check. A failed scheduler exits 1, and bad input 2.
+_EXIT_CHECK_FAILED = 3
 
 EXAMPLE = example(
     "swim-emulator run paper --slots 20000 --feedback-delay 4",
@@ -49,7 +52,7 @@ def run(
         str | None,
         typer.Option(
             metavar="NAME",
-            help="Replace the target's cell of this name, and leave it there. [default: a passing cell]",
+            help="Replace the target's cell of this name, and leave it there. [default: a temporary cell]",
         ),
     ] = None,
     age_limit: options.AgeLimit = None,
@@ -61,58 +64,79 @@ def run(
     as_json: AsJson = False,
 ) -> None:
     """Play one scenario, and show the age reached beside the lower bound."""
-    from emulator.reports import outputs, printing, verdict_text
+    from emulator.reports import csv_files, limit_text, printing, unsettled
+    from emulator.reports.json_form import to_json
     from emulator.runs.recording import Recording
     from emulator.runs.run import run_in_process, run_over_grpc
-    from emulator.statistics.summaries import Baseline, to_json
     from scheduler.recording.format import SUFFIX
 
-    if in_process and (target.address is not None or target.socket is not None):
-        raise InputError("--in-process reaches no scheduler process, so it cannot go with --target or --socket")
-    if cell is not None and target.address is None:
-        raise InputError("--cell names a cell on a running scheduler; give --target too")
-    scenario, on_clock = scenario.with_policy(policy).with_age_limit(age_limit), bool(scenario.radio.slot_duration)
+    # All input is checked before the run, which may be long.
+    _check_target(target, in_process, cell)
+    on_clock = bool(scenario.radio.slot_duration)
+    scenario = scenario.with_policy(policy).with_age_limit(age_limit)
     if slots_ahead is not None and not on_clock:
         raise InputError("--slots-ahead is for a run on the clock; give --slot-duration too, or use --feedback-delay")
     if table is not None and scenario.cell.index_table is None:
         raise InputError(f"--table holds the indices of swim, so it cannot go with --policy {policy}")
     if check and not scenario.has_limits:
         raise InputError("--check needs a group with an age_limit; give one, as in --set groups.NAME.age_limit=20ms")
-    length = options.described_length(scenario, slots, warmup, seed)
-    rival = None if baseline is None else scenario.with_policy(baseline).off_clock()
+    plan = options.described_plan(scenario, slots, warmup, seed)
+    baseline_scenario = None if baseline is None else scenario.with_policy(baseline).off_clock()
     limit_options.check_limits_csv(limits_csv, csv, scenario.has_limits)
     check_writable(csv)
     check_writable(record, [SUFFIX])
     check_writable(plot, IMAGE_SUFFIXES)
+    window = None
     if plot:
-        from emulator.reports import plots
+        # This import fails if matplotlib is missing.
+        from emulator.reports.run_plot import plot_run
 
-        length = replace(length, window=max(1, length.slots // _PLOT_POINTS))
+        window = max(1, plan.slots // _PLOT_POINTS)
+
     with (
         Recording(record) if record else contextlib.nullcontext() as recording,
-        progress("Playing", length.warmup + length.slots) as advance,
+        progress("Playing", plan.warmup + plan.slots) as advance,
     ):
+        observed_plan = replace(plan, window=window, recording=recording)
         if in_process:
-            result = run_in_process(scenario, replace(length, recording=recording), advance)
+            result = run_in_process(scenario, observed_plan, advance)
         else:
-            result = run_over_grpc(scenario, replace(length, recording=recording), target, cell, advance)
-    if rival:
-        with progress("Playing the baseline", length.warmup + length.slots) as advance:
-            theirs = run_in_process(rival, replace(length, window=None), advance).summary
-        beside = Baseline(theirs.policy, theirs.total_age, theirs.gap, theirs.tightest_gap)
-        result = result._replace(summary=replace(result.summary, baseline=beside))
+            result = run_over_grpc(scenario, observed_plan, target, cell, advance)
+    summary = result.summary
+    if baseline_scenario:
+        summary = replace(summary, baseline=_run_baseline(baseline_scenario, plan))
+
     if csv:
-        outputs.write_rows(csv, outputs.run_rows(result.summary))
+        csv_files.write_run(csv, summary)
     if limits_csv:
-        outputs.write_run_sources(limits_csv, result.summary)
+        csv_files.write_run_sources(limits_csv, summary)
     if plot:
-        plots.plot_run(plot, result)
+        plot_run(plot, result._replace(summary=summary))
     if as_json:
-        print_json(to_json(result.summary))
+        print_json(to_json(summary))
     else:
-        printing.print_run(result.summary, on_clock=on_clock, in_process=in_process)
-    if not result.summary.settled:
-        verdict_text.warn_unsettled("the run", length.warmup, length.slots)
-    if check and result.summary.verdict != "holds":
-        warn(verdict_text.not_shown_to_hold(result.summary), "check failed")
-        raise typer.Exit(_NOT_SHOWN_TO_HOLD)
+        printing.print_run(summary, on_clock=on_clock, in_process=in_process)
+    unsettled.warn_if_run_unsettled(summary)
+    judgement = summary.measured.judgement
+    if check and judgement.verdict != "holds":
+        warn(limit_text.check_failure_message(judgement), "check failed")
+        raise typer.Exit(_EXIT_CHECK_FAILED)
+
+
+def _check_target(target: "Target", in_process: bool, cell: str | None) -> None:
+    """Refuse options that contradict each other about which scheduler to use."""
+    if in_process and (target.address is not None or target.socket is not None):
+        raise InputError("--in-process reaches no scheduler process, so it cannot go with --target or --socket")
+    if cell is not None and target.address is None:
+        raise InputError("--cell names a cell on a running scheduler; give --target too")
+
+
+def _run_baseline(scenario: Scenario, plan: "Length") -> "Baseline":
+    """Play the baseline policy's scenario in process, with the same seed and length as the main run."""
+    from emulator.runs.run import run_in_process
+    from emulator.statistics.summaries import Baseline
+
+    with progress("Playing the baseline", plan.warmup + plan.slots) as advance:
+        summary = run_in_process(scenario, plan, advance).summary
+    measured = summary.measured
+    return Baseline(summary.policy, measured.total_age, measured.gap, measured.tightest_gap)
