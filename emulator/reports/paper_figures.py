@@ -47,7 +47,7 @@ def _file(folder: Path, figure: str, suffix: str) -> Path:
 
 
 def _write_costs(folder: Path, name: str, subject: str, costs: Floats, data: Reproduction) -> None:
-    """Write the figure `name` of the (epochs + 1, types) `costs`, with a dashed line where each relaxed cost settles."""
+    """Write the figure `name` of the (epochs + 1, types) `costs`, with dashed lines where the relaxed ones settle."""
     settled = data.settled_relaxed_costs
     figure, axes = new_figure()
     colours = panels.draw_dual_costs(axes, np.arange(float(len(costs))), costs, data.type_names)

@@ -77,12 +77,12 @@ def plot_sweep(path: Path, sweep: Sweep) -> None:
         for axes, group in zip(panels[1:], groups, strict=True):
             _draw_worst_source(axes, sweep, group, x, styles)
         # The panels share one legend, which has each label once.
-        legend = {}
+        legend: dict[str, Any] = {}
         for axes in panels:
             _set_value_axis(axes, sweep, numeric)
             lines, labels = axes.get_legend_handles_labels()
             legend.update(zip(labels, lines, strict=True))
-        figure.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=2 * columns, frameon=False)
+        figure.legend(legend.values(), legend, loc="outside lower center", ncols=2 * columns, frameon=False)
         save(figure, path, _DPI)
 
 

@@ -1,7 +1,7 @@
 """The runs behind figures 3 to 5 of Zou, Kim, Lin and Chiang (MobiHoc 2021), and the paper's claims beside our values.
 
-All runs play the bundled scenario `paper`. Its *scale* multiplies the sources and the channel instances. The *relaxed*
-policy keeps to the capacity only on average, and its dual costs converge to the optimal ones.
+All runs play the bundled scenario `paper`. Its *scale* multiplies the sources and the channel instances. Under the
+*relaxed* policy each source picks alone, so capacity can be exceeded, and the dual costs follow gradient ascent.
 
 `reports/paper_figures.py` draws the figures.
 """
@@ -123,7 +123,7 @@ class _PaperRuns:
     def ages_over_time(self, relaxed_costs: Floats) -> tuple[Floats, dict[str, Floats]]:
         """Returns the slots of figure 5(a), and each policy's total ages at them, in the order of the figure's lines.
 
-        The relaxed policy starts from `relaxed_costs`, because it needs far longer than this run to find them.
+        The relaxed policy starts from the `relaxed_costs` at which it settled in figure 3.
         """
         plan = Length(_HISTORY_SLOTS, seed=self._seed, window=WINDOW_SLOTS)
         histories = {policy: self._run(policy, CLAIM_SCALE, plan).history for policy in _POLICIES}

@@ -105,7 +105,7 @@ def _changes_while_measured(uplink: Uplink) -> bool:
 
 
 def _total_age_drifts(excess_shares: Floats) -> bool:
-    """Whether the first quarter's mean differs from the second half's, by a two-sample test with the latter's spread."""
+    """Whether the first quarter's mean differs from the second half's by more than noise explains."""
     early = excess_shares[: len(excess_shares) // 4]
     late = excess_shares[len(excess_shares) // 2 :]
     standard_error = np.std(late, ddof=1) * math.sqrt(1 / len(early) + 1 / len(late))
@@ -114,7 +114,7 @@ def _total_age_drifts(excess_shares: Floats) -> bool:
 
 
 def _time_above_limit_drifts(group: GroupBatches, allowed_share: float) -> bool:
-    """Whether the first quarter is above the limit for more than the allowed share, and far more than the second half."""
+    """Whether the first quarter is above the limit for longer than is allowed, and far longer than later on."""
     batch_count = group.batches.shape[1]
     early = count_of(group._replace(batches=group.batches[:, : batch_count // 4], slots=group.slots // 4))
     late = count_of(group._replace(batches=group.batches[:, batch_count // 2 :], slots=group.slots // 2))

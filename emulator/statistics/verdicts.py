@@ -1,8 +1,8 @@
 """Judges the age limits of finished runs. Each source's verdict comes from `engine/limits/verdict.py`.
 
-A group has the verdict of its worst source. A *part-time* source was in its group for only a part of a run, and may have
-been watched too briefly to be decided however long the run is. So those that did not fail are judged as one source for
-the group's verdict.
+A group has the verdict of its worst source. A *part-time* source was in its group for only a part of a run, and may
+have been watched too briefly to be decided however long the run is. So those that did not fail are judged as one source
+for the group's verdict.
 
 A *tally* is what was counted of one source: its slots under the limit, those above it, and its violations. An *outage*
 is a burst of losses, a fade or a sleep.

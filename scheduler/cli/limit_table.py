@@ -137,7 +137,7 @@ def share_text(share: float) -> str:
 
 
 def least_share_text(least_share: float, limit_share: float) -> str:
-    """The least share of time above a limit that any schedule can reach, or "about 0" if it is far below the allowed."""
+    """The least share of time above a limit that any schedule can reach, or "about 0" if it is negligible."""
     if least_share < _NEGLIGIBLE_MULTIPLE * limit_share:
         return "about 0"
     return share_text(least_share)

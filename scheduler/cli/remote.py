@@ -38,7 +38,7 @@ with_access = option_group("access", Access)
 
 
 def checked_name(cell: str) -> str:
-    """Validate a cell's name. A shell can pass an empty one, which would mean every cell, or bytes that are not text."""
+    """Validate a cell's name. A shell can pass an empty one, which would mean every cell, or invalid text."""
     from scheduler.model.cell import ChannelType, parse
 
     # Cells and channel types have the same rule for names, and a channel type needs no other field.

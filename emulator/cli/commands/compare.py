@@ -86,7 +86,7 @@ def compare(
     else:
         with at("--sweep"):
             key, values = swept_values(sweep)
-        values = list(dict.fromkeys(sweeps.in_rising_order(values)))
+        values = sweeps.in_rising_order(values)
         planned = []
         for value in values:
             with at(f"at {quote(value)} of the sweep"):

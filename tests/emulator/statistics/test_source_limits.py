@@ -43,7 +43,7 @@ def vehicles(tmp_path):
 
 
 def paused(slots, *pauses, cell=None, warmup=0, **radio):
-    """Every source delivers in every slot, but for source 0 in the `pauses`."""
+    """Play a cell in which every source delivers in every slot, except source 0 in the `pauses`. Returns its uplink."""
     cell = cell or small_cell((1,), sources=2, counts=(2,), age_limit=10, limit_share=0.02)
     uplink = Uplink(scenario_of(cell, **radio), 0, warmup, slots)
     for slot in range(warmup + slots):
@@ -51,7 +51,8 @@ def paused(slots, *pauses, cell=None, warmup=0, **radio):
         uplink.report(slot)
         sources = uplink.world.air.sources
         present = sources["id"][sources["left"] > slot].tolist()
-        sending = [source for source in present if source or not any(slot in pause for pause in pauses)]
+        is_paused = any(slot in pause for pause in pauses)
+        sending = [source for source in present if source != 0 or not is_paused]
         uplink.transmit(slot, grants(slot, *((source, 0, place) for place, source in enumerate(sending))))
     return uplink
 
@@ -62,7 +63,7 @@ def test_violations_are_counted_for_each_source_after_the_warmup():
     uplink = paused(1000, *pauses, warmup=100)
     lengths = np.array([6, 3, 10])
     assert uplink.world.tallies()["tally"].tolist() == [(1000, 19, 3, lengths @ lengths, 10), (1000, 0, 0, 0, 0)]
-    assert ages_of(uplink).source_limits[0].figures == (1000, 0.019, 3, 10, 1000 / 3)
+    assert ages_of(uplink).judgement.source_limits[0].figures == (1000, 0.019, 3, 10, 1000 / 3)
 
 
 def test_a_source_that_moves_or_leaves_keeps_what_was_counted_in_each_group():
@@ -72,19 +73,19 @@ def test_a_source_that_moves_or_leaves_keeps_what_was_counted_in_each_group():
         {"slot": 130, "action": "move", "source_ids": [0], "to": "b"},
         {"slot": 250, "action": "leave", "source_ids": [1]},
     ]
-    found = ages_of(paused(400, range(100, 150), cell=cell, events=events)).source_limits
+    found = ages_of(paused(400, range(100, 150), cell=cell, events=events)).judgement.source_limits
     counted = {each.name: (each.figures.watched_slots, each.figures.longest_violation) for each in found}
     assert counted == {"a #0": (130, 20), "b": (270, 21), "a #1": (250, 0)}
 
 
 def test_sources_that_come_and_go_do_not_keep_their_group_undecided_nor_hide_a_failure():
-    ages = ages_of(paused(2000, replace_every=20))
-    assert (ages.verdict, ages.source_limits[0].verdict) == ("holds", UNDECIDED)
+    judgement = ages_of(paused(2000, replace_every=20)).judgement
+    assert (judgement.verdict, judgement.source_limits[0].verdict) == ("holds", UNDECIDED)
     events = [
         {"slot": 200, "action": "leave", "source_ids": [0]},
         {"slot": 200, "action": "join", "group": "a", "sources": 1},
     ]
-    assert ages_of(paused(20_000, range(100, 200), events=events)).verdict == "fails"
+    assert ages_of(paused(20_000, range(100, 200), events=events)).judgement.verdict == "fails"
 
 
 def test_a_source_that_fails_with_one_seed_does_not_hold_on_the_mean_of_all():
@@ -95,13 +96,13 @@ def test_a_source_that_fails_with_one_seed_does_not_hold_on_the_mean_of_all():
     assert sources[0].figures.watched_slots == 100_000
 
 
-def test_the_length_that_would_tell_takes_a_slight_excess_of_one_source_for_chance():
-    (limit,) = ages_of(paused(2000, range(100, 130), range(500, 529))).limits
+def test_the_recommended_length_treats_a_slight_excess_of_one_source_as_noise():
+    (limit,) = ages_of(paused(2000, range(100, 130), range(500, 529))).judgement.limits
     assert (limit.verdict, limit.worst_share) == ("too_short", 41 / 2000)
     assert limit.slots_needed < 100_000
 
 
-def test_the_cells_of_a_load_are_judged_apart():
+def test_the_cells_of_a_load_are_judged_separately():
     good, bad = paused(2000), paused(2000, range(100, 300))
     verdict, sources = judge_cells(good.world.cell, [limit_counts_of(each) for each in (good, bad, good)])
     assert (verdict, sources[0].name, len(sources)) == ("fails", "a #0 in cell 1", 6)
@@ -109,8 +110,8 @@ def test_the_cells_of_a_load_are_judged_apart():
 
 def test_a_fade_is_allowed_for_though_none_has_been_seen():
     cell = small_cell((1,), sources=2, counts=(2,), age_limit=100, limit_share=0.05)
-    assert ages_of(paused(2000, cell=cell)).verdict == "holds"
-    assert ages_of(paused(2000, cell=cell, fading_slots=500)).verdict == "too_short"
+    assert ages_of(paused(2000, cell=cell)).judgement.verdict == "holds"
+    assert ages_of(paused(2000, cell=cell, fading_slots=500)).judgement.verdict == "too_short"
 
 
 def test_one_silent_source_fails_its_group_and_is_named(vehicles, tmp_path):

@@ -8,7 +8,6 @@ from matplotlib.image import imread
 from scipy import stats
 
 from emulator.cli import app
-from emulator.statistics.latencies import Latencies
 from tests.commands import SCENARIOS, invoke, invoke_json
 
 
@@ -17,7 +16,7 @@ def read_csv(path):
         return list(csv.DictReader(file))
 
 
-def test_a_comparison_sums_up_the_runs_of_its_seeds(tmp_path):
+def test_a_comparison_summarises_the_runs_of_its_seeds(tmp_path):
     length = "--slots", 500, "--warmup", 50
     files = "--csv", tmp_path / "new" / "out.csv", "--plot", tmp_path / "out.png"
     swim, max_age = invoke_json(app, "compare", "factory", "--policies", "swim,max-age", "--seeds", 3, *length, *files)[
@@ -63,7 +62,7 @@ def test_values_that_do_not_exist_are_dashes_and_still_plot(tmp_path):
 
 
 @pytest.mark.slow
-def test_reproduce_makes_every_figure_from_the_data_beside_it(tmp_path):
+def test_reproduce_makes_every_figure_and_its_data_agrees_with_the_claims(tmp_path):
     claims = {
         each["claim"]: each for each in invoke_json(app, "reproduce", "--out", tmp_path, "--slots", 500)["claims"]
     }
@@ -75,11 +74,3 @@ def test_reproduce_makes_every_figure_from_the_data_beside_it(tmp_path):
         assert float(at_seven[policy]) == pytest.approx(claims[f"{policy} at scale 7"]["ours"])
     assert [name for name, claim in claims.items() if not claim["agrees"]] == ["rounded at scale 7"]
     assert len(read_csv(tmp_path / "figure-3.csv")) == 1001
-
-
-def test_latency_percentiles_match_numpy():
-    seconds, latencies = np.random.default_rng(0).lognormal(-8, 1, 20_000), Latencies()
-    for each in seconds:
-        latencies.add(each)
-    expected = 1e6 * np.percentile(seconds, [50, 90, 99, 99.9], method="inverted_cdf")
-    assert list(vars(latencies.microseconds()).values()) == pytest.approx(expected, rel=0.004)

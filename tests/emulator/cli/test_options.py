@@ -1,4 +1,4 @@
-"""Keys from the command line, ages in time, and what stands beside the gap."""
+"""Keys from the command line, ages in time, and the figures that accompany the gap."""
 
 import numpy as np
 import pytest
@@ -27,7 +27,7 @@ def test_options_and_set_do_what_the_same_keys_in_a_file_do(tmp_path):
     assert written == given != plain
 
 
-def test_a_setting_leaves_the_rest_alone_and_none_restores_a_default():
+def test_a_setting_changes_only_its_key_and_none_restores_a_default():
     testbed = load_scenario("testbed-5g")
     assert overridden(testbed, []) == testbed
     radio = overridden(testbed, ["burst_slots=none", "events.0.slot=7", "emulator.groups.machines.queue=2"]).radio
@@ -61,7 +61,7 @@ def test_a_bad_setting_says_what_is_wrong(setting, complaint):
 def test_percentiles_and_the_time_above_a_limit_are_those_of_a_sawtooth():
     cell = small_cell(success=(1, 1), sources=1).replace(slot_duration="0.1ms")
     uplink, _ = play(scenario_of(cell).with_age_limit("0.3ms"), 1000, lambda slot: [(0, 0, 0)] * (slot % 100 == 99))
-    ages = ages_of(uplink).groups[0]
+    ages = ages_of(uplink).groups[0].source_ages
     assert (ages.p50_age, ages.p90_age, ages.p99_age, ages.peak_age, ages.above_limit) == (50, 90, 99, 100, 0.97)
 
 
@@ -79,14 +79,14 @@ def test_ages_appear_in_time_only_where_a_slot_has_a_length():
         load_scenario("factory").with_age_limit("5ms")
 
 
-def test_the_interval_of_the_gap_is_as_wide_as_seeds_differ():
+def test_the_interval_of_the_gap_has_the_width_that_theory_gives():
     scenario = scenario_of(small_cell(success=(0.5, 0), sources=1))
     widths = [ages_of(play(scenario, 2000, seed=seed)[0]).gap_ci for seed in range(5)]
     # An age with success p has the variance (1 - p) / p², and the correlation (1 - p)^lag. Its bound is 1 / p.
     assert np.mean(widths) == pytest.approx(2.09 * np.sqrt(2 * 3 / 2000) / 2, rel=0.25)
 
 
-def test_the_bound_under_late_feedback_stands_beside_the_plain_one():
+def test_the_bound_under_late_feedback_is_given_with_the_plain_one():
     arguments = "run", "paper", "--in-process", *SHORT, "--feedback-delay", 4
     run = invoke_json(app, *arguments)
     assert (run["bound"], run["late_bound"], run["late_bound_delay"]) == pytest.approx((171.594, 186.93, 4), rel=1e-3)
@@ -113,4 +113,4 @@ def test_a_trace_gives_its_rssi_as_quality(tmp_path):
 @pytest.mark.parametrize(("radio", "period"), [({}, 10), ({"sample_period": 20}, 20), ({"sampling": "polled"}, 1)])
 def test_a_declared_period_is_played_unless_the_radio_says_otherwise(radio, period):
     uplink, _ = play(scenario_of(small_cell((1, 1), sources=1, sample_period=10), **radio), 1000)
-    assert ages_of(uplink).empty_share == pytest.approx(1 - 1 / period, abs=0.002)
+    assert ages_of(uplink).source_ages.empty_share == pytest.approx(1 - 1 / period, abs=0.002)

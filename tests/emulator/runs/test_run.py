@@ -1,6 +1,5 @@
-"""`run` and `load` against real scheduler processes."""
+"""`swim-emulator run` against real scheduler processes."""
 
-import dataclasses
 import os
 import signal
 import subprocess
@@ -11,22 +10,14 @@ from pathlib import Path
 import pytest
 
 from emulator.cli import app
-from emulator.runs.load import search_load
 from emulator.runs.own_scheduler import own_scheduler
 from emulator.runs.run import Length, run_over_grpc
 from emulator.runs.target import Target
 from emulator.scenarios.scenario import load_scenario
-from emulator.statistics.summaries import LoadSummary
 from scheduler import Client
-from tests.commands import SCENARIOS, command_json, invoke, invoke_json, run_command
+from tests.commands import SCENARIOS, command_json, invoke_json, run_command
 
-EXAMPLE = f"{Path(__file__).parents[2]}/examples/own_policy.py:cubes"
-
-
-@pytest.fixture(scope="module")
-def server(tmp_path_factory):
-    with own_scheduler(f"--socket={tmp_path_factory.mktemp('server')}/s") as child:
-        yield child
+OWN_POLICY = f"{Path(__file__).parents[3]}/examples/own_policy.py:cubes"
 
 
 def test_one_seed_gives_the_same_ages_in_process_over_grpc_and_on_a_socket(server):
@@ -45,7 +36,7 @@ def test_one_seed_gives_the_same_ages_in_process_over_grpc_and_on_a_socket(serve
 
 
 @pytest.mark.slow
-def test_every_trouble_of_a_radio_crosses_the_wire_unchanged(server):
+def test_a_radio_with_every_impairment_gives_the_same_ages_over_grpc(server):
     arguments = "run", "testbed-5g", "--slots", 18_500, "--warmup", 0
     remote, local = (
         invoke_json(app, *arguments, "--target", server.listen),
@@ -79,9 +70,9 @@ def test_on_the_clock_a_frozen_scheduler_costs_deadlines_but_no_slot(server):
         summary = run_over_grpc(scenario, Length(1000), Target(server.listen), advance=freeze_for_250_slots).summary
     finally:
         os.kill(server.pid, signal.SIGCONT)
-    assert 230 <= summary.missed_deadlines < 1000
-    assert summary.round_trip_us.p99 > 400_000
-    assert summary.gap < 0.6
+    assert 230 <= summary.deadlines.missed_deadlines < 1000
+    assert summary.deadlines.round_trip_us.p99 > 400_000
+    assert summary.measured.gap < 0.6
 
 
 @pytest.mark.parametrize("on_socket", [False, True])
@@ -90,13 +81,13 @@ def test_an_answer_that_came_after_its_deadline_is_not_played(server, on_socket)
     scenario = load_scenario("paper").with_radio(slot_duration="1us", slots_ahead=50)
     target = Target(server.listen, socket=server.socket if on_socket else None)
     runs = [run_over_grpc(scenario.with_policy(each), Length(300, 100), target).summary for each in ("swim", "max-age")]
-    assert [each.missed_deadlines for each in runs] == [300, 300]
-    assert runs[0].total_age == runs[1].total_age
+    assert [each.deadlines.missed_deadlines for each in runs] == [300, 300]
+    assert runs[0].measured.total_age == runs[1].measured.total_age
 
 
 def test_an_own_policy_runs_under_its_own_name_in_process_and_on_a_scheduler(tmp_path):
     (copy := tmp_path / "copy.py").write_text("from scheduler.policies.catalog import max_weight_scores as squares")
-    arguments = "run", "factory", "--slots", 300, "--warmup", 0, "--policy", EXAMPLE
+    arguments = "run", "factory", "--slots", 300, "--warmup", 0, "--policy", OWN_POLICY
     served = command_json("swim-emulator", *arguments, "--socket", tmp_path / "s")
     assert (served["policy"], served["total_age"]) == (
         "own:cubes",
@@ -107,45 +98,14 @@ def test_an_own_policy_runs_under_its_own_name_in_process_and_on_a_scheduler(tmp
     assert (own["policy"], own["total_age"]) == ("own:squares", pytest.approx(theirs["total_age"], rel=0.02))
 
 
-@pytest.mark.parametrize("processes", [1, pytest.param(2, marks=pytest.mark.slow)])
-def test_a_load_plays_every_slot_of_every_cell_and_cleans_up(server, processes):
-    options = "--cells", 3, "--slot-duration", "20ms", "--duration", "1s", "--processes", processes
-    summary = invoke_json(app, "load", "paper", *options, "--target", server.listen)
-    assert summary["slots"] == 150
-    assert summary["missed_deadlines"] < 150
-    assert abs(summary["gap"]) < 0.5
-    with Client(server.listen) as client:
-        assert client.list_cells() == []
-
-
-def test_a_search_reports_its_trials_and_the_best_one(server):
-    options = "--slot-duration", "1us", "--duration", "1ms", "--search", "--cells", 2, "--target", server.listen
-    summary = invoke_json(app, "load", "paper", *options)
-    assert (summary["max_cells"], [each["cells"] for each in summary["trials"]]) == (0, [2, 1])
-
-
 @pytest.mark.slow
 def test_a_run_on_the_clock_outlives_its_scheduler_and_says_so():
-    with own_scheduler() as doomed:
+    with own_scheduler() as child:
         scenario, signals = load_scenario("paper").with_radio(slot_duration="2ms"), iter([signal.SIGKILL])
-        kill = lambda _: os.kill(doomed.pid, next(signals, 0))  # noqa: E731
-        summary = run_over_grpc(scenario, Length(1000), Target(doomed.listen), advance=kill).summary
-    assert 0 < summary.disconnected_slots <= 750 <= summary.missed_deadlines + 1
-    assert summary.gap < 0.6
-
-
-def test_a_load_says_when_the_emulator_was_the_limit(server):
-    text = invoke(app, "load", "paper", "--slot-duration", "1us", "--duration", "1ms", "--target", server.listen)
-    assert "The emulator was the limit" in text
-
-
-@pytest.mark.parametrize(("first", "capacity"), [(1, 0), (1, 1), (1, 13), (32, 13), (1, 200)])
-def test_the_search_finds_the_most_cells_that_meet_the_deadline(first, capacity):
-    def measure(cells):
-        blank = dict.fromkeys((field.name for field in dataclasses.fields(LoadSummary)), 0)
-        return LoadSummary(**blank | {"cells": cells, "missed_share": 0.5 * (cells > capacity)})
-
-    assert 0.95 * capacity <= search_load(measure, first, 0.01).max_cells <= capacity
+        kill = lambda _: os.kill(child.pid, next(signals, 0))  # noqa: E731
+        summary = run_over_grpc(scenario, Length(1000), Target(child.listen), advance=kill).summary
+    assert 0 < summary.deadlines.disconnected_slots <= 750 <= summary.deadlines.missed_deadlines + 1
+    assert summary.measured.gap < 0.6
 
 
 @pytest.mark.parametrize(
