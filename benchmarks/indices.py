@@ -118,7 +118,7 @@ def tables(effort: Effort) -> Iterator[Row]:
         "exact": Planner(POLICIES["swim"]),
         "grid": Planner(POLICIES["swim"], grid, np.arange(len(demand.weights))),
     }
-    assert not planners["grid"].plan(*arguments).left_grid
+    assert not planners["grid"].plan(*arguments).missed_grid
     times = in_turns(
         {name: functools.partial(planner.plan, *arguments) for name, planner in planners.items()}, effort.count(500)
     )

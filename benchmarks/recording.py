@@ -12,7 +12,7 @@ from benchmarks.macs import Clock, Contender, take_turns
 from benchmarks.measure import PERCENTILES, Effort, Row, microseconds, ratio
 from benchmarks.processes import ROOT, python, scheduler
 from emulator.runs.recording import Recording
-from emulator.runs.run import Length, run_in_process
+from emulator.runs.run import RunPlan, run_in_process
 from emulator.scenarios.scenario import load_scenario
 
 _SLOTS_A_MINUTE = 60_000  # of 1 ms
@@ -67,7 +67,7 @@ def reading(effort: Effort) -> Iterator[Row]:
     for minutes in (1, effort.count(10)):
         with tempfile.TemporaryDirectory() as folder:
             with Recording(path := Path(folder, "paper.mcap")) as recording:
-                run_in_process(load_scenario("paper"), Length(minutes * _SLOTS_A_MINUTE, recording=recording))
+                run_in_process(load_scenario("paper"), RunPlan(minutes * _SLOTS_A_MINUTE, recording=recording))
             size, (_, seconds, memory) = path.stat().st_size, _read(folder)
         took = f"{seconds:.1f} s and {memory / 1e6:.0f} MB"
         yield Row(f"Reading {minutes} min of paper", took, result=f"{size * 60 / minutes / 1e6:,.0f} MB an hour")

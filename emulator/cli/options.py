@@ -15,11 +15,10 @@ from scheduler.cli import remote
 from scheduler.cli.option_groups import Options, option_group, options_of
 from scheduler.cli.terminal import Scale
 from scheduler.errors import InputError
-from scheduler.files.complaints import at
+from scheduler.files.error_context import at
 from scheduler.policies.catalog import POLICIES
 
 if TYPE_CHECKING:
-    from emulator.runs.run import Length
     from emulator.runs.target import Target
 
 
@@ -116,9 +115,9 @@ def described_scenario(
     return replace(scenario.with_cell(index_table=table.name), table_folder=table.parent)
 
 
-def described_plan(scenario: Scenario, slots: str, warmup: str | None, seed: int) -> "Length":
+def described_plan(scenario: Scenario, slots: str, warmup: str | None, seed: int) -> "RunPlan":
     """Parse --slots and --warmup, which may be times. Without --warmup, the scenario gets the one that it needs."""
-    from emulator.runs.run import Length
+    from emulator.runs.run import RunPlan
     from emulator.statistics.settling import default_warmup
 
     def parse_slots(option: str, text: str, minimum: int) -> int:
@@ -129,7 +128,7 @@ def described_plan(scenario: Scenario, slots: str, warmup: str | None, seed: int
         return count
 
     warmup_slots = default_warmup(scenario) if warmup is None else parse_slots("--warmup", warmup, 0)
-    return Length(parse_slots("--slots", slots, 1), warmup_slots, seed)
+    return RunPlan(parse_slots("--slots", slots, 1), warmup_slots, seed)
 
 
 def _scenario_builder(settings: list[str] | None, **options: Any) -> Callable[..., Scenario]:

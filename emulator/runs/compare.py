@@ -4,7 +4,7 @@ import collections
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
-from emulator.runs.run import Length, run_in_process
+from emulator.runs.run import RunPlan, run_in_process
 from emulator.scenarios.scenario import Scenario
 from emulator.statistics.comparison import comparison_of
 from emulator.statistics.distribution import Distribution, pooled
@@ -30,7 +30,7 @@ def scenarios_by_policy(scenario: Scenario, policies: Sequence[str]) -> dict[str
 
 
 def compare_policies(
-    scenarios: Mapping[str, Scenario], seed_count: int, plan: Length, advance: Callable[[float], None]
+    scenarios: Mapping[str, Scenario], seed_count: int, plan: RunPlan, advance: Callable[[float], None]
 ) -> tuple[Comparison, list[Distribution]]:
     """Run each of `scenarios_by_policy` with `seed_count` consecutive seeds, starting at that of the `plan`.
 

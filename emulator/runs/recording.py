@@ -6,7 +6,7 @@ from pathlib import Path
 from types import TracebackType
 from typing import Self
 
-from scheduler.files.complaints import naming
+from scheduler.files.error_context import naming
 from scheduler.model.cell import Cell
 from scheduler.model.messages import Assignment, Report, Substitution
 from scheduler.recording.file import RecordingFile

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from emulator.runs.run import Length, run_in_process
+from emulator.runs.run import RunPlan, run_in_process
 from emulator.scenarios.scenario import load_scenario
 from emulator.statistics.result import Result
 from scheduler.jit.kernel import Floats
@@ -116,7 +116,7 @@ class _PaperRuns:
     def dual_costs(self, policy: str, scale: int, epochs: int) -> Floats:
         """The (epochs + 1, types) dual costs of a run that starts them at 0: at its start, and after each epoch."""
         initial_costs = [0.0] * len(self.paper.cell.channel_types)
-        plan = Length(epochs * EPOCH_SLOTS, seed=self._seed, window=EPOCH_SLOTS)
+        plan = RunPlan(epochs * EPOCH_SLOTS, seed=self._seed, window=EPOCH_SLOTS)
         history = self._run(policy, scale, plan, initial_costs=initial_costs).history
         return np.vstack((initial_costs, history.dual_costs))
 
@@ -125,7 +125,7 @@ class _PaperRuns:
 
         The relaxed policy starts from the `relaxed_costs` at which it settled in figure 3.
         """
-        plan = Length(_HISTORY_SLOTS, seed=self._seed, window=WINDOW_SLOTS)
+        plan = RunPlan(_HISTORY_SLOTS, seed=self._seed, window=WINDOW_SLOTS)
         histories = {policy: self._run(policy, CLAIM_SCALE, plan).history for policy in _POLICIES}
         # The gradient grows with the scale, so the step shrinks by as much.
         cost_step = self.paper.cell.cost_step / CLAIM_SCALE
@@ -136,10 +136,10 @@ class _PaperRuns:
 
     def ages_by_scale(self, policy: str, slots: int) -> Floats:
         """The policy's mean total age at each of `AGE_SCALES`."""
-        plan = Length(slots, _WARMUP_SLOTS, self._seed)
+        plan = RunPlan(slots, _WARMUP_SLOTS, self._seed)
         return np.array([self._run(policy, scale, plan).summary.measured.total_age for scale in AGE_SCALES])
 
-    def _run(self, policy: str, scale: int, plan: Length, **cell_settings: Any) -> Result:
+    def _run(self, policy: str, scale: int, plan: RunPlan, **cell_settings: Any) -> Result:
         scenario = self.paper.scaled(scale).with_cell(policy=policy, **cell_settings)
         return run_in_process(scenario, plan, self._advance)
 

@@ -35,7 +35,7 @@ _PROGRESS_SLOTS = 250
 
 
 @dataclass(frozen=True)
-class Length:
+class RunPlan:
     """How long a scenario is played, with which seed, and what is kept of the run."""
 
     slots: int  # the measured slots
@@ -58,7 +58,7 @@ class _Monitor:
     """
 
     def __init__(
-        self, uplink: Uplink, plan: Length, snapshot: Callable[[], Snapshot], advance: Callable[[float], None]
+        self, uplink: Uplink, plan: RunPlan, snapshot: Callable[[], Snapshot], advance: Callable[[float], None]
     ) -> None:
         self._uplink = uplink
         self._plan = plan
@@ -121,7 +121,7 @@ def prepared(scenario: Scenario) -> Scenario:
     )
 
 
-def run_in_process(scenario: Scenario, plan: Length, advance: Callable[[float], None] = lambda _: None) -> Result:
+def run_in_process(scenario: Scenario, plan: RunPlan, advance: Callable[[float], None] = lambda _: None) -> Result:
     """Play the scenario in lock step against an engine in this process. `advance` is given the slots played."""
     from scheduler.engine.engine import Engine
 
@@ -143,7 +143,7 @@ def run_in_process(scenario: Scenario, plan: Length, advance: Callable[[float], 
 
 def run_over_grpc(
     scenario: Scenario,
-    plan: Length,
+    plan: RunPlan,
     target: Target,
     cell_name: str | None = None,
     advance: Callable[[float], None] = lambda _: None,
@@ -226,7 +226,7 @@ def _play_on_clock(client: Client, uplink: Uplink, monitor: _Monitor, recording:
     )
 
 
-def _finish_run(scenario: Scenario, plan: Length, uplink: Uplink, monitor: _Monitor, deadlines: Deadlines) -> Result:
+def _finish_run(scenario: Scenario, plan: RunPlan, uplink: Uplink, monitor: _Monitor, deadlines: Deadlines) -> Result:
     """Complete any recording with the outcomes that are still to come, and compute the run's result."""
     if plan.recording:
         plan.recording.report(uplink.last_report())

@@ -24,9 +24,9 @@ from numpy.typing import NDArray
 
 from scheduler.errors import InputError, LimitError
 from scheduler.files import text
-from scheduler.files.complaints import FilePath, at, quote
+from scheduler.files.error_context import FilePath, at, quote
 from scheduler.model import size_limits
-from scheduler.model.cell import check_limit, suggestion
+from scheduler.model.validation import check_limit, suggestion
 
 _log = logging.getLogger(__name__)
 

@@ -14,9 +14,10 @@ from emulator.scenarios.scenario import Scenario, with_file_keys
 from emulator.scenarios.settings import Radio
 from scheduler.errors import InputError
 from scheduler.files.cell_file import CELL_KEYS
-from scheduler.files.complaints import at
+from scheduler.files.error_context import at
 from scheduler.files.text import expand_range
-from scheduler.model.cell import parse_duration, suggestion
+from scheduler.model.durations import parse_duration
+from scheduler.model.validation import suggestion
 
 # A group gives its sources by one of these two keys, so setting either removes the other.
 _ALTERNATIVE_KEYS = {"sources": "source_ids", "source_ids": "sources"}

@@ -18,20 +18,12 @@ from emulator.scenarios.trace import Trace, read_trace
 from scheduler.cli.terminal import parse_numbers
 from scheduler.errors import InputError
 from scheduler.files.cell_file import cell_of, read_as_written
-from scheduler.files.complaints import at, naming, quote
+from scheduler.files.error_context import at, naming, quote
 from scheduler.files.read_options import ReadOptions
 from scheduler.model import size_limits
-from scheduler.model.cell import (
-    Cell,
-    ChannelType,
-    Model,
-    check_limit,
-    in_slots,
-    parse,
-    parse_duration,
-    policy_name,
-    suggestion,
-)
+from scheduler.model.cell import Cell, ChannelType, policy_name
+from scheduler.model.durations import in_slots, parse_duration
+from scheduler.model.validation import Model, check_limit, parse, suggestion
 from scheduler.policies.catalog import OWN, POLICIES
 from scheduler.policies.own import load_score, name_of
 

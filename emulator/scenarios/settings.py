@@ -9,19 +9,10 @@ from typing import Annotated, Literal, NamedTuple, Self
 from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, ValidationInfo, model_validator
 
 from scheduler.errors import InputError
-from scheduler.model.cell import (
-    Group,
-    Model,
-    Name,
-    Number,
-    Probability,
-    Share,
-    SourceId,
-    Weight,
-    Whole,
-    in_slots,
-    parse_duration,
-)
+from scheduler.model.cell import Group, SourceId, Weight
+from scheduler.model.durations import in_slots, parse_duration
+from scheduler.model.shares import Probability, Share
+from scheduler.model.validation import Model, Name, Number, Whole
 
 # A `tdd` pattern is checked only up to this length, which bounds the time that its regular expression can take.
 _CHECKED_FRAME_LENGTH = 1000

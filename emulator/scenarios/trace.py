@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 
 from emulator.scenarios.k7 import COUNT_ONLY, K7, MEASURED, NO_CHANNEL, NO_EVIDENCE, read_k7
 from scheduler.errors import InputError, LimitError
-from scheduler.files.complaints import FilePath, naming
+from scheduler.files.error_context import FilePath, naming
 from scheduler.model import size_limits
-from scheduler.model.cell import check_limit
+from scheduler.model.validation import check_limit
 
 _log = logging.getLogger(__name__)
 

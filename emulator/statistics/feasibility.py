@@ -10,7 +10,7 @@ from emulator.radio.uplink import Uplink
 from emulator.statistics.bounds import over_stretches
 from scheduler.jit.kernel import Floats
 from scheduler.solver.bound import Demand
-from scheduler.solver.tails import least_share
+from scheduler.solver.limit_bounds import least_share
 
 
 def least_shares(uplink: Uplink) -> Floats:

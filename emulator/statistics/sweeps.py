@@ -7,7 +7,7 @@ from typing import NamedTuple
 from emulator.statistics.summaries import Comparison, Holding, Sweep
 from scheduler.errors import InputError
 from scheduler.files.text import parse_number
-from scheduler.model.cell import parse_duration
+from scheduler.model.durations import parse_duration
 
 
 class NumericValues(NamedTuple):

@@ -30,9 +30,9 @@ def read_options(
     count: Annotated[list[str] | None, typer.Option(metavar="NAME=N", help=COUNT_HELP)] = None,
 ) -> "ReadOptions":
     """Parse the options that add to a cell's file or overrule it."""
-    from scheduler.files.complaints import at
+    from scheduler.files.error_context import at
     from scheduler.files.read_options import ReadOptions, parse_counts
-    from scheduler.model.cell import parse_duration
+    from scheduler.model.durations import parse_duration
 
     channel_names = None if channels is None else [each.strip() for each in channels.split(",")]
     with at("--slot-duration"):
@@ -49,8 +49,8 @@ def open_cell(file: Path, options: "ReadOptions") -> tuple["Cell", dict[str, Any
     Returns the cell, and the file's TOML keys as they were written. A survey has no such keys, and gives None.
     """
     from scheduler.files.cell_file import read_as_written
-    from scheduler.files.complaints import naming
-    from scheduler.model.cell import suggestion
+    from scheduler.files.error_context import naming
+    from scheduler.model.validation import suggestion
 
     bundled = {path.stem: path for path in sorted(_SCENARIO_FOLDER.glob("*.toml"))}
     name = str(file)

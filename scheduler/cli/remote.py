@@ -39,7 +39,8 @@ with_access = option_group("access", Access)
 
 def checked_name(cell: str) -> str:
     """Validate a cell's name. A shell can pass an empty one, which would mean every cell, or invalid text."""
-    from scheduler.model.cell import ChannelType, parse
+    from scheduler.model.cell import ChannelType
+    from scheduler.model.validation import parse
 
     # Cells and channel types have the same rule for names, and a channel type needs no other field.
     return parse(ChannelType, {"name": cell}).name

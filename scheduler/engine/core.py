@@ -32,10 +32,11 @@ from scheduler.engine.state.arrays import State
 from scheduler.engine.state.declaring import NONE
 from scheduler.errors import ReportError, ReportErrorCode
 from scheduler.jit.kernel import Floats, Ints, Records
-from scheduler.model.cell import Cell, check_limit
-from scheduler.model.changes import check_channel_types, keeps_link
+from scheduler.model.cell import Cell
+from scheduler.model.changes import check_channel_types, keeps_link_estimates
 from scheduler.model.checks import VALID, describe_fault
 from scheduler.model.messages import Assignment, Checkpoint, Columns, Report, Snapshot, to_columns
+from scheduler.model.validation import check_limit
 from scheduler.policies.catalog import MATCHING, Score
 from scheduler.policies.grid import Grid
 from scheduler.policies.table import IndexTable, default_epoch_slots
@@ -128,7 +129,7 @@ class Core:
             if result[0] == VALID:
                 break
             # This raises, unless the arrays were only too small. Then it enlarges them, and the slot is run again.
-            self.mend(*result, columns)
+            self.handle_refusal(*result, columns)
         # The slot function has written its answer into a ring buffer of the last slots' answers.
         _, _, entry = result
         answers = self.state.answers
@@ -140,7 +141,7 @@ class Core:
             assignment.worths = answers.worths[entry, :listed].copy()
         return assignment
 
-    def mend(self, fault: int, column: int, place: int, report: Columns) -> None:
+    def handle_refusal(self, fault: int, column: int, place: int, report: Columns) -> None:
         """Handle a report that `run_slot` has refused, given the three numbers that it returned.
 
         If the report is valid but its joining sources do not fit (NO_ROOM), this enlarges the arrays to `place`
@@ -255,7 +256,7 @@ class Core:
         state = self.state
         links = plan.population
         self._plan = plan
-        if plan.left_grid:
+        if plan.missed_grid:
             self._grid_misses += 1
         _assign_table_rows(state, links)
         rows, types = links.success.shape
@@ -362,7 +363,7 @@ def _match_groups(old_cell: Cell, cell: Cell) -> tuple[Ints, Ints, Ints]:
         if position == NONE:
             continue
         old_group[position] = old_position
-        if keeps_link(old_cell.groups[old_position], cell.groups[position]):
+        if keeps_link_estimates(old_cell.groups[old_position], cell.groups[position]):
             same_link[position] = old_position
     return new_group, old_group, same_link
 

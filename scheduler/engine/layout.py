@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scheduler.engine.estimators.links import PRIOR_TRIALS, optimistic_success
-from scheduler.engine.slot.membership import join, notice_groups
+from scheduler.engine.slot.membership import adopt_group_changes, join
 from scheduler.engine.state.arrays import State
 from scheduler.engine.state.counters import AGE_GROUPS
 from scheduler.engine.state.declaring import GROUPS, NAMED_GROUPS, NONE, SOURCES, TYPES, allocate, build, lasting
@@ -134,7 +134,7 @@ def lasting_copy(state: State) -> State:
     return copy._replace(sources=sources, counts=state.counts)
 
 
-def blank(definition: Definition, sources: int, old: State | None) -> State:
+def allocate_state(definition: Definition, sources: int, old: State | None) -> State:
     """Allocate a state with room for somewhat more than `sources` sources, and write the definition into it.
 
     The lasting arrays that belong to the cell as a whole, such as its clock and counters, are copied from `old`. The
@@ -232,7 +232,7 @@ def new_state(definition: Definition, members: Members, old: State | None = None
 
     With `old` it continues that state's clock and other cell-wide arrays, but starts a new epoch.
     """
-    state = blank(definition, len(members.source_ids), old)
+    state = allocate_state(definition, len(members.source_ids), old)
     # These were copied from `old`, but they describe its sources and its epoch.
     state.sources.head["count"] = 0
     state.links.head["dead_sources"] = 0
@@ -259,7 +259,7 @@ def _start_group_links(state: State, definition: Definition) -> None:
 
 def enlarged(definition: Definition, old: State, sources: int) -> State:
     """A copy of `old` in arrays that have room for `sources` sources."""
-    state = blank(definition, sources, old)
+    state = allocate_state(definition, sources, old)
     for axis, new_array, old_array in _paired_arrays(state, old):
         if axis == SOURCES:
             _copy_overlap(new_array, old_array[: source_count(old)])
@@ -292,7 +292,7 @@ def carried_over(old: State, definition: Definition, members: Members, old_group
     _carry_age_histograms(state, old, old_group)
     state.links.head["dead_sources"] = dead(state).sum()
     # Each source takes on the period, the age limit and the link that its group has now.
-    notice_groups(state.sources, state.samples, state.links, state.limits, same_link, int(state.clock["now"][0]))
+    adopt_group_changes(state.sources, state.samples, state.links, state.limits, same_link, int(state.clock["now"][0]))
 
     # The pool was copied whole, so it still holds the grants in flight of the sources that have left.
     departed = np.flatnonzero(rows_of(state, present(old)["id"]) == NONE)

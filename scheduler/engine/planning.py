@@ -167,7 +167,7 @@ class Plan(NamedTuple):
     table: IndexTable
     population: Population
     operating_point: OperatingPoint
-    left_grid: bool  # whether the costs were outside the precomputed grid, so that the exact solver made the table
+    missed_grid: bool  # whether the costs were outside the precomputed grid, so that the exact solver made the table
 
 
 @dataclass(frozen=True)
@@ -197,13 +197,13 @@ class Planner:
 
         if self.grid is not None and self.grid.covers(costs):
             table = self._interpolated_table(self.grid, links, costs)
-            left_grid = False
+            missed_grid = False
         else:
             table = self._exact_table(links, costs)
-            left_grid = self.grid is not None
+            missed_grid = self.grid is not None
         if self.has_limits:
-            table = table._replace(free_centres=thresholds(links.success, links.weights, point.costs))
-        return Plan(self, table, links, point, left_grid)
+            table = table._replace(unlimited_threshold_ages=thresholds(links.success, links.weights, point.costs))
+        return Plan(self, table, links, point, missed_grid)
 
     def _interpolated_table(self, grid: Grid, links: Population, costs: Floats) -> IndexTable:
         """The index table at `costs`, interpolated from the precomputed grid."""

@@ -15,7 +15,7 @@ from typing import Any
 from pydantic import Field
 
 from scheduler.errors import InputError
-from scheduler.files.complaints import FilePath, at, naming, quote
+from scheduler.files.error_context import FilePath, at, naming, quote
 from scheduler.files.read_options import ReadOptions, with_counts
 from scheduler.files.survey import parse_survey
 from scheduler.files.text import read_text

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scheduler.errors import InputError, LimitError
-from scheduler.files.complaints import FilePath, naming, quote
+from scheduler.files.error_context import FilePath, naming, quote
 from scheduler.files.output import replacing
 from scheduler.model import size_limits
 from scheduler.policies.grid import Grid

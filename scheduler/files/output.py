@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from scheduler.errors import InputError
-from scheduler.files.complaints import FilePath, naming, system_errors
+from scheduler.files.error_context import FilePath, naming, system_errors
 
 IMAGE_SUFFIXES = (".png", ".svg", ".pdf")
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from scheduler.errors import InputError
-from scheduler.files.complaints import at, quote
+from scheduler.files.error_context import at, quote
 from scheduler.model.cell import Cell
 from scheduler.model.validation import suggestion
 

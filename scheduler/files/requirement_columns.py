@@ -10,7 +10,7 @@ import unicodedata
 from typing import NamedTuple
 
 from scheduler.errors import InputError
-from scheduler.files.complaints import quote
+from scheduler.files.error_context import quote
 from scheduler.model.durations import seconds_in
 
 AGE_LIMIT = "age_limit"

@@ -11,7 +11,7 @@ from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from scheduler.errors import InputError
-from scheduler.files.complaints import at, quote
+from scheduler.files.error_context import at, quote
 from scheduler.files.requirement_columns import (
     AGE_LIMIT,
     AVAILABILITY,

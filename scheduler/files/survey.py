@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from scheduler.errors import InputError, LimitError
-from scheduler.files.complaints import at, quote
+from scheduler.files.error_context import at, quote
 from scheduler.files.requirement_columns import AVAILABILITY, CLASS, LIMIT_SHARE, RequirementColumn, is_unit
 from scheduler.files.requirements import Entry, means_none, requirement_fields
 from scheduler.files.survey_columns import EXAMPLE, LEAVE_OUT, Columns, choose_channels, find_columns, heads_sources

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from scheduler.errors import InputError
-from scheduler.files.complaints import quote
+from scheduler.files.error_context import quote
 from scheduler.files.requirement_columns import CLASS, RequirementColumn, near_miss_advice, requirement_column
 from scheduler.files.text import expand_range
 from scheduler.model import size_limits

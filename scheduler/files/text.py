@@ -13,7 +13,7 @@ from collections.abc import Collection, Iterable, Iterator
 from typing import TextIO
 
 from scheduler.errors import InputError, LimitError
-from scheduler.files.complaints import FilePath, quote
+from scheduler.files.error_context import FilePath, quote
 from scheduler.model import size_limits
 
 _log = logging.getLogger(__name__)

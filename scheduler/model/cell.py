@@ -15,7 +15,6 @@ from pydantic import AfterValidator, Field, model_validator
 from scheduler.errors import InputError
 from scheduler.model import size_limits
 from scheduler.model.durations import SlotDuration, in_slots
-from scheduler.model.durations import parse_duration as parse_duration
 from scheduler.model.shares import Probability, Share, check_share
 from scheduler.model.validation import Model, Name, Number, Whole, check_limit, check_name, parse, suggestion
 from scheduler.policies.catalog import OWN, POLICIES

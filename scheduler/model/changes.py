@@ -47,7 +47,7 @@ def check_channel_types(old: Cell, new: Cell, before_deleting: str = "") -> None
         )
 
 
-def keeps_link(old: Group, new: Group) -> bool:
+def keeps_link_estimates(old: Group, new: Group) -> bool:
     """Whether a group keeps its link estimates in an update: `learn`, and `success` on the old types, are unchanged."""
     if old.learn != new.learn:
         return False

@@ -139,7 +139,7 @@ def find_fault(
             return _REPEATED, column, place
     for column in _MEMBERS_ONLY:
         if len(lists[column]):
-            place = first_stranger(lists[column], members, report.joined_source_ids)
+            place = first_unknown_source(lists[column], members, report.joined_source_ids)
             if place != NOWHERE:
                 return _UNKNOWN_SOURCE, column, place
 
@@ -185,7 +185,7 @@ def first_repeat(firsts: Any, seconds: Any) -> int:
     return NOWHERE
 
 
-def first_stranger(source_ids: Any, members: Any, joined: Any) -> int:
+def first_unknown_source(source_ids: Any, members: Any, joined: Any) -> int:
     """The place of the first source that is neither a member nor among the `joined` ids, or NOWHERE."""
     unknown = {source for source in source_ids if source not in members}.difference(joined)
     if not unknown:

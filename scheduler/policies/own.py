@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from scheduler.errors import InputError
-from scheduler.model.cell import suggestion
+from scheduler.model.validation import suggestion
 from scheduler.policies.catalog import OWN, POLICIES, Floats, Policy, Score, follow_duals
 
 # The index table is in single precision, which ends at 3e38, and it needs room to extrapolate from its entries.

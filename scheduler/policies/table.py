@@ -49,16 +49,16 @@ _CURVATURE_NOISE = 1e-5
 class IndexTable(NamedTuple):
     """A policy's scores at one set of dual costs. `new_table` makes one."""
 
-    centres: Floats  # (rows,) each row's threshold age
+    threshold_ages: Floats  # (rows,) each row's threshold age
     offsets: Floats  # (ages,) rising; column c of a row holds the age max(1, its threshold age + offsets[c])
     column_of_offset: Ints  # for each whole offset from −n to n, the last column at or below it
     scores: Singles  # (rows, ages, types) what a grant gains over staying idle; 0 forbids the grant
     success: Floats  # (rows, types) the success probabilities that the scores assume
     costs: Floats  # (types,) the dual costs that the scores assume
-    surest: Ints  # (rows,) the type with the highest success probability
+    most_reliable_type: Ints  # (rows,) the type with the highest success probability
     headroom: Floats  # (rows,) 1 / that probability, which is how many times better a perfect link would be
     ceilings: Singles  # (rows, 2·_CEILINGS) some ages, and then for each an upper bound on the scores up to that age
-    free_centres: Floats  # (rows,) the threshold ages that the cell would have without its age limits
+    unlimited_threshold_ages: Floats  # (rows,) the threshold ages that the cell would have without its age limits
 
 
 def age_count(rows: int, types: int) -> int:
@@ -122,16 +122,16 @@ def new_table(threshold_ages: Floats, offsets: Floats, scores: Singles, success:
     # The slot's kernel is compiled for the array types of one table, and does not check those of later ones.
     threshold_ages = np.ascontiguousarray(threshold_ages, np.float64)
     table = IndexTable(
-        centres=threshold_ages,
+        threshold_ages=threshold_ages,
         offsets=np.ascontiguousarray(offsets, np.float64),
         column_of_offset=column_of_offset,
         scores=np.ascontiguousarray(scores, np.float32),
         success=np.ascontiguousarray(success, np.float64),
         costs=np.ascontiguousarray(costs, np.float64),
-        surest=np.empty(rows, np.int64),
+        most_reliable_type=np.empty(rows, np.int64),
         headroom=np.empty(rows),
         ceilings=np.empty((rows, 2 * _CEILINGS), np.float32),
-        free_centres=threshold_ages,
+        unlimited_threshold_ages=threshold_ages,
     )
     _complete_rows(table)
     return table
@@ -139,7 +139,7 @@ def new_table(threshold_ages: Floats, offsets: Floats, scores: Singles, success:
 
 @kernel
 def _complete_rows(table: IndexTable) -> None:
-    """Set the scores of types that never deliver to 0, and fill `surest`, `headroom` and `ceilings`."""
+    """Set the scores of types that never deliver to 0, and fill `most_reliable_type`, `headroom` and `ceilings`."""
     for row in range(len(table.scores)):
         if (row + 1) % _ROWS_PER_PAUSE == 0:
             pause_if_background()
@@ -152,7 +152,7 @@ def _complete_rows(table: IndexTable) -> None:
             if success[channel_type] <= 0.0:
                 for column in range(len(scores)):
                     scores[column, channel_type] = 0.0
-        table.surest[row] = best_type
+        table.most_reliable_type[row] = best_type
         table.headroom[row] = 1.0 / max(success[best_type], _LEAST_SUCCESS)
         _fill_ceilings(table, row)
 
@@ -165,7 +165,7 @@ def _fill_ceilings(table: IndexTable, row: int) -> None:
     all types and all younger ages, is therefore such a bound.
     """
     scores = table.scores[row]
-    threshold_age = table.centres[row]
+    threshold_age = table.threshold_ages[row]
     column = 0
     # These are the table's two ages around the age in question, and the running maximum at each.
     low_age = 0.0
@@ -193,7 +193,7 @@ def look_up(table: IndexTable, row: int, age: float, scores: Floats) -> None:
     They are interpolated linearly between the table's two nearest ages, or extrapolated beyond its last age.
     """
     offsets = table.offsets
-    threshold_age = table.centres[row]
+    threshold_age = table.threshold_ages[row]
     offset = age - threshold_age
     if offset >= offsets[len(offsets) - 1]:
         _extrapolate(table, row, age, scores)
@@ -232,7 +232,7 @@ def prefetch_scores(table: IndexTable, row: int, age: float) -> None:
     """Start loading into the processor's cache the two columns of scores that `look_up` will read at this age."""
     _, ages, types = table.scores.shape
     indexed = len(table.column_of_offset) // 2
-    offset = min(max(age - table.centres[row], -indexed), indexed)
+    offset = min(max(age - table.threshold_ages[row], -indexed), indexed)
     column = table.column_of_offset[np.uint64(offset + indexed)]
     first_entry = (row * ages + column) * types
     for entry in (0, types, 2 * types - 1):
@@ -258,7 +258,7 @@ def _extrapolate(table: IndexTable, row: int, age: float, scores: Floats) -> Non
     last = len(table.offsets) - 1
     # A weaker type's score can still be rising faster where the table ends, but in the end the most reliable type
     # leads. So no type may grow by more than that one.
-    most_growth = _growth(table, row, age, table.surest[row])
+    most_growth = _growth(table, row, age, table.most_reliable_type[row])
     for channel_type in range(len(scores)):
         growth = min(_growth(table, row, age, channel_type), most_growth)
         scores[channel_type] = table.scores[row, last, channel_type] + growth
@@ -282,5 +282,5 @@ def _growth(table: IndexTable, row: int, age: float, channel_type: int) -> float
     # Single precision leaves a trace of curvature in a straight line, and great ages would magnify it.
     if not curvature * last_step * previous_step > _CURVATURE_NOISE * known[last, channel_type]:
         curvature = 0.0
-    beyond = age - table.centres[row] - offsets[last]
+    beyond = age - table.threshold_ages[row] - offsets[last]
     return float(beyond * (max(slope, 0.0) + curvature * (beyond + last_step)))

@@ -14,7 +14,7 @@ from mcap.records import Channel, Header, McapRecord, Message, Metadata, Statist
 from mcap.stream_reader import StreamReader
 
 from scheduler.errors import InputError
-from scheduler.files.complaints import naming
+from scheduler.files.error_context import naming
 from scheduler.recording.format import FORMAT, SUFFIX, VERSION, Kind
 
 _MAGIC = b"\x89MCAP0\r\n"

@@ -23,7 +23,7 @@ from pathlib import Path
 import numpy as np
 
 from scheduler.errors import InputError
-from scheduler.files.complaints import naming
+from scheduler.files.error_context import naming
 from scheduler.jit.background import enter_background
 from scheduler.recording.folder import Batch, Part, Receipt, main
 from scheduler.recording.format import Kind

@@ -87,7 +87,7 @@ def fluid_bound(
     # The search starts from the one cost at which the groups would use all grants, each on its best type.
     costs[is_useful] = (load.sum() / min(capacity.sum(), most_grants)) ** 2
     sampled, sampled_sources = _sample_groups(load, sources, sample)
-    beyond_cap = barred_of(capacity, most_grants)
+    beyond_cap = instances_beyond_cap(capacity, most_grants)
     costs = _maximize_dual(success[sampled], weights[sampled], sampled_sources, capacity, beyond_cap, costs, tolerance)
     return Bound(bound_at(Demand(success, weights, sources, capacity, most_grants), costs), costs)
 
@@ -106,7 +106,7 @@ def _sample_groups(load: Floats, sources: Floats, size: int) -> tuple[Ints, Floa
     return groups, sources[groups] * draws / (size * probabilities[groups])
 
 
-def barred_of(capacity: Floats, most_grants: float) -> float:
+def instances_beyond_cap(capacity: Floats, most_grants: float) -> float:
     """How many instances a slot must stay idle because of the cap `most_grants` on its grants."""
     return max(float(capacity.sum()) - most_grants, 0.0)
 
@@ -134,7 +134,7 @@ def _type_orders(success: Floats) -> Ints:
 def bound_at(demand: Demand, costs: Floats) -> float:
     """The lower bound that `costs` (types,) prove: the dual function there. Some type must deliver for every group."""
     success, weights, sources, capacity, most_grants = demand
-    beyond_cap = barred_of(capacity, most_grants)
+    beyond_cap = instances_beyond_cap(capacity, most_grants)
     ladder = new_ladder(len(costs))
     unused_gradient = np.empty(len(costs))
     return _dual(success, _type_orders(success), weights, sources, capacity, beyond_cap, costs, ladder, unused_gradient)

@@ -28,7 +28,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scheduler.jit.kernel import Floats, Records, kernel
-from scheduler.solver.bound import Demand, barred_of, fluid_bound
+from scheduler.solver.bound import Demand, fluid_bound, instances_beyond_cap
 from scheduler.solver.mixture import Mixer
 from scheduler.solver.subproblem import IDLE, build_ladder, new_ladder, solve
 
@@ -131,7 +131,7 @@ class _Search:
     def find_bound(self, capacity: Floats, costs: Floats) -> LateBound:
         """Search from `costs`, and return the highest bound for `capacity` that any costs tried so far prove."""
         self._work = 0.0
-        beyond_cap = barred_of(capacity, self._most_grants)
+        beyond_cap = instances_beyond_cap(capacity, self._most_grants)
         mixture = self._mixer.mix(capacity, beyond_cap, costs, _COST_BOX_SHARE)
         # This is the dual function. The instances beyond the cap are those of the cheapest type, and are not paid for.
         bounds = [total - tried @ capacity + beyond_cap * tried[capacity > 0].min() for total, tried in self._tried]

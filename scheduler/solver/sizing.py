@@ -19,13 +19,13 @@ from scipy import optimize, sparse
 from scheduler.errors import InputError
 from scheduler.jit.kernel import Floats
 from scheduler.model.cell import Cell, known_success
-from scheduler.solver.bound import Demand, barred_of, fluid_bound
+from scheduler.solver.bound import Demand, fluid_bound, instances_beyond_cap
 from scheduler.solver.late_bound import LateBound, late_bounds
+from scheduler.solver.limit_bounds import least_deliveries, least_share
 from scheduler.solver.lower_bound import lower_bound, periodic_sample_ages
 from scheduler.solver.mixture import Mixer
 from scheduler.solver.periodic import best_success, floors_of, split_weights
 from scheduler.solver.subproblem import IDLE, add_usage, build_ladder, new_ladder, solve
-from scheduler.solver.tails import least_deliveries, least_share
 
 # The search for a mixture of policies starts within this share of the bound's dual costs, which are about that close.
 _TRUST_REGION = 2e-3
@@ -207,7 +207,7 @@ def _bounds_without_delay(demand: Demand, capacities: Floats) -> list[LateBound]
     total_age, dual_costs = fluid_bound(*demand)
     usable = demand._replace(success=np.where(demand.capacity > 0, demand.success, 0.0))
     mixer = Mixer(functools.partial(_best_policies, usable), demand.weights, demand.sources, tolerance=_TOLERANCE)
-    idle_instances = barred_of(demand.capacity, demand.most_grants)
+    idle_instances = instances_beyond_cap(demand.capacity, demand.most_grants)
     mixture = mixer.mix(demand.capacity, idle_instances, dual_costs, _TRUST_REGION)
     bounds = [LateBound(total_age, dual_costs, 0, mixture.policies)]
     for capacity in capacities[1:]:

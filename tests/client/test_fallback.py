@@ -4,7 +4,7 @@ import random
 import pytest
 
 from emulator.radio.uplink import Uplink
-from emulator.runs.run import Length, prepared, run_in_process
+from emulator.runs.run import RunPlan, prepared, run_in_process
 from emulator.scenarios.scenario import load_scenario
 from emulator.statistics.ages import ages_of
 from scheduler import ChannelType, Client, Engine, Gateway, Group, Outcome, Report, Substitution, load_cell
@@ -128,7 +128,7 @@ class TestAges:
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [*sorted(path.stem for path in SCENARIOS.glob("*.toml")), "large"])
 def test_the_fallback_beats_round_robin_on_every_bundled_scenario(name):
-    scenario, length = load_scenario(name), Length(slots=10_000, warmup=2000, seed=0)
+    scenario, length = load_scenario(name), RunPlan(slots=10_000, warmup=2000, seed=0)
     uplink = Uplink(prepared(scenario), length.seed, length.warmup, length.slots)
     session = Session(uplink.world.told)
     for slot in range(length.warmup + length.slots):

@@ -9,7 +9,7 @@ import pytest
 
 import scheduler
 from scheduler.jit.kernel_cache import source_digest
-from scheduler.service.native.warmup import _on_roomy_stack
+from scheduler.service.native.warmup import _with_huge_stack_frame
 
 PACKAGE = Path(scheduler.__file__).parent
 
@@ -78,7 +78,7 @@ def test_deep_calls_on_an_enlarged_stack_map_no_memory():
         if depth:
             descend(depth - 1)
 
-    @_on_roomy_stack
+    @_with_huge_stack_frame
     def recurse():
         for _ in range(1000):
             descend(500)

@@ -18,7 +18,7 @@ def table_for(policy, success, weights, sources, capacity, costs=None):
 
 def looked_up(table, ages):
     """Scores as (rows, ages, types), for `ages` (ages,) or (rows, ages)."""
-    ages = np.broadcast_to(np.array(ages, float), (len(table.centres), np.shape(ages)[-1]))
+    ages = np.broadcast_to(np.array(ages, float), (len(table.threshold_ages), np.shape(ages)[-1]))
     scores = np.empty((*ages.shape, len(table.costs)))
     for row, place in np.ndindex(ages.shape):
         look_up(table, row, ages[row, place], scores[row, place])
@@ -45,7 +45,7 @@ def assert_close(table, policy, weights, ages):
 def test_the_table_is_exact_at_its_own_ages_and_close_between_them(name, policy):
     arrays = plain.scenario_arrays(name)
     table = table_for(policy, *arrays)
-    ages = table_ages(table.centres, table.offsets)
+    ages = table_ages(table.threshold_ages, table.offsets)
     assert_allclose(looked_up(table, ages), exact(policy, table, arrays[1], ages), rtol=1e-6)
     assert_close(table, policy, arrays[1], np.arange(1, 300))
 
@@ -61,8 +61,8 @@ def test_scores_far_beyond_the_table_stay_close_to_exact(policy):
 def test_a_crowded_cell_is_close_to_exact_around_the_ages_that_decide(policy):
     weights = [1.0, 20.0]
     table = table_for(policy, [[0.9, 0.4], [0.3, 0.6]], weights, [50_000, 50_000], [4, 4])
-    ages = np.round(table.centres[:, None] * np.linspace(0.5, 3, 50))
-    assert table.centres.min() > 1000
+    ages = np.round(table.threshold_ages[:, None] * np.linspace(0.5, 3, 50))
+    assert table.threshold_ages.min() > 1000
     assert_close(table, policy, weights, ages)
 
 
@@ -113,7 +113,7 @@ def test_no_score_is_above_its_ceiling(policy):
     for _ in range(10):
         success = random.choice([0.0, 0.05, 0.5, 0.9], (3, 3)) + np.array([0.05, 0, 0])
         table = table_for(policy, success, random.choice([0.1, 1, 10], 3), random.choice([1, 30, 2000], 3), [1, 2, 3])
-        ages = np.maximum(1, table.centres[:, None] * random.uniform(0, 0.9, 20))
+        ages = np.maximum(1, table.threshold_ages[:, None] * random.uniform(0, 0.9, 20))
         ceilings = [[ceiling(table, row, age) for age in each] for row, each in enumerate(ages)]
         assert np.isfinite(ceilings).all()
         assert (looked_up(table, ages).max(axis=2) <= ceilings).all()

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
+from scheduler.solver.limit_bounds import least_deliveries, least_share
 from scheduler.solver.sizing import check_limits, size_cell
-from scheduler.solver.tails import least_deliveries, least_share
 from tests.engine.field import Field
 from tests.engine.gateway import group, make_cell
 

@@ -10,12 +10,11 @@ from emulator.cli import limit_options, options
 from emulator.scenarios.overrides import swept_values
 from emulator.scenarios.scenario import Scenario
 from scheduler.cli.terminal import AsJson, example, parse_list, print_json, progress
-from scheduler.files.complaints import at, quote
+from scheduler.files.error_context import at, quote
 from scheduler.files.output import IMAGE_SUFFIXES, check_writable
 from scheduler.policies.catalog import POLICIES
 
 if TYPE_CHECKING:
-    from emulator.runs.run import Length
     from emulator.statistics.distribution import Distribution
     from emulator.statistics.summaries import Comparison, Sweep
 
@@ -29,7 +28,7 @@ class _PlannedComparison(NamedTuple):
     """The runs of one comparison. A sweep has one of these for each value."""
 
     scenarios: dict[str, Scenario]  # by policy
-    plan: "Length"
+    plan: "RunPlan"
 
 
 class _Outputs(NamedTuple):

@@ -8,9 +8,9 @@ from emulator.cli import options
 from emulator.scenarios.scenario import Scenario
 from scheduler.cli.terminal import AsJson, example, print_json, progress
 from scheduler.errors import InputError
-from scheduler.files.complaints import at
+from scheduler.files.error_context import at
 from scheduler.files.text import parse_number
-from scheduler.model.cell import parse_duration
+from scheduler.model.durations import parse_duration
 
 if TYPE_CHECKING:
     from emulator.runs.target import Target

@@ -14,7 +14,6 @@ from scheduler.errors import InputError
 from scheduler.files.output import IMAGE_SUFFIXES, check_writable
 
 if TYPE_CHECKING:
-    from emulator.runs.run import Length
     from emulator.runs.target import Target
     from emulator.statistics.summaries import Baseline
 
@@ -131,7 +130,7 @@ def _check_target(target: "Target", in_process: bool, cell: str | None) -> None:
         raise InputError("--cell names a cell on a running scheduler; give --target too")
 
 
-def _run_baseline(scenario: Scenario, plan: "Length") -> "Baseline":
+def _run_baseline(scenario: Scenario, plan: "RunPlan") -> "Baseline":
     """Play the baseline policy's scenario in process, with the same seed and length as the main run."""
     from emulator.runs.run import run_in_process
     from emulator.statistics.summaries import Baseline

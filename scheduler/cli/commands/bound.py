@@ -35,7 +35,7 @@ def bound(
 ) -> None:
     """Show the lower bound on a cell's total weighted age, who gets which channel, and which limits cannot hold."""
     from scheduler.cli.bound_text import print_bound
-    from scheduler.files.complaints import naming
+    from scheduler.files.error_context import naming
 
     cell, file_keys = open_cell(file, options)
     emulator_keys = (file_keys or {}).get("emulator", {})
@@ -64,8 +64,8 @@ def bound(
 
 def _parse_delay(text: str, slot_duration: float | None) -> int:
     """The value of --feedback-delay in slots."""
-    from scheduler.files.complaints import at
-    from scheduler.model.cell import in_slots
+    from scheduler.files.error_context import at
+    from scheduler.model.durations import in_slots
 
     with at("--feedback-delay"):
         digits = str(in_slots(text, slot_duration, whole=True)).strip()

@@ -34,8 +34,9 @@ def index(
     """Show each group's passive index, and its partial index for each channel type."""
     import numpy as np
 
-    from scheduler.files.complaints import naming
-    from scheduler.model.cell import check_limit, known_success
+    from scheduler.files.error_context import naming
+    from scheduler.model.cell import known_success
+    from scheduler.model.validation import check_limit
     from scheduler.solver.bound import fluid_bound
     from scheduler.solver.indices import partial_indices
     from scheduler.solver.sizing import demand_of

@@ -113,7 +113,7 @@ def recording(
 
 def _parse_boundary(option: str, text: str | None, files: list[Path]) -> "Boundary | None":
     """Read the value of `--from` or `--to`, which may be relative to the first message of the files."""
-    from scheduler.files.complaints import at
+    from scheduler.files.error_context import at
     from scheduler.recording.analysis.time_range import parse_boundary
     from scheduler.recording.reading import begins_at
 
@@ -166,7 +166,7 @@ def _analyse(
 
     It raises InputError if there is no such cell, or if `needs_one_cell` is set and a second cell is selected.
     """
-    from scheduler.model.cell import suggestion
+    from scheduler.model.validation import suggestion
     from scheduler.recording.analysis.cell_analysis import CellAnalysis, analyse_files
 
     cell_names: list[str] = []

@@ -29,7 +29,7 @@ def build(
     as_json: AsJson = False,
 ) -> None:
     """Compute a cell's indices over a grid of dual costs, to serve it from."""
-    from scheduler.files.complaints import naming
+    from scheduler.files.error_context import naming
     from scheduler.files.grid_file import save_grid
     from scheduler.policies.grid import build_grid, check_grid_size, cost_levels
     from scheduler.solver.bound import fluid_bound

@@ -100,7 +100,7 @@ def _apply(client: "Client", cell: "Cell", uncounted_types: list[str], replace_s
 
 def _served_cell(client: "Client", name: str, create: bool) -> "Cell | None":
     """The server's cell of that name. If it has none, this returns None with `create`, and raises without it."""
-    from scheduler.model.cell import suggestion
+    from scheduler.model.validation import suggestion
 
     try:
         return client.get_cell(name)

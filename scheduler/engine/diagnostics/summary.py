@@ -66,7 +66,7 @@ class Reason(enum.IntEnum):
     WAITING = 1
     BAD_LINK = 2
     NOTHING_TO_SEND = 3
-    DEAD_NLL = 4
+    DEAD = 4
     OVERDUE = 5
 
 
@@ -136,7 +136,7 @@ def _reason(state: State, row: int, age: int) -> Reason:
     """The likeliest cause of the age of a source that is not overdue. It is a heuristic: the first rule that fits."""
     liveness = state.links.liveness[row]
     if is_dead(liveness):
-        return Reason.DEAD_NLL
+        return Reason.DEAD
     if liveness["failures"] >= _BAD_LINK_FAILURES:
         return Reason.BAD_LINK
     if _has_nothing_to_send(state, row, age):

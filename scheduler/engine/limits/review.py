@@ -96,9 +96,9 @@ def _update_estimates(estimators: Estimators, limits: Limits, table: IndexTable,
     if estimators.samples.traffic_models[row]["periodic_probability"] > 0.5:
         control["period"] = max(estimators.samples.rows[row]["period"], 1.0)
     table_row = estimators.sources.rows[row]["table_row"]
-    success = _best_success(estimators, counts, row, table.surest[table_row])
+    success = _best_success(estimators, counts, row, table.most_reliable_type[table_row])
     control["success"] = success
-    curve["threshold"] = table.free_centres[table_row]
+    curve["threshold"] = table.unlimited_threshold_ages[table_row]
     if estimators.links.unlike[row]:
         # The table's row is for the group's link, from which this source's differs. A threshold age goes as one over
         # the root of the success probability.

@@ -20,7 +20,7 @@ from scheduler.engine.state.limits import CHANNELS, LINK, SAMPLING
 from scheduler.engine.state.views import present
 from scheduler.jit.kernel import Floats, Ids, Ints, Records
 from scheduler.model.cell import Group
-from scheduler.solver.tails import least_share
+from scheduler.solver.limit_bounds import least_share
 
 
 class GroupStanding(NamedTuple):

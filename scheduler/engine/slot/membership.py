@@ -79,7 +79,9 @@ def _enter_group(estimators: Estimators, row: int, group: int, had_own_link: boo
 
 
 @kernel
-def notice_groups(sources: Sources, samples: Samples, links: Links, limits: Limits, same_link: Ints, now: int) -> None:
+def adopt_group_changes(
+    sources: Sources, samples: Samples, links: Links, limits: Limits, same_link: Ints, now: int
+) -> None:
     """Bring each source in line with its group's link, period and limit, after an update of the cell.
 
     `same_link` is (groups,), and is NONE for a group whose success probabilities or way of learning are new. The

@@ -35,12 +35,12 @@ def run_slot(state: State, table: IndexTable, report: Columns, restart: bool) ->
     return result
 
 
-def first_half(state: State) -> int:
+def compile_take_in(state: State) -> int:
     """Compile `take_in` for the type of `state`, or load it from the cache. Returns the address of its code."""
     return address_of(take_in, (numba.typeof(state), numba.typeof(EXAMPLE_COLUMNS), numba.boolean))
 
 
-def second_half(state: State, table: IndexTable) -> int:
+def compile_answer(state: State, table: IndexTable) -> int:
     """Compile `answer` for the types of the arguments, or load it from the cache. Returns the address of its code."""
     return address_of(answer, (numba.typeof(state), numba.typeof(table), numba.typeof(EXAMPLE_COLUMNS), numba.int64))
 
@@ -50,6 +50,6 @@ def bind(state: State, table: IndexTable) -> Callable[[State, IndexTable, Column
 
     The result also serves the states that are later made from this one, because they inherit the addresses.
     """
-    state.halves[0] = first_half(state)
-    state.halves[1] = second_half(state, table)
+    state.halves[0] = compile_take_in(state)
+    state.halves[1] = compile_answer(state, table)
     return specialize(run_slot, state, table, EXAMPLE_COLUMNS, False)

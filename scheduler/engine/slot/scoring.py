@@ -66,7 +66,7 @@ def score_bidders(
             age_reduction *= math.sqrt(relative_success)
 
         look_up(table, table_row, max(age_reduction, 1.0), scores)
-        age_factor = _age_factor(age_reduction, table.centres[table_row], keeps_rising)
+        age_factor = _age_factor(age_reduction, table.threshold_ages[table_row], keeps_rising)
 
         needs_discount = _needs_discount(links, row, are_failures_bursty)
         may_differ_from_table = is_predicted or needs_discount or differs_from_group or _is_learned(sources, row)
@@ -154,7 +154,7 @@ def _correct_scores(
     an assumed probability of 0 forbids the grant.
     """
     assumed = table.success[table_row]
-    sure_score = scores[table.surest[table_row]] * table.headroom[table_row]
+    sure_score = scores[table.most_reliable_type[table_row]] * table.headroom[table_row]
     for m in range(len(scores)):
         # `|` and `&` take no branch, so the processor can work on several types at once.
         is_allowed = (scores[m] > 0.0) | (is_linear & (assumed[m] > 0.0))

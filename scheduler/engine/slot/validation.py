@@ -85,7 +85,7 @@ def _first_repeat(firsts: Ids, seconds: Ids) -> int:
     return found
 
 
-@compiles_as(checks.first_stranger)
+@compiles_as(checks.first_unknown_source)
 def _first_unknown(source_ids: Ids, members: Sources, joined: Ids) -> int:
     """The place of the first of `source_ids` that is neither in the cell nor among those that join, or NOWHERE."""
     buckets, mask = _new_table(len(joined))

@@ -14,7 +14,7 @@ from google.protobuf.message import DecodeError
 
 from scheduler.engine.limits.verdict import Verdict
 from scheduler.errors import InputError
-from scheduler.files.complaints import naming
+from scheduler.files.error_context import naming
 from scheduler.recording.analysis.ages import Ages
 from scheduler.recording.analysis.block import Block, Names, Records
 from scheduler.recording.analysis.causes import Causes

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from scheduler.errors import InputError
-from scheduler.model.cell import parse_duration
+from scheduler.model.durations import parse_duration
 from scheduler.recording.analysis.block import NONE, Block, Reports
 
 # A time of day that lies more than this before the recording's start means the next day. A recording over midnight

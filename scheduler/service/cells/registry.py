@@ -19,9 +19,10 @@ from scheduler.engine.layout import cell_table_bytes
 from scheduler.errors import InputError, LimitError, ServiceError
 from scheduler.files.grid_file import find_grid, load_grid
 from scheduler.model import size_limits
-from scheduler.model.cell import Cell, check_limit
+from scheduler.model.cell import Cell
 from scheduler.model.changes import check_channel_types, with_later_types
 from scheduler.model.messages import Snapshot
+from scheduler.model.validation import check_limit
 from scheduler.policies.catalog import Score
 from scheduler.policies.grid import Grid
 from scheduler.rpc import wire

@@ -248,7 +248,7 @@ class Answerer:
         """Act on the engine's refusal of the last report: enlarge a cell that lacks room, or raise the ReportError."""
         report = Columns(*map(reader.values, _REPORT_PATHS))._replace(slot=self.slot)
         fault, column, position = self._header["fault"].tolist()
-        cell.core.mend(fault, column, position, report)
+        cell.core.handle_refusal(fault, column, position, report)
         cell.sync_arrays()
 
     def reject(self, error: ReportError) -> bytes:

@@ -42,7 +42,7 @@ _CELL = Cell(
 _FRAME_WORDS = 2**17
 
 
-def _on_roomy_stack(function: Callable[[], None]) -> Callable[[], None]:
+def _with_huge_stack_frame(function: Callable[[], None]) -> Callable[[], None]:
     """A decorator that gives the function a huge stack frame, which makes deep recursion below it faster.
 
     CPython keeps its frames in chunks of 16 KiB, and maps or unmaps one whenever the calls cross a chunk's end. The
@@ -53,7 +53,7 @@ def _on_roomy_stack(function: Callable[[], None]) -> Callable[[], None]:
     return function
 
 
-@_on_roomy_stack
+@_with_huge_stack_frame
 def warm_up() -> None:
     """Compile or load every kernel that a server needs, and log if that will take long."""
     started = time.monotonic()
@@ -94,13 +94,13 @@ def _compile_on_two_cores() -> None:
         command_to_call(compile_in_child), stdin=subprocess.PIPE, stdout=quiet, stderr=quiet
     ) as child:
         state = layout.new_state(layout.definition_of(_CELL, POLICIES["swim"]), layout.listed_members(_CELL))
-        run.first_half(state)
+        run.compile_take_in(state)
         for policy in POLICIES.values():
             Planner(policy).plan(population(state, optimistic=True), Supply(np.ones(2), 0.0), None, None)
         child.wait()
 
 
-@_on_roomy_stack
+@_with_huge_stack_frame
 def compile_in_child() -> None:
     """The child process's work: compile the second half of the engine's slot, and the service's own kernels.
 
@@ -114,8 +114,8 @@ def compile_in_child() -> None:
 
     gc.disable()  # Collections would slow the compiler down. The server also has them off while it starts.
     threading.Thread(target=exit_with_server, daemon=True).start()
-    state = layout.blank(layout.definition_of(_CELL, POLICIES["swim"]), 1, None)
+    state = layout.allocate_state(layout.definition_of(_CELL, POLICIES["swim"]), 1, None)
     table = new_table(np.ones(1), np.arange(2.0), np.ones((1, 2, 1), np.float32), np.ones((1, 1)), np.ones(1))
-    run.second_half(state, table)
+    run.compile_answer(state, table)
     compile_kernels(numba.typeof(state), numba.typeof(table))
     os._exit(0)

@@ -6,7 +6,7 @@ from emulator.cli import app
 from emulator.scenarios.overrides import overridden
 from emulator.scenarios.scenario import load_scenario
 from scheduler import InputError
-from scheduler.model.cell import parse_duration
+from scheduler.model.durations import parse_duration
 from tests.commands import invoke_json
 
 

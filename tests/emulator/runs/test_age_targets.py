@@ -6,14 +6,14 @@ from pathlib import Path
 
 import pytest
 
-from emulator.runs.run import Length, run_in_process
+from emulator.runs.run import RunPlan, run_in_process
 from emulator.scenarios.scenario import BUNDLED, load_scenario
 from scheduler import Cell, ChannelType, Group
 from tests.emulator.scenarios import scenario_of
 
 
 def measure(scenario, slots=20_000, warmup=2000, seed=0):
-    return run_in_process(scenario, Length(slots, warmup, seed)).summary.measured
+    return run_in_process(scenario, RunPlan(slots, warmup, seed)).summary.measured
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import pytest
 
 from emulator.cli import app
 from emulator.runs.own_scheduler import own_scheduler
-from emulator.runs.run import Length, run_over_grpc
+from emulator.runs.run import RunPlan, run_over_grpc
 from emulator.runs.target import Target
 from emulator.scenarios.scenario import load_scenario
 from scheduler import Client
@@ -67,7 +67,7 @@ def test_on_the_clock_a_frozen_scheduler_costs_deadlines_but_no_slot(server):
 
     try:
         scenario = load_scenario("paper").with_radio(**radio)
-        summary = run_over_grpc(scenario, Length(1000), Target(server.listen), advance=freeze_for_250_slots).summary
+        summary = run_over_grpc(scenario, RunPlan(1000), Target(server.listen), advance=freeze_for_250_slots).summary
     finally:
         os.kill(server.pid, signal.SIGCONT)
     assert 230 <= summary.deadlines.missed_deadlines < 1000
@@ -80,7 +80,9 @@ def test_an_answer_that_came_after_its_deadline_is_not_played(server, on_socket)
     # Slots of a microsecond are all over before they are asked for, but 50 slots later each answer lies ready.
     scenario = load_scenario("paper").with_radio(slot_duration="1us", slots_ahead=50)
     target = Target(server.listen, socket=server.socket if on_socket else None)
-    runs = [run_over_grpc(scenario.with_policy(each), Length(300, 100), target).summary for each in ("swim", "max-age")]
+    runs = [
+        run_over_grpc(scenario.with_policy(each), RunPlan(300, 100), target).summary for each in ("swim", "max-age")
+    ]
     assert [each.deadlines.missed_deadlines for each in runs] == [300, 300]
     assert runs[0].measured.total_age == runs[1].measured.total_age
 
@@ -103,7 +105,7 @@ def test_a_run_on_the_clock_outlives_its_scheduler_and_says_so():
     with own_scheduler() as child:
         scenario, signals = load_scenario("paper").with_radio(slot_duration="2ms"), iter([signal.SIGKILL])
         kill = lambda _: os.kill(child.pid, next(signals, 0))  # noqa: E731
-        summary = run_over_grpc(scenario, Length(1000), Target(child.listen), advance=kill).summary
+        summary = run_over_grpc(scenario, RunPlan(1000), Target(child.listen), advance=kill).summary
     assert 0 < summary.deadlines.disconnected_slots <= 750 <= summary.deadlines.missed_deadlines + 1
     assert summary.measured.gap < 0.6
 

@@ -3,7 +3,7 @@
 import pytest
 
 from emulator.cli import app
-from emulator.runs.run import Length, run_in_process
+from emulator.runs.run import RunPlan, run_in_process
 from tests.commands import invoke, invoke_json
 from tests.emulator.scenarios import scenario_of, small_cell
 
@@ -15,7 +15,7 @@ def test_use_is_a_share_of_the_uplink():
 
 def test_the_gap_that_is_shown_is_to_the_tightest_bound():
     scenario = scenario_of(small_cell((0.9, 0.9), sources=10, sample_period=50))
-    result = run_in_process(scenario, Length(3000, 1000, window=100))
+    result = run_in_process(scenario, RunPlan(3000, 1000, window=100))
     run = result.summary.measured
     assert run.bounds.tightest_bound == run.bounds.sampling_bound == pytest.approx(10 * (24.5 + 1 / 0.9), rel=0.01)
     assert run.tightest_gap < 0.1 < 1 < run.gap

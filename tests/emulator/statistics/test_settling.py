@@ -3,7 +3,7 @@
 from typer.testing import CliRunner
 
 from emulator.cli import app
-from emulator.runs.run import Length, run_in_process
+from emulator.runs.run import RunPlan, run_in_process
 from emulator.scenarios.overrides import overridden
 from emulator.scenarios.scenario import load_scenario
 from emulator.statistics.settling import default_warmup
@@ -24,8 +24,8 @@ def test_the_default_warmup_fits_the_slowest_period_and_learning_but_ends_by_the
 
 def test_a_run_whose_start_differs_from_its_end_has_not_settled():
     slow = scenario_of(small_cell((0.9, 0.9), sources=400))
-    assert not run_in_process(slow, Length(600)).summary.measured.judgement.settled
-    assert run_in_process(slow, Length(4000, 2000)).summary.measured.judgement.settled
+    assert not run_in_process(slow, RunPlan(600)).summary.measured.judgement.settled
+    assert run_in_process(slow, RunPlan(4000, 2000)).summary.measured.judgement.settled
 
 
 def test_a_warmup_shorter_than_a_period_is_warned_of():

@@ -179,7 +179,7 @@ def troubled_core():
 def test_each_stale_source_has_its_reason():
     core = troubled_core()
     reasons = {each.source_id: each.reason for each in core.stalest(9)}
-    assert reasons == {0: Reason.DEAD_NLL, 1: Reason.NOTHING_TO_SEND, 2: Reason.BAD_LINK, 3: Reason.WAITING}
+    assert reasons == {0: Reason.DEAD, 1: Reason.NOTHING_TO_SEND, 2: Reason.BAD_LINK, 3: Reason.WAITING}
     assert {each.source_id for each in core.stalest(3)} == {0, 1, 2}
     assert core.dead_sources() == {0}
 
