@@ -19,6 +19,7 @@ from scheduler.files.error_context import at
 from scheduler.policies.catalog import POLICIES
 
 if TYPE_CHECKING:
+    from emulator.runs.run import RunPlan
     from emulator.runs.target import Target
 
 

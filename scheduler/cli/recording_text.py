@@ -4,7 +4,13 @@ import datetime
 import itertools
 from typing import Any
 
-from scheduler.cli.limit_table import SourceLimit, print_worst_sources, share_text
+from scheduler.cli.limit_table import (
+    FRESH_SAMPLES_NOTE,
+    GroupLimit,
+    SourceLimit,
+    print_group_limits,
+    print_worst_sources,
+)
 from scheduler.cli.terminal import print_table, print_text, shown
 from scheduler.recording.analysis.moments import CAUSES
 
@@ -60,26 +66,21 @@ def _print_limits(cell: Json, sources: list[SourceLimit]) -> None:
     worst_sources: dict[str, SourceLimit] = {}
     for source in sources:
         worst_sources.setdefault(source.group, source)
-    rows = (
-        (
-            name,
-            _age_text(cell, source.age_limit),
-            share_text(source.limit_share),
-            share_text(groups[name]["above_limit"]),
-            share_text(source.figures.above_limit),
-            groups[name]["verdict"],
+    rows = [
+        GroupLimit(
+            name=name,
+            age_limit=source.age_limit,
+            limit_share=source.limit_share,
+            verdict=groups[name]["verdict"],
+            above_limit=groups[name]["above_limit"],
+            worst_share=source.figures.above_limit,
         )
         for name, source in itertools.islice(worst_sources.items(), _MOST_GROUPS)
-    )
-    print_table(
-        ("group", f"limit ({_age_unit(cell)})", "allowed", "time above", "of the worst source", "verdict"), rows
-    )
+    ]
+    print_group_limits(rows, cell["slot_duration"])
     print_worst_sources(sources, cell["slot_duration"])
     if cell["assumes_fresh_samples"]:
-        print_text(
-            "The gateway sent no sample ages, so these verdicts take every sample to be fresh when it is sent. "
-            "If samples wait before that, the true time above a limit is greater."
-        )
+        print_text(FRESH_SAMPLES_NOTE)
 
 
 def _print_channel_types(cell: Json) -> None:

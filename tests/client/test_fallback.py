@@ -140,7 +140,7 @@ def test_the_fallback_beats_round_robin_on_every_bundled_scenario(name):
         if sent := uplink.transmit(slot, report and session.collect(slot)):
             session.substitute(sent)
     fallback_gap = ages_of(uplink).gap
-    round_robin_gap = run_in_process(scenario.with_policy("round-robin"), length).summary.gap
+    round_robin_gap = run_in_process(scenario.with_policy("round-robin"), length).summary.measured.gap
     print(f"\n{name}: the fallback's gap is {fallback_gap:.1%}, and round-robin's {round_robin_gap:.1%}")
     assert fallback_gap < round_robin_gap
 

@@ -15,6 +15,7 @@ from scheduler.files.output import IMAGE_SUFFIXES, check_writable
 from scheduler.policies.catalog import POLICIES
 
 if TYPE_CHECKING:
+    from emulator.runs.run import RunPlan
     from emulator.statistics.distribution import Distribution
     from emulator.statistics.summaries import Comparison, Sweep
 

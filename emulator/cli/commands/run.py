@@ -14,6 +14,7 @@ from scheduler.errors import InputError
 from scheduler.files.output import IMAGE_SUFFIXES, check_writable
 
 if TYPE_CHECKING:
+    from emulator.runs.run import RunPlan
     from emulator.runs.target import Target
     from emulator.statistics.summaries import Baseline
 

@@ -51,11 +51,11 @@ def test_a_grant_that_can_never_fit_is_refused():
 
 
 def test_the_bound_allows_for_the_macs_cap_and_swim_meets_it():
-    summary = run_in_process(scenario_of(CELL, mac_grants=3), RunPlan(500, 100)).summary
-    assert (summary.bound, summary.total_age) == pytest.approx((30, 30), rel=0.01)
+    summary = run_in_process(scenario_of(CELL, mac_grants=3), RunPlan(500, 100)).summary.measured
+    assert (summary.bounds.bound, summary.total_age) == pytest.approx((30, 30), rel=0.01)
 
 
 def test_candidates_lower_the_age_where_grants_differ_in_blocks():
     scenario = load_scenario("crowded-mac")
     worths, plain = (run_in_process(scenario.with_cell(candidates=each), RunPlan(2000, 500)) for each in (32, 0))
-    assert worths.summary.total_age < 0.99 * plain.summary.total_age
+    assert worths.summary.measured.total_age < 0.99 * plain.summary.measured.total_age

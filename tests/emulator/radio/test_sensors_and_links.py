@@ -40,14 +40,14 @@ def test_a_periodic_source_sends_each_sample_once_and_else_nothing(period):
     gaps, ages = np.diff(generation_times(reports)), ages_of(uplink)
     assert set(gaps) == {np.floor(period), np.ceil(period)}
     assert gaps.mean() == pytest.approx(period, abs=0.01)
-    assert ages.empty_share == pytest.approx(1 - 1 / period, abs=0.001)
+    assert ages.source_ages.empty_share == pytest.approx(1 - 1 / period, abs=0.001)
     assert abs(list(outcomes_of(reports).values()).count(Outcome.NOT_SENT) - ages.empty_grants) <= 1
 
 
 @pytest.mark.parametrize(("sampling", "age"), [("periodic", 3), ("random", 5)])
 def test_sending_every_sample_as_it_is_generated_meets_the_sampling_bound(sampling, age):
     ages = ages_of(play(scenario_of(PERFECT, sampling=sampling, sample_period=5), 20_000)[0])
-    assert (ages.bound, ages.sampling_bound) == pytest.approx((1, age))
+    assert (ages.bounds.bound, ages.bounds.sampling_bound) == pytest.approx((1, age))
     assert ages.total_age == pytest.approx(age, rel=0.08)
 
 
@@ -93,7 +93,7 @@ def test_an_unannounced_fault_shows_only_in_outcomes_and_ends(fault, outcomes):
     reported = outcomes_of(reports)
     assert {reported.get(slot) for slot in range(10, 30)} == outcomes
     assert {reported[slot] for slot in (*range(10), *range(30, 49))} == {Outcome.ACK}
-    assert ages_of(uplink).peak_age == 21
+    assert ages_of(uplink).source_ages.peak_age == 21
     assert all(each.usable_channel_types is None and not len(each.empty_source_ids) for each in reports)
 
 
@@ -101,7 +101,7 @@ def test_an_unannounced_fault_shows_only_in_outcomes_and_ends(fault, outcomes):
 def test_a_group_that_never_samples_is_unreachable(sampling, outcome):
     uplink, reports = play(scenario_of(PERFECT, sampling=sampling), 50)
     assert set(outcomes_of(reports).values()) == {outcome}
-    assert (ages_of(uplink).peak_age, len(ages_of(uplink).out_of_reach)) == (50, 1)
+    assert (ages_of(uplink).source_ages.peak_age, len(ages_of(uplink).out_of_reach)) == (50, 1)
 
 
 def test_a_sleeping_source_delivers_only_while_it_is_awake():
@@ -125,7 +125,7 @@ def test_fading_keeps_the_mean_success(mean):
     cell = small_cell(success=(mean, 1), sources=50, counts=(50, 1))
     uplink, _ = play(scenario_of(cell, fading_slots=2), 2000, lambda slot: [(each, 0, each) for each in range(50)])
     assert ages_of(uplink).channel_types[0].delivered == pytest.approx(mean, abs=0.008)
-    assert not ages_of(uplink).bound_is_proven
+    assert not ages_of(uplink).bounds.bound_is_proven
 
 
 def test_fades_are_rayleigh_and_last_as_long_as_set():
@@ -188,7 +188,7 @@ def test_a_failed_sample_is_sent_again_on_an_instance_that_is_reserved_for_it(re
     assert [m for each in reports for m in each.outcome_channel_types] == [1, 1, 1] * reports_types
     barred = [(each.slot, list(each.usable_channel_types)) for each in reports if len(each.empty_source_ids)]
     assert barred == [(4, [0]), (8, [0])]
-    assert (ages_of(uplink).retransmissions, ages_of(uplink).peak_age) == (2, 19)
+    assert (ages_of(uplink).retransmissions, ages_of(uplink).source_ages.peak_age) == (2, 19)
 
 
 @pytest.mark.parametrize(("grant", "complaint"), [((0, 0, 0), "retransmits"), ((1, 1, 0), "another source has")])

@@ -10,22 +10,22 @@ from tests.emulator.scenarios import outcomes_of, play, scenario_of, small_cell
 
 def test_a_source_that_always_sends_has_a_geometric_age():
     summary = ages_of(play(scenario_of(small_cell(success=(0.25, 0.1), sources=1, weight=3)), 100_000)[0])
-    assert summary.mean_age == pytest.approx(4, rel=0.025)
-    assert summary.total_age == pytest.approx(3 * summary.mean_age)
+    assert summary.source_ages.mean_age == pytest.approx(4, rel=0.025)
+    assert summary.total_age == pytest.approx(3 * summary.source_ages.mean_age)
     assert summary.mean_peak_age == pytest.approx(4, rel=0.025)
-    assert abs(summary.p99_age - np.log(0.01) / np.log(0.75)) < 1.5
+    assert abs(summary.source_ages.p99_age - np.log(0.01) / np.log(0.75)) < 1.5
     assert [each.use for each in summary.channel_types] == [1, 0]
 
 
 def test_a_source_that_never_sends_ages_by_one_a_slot():
     summary = ages_of(play(scenario_of(small_cell(sources=1)), 10_000, lambda slot: [])[0])
-    assert (summary.total_age, summary.peak_age) == (5000.5, 10_000)
-    assert summary.p99_age == pytest.approx(9900, rel=0.002)
+    assert (summary.total_age, summary.source_ages.peak_age) == (5000.5, 10_000)
+    assert summary.source_ages.p99_age == pytest.approx(9900, rel=0.002)
 
 
 def test_a_delivered_sample_keeps_the_age_that_it_had_when_sent():
     uplink, reports = play(scenario_of(small_cell(success=(1, 1), sources=1), sample_period=5), 5000)
-    assert ages_of(uplink).mean_age == pytest.approx(3, abs=0.01)
+    assert ages_of(uplink).source_ages.mean_age == pytest.approx(3, abs=0.01)
     assert {int(age) for report in reports for age in report.sample_ages} == {0, 1, 2, 3, 4}
 
 
@@ -110,8 +110,8 @@ def test_a_source_whose_only_link_is_on_a_type_without_instances_is_unreachable(
 
 
 def test_the_bound_follows_events():
-    steady = [ages_of(play(scenario_of(small_cell(counts=(n, 1))), 1)[0]).bound for n in (1, 2)]
+    steady = [ages_of(play(scenario_of(small_cell(counts=(n, 1))), 1)[0]).bounds.bound for n in (1, 2)]
     event = {"slot": 30, "action": "update", "channel_type": "type-0", "count": 2}
-    changing = ages_of(play(scenario_of(small_cell(), events=[event]), 100)[0]).bound
+    changing = ages_of(play(scenario_of(small_cell(), events=[event]), 100)[0]).bounds.bound
     assert steady[1] < steady[0]
     assert changing == pytest.approx(0.3 * steady[0] + 0.7 * steady[1])

@@ -54,8 +54,10 @@ def test_a_group_without_success_needs_its_true_probabilities_from_an_event(tmp_
     with pytest.raises(InputError, match="'meters' has no success"):
         load_scenario(written(tmp_path, unknown))
     event = "[[emulator.events]]\nslot = 0\naction = 'drift'\ngroup = 'meters'\nsuccess = [0.8, 0.4, 0.0]"
-    summary = run_in_process(load_scenario(written(tmp_path, f"{unknown}\n{event}")), RunPlan(3000, 2000)).summary
-    assert summary.bound == pytest.approx(1515.434, rel=1e-5)
+    summary = run_in_process(
+        load_scenario(written(tmp_path, f"{unknown}\n{event}")), RunPlan(3000, 2000)
+    ).summary.measured
+    assert summary.bounds.bound == pytest.approx(1515.434, rel=1e-5)
     assert summary.gap < 0.03
 
 
@@ -69,8 +71,8 @@ def test_learning_hides_probabilities_and_groups_but_not_weights():
 def test_a_new_weight_reaches_the_scheduler(learn):
     event = {"slot": 100, "action": "update", "group": "group-2", "weight": 9}
     scenario = load_scenario("paper").with_radio(learn=learn, events=[event])
-    summary = run_in_process(scenario, RunPlan(3000, 3000)).summary
-    assert summary.groups[1].mean_age < 0.6 * summary.groups[4].mean_age
+    summary = run_in_process(scenario, RunPlan(3000, 3000)).summary.measured
+    assert summary.groups[1].source_ages.mean_age < 0.6 * summary.groups[4].source_ages.mean_age
     assert summary.gap < 0.04
 
 
@@ -83,10 +85,11 @@ def test_a_trace_is_replayed_or_averaged(tmp_path):
     trace = tmp_path / "site.k7"
     trace.write_text("\n".join(["{}", "datetime,src,dst,channel,mean_rssi,pdr,tx_count", *rows]))
     replayed, averaged = (
-        run_in_process(load_scenario(str(trace), 0, None, average), RunPlan(4000)).summary for average in (False, True)
+        run_in_process(load_scenario(str(trace), 0, None, average), RunPlan(4000)).summary.measured
+        for average in (False, True)
     )
     assert [(each.source_id, each.slots) for each in replayed.out_of_reach] == [(2, 1000)]
-    assert replayed.others_mean_age < 1.5 < 50 < replayed.mean_age
+    assert replayed.others_mean_age < 1.5 < 50 < replayed.source_ages.mean_age
     assert not averaged.out_of_reach
     assert averaged.channel_types[0].acks == pytest.approx(4000 * 0.89, rel=0.03)
 
