@@ -5,9 +5,10 @@ A source's age may be above its *limit* for no more than an allowed *share* of t
 | Term | Meaning |
 |---|---|
 | violation | A run of slots in which a source's age is above its limit |
+| age reduction | The slots of age that a delivery would remove |
 | threshold age | The age reduction at which a source would be granted in a cell without limits |
 | bid | The age reduction that a source's scores are read at, as a multiple of its threshold age |
-| price | The bid that just wins a grant without urgency |
+| price | The lowest bid that is enough for a grant, as a running mean over winners with little or no urgency |
 | urgency | What a limit adds to its source's squared bid, in units of the squared price |
 | claim | A grant that is won with an urgency of 1 or more |
 | rate cap | The most grants a slot that one source's limit may claim |

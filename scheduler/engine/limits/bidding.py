@@ -1,12 +1,15 @@
 """The stages that raise the bids of sources near their age limits, and that learn from the winners of a slot.
 
-A source's scores are read at its *age reduction*: the slots of age that a delivery would remove. Its *bid* is that age
-reduction as a multiple of its `threshold`, the one at which it would be granted in a cell without limits. The *price*
-is the bid that just wins a grant. A limit adds an *urgency* (model.py) to the squared bid, in units of the squared
-price. A grant that is won with an urgency of 1 or more is *claimed*.
+A source's scores, by which it competes for grants, are read at its *age reduction*: the slots of age that a delivery
+would remove. Its *bid* is that age reduction as a multiple of its `threshold`, the one at which it would be granted in
+a cell without limits. The *price* is the lowest bid that has lately been enough for a grant. A limit adds an *urgency*
+(model.py) to the squared bid, in units of the squared price. A grant that is won with an urgency of 1 or more is
+*claimed*. A source's *multiplier* is the feedback that raises its urgency after its age has been above the limit.
 
-A source is *emptied* by a delivery, or by a grant that finds no new sample. A `curve` is a CURVE record of
-state/limits.py, and `row` is a source's row.
+A source's `curve` gives its urgency at each age. That is 0 up to `onset_age`, and reaches 1 at the *start age*. A
+source is *emptied* by a delivery, or by a grant that finds no new sample, and its `sample` record holds the last such
+slot. A grant is *in flight* until its outcome is reported. `row` is a source's position in the arrays, and a `head` is
+a record of cell-wide values.
 """
 
 import math
@@ -32,7 +35,7 @@ def add_urgencies(estimators: Estimators, limits: Limits, age_reductions: Floats
 
         age_reduction² ← age_reduction² + (price × threshold)² × urgency
 
-    A source that has nothing to send, or that the gateway has barred, keeps its 0.
+    An age reduction of 0 forbids a grant, as for a source that is known to have nothing to send, and stays 0.
     """
     price = limits.head[0]["price"]
     for each in range(estimators.sources.head[0]["count"]):
@@ -52,7 +55,8 @@ def add_urgencies(estimators: Estimators, limits: Limits, age_reductions: Floats
 def _expected_urgency(estimators: Estimators, curve: np.void, row: np.uint64, age: float, now: int) -> float:
     """The source's urgency, averaged over the outcomes that its grants in flight may have.
 
-    So a second try waits for the outcome of the first, unless that would be too late. `age` counts no such grant.
+    So a second try waits for the outcome of the first, unless that would be too late. `age` is the source's age if none
+    of those grants has delivered.
     """
     grants = estimators.grants
     sample = estimators.samples.rows[row]
@@ -77,6 +81,8 @@ def _urgency_without_deliveries(
     links: Links, sample: np.void, curve: np.void, row: np.uint64, age: float, reduction: float, now: int
 ) -> float:
     """The urgency if none of the source's grants in flight has delivered. `reduction` is its age reduction then."""
+    # `backlog` is above 0 only for a source that queues. `periodic_weight`, from 0 to 1, is how far the source is taken
+    # to sample once a `period`, and `due` is the time of one such sample.
     least_urgency = 0.0
     if sample["backlog"] > 0.0:
         # The source queues its samples, and is taken to have one that removes its whole age.
@@ -94,7 +100,8 @@ def _urgency_without_deliveries(
 
     liveness = links.liveness[row]
     if liveness["reachable"] < 1.0:
-        # An unreachable source is urgent only as often as its backoff lets it be probed.
+        # `reachable` is the probability that the source can be reached. If it cannot, it gets only occasional grants as
+        # probes, and is urgent only as often as its backoff allows one.
         probing_reduction = reduction_with_backoff(links.head[0], liveness, reduction, 0.0, now)
         probing_urgency = model.urgency_at(curve, age, probing_reduction)
         urgency = liveness["reachable"] * urgency + (1.0 - liveness["reachable"]) * probing_urgency
@@ -105,9 +112,11 @@ def _urgency_without_deliveries(
 def note_winners(
     estimators: Estimators, limits: Limits, scratch: Scratch, granted: int, allowed: int, now: int
 ) -> None:
-    """Count the grants of this slot that limits claimed, and move the price toward the lowest bid among the others.
+    """Count the grants that limits claimed, and move the price toward the lowest bid won with little urgency.
 
-    The slot `allowed` that many grants, and the first `granted` keys of `scratch.ranks` are those that it issued.
+    The controller reads the sums in `limits.round` to keep limits from claiming too many of the grants. The slot
+    `allowed` that many grants, and issued `granted`. The first keys of `scratch.ranks` give the winners' positions in
+    `scratch.bidders`, which holds their rows.
     """
     sums = limits.round[0]
     lowest_bid = np.inf
@@ -117,6 +126,7 @@ def note_winners(
         sample = estimators.samples.rows[row]
         bid = scratch.age_reductions[row] / curve["threshold"]
         has_urgency = now - sample["generation_time"] > curve["onset_age"]
+        # violations.py tells from the first urgent grant since the source was emptied how long its tries have failed.
         if has_urgency and limits.controls[row]["first_urgent_grant"] <= sample["emptied"]:
             limits.controls[row]["first_urgent_grant"] = now
         urgency = curve["urgency"] if has_urgency else 0.0
@@ -136,6 +146,7 @@ def _note_pause(limits: Limits, source_count: int, now: int) -> None:
     """Mark the sources whose limit is shorter than the time without grants that this slot has ended.
 
     No earlier grant could have kept them within their limits, so that violation must not move their multipliers.
+    `head["shortest"]` is the cell's shortest limit.
     """
     head = limits.head[0]
     pause = now - head["last_slot_with_grants"]

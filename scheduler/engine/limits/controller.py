@@ -1,19 +1,26 @@
 """The feedback that makes age limits hold, and that keeps them from taking all of the cell's grants.
 
-Each source has one *multiplier*, which is added to the logarithm of its urgency. It is a virtual queue of the source's
-time above its limit. `savable` is the slots above the limit that an earlier grant could have saved:
+A source's age may be above its `limit` for a `share` of the time, and a run of slots above it is a *violation*. A limit
+wins grants by its *urgency* (model.py), which raises its source's bid as the age nears the limit. Each source has one
+*multiplier*, which is added to the logarithm of its urgency. It is a virtual queue of the source's time above its
+limit. `savable` is the slots above the limit that an earlier grant could have saved, `watched` is all the slots that
+were counted, and AIM is the part of the share that is aimed at:
 
     multiplier ← clip(multiplier + step × (savable − AIM × share × watched))
 
-A *bid* is an age reduction as a multiple of the source's threshold age. The *price* is the bid that just wins a grant
-without urgency, and an urgency of 1 alone makes a bid that high. A grant that is won with an urgency of 1 or more is
-*claimed*. Claimed grants do not enter the price, so limits cannot bid each other up.
+A *bid* is the age that a delivery would remove, as a multiple of the source's `threshold`: the value at which it would
+be granted in a cell without limits. The *price* is the lowest bid that has lately been enough for a grant, and an
+urgency of 1 alone makes a bid that high. A grant that is won with an urgency of 1 or more is *claimed*. Claimed grants
+do not enter the price, so limits cannot bid each other up through it.
 
 The *rate cap* is the most grants a slot that one limit may claim, and so bounds the multipliers. It falls while limits
-claim more than 1 − LEAST_SHARE of the grants, and rises again as soon as they do not. So the costliest limits yield
-first. A limit that cannot hold gets less than the cap, and the less the further it is from holding.
+claim more than 1 − LEAST_SHARE of the grants, and rises again once there is room. So the costliest limits yield first.
+A limit that cannot hold gets less than the cap, and the less the further it is from holding. Its *feasibility*, from 0
+to 1, measures that: it falls with the slots above the limit that no earlier grant would have saved.
 
-`head`, `sums`, `control` and `curve` are LIMITS_HEAD, ROUND, CONTROL and CURVE records of state/limits.py.
+`head` is the record of the cell-wide values, and `sums` that of the sums over the present round of ROUND_SLOTS slots.
+`control` is one source's feedback state, and `curve` gives its urgency at each age. The urgency reaches 1 at the *start
+age*, and its logarithm rises by `slope` a slot. `gap` is the mean time from one slot with grants to the next.
 """
 
 import math
@@ -27,18 +34,19 @@ from scheduler.jit.kernel import inlined
 # Only a winning bid with less urgency than this sets the price. The price then makes up less than half of that bid's
 # square, so it cannot raise itself without end.
 PRICE_SETTING_URGENCY = 0.5
-# The share of the grants that limits never claim. A source without a limit also keeps about this share of the grants
-# that it would get in a cell without limits.
+# The share of the grants that the rate cap aims to keep unclaimed. A source without a limit also keeps about this share
+# of the grants that it would get in a cell without limits.
 LEAST_SHARE = 0.1
-# The slots of a *round*. Each source is reviewed once in a round, so that a silent one shows soon and a slot pays next
-# to nothing. The rate cap is set once in a round, and the price is a running mean over as many slots.
+# The slots of a *round*. Each source's counts and curve are brought up to date once in a round, so that a silent source
+# is noticed soon and each slot does little of that work. The rate cap is set once in a round, and the price is a
+# running mean over as many slots.
 ROUND_SLOTS = 32
 # This many violations of the usual length raise a multiplier by 1. Rare shares give few violations to learn from.
 _VIOLATIONS_PER_STEP = 2.0
 # A limit that has held by itself must still be ready for more load, so it keeps about a quarter of the model's urgency.
 _LEAST_MULTIPLIER = -1.5
 # This multiplier makes the urgency 3,000 times the model's. That is enough for a link that fades, or for a MAC that
-# divides worths by ten.
+# chooses its own grants and divides this scheduler's scores by ten.
 _MOST_MULTIPLIER = 8.0
 # How far the rate cap's logarithm moves in a round, for each unit of excess in the claimed share. Claims can rise as
 # the cube of the cap, and the loop is stable while three times this gain is below 2.
@@ -47,7 +55,7 @@ _RATE_CAP_GAIN = 0.5
 
 @inlined
 def start_control(control: np.void) -> None:
-    """Forget all feedback, so that the source's urgency is the model's."""
+    """Forget all feedback when a source gets a new or changed limit, so that its urgency is the model's."""
     control["multiplier"] = 0.0
     control["feasibility"] = 1.0
 
@@ -88,7 +96,8 @@ def apply_rate_cap(head: np.void, sums: np.void, curve: np.void, control: np.voi
     """Delay and lower a newly planned curve if it claims more than the source's own cap. Add the source to `sums`.
 
     A source's own cap is the cell's, times the square of how near its limit is to holding: by the model, and by its
-    feasibility. It is never less than the rate that the source would get in a cell without limits.
+    feasibility. It is never less than the rate that the source would get in a cell without limits. `needed` is the
+    model's least rate that can hold the limit, and `claimed` is the rate that the curve would take.
     """
     own_cap = head["rate_cap"]
     needed = least_rate(control["limit"], control["share"], conditions)
@@ -105,6 +114,8 @@ def apply_rate_cap(head: np.void, sums: np.void, curve: np.void, control: np.voi
 
     claimed = claimed_rate(curve, conditions)
     sums["highest_claimed_rate"] = max(sums["highest_claimed_rate"], claimed)
+    # counting.py reads this flag to blame a violation on the link, and not on a lack of channels. A rate times `gap` is
+    # the share of the slots with grants that it takes.
     control["link_too_weak"] = needed * conditions.gap > 1.0 or claimed * conditions.gap > control["feasibility"] ** 2
     if claimed <= own_cap:
         return
@@ -120,7 +131,10 @@ def apply_rate_cap(head: np.void, sums: np.void, curve: np.void, control: np.voi
 
 @inlined
 def follow_price(head: np.void, lowest_bid: float) -> None:
-    """Move the price toward the lowest bid that won a grant in this slot with less than PRICE_SETTING_URGENCY."""
+    """Move the price toward the lowest bid that won a grant in this slot with less than PRICE_SETTING_URGENCY.
+
+    The price stays between 1 and 1 / LEAST_SHARE.
+    """
     bounded = min(max(lowest_bid, 1.0), 1.0 / LEAST_SHARE)
     head["price"] += (bounded - head["price"]) / ROUND_SLOTS
 
@@ -129,8 +143,9 @@ def follow_price(head: np.void, lowest_bid: float) -> None:
 def note_waiting(head: np.void, sums: np.void, bid: float, usual_bid: float) -> None:
     """Record in `sums` if claims starve a source without a limit, which wins at `usual_bid` in a cell without limits.
 
-    The claimed share alone would miss this, because limits can take one channel type whole while the cell has room.
-    A source that outbids every claim and still waits is held up by something else, such as the MAC.
+    It starves if its present `bid` is over 1 / LEAST_SHARE times that, and `end_round` then lowers the rate cap. The
+    claimed share alone would miss this, because limits can take all channels of one type while others have room. A
+    source that outbids every claim and still waits is held up by something else, such as the MAC.
     """
     if LEAST_SHARE * bid > usual_bid and bid < head["highest_claimed_bid"]:
         sums["has_starving_source"] = 1
@@ -156,6 +171,8 @@ def end_round(head: np.void, sums: np.void) -> None:
     rate_cap *= math.exp(-_RATE_CAP_GAIN * excess)
 
     # This is water-filling: even the least rates that can hold the limits must fit, each cut to the cap.
+    # `rates_within_cap` sums those that are within the cap, and `limits_over_cap` counts the others. `head["grants"]`
+    # is the mean number of grants that a slot allows.
     capacity = most_claimed_share * head["grants"]
     if sums["rates_within_cap"] >= capacity:
         rate_cap = min(rate_cap, head["rate_cap"] * capacity / sums["rates_within_cap"])
@@ -169,6 +186,7 @@ def end_round(head: np.void, sums: np.void) -> None:
 
 @inlined
 def _clear_sums(sums: np.void) -> None:
+    """Set the sums to 0 for the next round."""
     sums["allowed_grants"] = 0.0
     sums["claimed_grants"] = 0.0
     sums["highest_claimed_bid"] = 0.0

@@ -1,11 +1,15 @@
 """Counting each source's slots above its age limit, from the reports alone.
 
-A slot is *watched* once it has been counted, whether the age was above the limit or not. A slot is counted only when
-its outcomes are in, so late feedback and skipped slots do not bias the count. A *violation* is a run of slots above the
-limit. A source's verdict rests on a *window* of two halves. When the newer half is full, the older one is dropped.
+A slot is *watched* once it has been counted, whether the age was above the limit or not. A slot is counted only once
+its outcomes have come or are overdue, so late feedback and skipped slots do not bias the count. A *violation* is a run
+of slots above the limit. The age may be above the limit for a `share` of the time. The *verdict* on whether it keeps to
+that rests on a *window* of two halves, the newer one first. When the newer half is full, the older one is dropped.
 
-A source is *emptied* by a delivery, or by a grant that finds no new sample. `row` is a source's row, and times are
-slots on the cell's clock.
+A source is *emptied* by a delivery, or by a grant that finds no new sample. Its `sample` record holds the last such
+slot, and the `generation_time` from which its age counts. `periodic_weight`, from 0 to 1, is how far it is taken to
+sample once a `period`, and `due` is the time of one such sample. Its `progress` record says how far it has been
+counted. `limits.totals` holds the counts for the metrics, by *group*: sources that share their settings. `row` is a
+source's position in the arrays, and times are slots on the cell's clock.
 """
 
 import math
@@ -30,7 +34,10 @@ _ALLOWED_IN_HALF_WINDOW = 100.0
 
 @inlined
 def last_within_limit(sample: np.void, limits: Limits, row: int) -> int:
-    """The last slot in which the source is within its limit, unless it delivers again. `sample` is its record."""
+    """The last slot in which the source is within its limit, unless it delivers again. A violation starts after it.
+
+    `presumed_generation_time` is that of a sample which is taken to have been delivered, although its ACK was lost.
+    """
     generation_time = max(sample["generation_time"], limits.progress[row]["presumed_generation_time"])
     return int(generation_time + limits.controls[row]["limit"])
 
@@ -39,8 +46,9 @@ def last_within_limit(sample: np.void, limits: Limits, row: int) -> int:
 def presumed_generation_time(sample: np.void, traffic: np.void, time: int) -> int:
     """The generation time of the sample that a grant at `time` carried, where no report has given it.
 
-    The sample is taken to have become ready in the slot after the source was last emptied. For a periodic source it is
-    the last sample that was due, if that is later. It was generated one `latency` before it became ready.
+    This is needed to count a delivery whose ACK was lost. The sample is taken to have become ready in the slot after
+    the source was last emptied. For a periodic source it is the last sample that was due, if that is later. It was
+    generated one `latency` before it became ready.
     """
     ready = float(sample["emptied"] + 1)
     if sample["periodic_weight"] > 0.5:
@@ -51,13 +59,23 @@ def presumed_generation_time(sample: np.void, traffic: np.void, time: int) -> in
 
 @inlined
 def cause_of(estimators: Estimators, limits: Limits, row: int) -> int:
-    """Why the source is above its limit now, as one of the causes in state/limits.py. The first test that fits wins."""
+    """Why the source is above its limit now, which users are told of a limit that fails.
+
+    The first test that fits gives the cause:
+
+    - LINK: the source is unreachable, or its link is too weak for the limit.
+    - SAMPLING: its samples are too rare, or too old when they arrive.
+    - BARRED: the base station listed it as having nothing to send, so it could not be granted.
+    - NO_NEW_SAMPLE: it was granted and had nothing new.
+    - CHANNELS: it did not get grants soon enough.
+    """
     sample = estimators.samples.rows[row]
     traffic = estimators.samples.traffic_models[row]
     liveness = estimators.links.liveness[row]
     control = limits.controls[row]
     last_within = last_within_limit(sample, limits, row)
-    # The last test is for a run of failures that is rarer, on the estimated link, than the allowed share.
+    # `run_nll` is −log of the probability of the source's present run of failures on its estimated link. So the last
+    # test is for a run that is rarer than the allowed share.
     if is_dead(liveness) or liveness["reachable"] < 0.5 or liveness["run_nll"] > -math.log(control["share"]):
         return LINK
     if sample["periodic_weight"] > 0.5 and sample["period"] > control["limit"] + 0.5:
@@ -65,7 +83,8 @@ def cause_of(estimators: Estimators, limits: Limits, row: int) -> int:
     if traffic["last_barred"] >= last_within:
         return BARRED
     if sample["emptied"] >= last_within and sample["backlog"] == 0.0:
-        # The source has been emptied since. If a delivery did that, its sample was already too old when it arrived.
+        # The source keeps no queue (`backlog` is 0), and has been emptied since it reached its limit. If a delivery did
+        # that, its sample was already too old when it arrived.
         return SAMPLING if sample["emptied"] == traffic["last_delivery"] else NO_NEW_SAMPLE
     return LINK if control["link_too_weak"] else CHANNELS
 
@@ -91,7 +110,10 @@ def slots_above(grants: Grants, row: int, emptied: int, since: int, until: int) 
 
 @inlined
 def count_watched(limits: Limits, row: int, group: int, until: int) -> float:
-    """Count the source's slots up to `until` as watched. Returns how many new ones came after SETTLING_SLOTS."""
+    """Count the source's slots up to `until` as watched. Returns how many new ones came after SETTLING_SLOTS.
+
+    The watched slots are the denominator of the share of time above the limit.
+    """
     progress = limits.progress[row]
     control = limits.controls[row]
     window = limits.windows[row]
@@ -109,7 +131,7 @@ def count_watched(limits: Limits, row: int, group: int, until: int) -> float:
 def count_above(estimators: Estimators, limits: Limits, row: int, group: int, cause: int, until: int) -> None:
     """Count the source's new slots above its limit, up to `until`, in its group's totals and in its own window.
 
-    `count_watched` must follow, because it marks those slots as counted.
+    `cause` is what `cause_of` returned. `count_watched` must follow, because it marks those slots as counted.
     """
     grants = estimators.grants
     sample = estimators.samples.rows[row]
@@ -128,6 +150,7 @@ def count_above(estimators: Estimators, limits: Limits, row: int, group: int, ca
     progress["violation_end"] = until
 
     half = limits.windows[row, 0]
+    # CHANNELS is the first of the causes.
     half["above"][cause - CHANNELS] += settled_slots
     # Missing outcomes can make the expected length less than a slot. That counts as a violation of one slot, with
     # the expected length as its probability. What the violation had added before is taken off again.
@@ -138,6 +161,7 @@ def count_above(estimators: Estimators, limits: Limits, row: int, group: int, ca
 
 @inlined
 def _clear_half(half: np.void) -> None:
+    """Set the counts of one half of a window to 0, so that it can be filled anew."""
     half["watched"] = 0.0
     half["violations"] = 0.0
     half["squared_lengths"] = 0.0
@@ -148,7 +172,7 @@ def _clear_half(half: np.void) -> None:
 
 @inlined
 def start_counting(progress: np.void, window: Records, now: int) -> None:
-    """Forget a source's counts, and count from the slot after `now`."""
+    """Forget a source's counts when it gets a new or changed limit, and count from the slot after `now`."""
     progress["counted_until"] = now
     progress["violation_length"] = 0.0
     for half in window:

@@ -1,8 +1,18 @@
 """The stage that reviews each source once in a round of slots: it counts the source's slots, and plans its curve anew.
 
-A source's *curve* gives the urgency that its age limit adds to its bid at each age. Its *threshold age* is the age
-reduction at which it would be granted in a cell without limits. `row` is a source's row, and `counts` is the number of
-instances of each channel type.
+A source's age may be above its `limit` for a `share` of the time, and a limit of 0 means none. The slots are counted to
+judge that, and to adjust the source's *multiplier*, the feedback that corrects its curve. The *curve* gives the urgency
+that the limit adds to the source's bid for a grant at each age, which is 0 up to `onset_age`. The *rate cap* bounds the
+grants that one limit may take.
+
+An *age reduction* is the age that a delivery would remove. A source's *threshold age* is the age reduction at which it
+would be granted in a cell without limits, and its *bid* is its age reduction divided by that. A *group* is sources that
+share their settings and link. The *index table* holds precomputed scores and threshold ages, in a row for each group or
+for a source that learns its own link. `links.unlike` is not 0 for a source whose outcomes differ significantly from its
+group's link.
+
+`row` is a source's position in the arrays, and a `head` is a record of cell-wide values. `counts` is the number of
+*instances*, or equal channels, of each channel type.
 """
 
 import math
@@ -43,7 +53,8 @@ def review_sources(
 ) -> None:
     """Review this slot's part of the sources, and any source without a plan. The last slot of a round ends it.
 
-    `age_reductions` is (sources,), and must not include the urgencies yet.
+    A round has ROUND_SLOTS slots, which share the work. `round_slots` counts those that are over. `age_reductions` is
+    (sources,), and must not include the urgencies yet.
     """
     head = limits.head[0]
     grants_head = estimators.grants.head[0]
@@ -100,8 +111,8 @@ def _update_estimates(estimators: Estimators, limits: Limits, table: IndexTable,
     control["success"] = success
     curve["threshold"] = table.unlimited_threshold_ages[table_row]
     if estimators.links.unlike[row]:
-        # The table's row is for the group's link, from which this source's differs. A threshold age goes as one over
-        # the root of the success probability.
+        # The table's row is for the group's link, from which this source's differs. `headroom` is 1 over that row's
+        # best success probability. A threshold age goes as one over the root of the success probability.
         relative_success = table.headroom[table_row] * success
         curve["threshold"] /= math.sqrt(relative_success)
 
@@ -110,8 +121,8 @@ def _update_estimates(estimators: Estimators, limits: Limits, table: IndexTable,
 def _best_success(estimators: Estimators, counts: Ints, row: int, best_in_table: int) -> float:
     """The source's highest success probability on a channel type that has instances.
 
-    `best_in_table` is the most reliable type by the index table. It saves the search, unless it has no instances or
-    the source's link differs from its group's.
+    The limit is planned as if all tries used that type. `best_in_table` is the most reliable type by the index table.
+    It saves the search, unless it has no instances or the source's link differs from its group's.
     """
     sources = estimators.sources
     links = estimators.links
@@ -138,7 +149,10 @@ def _plan(limits: Limits, grants_head: np.void, row: int) -> None:
 
 @inlined
 def _check_for_starving(limits: Limits, row: int, age_reduction: float) -> None:
-    """Tell the controller how long a source without a limit has waited, beside how long it would without limits."""
+    """Give the controller the bid of a source without a limit, and the bid at which it would win if no source had one.
+
+    If the first is far higher, limits are starving the source, and the controller lowers the rate cap.
+    """
     threshold = limits.curves[row]["threshold"]
     # A periodic source's age reduction is about its period as soon as it has a sample.
     usual_bid = max(limits.controls[row]["period"] / threshold, 1.0)

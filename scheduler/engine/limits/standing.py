@@ -1,8 +1,13 @@
 """The *standing* of a cell's age limits: a copy of their counts, and the verdicts that follow from the counts.
 
-The copy is made between slots, and is all that holds up the cell. Verdicts are worked out when they are first read, on
-the reader's thread. A source's *use* is its share of time above its limit, divided by the share that is allowed. A
-*cause* is one of those in state/limits.py.
+The server's status, metrics and log read it. The copy is made between two slots. Verdicts are worked out from it when
+they are first read, on the reader's thread, so that the cell need not wait for them.
+
+A source's age may be above its `limit` for a `share` of the time, and its *verdict* says whether that holds, fails or
+is undecided. It rests on a *window* of recent slots, kept in two halves, in which the counted slots are *watched*. A
+source's *use* is its share of time above its limit, divided by the share that is allowed. The *cause* of a failure is a
+number: CHANNELS (too few grants), which is the first, LINK, SAMPLING, or another of state/limits.py. A *group* is
+sources that share their settings and link.
 """
 
 import functools
@@ -49,7 +54,7 @@ class Standing:
 
     @functools.cached_property
     def tallies(self) -> Records:
-        """Each source's TALLY, over both halves of its window."""
+        """Each source's counts over both halves of its window, as the TALLY record that verdicts are made from."""
         tallies = np.zeros(len(self.source_ids), TALLY)
         for name in ("watched", "violations", "squared_lengths"):
             tallies[name] = self.windows[name].sum(axis=1)
@@ -59,27 +64,33 @@ class Standing:
 
     @functools.cached_property
     def verdicts(self) -> Ints:
-        """Each source's `Verdict`."""
+        """Each source's `Verdict`, by a statistical test of its tally against its allowed share."""
         return verdict.judge(self.tallies, self.controls["limit"].astype(np.float64), self.controls["share"])
 
     @functools.cached_property
     def uses(self) -> Floats:
-        """Each source's share of time above its limit, divided by the share that is allowed."""
+        """Each source's share of time above its limit, divided by the share that is allowed.
+
+        Above 1 it is over its share, and the status, metrics and log show by how much.
+        """
         return verdict.limit_use(self.tallies, self.controls["share"])
 
     @functools.cached_property
     def worst_first(self) -> Ints:
-        """All rows, sorted by verdict and then by use, the worst first."""
+        """All rows, sorted by verdict and then by use, the worst first. The status lists sources in this order."""
         return verdict.worst_first(self.tallies, self.controls["share"], self.verdicts)
 
     @functools.cached_property
     def failing(self) -> Ints:
-        """The rows of the sources whose limit fails, the worst first."""
+        """The rows of the sources whose limit fails, the worst first. The log and the metrics name them."""
         return self.worst_first[: np.count_nonzero(self.verdicts == Verdict.FAILS)]
 
     @functools.cached_property
     def least_shares(self) -> Floats:
-        """The least share of time above the limit that each source's link and period allow."""
+        """The least share of time above the limit that each source's link and period allow.
+
+        Users are shown it, since no scheduling can hold a limit whose allowed share is less.
+        """
         return self._least_shares(self.controls["success"].astype(np.float64))
 
     @functools.cached_property
@@ -98,7 +109,7 @@ class Standing:
 
     @functools.cached_property
     def of_groups(self) -> GroupStanding:
-        """The sources' figures, brought together for each group."""
+        """The sources' figures, brought together for each group, as the status and the metrics report them."""
         count = len(self.group_sizes)
         sums = verdict.summed(self.tallies, self.groups, count)
         worst_uses = np.zeros(count)
@@ -122,8 +133,9 @@ class Standing:
     def _verdicts_for_groups(self) -> Ints:
         """The sources' verdicts as they count for their groups.
 
-        A group's newcomers that are within their share are judged as one source. Otherwise churn would keep the group
-        undecided for good.
+        A group's newcomers (see `is_newcomer`) that are within their share are judged as one source. Each alone has
+        been watched too briefly for a verdict, so otherwise sources that come and go would keep the group undecided for
+        good.
         """
         as_one = self.is_newcomer & (self.uses <= 1.0)
         limits = self.controls["limit"].astype(np.float64)
@@ -141,13 +153,17 @@ def standing_of(state: State) -> Standing:
     limits = state.limits
     head = limits.head[0]
     now = int(state.clock["now"][0])
+    # `head["count"]` is the number of groups with a limit, and a source's `limit` is 0 if it has none.
     sources = present(state) if head["count"] else present(state)[:0]
     rows = np.flatnonzero(limits.controls["limit"][: len(sources)])
     groups = sources["group"][rows].astype(np.int64)
     windows = limits.windows.take(rows, axis=0)
     newer, older = windows["watched"].T
+    # Counting for verdicts begins at SETTLING_SLOTS, so a source that has had its limit from the start has been watched
+    # for this many slots.
     since_settling = limits.progress["counted_until"][rows] - SETTLING_SLOTS
-    # A gateway counts as reporting no ages once it has sent outcomes without any for SETTLING_SLOTS.
+    # The gateway (the base station's side) counts as reporting no ages once it has sent outcomes without any for
+    # SETTLING_SLOTS.
     reports_no_ages = head["last_report_with_ages"] < head["last_report_without_ages"] - SETTLING_SLOTS
     return Standing(
         source_ids=sources["id"][rows],

@@ -9,9 +9,9 @@ Poisson process, so the evidence is their number and lengths, and not the number
 | Holds | Is not | An upper confidence bound is not either, for the source or for its pool |
 | Undecided | Either | Neither is shown |
 
-A *pool* is the sources that have the same limit and allowed share, less those that fail on their own evidence.
-A source's *tally* is its counts, and its *allowed* slots are its allowed share of the slots that were watched. This
-module knows nothing of the engine, and all times are in slots.
+A *pool* is the sources that have the same limit and allowed share, less those that fail on their own evidence. A
+*group* is sources that share their settings and link. A source's *tally* is its counts, and its *allowed* slots are its
+allowed share of the slots that were watched. This module knows nothing of the engine, and all times are in slots.
 """
 
 import enum
@@ -55,6 +55,7 @@ class Verdict(enum.IntEnum):
 
     @property
     def word(self) -> str:
+        """The verdict as users read it in tables, JSON and metric labels."""
         return self.name.lower()
 
 
@@ -87,7 +88,10 @@ def figures_of(tally: np.void) -> Figures:
 
 
 def summed(tallies: Records, places: Ints, count: int) -> Records:
-    """Add up `tallies` into `count` new ones. `places` gives, for each tally, the position of the one it goes into."""
+    """Add up `tallies` into `count` new ones. `places` gives, for each tally, the position of the one it goes into.
+
+    This gives the tally of a whole group, or of a set of sources that are judged as one.
+    """
     sums = np.zeros(count, TALLY)
     for name in ("watched", "above", "violations", "squared_lengths"):
         sums[name] = np.bincount(places, tallies[name], count)
@@ -96,9 +100,10 @@ def summed(tallies: Records, places: Ints, count: int) -> Records:
 
 
 def judge(tallies: Records, limits: Floats, shares: Floats, least_lengths: Floats | None = None) -> Ints:
-    """Each source's `Verdict`. All arguments are (sources,), and `shares` are the allowed ones.
+    """Each source's `Verdict`, by the table above. All arguments are (sources,), and `shares` are the allowed ones.
 
-    A caller that knows how long a violation can last, such as a fade, gives that in `least_lengths`.
+    A caller that knows how long a violation can last, such as a fade, gives that in `least_lengths`. "Holds" then
+    allows for one unseen violation of at least that length.
     """
     allowed = shares * tallies["watched"]
     above = tallies["above"]
@@ -114,6 +119,7 @@ def judge(tallies: Records, limits: Floats, shares: Floats, least_lengths: Float
     pool_count = len(first)
 
     def pooled(values: Floats) -> Floats:
+        """The sum of `values` over each pool, without the sources that fail on their own evidence."""
         return np.bincount(pools, np.where(fails_alone, 0.0, values), pool_count).astype(np.float64)
 
     pool_above = pooled(above)
@@ -136,7 +142,10 @@ def judge(tallies: Records, limits: Floats, shares: Floats, least_lengths: Float
 
 
 def group_verdicts(verdicts: Ints, groups: Ints, group_count: int) -> Ints:
-    """The worst verdict among each group's sources, or 0 for a group that has none."""
+    """The worst verdict among each group's sources, or 0 for a group that has none.
+
+    A group's limit holds only if it does for each source. `groups` gives each source's group as a number from 0.
+    """
     worst = np.zeros(group_count, np.int64)
     np.maximum.at(worst, groups, verdicts)
     return worst
@@ -164,18 +173,27 @@ def judge_together(
 
 
 def limit_use(tallies: Records, shares: Floats) -> Floats:
-    """Each source's share of time above its limit, divided by the share that is allowed."""
+    """Each source's share of time above its limit, divided by the share that is allowed.
+
+    This puts sources with different shares on one scale, on which more than 1 is too much.
+    """
     use: Floats = tallies["above"] / (shares * np.maximum(tallies["watched"], 1.0))
     return use
 
 
 def worst_first(tallies: Records, shares: Floats, verdicts: Ints) -> Ints:
-    """The positions of the sources: by verdict, and then by how much of their allowed share they have used."""
+    """The positions of the sources, in the order in which users are shown them.
+
+    The worst verdict comes first, and within a verdict the source that has used most of its allowed share.
+    """
     return np.lexsort((-limit_use(tallies, shares), -verdicts))
 
 
 def _usual_length(above: Floats, squared_lengths: Floats) -> Floats:
-    """The mean length of the violation that a slot above the limit is in; 1 if there was none."""
+    """The mean length of the violation that a slot above the limit is in; 1 if there was none.
+
+    This length-weighted mean is the size of one independent event in the tests below.
+    """
     return np.maximum(squared_lengths / np.maximum(above, 1.0), 1.0)
 
 

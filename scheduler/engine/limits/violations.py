@@ -1,8 +1,11 @@
 """The stages that count a violation of an age limit when a delivery ends it, and pass it to the controller.
 
-A *violation* is a run of slots in which a source's age is above its limit. These stages read the age from before the
-delivery, so they must run before the estimators are told of it. A source is *emptied* by a delivery, or by a grant
-that finds no new sample. `row` is a source's row, and times are slots on the cell's clock.
+A *violation* is a run of slots in which a source's age is above its limit. The controller then raises the source's
+*multiplier*, so that it is granted earlier in future. These stages read the age from before the delivery, so they must
+run before the estimators are told of it.
+
+A source is *emptied* by a delivery, or by a grant that finds no new sample. `row` is a source's position in the arrays,
+and times are slots on the cell's clock.
 """
 
 from scheduler.engine.estimators.age_reduction import sample_probability
@@ -17,7 +20,11 @@ from scheduler.jit.kernel import inlined, stage
 
 @inlined
 def note_fresher_sample(estimators: Estimators, limits: Limits, row: int, time: int, generation_time: int) -> None:
-    """Count the violation, if there is one, that a sample from `generation_time` ended by arriving at `time`."""
+    """Count the violation, if there is one, that a sample from `generation_time` ended by arriving at `time`.
+
+    An ACK, a reported age or an inferred delivery leads here. `limits.asked` holds the limit of the source's group,
+    which is 0 for none.
+    """
     limit = limits.asked[estimators.sources.rows[row]["group"]]["age"]
     old_generation_time = estimators.samples.rows[row]["generation_time"]
     if 0 < limit < time - old_generation_time and generation_time > old_generation_time:
@@ -34,6 +41,7 @@ def infer_lost_ack(estimators: Estimators, limits: Limits, row: int, time: int) 
     grants = estimators.grants
     sample = estimators.samples.rows[row]
     traffic = estimators.samples.traffic_models[row]
+    # The grant before is either still waiting for its outcome, or else the last one that no longer is.
     entry = newest_before(grants, row, time)
     previous_grant = grants.rows[row]["last_settled"] if entry == NONE else grants.pool[entry]["time"]
     if sample["emptied"] < previous_grant < time and sample_probability(sample, traffic, previous_grant) > 0.5:
@@ -58,12 +66,17 @@ def _end_violation(estimators: Estimators, limits: Limits, row: int, time: int) 
     controller.note_watched(control, conditions, watched)
 
     last_within = counting.last_within_limit(sample, limits, row)
+    # Grants could have helped if the cause is too few grants or a weak link, and not the source's sampling. They could
+    # not if the cell paused all grants for longer than the limit; `last_pause_end` is when it last resumed. A *dead*
+    # source has failed so long that it counts as gone, and before SETTLING_SLOTS the estimates are not ready.
     was_grantable = cause in (CHANNELS, LINK) and control["last_pause_end"] < last_within
     if not was_grantable or is_dead(estimators.links.liveness[row]) or time < counting.SETTLING_SLOTS:
         return
     since = max(last_within, estimators.samples.traffic_models[row]["last_delivery"])
     slots = counting.slots_above(estimators.grants, row, sample["emptied"], since, time)
     # Once the source's grants have failed for a whole limit's length, no start would have been early enough.
+    # `first_urgent_grant` is its first grant at an age at which its limit raises its bid. The value is out of date if
+    # the source has been emptied since.
     unavoidable = 0.0
     if control["first_urgent_grant"] > sample["emptied"]:
         failing_slots = time - control["first_urgent_grant"]

@@ -1,5 +1,8 @@
 """The stages of one slot, from a report to an assignment. Start with run.py.
 
+The *gateway* is the base station's side. It sends a *report*, which has the slot to decide and its feedback, and gets
+an *assignment*, which has the slot's grants. A grant is *in flight* until its outcome is reported.
+
 | Module | Job |
 |---|---|
 | run.py | The slot function, which calls the next two in turn |

@@ -1,10 +1,15 @@
 """The stage that estimates each source's age, and its *age reduction*: the slots of age that a delivery would remove.
 
-A source's scores are read at its age reduction, and not at its age. The estimate starts from the source's traffic
-model (estimators/age_reduction.py). It is lowered by what the source's grants in flight are expected to deliver, raised
-for a source that queues its samples, and lowered by the probing backoff of a source that may be unreachable.
+A source's scores, by which it bids for a grant, are read at its age reduction, and not at its age. The estimate starts
+from the source's traffic model (estimators/age_reduction.py). It is lowered by what the source's grants in flight are
+expected to deliver, raised for a source that queues its samples, and lowered by the probing backoff of a source that
+may be unreachable. The backoff lets such a source win only an occasional grant, to see if it is back.
 
-A source is *emptied* by a delivery, or by a grant that finds no new sample. Times are slots on the cell's clock.
+A source is *emptied* by a delivery, or by a grant that finds no new sample. Its `sample` record holds the last such
+slot, and a `backlog` that is above 0 only if it queues. A grant is *in flight* until its outcome is reported.
+`grants.pool` holds those grants, as a linked list for each source from its `newest` one back, and an *entry* is a
+position in it. A *dead* source has failed for so long that it is left out of the total age. Times are slots on the
+cell's clock.
 """
 
 import numpy as np
@@ -34,8 +39,9 @@ _LONGEST_SUM = 2.0**40
 def estimate_age_reductions(estimators: Estimators, counters: Counters, scratch: Scratch, reads: int, now: int) -> None:
     """Fill `ages`, `age_reductions` and `longest_queue` in `scratch`, and add the total age to the counters.
 
-    `reads` says what the policy's scores are read at. For the naive policies, which read BY_AGE or BY_WAITING,
-    `age_reductions` gets that value instead.
+    Each slot calls this before it scores the sources. `reads` says what the policy's scores are read at. For the naive
+    policies, `age_reductions` gets the age (BY_AGE) or the slots since the last grant (BY_WAITING) instead.
+    `longest_queue` is the most samples that any source is expected to hold, which sets the priority of all queues.
     """
     sources = estimators.sources
     samples = estimators.samples
@@ -151,7 +157,8 @@ def _with_value_of_waiting(probability: float, elapsed: float, delay: float) -> 
 def _waiting_time(grant_list: np.void, now: int) -> float:
     """The slots since the source's last grant, which `round-robin` scores by.
 
-    The grants in flight may yet be dropped, so a small share of the time since the last settled grant is added.
+    The MAC may yet drop the grants in flight, so a small share of the time that they span is added. It counts from
+    `last_settled`, the last grant that is no longer in flight.
     """
     unsettled_slots = grant_list["last_grant"] - grant_list["last_settled"]
     return float(now - grant_list["last_grant"] + LEAST_DROP_PROBABILITY * unsettled_slots)
@@ -159,7 +166,10 @@ def _waiting_time(grant_list: np.void, now: int) -> float:
 
 @inlined
 def _count_total_age(cell_counters: np.void, total_age: float, removable_age: float) -> None:
-    """Add one slot's total weighted age to the counters, and the part of it that no delivery could have removed."""
+    """Add one slot's total weighted age to the counters, and the part of it that no delivery could have removed.
+
+    The metrics report these sums. `removable_age` is the part that deliveries could have removed.
+    """
     if total_age > 0.0 and cell_counters["summed_age"] > _LONGEST_SUM * total_age:
         cell_counters["summed_age"] = 0.0
         cell_counters["summed_sampling_age"] = 0.0

@@ -1,8 +1,17 @@
 """The second half of a slot: it makes an assignment from the estimates.
 
-A source's *age reduction* is the age that a delivery would remove, and its scores are read at that value. An *epoch* is
-the slots that share one index table. The next epoch's dual costs are made from the sums of this one's duals. `now` is
-the slot on the cell's own clock.
+The *gateway* is the base station's side. It sends a *report* for each slot and gets an *assignment*: the slot's grants,
+and if the cell asks for them *candidates*, the best sources with their scores for a MAC that chooses its own grants. A
+*channel type* is a set of equal channels, and an *instance* is one of them, which carries one source in a slot.
+
+A source's *age reduction* is the age that a delivery would remove. Its scores are read at that value from the *index
+table*, which was computed at given *dual costs*: the prices of using each channel type for a slot. An *epoch* is the
+slots that share one table. Each slot's matching of sources to instances gives a *dual* for each type, the score needed
+to win it, and the next epoch's dual costs are made from their sums.
+
+A source is *living* unless a long run of failures has labelled it dead. A `head` is a record of cell-wide values. That
+of the epoch counts in `slots` the slots that were scored, up to its `length`, and in `span` all that have passed. `now`
+is the slot on the cell's own clock.
 """
 
 import numpy as np
@@ -38,7 +47,8 @@ _OLDEST_SUMMED_AGE = 2.0**32
 def answer(state: State, table: IndexTable, report: Columns, elapsed: int) -> tuple[int, int, int]:
     """Decide the slot whose report `take_in` has just applied. `elapsed` slots have passed since the report before.
 
-    Returns VALID, 1 if the epoch is over and otherwise 0, and the assignment's entry in `state.answers`.
+    Returns VALID (the code for no fault), 1 if the epoch is over and otherwise 0, and the assignment's entry in
+    `state.answers`. Once the epoch is over, the caller has the dual costs and the table refreshed.
     """
     estimators = estimators_of(state)
     limits = state.limits
@@ -50,7 +60,8 @@ def answer(state: State, table: IndexTable, report: Columns, elapsed: int) -> tu
     now = state.clock[0]["now"]
     seed = scramble(counters.cell[0]["slots"])
     has_limits = limits.head[0]["count"] > 0
-    # The naive policies are judged against the limits, but not controlled by them.
+    # Age limits raise the bids only under a policy that scores by age reduction. The naive policies are judged against
+    # the limits, but not controlled by them.
     controls_limits = has_limits and policy["reads"] == BY_AGE_REDUCTION
 
     entry = _start_answer(answers, state.clock[0]["answered"], report.slot)
@@ -76,7 +87,7 @@ def answer(state: State, table: IndexTable, report: Columns, elapsed: int) -> tu
     answers.listed[entry] = candidates
     list_candidates(state.sources, answers, scratch, entry)
     if policy["allocation"] == RELAXED:
-        # This policy keeps to the capacity only on average.
+        # This policy keeps to the capacity only on average, so any source that was scored may be granted.
         allowed = bidders
     granted = issue_grants(estimators, counters, scratch, state.counts, answers.grants[entry], bidders, allowed, now)
     answers.counts[entry] = granted
@@ -87,7 +98,11 @@ def answer(state: State, table: IndexTable, report: Columns, elapsed: int) -> tu
 
 @inlined
 def _start_answer(answers: Answers, answered: int, slot: np.uint64) -> int:
-    """Put an empty assignment for `slot` into the ring buffer, and return its entry. `answered` includes this slot."""
+    """Put an empty assignment for `slot` into the ring buffer, and return its entry.
+
+    `answered` counts the slots decided so far, with this one. The buffer keeps the last assignments for a gateway that
+    sends a report again.
+    """
     entry = (answered - 1) % REMEMBERED_SLOTS
     answers.slots[entry] = slot
     answers.counts[entry] = 0
@@ -97,8 +112,11 @@ def _start_answer(answers: Answers, answered: int, slot: np.uint64) -> int:
 
 @inlined
 def _advance_epoch(head: np.void, elapsed: int, living: int) -> None:
-    """Add the `elapsed` slots to the epoch's span, and cut it short if the number of `living` sources has jumped."""
-    # A long pause is not the frame's pattern, and should not pass for a scarcity of channels.
+    """Add the `elapsed` slots to the epoch's span, and cut it short if the number of `living` sources has jumped.
+
+    `head["living"]` is their number when the table was made. The mean capacity of a slot is taken over the span.
+    """
+    # A long pause counts as one epoch's length at most, or it would pass for a scarcity of channels.
     head["span"] += min(elapsed, head["length"])
     if abs(living - head["living"]) > _SUDDEN_CHANGE * head["living"] + 1:
         head["length"] = min(head["length"], _SHORTEST_EPOCH)
@@ -106,13 +124,17 @@ def _advance_epoch(head: np.void, elapsed: int, living: int) -> None:
 
 @inlined
 def _is_epoch_over(head: np.void) -> int:
-    """1 or 0, since all that a slot returns are integers."""
+    """1 if the epoch has had all its slots, so that a refresh is due, and else 0. A slot returns only integers."""
     return int(head["slots"] >= head["length"])
 
 
 @inlined
 def _count_ages(estimators: Estimators, histograms: Floats, ages: Floats) -> None:
-    """Add each living source's age to its group's row of `histograms`. The later groups share the last row."""
+    """Add each living source's age to its group's row of `histograms`, which the metrics report.
+
+    A group is sources that share their settings, and groups beyond the last row share that row. A row has a count for
+    each of AGE_EDGES, the count above the last edge, and the sum of the ages.
+    """
     for row in range(estimators.sources.head[0]["count"]):
         if is_dead(estimators.links.liveness[row]):
             continue
@@ -131,7 +153,8 @@ def _list_usable_instances(
 ) -> int:
     """Fill `scratch.capacity` and `scratch.instances` with this slot's usable instances. Returns their number.
 
-    They are those that the report lists, or else all `counts` instances of the types that the gateway knows. Each is
+    They are those that a `restricted` report lists, or else all `counts` instances of the first `known_types` types,
+    which are those that the gateway has heard of. Each type's instances start at its `first_instance`. Each instance is
     counted as idle here, and taken off that count again when it is granted.
     """
     capacity = scratch.capacity
@@ -156,8 +179,9 @@ def _list_usable_instances(
 def _apply_grant_caps(usable: int, cell_cap: int, report_caps: Ids) -> tuple[int, int]:
     """Returns the grants that this slot allows, and the `usable` instances that the matching must leave idle.
 
-    `report_caps` holds the report's `max_grants`, if it has one. A slot that allows no grant, and only lists
-    candidates, is matched under the cell's cap alone. So the dual costs still follow the load.
+    `cell_cap` is the cell's setting for the most grants in a slot, and `report_caps` holds the report's own such cap,
+    if it has one. A slot that allows no grant, and only lists candidates, is matched under the cell's cap alone. So the
+    dual costs still follow the load.
     """
     within_cell_cap = min(usable, cell_cap)
     allowed = within_cell_cap
@@ -169,7 +193,10 @@ def _apply_grant_caps(usable: int, cell_cap: int, report_caps: Ids) -> tuple[int
 
 @inlined
 def _bar_empty_sources(estimators: Estimators, age_reductions: Floats, source_ids: Ids, now: int) -> None:
-    """Keep the sources that the gateway lists as having nothing to send from bidding in this slot."""
+    """Keep the sources that the gateway lists as having nothing to send from bidding in this slot.
+
+    An age reduction of 0 forbids a grant. `last_barred` lets a violation of an age limit be put down to this cause.
+    """
     for source_id in source_ids:
         row = find_source(estimators.sources, source_id)
         if row != NONE:
@@ -182,7 +209,9 @@ def _add_to_epoch(epoch: Epoch, capacity: Ints, idle_instances: int, failed_type
     """Add this slot's duals and usable instances to the epoch's sums. A cap on grants kept `idle_instances` unused.
 
     `failed_types` has a bit for each channel type on which nothing gets through. Such a type counts as absent, and its
-    instances as the first ones that the cap kept idle.
+    instances as the first ones that the cap kept idle. `barred` sums the other idle instances, so that the next dual
+    costs allow for the cap. A dual counts for `dual_ceiling` at most, so that one extreme slot does not decide the
+    mean.
     """
     epoch.head[0]["slots"] += 1
     for channel_type, sums in enumerate(epoch.sums):

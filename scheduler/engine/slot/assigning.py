@@ -1,5 +1,9 @@
 """The stages that turn scores into a slot's assignment: its grants by falling score, and its candidates.
 
+A *channel type* is a set of equal channels, and an *instance* is one of them, which carries one source in a slot. A
+*score* is what a grant to a source on a type is worth, and comes from the index `table`. `scratch` is the slot's
+working memory, and its `capacity` is each type's usable instances.
+
 A *bidder* is a source that is scored in this slot, and its *place* is its position in `scratch.bidders`. A *candidate*
 is a bidder that the assignment lists with its scores, for a MAC that chooses its own grants. The *dual* of a channel
 type is the score that a source needs to win an instance of it. A *key* (solver/ranking.py) packs a score and a place
@@ -43,9 +47,13 @@ def choose_winners(
 ) -> tuple[int, int]:
     """Score the bidders, fill `scratch.chosen` with the type that each wins, and rank the candidates.
 
-    Returns the number of bidders, and the number of candidates, whose keys are the first of `scratch.ranks`. `duals`
-    is (types,), and receives the matching's duals, or the demand for each type if the policy has no matching. A cap on
+    Returns the number of bidders, and the number of candidates, whose keys are the first of `scratch.ranks`. `duals` is
+    (types,), and receives the matching's duals, or the demand for each type if the policy has no matching. A cap on
     grants keeps `idle_instances` unused, and `seed` breaks ties.
+
+    The policy's `allocation` is MATCHING for a maximum-weight matching of bidders to instances. Otherwise each bidder
+    picks its best type at the table's prices (`relax`), and ROUNDED then cuts those picks to the capacity.
+    `policy["candidates"]` is the most candidates to list.
 
     A source whose scores are all below every dual, and below the last candidate's, need not be scored. So only sources
     above a *floor* are, which is kept below those values of the last slots. Where the floor proves too high, a second
@@ -82,7 +90,7 @@ def choose_winners(
 
 @inlined
 def _lowest_dual(duals: Floats, capacity: Ints) -> float:
-    """The lowest dual among the channel types that have a usable instance."""
+    """The lowest dual among the channel types that have a usable instance. No lower score can win a grant."""
     lowest = np.inf
     for channel_type, dual in enumerate(duals):
         if capacity[channel_type] > 0:
@@ -92,14 +100,17 @@ def _lowest_dual(duals: Floats, capacity: Ints) -> float:
 
 @inlined
 def _next_floor(floor: float, lowest_needed: float) -> float:
-    """The next slot's floor, from this slot's and from the lowest score that could win or be listed in this slot."""
+    """The next slot's floor, from this slot's and from the lowest score that could win or be listed in this slot.
+
+    Sources that cannot score above the floor are skipped. So this heuristic keeps it a little below `lowest_needed`.
+    """
     raised = max(_FLOOR_RISE * floor, _LEAST_FLOOR_SHARE * lowest_needed)
     return min(_MOST_FLOOR_SHARE * lowest_needed, raised)
 
 
 @inlined
 def _best_score(scratch: Scratch, place: int) -> float:
-    """A bidder's highest score on a channel type that has a usable instance, or 0."""
+    """A bidder's highest score on a channel type that has a usable instance, or 0. Candidates are ranked by it."""
     scores = scratch.scores[np.uint64(place)]
     best = 0.0
     for channel_type in range(len(scores)):
@@ -132,7 +143,9 @@ def _rank_candidates(scratch: Scratch, bidders: int, wanted: int) -> tuple[int, 
 def list_candidates(sources: Sources, answers: Answers, scratch: Scratch, entry: int) -> None:
     """Write the ranked candidates' ids and scores to `entry` of the answers. A type without a usable instance gets 0.
 
-    This must run before `issue_grants`, which overwrites `scratch.ranks`.
+    `answers` keeps the last slots' assignments, and `entry` is this slot's position there. `listed` is its number of
+    candidates, and `worths` is the wire's name for scores. This must run before `issue_grants`, which overwrites
+    `scratch.ranks`.
     """
     for rank in range(answers.listed[entry]):
         place = place_of(scratch.ranks[rank])
@@ -156,8 +169,9 @@ def issue_grants(
 ) -> int:
     """Write the winners' grants to `assignment` by falling score, at most `allowed` of them, and put them in flight.
 
-    `assignment` has three rows: source ids, channel types and instances. `counts` is the number of instances of each
-    type. Returns the number of grants, whose keys are then the first of `scratch.ranks`.
+    A grant is in flight until its outcome is reported. `bidders` is the number of bidders. `assignment` has three rows:
+    source ids, channel types and instances. `counts` is the number of instances of each type. Returns the number of
+    grants, whose keys are then the first of `scratch.ranks`.
     """
     granted = min(_rank_winners(scratch, bidders), allowed)
     for rank in range(granted):
@@ -170,11 +184,13 @@ def issue_grants(
         assignment[1, rank] = channel_type
         if position < counts[channel_type]:
             assignment[2, rank] = scratch.instances[scratch.first_instance[channel_type] + position]
+            # Every usable instance was counted as idle at the start of the slot.
             counters.types[channel_type]["idle"] -= 1
         else:
             # The relaxed policy goes on counting past the instances that exist.
             assignment[2, rank] = position
         if is_dead(estimators.links.liveness[row]):
+            # A dead source has failed for a long time, and a grant to it probes whether it is back.
             counters.cell[0]["probes"] += 1
         add_grant(estimators, counters, row, now, channel_type)
     return granted
@@ -182,7 +198,10 @@ def issue_grants(
 
 @inlined
 def _rank_winners(scratch: Scratch, bidders: int) -> int:
-    """Sort the keys of the bidders that have won a type into `scratch.ranks`. Returns their number."""
+    """Sort the keys of the bidders that have won a type into `scratch.ranks`. Returns their number.
+
+    `scratch.chosen` holds each bidder's type, or UNMATCHED. The order lets a cap on grants drop the lowest scores.
+    """
     winners = 0
     for place in range(bidders):
         # A branch could not be predicted here. So each key is written, and the next overwrites it unless it counts.

@@ -1,6 +1,13 @@
 """Putting a grant in flight with what the estimators expect of it, and withdrawing one.
 
-A grant is *in flight* until its outcome comes. `row` is its source's row, and `time` is its slot on the cell's clock.
+A grant is *in flight* until the *gateway*, the base station's side, reports its outcome. Meanwhile its source's age is
+estimated from the grant's `delivery_probability`. `grants.pool` holds the grants in flight, as a linked list for each
+source from its `newest` one back, and an *entry* is a position in it. A source's `last_settled` is the slot of its last
+grant that is no longer in flight.
+
+The *probing backoff* spaces out the grants to a source that may be unreachable. Its wait counts from `backoff_start`,
+which each grant moves on. `row` is a source's position in the arrays, and `time` is the grant's slot on the cell's
+clock.
 """
 
 import numpy as np
@@ -23,7 +30,12 @@ LEAST_DROP_PROBABILITY = 0.001
 
 @inlined
 def add_grant(estimators: Estimators, counters: Counters, row: int, time: int, channel_type: int) -> None:
-    """Put a grant in flight, with its probability of delivering, and charge it to the source's probing backoff."""
+    """Put a grant in flight, with its probability of delivering, and charge it to the source's probing backoff.
+
+    The record keeps what was expected at this time, so that the estimators can learn from the outcome later.
+    `failure_state` classes the source's recent failures, and `regression` names the model that predicts success from a
+    channel measurement, if any.
+    """
     grants = estimators.grants
     liveness = estimators.links.liveness[row]
     counters.types[channel_type]["grants"] += 1
@@ -50,8 +62,13 @@ def add_grant(estimators: Estimators, counters: Counters, row: int, time: int, c
 
 @inlined
 def _predict_delivery(estimators: Estimators, row: int, grant: np.void, channel_type: int) -> None:
-    """Set a new grant's `delivery_probability`. A useful channel measurement first replaces its `success`."""
+    """Set a new grant's `delivery_probability`. A useful channel measurement first replaces its `success`.
+
+    The probability is the link's success probability, times that of the source being reachable, times a discount for
+    its recent failures.
+    """
     links = estimators.links
+    # `pools` is 0 until enough measurements have come to give them a scale.
     has_measurements = estimators.quality.scale[0]["pools"] != 0
     if has_measurements:
         long_run_success, _ = link_of(estimators.sources, links, row)
@@ -69,9 +86,10 @@ def add_gateway_grant(estimators: Estimators, counters: Counters, row: int, time
 
 @inlined
 def withdraw_grant(estimators: Estimators, counters: Counters, row: int, time: int) -> None:
-    """Remove a grant in flight that the MAC did not issue, as if the source had never been granted.
+    """Remove a grant in flight that the MAC did not issue, and undo its effect on the source's turn.
 
-    If the grant still counted as the source's turn, a source whose grants are always dropped would never be served.
+    If the grant still counted as the source's turn, a source whose grants are always dropped would never be served. So
+    if it was the source's last grant, `last_grant` and the backoff are set back. The grant must be in flight.
     """
     grants = estimators.grants
     grant_list = grants.rows[row]

@@ -1,6 +1,12 @@
 """The first half of a slot: it checks a report, moves the cell's clock on, and updates the estimators with the report.
 
-`now` is the report's slot on the cell's own clock, which goes on rising when the gateway restarts its numbering.
+The *gateway* is the base station's side. Its *report* names the slot to decide, and brings feedback on earlier ones.
+The answer is an *assignment*, the slot's grants. A grant is *in flight* until its outcome is reported, or until it is
+given up after `expiry` slots. A *channel type* is a set of equal channels.
+
+`now` is the report's slot on the cell's own clock, which goes on rising when the gateway restarts its numbering. The
+clock's `last_slot` is the gateway's number for `now`, and `answered` counts the slots decided since that numbering
+started.
 """
 
 import numpy as np
@@ -30,7 +36,10 @@ TAKEN = FAULT_COUNT + 2  # The report has been applied, and its slot is still to
 
 @called_kernel
 def take_in(state: State, report: Columns, restart: bool) -> tuple[int, int, int]:
-    """Check the report and apply it. With `restart`, its slot follows the last one, and all grants in flight expire.
+    """Check the report and apply it, so that the estimates are up to date when its slot is decided.
+
+    The caller sets `restart` when the gateway has started its slot numbers anew. The report's slot then follows the
+    last one whatever its number, and all grants in flight expire.
 
     Returns one of these, and changes the state only in the first case:
 
@@ -81,7 +90,10 @@ def take_in(state: State, report: Columns, restart: bool) -> tuple[int, int, int
 
 @inlined
 def _find_answer(answered_slots: Ids, answered: int, slot: np.uint64) -> int:
-    """The entry of `slot` in the ring buffer `answered_slots`, which has had `answered` slots written, or NONE."""
+    """The entry of `slot` in the ring buffer `answered_slots`, which has had `answered` slots written, or NONE.
+
+    A gateway that sends a report again is given the same assignment from that entry.
+    """
     for entry in range(min(answered, REMEMBERED_SLOTS)):
         if answered_slots[entry] == slot:
             return entry
@@ -104,7 +116,11 @@ def _advance_clock(clock: np.void, slot: np.uint64, restart: bool) -> int:
 
 @stage
 def _apply_measurements(estimators: Estimators, counters: Counters, report: Columns, now: int) -> None:
-    """Store the report's channel measurements. Without a slot of their own, they are as old as the latest feedback."""
+    """Store the report's channel measurements. Without a slot of their own, they are as old as the latest feedback.
+
+    `quality` holds the measurements, such as SINRs, from which the scores predict each source's success. `heard_until`
+    is the latest slot that feedback has covered.
+    """
     if len(report.quality_slot):
         time = time_of(report.quality_slot[0], report.slot, now)
     else:
@@ -115,7 +131,11 @@ def _apply_measurements(estimators: Estimators, counters: Counters, report: Colu
 
 @inlined
 def _update_known_types(gateway: np.void, report: Columns) -> int:
-    """Update and return the number of channel types that the gateway knows. It knows any that it measures or offers."""
+    """Update and return the number of channel types that the gateway knows. It knows any that it measures or offers.
+
+    A type can be added to the cell before the gateway has heard of it, and is not granted until then. `report.quality`
+    has a row for each measured source, with a value for each type.
+    """
     measured_types = len(report.quality) // max(len(report.quality_source_ids), 1)
     known = max(gateway["known_types"], measured_types)
     for channel_type in report.usable_channel_types:
@@ -126,7 +146,11 @@ def _update_known_types(gateway: np.void, report: Columns) -> int:
 
 @inlined
 def _note_whether_ages_are_reported(limits_head: np.void, report: Columns, now: int) -> None:
-    """Record whether the report gives any ages. Without them, the verdicts on limits take all samples to be fresh."""
+    """Record whether the report gives any ages, of sources or of delivered samples.
+
+    Without them a sample counts as generated when it is sent. The status of the age limits reads these two slots to
+    tell users that its verdicts rest on that assumption.
+    """
     if len(report.sample_ages) or len(report.ages):
         limits_head["last_report_with_ages"] = now
     elif len(report.outcomes):

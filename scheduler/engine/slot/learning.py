@@ -1,7 +1,12 @@
 """Updating the estimators of a source's link with the result of one transmission.
 
-A *link* is a success probability for each channel type. A source goes by its group's link, unless it is *learned
-alone*. A link is either given (FIXED) or learned. `row` is the source's row.
+A *link* is a success probability for each *channel type*, which is a set of equal channels. A source goes by the link
+of its *group*, the sources that share its settings, unless it is *learned alone*. A link is given (FIXED), or learned
+from its `evidence`, the weighted counts of its outcomes. With LEARN_GROUP the whole group adds to those. A source that
+goes by its group's link also keeps its own counts, which show whether it differs from the group.
+
+A source's *liveness* holds its `failures` in a row and the probability that it is `reachable`. After a very unlikely
+run of failures it is labelled *dead*. `row` is a source's position in the arrays.
 """
 
 import numpy as np
@@ -25,10 +30,12 @@ def seed_of(time: int, row: int) -> int:
 
 @inlined
 def learn_link(estimators: Estimators, row: int, grant: np.void, delivered: bool) -> None:
-    """Update all that depends on whether a grant's transmission got through.
+    """Learn from whether a grant's transmission got through, so that the source's next scores allow for it.
 
-    That is the regression on measurements, the runs of failures, the source's own counts, its link and its liveness.
-    A failure on a channel type that has failed as a whole is not held against the source or its link.
+    This updates the regression on channel measurements, the runs of failures, the source's own counts, its link and its
+    liveness. A failure on a channel type that has failed as a whole is not held against the source or its link. The
+    grant's `regression` names the model for its measurement, or is NONE if it had none, and its `success` is what was
+    predicted when it was made.
     """
     sources = estimators.sources
     links = estimators.links
@@ -40,7 +47,8 @@ def learn_link(estimators: Estimators, row: int, grant: np.void, delivered: bool
     is_learned = learn_mode != FIXED
     has_type_failed = bursts.has_failed(links, channel_type)
 
-    # The outcome is judged by the estimates from before it.
+    # The outcome is judged by the estimates from before it. `judged_by` is the success probability by which a failure
+    # counts as evidence that the source is unreachable.
     expected = link_success(sources, links, row, channel_type)
     judged_by = expected
     if is_learned:
@@ -80,7 +88,10 @@ def _outcome_weight(source_liveness: np.void, learn_mode: int) -> float:
 
 @stage
 def learn_retransmission(estimators: Estimators, row: int, channel_type: int, time: int) -> None:
-    """Update the link and the liveness with a successful HARQ retransmission. The first try's NACK still counts."""
+    """Update the link and the liveness with a successful HARQ retransmission. The first try's NACK still counts.
+
+    This is for an ACK that follows a NACK for the same slot, `time`. It ends the source's run of failures.
+    """
     sources = estimators.sources
     links = estimators.links
     bursts.end_runs(links, row, channel_type)

@@ -1,6 +1,11 @@
-"""Sources that join the cell, move between its groups and leave it, each in constant time.
+"""Sources that join the cell, move between its groups and leave it. No such change has to visit the other sources.
 
-The sources fill the first rows of the cell's arrays without gaps. `now` is the present slot on the cell's clock.
+A *group* is sources that share their settings: a sample period, an age limit and a *link*, which is a success
+probability for each channel type. In some groups each source is *learned alone*, and so has a link of its own. A grant
+is *in flight* until its outcome is reported. A source is labelled *dead* after a long run of failures.
+
+A *row* is a source's position in the cell's arrays, and the sources fill the first rows without gaps. A hash index
+leads from a source's id to its row. `now` is the present slot on the cell's clock.
 """
 
 import numpy as np
@@ -26,8 +31,9 @@ from scheduler.jit.kernel import Ids, Ints, inlined, kernel, stage
 def join(state: State, now: int, source_ids: Ids, groups: Ids) -> int:
     """Put each source into its group. Returns how many were added or moved.
 
-    A new source starts at age 1. A source that is already in the cell keeps its age and its grants in flight, and is
-    no longer labelled dead.
+    This applies a report's joins, and also fills a new cell. `groups` gives the position of each source's group in the
+    cell's list. A new source starts at age 1. A source that is already in the cell keeps its age and its grants in
+    flight, and is no longer labelled dead.
     """
     estimators = estimators_of(state)
     sources = state.sources
@@ -38,6 +44,7 @@ def join(state: State, now: int, source_ids: Ids, groups: Ids) -> int:
         if row == NONE:
             row = sources.head[0]["count"]
             sources.head[0]["count"] += 1
+            # The row NEW_SOURCE holds the values that every source starts with.
             copy_source(state, row, NEW_SOURCE)
             _start_source(estimators, row, source_id, now - 1)
             had_own_link = False
@@ -69,9 +76,10 @@ def _enter_group(estimators: Estimators, row: int, group: int, had_own_link: boo
     sources = estimators.sources
     samples = estimators.samples
     sources.rows[row]["group"] = group
-    # Until the index table is next refreshed, the source is scored by its group's row.
+    # The index table holds precomputed scores. Until it is next made anew, the source is scored by its group's row.
     sources.rows[row]["table_row"] = group
-    # The source keeps its own counts of outcomes, but they have yet to be compared with the new group's link.
+    # `unlike` marks a source whose outcomes differ from its group's link. The source keeps its own counts of outcomes,
+    # but they have yet to be compared with the new group's link.
     estimators.links.unlike[row] = 0
     if is_learned_alone(sources, row) and not had_own_link:
         start_own_link(estimators.links, row, group)
@@ -97,7 +105,10 @@ def adopt_group_changes(
 
 @stage
 def leave(state: State, now: int, source_ids: Ids) -> None:
-    """Remove the sources, and give up on their grants in flight. The cell's last source moves into each freed row."""
+    """Remove the sources, and give up on their grants in flight. The cell's last source moves into each freed row.
+
+    This applies a report's leaves. An id that is not in the cell is only counted.
+    """
     sources = state.sources
     counters = state.counters
     for source_id in source_ids:

@@ -1,12 +1,14 @@
 """What is presumed of a grant whose outcome does not come, and how the estimators learn from that.
 
-A grant is settled by its outcome. Until that comes, a reported age may give it a *presumed outcome* (reported_ages.py).
-An outcome is *overdue* after the longest feedback delay that was lately seen. An overdue grant without a presumed
-outcome is presumed UNDELIVERED, unless its outcome may just have been lost. The estimators learn from the presumed
-outcome once the real one is overdue, or at once if the gateway reports none. A real outcome that comes later, and
-agrees, is not counted again.
+A grant is *in flight* until the *gateway*, the base station's side, reports its outcome. Meanwhile a reported age may
+give it a *presumed outcome* (reported_ages.py): DELIVERED, UNDELIVERED, or HIDDEN if the age cannot show what it did.
+Without one it is OPEN. An outcome is *overdue* after the longest feedback delay that was lately seen. An overdue grant
+without a presumed outcome is presumed UNDELIVERED, unless its outcome may just have been lost. The estimators learn
+from the presumed outcome once the real one is overdue, or at once if the gateway reports none. A real outcome that
+comes later, and agrees, is not counted again.
 
-`row` is a source's row, and times are slots on the cell's clock.
+A source's `grant_list` leads to its grants in flight in `grants.pool`, newest first. `head` holds the cell-wide
+estimates of the feedback. `row` is a source's position in the arrays, and times are slots on the cell's clock.
 """
 
 import numpy as np
@@ -36,12 +38,15 @@ _MOST_MISSING_OUTCOMES = 100
 
 @stage
 def presume_overdue_outcomes(estimators: Estimators, counters: Counters, now: int) -> None:
-    """Deal with each grant whose outcome has become overdue since the last report.
+    """Count each outcome that has become overdue since the last report, and learn from what is presumed of it.
 
-    Such a grant stays in flight until it expires, because its outcome may yet come.
+    Otherwise a source whose failures are never reported would pass for a good one. An overdue grant stays in flight
+    until it expires, because its outcome may yet come.
     """
     grants = estimators.grants
     head = grants.head[0]
+    # Grants before `horizon` are overdue, and those before `since` were dealt with by earlier calls. `hears_outcomes`
+    # is 0 until the gateway has reported an outcome.
     since = head["presumed_until"]
     horizon = now - int(head["longest_delay"] + 0.5)
     if not head["hears_outcomes"] or horizon <= since:
@@ -66,7 +71,8 @@ def presume_overdue_outcomes(estimators: Estimators, counters: Counters, now: in
 def _note_overdue(head: np.void, grant_list: np.void, grant: np.void) -> None:
     """Count a missing outcome, and presume that its grant delivered nothing unless a loss explains it.
 
-    `head` and `grant_list` are the cell's GRANTS_HEAD record and the source's GRANT_LIST record.
+    `nack_share` and `lost_share` are the running shares of the cell's outcomes that are NACKs and that go missing.
+    `missing_outcomes` is the number that this source has missed in a row.
     """
     # Only the first outcome of a run counts as lost, or silent sources would make the feedback look lossy.
     if grant_list["missing_outcomes"] == 0:
@@ -87,6 +93,7 @@ def learn_presumed_outcome(estimators: Estimators, counters: Counters, row: int,
     """
     sample = estimators.samples.rows[row]
     traffic = estimators.samples.traffic_models[row]
+    # This mark keeps a real outcome that comes later, and agrees, from being counted again.
     grant["is_learned"] = 1
     grant["delivery_probability"] = 0.0
     has_link_failed = False
@@ -95,6 +102,7 @@ def learn_presumed_outcome(estimators: Estimators, counters: Counters, row: int,
         if not has_link_failed:
             counters.cell[0]["empty_grants"] += 1
         failures = estimators.links.liveness[row]["failures"]
+        # `last_timestamp` is LONG_AGO if no report has ever given the generation time of one of the source's samples.
         may_be_slow_sensor = failures >= _MOST_BLIND_RETRIES and traffic["last_timestamp"] == LONG_AGO
         if not has_link_failed or may_be_slow_sensor:
             group = estimators.sources.groups[estimators.sources.rows[row]["group"]]
@@ -109,7 +117,7 @@ def _draw_link_failure(sample: np.void, traffic: np.void, grant: np.void, row: i
     """Draw whether a grant that delivered nothing failed on the link, and did not just find no sample.
 
     By Bayes' rule the probability is `sent_and_lost` / (`sent_and_lost` + 1 − `has_sample`). A source that has never
-    shown a sample older than its grant is taken to have one always.
+    shown a sample older than its grant (`has_timestamps` is 0) is taken to have one always.
     """
     has_sample = sample_probability(sample, traffic, grant["time"]) if traffic["has_timestamps"] else 1.0
     failure_probability = 1.0 - min(grant["success"], 1.0 - LEAST_SUCCESS)

@@ -1,10 +1,15 @@
 """The stage that applies a report's outcomes: ACK, NACK and NOT_SENT.
 
-An outcome names a source and the slot of a transmission. As a rule it settles the grant that is *in flight* for that
-source and slot. Without such a grant it can still be the ACK of a HARQ retransmission, or, if it names its channel
-type, a transmission that the gateway granted by itself. Any other outcome is *stray*, and is only counted.
+The *gateway* is the base station's side. Its *report* brings the outcomes of earlier grants. An outcome names a source
+and the slot of a transmission, and NOT_SENT means that nothing was sent in it. As a rule it settles the grant that is
+*in flight*, or still without an outcome, for that source and slot. Without such a grant it can still be the ACK of a
+HARQ retransmission, or, if it names its channel type, a transmission that the gateway granted by itself. Any other
+outcome is *stray*, and is only counted.
 
-`row` is a source's row, `time` is the slot of the transmission, and `now` is that of the report, on the cell's clock.
+While an outcome is missing, a reported age or a long wait may give its grant a `presumed_outcome`, such as DELIVERED or
+UNDELIVERED. `grants.head` holds the cell-wide estimates of the feedback, and an *entry* is a grant's position in
+`grants.pool`. `row` is a source's position in the arrays, `time` is the slot of the transmission, and `now` is that of
+the report, on the cell's clock.
 """
 
 import numpy as np
@@ -42,7 +47,11 @@ _RETRANSMISSION_ROUND_TRIPS = 2.0
 
 @stage
 def apply_outcomes(estimators: Estimators, limits: Limits, counters: Counters, report: Columns, now: int) -> None:
-    """Apply each of the report's outcomes in turn, and then update the longest feedback delay."""
+    """Apply each of the report's outcomes in turn, and then update the longest feedback delay.
+
+    This is how each slot learns the sources' ages, links and sampling. The longest delay decides when a missing outcome
+    is overdue.
+    """
     longest_delay = NONE
     # The loop starts early, so that the records of the first outcomes are prefetched too.
     for place in range(-OUTCOME_LEAD, len(report.outcomes)):
@@ -58,7 +67,11 @@ def apply_outcomes(estimators: Estimators, limits: Limits, counters: Counters, r
 def _apply_outcome(
     estimators: Estimators, limits: Limits, counters: Counters, report: Columns, place: int, now: int
 ) -> int:
-    """Apply the outcome at `place` in the report. Returns its delay in slots, or NONE if it had no grant in flight."""
+    """Apply the outcome at `place` in the report. Returns its delay in slots, or NONE if it had no grant in flight.
+
+    A grant is given up after `expiry` slots, and an outcome that comes later is only counted. The report's
+    `sample_ages`, if it has them, are the ages of the samples when they were sent.
+    """
     grants = estimators.grants
     slot = report.outcome_slots[place]
     row = find_source(estimators.sources, report.outcome_source_ids[place])
@@ -76,7 +89,8 @@ def _apply_outcome(
     has_channel_type = len(report.outcome_channel_types) > 0
     channel_type = int(np.int64(report.outcome_channel_types[place])) if has_channel_type else NONE
 
-    # The limits count by the age from before this outcome, so they come before the estimators.
+    # The age limits count by the age from before this outcome, so they come before the estimators. Their `count` is 0
+    # if no source has a limit. A NOT_SENT after missing outcomes may show that an ACK was lost.
     if outcome == NOT_SENT and grants.rows[row]["missing_outcomes"] and limits.head[0]["count"]:
         infer_lost_ack(estimators, limits, row, time)
     entry = take_grant(grants, row, time)
@@ -125,9 +139,10 @@ def _apply_outcome(
 def _arrival_time(grants: Grants, row: int, time: int, now: int, was_in_flight: bool) -> int:
     """The slot in which an ACK's packet arrived, if the ACK names the slot `time`.
 
-    A gateway may report a HARQ retransmission under the slot of the first try. The packet then arrived one usual delay
-    ago. Such an ACK follows a NACK. Where the NACKs of first tries are not reported, it is a round trip later than
-    usual instead.
+    A violation of an age limit is counted up to this slot. A gateway may report a HARQ retransmission under the slot of
+    the first try. The packet then arrived one usual delay ago. Such an ACK follows a NACK. Where the NACKs of first
+    tries are not reported, it is a round trip later than usual instead. `hears_outcomes` is 0 until the delay has first
+    been measured.
     """
     head = grants.head[0]
     if was_in_flight:
@@ -154,7 +169,10 @@ def _settle_retransmission(estimators: Estimators, row: int, time: int) -> bool:
 
 @inlined
 def _is_duplicate(estimators: Estimators, row: int, time: int) -> bool:
-    """Whether the source's last ACK, or one of its remembered NACKs, was for the same slot."""
+    """Whether the source's last ACK, or one of its remembered NACKs, was for the same slot.
+
+    An outcome that is sent twice must not pass for a transmission that the gateway granted by itself.
+    """
     if time == estimators.samples.traffic_models[row]["last_ack"]:
         return True
     return find_nack(estimators.grants, row, time) != NONE
@@ -162,7 +180,11 @@ def _is_duplicate(estimators: Estimators, row: int, time: int) -> bool:
 
 @inlined
 def _add_and_take_grant(estimators: Estimators, counters: Counters, row: int, time: int, channel_type: int) -> int:
-    """Make the record of a grant that is known only from its outcome. Returns its entry, or NONE if none is free."""
+    """Make the record of a grant that is known only from its outcome. Returns its entry, or NONE if none is free.
+
+    The grant is put in flight, which fills in what the estimators expect of it, and is taken out again at once. Its
+    record stays readable until the next grant is added.
+    """
     add_gateway_grant(estimators, counters, row, time, channel_type)
     return take_grant(estimators.grants, row, time)
 
@@ -174,19 +196,26 @@ def _note_feedback(grants: Grants, row: int, grant: np.void, is_nack: bool) -> N
     note_reported_outcome(grants.head[0], grant["time"], is_nack)
     grant_list["missing_outcomes"] = 0
     if grant["presumed_outcome"] == UNDELIVERED and not is_nack:
-        # The grant did not fail after all, so the source's reported ages may lag behind its outcomes.
+        # The grant did not fail after all, so the source's reported ages may lag behind its outcomes. While this count
+        # is above 0, a reported age does not cancel what is expected of the source's grants in flight.
         grant_list["lagging_ages"] = _TIMELY_AGES_NEEDED
 
 
 @inlined
 def _is_already_learned(grant: np.void, delivered: bool) -> bool:
-    """Whether the estimators were given the same result for this grant while its outcome was missing."""
+    """Whether the estimators were given the same result for this grant while its outcome was missing.
+
+    If so, the outcome must not be counted again.
+    """
     return bool(grant["is_learned"] and (grant["presumed_outcome"] == DELIVERED) == delivered)
 
 
 @inlined
 def _apply_not_sent(estimators: Estimators, counters: Counters, row: int, grant: np.void) -> None:
-    """Apply a NOT_SENT. It says nothing of the link, but it shows that the source may be reachable again."""
+    """Apply a NOT_SENT. It says nothing of the link, but it shows that the source may be reachable again.
+
+    The source's traffic model decides whether it had no sample, or the MAC dropped the grant.
+    """
     sample = estimators.samples.rows[row]
     traffic = estimators.samples.traffic_models[row]
     group = estimators.sources.groups[estimators.sources.rows[row]["group"]]
@@ -203,12 +232,14 @@ def _note_delivered_sample(
 ) -> bool:
     """Update the source's age and its traffic model with an ACK. Returns whether the sample was a new one.
 
-    `first_try` is the slot in which the packet was first sent. Without a timestamp, `generation_time` is `time`.
+    The traffic model predicts when the source has a new sample. `first_try` is the slot in which the packet was first
+    sent. Without a timestamp, `generation_time` is `time`.
     """
     sample = estimators.samples.rows[row]
     traffic = estimators.samples.traffic_models[row]
     group = estimators.sources.groups[estimators.sources.rows[row]["group"]]
-    # A reported age already includes all earlier transmissions, and overrules their ACKs.
+    # An age that was reported for the slot `age_report_time` already includes all earlier transmissions, and overrules
+    # their ACKs.
     if time >= traffic["age_report_time"]:
         sample["generation_time"] = max(sample["generation_time"], generation_time)
     note_sent(sample, traffic, time, True)

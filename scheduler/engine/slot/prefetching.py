@@ -1,8 +1,10 @@
 """Loading records into the processor's cache some steps before a loop needs them. Nothing here changes a result.
 
-A large cell does not fit in the cache, and these two loops visit its sources in no order that the processor can
-predict. With 100,000 sources, each of the two saves over a tenth of a slot: that for the outcomes in any cell, and that
-for the scores where each source has its own row in the index table.
+One loop applies a report's outcomes (ACK, NACK or NOT_SENT). The other scores the *bidders*, the sources that may win a
+grant in this slot, from the *index table* of precomputed scores by age. A large cell does not fit in the cache, and
+both loops visit its sources in no order that the processor can predict. With 100,000 sources, each of the two saves
+over a tenth of a slot: that for the outcomes in any cell, and that for the scores where each source is *learned alone*,
+and so has its own success probabilities and its own row in the index table.
 """
 
 import numpy as np
@@ -27,8 +29,9 @@ _NACK = int(Outcome.NACK)
 def prefetch_for_outcomes(estimators: Estimators, source_ids: Ids, outcomes: Ids, place: int) -> None:
     """Start the fetches for the outcomes that come after `place`, which may be as low as −OUTCOME_LEAD.
 
-    An outcome needs its source's hash bucket, then the source's records, and then its link. Each address comes from
-    the fetch before, so the three run as a pipeline.
+    `place` is the position in the report's parallel lists `source_ids` and `outcomes` that is being applied. An outcome
+    needs the hash bucket that gives its source's row, then the source's records, and then its link on the channel type
+    of its newest grant. Each address comes from the fetch before, so the three run as a pipeline.
     """
     sources = estimators.sources
     samples = estimators.samples
@@ -64,7 +67,10 @@ def prefetch_for_outcomes(estimators: Estimators, source_ids: Ids, outcomes: Ids
 
 @inlined
 def prefetch_for_scores(estimators: Estimators, scratch: Scratch, table: IndexTable, place: int, bidders: int) -> None:
-    """Start fetching the index table's entries for a bidder that comes after `place`, among so many `bidders`."""
+    """Start fetching the index table's entries for a bidder that comes after `place`, among so many `bidders`.
+
+    `place` is the position in `scratch.bidders` that is being scored, and `bidders` is the length of that list.
+    """
     row = scratch.bidders[min(place + _STEPS_PER_FETCH, bidders - 1)]
     table_row = int(np.int64(estimators.sources.rows[row]["table_row"]))
     prefetch_scores(table, table_row, scratch.age_reductions[row])

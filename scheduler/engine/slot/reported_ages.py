@@ -1,10 +1,14 @@
 """The stage that applies the ages that a gateway reports, and infers from them what its grants in flight did.
 
-An age that held at `time` gives the generation time of the source's freshest delivered sample. If that sample is
-*fresher* than the engine knew, the first grant since it was generated is presumed to have DELIVERED it. Other grants
-from then until `time` are presumed UNDELIVERED. Earlier ones are HIDDEN, because the age cannot show what they did.
+The *gateway*, the base station's side, may report sources' ages with or in place of the outcomes (ACK, NACK or
+NOT_SENT) of grants. A grant is *in flight* until its outcome is reported. An age that held at `time` gives the
+generation time of the source's freshest delivered sample. If that sample is *fresher* than the engine knew, the first
+grant since it was generated is presumed to have DELIVERED it. Other grants from then until `time` are presumed
+UNDELIVERED. Earlier ones are HIDDEN, because the age cannot show what they did. A grant of which nothing is presumed
+yet is OPEN.
 
-`row` is a source's row, and times are slots on the cell's clock.
+`grants.pool` holds the grants in flight, as a linked list for each source from its `newest` one back, and an *entry* is
+a position in it. `row` is a source's position in the arrays, and times are slots on the cell's clock.
 """
 
 import numpy as np
@@ -27,7 +31,12 @@ from scheduler.model.messages import Columns
 
 @stage
 def apply_ages(estimators: Estimators, limits: Limits, counters: Counters, report: Columns, now: int) -> None:
-    """Apply each of the report's ages, unless an age from a later slot is already known for its source."""
+    """Apply each of the report's ages, unless an age from a later slot is already known for its source.
+
+    An age corrects the engine's estimate, may end a violation of an age limit, and shows what the source's grants did.
+    The ages are those of the report's `ages_slot`, or else of `now`. The cell-wide `hears_outcomes` is 0 if the gateway
+    has never reported an outcome, and `heard_until` is the latest slot that feedback has covered.
+    """
     sources = estimators.sources
     grants = estimators.grants
     head = grants.head[0]
@@ -42,6 +51,7 @@ def apply_ages(estimators: Estimators, limits: Limits, counters: Counters, repor
         generation_time = time - clipped_age(report.ages[place])
         is_fresher = generation_time > sample["generation_time"]
 
+        # `count` is 0 if no source has an age limit.
         if is_fresher and limits.head[0]["count"]:
             arrival = _presumed_arrival(grants, row, generation_time, time)
             note_fresher_sample(estimators, limits, row, arrival, generation_time)
@@ -62,7 +72,8 @@ def apply_ages(estimators: Estimators, limits: Limits, counters: Counters, repor
 def _presumed_arrival(grants: Grants, row: int, generation_time: int, time: int) -> int:
     """The slot in which a sample that had arrived before `time` is presumed to have done so.
 
-    That is the source's first grant in flight from the sample's `generation_time` on, or else that time itself.
+    That is the source's first grant in flight from the sample's `generation_time` on, or else that time itself. A
+    violation of the source's age limit is counted up to this slot.
     """
     arrival = generation_time
     entry = newest_before(grants, row, time)
@@ -77,6 +88,9 @@ def _presume_outcomes(grants: Grants, row: int, time: int, generation_time: int,
     """Set the `presumed_outcome` of the source's grants before `time`, by the rule above.
 
     Returns the slot of the grant that is presumed to have delivered a fresher sample, or LONG_AGO if there is none.
+    `lagging_ages` is above 0 while the source's reported ages are suspected to lag behind its outcomes, and each age
+    that shows a delivery counts it down. `is_learned` marks a grant whose presumed outcome the estimators have already
+    been given.
     """
     grant_list = grants.rows[row]
     delivering_entry = NONE
@@ -121,7 +135,11 @@ def _settle_grants(estimators: Estimators, counters: Counters, row: int, time: i
 
 @inlined
 def _count_presumed_outcome(type_counters: np.void, presumed_outcome: int, has_link_failed: bool) -> None:
-    """Count a grant under the outcome that the gateway would presumably have reported for it."""
+    """Count a grant under the outcome that the gateway would presumably have reported for it.
+
+    This keeps the metrics of each channel type filled for a gateway that reports only ages. `has_link_failed` says that
+    an UNDELIVERED grant is put down to the link, and not to a lack of a sample.
+    """
     if presumed_outcome == DELIVERED:
         type_counters["ack"] += 1
     elif presumed_outcome == HIDDEN:

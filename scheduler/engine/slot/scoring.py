@@ -1,12 +1,17 @@
 """The stage that scores sources: what a grant to each is worth on each channel type.
 
-A score is the index table's entry at the source's *age reduction*, which is the age that a delivery would remove. The
-table was made for an `assumed` success probability, so the entry is corrected for the present estimate, `success`:
+A *channel type* is a set of equal channels, and a *link* is a success probability for each type. A *group* is sources
+that share their settings and link. The *index table* holds precomputed scores, or *indices*, by age and type, in a row
+for each group or for a source that learns its own link. A score is the table's entry at the source's *age reduction*,
+which is the age that a delivery would remove. The table was made for an `assumed` success probability, so the entry is
+corrected for the present estimate, `success`:
 
     score = age_factor × (index × min(success / assumed, 1) + sure_score × max(success − assumed, 0))
 
 A *bidder* is a source that is scored in this slot, and its *place* is its position in `scratch.bidders`. A source's
-*threshold age* is the age at which it first transmits at the table's dual costs. A score of 0 forbids the grant.
+*threshold age* is the age at which it first transmits at the prices of channels that the table assumes. A row's
+`headroom` is 1 over its best success probability. A policy is *linear* if its indices grow linearly past the threshold
+age. A score of 0 forbids the grant.
 """
 
 import math
@@ -32,14 +37,17 @@ def score_bidders(
 ) -> int:
     """List in `scratch.bidders` the sources that may score above `floor`, and fill their `scratch.scores`.
 
-    Returns the number of bidders. The naive policies, which do not read BY_AGE_REDUCTION, get no correction for the
-    success probability.
+    The slot's grants are chosen by these scores. The caller sets `floor` to a score that it expects to be too low to
+    matter, which saves work. Returns the number of bidders. The naive policies, which do not read BY_AGE_REDUCTION, get
+    no correction for the success probability.
     """
     sources = estimators.sources
     links = estimators.links
     quality = estimators.quality
     uses_estimates = policy["reads"] == BY_AGE_REDUCTION
     is_linear = policy["linear"] != 0
+    # The first is true if channel measurements have been found to predict success, and the second if a failure has been
+    # found to make the next one more likely. Either shows that links fade.
     are_measurements_useful = quality.head[0]["useful_regressions"] != 0
     are_failures_bursty = links.head[0]["bursty_states"] > 0
     keeps_rising = is_linear and (are_measurements_useful or are_failures_bursty)
@@ -52,8 +60,9 @@ def score_bidders(
         table_row = sources.rows[row]["table_row"]
         age_reduction = scratch.age_reductions[row]
 
-        # Measurements predict the success probability best. Next come the source's own outcomes, where they differ
-        # from its group's link.
+        # Measurements predict the success probability best, and `predict_success` leaves the result in
+        # `quality.chances`. Next come the source's own outcomes, where `links.unlike` says that they differ from its
+        # group's link.
         is_predicted = False
         if uses_estimates and are_measurements_useful and is_measured(quality, row):
             long_run_success, _ = link_of(sources, links, row)
@@ -96,7 +105,8 @@ def _list_bidders(sources: Sources, scratch: Scratch, table: IndexTable, floor: 
         row = np.uint64(each)
         table_row = np.uint64(sources.rows[row]["table_row"])
         age_reduction = scratch.age_reductions[row]
-        # Whatever has been learned since the table was made, no link is better than a perfect one.
+        # `ceiling` is a cheap upper bound on the table's scores. Whatever has been learned since the table was made, no
+        # link is better than a perfect one.
         highest_score = ceiling(table, table_row, age_reduction) * table.headroom[table_row]
         # A branch could not be predicted here. So each row is written, and the next overwrites it unless it counts.
         scratch.bidders[np.uint64(count)] = each
@@ -119,13 +129,18 @@ def _age_factor(age_reduction: float, threshold_age: float, keeps_rising: bool) 
 
 @inlined
 def _is_learned(sources: Sources, row: int) -> bool:
-    """Whether the source's link is learned, and so may have changed since the table was made."""
+    """Whether the source's link is learned, and so may have changed since the table was made. A FIXED link is given."""
     return learning_of(sources, row) != FIXED
 
 
 @inlined
 def _needs_discount(links: Links, row: int, are_failures_bursty: bool) -> bool:
-    """Whether recent failures, of a whole channel type or of this source, bear on its next transmission."""
+    """Whether recent failures, of a whole channel type or of this source, bear on its next transmission.
+
+    `failed_types` has a bit for each type on which nothing gets through, and `failing` one for each type on which this
+    source's last try failed. The source's own failures matter if failures come in bursts, or if it is probably
+    unreachable.
+    """
     if links.head[0]["failed_types"] != 0:
         return True
     if links.failing[row] == 0:
@@ -137,7 +152,11 @@ def _needs_discount(links: Links, row: int, are_failures_bursty: bool) -> bool:
 def _fill_discounted_success(
     links: Links, row: int, success: Floats, is_predicted: bool, now: int, discounted: Floats
 ) -> None:
-    """Fill `discounted` with the source's `success` on each channel type, lowered for recent failures."""
+    """Fill `discounted` with the source's `success` on each channel type, lowered for recent failures.
+
+    `success` may be the link's own array, so it is copied first. `is_predicted` says that it comes from channel
+    measurements. If it does not, the discounts also make the grants to an unreachable source rotate over the types.
+    """
     for channel_type, probability in enumerate(success):
         discounted[channel_type] = probability
     discount(links, row, now, is_predicted, discounted)
@@ -150,8 +169,8 @@ def _correct_scores(
     """Turn a source's indices in `scores` into its scores, by the formula above. The arrays are (types,).
 
     `sure_score` is what a delivery that cannot fail would score. An index of 0 forbids the grant, and stays 0. But a
-    linear policy's partial index is also 0 on a type that the source would merely not pick at this age. So there only
-    an assumed probability of 0 forbids the grant.
+    linear policy's index is also 0 on a type that the source would merely not pick at this age. So there only an
+    assumed probability of 0 forbids the grant.
     """
     assumed = table.success[table_row]
     sure_score = scores[table.most_reliable_type[table_row]] * table.headroom[table_row]

@@ -1,7 +1,13 @@
 """The stage that applies a report's substitutions.
 
-A *substitution* lists the grants that the gateway really issued in an earlier slot, in place of that slot's assignment.
-The report holds the lists of all its substitutions end to end. Times are slots on the cell's own clock.
+The *gateway* is the base station's side. It sends a *report* for each slot, and gets an *assignment*, the slot's
+grants. A *substitution* lists the grants that the gateway really issued in an earlier slot, in place of that slot's
+assignment, for instance because the assignment came late. The report holds the lists of all its substitutions end to
+end.
+
+A grant is *in flight* until its outcome is reported. The grants in flight must be those that were really issued,
+because outcomes are matched with them and ages are estimated from them. A substitution is applied in three steps: mark
+the grants that it confirms, withdraw the rest, and add those that are missing. Times are slots on the cell's own clock.
 """
 
 import numpy as np
@@ -19,7 +25,11 @@ from scheduler.model.messages import Columns
 
 @stage
 def apply_substitutions(estimators: Estimators, counters: Counters, report: Columns, now: int) -> None:
-    """Withdraw the grants that the gateway did not issue, and put in flight those that it issued instead."""
+    """Withdraw the grants that the gateway did not issue, and put in flight those that it issued instead.
+
+    `substituted_in_time` flags the slots whose assignment did reach the gateway in time, and the others count as late.
+    A slot more than `expiry` slots ago is only counted, since its grants have been given up.
+    """
     in_time = report.substituted_in_time
     stop = 0
     for substitution, slot in enumerate(report.substituted_slots):
@@ -40,7 +50,10 @@ def apply_substitutions(estimators: Estimators, counters: Counters, report: Colu
 
 @inlined
 def _confirm_issued(estimators: Estimators, source_ids: Ids, channel_types: Ids, time: int) -> None:
-    """Mark the grants in flight for `time` that the gateway issued to the same source on the same channel type."""
+    """Mark the grants in flight for `time` that the gateway issued to the same source on the same channel type.
+
+    `_withdraw_unconfirmed` then keeps them. `source_ids` and `channel_types` are the substitution's parallel lists.
+    """
     grants = estimators.grants
     for place, source_id in enumerate(source_ids):
         row = find_source(estimators.sources, source_id)

@@ -1,7 +1,9 @@
 """The check of a report, compiled for the slot function.
 
-The rules are those of `find_fault` in scheduler/model/checks.py. Its four searches use Python's sets and NumPy, which a
-kernel cannot, so this module gives each a compiled version.
+A *report* is the base station's message for one slot, held as flat lists. It is checked whole before any of it is
+applied, so that a faulty one changes nothing. The rules are those of `find_fault` in scheduler/model/checks.py. Its
+four searches use Python's sets and NumPy, which a kernel cannot, so this module gives each a compiled version, which
+`compiles_as` puts in its place. A *place* is a position in a list, and `members` is the sources that are in the cell.
 
 Three of them use a hash table with linear probing that lasts for one call. The table indexes a list of pairs, which is
 given as two parallel arrays. A bucket holds the place of a pair in that list plus 1, or 0 if it is empty. For a list of
@@ -35,10 +37,11 @@ _FEWEST_BUCKETS = 4
 
 @inlined
 def find_fault(sources: Sources, counts: Ints, fewest_types: int, report: Columns) -> tuple[int, int, int]:
-    """Check the report against the cell, whose channel types have `counts` instances.
+    """Check the report against the cell, which has `counts` channels of each type.
 
     Returns the first fault, the list that has it and its place there. For a valid report it returns VALID, 0 and the
-    number of sources that the cell will have. A row of measurements may be as short as `fewest_types`.
+    number of sources that the cell will have. A row of measurements has a value for each type. It may be as short as
+    `fewest_types`, because types can be added before the base station has heard of them.
     """
     return _find_fault(report, sources, counts, fewest_types, len(sources.groups), sources.head[0]["limit"])
 
@@ -54,7 +57,10 @@ def _new_table(entries: int) -> tuple[Any, int]:
 
 @stage
 def _find_bucket(buckets: Any, mask: int, firsts: Ids, seconds: Ids, first: np.uint64, second: np.uint64) -> int:
-    """The bucket that holds the pair (`first`, `second`), or else the empty bucket where it would go."""
+    """The bucket that holds the pair (`first`, `second`), or else the empty bucket where it would go.
+
+    `buckets` and `mask` come from `_new_table`, and `firsts` and `seconds` are the list that the table indexes.
+    """
     bucket = scramble(first + np.uint64(scramble(second))) & mask  # type: ignore[arg-type]
     while buckets[bucket]:
         place = buckets[bucket] - 1
@@ -66,7 +72,10 @@ def _find_bucket(buckets: Any, mask: int, firsts: Ids, seconds: Ids, first: np.u
 
 @compiles_as(checks.first_repeat)
 def _first_repeat(firsts: Ids, seconds: Ids) -> int:
-    """The place of the first pair that also stands earlier in the list, or NOWHERE."""
+    """The place of the first pair that also stands earlier in the list, or NOWHERE.
+
+    Some of a report's lists must not name the same source or channel twice.
+    """
     # A list in rising order has no repeat, and needs no table. Counting takes no branch, and so is fast.
     out_of_order = 0
     for place in range(1, len(firsts)):
@@ -87,7 +96,10 @@ def _first_repeat(firsts: Ids, seconds: Ids) -> int:
 
 @compiles_as(checks.first_unknown_source)
 def _first_unknown(source_ids: Ids, members: Sources, joined: Ids) -> int:
-    """The place of the first of `source_ids` that is neither in the cell nor among those that join, or NOWHERE."""
+    """The place of the first of `source_ids` that is neither in the cell nor among those that join, or NOWHERE.
+
+    A report may give ages, measurements or an empty buffer only for sources that the cell knows.
+    """
     buckets, mask = _new_table(len(joined))
     for place, source_id in enumerate(joined):
         bucket = _find_bucket(buckets, mask, joined, joined, source_id, source_id)
@@ -108,7 +120,8 @@ def _first_unknown(source_ids: Ids, members: Sources, joined: Ids) -> int:
 def _count_sources(members: Sources, left: Ids, joined: Ids) -> tuple[int, int]:
     """Returns the number of sources now, and the number once `left` have left and then `joined` have joined.
 
-    `left` may repeat an id, or name an unknown source. A source that joins while it is in the cell only moves.
+    `left` may repeat an id, or name an unknown source. A source that joins while it is in the cell only moves. The
+    check needs the second number to refuse a report that would put too many sources in the cell.
     """
     before = members.head[0]["count"]
     if len(left) == 0 and len(joined) == 0:
@@ -130,7 +143,10 @@ def _count_sources(members: Sources, left: Ids, joined: Ids) -> tuple[int, int]:
 
 @compiles_as(checks.first_infinite)
 def _first_infinite(values: Singles) -> int:
-    """The place of the first value that is plus infinity, or NOWHERE."""
+    """The place of the first value that is plus infinity, or NOWHERE.
+
+    A report with such a channel measurement is refused.
+    """
     # There is nearly never one to find. Counting takes no branch, and so is faster than a search.
     infinite = 0
     for place in range(len(values)):
