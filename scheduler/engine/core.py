@@ -1,7 +1,17 @@
 """One running cell: it decides slots, refreshes its index table once an epoch, and takes changes of its definition.
 
-An *epoch* is a run of slots that use the same dual costs and index table. A *refresh* computes those of the next epoch.
-A source is *live* unless it is labelled dead, which happens after an improbably long run of failed transmissions.
+A *cell* is the sources and channels of one base station. Its *definition*, a `Cell`, lists *groups* of sources that
+share their settings and link, and *channel types*: sets of equal channels, each of which is an *instance* and carries
+one source in a slot. The *gateway*, the base station's side, sends a *report* (the slot to decide, and its feedback)
+and gets an *assignment* (the slot's grants). A grant is *in flight* until its outcome is reported. A source is *live*
+unless it is labelled dead, which happens after an improbably long run of failed transmissions.
+
+A *dual cost* is the price of using a channel type for a slot, and the *index table* holds the sources' precomputed
+scores by age at given dual costs. Most policies grant by a maximum-weight *matching* of sources to types on those
+scores, and the dual costs follow its dual variables, the *duals*. A *refresh* computes new costs and a new table, which
+come in a `Plan`. An *epoch* is the slots from the start of one refresh to the start of the next. The *bound* is the
+least total age that any policy could reach. A `head` is the one record with the cell-wide values of a part of the
+state.
 
 A refresh and a change of definition are slow, so each has three steps, and the cell's owner chooses where they run:
 
@@ -77,6 +87,7 @@ class Core:
         snapshot: Snapshot | None = None,
         own_policies: Mapping[str, Score] | None = None,
     ) -> None:
+        """Build the state, compute the first index table, and compile the slot function or load it from the cache."""
         self.cell = cell
         self._own_policies = own_policies or {}
         self._grid_misses = 0
@@ -96,32 +107,37 @@ class Core:
 
     @property
     def table(self) -> IndexTable:
+        """The index table in use. The server's compiled code needs it to decide slots without calling `decide`."""
         return self._plan.table
 
     @property
     def dual_costs(self) -> Floats:
+        """The dual costs (types,) at which the table in use was computed."""
         return self._plan.table.costs
 
     @property
     def table_bytes(self) -> int:
+        """The size of the table's scores, which the server counts against its memory limit for all cells' tables."""
         return self._plan.table.scores.nbytes
 
     @property
     def last_slot(self) -> int | None:
-        """The gateway's number of the last slot that was decided, or None before the first."""
+        """The gateway's number of the last decided slot, or None before the first. Status and recordings show it."""
         _, last_slot, answered = self.state.clock.item()
         return last_slot if answered else None
 
     @property
     def refresh_due(self) -> bool:
-        """Whether the epoch has run its full length."""
+        """Whether the epoch has run its full length, so that the cell's owner should call `begin_refresh`."""
         length, slots, *_ = self.state.epoch.head.item()
         return bool(slots >= length)
 
     def decide(self, report: Report, restart_slots: bool = False) -> Assignment:
         """Apply the report and assign its slot. An invalid report raises ReportError and changes nothing.
 
-        With `restart_slots` the slot follows the last one whatever its number, and grants in flight are given up.
+        Slot numbers must rise, but a recently decided slot gets its assignment again. A gateway sets `restart_slots`
+        when its numbering starts anew: the slot then follows the last one whatever its number, and grants in flight are
+        given up.
         """
         columns = to_columns(report)
         while True:
@@ -136,17 +152,19 @@ class Core:
         grants = answers.grants[entry, :, : answers.counts[entry]].copy()
         assignment = Assignment(columns.slot, grants[0], grants[1], grants[2])
         if self.cell.candidates:
+            # The cell also wants its best sources listed with their scores (`worths`), for a MAC that grants by itself.
             listed = answers.listed[entry]
             assignment.candidate_source_ids = answers.candidates[entry, :listed].copy()
             assignment.worths = answers.worths[entry, :listed].copy()
         return assignment
 
     def handle_refusal(self, fault: int, column: int, place: int, report: Columns) -> None:
-        """Handle a report that `run_slot` has refused, given the three numbers that it returned.
+        """Handle a report that the slot function has refused, given the three numbers that it returned.
 
         If the report is valid but its joining sources do not fit (NO_ROOM), this enlarges the arrays to `place`
         sources, and the caller runs the slot again. Any other fault raises its ReportError; `column` and `place` then
-        locate the invalid entry.
+        name the report's invalid list and the position in it. The server calls this too, for the slots that it runs
+        without `decide`.
         """
         if fault == NO_ROOM:
             self.state = layout.enlarged(self._definition, self.state, place)
@@ -162,55 +180,72 @@ class Core:
             raise describe_fault(fault, column, place, report, types, groups, layout.source_limit(self._definition))
 
     def snapshot(self) -> Snapshot:
+        """A copy of the sources, their ages, the link estimates and the dual costs, for users and for recordings."""
         return take_snapshot(self.state, self.dual_costs)
 
     def checkpoint(self) -> Checkpoint:
-        """A snapshot together with the other estimates that are kept over a restart."""
+        """A snapshot together with further estimates, which the server stores so that the cell survives a restart."""
         return take_checkpoint(self.state, self.dual_costs)
 
     def summary(self) -> Summary:
+        """The counters, ages and other figures that status and metrics show."""
         return summarize(self.state, self.dual_costs, self._grid_misses)
 
     def stalest(self, count: int) -> list[StaleSource]:
-        """The `count` sources that are oldest in relation to the age expected of them, each with the likely reason."""
+        """For status, the `count` sources that are oldest relative to their expected age, with the likely reasons."""
         return stalest(self.state, count)
 
     def dead_sources(self) -> set[int]:
-        """The ids of the sources that are labelled dead."""
+        """The ids of the sources that are labelled dead, so that the event log can tell when that changes."""
         return set(views.present(self.state)["id"][views.dead(self.state)].tolist())
 
     def cut_off_sources(self) -> set[int]:
-        """The ids of the dead sources whose failures are explained by the outage of a channel type."""
+        """The ids of the dead sources whose failures are explained by the outage of a channel type.
+
+        The event log reports the outage in place of each of these sources.
+        """
         return set(outages.cut_off(self.state).tolist())
 
     def overdue_sources(self) -> set[int]:
-        """The ids of the live sources that have had no new sample for far longer than is usual for them."""
+        """For the event log, the ids of the live sources that have had no new sample for far longer than usual."""
         return set(views.present(self.state)["id"][lateness.overdue(self.state)].tolist())
 
     def outages(self) -> Records:
-        """For each channel type: its number of outages, whether it is down now, and the times of its last outage."""
+        """For each channel type: its number of outages, whether it is down now, and the times of its last outage.
+
+        An outage is a time in which nothing gets through on the type. The event log reports its start and its end.
+        """
         return outages.outages(self.state)
 
     def demand(self) -> Demand:
-        """The inputs of the lower bound: the live sources, their estimated probabilities and the recent capacity."""
+        """The inputs of the bound: the live sources, their estimated success probabilities and the recent capacity.
+
+        The server solves the bound from this copy while slots go on, to show how far the cell's ages are above it.
+        """
         return self._mean_supply.demand(population(self.state, optimistic=False))
 
     def periods(self) -> Floats:
-        """The mean sampling period, in slots, of each row of `demand`. A source without a period counts as 1."""
+        """The mean sampling period, in slots, of each row of `demand`. A source without a period counts as 1.
+
+        A row is a group, or a source with link estimates of its own. The periods tighten the bound, since a source that
+        samples rarely cannot be kept fresh.
+        """
         return row_periods(self.state, population(self.state, optimistic=True))
 
     def limit_standing(self) -> Standing:
-        """How well the cell's age limits are being held."""
+        """For the event log, how often each source with an age limit was above it, and whether the limit holds."""
         return standing_of(self.state)
 
     def begin_refresh(self) -> Callable[[], Plan]:
         """End the epoch, and return the function that computes the next epoch's plan.
 
-        Slots go on with the old table until that plan is given to `finish_refresh`.
+        The next epoch starts at once, so its slots use the old table until that plan is given to `finish_refresh`.
         """
         head = self.state.epoch.head
         sums = self.state.epoch.sums
-        # `span` counts all of the epoch's slots, and `slots` only those that allowed grants.
+        # `span` counts all of the epoch's slots, and `slots` only those in which sources were scored, as they are when
+        # grants are allowed. Over those, `capacity` sums each type's usable instances, and `barred` sums the usable
+        # instances that had to stay idle because the grants of a slot are capped.
         supply = Supply(sums["capacity"] / head["span"], float(head["barred"][0] / head["span"][0]))
         costs = self._next_costs(supply.capacity)
         self._mean_supply = self._mean_supply.moved_towards(supply, _CAPACITY_SMOOTHING)
@@ -226,7 +261,8 @@ class Core:
     def _next_costs(self, capacity: Floats) -> Floats:
         """The dual costs after the policy's update from the mean duals of the epoch that is ending.
 
-        A channel type that was never usable in the epoch has no duals, and keeps its cost.
+        `capacity` (types,) is the epoch's mean usable instances a slot. A channel type that was never usable in the
+        epoch has no duals, and keeps its cost. So do all types under a policy without an update rule.
         """
         costs = self.dual_costs
         update_costs = self._plan.planner.policy.update_costs
@@ -242,6 +278,7 @@ class Core:
             # The refresh began before a change of definition, so it describes groups that may be gone.
             return
         if plan.operating_point is not self._plan.operating_point:
+            # The planner makes a new operating point only when the load or the capacity has changed a lot.
             self._reset_mean_supply(plan)
         self._install(plan)
 
@@ -257,11 +294,15 @@ class Core:
         links = plan.population
         self._plan = plan
         if plan.missed_grid:
+            # The costs were outside the range of the cell's precomputed indices.
             self._grid_misses += 1
         _assign_table_rows(state, links)
         rows, types = links.success.shape
         state.epoch.head["length"] = self.cell.epoch_slots or default_epoch_slots(rows, types, len(links.alone_ids) > 0)
+        # The epoch is cut short if the number of live sources moves far from this one.
         state.epoch.head["living"] = links.sources.sum()
+        # The control of age limits needs `gap`, the slots between chances to transmit, to know how early a source must
+        # start trying. It needs `grants`, the mean grants a slot, to keep the limits from claiming them all.
         state.limits.head["gap"] = self._grant_interval
         state.limits.head["grants"] = self._mean_supply.grants
         state.policy["dual_ceiling"] = _dual_ceiling(state, plan)
@@ -270,7 +311,8 @@ class Core:
         """Return the function that prepares the change to the definition `cell`, from a copy of the present state.
 
         With `keep_sources` the sources that `cell` lists are ignored, and each present source stays in the group of the
-        same name. Slots go on under the old definition until the result is given to `finish_change`.
+        same name, or leaves if that is gone. `grid` is as for the constructor. Slots go on under the old definition
+        until the result is given to `finish_change`.
         """
         check_channel_types(self.cell, cell)
         make_planner = functools.partial(planner_of, cell, grid, self._own_policies)
@@ -282,7 +324,8 @@ class Core:
         """Apply a prepared change to the present state, so that the slots decided meanwhile are not lost.
 
         Unless `offer_new_types` is set, added channel types are not granted until `offer_types` is called, or until a
-        report measures them or lists them as usable.
+        report measures them or lists them as usable. The server clears it while a gateway is connected, since that
+        gateway may not know the new types.
         """
         members = change.listed_members or _kept_members(self.state, change.new_group)
         self.state = layout.carried_over(self.state, change.definition, members, change.old_group, change.same_link)
@@ -297,15 +340,16 @@ class Core:
         """Grant only the first `known` channel types, which are those that the gateway knows of."""
         gateway = self.state.gateway
         gateway["known_types"] = known
-        # A row of measurements may be as short as the fewest types that the gateway has ever known.
+        # A report lists each measured source's channel quality by type. It stays valid with as few types as the gateway
+        # has ever known.
         gateway["fewest_types"] = min(known, gateway["fewest_types"][0])
 
 
 def _assign_table_rows(state: State, links: Population) -> None:
     """Point each source at its row of the index table that was computed for `links`.
 
-    The table has a row for each group, and then one for each source whose link is learned alone. Such a source uses its
-    group's row if it has joined, or moved to another group, since `links` was copied.
+    The table has a row for each group, and then one for each source that is *learned alone*, with success estimates of
+    its own. Such a source uses its group's row if it has joined, or moved to another group, since `links` was copied.
     """
     sources = views.present(state)
     sources["table_row"] = sources["group"]
@@ -319,18 +363,21 @@ def _assign_table_rows(state: State, links: Population) -> None:
 def _dual_ceiling(state: State, plan: Plan) -> float:
     """The most that one slot's dual counts for in the epoch's mean: a fixed multiple of the usual cost (a heuristic).
 
-    Policies without a matching report their demand in place of duals, and get no ceiling.
+    It keeps one very old source from distorting the dual costs. Policies without a matching report their demand in
+    place of duals, and get no ceiling.
     """
     if plan.planner.policy.allocation != MATCHING:
         return np.inf
     point = plan.operating_point
-    # The sources make about load / √cost transmissions a slot, so at this cost they use all grants.
+    # The operating point is the load and supply for which the bound was last solved. At a cost c the sources make about
+    # load / √c transmissions a slot, so at `clearing_cost` they use all grants.
     clearing_cost = (point.load / point.supply.grants) ** 2
     usual_cost = max(clearing_cost, plan.population.weights.max())
     if plan.planner.has_limits:
-        # The urgency of an age limit can set a dual. A ceiling that followed the present costs could then rise with
-        # them without end, so this one follows the costs without limits. `price` is how many times the usual age
-        # reduction a source now needs to win a grant, and scores grow as its square.
+        # A source near its age limit gets a raised score, which can set a dual. A ceiling that followed the present
+        # costs could then rise with them without end, so this one follows `point.costs`, which ignore limits. Limits
+        # also leave fewer grants for the other sources, which must be `price` (at least 1) times as old to win one as
+        # they would be without limits. Scores grow as the square of the age, and so the usual cost does too.
         usual_cost = max(usual_cost, point.costs.max()) * state.limits.head["price"][0] ** 2
     else:
         usual_cost = max(usual_cost, plan.table.costs.max())
@@ -340,6 +387,7 @@ def _dual_ceiling(state: State, plan: Plan) -> float:
 def _supply_of(state: State, usable_shares: Floats) -> Supply:
     """The mean supply of a slot, if each type's instances are usable in the share `usable_shares` (types,) of slots."""
     capacity = usable_shares * state.counts
+    # `counts` holds each type's instances, and `most_grants` is the cell's cap on the grants of one slot.
     instances = int(state.counts.sum())
     share_beyond_cap = max(1 - state.policy["most_grants"][0] / max(instances, 1), 0.0)
     return Supply(capacity, float(capacity.sum()) * share_beyond_cap)
@@ -378,7 +426,8 @@ def _prepare_change(
 ) -> Change:
     """The slow step of a change: apply it to a copy of the state, and compute an index table for the result.
 
-    `old_capacity` (old types,) is the mean number of usable instances a slot under the old definition.
+    `old_capacity` (old types,) is the mean number of usable instances a slot under the old definition. The result's
+    checkpoint lets the server store the changed cell before it applies the change.
     """
     planner = make_planner()
     definition = layout.definition_of(cell, planner.policy)

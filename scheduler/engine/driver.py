@@ -1,6 +1,9 @@
 """When and where a cell's index table is refreshed.
 
-An *epoch* is a run of slots that use the same table. At its end a *refresh* computes the next dual costs and table.
+The *index table* holds the sources' precomputed scores by age, at given *dual costs*: the prices of using each channel
+type for a slot. A *refresh* computes both anew, so that they follow the load and the link estimates. It is slow
+compared with a slot. An *epoch* is the slots from the start of one refresh to the start of the next. A `Core` is one
+running cell.
 """
 
 import operator
@@ -14,7 +17,7 @@ Refresh = Callable[[], Plan]
 
 
 class Driver:
-    """Runs a core's refreshes, at most one at a time. The core's owner calls both methods between slots.
+    """Runs a core's refreshes. The core's owner calls `finish_refresh` and `begin_refresh` between slots.
 
     `submit` starts a refresh in the background, while slots go on with the old table. If it is None, or if the cell
     sets `wait_for_refresh`, the refresh is instead handed to `run`, which returns only when it is done.
@@ -33,10 +36,17 @@ class Driver:
 
     @property
     def is_refreshing(self) -> bool:
+        """Whether a background refresh has begun and its result has not been taken yet.
+
+        No other background refresh can begin meanwhile, so the server need not be told yet that the next is due.
+        """
         return self._refresh is not None
 
     def finish_refresh(self) -> None:
-        """Install the new table if it is ready. A refresh that failed raises its error, and the old table stays."""
+        """Install the table of the background refresh if it is ready, and otherwise return without waiting.
+
+        A refresh that failed raises its error here, and the old table stays.
+        """
         refresh = self._refresh
         if refresh is not None and refresh.done():
             self._refresh = None

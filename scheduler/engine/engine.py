@@ -1,4 +1,12 @@
-"""The scheduler as a plain Python library."""
+"""The scheduler as a plain Python library.
+
+A *cell* is the sources and channels of one base station. Its *groups* are sources that share their settings and link,
+and its *channel types* are sets of equal channels. For each slot the caller gives a *report* (the slot's number, and
+feedback) and gets an *assignment* (the slot's grants). A grant is *in flight* until its outcome is reported.
+
+Sources are ranked by the *index table*, which holds their precomputed scores by age at given *dual costs*, the prices
+of using each channel type for a slot. An *epoch* is the slots between two *refreshes* of the costs and the table.
+"""
 
 from concurrent.futures import Executor
 
@@ -15,8 +23,9 @@ class Engine:
     """Schedules one cell. Use it from one thread at a time.
 
     The index table is refreshed once an epoch, inside `decide`. With an `executor` the refresh runs there and no slot
-    waits for it, unless the cell sets `wait_for_refresh`. A cell that names an `index_table` needs it as `grid`.
-    `policy` is a score function of your own. It replaces the cell's policy, until an `update` names a different one.
+    waits for it, unless the cell sets `wait_for_refresh`. A cell that names an `index_table`, a file of precomputed
+    scores, needs it loaded as `grid`. `policy` is a score function of your own. It replaces the cell's policy, until an
+    `update` names a different one.
     """
 
     def __init__(
@@ -32,13 +41,14 @@ class Engine:
 
     @property
     def cell(self) -> Cell:
-        """The definition as it was given. `snapshot` has the present sources."""
+        """The definition in use. Its lists of sources miss later joins and leaves, which `snapshot` includes."""
         return self._core.cell
 
     def decide(self, report: Report, *, restart_slots: bool = False) -> Assignment:
-        """Apply the report and assign its slot. A bad report raises ReportError and changes nothing.
+        """Apply the report and assign its slot. A bad report raises ReportError, and none of it is applied.
 
-        With `restart_slots` the slot follows the last one whatever its number, and grants in flight are given up.
+        Slot numbers must rise. Set `restart_slots` when their numbering starts anew: the slot then follows the last one
+        whatever its number, and grants in flight are given up.
         """
         self._driver.finish_refresh()
         assignment = self._core.decide(report, restart_slots)
@@ -48,7 +58,7 @@ class Engine:
     def update(self, cell: Cell, *, keep_sources: bool = False) -> None:
         """Change the definition. Sources that stay keep their ages, grants in flight and estimates.
 
-        Channel types can be added at the end; measurements may then still come in rows of the old length.
+        Channel types can be added at the end; reports may still give channel measurements for the old types alone.
         With `keep_sources` the lists in `cell` are ignored, and each source stays in the group of the same name, or
         leaves if that group is gone.
         """
@@ -56,13 +66,13 @@ class Engine:
         self._core.finish_change(prepare_change())
 
     def snapshot(self) -> Snapshot:
-        """A copy of the cell's sources, ages, link estimates and dual costs, as of its last slot."""
+        """A copy, for inspection, of the cell's sources, ages, link estimates and dual costs as of its last slot."""
         return self._core.snapshot()
 
     def _with_own_policy(self, cell: Cell) -> Cell:
         """The cell with the constructor's `policy` in place of its own, unless an update has named a different one.
 
-        A precomputed `index_table` is dropped, since it holds the indices of SWIM.
+        A precomputed `index_table` is dropped, since it holds the scores of the built-in SWIM policy.
         """
         if self._own_policies and cell.policy == self._first_policy:
             (name,) = self._own_policies

@@ -1,13 +1,19 @@
 """Building a cell's state: for a new cell, with room for more sources, or for a changed definition.
 
+A *cell* is the sources and channels of one base station. A *group* is sources that share their settings and link. A
+*channel type* is a set of equal channels, and an *instance* is one of them. A grant is *in flight* until its outcome is
+reported, and is kept in the *pool* until then. The *index table* holds precomputed scores by age, and an *epoch* is the
+slots between two refreshes of it. The *slot function* is the compiled code that decides a slot from the state.
+
 The state is a nested tuple of arrays. Each array is declared in the package `state` with the name of its *first axis*:
 
     SOURCES        a row for each source
     GROUPS         a row for each group, which starts afresh when the group's probabilities or learning mode change
     NAMED_GROUPS   a row for each group, which is kept for as long as the group keeps its name
 
-Other axes belong to the cell as a whole. An array is *lasting* if its content outlives a slot, and only such arrays are
-copied. A source is *learned alone* if it has success estimates of its own, in place of its group's.
+Other axes belong to the cell as a whole, and a `head` is the one record with a part's cell-wide values. An array is
+*lasting* if its content outlives a slot, and only such arrays are copied. A source is *learned alone* if it has success
+estimates of its own, in place of its group's.
 """
 
 from typing import Any, NamedTuple
@@ -42,7 +48,7 @@ _SOURCES_PER_SPARE_ROW = 8
 _EXTRA_SPARE_ROWS = 16
 # The hash table from source id to row has more than this many buckets a row, which keeps its searches short.
 _BUCKETS_PER_ROW = 3
-# Entries. Only the relaxed policy, which grants beyond capacity, can ask for a larger pool of grants in flight.
+# The most entries in the pool. Only the relaxed policy, which grants beyond capacity, can ask for more.
 _LARGEST_POOL = 2 * size_limits.GRANTS_IN_FLIGHT
 
 
@@ -61,15 +67,16 @@ class Definition(NamedTuple):
     groups: Records  # (groups,) of GROUP
     limits: Records  # (groups,) of LIMIT
     given_success: Floats  # (groups, types) the success probabilities that the cell states, or NaN
-    grant_expiry_slots: int
+    grant_expiry_slots: int  # after this many slots without an outcome, a grant is given up
     listed_sources: int  # how many sources the cell lists
     most_grants: int  # in one slot
     candidates: int  # how many sources an assignment lists with their scores
 
 
 def definition_of(cell: Cell, policy: Policy) -> Definition:
-    """The cell's settings as arrays. Raises LimitError if its index table would be too large."""
+    """The cell's settings as arrays, for building its state. Raises LimitError if its index table is too large."""
     cell_table_bytes(cell)
+    # A group's record also tracks how often samples come outside their period, which starts at zero.
     no_period_breaks = (0, 0)
     unknown_success = (np.nan,) * len(cell.channel_types)
     groups = [(each.weight, LEARN_MODES[each.learn], each.sample_period or 0, no_period_breaks) for each in cell.groups]
@@ -87,14 +94,18 @@ def definition_of(cell: Cell, policy: Policy) -> Definition:
 
 
 def listed_members(cell: Cell) -> Members:
-    """The sources that the cell's groups list, group by group."""
+    """The sources that the cell's groups list, group by group. A new cell starts with these."""
     source_ids = np.array([source for group in cell.groups for source in group.source_ids], np.uint64)
     group_sizes = [len(group.source_ids) for group in cell.groups]
     return Members(source_ids, np.repeat(np.arange(len(cell.groups)), group_sizes))
 
 
 def cell_table_bytes(cell: Cell) -> int:
-    """The size of the cell's index table. Raises LimitError if that is above the size limit."""
+    """The size that the cell's index table will have. Raises LimitError if that is above the size limit.
+
+    So a cell can be refused before its table is computed. The table has a row for each group and each source that is
+    learned alone.
+    """
     rows = len(cell.groups) + sum(len(group.source_ids) for group in cell.groups if group.learn == "source")
     size = table_bytes(rows, len(cell.channel_types))
     if size > size_limits.TABLE_BYTES:
@@ -106,7 +117,7 @@ def cell_table_bytes(cell: Cell) -> int:
 
 
 def source_limit(definition: Definition) -> int:
-    """The most sources that the cell may have.
+    """The most sources that the cell may have. A report or a change that would add more is refused.
 
     A source that is learned alone needs a row of the index table, so in such a cell the table's size is a limit too.
     """
@@ -123,7 +134,8 @@ def _learns_sources_alone(definition: Definition) -> bool:
 def lasting_copy(state: State) -> State:
     """A copy of all that `carried_over` reads, which another thread may use while slots go on.
 
-    It holds the lasting arrays, the hash table of source ids and the instance counts. The other arrays are None.
+    It holds the lasting arrays and the hash table of source ids, and shares the instance counts, which slots do not
+    change. The other arrays are None.
     """
     # The pool of grants is reserved for the worst case, so only the part that was ever used is copied.
     used_pool = state.grants.pool[: state.grants.head["used"][0]]
@@ -145,6 +157,7 @@ def allocate_state(definition: Definition, sources: int, old: State | None) -> S
     room = sources + sources // _SOURCES_PER_SPARE_ROW + _EXTRA_SPARE_ROWS
     sizes = _axis_sizes(definition, room, old)
     state: State = allocate(State, sizes, matching=new_workspace(room, types, instances))
+    # The base station of a new cell knows all its channel types. The values of `old` replace these below.
     state.gateway["known_types"] = types
     state.gateway["fewest_types"] = types
     if old is not None:
@@ -160,7 +173,8 @@ def allocate_state(definition: Definition, sources: int, old: State | None) -> S
 def _axis_sizes(definition: Definition, room: int, old: State | None) -> dict[str, int]:
     """The length of each named axis of the state's arrays, for up to `room` sources.
 
-    The axes are also long enough for the grants in flight and the remembered answers of `old`.
+    The axes are also long enough for what `old` holds: its grants in flight, and its `answers`, which are the grants
+    and the listed sources of its last slots.
     """
     types = len(definition.counts)
     groups = len(definition.groups)
@@ -184,14 +198,14 @@ def _axis_sizes(definition: Definition, room: int, old: State | None) -> dict[st
         GROUPS: groups,
         NAMED_GROUPS: groups,
         TYPES: types,
-        "own_types": types if _learns_sources_alone(definition) else 0,
+        "own_types": types if _learns_sources_alone(definition) else 0,  # the columns of the sources' own links
         "instances": instances,
         "buckets": 1 << (_BUCKETS_PER_ROW * room).bit_length(),  # the next power of two
         "pool": pool,
         "most_grants": most_grants,
         "most_listed": most_listed,
-        "spare": room + SORT_EXTRA_ENTRIES,
-        "age_groups": min(groups, AGE_GROUPS + 1),
+        "spare": room + SORT_EXTRA_ENTRIES,  # the working memory of a sort
+        "age_groups": min(groups, AGE_GROUPS + 1),  # the histograms of ages
     }
 
 
@@ -233,7 +247,8 @@ def new_state(definition: Definition, members: Members, old: State | None = None
     With `old` it continues that state's clock and other cell-wide arrays, but starts a new epoch.
     """
     state = allocate_state(definition, len(members.source_ids), old)
-    # These were copied from `old`, but they describe its sources and its epoch.
+    # These were copied from `old`, but they describe its sources, the sums and counts of its epoch, and the score below
+    # which its sources were skipped (`floor`).
     state.sources.head["count"] = 0
     state.links.head["dead_sources"] = 0
     state.epoch.sums[:] = 0
@@ -247,7 +262,10 @@ def new_state(definition: Definition, members: Members, old: State | None = None
 
 
 def _start_group_links(state: State, definition: Definition) -> None:
-    """Set each group's success probabilities. A group that learns takes given ones as a prior of PRIOR_TRIALS tries."""
+    """Set each group's success probabilities, which are either given (FIXED) or learned from ACKs and tries.
+
+    A group that learns takes any given ones as a prior that is worth PRIOR_TRIALS tries.
+    """
     learns = definition.groups["learn"] != FIXED
     has_prior = learns[:, None] & ~np.isnan(definition.given_success)
     evidence = state.links.evidence
@@ -258,7 +276,7 @@ def _start_group_links(state: State, definition: Definition) -> None:
 
 
 def enlarged(definition: Definition, old: State, sources: int) -> State:
-    """A copy of `old` in arrays that have room for `sources` sources."""
+    """A copy of `old` in arrays that have room for `sources` sources, for when joining sources do not fit."""
     state = allocate_state(definition, sources, old)
     for axis, new_array, old_array in _paired_arrays(state, old):
         if axis == SOURCES:
@@ -270,7 +288,11 @@ def enlarged(definition: Definition, old: State, sources: int) -> State:
 
 
 def refresh_estimates(state: State) -> None:
-    """Recompute the learned success probabilities from the counts of ACKs and tries, after Python has set those."""
+    """Recompute the learned success probabilities from the counts of ACKs and tries (`evidence`).
+
+    The slot function keeps the two in step, so this is needed only after Python has set the counts, for a new or a
+    restored state. A probability is the posterior mean plus one standard deviation, so that uncertain links get tried.
+    """
     links = state.links
     learning_groups = np.flatnonzero(state.sources.groups["learn"] != FIXED)
     for success, evidence, rows in (
@@ -294,7 +316,8 @@ def carried_over(old: State, definition: Definition, members: Members, old_group
     # Each source takes on the period, the age limit and the link that its group has now.
     adopt_group_changes(state.sources, state.samples, state.links, state.limits, same_link, int(state.clock["now"][0]))
 
-    # The pool was copied whole, so it still holds the grants in flight of the sources that have left.
+    # The pool was copied whole, so it still holds the grants in flight of the sources that have left. `newest` is the
+    # pool entry at which a source's list of them starts.
     departed = np.flatnonzero(rows_of(state, present(old)["id"]) == NONE)
     drop_grant_lists(state.grants, state.counters, old.grants.rows["newest"][departed].astype(np.int64))
     return state
@@ -312,7 +335,8 @@ def _carry_sources(state: State, old: State, old_rows: Ints) -> None:
         is_own_link = new_array is state.links.own_evidence or new_array is state.links.own_success
         _copy_rows(new_array, old_array, still_alone if is_own_link else staying, old_rows)
     if len(state.counts) > len(old.counts):
-        # The predictions from measurements lack the added types, so they fall due at once.
+        # The success probabilities that were predicted from channel measurements lack the added types. `review` is the
+        # slot from which they are computed again, so 0 has that done at once.
         state.quality.rows["review"][staying] = 0
 
 
@@ -328,7 +352,8 @@ def _carry_groups(state: State, old: State, old_group: Ints, same_link: Ints) ->
         elif axis == GROUPS:
             _copy_rows(new_array, old_array, np.flatnonzero(same_link != NONE), same_link)
 
-    # The rate at which a group's sources break their period is kept only if the declared period is the same.
+    # `period_breaks` tracks how often a group's samples come outside their period. It is kept only if the declared
+    # period is the same.
     old_groups = old.sources.groups
     same_period = (old_group != NONE) & (groups["period"] == old_groups["period"][old_group])
     _copy_rows(groups["period_breaks"], old_groups["period_breaks"], np.flatnonzero(same_period), old_group)

@@ -1,10 +1,19 @@
 """The work that is done once an epoch: choosing the dual costs and computing the index table for them.
 
-It reads only a copy of the cell's links, a `Population`, and so can run on any thread while slots go on. The result is
-a `Plan`. The module also gives the lower bound on the cell's total age, at a precision that is quick to compute.
+A cell's sources share *channel types*: sets of equal channels, each of which is an *instance* and carries one source in
+a slot. A *dual cost* is the price of using a type for a slot, and the *index table* holds the sources' precomputed
+scores by age at those costs. Most policies grant by a maximum-weight *matching* of sources to types on these scores. An
+*epoch* is the slots between two computations of the costs and the table. The *bound* is the least total weighted age
+that any policy could reach. The dual variables, or *duals*, of both the matching and the bound price each type's
+capacity: the costs start at those of the bound, and then follow those of the matching.
 
-A *row* is a group, or a source that is *learned alone*: one with success estimates of its own. A source is *live*
-unless it is labelled dead. A row's *threshold age* is the age from which it would transmit at the given dual costs.
+`population` and `row_periods` read the cell's state, and so run between slots. All else reads only their copies, and
+can run on any thread while slots go on.
+
+A *group* is sources that share their settings and link. A *row*, here of a `Population` or a table, is a group, or a
+source that is *learned alone*: one with success estimates of its own. A source is *live* unless a long run of failures
+has labelled it dead. A row's *threshold age* is the age from which it would transmit at the given dual costs. A *grid*
+holds scores that were computed beforehand for a range of costs.
 """
 
 import math
@@ -34,10 +43,12 @@ from scheduler.solver.periodic import sampling_bound
 _RESTART_LOAD_FACTOR = 1.15
 # They also restart once a type's capacity, or the grants a slot, have changed by this factor. It is tuned likewise.
 _RESTART_CAPACITY_FACTOR = 1.4
-# Instances a slot. A type that is down keeps a finite cost, and so has usable scores in the table when it returns.
+# A plan takes each type to have at least this many instances a slot. So a type that is down keeps a finite cost, and
+# has usable scores in the table when it returns. `Supply.grants` has the same floor, so that ratios of capacities
+# and of grants never divide by zero.
 _LEAST_CAPACITY = 0.01
-# Table entries that are scored at once. A larger piece would take fresh pages from the system, and keep its processor
-# core for milliseconds.
+# About this many table entries are scored at once. A larger piece would take fresh pages from the system, and keep its
+# processor core for milliseconds.
 _CHUNK_ENTRIES = 12_800
 # The relative precision of a bound that is shown to operators.
 _BOUND_TOLERANCE = 1e-6
@@ -60,12 +71,19 @@ class Population(NamedTuple):
 
 
 def quick_bound(demand: Demand, tolerance: float = _BOUND_TOLERANCE) -> Bound:
-    """The fluid lower bound on the total weighted age, with its costs sought on a sample if there are many rows."""
+    """The bound and its duals, from the fluid relaxation, in which the capacity need hold only on average.
+
+    Operators compare the cell's ages with it, and a plan starts its costs from the duals. To be quick, the duals are
+    sought on a sample if there are many rows. `tolerance` is the relative precision.
+    """
     return fluid_bound(*demand, tolerance=tolerance, sample=_sample_size(demand))
 
 
 def quick_sampling_bound(demand: Demand, periods: Floats) -> float:
-    """As `quick_bound`, but allowing for sources that make a sample only once in `periods` (rows,) slots."""
+    """A lower bound on the total weighted age if sources make a sample only once in `periods` (rows,) slots.
+
+    `quick_bound` assumes that a fresh sample is always there, and so is too low for such sources.
+    """
     mean_sample_ages = (periods - 1) / 2
     return sampling_bound(demand, mean_sample_ages, sample=_sample_size(demand))
 
@@ -76,10 +94,10 @@ def _sample_size(demand: Demand) -> int:
 
 
 def population(state: State, *, optimistic: bool) -> Population:
-    """Copy the cell's links from its state.
+    """Copy the cell's links from its state, so that a plan or the bound can be computed while slots go on.
 
     With `optimistic`, a learned probability includes the exploration bonus that the policy works with. Without it, the
-    probability is the posterior mean, which suits the bound. A given probability is the same either way.
+    probability is the posterior mean, which suits the bound. A given (FIXED) probability is the same either way.
     """
     groups = state.sources.groups
     sources = present(state)
@@ -103,7 +121,10 @@ def population(state: State, *, optimistic: bool) -> Population:
 
 
 def row_periods(state: State, links: Population) -> Floats:
-    """The mean sampling period, in slots, of the live sources of each row of `links`. It is 1 where there is none."""
+    """The mean sampling period, in slots, of the live sources of each row of `links`. It is 1 where there is none.
+
+    The result is the `periods` of `quick_sampling_bound`.
+    """
     groups = len(state.sources.groups)
     group_of_source = present(state)["group"]
     source_periods = periods(state)
@@ -113,7 +134,8 @@ def row_periods(state: State, links: Population) -> Floats:
     group_periods: Floats = np.maximum(sums / np.maximum(counts, 1), 1)
     if not len(links.alone_ids):
         return group_periods
-    # A source that has left has the row −1, which reads the appended period of 1.
+    # `rows_of` gives positions in the state's arrays of sources, and not rows of `links`. For a source that has left it
+    # gives −1, which reads the appended period of 1.
     alone_periods = np.append(source_periods, 1.0)[rows_of(state, links.alone_ids)]
     return np.concatenate((group_periods, alone_periods))
 
@@ -137,7 +159,7 @@ class Supply(NamedTuple):
         )
 
     def demand(self, links: Population) -> Demand:
-        """The inputs of the bound, for these links under this supply."""
+        """The inputs of the bound, for these links under this supply. A cap on grants that never binds is left out."""
         most_grants = self.grants if self.beyond_cap else math.inf
         return Demand(links.success, links.weights, links.sources, self.capacity, most_grants)
 
@@ -202,11 +224,13 @@ class Planner:
             table = self._exact_table(links, costs)
             missed_grid = self.grid is not None
         if self.has_limits:
+            # The control of age limits compares a source's age with its threshold age in a cell without limits.
             table = table._replace(unlimited_threshold_ages=thresholds(links.success, links.weights, point.costs))
         return Plan(self, table, links, point, missed_grid)
 
     def _interpolated_table(self, grid: Grid, links: Population, costs: Floats) -> IndexTable:
         """The index table at `costs`, interpolated from the precomputed grid."""
+        # The grid holds each group's scores at `offsets` from the threshold age in `centres`.
         threshold_ages = grid.centres[self.grid_rows]
         scores = grid.scores(costs)[self.grid_rows]
         return new_table(threshold_ages, grid.offsets, scores, links.success, costs)
@@ -215,6 +239,7 @@ class Planner:
         """The index table at `costs`, from the policy's score function, which is called on a few rows at a time."""
         rows, types = links.success.shape
         threshold_ages = thresholds(links.success, links.weights, costs)
+        # A row holds its scores only at some ages, which lie at these offsets from its threshold age.
         offsets = age_offsets(age_count(rows, types), threshold_ages.max())
         scores = np.empty((rows, len(offsets), types), np.float32)
         chunk_rows = _CHUNK_ENTRIES // scores[0].size
@@ -226,7 +251,11 @@ class Planner:
 
 
 def planner_of(cell: Cell, grid: Grid | None, own_policies: Mapping[str, Score]) -> Planner:
-    """The cell's planner. Raises InputError if its policy or grid is not loaded, or if the grid lacks a group."""
+    """The planner for a new or changed cell, with the policy that the cell names.
+
+    `grid` is the loaded file that `cell.index_table` names, if any, and `own_policies` are the user's score functions
+    by name. Raises InputError if the policy or the grid is not loaded, or if the grid lacks a group.
+    """
     policy = find_policy(cell.policy, own_policies)
     has_limits = any(group.age_limit is not None for group in cell.groups)
     if cell.index_table is None:

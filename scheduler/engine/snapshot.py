@@ -1,5 +1,10 @@
 """Copying what a cell has learned into plain arrays, and building a state from them again.
 
+A *cell* is the sources and channels of one base station, and a *group* is sources that share their settings and link. A
+link's estimates are its success probability on each channel type, and belong to a group or to one source that is
+*learned alone*. A *dual cost* is the price of using a channel type for a slot. A source is labelled *dead* after an
+improbably long run of failures. Its *multiplier* is the learned correction to how urgently its age limit is served.
+
 A `Snapshot` holds the sources, their ages, the link estimates and the dual costs. A `Checkpoint` adds the other
 estimates that are kept over a restart. Its fields are stored by name, so they keep these names:
 
@@ -25,7 +30,11 @@ _STORED_TRAFFIC_FIELDS = ("periodic_probability", "declared_period", "mean_idle_
 
 
 def take_snapshot(state: State, dual_costs: Floats) -> Snapshot:
-    """A copy of the cell's sources, ages and link estimates, as of its last slot."""
+    """A copy of the cell's sources, ages and link estimates, as of its last slot.
+
+    Users and recordings read it, and `restored` resumes from it. The estimates have a row for each group, and then one
+    for each source that is learned alone.
+    """
     sources = views.present(state)
     generation_times = state.samples.rows["generation_time"][: len(sources)]
     evidence = views.link_rows(state, state.links.evidence, state.links.own_evidence)
@@ -41,7 +50,7 @@ def take_snapshot(state: State, dual_costs: Floats) -> Snapshot:
 
 
 def take_checkpoint(state: State, dual_costs: Floats) -> Checkpoint:
-    """A snapshot together with the other estimates that are kept over a restart."""
+    """A snapshot together with further estimates, which the server stores so that the cell survives a restart."""
     period_breaks = state.sources.groups["period_breaks"]
     return Checkpoint(
         **vars(take_snapshot(state, dual_costs)),
@@ -62,7 +71,8 @@ def _stored_sampling_fields(state: State) -> list[Singles]:
 def _mean_multipliers(state: State) -> Floats:
     """Each group's mean of its sources' age-limit multipliers, or 0 for an empty group.
 
-    The mean is enough to restart from, since a source learns its own multiplier again within a few violations.
+    The mean is enough to restart from, since a source learns its own multiplier again once its age has passed its limit
+    a few times.
     """
     group_of_source = views.present(state)["group"]
     groups = len(state.sources.groups)
@@ -74,10 +84,14 @@ def _mean_multipliers(state: State) -> Floats:
 
 
 def restored(definition: Definition, snapshot: Snapshot) -> State:
-    """A new state that resumes from a snapshot or a checkpoint. It has no grants in flight."""
+    """A new state that resumes from a snapshot or a checkpoint, as after a restart of the server.
+
+    `definition` holds the cell's settings. Grants whose outcomes had not been reported are forgotten.
+    """
     state = layout.new_state(definition, Members(snapshot.source_ids, snapshot.groups))
     count = len(snapshot.ages)
-    # The new clock starts at 0, so a sample of age a was generated at the time −a.
+    # The new clock starts at 0, so a sample of age a was generated at the time −a. That is also taken for `emptied`,
+    # the last slot in which the source was known to hold no newer sample.
     state.samples.rows["generation_time"][:count] = -snapshot.ages
     state.samples.rows["emptied"][:count] = -snapshot.ages
     state.scratch.ages[:count] = snapshot.ages

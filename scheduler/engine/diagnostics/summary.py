@@ -1,7 +1,13 @@
 """A cell's counters, ages and quality of learning as one frozen record, and the list of its stalest sources.
 
-Both are made between slots. They are copies, and may be handed to any thread. A source is *live* unless it is labelled
-dead, and *overdue* if it has had no new sample for far longer than is usual for it.
+Both are made between slots, for status and metrics. They are copies, and may be handed to any thread.
+
+A *cell* is the sources and channels of one base station, and a *channel type* is a set of equal channels. A *group* is
+sources that share their settings and their *link*, which is a success probability for each type. The link is given
+(FIXED), learned by the group (LEARN_GROUP), or learned by each source alone (LEARN_SOURCE). Its *evidence* is its
+counts of ACKs and tries on each type. A source is *live* unless a long run of failures has labelled it dead, and
+*overdue* if it has had no new sample for far longer than is usual for it. A `row` is a source's position in the arrays,
+and a `head` is the one record with a part's cell-wide values.
 """
 
 import enum
@@ -80,7 +86,11 @@ class StaleSource(NamedTuple):
 
 
 def summarize(state: State, dual_costs: Floats, grid_misses: int) -> Summary:
-    """Copy the cell's counters, and compute its other figures from the state."""
+    """Copy the cell's counters, and compute its other figures from the state.
+
+    `dual_costs` (types,) are the present prices of using each type for a slot. They and `grid_misses` are only passed
+    on, since the state does not hold them.
+    """
     living = np.zeros(len(state.sources.groups))
     age_sums = np.zeros(len(state.sources.groups))
     # Links are known to fade once measurements predict their outcomes, or their failures come in bursts.
@@ -88,6 +98,8 @@ def summarize(state: State, dual_costs: Floats, grid_misses: int) -> Summary:
     max_age, mismatch, deviation = _scan_cell(
         state.sources, state.links, links_fade, state.scratch.ages, living, age_sums
     )
+    # These predict outcomes from channel measurements. `error` is the squared error that one would make without the
+    # latest measurement, and `gain` is the part of it that the measurement removes.
     regressions = state.quality.models
     quality_skill = regressions["gain"].clip(0).sum() / max(regressions["error"].sum(), 1.0)
     return Summary(
@@ -109,6 +121,7 @@ def summarize(state: State, dual_costs: Floats, grid_misses: int) -> Summary:
         mismatch=mismatch,
         deviation=deviation,
         quality_skill=float(quality_skill),
+        # The last column of a histogram holds the sum of its ages.
         age_counts=state.counters.age_counts[:, :-1].copy(),
         age_count_sums=state.counters.age_counts[:, -1].copy(),
         limits=standing_of(state),
@@ -118,7 +131,8 @@ def summarize(state: State, dual_costs: Floats, grid_misses: int) -> Summary:
 def stalest(state: State, count: int) -> list[StaleSource]:
     """The `count` sources with the highest ratio of their age to the age expected of them, the highest first.
 
-    The expected age follows from a source's age limit or its sampling; see `lateness.expectations`.
+    Status lists them, each with the likely reason, so that an operator sees which sources need attention. The expected
+    age follows from a source's age limit or its sampling; see `lateness.expectations`.
     """
     sources = present(state)
     ages = np.maximum(1, state.clock["now"][0] - state.samples.rows["generation_time"][: len(sources)])
@@ -144,6 +158,7 @@ def _reason(state: State, row: int, age: int) -> Reason:
     group = state.sources.rows[row]["group"]
     is_learned_alone = state.sources.groups[group]["learn"] == LEARN_SOURCE
     success = state.links.own_success[row] if is_learned_alone else state.links.success[group]
+    # Only the types that have any channels count.
     if success[state.counts > 0].max(initial=0) < _BAD_LINK_SUCCESS:
         return Reason.BAD_LINK
     return Reason.WAITING
@@ -152,12 +167,15 @@ def _reason(state: State, row: int, age: int) -> Reason:
 def _has_nothing_to_send(state: State, row: int, age: int) -> bool:
     """Whether the source's next periodic sample is not due yet, or it had no new sample for over half of its age."""
     sample = state.samples.rows[row]
+    # `periodic_weight` and `queue_score` run from 0 to 1. They say how far the source is taken to sample periodically,
+    # and to send its oldest sample first. `due` is the slot in which its next periodic sample is expected.
     if sample["periodic_weight"] > _LIKELY and sample["due"] > state.clock["now"][0]:
         return True
     if state.samples.traffic_models[row]["queue_score"] >= _LIKELY:
         # A queue delivers old samples although newer ones are waiting.
         return False
-    # `emptied` is the last time at which the source was found to have nothing newer.
+    # `generation_time` is that of the freshest delivered sample, and `emptied` is the last slot in which the source was
+    # found to have nothing newer.
     slots_without_sample = sample["emptied"] - sample["generation_time"]
     return bool(2 * slots_without_sample > age)
 
@@ -197,8 +215,9 @@ def _scan_cell(
 def _mismatch(given_success: Floats, link: Records, links_fade: bool) -> float:
     """The largest gap, over the types, between a link's given probability and its ACK ratio, less the sampling error.
 
-    Where links fade, only an ACK ratio below the given probability counts: the scheduler then picks good moments, so a
-    link delivers more than its mean.
+    It tells an operator that the configured probabilities are wrong. The sampling error is CHANCE_DEVIATIONS standard
+    deviations. Where links fade, only an ACK ratio below the given probability counts: the scheduler then picks good
+    moments, so a link delivers more than its mean.
     """
     largest = 0.0
     for channel_type, evidence in enumerate(link):

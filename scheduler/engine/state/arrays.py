@@ -4,8 +4,11 @@ Times are on the cell's own clock, `now`, which follows the gateway's slot numbe
 all kept in 64 bits. Sources fill the first *rows* of each array of SOURCES without gaps. A part's `head` is an array of
 one record, because a kernel can change only arrays.
 
-An *epoch* is the slots that share one index table. A *bidder* is a source that is scored in a slot, and a *candidate*
-is one that is listed with its scores for a MAC that chooses its own grants. A score is called a *worth* on the wire.
+A *channel type* is a set of equal channels, and an *instance* is one of them. The *gateway* is the base station's side.
+The *index table* holds the sources' scores by age at given *dual costs*, the prices of using each type for a slot. An
+*epoch* is the slots between two refreshes of both. The *duals* are the dual variables of a slot's matching of sources
+to types. A *bidder* is a source that is scored in a slot, and a *candidate* is one that is listed with its scores for a
+MAC that chooses its own grants. A score is called a *worth* on the wire.
 """
 
 from typing import Annotated, NamedTuple
@@ -162,5 +165,5 @@ class Estimators(NamedTuple):
 
 @inlined
 def estimators_of(state: State) -> Estimators:
-    """The result shares its arrays with `state`."""
+    """Bundle these parts of `state`, so that a stage of the slot takes them as one argument. No array is copied."""
     return Estimators(state.sources, state.samples, state.links, state.quality, state.grants)

@@ -3,6 +3,9 @@
 A *part* is a named tuple whose fields are annotated with an `Array`, or are parts themselves. From those annotations
 this module allocates a part, lists its arrays and copies a source's rows. So a new array needs no other code to be
 grown, carried over to a changed cell, or kept in step as sources join and leave.
+
+A *cell* is the sources and channels of one base station, and its state is one part. A *kernel* is a function that numba
+compiles.
 """
 
 import functools
@@ -48,7 +51,10 @@ class Array:
         return [sizes[axis] if isinstance(axis, str) else axis for axis in self.shape]
 
     def make(self, sizes: Mapping[str, int], zeros: NDArray[np.uint8]) -> NDArray[Any]:
-        """Make the array in the zeroed memory `zeros`, and give it its starting values."""
+        """Make the array in the zeroed memory `zeros`, and give it its starting values.
+
+        `sizes` gives the length of each named axis. An array of SOURCES gets the values only in its row NEW_SOURCE.
+        """
         array: NDArray[Any] = np.ndarray(self.shape_in(sizes), self.dtype, zeros)
         # Memory that is never touched costs nothing, so a source's row is filled only when the source joins.
         rows = array[NEW_SOURCE:] if self.shape[0] == SOURCES else array
@@ -61,7 +67,10 @@ class Array:
 
 
 def record(**fields: Any) -> np.dtype[np.void]:
-    """A structured dtype with these fields, in this order, aligned as in a C struct."""
+    """A structured dtype with these fields, in this order, aligned as in a C struct.
+
+    The parts declare their records with it, so that kernels and Python read the same fields by name.
+    """
     return np.dtype(list(fields.items()), align=True)
 
 
@@ -103,7 +112,8 @@ def _follow(part: Any, path: tuple[int, ...]) -> Any:
 def build(kind: Any, make: Callable[[Array], Any], **others: Any) -> Any:
     """An instance of the part `kind`, with `make(declaration)` for each array at any depth.
 
-    `others` gives, by name, the value of each field that is neither a declared array nor a part.
+    It serves both to allocate a state and to copy one. `others` gives, by name, the value of each field that is neither
+    a declared array nor a part.
     """
     values = []
     for name, member in _members(kind).items():
@@ -119,7 +129,8 @@ def build(kind: Any, make: Callable[[Array], Any], **others: Any) -> Any:
 def allocate(kind: Any, sizes: Mapping[str, int], **others: Any) -> Any:
     """A new instance of the part `kind`, with its starting values. `others` is as for `build`.
 
-    All arrays lie in one block of memory, for which NumPy asks for huge pages. Each starts on a cache line.
+    `sizes` gives the length of each named axis. All arrays lie in one block of memory, since NumPy asks for huge pages
+    for a large block. Each array starts on a cache line.
     """
     starts = {}
     end = 0
@@ -138,7 +149,10 @@ def _bytes_to_cache_line(offset: int) -> int:
 
 
 def lasting(state: Any) -> Iterator[tuple[Array, NDArray[Any]]]:
-    """Yield (declaration, array) for each array of the part `state` whose contents must be kept."""
+    """Yield (declaration, array) for each array of the part `state` whose contents must be kept.
+
+    These are the arrays to copy when a cell grows or its definition changes. Their order is the same in every state.
+    """
     for declared, path in _paths(state.__class__):
         if declared.lasts:
             yield declared, _follow(state, path)
@@ -147,6 +161,8 @@ def lasting(state: Any) -> Iterator[tuple[Array, NDArray[Any]]]:
 @intrinsic  # type: ignore[untyped-decorator]
 def copy_source(typing_context: Any, state: Any, target: Any, origin: Any) -> Any:
     """Copy the row `origin` to the row `target` in every lasting array of SOURCES. `origin` may be NEW_SOURCE.
+
+    A source that joins starts as a copy of NEW_SOURCE, and the last source is copied into the row of one that leaves.
 
     Only kernels can call this, as `copy_source(state, target, origin)`. A kernel cannot loop over arrays of different
     types, so the loop runs at compile time and emits one memmove for each array.

@@ -1,7 +1,26 @@
 """Operations on each source's linked list of grants in flight.
 
-A list is sorted newest first. Its *entries* are positions in `Grants.pool`, which all sources share. The entries that
-are free again form one more list, through the same field `older`. `row` is the source's row, and `time` is a slot.
+A grant is *in flight* until its outcome (ACK, NACK or NOT_SENT) is reported. The scheduler keeps it until then, to
+allow for a delivery that it has not heard of yet, and to learn from the outcome. A grant is *settled* once it has left
+its list, as it does by its outcome or by *expiring*: being given up without one.
+
+A list is sorted newest first. Its *entries* are positions in `Grants.pool`, which all sources share, and each names the
+next in its field `older`. Freed entries form one more list in the same way. `row` is a source's position in the arrays,
+and `time` is a slot.
+
+`grants.rows[row]` describes one source's list:
+
+    newest         the entry at which the list starts, or NONE if it is empty
+    oldest         a slot, and only a lower bound: no grant on the list is from before it
+    last_grant     the slot of the source's latest grant
+    last_settled   the slot of its latest settled grant (a caller that withdraws a grant restores the old value)
+
+`head` is not the start of a list, but the one record with the values of the whole cell:
+
+    oldest         the same lower bound, over all lists
+    in_flight      the number of grants on all lists
+    free           the first entry on the list of freed entries, or NONE
+    used           how many of the pool's entries were ever used
 """
 
 import numpy as np
@@ -35,7 +54,10 @@ def seek_grant(grants: Grants, row: int, time: int) -> tuple[int, int]:
 
 @inlined
 def find_grant(grants: Grants, row: int, time: int) -> int:
-    """The entry of the source's grant for `time`, or NONE."""
+    """The entry of the source's grant for `time`, or NONE.
+
+    When the base station has made its own grants for a slot, this finds the scheduler's, to keep or to withdraw them.
+    """
     _, entry = seek_grant(grants, row, time)
     if entry != NONE and grants.pool[entry]["time"] == time:
         return entry
@@ -44,14 +66,20 @@ def find_grant(grants: Grants, row: int, time: int) -> int:
 
 @inlined
 def newest_before(grants: Grants, row: int, time: int) -> int:
-    """The entry of the source's newest grant before `time`, or NONE."""
+    """The entry of the source's newest grant before `time`, or NONE.
+
+    Callers start here to walk back, with `older_entry`, through the grants that feedback about `time` bears on.
+    """
     _, entry = seek_grant(grants, row, time - 1)
     return entry
 
 
 @inlined
 def oldest_before(grants: Grants, row: int, time: int) -> int:
-    """The entry of the source's oldest grant, if that is before `time`, and otherwise NONE."""
+    """The entry of the source's oldest grant, if that is before `time`, and otherwise NONE.
+
+    It lets a caller settle grants in the order in which they were made, when ages are reported in place of outcomes.
+    """
     entry = newest_before(grants, row, time)
     while entry != NONE and grants.pool[entry]["older"] != NONE:
         entry = older_entry(grants.pool[entry])
@@ -60,7 +88,7 @@ def oldest_before(grants: Grants, row: int, time: int) -> int:
 
 @inlined
 def acquire_entry(grants: Grants) -> int:
-    """Take an entry from the pool, or return NONE if all are in use.
+    """Take an entry from the pool for a new grant, or return NONE if all are in use.
 
     Freed entries are used first, so that the rest of the pool stays untouched memory.
     """
@@ -76,7 +104,11 @@ def acquire_entry(grants: Grants) -> int:
 
 @inlined
 def insert_grant(grants: Grants, row: int, entry: int, time: int) -> None:
-    """Put `entry` on the source's list as its grant for `time`."""
+    """Put a grant in flight: link `entry`, from `acquire_entry`, into the source's list as its grant for `time`.
+
+    The caller fills the entry's other fields. `time` may be before that of other grants on the list, since the base
+    station reports its own grants afterwards.
+    """
     head = grants.head[0]
     grant_list = grants.rows[row]
     newer, older = seek_grant(grants, row, time)
@@ -92,9 +124,10 @@ def insert_grant(grants: Grants, row: int, entry: int, time: int) -> None:
 
 @inlined
 def take_grant(grants: Grants, row: int, time: int) -> int:
-    """Remove the source's grant for `time` from its list.
+    """Settle the source's grant for `time`, as when its outcome has come: remove it from its list and free its entry.
 
-    Returns its entry, or NONE if there is no such grant. The entry can be read until the next grant is added.
+    Returns the entry, or NONE if there is no such grant. Its fields other than `older` can be read until the next grant
+    is added.
     """
     newer, entry = seek_grant(grants, row, time)
     if entry == NONE or grants.pool[entry]["time"] != time:
@@ -107,7 +140,12 @@ def take_grant(grants: Grants, row: int, time: int) -> int:
 
 @stage
 def expire_all_grants(grants: Grants, counters: Counters, source_count: int, now: int, horizon: int) -> None:
-    """Give up on every source's grants from before the slot `horizon`, and count them as expired."""
+    """Give up on every source's grants from before the slot `horizon`, and count them as expired.
+
+    Each new slot calls this, so that grants whose outcomes were lost do not stay in flight and fill the pool. `horizon`
+    is the present slot `now` less the cell's expiry time, or `now` itself when the slot numbering restarts. The cell's
+    sources are in the first `source_count` rows.
+    """
     head = grants.head[0]
     if head["oldest"] >= horizon:
         return
@@ -124,7 +162,10 @@ def expire_all_grants(grants: Grants, counters: Counters, source_count: int, now
 
 @inlined
 def expire_grants(grants: Grants, counters: Counters, row: int, time: int) -> None:
-    """Give up on the source's grants from before `time`, and count them as expired."""
+    """Give up on the source's grants from before `time`, and count them as expired.
+
+    This is done when their outcomes are too late, and for all the grants of a source that leaves the cell.
+    """
     grant_list = grants.rows[row]
     last_kept, first_expired = seek_grant(grants, row, time - 1)
     _link(grants, row, last_kept, NONE)
@@ -137,7 +178,10 @@ def expire_grants(grants: Grants, counters: Counters, row: int, time: int) -> No
 
 @kernel
 def drop_grant_lists(grants: Grants, counters: Counters, newest: Ints) -> None:
-    """Free the whole lists that start at the entries `newest`. Their sources must be gone from the cell."""
+    """Free the whole lists that start at the entries `newest`, and count their grants as expired.
+
+    It is for the sources that a change of the cell's definition has removed, which have no rows any more.
+    """
     for entry in newest:
         _drop_list(grants, counters, entry)
 

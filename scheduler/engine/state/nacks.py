@@ -1,7 +1,8 @@
 """Each source's latest NACKs. They are kept because a HARQ retransmission may yet deliver the packet that failed.
 
-A source's row of `Grants.nacks` is a ring buffer. A NACK is packed into one number, with its slot in the high bits and
-its channel type in the low ones. An empty position holds 0.
+A source's row of `Grants.nacks` is a ring buffer of HARQ_PROCESSES NACKs, and `last_nack_place` is the position of the
+latest. A NACK is packed into one number, with its slot in the high bits and its channel type (the set of equal channels
+that was used) in the low ones. An empty position holds 0. `row` is the source's position in the arrays.
 """
 
 import numpy as np
@@ -17,7 +18,7 @@ _TYPE_MASK = (1 << _TYPE_BITS) - 1
 
 @inlined
 def remember_nack(grants: Grants, row: int, grant: np.void) -> None:
-    """Store the NACK of `grant` in place of the source's oldest one."""
+    """Store the NACK of `grant` in place of the source's oldest one, so that a later ACK can be matched to it."""
     grant_list = grants.rows[row]
     grant_list["last_nack_place"] = (grant_list["last_nack_place"] + 1) % HARQ_PROCESSES
     grants.nacks[row, grant_list["last_nack_place"]] = grant["time"] << _TYPE_BITS | grant["channel_type"]
@@ -25,7 +26,10 @@ def remember_nack(grants: Grants, row: int, grant: np.void) -> None:
 
 @inlined
 def find_nack(grants: Grants, row: int, time: int) -> int:
-    """The position in `grants.nacks[row]` of the NACK for the slot `time`, or NONE."""
+    """The position in `grants.nacks[row]` of the NACK for the slot `time`, or NONE.
+
+    It shows that a further outcome for that slot is the ACK of a retransmission, or else a duplicate.
+    """
     for place, nack in enumerate(grants.nacks[row]):
         if nack and nack >> _TYPE_BITS == time:
             return place
@@ -34,7 +38,10 @@ def find_nack(grants: Grants, row: int, time: int) -> int:
 
 @inlined
 def take_nack(grants: Grants, row: int, place: int) -> int:
-    """Forget the NACK at the position that `find_nack` returned. Returns its channel type."""
+    """Forget the NACK at the position that `find_nack` returned, once a retransmission has delivered its packet.
+
+    Returns its channel type, whose link estimate the caller then updates.
+    """
     nack = grants.nacks[row, place]
     grants.nacks[row, place] = 0
     return nack & _TYPE_MASK  # type: ignore[no-any-return]
@@ -44,7 +51,9 @@ def take_nack(grants: Grants, row: int, place: int) -> int:
 def first_try_time(grants: Grants, row: int, generation_time: int, time: int) -> int:
     """The slot in which a sample that got through at `time` was first sent.
 
-    That is taken to be the source's earliest NACK since the sample's `generation_time`, or `time` if there is none.
+    That is taken to be the source's earliest NACK since the sample's `generation_time`, or `time` if there is none. It
+    is needed when a retransmission is reported under its own slot: the source may have made newer samples since the
+    first try, which the delivery says nothing about.
     """
     earliest = time
     for nack in grants.nacks[row]:
