@@ -1,8 +1,9 @@
 """The server's end of recording: a thread that drains each cell's capture buffer, and feeds the writing process.
 
-Slots copy their requests and responses into their cell's *capture buffer*. The thread sends these to a child process in
-a `Batch`, and waits for its `Receipt`. While that process is slow, the buffers fill up. No slot waits, because a buffer
-that has overflowed drops reports and counts them.
+A *cell* is the sources and channels of one base station, and a *report* is its request for one slot's grants. Each
+request and its response are copied into the cell's *capture buffer*, `live.shared.capture_buffer`. The thread sends
+these to a child process in a `Batch` of `Part`s, and waits for its `Receipt`. While that process is slow, the buffers
+fill up. No slot waits for it, because a buffer that has overflowed drops reports and counts them.
 
 A cell's *state* is its definition, sources and ages. It is recorded after each change of the definition, after each gap
 of dropped reports, and in the *opening* with which every file begins. The writing process asks for an opening when it
@@ -43,7 +44,7 @@ _BATCH_SECONDS = 0.25
 _CLOSE_SECONDS = 10.0
 # The folder must have room for this many files, or each new file would remove all that was recorded.
 _MIN_FILES = 2
-# This protocol writes a PickleBuffer without copying it. A copy would hold the interpreter's lock and delay the slots.
+# This protocol writes a PickleBuffer without copying it. A copy would hold the GIL and delay the answers to reports.
 _PICKLE_PROTOCOL = 5
 
 
@@ -51,6 +52,7 @@ class Recorder:
     """Records a server's cells into `folder`, in files of `file_mib` MiB that take at most `total_mib` together."""
 
     def __init__(self, folder: Path, file_mib: int, total_mib: int) -> None:
+        """Check the sizes and lock the folder, so that a bad option fails early. Nothing is written before `start`."""
         if total_mib < _MIN_FILES * file_mib:
             raise InputError(f"--record-total-mib must be at least {_MIN_FILES} times --record-file-mib, {file_mib:,}")
         self._folder_lock = _lock_folder(folder)
@@ -106,6 +108,8 @@ class Recorder:
         """Drain every cell's capture buffer, and send the contents to the writing process, with an opening if it asked.
 
         A cell that is no longer `served` is drained one last time, and then forgotten.
+
+        `is_last` marks the batch that a stopping server sends.
         """
         while self._added:
             self._unmarked_drops.setdefault(self._added.popleft(), 0)
@@ -142,6 +146,8 @@ class Recorder:
         """Note what the writing process needs next, and count the batch's reports as dropped if it lost them.
 
         `reports_in_batch` includes the `overflow_drops`, which full capture buffers dropped and are counted already.
+
+        The receipt's `lost` means that the batch's parts were not written. After an `error`, no file is open.
         """
         self._wants_opening = receipt.wants_opening
         self._has_file = receipt.error is None
@@ -233,6 +239,8 @@ def _state_parts(state: CellState, dropped_reports: int) -> Iterator[Part]:
     """The two messages that record a cell's state: its definition, and a mark with its sources' ages.
 
     The mark also says how many reports are missing from the recording just before it.
+
+    A reader of the recording follows the ages from this mark.
     """
     cell = _definition_with_present_sources(state)
     mark = pb.RecordingMark(
@@ -249,6 +257,7 @@ def _definition_with_present_sources(state: CellState) -> pb.Cell:
     """The cell's definition as a message, in which each group lists the sources that it has after joins and leaves."""
     cell = wire.cell_to_proto(state.cell)
     snapshot = state.snapshot
+    # `snapshot.groups` has, for each source, the position of its group in `cell.groups`.
     ids_by_group = snapshot.source_ids[np.argsort(snapshot.groups, kind="stable")]
     group_ends = np.bincount(snapshot.groups, minlength=len(cell.groups)).cumsum()
     for group, source_ids in zip(cell.groups, np.split(ids_by_group, group_ends[:-1]), strict=True):

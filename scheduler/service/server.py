@@ -1,4 +1,9 @@
-"""Starting and stopping a server. This module checks the settings, builds the server's parts and connects them."""
+"""Starting and stopping a server. This module checks the settings, builds the server's parts and connects them.
+
+A *cell* is the sources and channels of one base station. Its *gateway*, the base station's side, sends a report for
+each slot on a *stream* and gets the slot's grants. *Kernels* are the functions that numba compiles. A *checkpoint*
+stores each cell's state for a restart.
+"""
 
 import asyncio
 import contextlib
@@ -42,7 +47,7 @@ from scheduler.service.tuning import raise_open_file_limit, tune_for_serving
 log = logging.getLogger(__name__)
 
 _GRPC_OPTIONS = [
-    # A frozen gateway is noticed within a minute. There is no hurry, since a newer stream takes its cell at once, and
+    # A frozen gateway is noticed within a minute. That is soon enough, as a newer stream takes its cell at once, and
     # an answer to a ping can be long in coming: a synchronous C++ client reads its socket only every 5 s while it
     # makes no call, and on a slow link the ping waits behind megabytes of a snapshot.
     ("grpc.keepalive_time_ms", 10_000),
@@ -222,6 +227,7 @@ def _check_free(option: str, address: Address | None) -> None:
 
 
 def _port_error(option: str, address: Address, reason: str) -> InputError:
+    """The error for an address that cannot be bound. It names `option`, the flag with which to choose another."""
     return InputError(f"cannot listen on {address}: {reason}; stop what uses it, or choose another {option}")
 
 

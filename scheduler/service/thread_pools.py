@@ -1,6 +1,7 @@
 """Moving slow work off the event loop.
 
-One event loop serves the gRPC calls and streams of all cells, so whatever runs on it delays the slots of every cell.
+One event loop serves the gRPC calls and streams of all cells (base stations). Whatever runs on it thus delays every
+cell that is waiting for a slot's grants over gRPC.
 """
 
 import asyncio
@@ -19,7 +20,7 @@ MAX_REQUEST_BYTES_ON_LOOP = 100_000
 class ThreadPools(NamedTuple):
     """The server's background threads. Each kind of work has its own pool, so that it never queues behind another."""
 
-    refreshes: Executor  # computes index tables
+    refreshes: Executor  # computes index tables, which hold the sources' scores by age
     calls: Executor  # does the slow parts of RPCs, such as building a cell or converting a large message
     bounds: Executor  # solves the lower bounds on each cell's age
     event_log: Executor  # checks the cells for changes that should be logged
@@ -27,7 +28,11 @@ class ThreadPools(NamedTuple):
 
 
 def new_thread_pools() -> ThreadPools:
-    """Make the pools. Their threads are marked as background threads, on which long kernels pause for the slots."""
+    """Make a server's pools. Their threads are marked as background threads.
+
+    Long compiled functions pause now and then on such a thread, which leaves the processor to the threads that decide
+    slots.
+    """
 
     def pool(name: str, threads: int) -> Executor:
         return ThreadPoolExecutor(threads, name, initializer=enter_background)

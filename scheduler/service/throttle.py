@@ -1,6 +1,6 @@
 """Slowing down background work in Python, so that it does not delay the threads that answer slots.
 
-A background job that sleeps often leaves the processor and the interpreter's lock free most of the time.
+A background job that sleeps often leaves the processor and the GIL free most of the time.
 `jit/background.py` does the same for compiled code.
 """
 
@@ -10,7 +10,7 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
-# A job works for this long between two pauses, which is about the longest that it delays a slot.
+# A job pauses after the first item that brings its work since the last pause to this long.
 _WORK_SECONDS = 100e-6
 # The length of a pause. It is a tuned value: a longer one leaves more time to slots, and makes the job take longer.
 _PAUSE_SECONDS = 700e-6
@@ -22,6 +22,7 @@ class Throttle:
     """Inserts pauses into the loops of one background job, during the job's first _MAX_THROTTLED_SECONDS."""
 
     def __init__(self) -> None:
+        """Start the job's clock. Each run of a job, such as one scrape of the metrics, makes its own Throttle."""
         self._working_since = time.perf_counter()
         self._throttled_until = self._working_since + _MAX_THROTTLED_SECONDS
 

@@ -7,7 +7,7 @@ import platform
 import resource
 import sys
 
-# How long a background thread may keep the interpreter's lock from a slot that needs it. Python's default is 5 ms.
+# How long a background thread may keep the GIL from a thread that has a slot to decide. Python's default is 5 ms.
 _SWITCH_INTERVAL_SECONDS = 20e-6
 
 # The numbers of two parameters of glibc's `mallopt`.
@@ -32,6 +32,7 @@ def tune_for_serving() -> None:
     # A full garbage collection would walk every imported object, for tens of milliseconds, in the middle of a slot.
     # Freezing hides the objects that exist now from the collector.
     gc.freeze()
+    # The collector was switched off to speed up the start.
     gc.enable()
     sys.setswitchinterval(_SWITCH_INTERVAL_SECONDS)
     if platform.libc_ver()[0] == "glibc":
@@ -43,7 +44,11 @@ def tune_for_serving() -> None:
 
 
 def raise_open_file_limit(wanted_streams: int) -> int:
-    """Raise the soft limit on open files to the hard limit. Returns how many of the wanted streams then fit."""
+    """Raise the soft limit on open files to the hard limit. Returns how many of the wanted streams then fit.
+
+    A *stream* is a base station's connection, which takes file descriptors. The server uses the result as its limit of
+    streams, so that it refuses a stream before it runs out of descriptors.
+    """
     _, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))

@@ -1,5 +1,9 @@
 """One cell in a running server: its lock, and the choice of the thread on which each piece of its work runs.
 
+A *cell* is the sources and channels of one base station. Its *gateway*, the base station's side, sends a *report* for
+each slot and gets the slot's grants, on a *stream* or in a unary call. A *channel type* is a set of equal channels. The
+*bounds* are lower bounds on the total age that any policy could reach, and are shown for comparison with the real age.
+
 The engine's `Core` holds a cell's scheduling state and is not thread-safe. So each cell has a lock, a C mutex that
 compiled kernels can take too. Slots wait for that lock, so other code holds it only to copy what it needs, as
 `CellStatistics` or a snapshot, and then works on the copy.
@@ -7,8 +11,9 @@ compiled kernels can take too. Slots wait for that lock, so other code holds it 
 The event loop serves all cells, and so never waits for the lock. It takes the lock only if it is free and the work is
 small. All other work goes to the cell's own thread, so that no cell queues behind another.
 
-An *epoch* is a run of slots that is scheduled from one index table. A *refresh* computes the next table when an epoch
-ends. Slots go on with the old table meanwhile, unless the cell sets `wait_for_refresh` to make its runs reproducible.
+The *index table* holds the sources' precomputed scores by age, and an *epoch* is a run of slots that use one table. A
+*refresh* computes the next table when an epoch ends. Slots go on with the old table meanwhile, unless the cell sets
+`wait_for_refresh` to make its runs reproducible.
 """
 
 import asyncio
@@ -43,8 +48,8 @@ log = logging.getLogger(__name__)
 # A slot scores pairs of a source and a channel type. Scoring more than this many takes over half a millisecond or so,
 # which the event loop's other cells should not have to wait for.
 _MAX_PAIRS_ON_LOOP = 40_000
-# A smaller relative change of their inputs leaves the bounds as they are. One input, the recent capacity, is a moving
-# average whose last digits never settle.
+# The bounds are solved again only if an input changes by more than this fraction. One input, the recent capacity, is a
+# moving average whose last digits never settle.
 _BOUND_INPUT_TOLERANCE = 1e-4
 
 
@@ -64,7 +69,10 @@ class CellStatistics(NamedTuple):
 
 
 def _solve_bounds(demand: Demand, periods: Floats) -> tuple[float, float]:
-    """Two lower bounds on a cell's total weighted age. `periods` has a sample period for each row of `demand`.
+    """Two lower bounds on a cell's total weighted age.
+
+    `demand` has the channels' capacity, and a row for each set of sources with the same weight and link. `periods` has
+    each row's slots between two samples, or 1 if its sources have no period.
 
     Returns the bound for sources that always have a fresh sample, and the bound that allows for their periods.
     """
@@ -124,7 +132,11 @@ class LiveCell:
     def __init__(
         self, core: Core, refreshes: Executor, loop: asyncio.AbstractEventLoop, recorded: bool = False
     ) -> None:
-        """`refreshes` computes the index tables. If the cell is `recorded`, its slots go into a capture buffer."""
+        """Wrap `core` for serving, and solve its first bounds.
+
+        The pool `refreshes` computes the index tables, and `loop` is the server's event loop, which is told when one is
+        ready. If the cell is `recorded`, its requests and responses are copied into a buffer for the recorder.
+        """
         self.name = core.cell.name
         self._core = core
         self._refreshes = _RefreshRunner(refreshes, loop, self.advance_epoch_soon)
@@ -132,6 +144,7 @@ class LiveCell:
         self._mutex = Mutex()
         self._thread = ThreadPoolExecutor(1, "cell")  # The thread starts only when it is first needed.
         self._rejected: collections.Counter[ReportErrorCode] = collections.Counter()
+        # The cell as the compiled kernels see it, with the counters and flags that they write as they decide slots.
         self.shared = SharedCell(core, self._mutex, recorded)
         self._publish()
         # The inputs from which the bounds were last solved.
@@ -171,7 +184,10 @@ class LiveCell:
             )
 
     def snapshot(self) -> tuple[Cell, Snapshot]:
-        """The cell's definition, and a copy of its sources, ages and estimates, both from the same moment."""
+        """The cell's definition, and a copy of its sources, ages and estimates, both from the same moment.
+
+        It serves the RPCs that return a cell's state or its present sources, and the log of events.
+        """
         with self.locked() as core:
             return core.cell, core.snapshot()
 
@@ -185,6 +201,9 @@ class LiveCell:
 
         With `offer_new_types`, channel types that the change adds may be granted at once. If the cell's gateway made
         the change, `known_types` is the number of types that it listed, and only that many are granted.
+
+        The registry calls this once the change is stored. Both arguments keep a gateway from being granted a type that
+        it has not heard of.
         """
         with self.locked() as core:
             core.finish_change(change, offer_new_types=offer_new_types)
@@ -243,6 +262,8 @@ class LiveCell:
 
         A bad report is counted, recorded and logged. A stream then gets a rejection as its response, while for a unary
         call this raises InputError.
+
+        `answerer` holds the buffers of the stream or call that sent the serialized `request`.
         """
         with self.locked():
             try:
@@ -281,6 +302,7 @@ class LiveCell:
             self._thread.submit(self._lock_and_advance_epoch)
 
     def _lock_and_advance_epoch(self) -> None:
+        """The job that `advance_epoch_soon` gives to the cell's thread, which may wait for the lock."""
         with self.locked():
             self._advance_epoch()
 
@@ -298,6 +320,7 @@ class LiveCell:
         self._publish()
 
     def _publish_and_unlock(self) -> None:
+        """Release the lock after work that may have changed the core, so that the next slot sees the changes."""
         try:
             self._publish()
         finally:
@@ -309,4 +332,5 @@ class LiveCell:
         self.shared.sync(self._driver.is_refreshing)
         self.definition = core.cell
         self.table_bytes = core.table_bytes
+        # `scores` has an entry for each pair of a source and a channel type, so its size measures a slot's work.
         self._is_small = core.state.scratch.scores.size <= _MAX_PAIRS_ON_LOOP

@@ -1,4 +1,10 @@
-"""The server's periodic background jobs: writing checkpoints, solving the bounds on age, and logging cells' events."""
+"""The server's periodic background jobs: writing checkpoints, solving the bounds on age, and logging cells' events.
+
+A *cell* is the sources and channels of one base station. A *checkpoint* stores its state for a restart. Its *bounds*
+are lower bounds on the total age that any policy could reach. Its *history* holds earlier copies of its statistics,
+from which the status RPC computes recent rates. An *event* is the start or the end of a fault, such as a source that
+stops answering.
+"""
 
 import asyncio
 import logging
@@ -43,7 +49,7 @@ class Maintenance:
         )
 
     async def _write_checkpoints(self) -> None:
-        """Store the cells' state. Every failure is counted, but only the first of a run and the recovery are logged."""
+        """Store the cells' state. Every failure is counted, but only the first in a row and the recovery are logged."""
         try:
             # If this task is cancelled, the write goes on in its thread, and so must keep the registry's lock.
             await asyncio.shield(self._registry.write_checkpoints())
@@ -58,10 +64,12 @@ class Maintenance:
             self._last_checkpoint_failed = False
 
     async def _update_bounds(self) -> None:
+        """Bring each cell's bounds up to date for the metrics and the status, on a background thread."""
         cells = list(self._registry.cells.values())
         await run_on(self._registry.pools.bounds, _for_each_cell, LiveCell.update_bounds, cells)
 
     async def _monitor_cells(self) -> None:
+        """Run `_monitor_cell` for each cell, on a background thread because it waits for the cell's lock."""
         cells = list(self._registry.cells.values())
         await run_on(self._registry.pools.event_log, _for_each_cell, self._monitor_cell, cells)
 

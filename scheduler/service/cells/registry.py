@@ -1,10 +1,16 @@
 """A server's cells: loading, creating, changing, deleting and storing them. The async methods run on the event loop.
 
-A change is prepared on another thread, then written to the store, and then applied. So a change that fails has changed
-nothing, and one that was acknowledged is on disk.
+A *cell* is the sources and channels of one base station. Its *gateway*, the base station's side, sends a *report* for
+each slot on a *stream*, and one stream at a time *holds* the cell. A *group* is sources that share their settings, and
+a *channel type* is a set of equal channels. A type is *withheld*, and so not granted, while the cell has it but the
+gateway has not heard of it.
 
-A *grid* is a file of precomputed index tables, which a cell may name in `index_table`. A channel type is *withheld*,
-and so not granted, while the cell has it but the cell's gateway has not heard of it.
+A change is prepared on another thread, then written to the store if the server has one, and then applied. So a change
+that is refused, or cannot be stored, leaves the cell as it was, and one that was acknowledged has been stored. A
+*checkpoint* stores a cell's sources, ages and estimates for a restart.
+
+A cell's *index table* holds its sources' scores by age. A *grid* is a file of precomputed index tables, which a cell
+may name in `index_table`.
 """
 
 import asyncio
@@ -35,7 +41,8 @@ from scheduler.service.throttle import Throttle
 log = logging.getLogger(__name__)
 
 _MIB = 2**20
-# No cell has answered this many reports, so a cell that is noted with it is written at the next checkpoint.
+# `write_checkpoints` stores a cell if its count of answered reports differs from the count noted at its last
+# checkpoint. A real count is never negative, so noting this value forces the cell to be stored.
 _NEEDS_CHECKPOINT = -1
 
 
@@ -61,7 +68,10 @@ class Registry:
     def __init__(
         self, settings: Settings, pools: ThreadPools, store: Store | None, own_policies: Mapping[str, Score]
     ) -> None:
-        """`own_policies` are the score functions that the operator loaded, by the names that cells may use."""
+        """Make an empty registry, which `load` fills. `store` is None if the server keeps nothing on disk.
+
+        `own_policies` are the score functions that the operator loaded, by the names that cells may use.
+        """
         self.cells: dict[str, LiveCell] = {}
         self.pools = pools
         self.checkpoint_failures = 0
@@ -156,17 +166,27 @@ class Registry:
             return True
 
     async def current_definition(self, name: str) -> Cell:
-        """The cell's definition, listing the sources that it has now, after all joins and leaves."""
+        """The cell's definition, listing the sources that it has now, after all joins and leaves.
+
+        The definition that a cell keeps lists only the sources that it was given. The RPC GetCell returns this one.
+        """
         cell, snapshot = await run_on(self.pools.calls, self.find(name).snapshot)
         return await run_on(self.pools.calls, cell.with_sources, snapshot.source_ids, snapshot.groups)
 
     async def matches(self, cell: Cell) -> bool:
-        """Whether the served cell of the same name has exactly this definition and these sources, in any order."""
+        """Whether the served cell of the same name has exactly this definition and these sources, in any order.
+
+        A stream that opens with a definition asks this, to skip an update that would change nothing.
+        """
         served = await self.current_definition(cell.name)
         return await run_on(self.pools.calls, lambda: _with_sorted_sources(served) == _with_sorted_sources(cell))
 
     async def create_or_update(self, cell: Cell, requester: Requester) -> None:
-        """Create the cell. If it exists and differs in more than its sources, update it and keep its sources."""
+        """Create the cell. If it exists and differs in more than its sources, update it and keep its sources.
+
+        A stream that opens with a definition calls this before it takes the cell over. It corrects the sources
+        afterwards, since the older stream's reports can change them until then.
+        """
         if cell.name not in self.cells:
             await self.create(cell)
             return
@@ -175,12 +195,19 @@ class Registry:
             await self.update(cell, keep_sources=True, requester=requester)
 
     async def wait_for_commit(self, name: str) -> None:
-        """If the cell has an update that can no longer be refused, wait until that update has been applied."""
+        """If the cell has an update that can no longer be refused, wait until that update has been applied.
+
+        A new stream waits for this before it takes the cell over, since that update was allowed on the basis of who
+        held the cell before.
+        """
         while name in self._committing:
             await self._committing[name].wait()
 
     async def offer_all_types(self, live: LiveCell) -> None:
-        """Stop withholding any of the cell's channel types. They were withheld from a stream that has been replaced."""
+        """Stop withholding any of the cell's channel types. A new stream calls this when it has taken the cell over.
+
+        The types were withheld only for the sake of an earlier stream's gateway.
+        """
 
         def offer() -> None:
             with live.locked() as core:
@@ -216,7 +243,12 @@ class Registry:
     async def _commit(
         self, live: LiveCell, change: Change, file_digest: str | None, requester: Requester, listed_types: int
     ) -> None:
-        """Store a prepared change, and then apply it. `listed_types` counts the requester's own channel types."""
+        """Store a prepared change, and then apply it. The caller holds both of the registry's locks.
+
+        `listed_types` is the number of channel types in the requester's definition. If the cell has a different number,
+        either the requester or the gateway may not know them all, so the cell is noted as one that may have withheld
+        types. `file_digest` is as in `update`.
+        """
         if listed_types != len(live.definition.channel_types):
             self._with_withheld_types.add(live.name)
         self._committing[live.name] = asyncio.Event()
@@ -247,7 +279,10 @@ class Registry:
             log.info("cell %r was deleted", name)
 
     async def write_checkpoints(self) -> None:
-        """Store the state of each cell that has answered a report or was updated since its last checkpoint."""
+        """Store the state of each cell that has answered a report or was updated since its last checkpoint.
+
+        The server calls this periodically and when it stops. `live.shared.answer_count` counts the answered reports.
+        """
         async with self._store_lock:
             changed: dict[LiveCell, int] = {}
             for live in self.cells.values():
@@ -263,6 +298,7 @@ class Registry:
 
         Returns the cell's grid, loaded from its file, or None if the cell names none.
         """
+        # Under the policy "relaxed" each source picks a channel alone, so a slot can have more grants than channels.
         if cell.policy == "relaxed":
             raise InputError("the policy relaxed breaks capacity, so it is not served; run it with --in-process")
         path = self._grid_path(cell)
@@ -292,6 +328,7 @@ class Registry:
         """Serve a new or updated cell under its name, and note its grid's memory for `_admit`."""
         self.cells[live.name] = live
         self.on_registered(live)
+        # `partial` and `passive` are the grid's two arrays of indices, which take nearly all of its memory.
         self._grid_bytes[live.name] = grid.partial.nbytes + grid.passive.nbytes if grid else 0
 
 
@@ -308,6 +345,7 @@ def _store_checkpoints(store: Store, cells: Iterable[LiveCell]) -> None:
 
 
 def _differ_apart_from_sources(one: Cell, other: Cell) -> bool:
+    """Whether two definitions differ in anything but the sources that their groups list."""
     return one.with_sources((), ()) != other.with_sources((), ())
 
 

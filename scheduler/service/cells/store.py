@@ -1,5 +1,7 @@
 """The state folder: one SQLite file with each cell's definition and its last snapshot.
 
+A *cell* is the sources and channels of one base station. The store lets a restarted server go on with its cells.
+
 A definition is stored as the wire's Cell message. A snapshot, which holds the cell's sources, ages and estimates, is
 stored as an .npz archive. Each has a CRC-32 beside it, because SQLite does not notice a flipped bit inside a value.
 
@@ -105,10 +107,15 @@ class Store:
             raise sqlite3.DatabaseError(" ".join(integrity.split())[:_MAX_QUOTED_CHARACTERS])
 
     def _read_pragma(self, name: str) -> Any:
+        """The first value that SQLite returns for `PRAGMA name`, such as a field of the file's header."""
         return self._database.execute(f"PRAGMA {name}").fetchone()[0]
 
     def put(self, cell: Cell, snapshot: Snapshot, file_digest: str | None = None) -> None:
-        """Insert or replace a cell's definition and snapshot. Without a `file_digest`, the stored digest is kept."""
+        """Insert or replace a cell's definition and snapshot. Without a `file_digest`, the stored digest is kept.
+
+        `file_digest` is a hash of the cell file that the definition came from. It tells a later start whether that file
+        has been edited.
+        """
         definition = wire.cell_to_proto(cell).SerializeToString()
         with self._writing():
             self._database.execute(
@@ -119,17 +126,22 @@ class Store:
             self._put_snapshot(cell.name, snapshot)
 
     def put_snapshots(self, snapshots: Iterable[tuple[str, Snapshot]]) -> None:
-        """Replace the snapshots of several cells, given as pairs of a cell's name and its snapshot."""
+        """Replace the snapshots of several cells, given as pairs of a cell's name and its snapshot.
+
+        This is the periodic checkpoint, which leaves the definitions as they are.
+        """
         with self._writing():
             for name, snapshot in snapshots:
                 self._put_snapshot(name, snapshot)
 
     def delete(self, name: str) -> None:
+        """Remove a cell's definition and snapshot, so that a restart does not bring the deleted cell back."""
         with self._writing():
             self._database.execute("DELETE FROM cells WHERE name = ?", (name,))
             self._database.execute("DELETE FROM snapshots WHERE name = ?", (name,))
 
     def close(self) -> None:
+        """Close the database, which releases its lock for the next server."""
         self._database.close()
 
     def _put_snapshot(self, name: str, snapshot: Snapshot) -> None:

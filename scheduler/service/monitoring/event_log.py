@@ -5,7 +5,12 @@
 - an *overdue* source, which answers but has had no new sample for far longer than usual;
 - a source whose age limit fails.
 
-A cell is polled, so a line can only say by which slot something happened.
+A *cell* is the sources and channels of one base station, and a *channel type* is a set of equal channels. An *age
+limit* belongs to a *group* of sources, and lets each one's age exceed `age_limit` for the share `limit_share` of the
+time. Its *verdict* for a source is that it holds, is undecided or fails.
+
+The server compares each cell's state with the last about once a second. So a log line can only say by which slot
+something had happened.
 """
 
 import logging
@@ -24,7 +29,8 @@ log = logging.getLogger(__name__)
 
 # One line lists at most this many source ids and counts the rest, so that it stays readable.
 _MAX_LISTED_SOURCES = 20
-# The text for each cause of a failing limit. The engine numbers the causes in this order, starting at CHANNELS.
+# The text for each cause of a failing limit, by the engine's number of the cause. The numbers rise in the order of
+# LIMIT_REASONS, and the constant CHANNELS is the number of the first cause, "too few channels".
 _CAUSE_TEXTS = dict(enumerate(LIMIT_REASONS.values(), start=CHANNELS))
 
 
@@ -39,7 +45,10 @@ class EventLogger:
         self._failing: dict[int, int] = {}  # by source id: the logged cause for which its age limit fails
 
     def log_changes(self, live: LiveCell) -> None:
-        """Log the faults that have begun or ended since the last call. A cell that has had no report is skipped."""
+        """Log the faults that have begun or ended since the last call.
+
+        It does nothing if the cell has decided no slot since then, which `live.shared.answer_count` shows.
+        """
         if self._answer_count == live.shared.answer_count:
             return
         with live.locked() as core:
@@ -52,7 +61,8 @@ class EventLogger:
             dead_from_outage = core.cut_off_sources()
             overdue = core.overdue_sources()
         self._log_outages(cell, slot, outages)
-        # The line about an outage stands for the sources that died of it, unless they were logged as dead before.
+        # Sources that an outage has cut off are not listed as dead, since the outage has its own line. Those that were
+        # logged as dead before stay in the set, or they would be logged as recovered.
         unlisted = dead_from_outage - self._dead
         self._log_dead_sources(live, slot, dead - unlisted)
         # The engine does not count a dead source as overdue, but the log must not announce that as a recovery.
@@ -122,6 +132,7 @@ class EventLogger:
         still_failing = source_ids[was_failing & ~holds].tolist()
         self._failing = {source_id: self._failing[source_id] for source_id in still_failing}
 
+        # `failing` lists the rows whose limit fails, the worst first, and `causes` has the number of each row's cause.
         new_rows_by_cause: dict[int, list[int]] = {}
         for row in standing.failing.tolist():
             source_id = int(source_ids[row])
@@ -140,7 +151,9 @@ def _log_failing_limits(cell: Cell, slot: int | None, standing: Standing, reason
     """
     worst = rows[0]
     group = cell.groups[standing.groups[worst]]
+    # `uses` has each source's share of time above its limit, divided by the share that is allowed.
     percent_above_limit = 100 * standing.uses[worst] * group.limit_share
+    # `least_shares` has the least share of time above the limit that each source's link and sample period allow.
     best_possible_share = standing.least_shares[worst]
     infeasible_note = ""
     if best_possible_share > group.limit_share:
@@ -161,7 +174,10 @@ def _log_failing_limits(cell: Cell, slot: int | None, standing: Standing, reason
 
 
 def _split_by_presence(live: LiveCell, source_ids: set[int]) -> tuple[set[int], set[int]]:
-    """Returns those of the sources that are still in the cell, and those that have left it."""
+    """Returns those of the sources that are still in the cell, and those that have left it.
+
+    A source also drops out of a fault's set when it leaves, and the log must not call that a recovery.
+    """
     if not source_ids:
         return set(), set()  # This saves taking a snapshot.
     _, snapshot = live.snapshot()

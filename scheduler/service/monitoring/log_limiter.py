@@ -1,7 +1,8 @@
 """Limiting the rate of the server's log, and writing it on a thread of its own.
 
-So neither a flood of faults nor a stalled reader of the log delays a slot. Two lines are of the same *kind* if they
-have the same format string and the same first argument, which by convention is the cell's name.
+A thread that decides slots thus never waits for the log's output, even in a flood of faults or if the log's reader
+stalls. Two lines are of the same *kind* if they have the same format string and the same first argument, which by
+convention is the name of the cell (the base station) that the line is about.
 """
 
 import contextlib
@@ -17,7 +18,7 @@ from collections.abc import Iterator, Sequence
 _PERIOD_SECONDS = 60.0
 # This many lines show what a repeated fault is, and leave room for other cells' lines.
 _MAX_LINES_PER_KIND = 10
-# The limit on lines of all kinds, against a flood from many cells. Errors are let through beyond it.
+# The limit on lines of all kinds, against a flood from many cells. Errors are subject only to the limit above.
 _MAX_LINES = 2000
 # Lines that may wait for a stalled output. Further ones are suppressed, so that memory stays bounded.
 _QUEUE_LENGTH = 2 * _MAX_LINES
@@ -106,6 +107,7 @@ class RateLimitedHandler(logging.Handler):
 
 
 def _kind_of(record: logging.LogRecord) -> Kind:
+    """The line's format string and its first argument, or "" if it has none. Lines are limited by this pair."""
     if isinstance(record.args, tuple) and record.args:
         return str(record.msg), str(record.args[0])
     return str(record.msg), ""

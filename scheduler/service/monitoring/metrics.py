@@ -1,7 +1,12 @@
-"""The server's Prometheus metrics. A scrape works on a copy of each cell's statistics, so a slot does no work for them.
+"""The server's Prometheus metrics. A scrape locks each cell only to copy its statistics, and then works on the copy.
 
-A *living* source is one that has not stopped answering. The *use* of an age limit is the share of time above the limit,
-divided by the share that is allowed.
+A *cell* is the sources and channels of one base station, and a *group* is sources that share their settings. A *channel
+type* is a set of equal channels, called *instances*, and its *dual cost* is the price of using one for a slot. A
+*living* source is one that has not stopped answering.
+
+A group's *age limit* lets each source's age exceed `age_limit` for the share `limit_share` of the time. The limit's
+*use* is the actual share divided by the allowed one, and its *verdict* is that it holds, is undecided or fails. The
+help texts in `_CELL_METRICS` say what each value means.
 """
 
 import itertools
@@ -88,7 +93,8 @@ _HISTOGRAMS = {
     "swim_group_age_slots": (("group",), "Ages of a group's living sources, from a sample of the slots", AGE_EDGES),
 }
 
-# The label for each cause of a failing limit. The engine numbers the causes in this order, starting at CHANNELS.
+# The label for each cause of a failing limit, by the engine's number of the cause. The numbers rise in the order of
+# LIMIT_REASONS, and the constant CHANNELS is the number of the first cause, "too_few_channels".
 _CAUSE_LABELS = dict(enumerate(LIMIT_REASONS, start=CHANNELS))
 
 Labels = tuple[str, ...]  # the values of a metric's labels, apart from `cell`
@@ -96,7 +102,7 @@ Value = tuple[str, Labels, float]  # a metric's name, its labels and its value
 
 
 class _ThrottledSamples(list[Sample]):
-    """A list that pauses now and then while it is iterated, to leave the interpreter to the slots.
+    """A list that pauses now and then while it is iterated, to leave the GIL to the threads that decide slots.
 
     Formatting samples as text takes longer than making them. It happens in prometheus-client's own loops, which only
     such a list can slow down.
@@ -114,11 +120,13 @@ class SchedulerCollector(Collector):
     """Supplies all `swim_` metrics. prometheus-client calls `collect` for each scrape, on a thread of its own."""
 
     def __init__(self, registry: Registry, servicer: Servicer, recorder: Recorder | None) -> None:
+        """The arguments are the server's parts that keep the figures. `recorder` is None if nothing is recorded."""
         self._registry = registry
         self._servicer = servicer
         self._recorder = recorder
 
     def collect(self) -> Iterator[Metric]:
+        """The metrics for one scrape: first those of the whole server, and then those of its cells."""
         cells = list(self._registry.cells.values())
         yield from self._server_metrics(len(cells))
         yield from _cell_metrics(cells)
@@ -138,7 +146,7 @@ class SchedulerCollector(Collector):
 
 
 def _cell_metrics(cells: Sequence[LiveCell]) -> Iterator[Metric]:
-    """Each metric that has the label `cell`, with the samples of all the cells. The work pauses often for the slots."""
+    """Each metric that has the label `cell`, with all the cells' samples. The work pauses to let slots be decided."""
     throttle = Throttle()
     families: dict[str, CounterMetricFamily | GaugeMetricFamily] = {}
     for name, (label_names, help_text) in _CELL_METRICS.items():
@@ -174,12 +182,14 @@ def _cell_values(statistics: CellStatistics) -> Iterator[Value]:
     yield from _age_limit_values(statistics)
     if cell.slot_duration is not None:
         yield "swim_slot_duration_seconds", (), cell.slot_duration
+    # These are outcomes that matched no grant, outcomes that came too late, and leaves of sources not in the cell.
     for reason in ("stray_outcome", "expired_outcome", "stray_removal"):
         yield "swim_ignored_total", (reason,), summary.counters[f"{reason}s"]
     for code in ReportErrorCode:
         yield "swim_rejected_reports_total", (code.name.lower(),), statistics.rejected.get(code, 0)
     yield from _channel_type_values(statistics)
     for label, groups in _groups_by_label(cell).items():
+        # For each group, `living` counts its living sources and `age_sums` adds up their ages.
         living_sources = summary.living[groups].sum()
         if living_sources:
             yield "swim_group_mean_age_slots", (label,), summary.age_sums[groups].sum() / living_sources
@@ -229,6 +239,7 @@ def _channel_type_values(statistics: CellStatistics) -> Iterator[Value]:
         yield "swim_dual_cost", (channel_type.name,), cost
         yield "swim_grants_total", (channel_type.name,), counters["grants"]
         yield "swim_idle_instances_total", (channel_type.name,), counters["idle"]
+        # A grant has "expired" if the scheduler gave up waiting for its outcome.
         for outcome in ("ack", "nack", "not_sent", "expired"):
             yield "swim_outcomes_total", (channel_type.name, outcome), counters[outcome]
         yield "swim_channel_type_failed", (channel_type.name,), outage["down"]
@@ -238,7 +249,9 @@ def _channel_type_values(statistics: CellStatistics) -> Iterator[Value]:
 def _age_limit_values(statistics: CellStatistics) -> Iterator[Value]:
     """The metrics of a cell's age limits: by group, by verdict, and for the worst failing sources.
 
-    A cell without any limit has none of them.
+    A cell without any limit has none of them. The arrays of `standing` have a row for each source with a limit, and
+    `failing` lists the rows that fail, the worst first. Only `of_groups` and `totals` go by group. In `totals`, the
+    column WATCHED counts all slots under the limit, and each cause's column counts the slots above it for that cause.
     """
     groups = statistics.cell.groups
     standing = statistics.summary.limits

@@ -1,5 +1,11 @@
 """Building the status RPC's answer for one cell.
 
+A *cell* is the sources and channels of one base station, whose side is the *gateway*. A *group* is sources that share
+their settings. A *channel type* is a set of equal channels, and its *dual cost* is the price of using one for a slot.
+A group's *age limit* lets each source's age exceed `age_limit` for the share `limit_share` of the time. A `Standing`
+has, for each source with a limit, a row with the *verdict* (holds, undecided or fails) and the *cause* of a failure.
+Its `of_groups` has the same by group, and it is `settled` once a new cell's first slots, which do not count, are over.
+
 *Recent* figures are the differences between the cell's present counters and those of some seconds ago. A *living*
 source is one that has not stopped answering. The proto file describes each field of the messages.
 """
@@ -23,6 +29,7 @@ def cell_status(live: LiveCell, stalest_count: int, worst_count: int) -> pb.Cell
     If `stalest_count` is 0, it has only the figures of the whole cell. Otherwise it also lists the groups, the channel
     types, that many of the stalest sources, and the `worst_count` sources that do worst against their age limits.
     """
+    # The history's oldest entry is a copy of the statistics from some seconds ago.
     before = live.history[0]
     now = live.statistics()
     status = _overview(before, now)
@@ -42,7 +49,8 @@ def _overview(before: CellStatistics, now: CellStatistics) -> pb.CellStatus:
     living_sources = summary.living.sum()
     recent_seconds = now.taken_at - before.taken_at
     recent_slots = _increase("slots", before.summary, summary)
-    # A gateway that was disconnected reports late slots that were never decided here, so they can outnumber the slots.
+    # A slot is late if its grants did not reach the gateway in time. A gateway that was disconnected also reports late
+    # slots that were never decided here, so they can outnumber the decided ones.
     recent_late_slots = min(_increase("late_slots", before.summary, summary), recent_slots)
     return pb.CellStatus(
         name=cell.name,
@@ -121,7 +129,7 @@ def _add_channel_types(status: pb.CellStatus, before: CellStatistics, now: CellS
 
     for position, channel_type in enumerate(now.cell.channel_types):
         grants = recent("grants", position)
-        idle = recent("idle", position)
+        idle = recent("idle", position)  # usable channels that got no grant, summed over the slots
         acks = recent("ack", position)
         nacks = recent("nack", position)
         not_sent = recent("not_sent", position)
@@ -157,6 +165,7 @@ def _add_source_limits(status: pb.CellStatus, now: CellStatistics, count: int) -
     standing = now.summary.limits
     for row in standing.worst_first[:count].tolist():
         group = now.cell.groups[standing.groups[row]]
+        # A tally holds a source's counts of slots and violations. Its figures are named as the message's fields.
         figures = figures_of(standing.tallies[row])._asdict()
         known_figures = {name: value for name, value in figures.items() if not math.isnan(value)}
         status.source_limits.add(
@@ -173,7 +182,10 @@ def _add_source_limits(status: pb.CellStatus, now: CellStatistics, count: int) -
 
 
 def _add_stalest_sources(status: pb.CellStatus, live: LiveCell, count: int) -> None:
-    """List the `count` stalest sources, each with its age and the reason for that age."""
+    """List the `count` stalest sources, each with its age and the reason for that age.
+
+    The stalest are those whose age is highest in relation to the age that is expected of them.
+    """
     with live.locked() as core:
         groups = core.cell.groups
         sources = core.stalest(count)

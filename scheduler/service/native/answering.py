@@ -5,7 +5,10 @@ shows them a cell, and an `Answerer` holds the buffers of one stream or call. Th
 ordinary report. For anything else, such as a bad report or a cell that must grow, it leaves the cell unchanged, and
 `Answerer.answer` deals with the cause.
 
-A *refresh* computes a cell's next index table, and is due at the end of each epoch of slots.
+A *cell* is the sources and channels of one base station, and its `Core` holds its scheduling state. Its *gateway*, the
+base station's side, sends a *report* (the slot to decide, and feedback) and gets an *assignment* (the slot's grants).
+The *index table* holds the sources' precomputed scores by age. A *refresh* computes the next one, and is due after a
+run of slots called an *epoch*. A cell that sets `wait_for_refresh` decides no slot while one is due.
 """
 
 import functools
@@ -75,7 +78,7 @@ _SCRATCH_WORDS = 4
 class SharedCell:
     """Keeps the kernels' view of a cell in step with its `Core`, and keeps alive the arrays that the view points to.
 
-    Only `answer_count` and `refresh_due` may be read without the cell's lock, which is `mutex`.
+    The cell's lock is `mutex`. Of the values that change, only `answer_count` and `refresh_due` may be read without it.
     """
 
     def __init__(self, core: Core, mutex: system.Mutex, recorded: bool = False) -> None:
@@ -121,17 +124,23 @@ class SharedCell:
 
     @property
     def answer_count(self) -> int:
-        """The number of reports that have been answered with an assignment since the cell was loaded."""
+        """The number of reports that have been answered with an assignment since the cell was loaded.
+
+        Periodic jobs compare it with an earlier value, to skip a cell that has been idle.
+        """
         return int(self._header["answer_count"])
 
     @property
     def refresh_due(self) -> bool:
-        """Whether the epoch is over and its refresh can begin."""
+        """Whether the epoch is over and its refresh can begin. A transport checks this after an answer, to start it."""
         return bool(self._header["refresh_due"])
 
     @property
     def last_report_at(self) -> float:
-        """The Unix time of the last accepted report, or of the cell's loading if there was none."""
+        """The Unix time of the last accepted report, or of the cell's loading if there was none.
+
+        The metrics and the status use it to show a gateway that has gone silent.
+        """
         return float(self._header["last_report_at"])
 
     def decision_times(self) -> Timings:
@@ -143,6 +152,11 @@ class SchedulingRpc:
     """The tables that the kernels need to parse the requests and write the responses of one RPC that decides slots."""
 
     def __init__(self, name: str) -> None:
+        """Derive the tables from the proto file's descriptor of the RPC `name`.
+
+        `schema` has a column for each field of a request. `report_columns` lists the column of each field of `Columns`,
+        and last that of the report itself. `tags` are the protobuf tags of the response's fields.
+        """
         method = pb.DESCRIPTOR.services_by_name["SchedulerService"].methods_by_name[name]
         self.is_stream = method.client_streaming
         limits = {"report.substitutions": size_limits.SUBSTITUTIONS, "report.quality": size_limits.REQUEST_ENTRIES}
@@ -171,6 +185,7 @@ class Answerer:
     """Answers the requests of one stream or unary call. One thread at a time may use it, but any may call `stop`."""
 
     def __init__(self, rpc: SchedulingRpc) -> None:
+        """Allocate the buffers that all requests reuse, since kernels cannot allocate. `rpc` is STREAM or UNARY."""
         self._rpc = rpc
         self._reader = Reader(rpc.schema, _REPORT_BUFFER_WORDS)
         self._arrays = StreamArrays(
@@ -185,13 +200,19 @@ class Answerer:
 
     @property
     def slot(self) -> int | None:
-        """The slot number of the last request, or None if that request had no readable report."""
+        """The slot number of the last request, or None if that request had no readable report.
+
+        Rejections and log lines name it.
+        """
         return int(self._header["slot"]) if self._header["has_report"] else None
 
     def open(self, request: bytes) -> Opening:
         """Read how a first request opens its stream or call, and note whether it restarts the numbering of slots.
 
         Its report, if it has one, is not applied. Raises DecodeError if the bytes are not a request.
+
+        A gateway sets `restart_slots` to have its first accepted report follow the cell's last slot, whatever its
+        number.
         """
         reader = self._reader
         if read(reader.arrays, as_array(request)) == UNREADABLE:
@@ -211,11 +232,17 @@ class Answerer:
         )
 
     def stop(self) -> None:
-        """Keep all further reports from being applied. A report that is being decided right now is finished."""
+        """Keep all further reports from being applied. A report that is being decided right now is finished.
+
+        It is called when the stream ends, as when a newer stream takes its cell over.
+        """
         self._header["stopped"] = 1
 
     def try_fast_answer(self, cell: SharedCell, request: bytes) -> bytes | None:
-        """The response if the fast path can give it, else None with the cell unchanged. The caller holds the lock."""
+        """The response if the fast path can give it, else None with the cell unchanged. The caller holds the lock.
+
+        The event loop uses this, and leaves whatever is slow to `answer` on another thread.
+        """
         if self._decide(cell, self._reader, request) == ANSWERED:
             return self.response()
         return None
@@ -247,6 +274,7 @@ class Answerer:
     def _grow_cell_or_raise(self, cell: SharedCell, reader: Reader) -> None:
         """Act on the engine's refusal of the last report: enlarge a cell that lacks room, or raise the ReportError."""
         report = Columns(*map(reader.values, _REPORT_PATHS))._replace(slot=self.slot)
+        # The engine's refusal is a fault's code, and two numbers that locate the bad entry or give the room needed.
         fault, column, position = self._header["fault"].tolist()
         cell.core.handle_refusal(fault, column, position, report)
         cell.sync_arrays()
@@ -290,7 +318,8 @@ class Answerer:
                 poll_seconds,
             )
         finally:
-            # A kernel that raises leaves the cell locked. That can happen only if numba's bounds checks are on.
+            # The kernel sets "holds_lock" while it has the cell's lock, so the flag is still set if it raised then.
+            # It can raise only if numba's bounds checks are on.
             if self._header["holds_lock"]:
                 cell.mutex.release()
 

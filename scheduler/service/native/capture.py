@@ -1,7 +1,9 @@
 """Capturing a cell's requests and responses in memory, from where the recorder's thread takes them to a file.
 
+A *cell* is the sources and channels of one base station, and a *report* is its request for one slot's grants.
+
 The *capture buffer* is a double buffer: slots append entries to one half while the recorder reads the other. An entry
-is an ENTRY_HEADER, the request and the response, padded to whole words. A slot never waits for the recorder. If an
+is an ENTRY_HEADER, the request and the response, padded to whole words. A slot never waits for free room. If an
 entry does not fit, the buffer has *overflowed*, and until it is drained it only counts the reports that it drops.
 
 The caller holds the cell's lock, unless a docstring says otherwise.
@@ -81,6 +83,7 @@ class CaptureBuffer:
 
     @property
     def has_overflowed(self) -> bool:
+        """Whether reports are being dropped. The recording then needs the cell's state, to resume after the gap."""
         return bool(self._header["overflowed"])
 
     def current_state(self) -> CellState:
@@ -96,7 +99,10 @@ class CaptureBuffer:
             self._states.append(self.current_state())
 
     def add_rejection(self, request: bytes, response: bytes) -> None:
-        """Append an entry for a rejected request, or count it as dropped if it does not fit."""
+        """Append an entry for a rejected request, or count it as dropped if it does not fit.
+
+        Rejections are made in Python, so the kernel `capture_slot` does not see them.
+        """
         header = self._header
         start = int(header["used_bytes"])
         size = _ENTRY_HEADER_BYTES + len(request) + len(response)
@@ -104,7 +110,7 @@ class CaptureBuffer:
             header["overflowed"] = 1
             header["dropped_reports"] += 1
             return
-        restarts_slots = 0
+        restarts_slots = 0  # Only an accepted report can begin a new numbering of slots.
         entry = ENTRY_HEADER.pack(time.time_ns(), restarts_slots, len(request), len(response)) + request + response
         self._active[start : start + size] = np.frombuffer(entry, np.uint8)
         padding = -size % ENTRY_ALIGNMENT
@@ -112,7 +118,10 @@ class CaptureBuffer:
         header["reports"] += 1
 
     def drain(self) -> Capture:
-        """Return what was captured, without copying it, and let the slots go on in the other half."""
+        """Return what was captured, without copying it, and let the slots go on in the other half.
+
+        The recorder's thread calls this for each batch that it writes.
+        """
         header = self._header
         capture = Capture(
             content=self._active[: header["used_bytes"]],

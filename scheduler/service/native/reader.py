@@ -1,4 +1,4 @@
-"""Parsing protobuf's wire format in a compiled kernel, which needs no interpreter and checks sizes before it stores.
+"""Parsing protobuf's wire format in a compiled kernel, which runs without the GIL and checks sizes before it stores.
 
 On the wire a field is a *tag*, which holds its number and wire type, and then a payload. An integer is a *varint*:
 seven bits to a byte, the lowest first, with the top bit set in all bytes but the last. A string, a message or a
@@ -116,8 +116,8 @@ class Schema:
     def __init__(self, descriptor: Any, limits: Mapping[str, int], opaque: Collection[str] = ()) -> None:
         """Lay out the columns by a breadth-first walk of the message's protobuf descriptor.
 
-        `limits` has the most values that some paths may have, and REPORT_LIST applies to the others. The messages at
-        the paths in `opaque` are not parsed.
+        `limits` has the most values that some paths may have, and the general limit REPORT_LIST applies to the others.
+        The messages at the paths in `opaque` are not parsed.
         """
         self.paths = [""]
         rows: list[dict[str, int]] = [{"is_message": True}]  # each column's fields of _COLUMN that are not 0
@@ -158,14 +158,20 @@ class Reader:
     """One thread's buffers for `read`, and access to the last request's values, which the next request overwrites."""
 
     def __init__(self, schema: Schema, buffer_words: int = 0) -> None:
-        """A reader without a buffer can still check a request, and give its singular fields."""
+        """Allocate a buffer of `buffer_words` words for the values.
+
+        A reader without a buffer can still check a request, and give its singular fields.
+        """
         self._schema = schema
         buffer = np.empty(buffer_words, np.uint64)
         open_groups = np.empty(_MAX_GROUP_DEPTH, np.int64)
         self.arrays = ReaderArrays(schema.columns.copy(), schema.children, open_groups, buffer, buffer.view(np.uint8))
 
     def check(self, request: bytes) -> None:
-        """Raise DecodeError if the request is malformed, or LimitError if it has too many values."""
+        """Raise DecodeError if the request is malformed, or LimitError if it has too many values.
+
+        This lets a caller refuse a request before protobuf's own parser allocates memory for it.
+        """
         status = read(self.arrays, as_array(request))
         if status == UNREADABLE:
             raise DecodeError
@@ -202,7 +208,10 @@ class Reader:
             raise DecodeError from None
 
     def values(self, path: str) -> NDArray[Any]:
-        """A view of a column's stored values: float32 for a field of floats, and uint64 for any other."""
+        """A view of a column's stored values: float32 for a field of floats, and uint64 for any other.
+
+        Python uses it to look at a report that the engine has refused.
+        """
         column = self._column(path)
         values: NDArray[Any] = self.arrays.buffer[column["start"] :]
         if column["wire_type"] == _FIXED32:
@@ -210,6 +219,7 @@ class Reader:
         return values[: column["count"]]
 
     def _column(self, path: str) -> Any:
+        """The _COLUMN record of the field at `path`, with what the last request held for it."""
         return self.arrays.columns[self._schema.paths.index(path)]
 
 

@@ -1,16 +1,18 @@
 """The kernels that answer a slot, and the memory that they share with Python. `answering.py` is their Python side.
 
-A *kernel* is a function compiled by numba, which runs without the interpreter's lock and cannot allocate. `decide`
-parses a request, runs the engine's slot, and serializes the response. It is the *fast path*: for anything out of the
-ordinary, such as a bad report or a cell that must grow, it leaves the cell unchanged and returns a status for Python to
-act on.
+A *cell* is the sources and channels of one base station. On a *stream*, each request brings a *report* (the slot to
+decide, and feedback), and its response brings the *assignment* (the slot's grants).
+
+A *kernel* is a function compiled by numba, which runs without the GIL and cannot allocate. `decide` parses a request,
+runs the engine's slot, and serializes the response. It is the *fast path*: for anything out of the ordinary, such as a
+bad report or a cell that must grow, it leaves the cell unchanged and returns a status for Python to act on.
 
 A socket's thread stays inside `answer_packets` for hours, while Python replaces the cell's arrays. So the kernels do
 not take those arrays as arguments. Python stores their addresses in `CellArrays`, and `decide` loads them for each
 slot. Both sides do so only while they hold the cell's lock.
 
-An *epoch* is a run of slots that is scheduled from one index table. When it ends, Python must start a *refresh*, which
-computes the next table.
+The *index table* holds the sources' precomputed scores by age, and an *epoch* is a run of slots that use one table.
+When it ends, Python must start a *refresh*, which computes the next table.
 """
 
 import socket
@@ -33,7 +35,7 @@ ANSWERED = -5
 STOPPED = -4  # The stream has been ended.
 NO_REPORT = -3  # The request is readable, but has no report.
 ENGINE_REFUSED = -2  # The report is invalid, or the cell must grow first. The stream's "fault" says which.
-MUST_REFRESH = -1  # The cell's slots wait for its refreshes, and one is due.
+MUST_REFRESH = -1  # A refresh is due, and this cell is set to decide no slot until it is done.
 
 # `Columns` is the engine's form of a report. Its field `slot` is a number, and all its other fields are arrays.
 _SLOT_FIELD = Columns._fields.index("slot")
@@ -48,9 +50,9 @@ CELL_HEADER = np.dtype(
         ("run_slot", np.uintp),  # the address of the engine's compiled slot function
         ("waits_for_refresh", np.int64),  # whether no slot may be decided while a refresh is due
         ("may_begin_refresh", np.int64),  # whether Python could start a refresh, and so wants to hear of an epoch's end
-        ("refresh_due", np.int64),
+        ("refresh_due", np.int64),  # whether the epoch is over and Python should start a refresh
         ("sync_count", np.int64),  # how often Python has brought this header up to date
-        ("answer_count", np.int64),
+        ("answer_count", np.int64),  # the reports that have been answered with an assignment
         ("last_report_at", np.float64),  # Unix time
         ("decision_seconds", np.float64),  # the sum of all decision times
         ("capture", CAPTURE_HEADER),
@@ -61,7 +63,9 @@ STREAM_HEADER = np.dtype(
     [
         ("stopped", np.int64),  # whether the stream has been ended, so that it must apply no more reports
         ("restart_slots", np.int64),  # whether the next accepted report begins a new numbering of slots
-        ("holds_lock", np.int64),  # whether `answer_packets` holds the cell's lock
+        # This is 1 while `answer_packets` holds the cell's lock. If that kernel raises, its Python caller,
+        # `Answerer.answer_packets`, reads this to learn whether it must release the lock.
+        ("holds_lock", np.int64),
         ("has_report", np.int64),  # whether the last request had one
         ("slot", np.uint64),  # the slot of that report
         ("response_start", np.int64),  # the last response fills `StreamArrays.response` from here to its end
@@ -110,6 +114,7 @@ def decide(stream: StreamArrays, reader: ReaderArrays, cell: CellArrays, types: 
         return MUST_REFRESH
     started = system.seconds(system.STEADY_CLOCK, stream.scratch)
 
+    # The reader has a column for each field, with its number of values ("count") and a single field's value ("last").
     status = read(reader, request)
     # The slot is noted even if the request is refused, because the rejection names it.
     slot = reader.columns[stream.report_columns[_SLOT_FIELD]]["last"]
@@ -135,7 +140,8 @@ def decide(stream: StreamArrays, reader: ReaderArrays, cell: CellArrays, types: 
     # The engine keeps its last few assignments in `answers`, and this slot's is at `entry`.
     answers = state.answers
     candidates = answers.candidates[entry][: answers.listed[entry]]
-    # A cell that lists candidates gives each of them one worth for each channel type.
+    # A cell may be set to list *candidates*, its best sources, for a MAC that chooses its own grants. Each has a
+    # *worth*, or score, for each type of channel. `state.counts` has one entry for each type.
     worths_per_candidate = len(state.counts) if state.policy[0]["candidates"] else 0
     response_start = write_response(
         stream.tags,
@@ -152,6 +158,7 @@ def decide(stream: StreamArrays, reader: ReaderArrays, cell: CellArrays, types: 
     _count_decision_time(cell_header, system.seconds(system.STEADY_CLOCK, stream.scratch) - started)
     # This leaves the wall clock's reading in `stream.scratch`, from where `capture_slot` takes it.
     cell_header["last_report_at"] = system.seconds(system.WALL_CLOCK, stream.scratch)
+    # A cell that is being recorded has a capture buffer, which gets a copy of the request and the response.
     if cell_header["capture"]["address"]:
         capture_slot(cell_header["capture"], stream.scratch, restart_slots, request, stream.response[response_start:])
     if epoch_over and cell_header["may_begin_refresh"]:
@@ -177,7 +184,10 @@ def _locate_report(reader: ReaderArrays, report_columns: Ints, slot: np.uint64, 
 
 @inlined
 def _count_decision_time(cell_header: np.void, seconds: float) -> None:
-    """Add one duration to the cell's histogram of decision times."""
+    """Add one duration to the cell's histogram of decision times.
+
+    TIME_BOUNDS are the buckets' rising upper bounds, in seconds. The metrics show the histogram.
+    """
     bucket = 0
     for upper_bound in TIME_BOUNDS:
         if seconds > upper_bound:
@@ -199,8 +209,9 @@ def answer_packets(
 ) -> tuple[bool, int]:
     """Receive, decide and answer requests on the socket `connection`, until one needs Python.
 
-    It takes the cell's lock for each decision. When a refresh is due, it signals the eventfd `wakeup_fd`, on which the
-    event loop listens. It returns whether the last request was decided, and what the last `recv` returned:
+    Requests are received into `packet`, after up to `poll_seconds` of busy polling. The other arguments are as in
+    `decide`. It takes the cell's lock for each decision. When a refresh is due, it signals the eventfd `wakeup_fd`, on
+    which the event loop listens. It returns whether the last request was decided, and what the last `recv` returned:
 
     - (True, length) means that only sending the response failed.
     - (False, length) means that `recv` failed (length −1), that the peer hung up or sent an empty packet (0), that the
@@ -226,7 +237,8 @@ def answer_packets(
 
         response = stream.response[stream_header["response_start"] :]
         sent = system.send(connection, response.ctypes.data, len(response), _MSG_NOSIGNAL)
-        # The event loop is not woken a second time until Python has been at the cell since the first.
+        # `refresh_due` stays set until Python acts on it. So that not every slot wakes the event loop meanwhile, it is
+        # woken again only after Python has updated the cell's header, which raises `sync_count`.
         if refresh_due and sync_count != sync_count_at_wakeup:
             sync_count_at_wakeup = sync_count
             stream.scratch[0] = 1  # An eventfd is signalled by writing a word, which is added to its counter.

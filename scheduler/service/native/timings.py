@@ -1,4 +1,8 @@
-"""Histograms of how long a cell's decisions and refreshes take, with the buckets that the metrics show."""
+"""Histograms of how long a cell's decisions and refreshes take, with the buckets that the metrics show.
+
+A *decision* makes one slot's grants for a cell (a base station). A *refresh* recomputes the table of scores that
+decisions use.
+"""
 
 import bisect
 from typing import NamedTuple

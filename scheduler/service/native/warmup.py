@@ -1,7 +1,11 @@
-"""Preparing every kernel before the server opens its ports, so that no slot ever waits for the compiler.
+"""Preparing every kernel before the server opens its ports, so that slots do not wait for the compiler.
 
 A *kernel* is a function that numba compiles, or loads from its cache on disk, when it is first called. At a first start
 a child process compiles half of the kernels at the same time, and hands them over through that cache.
+
+A *cell* is the sources and channels of one base station. The engine decides a slot in two halves: `take_in` applies the
+slot's report, and `answer` makes its grants. A *refresh* has a policy's *planner* compute the *index table*, which
+holds the sources' scores by age.
 """
 
 import gc
@@ -95,6 +99,7 @@ def _compile_on_two_cores() -> None:
     ) as child:
         state = layout.new_state(layout.definition_of(_CELL, POLICIES["swim"]), layout.listed_members(_CELL))
         run.compile_take_in(state)
+        # Planning once under each policy compiles its kernels. The inputs are arbitrary, and the plans are discarded.
         for policy in POLICIES.values():
             Planner(policy).plan(population(state, optimistic=True), Supply(np.ones(2), 0.0), None, None)
         child.wait()

@@ -3,6 +3,10 @@
 In protobuf's wire format a field is a *tag*, which holds its number and wire type, and then a value. An integer is a
 *varint*: seven bits to a byte, the lowest first, with the top bit set in all bytes but the last. A list or a message is
 preceded by its length. The buffer is filled backwards from its end, so that each length is known when it is written.
+
+An *assignment* is one slot's grants. A grant names a source, a *channel type* (a set of equal channels) and an
+*instance* (one of them). A base station that chooses its own grants can also ask for *candidates*, which are the best
+sources, each with a *worth*, or score, for each channel type.
 """
 
 from typing import Any

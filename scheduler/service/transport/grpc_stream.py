@@ -1,4 +1,9 @@
-"""A scheduling stream over gRPC, on which a gateway sends a report for each slot and gets its assignment."""
+"""A scheduling stream over gRPC, on which a gateway sends a report for each slot and gets its assignment.
+
+The *gateway* is a base station's side, a *report* names the slot to decide and brings feedback, and an *assignment* is
+the slot's grants. The base class `Stream` provides `ended`, a future that is done once the stream has ended, and
+`answerer`, which holds the stream's buffers for parsing and answering.
+"""
 
 import asyncio
 import contextlib
@@ -20,7 +25,7 @@ _BACKLOG_SECONDS = 120e-6
 
 
 def metadata_of(context: Context, key: str) -> list[str]:
-    """All the values that the call's metadata has for this key."""
+    """All the values that the call's metadata (its headers) has for this key, such as "authorization"."""
     return [str(value) for name, value in context.invocation_metadata() or () if name == key]
 
 
@@ -35,6 +40,7 @@ class GrpcStream(Stream):
     transport = "grpc"
 
     def __init__(self, context: Context) -> None:
+        """`context` is gRPC's handle of the call, through which requests are read and responses written."""
         super().__init__(peer_of(context))
         self._context = context
         self._write_lock = asyncio.Lock()  # gRPC allows only one write at a time.
@@ -56,6 +62,8 @@ class GrpcStream(Stream):
     async def answer_all(self, live: LiveCell, request: bytes | None) -> None:
         """Answer `request`, if there is one, and then each request that follows, until the stream ends.
 
+        `live` is the served cell, which decides the slots and answers None once the stream has ended.
+
         If requests are queueing, the next one is read while the answer is written, which takes one wake-up of the event
         loop for each report instead of two. Without such a backlog, starting that read would only delay the answer.
         """
@@ -70,7 +78,7 @@ class GrpcStream(Stream):
             early_read = asyncio.ensure_future(self.read()) if has_backlog else None
             try:
                 await self.write(response)
-                live.advance_epoch_if_due()  # This starts computing a new index table, if it is time for one.
+                live.advance_epoch_if_due()  # If it is time, this starts to recompute the cell's table of scores.
                 read_started = time.perf_counter()
                 if early_read is None:
                     request = await self.read()

@@ -1,6 +1,8 @@
 """Decoding a request only after its entries have been counted and found within the size limits.
 
 Decoded, an empty message takes thirty times its bytes on the wire. A request full of them could exhaust the memory.
+
+A Cell message defines one base station's sources, in groups, and its types of channel.
 """
 
 import functools

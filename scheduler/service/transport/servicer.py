@@ -1,6 +1,9 @@
 """The handlers of the gRPC service. Each converts its request, calls the registry or the streams, and converts back.
 
 One wrapper checks the bearer token of every unary call, and turns its errors into gRPC statuses.
+
+A *cell* is the sources and channels of one base station, and the *registry* has the served cells. A cell's *gateway*,
+the base station's side, asks for each slot's grants on a *stream*, which then *holds* the cell, or in unary calls.
 """
 
 import asyncio
@@ -100,32 +103,46 @@ class Servicer:
         return await run_on(self._registry.pools.calls, work, *arguments)
 
     async def _create_cell(self, request: pb.CreateCellRequest) -> pb.CreateCellResponse:
+        """The RPC CreateCell. Its response's `created` is false if the same cell existed already."""
         cell = await self._on_thread(wire.cell_from_proto, request.cell)
         return pb.CreateCellResponse(created=await self._registry.create(cell))
 
     async def _get_cell(self, request: pb.GetCellRequest) -> pb.GetCellResponse:
+        """The RPC GetCell: the cell's definition, with the sources that it has now."""
         cell = await self._registry.current_definition(request.name)
         return pb.GetCellResponse(cell=await self._on_thread(wire.cell_to_proto, cell))
 
     async def _list_cells(self, request: pb.ListCellsRequest) -> pb.ListCellsResponse:
+        """The RPC ListCells: the names of the served cells."""
         return pb.ListCellsResponse(names=sorted(self._registry.cells))
 
     async def _update_cell(self, request: pb.UpdateCellRequest) -> pb.UpdateCellResponse:
+        """The RPC UpdateCell: change a running cell's definition.
+
+        With `keep_sources` the cell keeps its present sources. `gateway_id` identifies the gateway that asks, or is 0
+        for an operator. The call goes through `streams`, which refuses a gateway whose cell another one holds.
+        """
         cell = await self._on_thread(wire.cell_from_proto, request.cell)
         await self.streams.update(cell, request.keep_sources, request.gateway_id)
         return pb.UpdateCellResponse()
 
     async def _delete_cell(self, request: pb.DeleteCellRequest) -> pb.DeleteCellResponse:
+        """The RPC DeleteCell: remove the cell, and end the stream that holds it."""
         await self._registry.delete(request.name)
         self.streams.end_stream_of_deleted_cell(request.name)
         return pb.DeleteCellResponse()
 
     async def _get_snapshot(self, request: pb.GetSnapshotRequest) -> Any:
+        """The RPC GetSnapshot: a copy of the cell's sources, ages and link estimates."""
         live = self._registry.find(request.name)
         return await self._on_thread(lambda: wire.snapshot_to_proto(live.snapshot()[1]))
 
     async def _get_status(self, request: pb.GetStatusRequest) -> pb.GetStatusResponse:
-        """The detailed status of the cell that the request names, or else an overview of every cell."""
+        """The detailed status of the cell that the request names, or else an overview of every cell.
+
+        The request's `stalest` and `worst` say how many sources to list: those that are oldest for their expected age,
+        and those that do worst against their age limits.
+        """
         response = pb.GetStatusResponse(uptime_seconds=time.monotonic() - self._started)
         if request.name:
             cells = [self._registry.find(request.name)]
@@ -149,7 +166,7 @@ class Servicer:
         opening = await run_on_thread_if_large(answerer.open, request)
         live = self._registry.find(opening.cell)
         response = await live.answer(answerer, request)
-        # The slot may have ended an epoch. Starting the next index table is left to a later callback of the loop.
+        # The cell's table of scores may now be due for recomputing. A later callback of the loop starts that.
         asyncio.get_running_loop().call_soon(live.advance_epoch_if_due)
         return response
 

@@ -19,13 +19,17 @@ class SocketFile:
     """A listening Unix socket together with its file, which is removed when the socket is closed."""
 
     def __init__(self, path: Path) -> None:
+        """Listen on `path`. The file's status is kept to recognize it later, and the folder's for `recreate`."""
         self.path = path
         self.listener, self._file_stat = _listen(path)
         self._folder_stat = path.parent.stat()
 
     @property
     def is_in_place(self) -> bool:
-        """Whether the path still names our socket's file, which someone may have removed or replaced."""
+        """Whether the path still names our socket's file, which someone may have removed or replaced.
+
+        If it does not, no client can connect, so the server checks this periodically and calls `recreate`.
+        """
         try:
             return os.path.samestat(self._file_stat, self.path.lstat())
         except OSError:

@@ -1,11 +1,17 @@
 """Scheduling streams on a Unix socket. Each packet is one message, and each connection has a thread of its own.
 
-That thread spends nearly all its time on the *fast path*, in the compiled loop `Answerer.answer_packets`, which runs
-without the interpreter. It returns to Python only for what is out of the ordinary, such as a bad report or a failed
-system call. So a peer that floods, stalls or sends rubbish holds up its own thread and nothing else.
+On a *stream*, a *gateway* (a base station's side) sends a *report* for each slot of its *cell*, and gets the slot's
+grants. The base class `Stream` provides `ended`, a future that is done once the stream has ended, and `answerer`, which
+holds the stream's buffers and turns requests into responses. `live` is the served cell, and `live.shared` is the view
+of it that compiled code reads and writes.
 
-When an epoch of slots ends, the thread wakes the event loop through an eventfd, and the loop starts the *refresh* that
-computes the cell's next index table.
+A stream's thread spends nearly all its time on the *fast path*, in the compiled loop `Answerer.answer_packets`, which
+runs without the GIL. It returns to Python only for what is out of the ordinary, such as a bad report or a failed system
+call. A peer that stalls thus blocks only its own thread. One that floods or sends bad requests also uses processor time
+and its cell's lock, and each bad request takes the GIL.
+
+A *refresh* recomputes the cell's table of scores, and is due after each run of slots. The thread then wakes the event
+loop through an eventfd, and the loop starts the refresh.
 """
 
 import asyncio
@@ -30,8 +36,8 @@ from scheduler.service.transport.streams import HANG_UP_SECONDS, Stream, Streams
 
 log = logging.getLogger(__name__)
 
-# A thread pauses for this long after each request that it answered in Python. Such a request takes the interpreter's
-# lock from the event loop, which a flood of them would starve. A longer pause would slow down their own stream more.
+# A thread pauses for this long after each request that it answered in Python. Such a request takes the GIL from
+# the event loop, which a flood of them would starve. A longer pause would slow down their own stream more.
 _SLOW_PATH_PAUSE_SECONDS = 200e-6
 # The time between two checks of the socket's file, so that a removed one is back within a second.
 _FILE_CHECK_SECONDS = 0.5
@@ -87,7 +93,8 @@ async def _accept_on(listener: socket.socket, streams: Streams, poll_seconds: fl
             except OSError:
                 connection.close()
                 raise
-            # This lets the stream's task run far enough to admit or refuse the stream.
+            # This lets the stream's task run far enough to admit the stream, or to refuse it by ending it at once. It
+            # is refused if the server is stopping, or already has as many streams as it allows.
             await asyncio.sleep(0)
             if stream.ended.done():
                 # A refused stream is closed before the next is accepted, or a flood of them could use up descriptors.
@@ -103,6 +110,10 @@ class SocketStream(Stream):
     transport = "socket"
 
     def __init__(self, connection: socket.socket, poll_seconds: float) -> None:
+        """Set up an accepted connection, which the log and the status will name by its peer's process and user.
+
+        The thread busy-polls for `poll_seconds` before it sleeps in wait for a request.
+        """
         credentials = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _PEER_CREDENTIALS.size)
         process, user, _ = _PEER_CREDENTIALS.unpack(credentials)
         super().__init__(f"process {process} of user {user}")
@@ -117,7 +128,10 @@ class SocketStream(Stream):
         self._wakeup_fd = os.eventfd(0, os.EFD_CLOEXEC | os.EFD_NONBLOCK)  # It is signalled when a refresh is due.
 
     async def read(self) -> bytes | None:
-        """The next request, or None once the gateway has hung up."""
+        """The next request, or None once the gateway has hung up.
+
+        It is used for the first request only. The thread receives the later ones itself.
+        """
         return await run_on(self._thread, self._receive)
 
     async def write(self, response: bytes) -> None:
@@ -140,7 +154,10 @@ class SocketStream(Stream):
             await run_on(self._thread, self._answer_until_end, live, request)
 
     async def send_end_reason(self, reason: ServiceError, answering: asyncio.Task[None] | None) -> None:
-        """Send a last response that says why the server ends the stream, giving up if the peer does not read."""
+        """Send a last response that says why the server ends the stream, giving up if the peer does not read.
+
+        `answering`, the task that serves the requests, is not needed here, since the thread does its jobs in order.
+        """
         # This makes the thread's `recv` return. The thread finishes any answer that it is working on, and then sends.
         self._connection.shutdown(socket.SHUT_RD)
         with contextlib.suppress(TimeoutError):
@@ -165,7 +182,10 @@ class SocketStream(Stream):
         os.close(self._wakeup_fd)
 
     def _answer_until_end(self, live: LiveCell, first_request: bytes | None) -> None:
-        """The thread's loop: run the fast path, and deal with each case that it hands back, until the stream ends."""
+        """The thread's loop: run the fast path, and deal with each case that it hands back, until the stream ends.
+
+        `first_request` is the request that opened the stream, if it has a report to answer.
+        """
         is_open = True
         if first_request is not None:
             is_open = self._answer_in_python(live, first_request)
@@ -186,6 +206,7 @@ class SocketStream(Stream):
     def _answer_in_python(self, live: LiveCell, request: bytes) -> bool:
         """Answer one request of any kind, outside the compiled loop. Returns whether the stream is still open."""
         response = live.answer_blocking(self.answerer, request)
+        # There is no response if the server has ended the stream.
         is_open = False
         if response is not None:
             is_open = self._send(response)

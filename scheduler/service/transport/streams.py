@@ -1,9 +1,11 @@
 """The rules of a scheduling stream on any transport: how it opens, which stream holds a cell, and how it ends.
 
-On a *stream*, a gateway sends one cell's reports and gets their assignments. One stream at a time *holds* a cell, and a
-newer stream takes the cell over. A gateway may identify itself by a random id, where 0 means none.
+A *cell* is the sources and channels of one base station, and its *gateway* is the base station's side. On a *stream*,
+a gateway sends one cell's *reports* (a slot to decide, and feedback) and gets their *assignments* (the slot's grants).
+One stream at a time *holds* a cell, and a newer stream takes the cell over. A gateway may identify itself by a random
+id, where 0 means none.
 
-All of this runs on the event loop. A stream is never interrupted in the middle of a slot. `Stream.end` notes the
+The `Streams` run on the event loop. A stream is never interrupted in the middle of a slot. `Stream.end` notes the
 reason, after which the stream applies no further report, and its transport tells the gateway.
 """
 
@@ -67,7 +69,7 @@ class Stream(abc.ABC):
 
     def __init__(self, peer: str) -> None:
         self.peer = peer  # the other end, described for people
-        self.answerer = Answerer(STREAM)
+        self.answerer = Answerer(STREAM)  # It holds the stream's buffers, and turns its requests into responses.
         self.cell: str | None = None  # the name of its cell, once it has taken one over
         self.gateway_id = 0
         # This is done once the stream has ended. Its result is the server's reason, or None if the gateway hung up.
@@ -119,6 +121,7 @@ class Streams:
         self._shutdown_reason: ServiceError | None = None  # This is set once the server is stopping.
 
     def __len__(self) -> int:
+        """The number of open streams, which the metrics show."""
         return len(self._open_streams)
 
     async def serve(self, stream: Stream) -> ServiceError | None:
@@ -145,7 +148,10 @@ class Streams:
             stream.close()
 
     def start(self, stream: Stream) -> asyncio.Task[ServiceError | None]:
-        """Run `serve` in a new task, which `end_all` waits for. A gRPC stream needs none, since its call is a task."""
+        """Run `serve` in a new task, which `end_all` waits for. A gRPC stream needs none, since its call is a task.
+
+        The Unix socket uses this for each connection that it accepts.
+        """
         task = asyncio.create_task(self.serve(stream))
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
@@ -153,6 +159,8 @@ class Streams:
 
     async def update(self, cell: Cell, keep_sources: bool, gateway_id: int) -> None:
         """Update a cell's definition on behalf of a gateway, or of an operator if `gateway_id` is 0.
+
+        With `keep_sources` the cell keeps its present sources, and otherwise it gets those that `cell` lists.
 
         A gateway's update raises ABORTED if another gateway holds the cell when the change is about to be stored.
         """
@@ -165,7 +173,11 @@ class Streams:
         await self._registry.update(cell, keep_sources, requester=self._requester(cell.name, check_allowed, is_gateway))
 
     def _requester(self, name: str, check_allowed: Callable[[], None], is_gateway: bool) -> Requester:
-        """Tell the registry who asks to change the cell `name`, and how to find out if a stream holds that cell."""
+        """Tell the registry who asks to change the cell `name`, and how to find out if a stream holds that cell.
+
+        The registry calls `check_allowed` just before it stores the change, and that raises to refuse it. It needs the
+        rest so as not to grant a new type of channel to a gateway that has not heard of it.
+        """
         return Requester(check_allowed, is_gateway, cell_has_stream=lambda: name in self.holders)
 
     def _refuse_if_held_by_another(self, name: str, gateway_id: int) -> None:
@@ -175,6 +187,7 @@ class Streams:
             raise ServiceError("ABORTED", f"a newer stream of another gateway holds cell {name!r}")
 
     def end_stream_of_deleted_cell(self, name: str) -> None:
+        """After the RPC DeleteCell, end the stream that holds the cell, if any, so that it decides no more slots."""
         if name in self.holders:
             self.holders[name].end(ServiceError("NOT_FOUND", f"cell {name!r} was deleted"))
 
@@ -239,6 +252,9 @@ class Streams:
         Returns the cell, or None if the request asks only for an update. The definition is applied before the
         takeover, so that one which is refused leaves the older stream alone. Its sources are applied after the
         takeover, because until then the older stream's reports can still change them.
+
+        `opening` is what the first request says. Its `resumes` means that the gateway is only reconnecting, and its
+        `only_updates` that the stream is to apply the definition without taking the cell over.
         """
         registry = self._registry
         name = opening.cell
@@ -268,6 +284,7 @@ class Streams:
         check_allowed()
         live = registry.find(name)
         self._take_over(stream, name, opening.gateway_id)
+        # Types of channel that the older stream's gateway had not heard of were not granted, and now may be.
         await registry.offer_all_types(live)
         if cell is not None and not await registry.matches(cell):
             requester = self._requester(name, check_allowed, is_gateway=True)
