@@ -1,9 +1,13 @@
 """Adapts a scheduler's assignment to the cell as the gateway has defined it.
 
-The two can differ for two reasons. While an update adds a channel type, the scheduler may know more or fewer types than
-the gateway. And a server of an older release ignores the cap on grants, does not sort its grants by worth, and lists no
-candidates. A *worth* is the value of one grant, and the *candidates* are the sources of highest worth, which a cell can
-ask to have listed so that its MAC can choose among them.
+The *gateway* is the base station's side, and its *cell* is that station's sources and channels. The scheduler's
+*answer* is an *assignment*, one slot's grants. A *channel type* is a set of equal channels, named by its position.
+
+Answer and cell can differ for two reasons. While an update adds a channel type, the scheduler may know more or fewer
+types than the gateway. And a server of an older release ignores the cap on grants, does not sort its grants by worth,
+and lists no candidates. A *worth* is the value of one grant, and the *candidates* are the sources of highest worth,
+which a cell can ask to have listed so that its MAC can choose among them. `worths` has a row for each candidate and a
+column for each channel type, or no columns if the answer lists no candidates.
 """
 
 from dataclasses import replace
@@ -40,7 +44,8 @@ def cap_grants(answer: Assignment, max_grants: int) -> Assignment:
 def list_grants_as_candidates(answer: Assignment, max_candidates: int, type_count: int) -> None:
     """Fill in the candidates of an answer from an older server, which lists none.
 
-    Each granted source becomes a candidate, with a worth of 1 on its granted channel type and 0 on the other types.
+    A MAC that chooses among the candidates would otherwise have nothing to grant. Up to `max_candidates` of the granted
+    sources become candidates, each with a worth of 1 on its granted channel type and 0 on the other types.
     """
     positions = _rotating_positions(answer, min(max_candidates, len(answer)))
     answer.candidate_source_ids = answer.source_ids[positions]

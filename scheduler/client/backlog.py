@@ -1,10 +1,16 @@
 """What the scheduler has not been told yet, and how it is merged into the next report.
 
+The *gateway* is the base station's side. On a long-lived call, the *stream*, it sends the scheduler a *report* for each
+slot: joins and leaves of sources, *outcomes* (ACK, NACK or NOT_SENT) of earlier grants, ages, and channel measurements
+(`quality`, a row for each source). A report comes as `Columns`, which are flat lists; a number that may be absent, such
+as `ages_slot`, is a list of at most one. A *group* is sources that share their settings and link.
+
 While a gateway has no stream, or its scheduler lags, reports are *held* instead of sent. They are not replayed
 afterwards, since their slots are past. Their contents are merged into the next report, in bounded space: what is too
 old or too much is replaced by the ages that resulted from it. docs/protocol.md has the rules.
 
 - The *ledger* is the gateway's own record of the sources and their ages. It has recorded every report, held or not.
+  Its `rows` has the present sources as keys, and its `feedback_until` is the first slot that no feedback covers yet.
 - An age is *pending* if the scheduler's count of it may be wrong, so that the ledger's value must be sent.
 - A *batch* is the most entries of one kind (outcomes, ages, grants, or joins and leaves) that are added to one report,
   so that the request fits a message.
@@ -23,14 +29,14 @@ from typing import Any, NamedTuple
 from scheduler.client.ledger import Ledger
 from scheduler.model.messages import Columns, Outcome, Report, Substitution
 
-# Slots for which grants and outcomes are remembered. It equals the default time after which a grant expires.
+# Grants and outcomes are remembered for this many slots. By default the scheduler gives a grant up after as many.
 _HISTORY_SLOTS = 256
-# Entries. This caps the held outcomes, and the batch on a stream that allows very large requests.
+# At most this many outcomes are held, and a batch has at most this many entries however large a request may be.
 _MAX_BATCH_SIZE = 4096
-# Bytes of a request for each entry of a batch. One entry of every kind takes at most 74 bytes in all, and the rest is
-# left for the report's own contents.
+# A batch has one entry for this many bytes of the largest request. One entry of every kind takes at most 74 bytes in
+# all, and the rest is left for the report's own contents.
 _BYTES_PER_ENTRY = 128
-# Entries of a batch that a substitution uses up beside its grants, for its slot number and its framing.
+# A substitution uses up this many entries of a batch for its slot number and framing, and one more for each grant.
 _SUBSTITUTION_OVERHEAD = 2
 
 # Keyword arguments of `Report`.
@@ -48,14 +54,14 @@ class _OutcomeRow(NamedTuple):
     slot: int
     source: int
     outcome: int
-    sample_age: int | None
+    sample_age: int | None  # how many slots old the sample was when it was sent
     channel_type: int | None
 
 
 class IssuedGrants(NamedTuple):
     """The grants that the MAC issued in a slot, and whether the scheduler's answer for the slot had come in time."""
 
-    grants: Substitution
+    grants: Substitution  # the slot, and the granted sources with their channel types
     answered_in_time: bool
 
 
@@ -79,7 +85,7 @@ class Backlog:
 
         # The sources whose ages are pending.
         self._pending_ages: set[int] = set()
-        # Whether an age has become pending through a held report or a new stream, since the cutoff last caught up.
+        # Whether `_mark_ages_pending` has added a source since `_take_ages` last raised the cutoff to `feedback_until`.
         self._has_new_pending_ages = False
         self._ack_cutoff = 0
         # Whether the current stream has yet to carry a report.
@@ -87,7 +93,10 @@ class Backlog:
 
     @property
     def has_too_many_membership_changes(self) -> bool:
-        """Whether the held joins and leaves exceed a batch. They are never split, so only a new stream can recover."""
+        """Whether the held joins and leaves exceed a batch. They are never split over several reports.
+
+        The gateway then abandons the stream, since opening a new one can replace all the scheduler's sources at once.
+        """
         return len(self._joined) + len(self._left) > self._batch_size
 
     def begin_stream(self, scheduler_members: dict[int, int], max_request_bytes: int) -> None:
@@ -104,7 +113,10 @@ class Backlog:
         self._mark_ages_pending(members)
 
     def end_stream(self) -> None:
-        """Mark the grants whose outcomes may still come as unreported, since the next scheduler may not know them."""
+        """Note that the stream is lost: the grants that still await outcomes will be sent again as substitutions.
+
+        The next stream's scheduler may not know these grants, and would then ignore their outcomes.
+        """
         first_in_flight = self._ledger.feedback_until or 0
         for issued in self._issued.values():
             if issued.grants.slot >= first_in_flight:
@@ -118,7 +130,10 @@ class Backlog:
         self._unreported_slots.clear()
 
     def was_answered_in_time(self, slot: int) -> bool:
-        """Whether the scheduler's answer for a collected slot came in time. False if the slot is no longer kept."""
+        """Whether the scheduler's answer for a collected slot came in time. False if the slot is no longer kept.
+
+        A substitution carries this flag, so that the scheduler does not count the MAC's own choice as a late answer.
+        """
         issued = self._issued.get(slot % _HISTORY_SLOTS)
         return issued is not None and issued.grants.slot == slot and issued.answered_in_time
 
@@ -143,7 +158,10 @@ class Backlog:
             self._unreported_slots.add(slot)
 
     def hold(self, report: Columns, *, has_stream: bool) -> None:
-        """Keep the contents of a report that cannot be sent now, to merge them into a later report."""
+        """Keep the contents of a report that cannot be sent now, to merge them into a later report.
+
+        `has_stream` is True if the stream is open and the scheduler only lags, and False if there is no stream.
+        """
         self._hold_measurements(report)
         self._drop_incompatible_outcomes(report)
         self._outcomes.extend(_outcome_rows(report))
@@ -320,8 +338,8 @@ class Backlog:
         batch = heapq.nsmallest(self._batch_size, self._pending_ages)
         self._pending_ages.difference_update(batch)
 
-        # The ages refer to the cutoff, as far as the feedback reaches. A later slot would push the cutoff forward with
-        # every batch, and delayed ACKs would then keep making ages pending.
+        # The ages are stated for the cutoff slot, or for `feedback_until` if that is earlier. Ages for a later slot
+        # would push the cutoff forward with every batch, and delayed ACKs would then keep making ages pending.
         ages_slot = min(self._ack_cutoff, feedback_until)
         if report.ages:
             reported_slot = report.ages_slot[0] if report.ages_slot else report.slot
@@ -346,7 +364,11 @@ class Backlog:
                 self._pending_ages.add(row.source)
 
     def _constraint_fields(self, report: Columns) -> _ReportFields:
-        """The report's limits on its own slot's grants, as fields of a report. Sources that have left are omitted."""
+        """The report's limits on its own slot's grants, as fields, so that the merged report keeps them.
+
+        They are the sources with nothing to send, less those that have left; the cap on grants; and, if the report is
+        `restricted`, the only channels that may be granted.
+        """
         fields: _ReportFields = {
             "empty_source_ids": [source for source in report.empty_source_ids if source in self._ledger.rows],
             "max_grants": report.max_grants[0] if report.max_grants else None,
@@ -358,7 +380,7 @@ class Backlog:
 
 
 def _outcome_rows(report: Columns) -> Iterable[_OutcomeRow]:
-    """A report's parallel lists of outcomes, as one row for each outcome."""
+    """A report's parallel lists of outcomes, as one row for each, so that they can be held and dropped one by one."""
     sample_ages = report.sample_ages or itertools.repeat(None)
     types = report.outcome_channel_types or itertools.repeat(None)
     return map(_OutcomeRow, report.outcome_slots, report.outcome_source_ids, report.outcomes, sample_ages, types)

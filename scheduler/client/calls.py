@@ -1,4 +1,10 @@
-"""A connection to a scheduler, with a method for each RPC."""
+"""A connection to a scheduler, with a method for each RPC. Applications and the command line manage cells through it.
+
+A *cell* is the sources and channels of one base station, and a *group* is sources that share their settings and link.
+For each slot the base station sends a *report* (the slot to decide, and feedback) and gets an *assignment* (the slot's
+grants), usually on a *stream*, a long-lived call of which a cell has one. The `Dialer` carries the calls, and is given
+each call's cell name so that a proxy can route by it.
+"""
 
 import os
 from typing import Self
@@ -51,16 +57,19 @@ class Client:
         self._dialer = Dialer(str(address), credentials, token, socket_path, timeout)
 
     def create_cell(self, cell: Cell) -> bool:
-        """Create the cell on the server. Returns False if an identical cell was there already."""
+        """Create the cell on the server, which must be done before its first report.
+
+        Returns False if an identical cell was there already. A different cell of that name raises ServiceError.
+        """
         request = pb.CreateCellRequest(cell=wire.cell_to_proto(cell))
         return bool(self._dialer.call("CreateCell", cell.name, request).created)
 
     def get_cell(self, name: str) -> Cell:
-        """The named cell's definition, with the sources that it has now."""
+        """The named cell's definition, with the sources that it has now, for a caller to inspect or compare."""
         return wire.cell_from_proto(self._dialer.call("GetCell", name, pb.GetCellRequest(name=name)).cell)
 
     def list_cells(self) -> list[str]:
-        """The names of the server's cells, sorted."""
+        """The names of the server's cells, sorted. The other calls take such a name."""
         return list(self._dialer.call("ListCells", "", pb.ListCellsRequest()).names)
 
     def update_cell(self, cell: Cell, *, keep_sources: bool = False) -> None:
@@ -77,13 +86,17 @@ class Client:
         self._dialer.call("DeleteCell", name, pb.DeleteCellRequest(name=name))
 
     def snapshot(self, name: str) -> Snapshot:
-        """The cell's ages, dual costs and link estimates, as of its last slot."""
+        """The cell's state as of its last slot, for inspection: ages, estimated success probabilities and dual costs.
+
+        A dual cost is the price of using one kind of channel for a slot.
+        """
         return wire.snapshot_from_proto(self._dialer.call("GetSnapshot", name, pb.GetSnapshotRequest(name=name)))
 
     def status(self, name: str = "", *, stalest: int = 10, worst: int = 10) -> pb.GetStatusResponse:
         """What the server is doing: every cell in brief, or the named one in detail.
 
-        The detail lists its `stalest` sources, and the `worst` of those with an age limit.
+        It is meant for people who monitor the server. The detail has two lists of sources, whose greatest lengths are
+        `stalest`, for the most out of date, and `worst`, for those that fare worst under their age limits.
         """
         status: pb.GetStatusResponse = self._dialer.call(
             "GetStatus", name, pb.GetStatusRequest(name=name, stalest=stalest, worst=worst)
@@ -93,16 +106,18 @@ class Client:
     def decide(self, name: str, report: Report, *, restart_slots: bool = False) -> Assignment:
         """The named cell's assignment for one report, by a unary call, which is slower than a stream.
 
-        With `restart_slots`, the report's slot follows the cell's last slot whatever its number.
+        Slot numbers must rise. A caller that starts numbering anew sets `restart_slots`: the report's slot then counts
+        as the one after the cell's last, whatever its number.
         """
         request = pb.ScheduleSlotRequest(cell=name, restart_slots=restart_slots)
         wire.write_report(report, request.report)
         return wire.assignment_from_proto(self._dialer.call("ScheduleSlot", name, request).assignment)
 
     def stream(self, name: str, *, restart_slots: bool = False) -> Stream:
-        """Open the cell's stream, which ends any older one.
+        """Open the cell's stream, to send it one report after another. This ends any older stream of the cell.
 
-        With `restart_slots`, the first report's slot follows the cell's last slot whatever its number.
+        Slot numbers must rise, even from one stream to the next. A caller that starts numbering anew sets
+        `restart_slots`: the first report's slot then counts as the one after the cell's last, whatever its number.
         """
         first_request = pb.ScheduleRequest(cell=name, restart_slots=restart_slots)
         return Stream(self._dialer.open_stream(first_request))

@@ -1,6 +1,9 @@
 """How calls and streams reach a scheduler: gRPC channels, their keepalive pings, metadata, and error messages.
 
-A ping queues behind all that its connection has yet to deliver, and so do slots. So there are two channels, each with
+A *cell* is the sources and channels of one base station. Its *stream* is the long-lived call that carries a *report*
+to the scheduler for each slot, and the slot's grants back. Elsewhere in this module, a *channel* is gRPC's.
+
+A large message delays the pings and reports that follow it on its connection. So there are two channels, each with
 its own connection. The *quick* channel carries streams and small calls, and its pings detect a frozen server within
 3.5 s. The *bulk* channel carries the calls that may list every source, and its pings allow 30 s.
 
@@ -29,7 +32,7 @@ T = TypeVar("T")
 
 # How long a ping on the quick channel may take. A shorter time notices a failure sooner, but fails on a slow link.
 _PING_TIMEOUT_SECONDS = 2.5
-# The bulk channel's pings allow 30 s in all, in which 2 Mbit/s empty the largest buffers that Linux gives TCP.
+# The bulk channel's pings allow 30 s in all. A link of 2 Mbit/s empties Linux's largest TCP buffers in that time.
 _BULK_PING_SECONDS = 5.0
 _BULK_PING_TIMEOUT_SECONDS = 25.0
 # How long a connection may take to open. It equals the time in which pings detect a frozen server; gRPC's own is 20 s.
@@ -53,7 +56,10 @@ _HUNG_UP = ("Socket closed", "reset by peer", "End of TCP stream")
 
 
 def _channel_options(ping_seconds: float, ping_timeout_seconds: float) -> list[tuple[str, int]]:
-    """gRPC's options for a channel that pings after `ping_seconds` of silence, and reconnects quickly."""
+    """gRPC's options for a channel that notices a frozen server, and reconnects quickly.
+
+    It pings after `ping_seconds` of silence, and drops the connection if no reply comes in `ping_timeout_seconds`.
+    """
     return [
         ("grpc.keepalive_time_ms", round(1000 * ping_seconds)),
         ("grpc.keepalive_timeout_ms", round(1000 * ping_timeout_seconds)),
@@ -79,7 +85,8 @@ _BULK_OPTIONS = _channel_options(_BULK_PING_SECONDS, _BULK_PING_TIMEOUT_SECONDS)
 class Dialer:
     """The two channels to the server at `target`, and any open sockets. It raises InputError or ServiceError.
 
-    Without `credentials` the channels are plaintext. `timeout` limits each unary call, in seconds.
+    Without `credentials` the channels are plaintext. `token` is sent with each gRPC call as a bearer token.
+    `socket_path` is the server's Unix socket, if streams are to use it. `timeout` limits each unary call, in seconds.
     """
 
     def __init__(
@@ -104,7 +111,10 @@ class Dialer:
         self._last_success_at = -math.inf
 
     def call(self, rpc: str, cell_name: str, request: Any) -> Any:
-        """Make the unary call named `rpc`, on the channel that suits its size, and return its decoded response."""
+        """Make the unary call named `rpc`, on the channel that suits its size, and return its decoded response.
+
+        `cell_name` is sent as metadata, for a proxy to route by. It is "" for a call that concerns no single cell.
+        """
         payload = request.SerializeToString()
         is_bulk = rpc in _BULK_RPCS or len(payload) > _MAX_QUICK_REQUEST_BYTES
         channel = self._bulk_channel if is_bulk else self._quick_channel
@@ -114,7 +124,10 @@ class Dialer:
         return getattr(pb, f"{rpc}Response").FromString(response)
 
     def open_stream(self, first_request: pb.ScheduleRequest) -> Transport:
-        """Open a stream with its first request, which has no report, and wait until the scheduler has accepted it."""
+        """Open a stream, wait until the scheduler has accepted it, and return the transport that carries its bytes.
+
+        `first_request` names the cell and has no report, so a refusal is raised here, before any slot depends on it.
+        """
         return self._retry_if_reconnecting(lambda: self._open_stream_once(first_request))
 
     def close(self) -> None:
@@ -199,6 +212,7 @@ class Dialer:
             raise
 
     def _check_not_closed(self) -> None:
+        """Raise ServiceError after `close`, so that a late call gets a clear error and opens no new socket."""
         if self._closed:
             raise ServiceError("CANCELLED", "the client is closed") from None
 

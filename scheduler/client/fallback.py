@@ -1,6 +1,11 @@
 """The assignment that a gateway computes locally when the scheduler's answer is late.
 
-It is the max-weight policy with a greedy matching. Each pair of a source and a channel type has the score
+The *gateway* is the base station's side, its *cell* is that station's sources and channels, and an *assignment* is one
+slot's grants. A *channel type* is a set of equal channels, and an *instance* is one of them, which carries one source
+in a slot. A *group* is sources that share their weight and link. A slot's `constraints` come from the MAC's *report*
+for it: the usable instances, the sources with nothing to send, and a cap on grants. Their `time` counts slots.
+
+The policy is max-weight with a greedy matching. Each pair of a source and a channel type has the score
 
     score = waiting time × sqrt(weight × success probability),
 
@@ -8,8 +13,9 @@ and the pairs get the free instances in order of falling score. The *waiting tim
 source was last served; the gateway's *ledger* keeps it, with one *row* for each source. The square root is called the
 *slope*, since the score grows by that much in each slot. It depends only on the source's group and the channel type.
 
-For a group that learns, the success probabilities are estimated from the outcomes that the ledger counts. If the cell
-asks for *candidates*, the assignment also lists the best sources with their *worths*, which are the squared scores.
+A group *learns* if its success probabilities are to be estimated, here from the ACKs and NACKs that the ledger counts.
+A cell can ask for *candidates*, so that its MAC can choose the grants itself. The assignment then also lists the best
+sources with their *worths*, the values of a grant on each type, which here are the squared scores.
 """
 
 from typing import NamedTuple
@@ -22,10 +28,10 @@ from scheduler.model import size_limits
 from scheduler.model.cell import Cell
 from scheduler.model.messages import Assignment
 
-# The next two values are tuned. They trade the time that a late slot takes against the quality of its matching.
-# Sources. In a larger cell, only a shortlist of the sources is scored on every channel type.
+# The next two values are tuned. They trade the time to compute an assignment against the quality of its matching.
+# In a cell of more sources than this, only a shortlist of the sources is scored on every channel type.
 _MAX_SOURCES_WITHOUT_SHORTLIST = 100
-# Sources on the shortlist for each grant that is still to be made.
+# The shortlist has this many sources for each grant that is still to be made.
 _SHORTLIST_PER_GRANT = 4
 
 # The remaining values apply to groups that learn, and are tuned too.
@@ -35,11 +41,12 @@ _EXPLORATION_NOISE = 0.3
 _DEFAULT_SUCCESS = 0.5
 # An estimated success probability counts as at least this, so that a type that has failed so far is still tried.
 _MIN_SUCCESS = 0.05
-# Slots between updates of the estimates. A shorter interval learns sooner, and costs late slots more time.
+# The estimates are updated at most once in this many slots. A shorter interval learns sooner, but each update adds to
+# the time that computing an assignment takes.
 _ESTIMATE_INTERVAL_SLOTS = 32
-# Transmissions that the initial estimate is worth. It is low, so that a wrong initial value is soon corrected.
+# The initial estimate counts as this many transmissions. That is few, so that a wrong initial value is soon corrected.
 _PRIOR_TRIALS = 2.0
-# Transmissions that an estimate is worth at most. The cap makes old outcomes fade, so that a changed link is followed.
+# An estimate counts as at most this many transmissions, so that old outcomes fade and a changed link is followed.
 _MAX_TRIALS = 100.0
 
 # For each channel type, the numbers of its free instances. The next instance to be granted is the last in its list.
@@ -57,8 +64,10 @@ class Fallback:
     """The local policy for one definition of a cell. Its arrays have the shape (groups, channel types or 1)."""
 
     def __init__(self, cell: Cell) -> None:
+        """Precompute the slopes, so that little work is left for a slot whose answer is late."""
         self._instance_counts = [channel_type.count for channel_type in cell.channel_types]
         self._all_instances = [range(count)[::-1] for count in self._instance_counts]
+        # A cell without a cap gets the most instances that any cell may have, which limits nothing.
         self._cell_max_grants = cell.max_grants or size_limits.INSTANCES
         self._max_candidates = cell.candidates
         self._weights = np.array([[group.weight] for group in cell.groups])
@@ -73,7 +82,10 @@ class Fallback:
         self._update_slopes()
 
     def max_grants(self, constraints: SlotConstraints) -> int:
-        """The most grants that a slot may have: the lower of the cell's cap and the cap in the slot's report."""
+        """The most grants that a slot may have: the lower of the cell's cap and the cap in the slot's report.
+
+        The gateway applies it to the scheduler's answers too, since an older server ignores the caps.
+        """
         if constraints.max_grants is None:
             return self._cell_max_grants
         return min(self._cell_max_grants, constraints.max_grants)
@@ -213,7 +225,10 @@ class Fallback:
         self._update_slopes()
 
     def _update_slopes(self) -> None:
-        """Recompute the slopes from the estimates, and `success`, the probabilities that the ledger applies to grants.
+        """Recompute the slopes, and the success probabilities `success[group][channel type]`, from the estimates.
+
+        The ledger reads `success` when a source is granted: it cuts the source's waiting time by that fraction, which
+        is the expected effect of the grant, until the outcome is known.
 
         Only groups that learn get a floor under their probabilities, so a probability that is known to be 0 stays 0.
         """

@@ -1,4 +1,8 @@
-"""The client for a real radio: it never blocks past a deadline, and always has a feasible assignment.
+"""The client for a real radio: each slot gets a feasible assignment by its deadline, even if the scheduler is late.
+
+The *gateway* is the base station's side. For each slot it sends a *report* (the slot to decide, and feedback), and the
+scheduler's *answer* is an *assignment* (the slot's grants). A *cell* is the sources and channels of one base station.
+A *group* is sources that share their settings and link, and a *channel type* is a set of equal channels.
 
 The protocol itself is a `Session`, which does no I/O. This module adds a lock around it, the clock, and a *connection
 thread* that keeps a stream to the scheduler open. The stream's *transport* is gRPC or a Unix socket. On gRPC the
@@ -6,7 +10,10 @@ connection thread also reads the scheduler's answers. On the socket it only watc
 thread reads the answers in `collect`: waking another thread and passing it the GIL would cost more than the slot does.
 
 - The *fallback* is the assignment that the gateway computes locally when the scheduler's answer is late.
-- The session is *stalled* while too many answers are overdue. It then holds new reports back instead of sending them.
+- An answer is *overdue* if its slot was collected without it. The session is *stalled* while too many are overdue. It
+  then *holds* new reports instead of sending them, and merges them into the next report that it sends.
+- The *numbering* is the MAC's sequence of slot numbers. A restart of it needs a new stream.
+- The gateway is *superseded* once a newer stream has taken its cell over. That state and the closed one are `FINAL`.
 - A *refusal* is a failure to connect that an immediate retry would meet again, such as a wrong token or a bad cell.
 - A *rejection* is the scheduler's ReportError for one report.
 """
@@ -46,8 +53,9 @@ _TRANSIENT_STATUSES = (
     "NOT_FOUND",
     "ALREADY_EXISTS",
 )
-# The overdue answers that the socket allows before the session stalls; gRPC allows none. On the socket, a held report
-# can only be sent during the MAC's next call, and the server works off a queue this short sooner than that.
+# On the socket, the session stalls when more answers than this are overdue; on gRPC, when any is. A stall costs more on
+# the socket: its end is usually noticed only in the MAC's next call, and the held report waits until then. A report
+# that is sent at once, behind at most this many others, is answered sooner.
 _MAX_OVERDUE_ON_SOCKET = 8
 # With more answers outstanding, `submit` reads the socket too, because its buffer holds only a few hundred packets.
 _MAX_UNREAD_ANSWERS = 64
@@ -64,7 +72,8 @@ class Gateway:
     the scheduler the present sources and ages. It stops reconnecting only if another stream takes the cell over.
 
     `on_answer` is called with each answer's slot, late or not, by the thread that reads it. On gRPC that is as it
-    arrives, and on the socket usually in `collect`. By then `answered_at` is the `time.monotonic()` of its arrival.
+    arrives, and on the socket usually in `collect`, which it delays. By then `answered_at` is the `time.monotonic()` of
+    its arrival, so that the caller can measure round trips.
     """
 
     answered_at: float = math.nan
@@ -81,7 +90,8 @@ class Gateway:
         # This lock lets only one thread at a time read the socket.
         self._read_lock = threading.Lock()
         self._closed = threading.Event()
-        # Whether the last warning about the present outage was of a refusal. It is None if there was no warning yet.
+        # This keeps an outage from being logged at every retry. It is None while no outage has been logged, True if the
+        # last warning was about a refusal, and False if it was about another failure. A new stream resets it to None.
         self._logged_refusal: bool | None = None
         self._ownership = Ownership(client, self._cell_and_members, self._closed)
         self._connection_thread = threading.Thread(target=self._stay_connected, name="gateway", daemon=True)
@@ -89,12 +99,13 @@ class Gateway:
 
     @property
     def connected(self) -> bool:
-        """Whether a stream to the scheduler is open."""
+        """Whether a stream to the scheduler is open. Without one no answers come, so slots get the fallback."""
         return self._transport is not None
 
     def wait_until_connected(self, timeout: float) -> None:
         """Wait for a stream to open, or raise the error that prevents it.
 
+        Called before the first slot, it reveals a wrong setup, which would otherwise leave every slot on the fallback.
         A refusal, a takeover or a closed gateway raises at once. Any other failure raises after `timeout` seconds.
         """
         session = self._session
@@ -106,10 +117,11 @@ class Gateway:
                 raise session.error or ServiceError("DEADLINE_EXCEEDED", f"no connection within {timeout:g} s")
 
     def submit(self, report: Report, *, restart_slots: bool = False) -> None:
-        """Send a report without waiting. A bad one raises ReportError and changes nothing.
+        """Send a report without waiting; `collect` gets its assignment. A bad one raises ReportError and is not used.
 
-        Slot numbers must rise. With `restart_slots`, the report's slot follows the last one whatever its number. The
-        numbering also restarts by itself at the fifth stale slot in a row, if those five numbers rise.
+        A slot number that is not above the last accepted one is *stale*, and its report is bad. Set `restart_slots`
+        when the MAC starts numbering anew: the slot then counts as the one after the last, whatever its number. The
+        fifth stale number in a row has the same effect, if each of the five is higher than the one before.
         """
         session = self._session
         transport = self._transport
@@ -126,8 +138,8 @@ class Gateway:
     def collect(self, slot: int, timeout: float = 0.0, *, arrived_by: float = math.inf) -> Assignment:
         """A submitted slot's assignment: the scheduler's if it comes within `timeout` seconds, and else the fallback.
 
-        An answer that came after `arrived_by`, on `time.monotonic()`, is not used. Earlier slots that were not
-        collected count as having had no grants.
+        A caller that collects after the slot's deadline can give that deadline as `arrived_by`, on `time.monotonic()`.
+        An answer that came later is not used. Earlier slots that were not collected count as having had no grants.
         """
         transport = self._transport
         if timeout > 0:
@@ -139,7 +151,10 @@ class Gateway:
             return self._session.collect(slot, arrived_by)
 
     def decide(self, report: Report, timeout: float, *, restart_slots: bool = False) -> Assignment:
-        """Submit a report and collect its slot's assignment, waiting at most `timeout` seconds for the scheduler."""
+        """Submit a report and collect its slot's assignment, waiting at most `timeout` seconds for the scheduler.
+
+        This suits a MAC that has no other work to do in between. `restart_slots` is as in `submit`.
+        """
         self.submit(report, restart_slots=restart_slots)
         return self.collect(report.slot, timeout)
 
@@ -152,10 +167,10 @@ class Gateway:
             self._session.substitute(substitution)
 
     def update(self, cell: Cell) -> None:
-        """Change the definition, keeping the present sources. Groups and channel types may be added at the end.
+        """Change the cell's definition, keeping its present sources. Groups and channel types may be added at the end.
 
-        This waits for the scheduler, so do not call it from the thread that serves the slots. If it raises, the old
-        definition stays in force.
+        This blocks until the scheduler replies, so do not call it from the thread that submits and collects. If it
+        raises, the gateway keeps the old definition, though a call whose reply was lost may have changed the server's.
         """
         with self._ownership.definition_lock:
             old = self._session.cell
@@ -186,7 +201,10 @@ class Gateway:
         self.close()
 
     def _cell_and_members(self) -> tuple[Cell, dict[int, int]]:
-        """The cell's definition and each present source's group, read under the lock so that they fit together."""
+        """The cell's definition and each present source's group, which `Ownership` gives the scheduler on connecting.
+
+        Both are read under the lock, so that they fit together.
+        """
         with self._lock:
             return self._session.cell, self._session.ledger.members()
 
@@ -308,7 +326,11 @@ class Gateway:
                 self._closed.wait(_SLOW_RETRY_SECONDS if refused else retry_seconds)
 
     def _run_one_stream(self) -> None:
-        """Open a stream, and watch it until it ends. Any error goes to the session and is not raised."""
+        """Open a stream, and watch it until it ends. Any error goes to the session and is not raised.
+
+        `must_restart_slots` says that the scheduler may expect other slot numbers. The stream is then opened with a
+        flag that makes the scheduler accept any number in the first report.
+        """
         transport = None
         try:
             restarts_slots = self._session.must_restart_slots
@@ -327,8 +349,9 @@ class Gateway:
     def _begin_stream(self, transport: Transport, scheduler_members: dict[int, int], restarts_slots: bool) -> None:
         """Hand a newly opened stream to the session, wake the waiting threads, and log the end of an outage.
 
-        `scheduler_members` maps the scheduler's sources to their groups, and `restarts_slots` is the flag with which
-        the stream was opened. If the session no longer wants the stream, it is closed again.
+        `scheduler_members` maps the scheduler's sources to their groups, so that the session can send the differences.
+        `restarts_slots` says whether the scheduler was told to accept any first slot number. The stream is closed again
+        if the gateway has closed meanwhile, or if the numbering has restarted and the scheduler was not told so.
         """
         max_overdue = _MAX_OVERDUE_ON_SOCKET if type(transport) is SocketTransport else 0
         with self._lock:

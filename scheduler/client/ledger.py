@@ -1,5 +1,10 @@
 """The gateway's own record of its cell's sources, kept from the reports that pass through it.
 
+The *gateway* is the base station's side, and its *cell* is that station's sources and channels. For each slot it sends
+the scheduler a *report*: the slot to decide, the sources that joined or left, any stated ages, and the *outcomes* (ACK,
+NACK or NOT_SENT) of earlier grants. A *group* is sources that share their settings and link. A *channel type* is a set
+of equal channels, and an *instance* is one of them.
+
 The record has two uses. Its ages bring a scheduler up to date after an outage. Its waiting times are the input of the
 *fallback*, the assignment that the gateway computes locally when the scheduler's answer is late.
 
@@ -9,7 +14,8 @@ The record has two uses. Its ages bring a scheduler up to date after an outage. 
   then. A grant with success probability p moves the service time the fraction p of the way to the grant's time. The
   grant's outcome, if one is reported, then corrects that expectation.
 
-Each source has one *row* in a set of parallel arrays, which have no gaps.
+Each source has one *row* in a set of parallel arrays, which have no gaps. A report comes as `Columns`, which are flat
+lists; a number that may be absent, such as `ages_slot` or `max_grants`, is a list of at most one.
 """
 
 import collections
@@ -32,9 +38,9 @@ _NOT_SENT = int(Outcome.NOT_SENT)
 # A time before every real one.
 _NEVER = -(2**62)
 
-# Deliveries. A NACK normally restores a source's waiting time, so that it is retried soon. That stops once the success
-# probabilities of its consecutive NACKs add up to this value, or an unreachable source would take a grant in every
-# slot. It then gets the share of a healthy source. A healthy link has such a run with a probability below e^-4, or 2%.
+# A NACK normally restores a source's waiting time, so that it is retried soon. An unreachable source would then take a
+# grant in every slot. So the waiting time is no longer restored once the success probabilities of a source's
+# consecutive NACKs add up to this value. A healthy link has such a run with a probability below e^-4, or 2%.
 _MAX_MISSED_DELIVERIES = 4.0
 
 
@@ -43,12 +49,15 @@ class SlotConstraints(NamedTuple):
 
     time: int  # the slot on the ledger's clock
     usable: tuple[list[int], list[int]] | None  # parallel lists of channel types and instances, or None for all
-    empty_source_ids: list[int]  # the sources that must not be granted
+    empty_source_ids: list[int]  # the sources that have nothing to send, and must not be granted
     max_grants: int | None
 
 
 def members_of(cell: Cell) -> dict[int, int]:
-    """Maps each source id of the cell to the position of its group."""
+    """Maps each source id in a cell's definition to the position of its group.
+
+    This gives a new ledger its sources, and puts the scheduler's copy of a cell in the form of `Ledger.members`.
+    """
     return {source: position for position, group in enumerate(cell.groups) for source in group.source_ids}
 
 
@@ -62,7 +71,7 @@ class Ledger:
         self._now = -1
         # A slot number minus its time.
         self._slot_offset = 0
-        # The time that corresponds to `feedback_until`.
+        # The slot of the property `feedback_until`, as a time, or `_NEVER` before any feedback.
         self._feedback_until_time = _NEVER
         # Transmissions by (group, channel type, 1 for ACK or 0 for NACK). The fallback reads and clears them.
         self.outcome_counts: collections.Counter[tuple[int, int, int]] = collections.Counter()
@@ -72,7 +81,7 @@ class Ledger:
         self.source_ids = array("Q")
         self._groups = array("q")
         self._generation_times = array("q")
-        # The time up to which a source's generation time is known, from its latest ACK or its latest reported age.
+        # A source's generation time reflects the deliveries before this time, which its latest ACK or stated age sets.
         self._known_until = array("q")
         # The time, channel type and success probability of a source's last grant.
         self._grant_times = array("q")
@@ -88,31 +97,42 @@ class Ledger:
 
     @property
     def feedback_until(self) -> int | None:
-        """The slot before which the MAC has given feedback, or None if it has reported no outcome or age yet.
+        """The first slot that the MAC's feedback does not cover yet, or None if it has reported no outcome or age.
 
-        It is the slot after the latest outcome's, or the latest slot to which a reported age refers.
+        It is the later of the slot after the latest outcome's, and the latest slot to which a stated age refers.
+        Feedback lags behind the slot being decided, so the ledger's ages are reliable only up to this slot. The gateway
+        uses it to date the ages that it sends, and to find the grants whose outcomes may still come.
         """
         if self._feedback_until_time == _NEVER:
             return None
         return max(0, self._slot_offset + self._feedback_until_time)
 
     def members(self) -> dict[int, int]:
-        """Maps each present source id to the position of its group."""
+        """Maps each present source id to the position of its group.
+
+        On each connection the gateway compares this with the scheduler's sources, to send the missed joins and leaves.
+        """
         return dict(zip(self.source_ids, self._groups, strict=True))
 
     def age(self, source: int, slot: int) -> int:
-        """The source's age in `slot`. It is below 1 if the freshest delivered sample is from that slot or later."""
+        """The source's age in `slot`, which the gateway sends to a scheduler that has missed some of its feedback.
+
+        It is below 1 if the freshest delivered sample is from that slot or later.
+        """
         return slot - self._slot_offset - self._generation_times[self.rows[source]]
 
     def time_of(self, slot: int) -> int:
-        """A past slot on the ledger's clock. A very distant one is clamped, so that its time fits 64 bits."""
+        """The time of a past slot number, for recording grants or ages that the MAC states for that slot.
+
+        A slot more than `LONGEST_SKIP` slots ago counts as that long ago, so that its time fits 64 bits.
+        """
         return max(slot - self._slot_offset, self._now - LONGEST_SKIP)
 
     def groups_and_waiting_times(self, constraints: SlotConstraints) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
         """Two new arrays by row: each source's group, and its waiting time in the slot of `constraints`.
 
-        The waiting time is 0 or less for a source that must not be granted: one that the report lists as empty, or one
-        that joined after that slot.
+        The fallback scores the sources from these. The waiting time is 0 or less for a source that must not be granted:
+        one that the report lists as empty, or one that joined after that slot.
         """
         waiting_times = constraints.time - np.frombuffer(self._service_times)
         if constraints.empty_source_ids:
@@ -123,18 +143,23 @@ class Ledger:
         return groups, waiting_times
 
     def restart_numbering(self) -> None:
-        """Make the next report count as one slot after the last report, whatever its slot number is."""
+        """Make the next report count as one slot after the last report, whatever its slot number is.
+
+        It is called when the MAC starts numbering its slots anew, so that ages and waiting times carry over.
+        """
         self.last_slot = None
 
     def record_report(self, report: Columns, *, count_outcomes: bool) -> SlotConstraints:
         """Advance the clock to a valid report's slot, and apply its leaves, joins, outcomes and ages, in that order.
 
-        Returns what the report allows in its slot. With `count_outcomes`, its outcomes are added to `outcome_counts`.
+        Returns what the report allows in its slot, which the fallback must obey. `count_outcomes` is set if the
+        fallback learns its success probabilities; the outcomes are then added to `outcome_counts`.
         """
         slot = report.slot
         if self.last_slot is None:
             self._now += 1
         else:
+            # The cap on a jump of the slot number keeps the clock within 64 bits.
             self._now += min(slot - self.last_slot, LONGEST_SKIP)
         self.last_slot = slot
         self._slot_offset = slot - self._now
@@ -149,12 +174,16 @@ class Ledger:
         if report.ages:
             self._record_ages(report)
 
+        # `restricted` is set if the report lists the only instances that may be granted.
         usable = (report.usable_channel_types, report.usable_instances) if report.restricted else None
         max_grants = report.max_grants[0] if report.max_grants else None
         return SlotConstraints(self._now, usable, report.empty_source_ids, max_grants)
 
     def record_grants(self, time: int, grants: Substitution, success: list[list[float]]) -> None:
         """Move each granted source's service time to its expected value, so that it is not granted again at once.
+
+        `grants` are those that the MAC issued at `time`, whoever chose them. Their type, `Substitution`, serves here
+        only as a pair of parallel lists: the sources and their channel types.
 
         With the success probability p = `success[group][channel type]`, that value is p × `time` + (1 − p) × the old
         service time. A source that has left, or that already has a grant at this time or later, is skipped.
@@ -186,9 +215,10 @@ class Ledger:
     def _record_outcomes(self, report: Columns, count_outcomes: bool) -> None:
         """Update the sources' generation times and service times from a report's outcomes.
 
-        An ACK delivers a sample and serves the source. NOT_SENT also serves it, since it had nothing to send. A NACK
-        undoes the service that was expected of the grant, unless the source has failed too often in a row. Outcomes of
-        unknown sources, and of slots that are not yet past, are ignored.
+        An ACK serves the source, and delivers a sample that was `sample_age` slots old when it was sent. NOT_SENT also
+        serves it, since it had nothing to send. A NACK undoes the service that was expected of the grant, but only for
+        the source's last grant, since only that one's previous service time is kept, and not if the source has failed
+        too often in a row. Outcomes of unknown sources, and of slots that are not yet past, are ignored.
         """
         # This loop runs for every grant of every slot, so it uses local names and calls no helper.
         rows = self.rows
@@ -230,7 +260,7 @@ class Ledger:
             self._feedback_until_time = latest_time + 1
 
     def _record_ages(self, report: Columns) -> None:
-        """Set generation times from the ages that a report states.
+        """Set generation times from the ages that a report states for its `ages_slot`, or else for its own slot.
 
         A stated age overrules the ledger's own count. But if the ledger has later knowledge of the source, the age can
         only make the source fresher, so that an old age does not undo a newer delivery.
@@ -242,7 +272,7 @@ class Ledger:
             row = self.rows.get(source)
             if row is None:
                 continue
-            generation_time = time - min(age, OLDEST_AGE)
+            generation_time = time - min(age, OLDEST_AGE)  # The cap keeps the result within 64 bits.
             if time >= known_until[row]:
                 generation_times[row] = generation_time
                 known_until[row] = time

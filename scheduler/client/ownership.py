@@ -1,5 +1,8 @@
 """How a gateway takes ownership of its cell: it defines the cell on the scheduler, and opens the cell's stream.
 
+A *cell* is the sources and channels of one base station, and a *group* is sources that share their settings and link.
+The *gateway* is the base station's side, which sends a *report* for each slot on a long-lived call, the *stream*.
+
 A cell has one stream, and opening a new one *takes the cell over* from the gateway that had it. The calls are ordered
 so that the newer gateway wins. A new gateway corrects the cell before it opens its stream, so if its definition is
 refused, the old gateway is not disturbed. A gateway that only reconnects opens its stream first, and is refused there
@@ -29,7 +32,8 @@ class Ownership:
     """The calls by which one gateway gets its cell and keeps the scheduler's definition of it correct.
 
     `cell_and_members` returns the gateway's present definition and members. `closed` is set once the gateway is closed.
-    The gateway's id is not an argument of `Client`'s public methods, so some calls go straight to its dialer.
+    `Client`'s public methods cannot pass the gateway's id, so some calls use the client's `_dialer`, the lower layer
+    that sends a protobuf request as it is given.
     """
 
     def __init__(
@@ -48,7 +52,11 @@ class Ownership:
     def connect(self, name: str, restart_slots: bool) -> tuple[Transport, dict[int, int]]:
         """Open the cell's stream, and make the scheduler's definition match the gateway's, creating the cell if needed.
 
-        Returns the open stream, and the members that the scheduler has, which may still differ from the gateway's.
+        The gateway calls this at its start and after each lost stream. It sets `restart_slots` if the scheduler may
+        expect other slot numbers; the scheduler then accepts any number in the first report.
+
+        Returns the open stream, and the members that the scheduler has. Where those differ from the gateway's, the
+        first report carries the joins and leaves.
         """
         if not self._has_held_cell:
             self._create_or_correct_cell(name)
@@ -85,7 +93,10 @@ class Ownership:
             raise ServiceError("CANCELLED", "the gateway is closed")
 
     def _open_stream(self, name: str, restart_slots: bool) -> Transport:
-        """Open the cell's stream. A first opening takes the cell over; a later one fails if another gateway has it."""
+        """Open the cell's stream. A first opening takes the cell over; a later one fails if another gateway has it.
+
+        `resumes` tells the scheduler that this is a later opening. `restart_slots` is as in `connect`.
+        """
         self._check_not_closed()
         request = pb.ScheduleRequest(
             cell=name, restart_slots=restart_slots, gateway_id=self._gateway_id, resumes=self._has_held_cell
@@ -97,7 +108,7 @@ class Ownership:
 
         `stream` is the cell's stream, if this gateway holds it already. Without it, an older gateway may still be using
         the sources, so they are left alone and may change again. With it, they are replaced if an update is needed
-        anyway, or if they differ too much for the joins and leaves of one report.
+        anyway, or if the differences exceed `batch_size`, the most joins and leaves that are added to one report.
         """
         with self.definition_lock:
             try:
@@ -114,6 +125,7 @@ class Ownership:
                 return members
 
             scheduler_members = members_of(scheduler_cell)
+            # Both definitions are compared with their sources removed.
             settings_differ = scheduler_cell.with_sources((), ()) != cell.with_sources((), ())
             membership_changes = len(scheduler_members.items() ^ members.items())
             if stream is not None and (settings_differ or membership_changes > batch_size(stream.max_request_bytes)):

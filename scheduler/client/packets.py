@@ -1,5 +1,8 @@
 """Turns a stream's responses and a call's gRPC status into assignments and errors, and checks a request's size.
 
+A *stream* is the long-lived call on which a base station sends a *report* (the slot to decide, and feedback) and gets
+an *assignment* (the slot's grants). If the scheduler *rejects* a bad report, the stream stays open.
+
 A server of a later release may send kinds of responses and rejection codes that are unknown here. None of them is
 mistaken for an assignment.
 """
@@ -15,7 +18,10 @@ _REJECTION_PREFIX = "REJECTION_CODE_"
 
 
 def check_size(request: bytes, max_bytes: int) -> None:
-    """Raise ReportError if an encoded request is too large for one message of its stream."""
+    """Raise ReportError if an encoded request exceeds `max_bytes`, the largest message that its stream carries.
+
+    It is called before sending, because such a request would otherwise break the stream.
+    """
     if len(request) > max_bytes:
         raise ReportError(
             ReportErrorCode.LIMIT,
@@ -52,7 +58,8 @@ def read_answer(packet: bytes) -> Assignment | None:
 def error_from_status(status: str, details: str) -> InputError | ServiceError:
     """The error for a gRPC status name and its message: an InputError for INVALID_ARGUMENT, and else a ServiceError.
 
-    The message for a rejected report starts with its code, as in "REJECTION_CODE_STALE_SLOT: ...". That gives a
+    Callers thus see this package's errors on either transport, and can tell bad input from a failing service. The
+    message for a rejected report starts with its code, as in "REJECTION_CODE_STALE_SLOT: ...". That gives a
     ReportError, with the code MALFORMED if the real one is unknown here.
     """
     if status != "INVALID_ARGUMENT":

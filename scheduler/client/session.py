@@ -3,14 +3,23 @@
 Each public method takes in one event from the MAC or from the stream. Some return an encoded request, which the caller
 must send. docs/protocol.md has the rules, and `states.py` the states.
 
+The *gateway* is the base station's side, and its *cell* is that station's sources and channels. A *channel type* is a
+set of equal channels, and an *instance* is one of them. On a long-lived call, the *stream*, the gateway sends a
+*report* (the slot to decide, and feedback) and gets an *assignment* (the slot's grants).
+
 - The MAC *submits* a report for a slot, and later *collects* the slot's assignment. In between, the slot is *open*.
 - The scheduler's *answer* is its assignment for a slot. It is *overdue* once the slot has been closed without it. The
   MAC then gets the *fallback*, an assignment that the gateway computes locally.
 - A *substitution* tells the scheduler which grants were really issued in a slot, if they differ from its answer.
 - A report that cannot be sent at once is *held*. The *backlog* keeps its contents and merges them into a later report.
 - The *ledger* is the gateway's own record of the sources and their ages.
+- A slot's *constraints* are what its report allows: the usable instances, the sources with nothing to send, and a cap.
+- A slot number is *stale* if it is not above the last accepted one. The MAC may also *restart its numbering*.
+- The states `WITH_STREAM` are FLOWING, which sends each report at once, and STALLED, which holds reports because too
+  many answers are overdue. CONNECTING, after a failure or at the start, has no stream, nor has RENUMBERING, after a
+  restart of the numbering. The `FINAL` states, closed or taken over by a newer gateway, never get one again.
 
-A report is checked and encoded before any state changes, so a bad report changes nothing. Whenever gateway and
+A report is checked and encoded first, so a bad one changes nothing but the count of stale numbers. Whenever gateway and
 scheduler may disagree, the stream is abandoned, and the next stream brings the scheduler up to date from the ledger.
 """
 
@@ -33,9 +42,9 @@ from scheduler.model.messages import Assignment, Columns, Report, Substitution, 
 from scheduler.rpc import wire
 from scheduler.v1 import scheduler_pb2 as pb
 
-# Slots. A stream whose scheduler is further behind is abandoned, even if the server still answers keepalive pings.
+# A stream is abandoned if its scheduler is more slots behind than this, even if the server still answers pings.
 _MAX_UNANSWERED_SLOTS = 4096
-# Slots. This bounds the memory of a gateway whose MAC submits reports and never collects their assignments.
+# At most this many slots stay open, which bounds the memory if the MAC submits reports and never collects.
 _MAX_OPEN_SLOTS = 4096
 # This many stale slot numbers in a row, each higher than the one before, mean that the MAC's numbering has restarted.
 # A lower value would take a brief misreading of a frame counter for a restart, and a higher one would lose more slots.
@@ -71,7 +80,7 @@ class Session:
         self._stale_slots: list[int] = []
         # The slots that were open when the numbering last restarted, by their old numbers.
         self._open_before_restart: dict[int, SlotConstraints] = {}
-        # The latest slot that was closed because too many slots were open.
+        # The latest slot that was evicted, which means closed because too many slots were open.
         self._last_evicted_slot = _NO_SLOT
 
         # The remaining attributes describe the current stream. `unanswered` has the slots that were sent, oldest first.
@@ -84,7 +93,7 @@ class Session:
     def set_cell(self, cell: Cell, fallback: Fallback) -> None:
         """Use a new definition of the cell. The ledger keeps the present sources, whichever ones `cell` lists.
 
-        The caller builds the cell's `fallback`, so that it can do that work without holding up the slots.
+        The caller builds the cell's `fallback` first, so that it need not hold the lock on the session for that work.
         """
         self.cell = cell
         self._fallback = fallback
@@ -93,10 +102,10 @@ class Session:
     # Events from the MAC.
 
     def submit(self, report: Report, restart_slots: bool = False) -> bytes | None:
-        """Check a report, record it and open its slot. Returns the request to send, or None if the report is held.
+        """Check a report, record it and open its slot. Returns the request to send, or None if none can be sent now.
 
-        With `restart_slots`, the report's slot follows the last one whatever its number. A bad report raises
-        ReportError.
+        The MAC sets `restart_slots` when it starts numbering anew: the report's slot then counts as the one after the
+        last, whatever its number. A bad report raises ReportError.
         """
         columns = self._checked_columns(report)
         if columns.substituted_slots:
@@ -129,7 +138,11 @@ class Session:
         return None
 
     def awaits_answer(self, slot: int) -> bool:
-        """Whether waiting could still bring an answer: the slot is open, and its report is in flight or soon sent."""
+        """Whether waiting could still bring the slot's answer. If not, the gateway collects the slot without delay.
+
+        The slot must be open, and its report either sent and unanswered, or held until a stall or a restart of the
+        numbering is over.
+        """
         if slot not in self._open_slots or self.state is State.CONNECTING or self.state in FINAL:
             return False
         return slot in self.unanswered or slot == self._held_slot
@@ -137,7 +150,8 @@ class Session:
     def collect(self, slot: int, arrived_by: float = math.inf) -> Assignment:
         """Close a slot, and return its assignment: the answer if it came by the time `arrived_by`, else the fallback.
 
-        Earlier slots that are still open are closed without grants. The returned grants count as issued.
+        `arrived_by` is the slot's deadline, on the clock of `receive`'s `arrived_at`. Earlier slots that are still open
+        are closed without grants. The returned grants count as issued by the MAC, unless `substitute` replaces them.
         """
         if slot not in self._open_slots:
             return self._collect_closed_slot(slot)
@@ -152,11 +166,13 @@ class Session:
             assignment = self._fallback.assign(self.ledger, slot, constraints)
             scheduler_knows = False
         else:
+            # During an update the scheduler may know other channel types, and an older server ignores the cap.
             assignment = fit_to_channel_types(answer, type_count)
             assignment = cap_grants(assignment, self._fallback.max_grants(constraints))
             # The scheduler assumes that all its grants were issued. After a reconnection it may have forgotten them.
             kept_all_grants = len(assignment) == len(answer)
             scheduler_knows = kept_all_grants and self.state in WITH_STREAM
+        # The cell asks for candidates, the best sources for the MAC to choose from, but an older server lists none.
         if self.cell.candidates and not assignment.worths.shape[1]:
             list_grants_as_candidates(assignment, self.cell.candidates, type_count)
 
@@ -170,7 +186,7 @@ class Session:
     def substitute(self, substitution: Substitution) -> None:
         """Replace the recorded grants of a collected slot with those that the MAC really issued.
 
-        The next request passes them on to the scheduler.
+        The next request passes them on, so that the scheduler expects the outcomes of the right grants.
         """
         slot = check_slot(substitution.slot, "a substitution's slot")
         last_slot = self.ledger.last_slot
@@ -197,8 +213,9 @@ class Session:
     ) -> bytes | None:
         """Start using a stream that was just opened. Returns the request for the held slot, if that is still open.
 
-        `scheduler_members` maps each source that the scheduler has to its group. `restarts_slots` is the flag with
-        which the stream was opened. The session stalls while more than `max_overdue` answers are overdue.
+        `scheduler_members` maps each source that the scheduler has to its group, so that the differences can be sent.
+        `restarts_slots` is the flag, given as the stream was opened, that makes the scheduler accept any first slot
+        number. The transport decides `max_request_bytes`, and `max_overdue`, the most overdue answers without a stall.
 
         The stream is refused if the session has ended, or if the numbering restarted while the stream was being opened
         without that flag. The state then has no stream, and the caller must close it.
@@ -220,7 +237,7 @@ class Session:
         """Take in one response. If it ends a stall, returns the request for the held slot.
 
         `assignment` is None for a kind of response that a later release has added. An answer for a slot beyond the
-        last one sent is ignored.
+        last one sent is ignored. `arrived_at` is kept with the answer, so that `collect` can tell if it came in time.
         """
         if assignment is None:
             # The response is taken to answer the oldest request. If it did not, the real answer is still accepted.
@@ -266,8 +283,9 @@ class Session:
     def _padded_columns(self, report: Report) -> Columns:
         """The report as flat lists, with a measurement for every channel type of the present definition.
 
-        Measurements that were made before an update added channel types have rows that are too short. They are padded
-        with NaN, which means "not measured". Rows of any other wrong length are left for the check to refuse.
+        `quality` has a row of channel measurements, such as SINR, for each source in `quality_source_ids`. Rows that
+        were made before an update added channel types are too short. They are padded with NaN, which means "not
+        measured". Rows of any other wrong length are left for the check to refuse.
         """
         columns = to_columns(report, to_list)
         type_count = len(self._instance_counts)
@@ -282,7 +300,10 @@ class Session:
         return columns._replace(quality=quality.ravel())
 
     def _checked_columns(self, report: Report) -> Columns:
-        """The report as flat lists. Raises the ReportError with which the scheduler would reject it, if any."""
+        """The report as flat lists. Raises ReportError if it fails the check that the scheduler also applies.
+
+        Checking here tells the MAC at once, and keeps a bad report out of the ledger and the backlog.
+        """
         columns = self._padded_columns(report)
         check_report(columns, self.ledger.rows, self._instance_counts, len(self.cell.groups), size_limits.SOURCES)
         return columns
@@ -346,7 +367,10 @@ class Session:
         self._backlog.record_issued(issued, scheduler_knows=scheduler_knows)
 
     def _too_many_overdue(self) -> bool:
-        """Whether more than `_max_overdue` of the unanswered slots are closed already."""
+        """Whether more than `_max_overdue` of the unanswered slots are closed already, so that the session must stall.
+
+        A report that was sent behind such a queue would be answered late too.
+        """
         if len(self.unanswered) <= self._max_overdue:
             return False
         # Slots close in order, so if this one is closed then so are the `_max_overdue` slots before it.
@@ -380,6 +404,7 @@ class Session:
         if request is None or self._backlog.needs_merge(report):
             merged = self._backlog.merge_into(report, self.cell.grant_expiry_slots)
             request = _to_request(self._padded_columns(merged))
+        # With `in_time`, the scheduler does not count the slot as late: its answer came, but other grants were issued.
         for grants, answered_in_time in substitutions:
             request.report.substitutions.add(**grants._asdict(), in_time=answered_in_time)
 

@@ -1,4 +1,8 @@
-"""The states of a gateway's session, and the table of transitions between them."""
+"""The states of a gateway's session, and the table of transitions between them.
+
+The *gateway* is the base station's side. On a *stream* it sends the scheduler a *report* for each slot, and gets the
+slot's grants as the *answer*. An answer is *overdue* once the MAC has had to do without it.
+"""
 
 import enum
 

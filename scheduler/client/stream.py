@@ -1,4 +1,9 @@
-"""One cell's stream of reports and assignments, with blocking calls and no deadline, fallback or reconnection."""
+"""A simple, blocking way to have a cell scheduled, for simulations and other callers that can wait for every answer.
+
+A *cell* is the sources and channels of one base station. Its *stream* is a long-lived call on which the caller sends a
+*report* (the slot to decide, and feedback) and gets an *assignment* (the slot's grants) as the answer. Unlike
+`Gateway`, this puts no time limit on an answer, computes no assignment locally, and does not reconnect.
+"""
 
 from typing import Self
 
@@ -14,12 +19,17 @@ class Stream:
     """An open stream, as `Client.stream` returns it. One thread may send while another receives."""
 
     def __init__(self, transport: Transport) -> None:
+        # The transport carries the stream's bytes, over gRPC or a Unix socket. The scheduler has accepted it already.
         self._transport = transport
         # The error that ended the stream. Every later `receive` raises it again.
         self._final_error: InputError | ServiceError | None = None
 
     def send(self, report: Report) -> None:
-        """Queue a report without waiting. Answers come in the order of their reports."""
+        """Queue a report without waiting, so that the caller can work on until it calls `receive`.
+
+        Answers come in the order of their reports. A report that cannot be encoded, or is too large for one message,
+        raises ReportError and is not sent.
+        """
         request = pb.ScheduleRequest()
         wire.write_report(report, request.report)
         packet = request.SerializeToString()
@@ -29,15 +39,17 @@ class Stream:
     def receive(self) -> Assignment:
         """Wait for the assignment that answers the oldest unanswered report.
 
-        If that report was rejected, this raises ReportError and the stream stays open. Any other error closes it.
+        If that report was rejected, this raises ReportError and the stream stays open. Any other InputError, or a
+        ServiceError, closes the stream, and every later call raises it again. Other exceptions leave the stream open.
         """
         if self._final_error is not None:
             raise self._final_error
         try:
             assignment = read_answer(self._transport.receive())
-            if assignment is None:
+            if assignment is None:  # The response is of a kind that a later release has added.
                 raise ServiceError("UNIMPLEMENTED", "the scheduler sent a kind of answer that needs a newer client")
         except ReportError:
+            # A ReportError is an InputError too, so without this clause the next one would close the stream.
             raise
         except (InputError, ServiceError) as error:
             self._final_error = error

@@ -1,7 +1,10 @@
 """The two transports that carry a stream's requests and responses as bytes: gRPC, and a Unix socket on one machine.
 
-Neither decodes the bytes. `send` never waits and never fails: a broken stream shows on the receiving side. One thread
-may send while another receives, and any thread may close.
+A *stream* is the long-lived exchange in which a base station sends the scheduler a request for each slot and gets a
+response to each. Neither transport decodes the bytes. `send` does not wait for the server, and does not raise if the
+stream is broken: that shows on the receiving side. One thread may send while another receives, and any may close.
+
+The server is *silent* while it owes a response and has sent neither a packet nor a reply to a ping.
 """
 
 import collections
@@ -24,9 +27,10 @@ import grpc
 from scheduler.errors import ServiceError
 from scheduler.model import size_limits
 
-# A server that has been silent for this long is pinged. A shorter time notices a frozen server sooner, with more pings.
+# A server that has been silent for this long is pinged, and gRPC's keepalive pings use the same interval. A shorter
+# time notices a frozen server sooner, with more pings.
 PING_SECONDS = 1.0
-# The longest single wait on a socket, after which its silence is checked. It is well below the time before a ping.
+# The longest single wait on a socket. It is well below `PING_SECONDS`, so that a ping that is due is sent soon.
 WATCH_SECONDS = 0.25
 
 # Linux's option that stamps each received packet with its time of arrival. The socket module lacks the name.
@@ -62,7 +66,7 @@ class GrpcTransport:
             stop_request_thread()
 
     def send(self, request: bytes) -> None:
-        """Queue a request for gRPC's thread to send."""
+        """Queue a request for gRPC's thread to send, so that the caller does not wait for the network."""
         self._requests.put(request)
 
     def receive(self) -> bytes:
@@ -161,7 +165,10 @@ class SocketTransport:
         return self._receive_buffer[:size], now - seconds_in_buffer
 
     def receive(self) -> bytes:
-        """Wait for the next packet. Raises ServiceError if the stream ends, or if the server turns out to be frozen."""
+        """Wait for the next packet. Raises ServiceError if the stream ends, or if the server turns out to be frozen.
+
+        This serves callers without a deadline, such as one that waits for the scheduler to accept a new stream.
+        """
         while True:
             received = self.try_receive()
             if received is not None:
@@ -173,7 +180,8 @@ class SocketTransport:
     def wait_readable(self, seconds: float) -> None:
         """Wait at most `seconds` until `try_receive` may have work: a packet to read, or room for queued requests.
 
-        An error of the socket only ends the wait, since `try_receive` will report it.
+        It lets a reader sleep between calls of `try_receive`. An error of the socket only ends the wait, since
+        `try_receive` will report it. With a descriptor above 1,023, room for queued requests does not end the wait.
         """
         writers = [self._socket] if self._unsent else []
         with contextlib.suppress(OSError):
@@ -181,21 +189,25 @@ class SocketTransport:
                 select.select([self._socket], writers, [], seconds)
             except ValueError:
                 # `select` is preferred because it can wait under a millisecond, but it takes no descriptor above 1,023.
+                # This `poll` watches only for packets, so queued requests wait for a packet or for the timeout.
                 self._poll(select.POLLIN, seconds)
 
     def wait_for_end_or_silence(self, seconds: float) -> bool:
         """Sleep for `seconds`, or until the socket closes. Arriving packets do not wake the thread.
 
-        Returns whether the stream needs attention: it has closed, or no other thread has read a packet meanwhile.
+        A background thread calls this in a loop to notice a lost server, while another thread reads the responses.
+        Returns True if the socket has closed, or if no packet was read during the sleep, whether or not one was owed.
+        The background thread then reads what is left in the socket, and calls `check_alive`.
         """
         received_before = self._received_count
         has_closed = self._poll(select.POLLRDHUP, seconds)
         return has_closed or self._received_count == received_before
 
     def check_alive(self) -> None:
-        """Ping the server if a response has been outstanding for too long, and raise ServiceError if it is frozen.
+        """Ping the server if it has been silent for `PING_SECONDS`, and raise ServiceError if the ping fails.
 
-        Call this only when there is nothing to read. A failed ping is ignored if a packet has come meanwhile.
+        A frozen server keeps its socket open, so reading alone would not reveal it. Call this only when there is
+        nothing to read. A failed ping is ignored if a packet has come meanwhile.
         """
         response_is_outstanding = self._sent_count > self._received_count
         if not response_is_outstanding or time.monotonic() - self._silent_since < PING_SECONDS:

@@ -1,4 +1,4 @@
-"""Converts a radio's frame and slot counters, which wrap around, to the rising slot numbers that reports need."""
+"""Converts a radio's frame and slot counters, which wrap around, to the rising slot numbers of the scheduler."""
 
 from scheduler.errors import InputError
 
@@ -6,8 +6,9 @@ from scheduler.errors import InputError
 class SlotUnwrapper:
     """Of all the slot numbers that a pair of counters can stand for, picks the one nearest to the highest so far.
 
-    It therefore serves both for the slot to decide and for the earlier slot of an outcome. The defaults are those of 5G
-    at 15 kHz, whose counters wrap every 10.24 s. At 30 kHz a frame has 20 slots.
+    It therefore serves both for the slot to decide and for the earlier slot of an ACK or NACK. The frame counter wraps
+    after `frames` frames. The defaults are those of 5G at 15 kHz, whose counters wrap every 10.24 s. At 30 kHz a frame
+    has 20 slots.
     """
 
     def __init__(self, slots_per_frame: int = 10, frames: int = 1024) -> None:
@@ -18,7 +19,7 @@ class SlotUnwrapper:
         self._highest: int | None = None
 
     def unwrap(self, frame: int, slot: int, *, slots_passed: int = 0) -> int:
-        """The slot number for these counters.
+        """The rising slot number for the frame counter `frame` and the position `slot` within that frame.
 
         After a pause of half the counters' period or more, the nearest number is the wrong one. Then give a rough count
         of the `slots_passed` since the last call.
