@@ -1,6 +1,6 @@
 """The gateway's side of the protocol as a state machine, with no I/O, clock or thread.
 
-Each public method takes in one event from the MAC or from the stream. Some return an encoded request, which the caller
+Most public methods take in one event from the MAC or from the stream. Some return an encoded request, which the caller
 must send. docs/protocol.md has the rules, and `states.py` the states.
 
 The *gateway* is the base station's side, and its *cell* is that station's sources and channels. A *channel type* is a
@@ -12,7 +12,9 @@ set of equal channels, and an *instance* is one of them. On a long-lived call, t
   MAC then gets the *fallback*, an assignment that the gateway computes locally.
 - A *substitution* tells the scheduler which grants were really issued in a slot, if they differ from its answer.
 - A report that cannot be sent at once is *held*. The *backlog* keeps its contents and merges them into a later report.
-- The *ledger* is the gateway's own record of the sources and their ages.
+- The *ledger* is the gateway's own record of the sources and their ages. Its *clock* counts slots, and goes on rising
+  when the slot numbers restart.
+- A *worth* is the scheduler's score for one source on one channel type.
 - A slot's *constraints* are what its report allows: the usable instances, the sources with nothing to send, and a cap.
 - A slot number is *stale* if it is not above the last accepted one. The MAC may also *restart its numbering*.
 - The states `WITH_STREAM` are FLOWING, which sends each report at once, and STALLED, which holds reports because too
@@ -362,6 +364,7 @@ class Session:
         """Record a slot's grants in the ledger, for the fallback, and in the backlog, for the scheduler.
 
         `time` is the slot on the ledger's clock. Unless `scheduler_knows` the grants, they are sent as a substitution.
+        With the fallback's `success` probabilities the ledger estimates what they deliver, until their outcomes come.
         """
         self.ledger.record_grants(time, issued.grants, self._fallback.success)
         self._backlog.record_issued(issued, scheduler_knows=scheduler_knows)

@@ -11,8 +11,11 @@ The state is a nested tuple of arrays. Each array is declared in the package `st
     GROUPS         a row for each group, which starts afresh when the group's probabilities or learning mode change
     NAMED_GROUPS   a row for each group, which is kept for as long as the group keeps its name
 
-Other axes belong to the cell as a whole, and a `head` is the one record with a part's cell-wide values. An array is
-*lasting* if its content outlives a slot, and only such arrays are copied. A source is *learned alone* if it has success
+The age histograms have an axis of their own, by group. Other axes belong to the cell as a whole, and a `head` is the
+one record with a part's cell-wide values.
+
+An array is *lasting* if its content outlives a slot, and only such arrays are copied.
+A source is *learned alone* if it has success
 estimates of its own, in place of its group's.
 """
 

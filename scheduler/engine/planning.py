@@ -121,9 +121,9 @@ def population(state: State, *, optimistic: bool) -> Population:
 
 
 def row_periods(state: State, links: Population) -> Floats:
-    """The mean sampling period, in slots, of the live sources of each row of `links`. It is 1 where there is none.
+    """The mean sampling period, in slots, of each row of `links`: of a group's live sources, or of one source.
 
-    The result is the `periods` of `quick_sampling_bound`.
+    It is 1 where there is no period. The result is the `periods` of `quick_sampling_bound`.
     """
     groups = len(state.sources.groups)
     group_of_source = present(state)["group"]
@@ -167,7 +167,7 @@ class Supply(NamedTuple):
 class OperatingPoint(NamedTuple):
     """The load and supply for which the bound was last solved, and its duals there."""
 
-    load: float  # the sum of `bound.loads`: at a dual cost c the sources make about load / √c transmissions a slot
+    load: float  # the sum of the groups' `loads`: at a dual cost c the sources make about load / √c transmissions a slot
     supply: Supply
     costs: Floats  # (types,) the bound's duals, which take no account of age limits
 

@@ -1,4 +1,4 @@
-"""The server's end of recording: a thread that drains each cell's capture buffer, and feeds the writing process.
+"""The server's side of recording: a thread that drains each cell's capture buffer, and feeds the writing process.
 
 A *cell* is the sources and channels of one base station, and a *report* is its request for one slot's grants. Each
 request and its response are copied into the cell's *capture buffer*, `live.shared.capture_buffer`. The thread sends

@@ -149,7 +149,7 @@ def _plan(limits: Limits, grants_head: np.void, row: int) -> None:
 
 @inlined
 def _check_for_starving(limits: Limits, row: int, age_reduction: float) -> None:
-    """Give the controller the bid of a source without a limit, and the bid at which it would win if no source had one.
+    """Give the controller the bid of a source without a limit, and its winning bid in a cell without limits.
 
     If the first is far higher, limits are starving the source, and the controller lowers the rate cap.
     """

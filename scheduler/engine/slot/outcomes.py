@@ -140,9 +140,9 @@ def _arrival_time(grants: Grants, row: int, time: int, now: int, was_in_flight: 
     """The slot in which an ACK's packet arrived, if the ACK names the slot `time`.
 
     A violation of an age limit is counted up to this slot. A gateway may report a HARQ retransmission under the slot of
-    the first try. The packet then arrived one usual delay ago. Such an ACK follows a NACK. Where the NACKs of first
-    tries are not reported, it is a round trip later than usual instead. `hears_outcomes` is 0 until the delay has first
-    been measured.
+    the first try. The packet then arrived as long ago as feedback usually takes: the median delay plus one slot.
+    Two rules detect such an ACK. Either it follows a NACK for the same slot, or the gateway reports hardly any NACKs
+    and the ACK is a round trip later than usual. `hears_outcomes` is 0 until an outcome has shown the delay.
     """
     head = grants.head[0]
     if was_in_flight:

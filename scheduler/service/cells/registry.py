@@ -184,8 +184,8 @@ class Registry:
     async def create_or_update(self, cell: Cell, requester: Requester) -> None:
         """Create the cell. If it exists and differs in more than its sources, update it and keep its sources.
 
-        A stream that opens with a definition calls this before it takes the cell over. It corrects the sources
-        afterwards, since the older stream's reports can change them until then.
+        A stream that opens with a definition calls this before it takes the cell over. The stream corrects the
+        sources afterwards, since the older stream's reports can change them until then.
         """
         if cell.name not in self.cells:
             await self.create(cell)

@@ -158,7 +158,7 @@ class Streams:
         return task
 
     async def update(self, cell: Cell, keep_sources: bool, gateway_id: int) -> None:
-        """Update a cell's definition on behalf of a gateway, or of an operator if `gateway_id` is 0.
+        """Update a cell's definition on behalf of a gateway. A `gateway_id` of 0 is treated as an operator.
 
         With `keep_sources` the cell keeps its present sources, and otherwise it gets those that `cell` lists.
 
@@ -175,8 +175,8 @@ class Streams:
     def _requester(self, name: str, check_allowed: Callable[[], None], is_gateway: bool) -> Requester:
         """Tell the registry who asks to change the cell `name`, and how to find out if a stream holds that cell.
 
-        The registry calls `check_allowed` just before it stores the change, and that raises to refuse it. It needs the
-        rest so as not to grant a new type of channel to a gateway that has not heard of it.
+        The registry calls `check_allowed` just before it stores the change, and that raises to refuse it. From the
+        other two values it decides whether an added channel type is withheld until the gateway has heard of it.
         """
         return Requester(check_allowed, is_gateway, cell_has_stream=lambda: name in self.holders)
 
