@@ -167,7 +167,7 @@ class Supply(NamedTuple):
 class OperatingPoint(NamedTuple):
     """The load and supply for which the bound was last solved, and its duals there."""
 
-    load: float  # the sum of the groups' `loads`: at a dual cost c the sources make about load / √c transmissions a slot
+    load: float  # the groups' `loads`, summed: at a dual cost c the sources make about load / √c transmissions a slot
     supply: Supply
     costs: Floats  # (types,) the bound's duals, which take no account of age limits
 
