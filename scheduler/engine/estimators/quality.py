@@ -17,7 +17,6 @@ still channel or a broken meter, so stuck sources have models of their own, and 
 a GRANT record of state/grants.py, and the other records are in state/quality.py.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -51,7 +50,7 @@ def note_measurements(sources: Sources, quality: Quality, time: int, source_ids:
     sources are not stored.
     """
     types = len(values) // len(source_ids)
-    _draw_for_scale(quality, values, len(source_ids), types)
+    _draw_for_scale(quality, values, len(source_ids))
     median = np.float32(quality.scale[0]["median"])
     inverse_spread = np.float32(inverse_spread_of(quality.scale[0]))
     stored = 0
@@ -68,8 +67,8 @@ def note_measurements(sources: Sources, quality: Quality, time: int, source_ids:
 
 
 @inlined
-def _draw_for_scale(quality: Quality, values: Singles, source_count: int, types: int) -> None:
-    """Add a random sample of a report's flattened (source_count, types) `values` to the batch for the cell's scale.
+def _draw_for_scale(quality: Quality, values: Singles, source_count: int) -> None:
+    """Add a random sample of a report's `values`, of `source_count` sources, to the batch for the cell's scale.
 
     There are no more draws than sources, since the values of one source are correlated.
     """
@@ -77,13 +76,7 @@ def _draw_for_scale(quality: Quality, values: Singles, source_count: int, types:
     for _ in range(min(source_count, BATCH_SIZE)):
         head["draws"] += 1
         drawn = scramble(head["draws"]) % len(values)
-        m = drawn % types
-        row_start = drawn - m
-        # If that type was not measured, take the source's next one that was.
-        for _ in range(types):
-            if math.isnan(values[row_start + m]):
-                m = (m + 1) % types
-        add_to_batch(quality.scale[0], quality.batch, values[row_start + m])
+        add_to_batch(quality.scale[0], quality.batch, values[drawn])
 
 
 @summing
