@@ -101,17 +101,14 @@ def discount_of(links: Links, failure_state: int, m: int) -> float:
 
 
 @stage
-def discount(links: Links, row: int, now: int, measured: bool, success: Floats) -> None:
+def discount(links: Links, row: int, now: int, success: Floats) -> None:
     """Multiply the source's success probabilities, a (types,) array, by its discounts in place.
 
     Each discount is a mean over two cases. If the source is reachable, its failure state on the type decides. If it is
     not, its failures say nothing against any one type, and the discounts only make its probes rotate: each type is
     divided by 1 + the NLL of its run, and all are scaled so that the best probability stays as high as it was.
-
-    `measured` says that `success` was predicted from measurements. Those choose a type better than the rotation does,
-    so such a source is treated as reachable.
     """
-    reachable = 1.0 if measured else links.liveness[row]["reachable"]
+    reachable = np.float64(links.liveness[row]["reachable"])
     best = TINY
     best_divided = TINY
     for m in range(len(success)):

@@ -87,7 +87,7 @@ def score_bidders(
             else:
                 success, _ = link_of(sources, links, row)
             if needs_discount:
-                _fill_discounted_success(links, row, success, is_predicted, now, scratch.success)
+                _fill_discounted_success(links, row, success, now, scratch.success)
                 success = scratch.success
             _correct_scores(scores, table, table_row, success, age_factor, is_linear)
         elif age_factor != 1.0:
@@ -149,17 +149,15 @@ def _needs_discount(links: Links, row: int, are_failures_bursty: bool) -> bool:
 
 
 @inlined
-def _fill_discounted_success(
-    links: Links, row: int, success: Floats, is_predicted: bool, now: int, discounted: Floats
-) -> None:
+def _fill_discounted_success(links: Links, row: int, success: Floats, now: int, discounted: Floats) -> None:
     """Fill `discounted` with the source's `success` on each channel type, lowered for recent failures.
 
-    `success` may be the link's own array, so it is copied first. `is_predicted` says that it comes from channel
-    measurements. If it does not, the discounts also make the grants to an unreachable source rotate over the types.
+    `success` may be the link's own array, so it is copied first. The discounts also make the grants to an
+    unreachable source rotate over the types.
     """
     for channel_type, probability in enumerate(success):
         discounted[channel_type] = probability
-    discount(links, row, now, is_predicted, discounted)
+    discount(links, row, now, discounted)
 
 
 @inlined

@@ -13,7 +13,7 @@ def discounts_after(outcomes):
     for time, delivered in enumerate(outcomes):
         bursts.note_outcome(part, 0, grant(time, 0, 0.5, bursts.failure_state_of(part, 0, 0, time)), delivered)
     discounts = np.ones(2)
-    bursts.discount(part, 0, len(outcomes), False, discounts)
+    bursts.discount(part, 0, len(outcomes), discounts)
     return discounts.tolist()
 
 
