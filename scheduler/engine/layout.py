@@ -338,9 +338,9 @@ def _carry_sources(state: State, old: State, old_rows: Ints) -> None:
         is_own_link = new_array is state.links.own_evidence or new_array is state.links.own_success
         _copy_rows(new_array, old_array, still_alone if is_own_link else staying, old_rows)
     if len(state.counts) > len(old.counts):
-        # The success probabilities that were predicted from channel measurements lack the added types. `review` is the
-        # slot from which they are computed again, so 0 has that done at once.
-        state.quality.rows["review"][staying] = 0
+        # The success probabilities that were predicted from channel measurements lack the added types. `valid_until`
+        # is the slot from which they are computed again, so 0 has that done at once.
+        state.quality.rows["valid_until"][staying] = 0
 
 
 def _carry_groups(state: State, old: State, old_group: Ints, same_link: Ints) -> None:

@@ -19,7 +19,7 @@ import numpy as np
 
 from scheduler.engine.diagnostics.lateness import expectations, overdue
 from scheduler.engine.diagnostics.outages import outages
-from scheduler.engine.estimators.bursts import CHANCE_DEVIATIONS
+from scheduler.engine.estimators.bursts import SIGNIFICANT_DEVIATIONS
 from scheduler.engine.estimators.liveness import is_dead
 from scheduler.engine.limits.standing import Standing, standing_of
 from scheduler.engine.state.arrays import State
@@ -215,8 +215,8 @@ def _scan_cell(
 def _mismatch(given_success: Floats, link: Records, links_fade: bool) -> float:
     """The largest gap, over the types, between a link's given probability and its ACK ratio, less the sampling error.
 
-    It tells an operator that the configured probabilities are wrong. The sampling error is CHANCE_DEVIATIONS standard
-    deviations. Where links fade, only an ACK ratio below the given probability counts: the scheduler then picks good
+    It tells an operator that the configured probabilities are wrong. The sampling error is SIGNIFICANT_DEVIATIONS
+    standard deviations. Where links fade, only an ACK ratio below the given probability counts: the scheduler then picks good
     moments, so a link delivers more than its mean.
     """
     largest = 0.0
@@ -225,7 +225,7 @@ def _mismatch(given_success: Floats, link: Records, links_fade: bool) -> float:
             gap = given_success[channel_type] - evidence["acks"] / evidence["trials"]
             if not links_fade:
                 gap = abs(gap)
-            sampling_error = CHANCE_DEVIATIONS * _LARGEST_BERNOULLI_DEVIATION / math.sqrt(evidence["trials"])
+            sampling_error = SIGNIFICANT_DEVIATIONS * _LARGEST_BERNOULLI_DEVIATION / math.sqrt(evidence["trials"])
             largest = max(largest, gap - sampling_error)
     return largest
 

@@ -33,7 +33,7 @@ from scheduler.jit.kernel import Floats, Ints, inlined, stage
 
 # The standard deviations by which a count must be off to be significant. A cell makes thousands of such tests, and
 # noise should pass none of them.
-CHANCE_DEVIATIONS = 4.0
+SIGNIFICANT_DEVIATIONS = 4.0
 # The least discount. It is above 0 because a score of 0 would forbid the grant.
 LEAST_SUCCESS = 0.01
 # The deliveries that are added to the upper bound, so that a state with few outcomes gets no discount.
@@ -169,7 +169,7 @@ def _update_loss_factor(head: np.void, sums: np.void, success: float, delivered:
     sums["acks"] = kept * sums["acks"] + weight * (1.0 if delivered else TINY)
     sums["expected"] = kept * sums["expected"] + weight * max(success, TINY)
     sums["variance"] = kept * sums["variance"] + weight * max(success * (1.0 - success), TINY)
-    upper_ratio = (sums["acks"] + CHANCE_DEVIATIONS * math.sqrt(sums["variance"]) + _SLACK_ACKS) / sums["expected"]
+    upper_ratio = (sums["acks"] + SIGNIFICANT_DEVIATIONS * math.sqrt(sums["variance"]) + _SLACK_ACKS) / sums["expected"]
 
     if sums["loss_factor"] > 0.0:
         head["bursty_states"] -= 1
@@ -179,7 +179,7 @@ def _update_loss_factor(head: np.void, sums: np.void, success: float, delivered:
 
 
 @inlined
-def find_failed_types(links: Links, counts: Ints) -> None:
+def update_failed_types(links: Links, counts: Ints) -> None:
     """Mark the types whose NLL has reached DEAD_NLL as failed, and let each type's NLL decay. Call it once a slot.
 
     `counts` gives the instances of each type that the gateway knows, so it may be shorter than (types,). If no type
@@ -197,7 +197,7 @@ def find_failed_types(links: Links, counts: Ints) -> None:
 
 
 @inlined
-def follow_outages(links: Links, now: int) -> None:
+def update_outages(links: Links, now: int) -> None:
     """Begin an outage for each type that has newly failed, and extend those that go on. Call it once a slot.
 
     A type stops counting as failed whenever its NLL has decayed, so that it is tried again. Its outage, which is what

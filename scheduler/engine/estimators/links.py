@@ -56,7 +56,7 @@ def optimistic_success(acks: Floats, trials: Floats) -> Floats:
 
 
 @inlined
-def learning_of(sources: Sources, row: int) -> int:
+def learn_mode_of(sources: Sources, row: int) -> int:
     """How the source's link is learned: FIXED (it is given), LEARN_GROUP or LEARN_SOURCE."""
     # An unsigned index spares numba's test for a negative one, here and below.
     group = np.uint64(sources.rows[row]["group"])
@@ -65,7 +65,7 @@ def learning_of(sources: Sources, row: int) -> int:
 
 @inlined
 def is_learned_alone(sources: Sources, row: int) -> bool:
-    return learning_of(sources, row) == LEARN_SOURCE
+    return learn_mode_of(sources, row) == LEARN_SOURCE
 
 
 @inlined
@@ -84,7 +84,7 @@ def link_of(sources: Sources, links: Links, row: int) -> tuple[Floats, Records]:
 def link_success(sources: Sources, links: Links, row: int, m: int) -> float:
     """The success probability on type `m` of the link that the source uses: the given one, or the posterior mean."""
     success, link = link_of(sources, links, row)
-    if learning_of(sources, row) == FIXED:
+    if learn_mode_of(sources, row) == FIXED:
         return float(success[m])
     return float(posterior_mean(link[m]["acks"], link[m]["trials"]))
 
@@ -110,7 +110,7 @@ def start_own_link(links: Links, row: int, group: int) -> None:
 
 
 @inlined
-def observe(
+def update_link_estimate(
     success: Floats, link: Records, m: int, delivered: bool, weight: float, reachable: float, learns: bool, seed: int
 ) -> None:
     """Add one outcome on type `m` to the link's counts, and update `success` if the link `learns`, or is not given.

@@ -146,7 +146,7 @@ def failure_nll(success: float) -> float:
 
 
 @inlined
-def success_against_failures(liveness: np.void, estimate: float, trials: float) -> float:
+def success_for_judging_failures(liveness: np.void, estimate: float, trials: float) -> float:
     """The success probability by which a failure on a learned link is judged. It is a heuristic.
 
     The link's `estimate` alone would not do: failures pull it down, so an absent source would soon pass for a weak
@@ -204,7 +204,7 @@ def note_failure(head: np.void, liveness: np.void, success: float, seed: int) ->
 
 
 @inlined
-def note_answer(liveness: np.void) -> None:
+def end_backoff(liveness: np.void) -> None:
     """End the backoff of a source that may be back but has not delivered, as when its grant ends NOT_SENT.
 
     `reachable` stays as it is. So however often this happens, an unreachable source still bids only for probes.
@@ -214,12 +214,12 @@ def note_answer(liveness: np.void) -> None:
 
 
 @inlined
-def note_activity(head: np.void, liveness: np.void) -> None:
+def mark_alive(head: np.void, liveness: np.void) -> None:
     """Remove the label "dead" and end the backoff, after a sign of life: a delivery, a join or a fresher age."""
     if is_dead(liveness):
         liveness["dead"] = 0
         head["dead_sources"] -= 1
-    note_answer(liveness)
+    end_backoff(liveness)
 
 
 @inlined
@@ -235,7 +235,7 @@ def note_delivery(head: np.void, liveness: np.void) -> None:
     liveness["first_try_success"] = max(liveness["first_try_success"] + change, TINY)
     liveness["deliveries"] = min(liveness["deliveries"] + 1, MEMORY)
 
-    note_activity(head, liveness)
+    mark_alive(head, liveness)
     liveness["run_nll"] = 0.0
     liveness["failures"] = 0
     liveness["reachable"] = 1.0

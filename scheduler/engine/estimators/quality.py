@@ -124,10 +124,10 @@ def _store_source(
         lags[m] += added_lag
 
     source["newest"] = newest
-    source["review"] = 0
+    source["valid_until"] = 0
     if stored:
         source["stuck"] = changed == 0
-    has_scale = quality.scale[0]["pools"] > 0
+    has_scale = quality.scale[0]["batches"] > 0
     if stored and has_scale:
         source["count"] = min(source["count"] + stored, _MEAN_MEMORY)
         source["source_mean"] += deviation_sum / source["count"]
@@ -169,11 +169,11 @@ def is_measured(quality: Quality, row: int) -> bool:
 
 @inlined
 def predict_success(quality: Quality, row: int, now: int, success: Floats) -> bool:
-    """Bring the source's predictions in `quality.chances` up to date, from its long-run (types,) `success`.
+    """Bring the source's predictions in `quality.predictions` up to date, from its long-run (types,) `success`.
 
     Returns whether a useful model made any of them. If not, they only repeat the long-run probabilities.
     """
-    if quality.rows[row]["review"] <= now:
+    if quality.rows[row]["valid_until"] <= now:
         _compute_predictions(quality, row, now, success)
     return bool(quality.rows[row]["predicted"])
 
@@ -187,7 +187,7 @@ def _compute_predictions(quality: Quality, row: int, now: int, success: Floats) 
     source = quality.rows[row]
     values = quality.values[row]
     lags = quality.lags[row]
-    predictions = quality.chances[row]
+    predictions = quality.predictions[row]
     type_offsets = quality.type_offsets
     source_mean = source["source_mean"]
     median = quality.scale[0]["median"]
@@ -219,11 +219,11 @@ def _compute_predictions(quality: Quality, row: int, now: int, success: Floats) 
         else:
             for signed_m in range(first, stop):
                 predictions[signed_m] = success[signed_m]
-    source["review"] = now + int(valid_slots)
+    source["valid_until"] = now + int(valid_slots)
 
 
 @inlined
-def predict(quality: Quality, row: int, grant: np.void, long_run_success: float) -> None:
+def predict_for_grant(quality: Quality, row: int, grant: np.void, long_run_success: float) -> None:
     """Record in a new grant its scaled measurement and the model for that, which will learn from the grant's outcome.
 
     If the model is useful, its prediction replaces the grant's `success`. The grant stays as it is if its source has

@@ -77,9 +77,9 @@ def _update_scale(scale: np.void, batch: Floats) -> None:
     has_widened = spread > _RESTART_FACTOR * old_spread
     has_narrowed = old_spread > _RESTART_FACTOR * spread
     if has_moved or has_widened or has_narrowed:
-        scale["pools"] = 0
-    scale["pools"] = min(scale["pools"] + 1, _MAX_BATCHES)
-    step = 1.0 / scale["pools"]
+        scale["batches"] = 0
+    scale["batches"] = min(scale["batches"] + 1, _MAX_BATCHES)
+    step = 1.0 / scale["batches"]
     scale["median"] = (1.0 - step) * scale["median"] + step * median
     scale["spread"] = (1.0 - step) * old_spread + step * spread
 

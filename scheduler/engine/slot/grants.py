@@ -15,7 +15,7 @@ import numpy as np
 from scheduler.engine.estimators.bursts import discount_of, failure_state_of
 from scheduler.engine.estimators.links import expected_success, link_of
 from scheduler.engine.estimators.liveness import note_grant
-from scheduler.engine.estimators.quality import predict
+from scheduler.engine.estimators.quality import predict_for_grant
 from scheduler.engine.state.arrays import Estimators
 from scheduler.engine.state.counters import Counters
 from scheduler.engine.state.declaring import NONE
@@ -68,11 +68,11 @@ def _predict_delivery(estimators: Estimators, row: int, grant: np.void, channel_
     its recent failures.
     """
     links = estimators.links
-    # `pools` is 0 until enough measurements have come to give them a scale.
-    has_measurements = estimators.quality.scale[0]["pools"] != 0
+    # `batches` is 0 until enough measurements have come to give them a scale.
+    has_measurements = estimators.quality.scale[0]["batches"] != 0
     if has_measurements:
         long_run_success, _ = link_of(estimators.sources, links, row)
-        predict(estimators.quality, row, grant, long_run_success[channel_type])
+        predict_for_grant(estimators.quality, row, grant, long_run_success[channel_type])
     burst_discount = discount_of(links, grant["failure_state"], channel_type)
     probability = grant["success"] * links.liveness[row]["reachable"] * burst_discount
     grant["delivery_probability"] = min(probability, 1.0 - LEAST_DROP_PROBABILITY)

@@ -11,7 +11,7 @@ started.
 
 import numpy as np
 
-from scheduler.engine.estimators.bursts import find_failed_types, follow_outages
+from scheduler.engine.estimators.bursts import update_failed_types, update_outages
 from scheduler.engine.estimators.quality import note_measurements
 from scheduler.engine.slot.feedback import slots_between, time_of
 from scheduler.engine.slot.membership import join, leave
@@ -82,8 +82,8 @@ def take_in(state: State, report: Columns, restart: bool) -> tuple[int, int, int
     if len(report.quality):
         _apply_measurements(estimators, counters, report, now)
     known_types = _update_known_types(state.gateway[0], report)
-    find_failed_types(state.links, state.counts[:known_types])
-    follow_outages(state.links, now)
+    update_failed_types(state.links, state.counts[:known_types])
+    update_outages(state.links, now)
     _note_whether_ages_are_reported(limits.head[0], report, now)
     return TAKEN, elapsed, 0
 

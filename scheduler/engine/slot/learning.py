@@ -12,7 +12,13 @@ run of failures it is labelled *dead*. `row` is a source's position in the array
 import numpy as np
 
 from scheduler.engine.estimators import bursts, liveness
-from scheduler.engine.estimators.links import is_learned_alone, learning_of, link_of, link_success, observe
+from scheduler.engine.estimators.links import (
+    is_learned_alone,
+    learn_mode_of,
+    link_of,
+    link_success,
+    update_link_estimate,
+)
 from scheduler.engine.estimators.own_links import note_own_outcome, note_own_recovery
 from scheduler.engine.estimators.quality import is_useful, update_regression
 from scheduler.engine.state.arrays import Estimators
@@ -43,7 +49,7 @@ def learn_link(estimators: Estimators, row: int, grant: np.void, delivered: bool
     channel_type = int(np.int64(grant["channel_type"]))
     seed = seed_of(grant["time"], row)
     success, evidence = link_of(sources, links, row)
-    learn_mode = learning_of(sources, row)
+    learn_mode = learn_mode_of(sources, row)
     is_learned = learn_mode != FIXED
     has_type_failed = bursts.has_failed(links, channel_type)
 
@@ -52,7 +58,7 @@ def learn_link(estimators: Estimators, row: int, grant: np.void, delivered: bool
     expected = link_success(sources, links, row, channel_type)
     judged_by = expected
     if is_learned:
-        judged_by = liveness.success_against_failures(source_liveness, expected, evidence[channel_type]["trials"])
+        judged_by = liveness.success_for_judging_failures(source_liveness, expected, evidence[channel_type]["trials"])
 
     if grant["regression"] != NONE and not liveness.is_dead(source_liveness) and not has_type_failed:
         update_regression(estimators.quality, row, grant, success[channel_type], delivered)
@@ -62,7 +68,9 @@ def learn_link(estimators: Estimators, row: int, grant: np.void, delivered: bool
     if not is_learned_alone(sources, row):
         note_own_outcome(links, row, channel_type, delivered, expected)
     weight = _outcome_weight(source_liveness, learn_mode)
-    observe(success, evidence, channel_type, delivered, weight, source_liveness["reachable"], is_learned, seed)
+    update_link_estimate(
+        success, evidence, channel_type, delivered, weight, source_liveness["reachable"], is_learned, seed
+    )
     if delivered:
         liveness.note_delivery(links.head[0], source_liveness)
         return
@@ -98,7 +106,7 @@ def learn_retransmission(estimators: Estimators, row: int, channel_type: int, ti
     liveness.note_delivery(links.head[0], links.liveness[row])
     if not is_learned_alone(sources, row):
         note_own_recovery(links, row, channel_type, link_success(sources, links, row, channel_type))
-    if learning_of(sources, row) != FIXED:
+    if learn_mode_of(sources, row) != FIXED:
         success, evidence = link_of(sources, links, row)
         # This is one delivery, with full weight, from a source that is reachable, on a link that is learned.
-        observe(success, evidence, channel_type, True, 1.0, 1.0, True, seed_of(time, row))
+        update_link_estimate(success, evidence, channel_type, True, 1.0, 1.0, True, seed_of(time, row))

@@ -12,7 +12,7 @@ import numpy as np
 
 from scheduler.engine.estimators.age_reduction import start_samples
 from scheduler.engine.estimators.links import is_learned_alone, start_own_link
-from scheduler.engine.estimators.liveness import is_dead, note_activity, start_liveness
+from scheduler.engine.estimators.liveness import is_dead, mark_alive, start_liveness
 from scheduler.engine.estimators.own_links import forget_own_outcomes
 from scheduler.engine.estimators.periods import notice_declared
 from scheduler.engine.limits.review import adopt_group_limit
@@ -49,7 +49,7 @@ def join(state: State, now: int, source_ids: Ids, groups: Ids) -> int:
             _start_source(estimators, row, source_id, now - 1)
             had_own_link = False
         else:
-            note_activity(state.links.head[0], state.links.liveness[row])
+            mark_alive(state.links.head[0], state.links.liveness[row])
             if sources.rows[row]["group"] == group:
                 continue
             had_own_link = is_learned_alone(sources, row)

@@ -223,7 +223,7 @@ def _apply_not_sent(estimators: Estimators, counters: Counters, row: int, grant:
     had_no_sample = note_not_sent(sample, traffic, group, grant["time"])
     if had_no_sample:
         counters.cell[0]["empty_grants"] += 1
-    liveness.note_answer(estimators.links.liveness[row])
+    liveness.end_backoff(estimators.links.liveness[row])
 
 
 @inlined

@@ -60,7 +60,7 @@ def apply_ages(estimators: Estimators, limits: Limits, counters: Counters, repor
             delivery_time = _presume_outcomes(grants, row, time, generation_time, is_fresher)
         if is_fresher and generation_time > grant_list["last_grant"]:
             # The source has delivered without a grant of ours, so it is alive.
-            liveness.note_activity(estimators.links.head[0], estimators.links.liveness[row])
+            liveness.mark_alive(estimators.links.head[0], estimators.links.liveness[row])
         if not head["hears_outcomes"]:
             _settle_grants(estimators, counters, row, time, now)
         group = sources.groups[sources.rows[row]["group"]]

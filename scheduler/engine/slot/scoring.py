@@ -19,7 +19,7 @@ import math
 import numpy as np
 
 from scheduler.engine.estimators.bursts import discount
-from scheduler.engine.estimators.links import learning_of, link_of
+from scheduler.engine.estimators.links import learn_mode_of, link_of
 from scheduler.engine.estimators.own_links import fill_own_success
 from scheduler.engine.estimators.quality import is_measured, predict_success
 from scheduler.engine.slot.prefetching import prefetch_for_scores
@@ -61,8 +61,8 @@ def score_bidders(
         age_reduction = scratch.age_reductions[row]
 
         # Measurements predict the success probability best, and `predict_success` leaves the result in
-        # `quality.chances`. Next come the source's own outcomes, where `links.unlike` says that they differ from its
-        # group's link.
+        # `quality.predictions`. Next come the source's own outcomes, where `links.unlike` says that they differ from
+        # its group's link.
         is_predicted = False
         if uses_estimates and are_measurements_useful and is_measured(quality, row):
             long_run_success, _ = link_of(sources, links, row)
@@ -83,7 +83,7 @@ def score_bidders(
             if differs_from_group:
                 success = scratch.success
             elif is_predicted:
-                success = quality.chances[row]
+                success = quality.predictions[row]
             else:
                 success, _ = link_of(sources, links, row)
             if needs_discount:
@@ -130,7 +130,7 @@ def _age_factor(age_reduction: float, threshold_age: float, keeps_rising: bool) 
 @inlined
 def _is_learned(sources: Sources, row: int) -> bool:
     """Whether the source's link is learned, and so may have changed since the table was made. A FIXED link is given."""
-    return learning_of(sources, row) != FIXED
+    return learn_mode_of(sources, row) != FIXED
 
 
 @inlined

@@ -24,13 +24,13 @@ BATCH_SIZE = 32
 SCALE = record(
     median=float64,  # The median of the measurements, in the gateway's unit.
     spread=float64,  # The median absolute deviation of the measurements, in the gateway's unit.
-    pools=int64,  # The number of batches that the scale averages. It is 0 until there is a scale.
+    batches=int64,  # The number of batches that the scale averages. It is 0 until there is a scale.
     filled=int64,  # The number of measurements in `Quality.batch`.
 )
 
 # What is known of one source's measurements.
 MEASURED_SOURCE = record(
-    review=int64,  # The time, in slots, at which the source's predictions must be computed again.
+    valid_until=int64,  # The time, in slots, at which the source's predictions must be computed again.
     newest=int64,  # The time, in slots, of the source's newest measurement, or LONG_AGO if it has none.
     source_mean=float32,  # The running mean of the source's scaled measurements, in spreads.
     count=float32,  # The number of measurements that `source_mean` averages.
@@ -69,7 +69,7 @@ class Quality(NamedTuple):
     # The slots by which each of `values` is older than its source's newest one. It is infinite where there is none.
     lags: Annotated[Singles, Array(float32, (SOURCES, TYPES), np.inf)]
     # The predictions: the success probability of each source on each type, given its measurement.
-    chances: Annotated[Floats, Array(float64, (SOURCES, TYPES))]
+    predictions: Annotated[Floats, Array(float64, (SOURCES, TYPES))]
     # How far above a source's mean each type reads on average, in spreads.
     type_offsets: Annotated[Singles, Array(float32, (TYPES,))]
     models: Annotated[Records, Array(MODEL, (MODELS,))]

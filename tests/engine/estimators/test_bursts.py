@@ -28,8 +28,8 @@ def test_it_takes_several_sources_to_fail_a_type_and_one_delivery_to_clear_it(so
     counts = np.ones(2, int)
     for time in range(24):
         bursts.note_outcome(part, time % sources, grant(time, 0, 0.9), False)
-        bursts.find_failed_types(part, counts)
+        bursts.update_failed_types(part, counts)
     assert bursts.has_failed(part, 0) == fails
     bursts.note_outcome(part, 0, grant(24, 0, 0.9), True)
-    bursts.find_failed_types(part, counts)
+    bursts.update_failed_types(part, counts)
     assert not bursts.has_failed(part, 0)

@@ -12,7 +12,7 @@ def estimate(outcomes, failure_weight=1.0):
     part = new_links()
     for seed, delivered in enumerate(outcomes):
         weight = 1.0 if delivered else failure_weight
-        links.observe(part.success[0], part.evidence[0], 0, delivered, weight, weight, True, seed)
+        links.update_link_estimate(part.success[0], part.evidence[0], 0, delivered, weight, weight, True, seed)
     return part.success[0, 0]
 
 

@@ -57,7 +57,7 @@ def judged_by(tries, estimate=0.01, trials=100.0):
     head = part.head[0]
     source = part.liveness[0]
     for count in tries:
-        judged.append(liveness.success_against_failures(source, estimate, trials))
+        judged.append(liveness.success_for_judging_failures(source, estimate, trials))
         for _ in range(count - 1):
             liveness.note_failure(head, source, judged[-1], 0)
         liveness.note_delivery(head, source)
@@ -82,7 +82,7 @@ def test_a_source_is_dead_after_an_unlikely_run_and_alive_after_any_sign_of_life
     assert not liveness.is_dead(state_after("-" * 8)[1])
     head, source = state_after("-" * 10)
     assert (liveness.is_dead(source), head["dead_sources"]) == (True, 1)
-    liveness.note_activity(head, source)
+    liveness.mark_alive(head, source)
     assert (liveness.is_dead(source), head["dead_sources"]) == (False, 0)
     assert liveness.reduction_with_backoff(head, source, 1e4, source["reachable"], 20) < 12
 
