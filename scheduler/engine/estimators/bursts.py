@@ -1,8 +1,8 @@
 """Estimates how far recent failures on a channel type lower the success probability of the next grant on it.
 
-A *run* is a series of failures on one type with no delivery between them, and its *NLL* is its negative log-likelihood
-on a memoryless link, in nats. The result is a *discount*: a factor on the success probability. Both methods are
-heuristics, and assume no model of fading.
+A *channel type* is a set of equal channels, and an *instance* is one of them. A *run* is a series of failures on one
+type with no delivery between them, and its *NLL* is its negative log-likelihood on a memoryless link, in nats. The
+result is a *discount*: a factor on the success probability. Both methods are heuristics, and assume no model of fading.
 
 **One source's run.** A grant falls in a *failure state*, by the NLL of its source's run on that type and by the lag
 since the run's last failure. For each state the cell sums the deliveries, `acks`, and the mean and variance that those
@@ -15,10 +15,13 @@ would have on memoryless links. The discount is an upper confidence bound on the
 
     type_run_nll ← type_run_nll + reachable × failure_nll / (1 + the source's earlier run_nll on the type)
 
-From DEAD_NLL on, the type has *failed*, and its discount is 0.01 for every source.
+From DEAD_NLL on, the type has *failed*, and its discount is 0.01 for every source. `reachable`, from liveness.py, is
+the probability that a source is switched on and in range.
 
-`row` is a source's position in the cell's arrays, `m` is a channel type, and times are in slots. A `grant` is a GRANT
-record of state/grants.py, and the other records are in state/links.py.
+`row` is a source's position in the cell's arrays, `m` is a channel type, and times are in slots. Bit m of
+`links.failing[row]` is set while the source has a run on type m, and only then does `links.runs[row, m]` describe that
+run. A `grant` is a GRANT record of state/grants.py. Its `failure_state`, and its `success` before any discount, were
+stored when it was made. The other records are in state/links.py.
 """
 
 import math
@@ -52,7 +55,7 @@ _MAX_TYPE_NLL = 2.0 * DEAD_NLL
 
 @inlined
 def _octave(value: int, last: int) -> int:
-    """The integer part of log2(value), clipped to the range from 0 to `last`."""
+    """The integer part of log2(value), clipped to the range from 0 to `last`. It sorts NLLs and lags into classes."""
     octave = 0
     while value >> (octave + 1) and octave < last:
         octave += 1
@@ -71,7 +74,8 @@ def _run_nll(links: Links, row: int, m: int) -> float:
 def failure_state_of(links: Links, row: int, m: int, time: int) -> int:
     """The failure state of a grant to the source on type `m` at `time`, as a position in `links.failure_states`.
 
-    Returns NONE if the source has no run on the type, or if the run is too likely or too old to matter.
+    Returns NONE if the source has no run on the type, or if the run is too likely or too old to matter. A state is a
+    pair of classes: one of NLL_LEVELS for the run's NLL, and one of LAG_OCTAVES for the lag.
     """
     run_nll = _run_nll(links, row, m)
     if run_nll < _MIN_RUN_NLL:
@@ -86,7 +90,7 @@ def failure_state_of(links: Links, row: int, m: int, time: int) -> int:
 
 @inlined
 def has_failed(links: Links, m: int) -> bool:
-    """Whether channel type `m` counts as failed for all sources."""
+    """Whether channel type `m` counts as failed for all sources, so that a failure on it is not the source's fault."""
     return bool(links.head[0]["failed_types"] >> m & 1)
 
 
@@ -104,9 +108,12 @@ def discount_of(links: Links, failure_state: int, m: int) -> float:
 def discount(links: Links, row: int, now: int, success: Floats) -> None:
     """Multiply the source's success probabilities, a (types,) array, by its discounts in place.
 
+    Scoring calls this, so that grants avoid the types on which a failure is likely to repeat.
+
     Each discount is a mean over two cases. If the source is reachable, its failure state on the type decides. If it is
-    not, its failures say nothing against any one type, and the discounts only make its probes rotate: each type is
-    divided by 1 + the NLL of its run, and all are scaled so that the best probability stays as high as it was.
+    not, its failures say nothing against any one type, and the discounts only make its probes, the grants that test
+    whether it is back, rotate over the types: each type is divided by 1 + the NLL of its run, and all are scaled so
+    that the best probability stays as high as it was.
     """
     reachable = np.float64(links.liveness[row]["reachable"])
     best = TINY
@@ -163,7 +170,8 @@ def _update_loss_factor(head: np.void, sums: np.void, success: float, delivered:
     """Add an outcome to the FAILURE_STATE record `sums`, and compute the state's loss factor anew.
 
     `success` is the grant's success probability on a memoryless link, and `weight` is from 0 to 1. The cell's `head`
-    counts the states that have a loss factor, so that scoring can skip the discounts while none has.
+    counts the states that have a loss factor, so that scoring can skip most discounts while none has. Old outcomes fade
+    over MEMORY newer ones, and TINY keeps the sums above 0.
     """
     kept = 1.0 - weight / MEMORY
     sums["acks"] = kept * sums["acks"] + weight * (1.0 if delivered else TINY)
@@ -182,8 +190,9 @@ def _update_loss_factor(head: np.void, sums: np.void, success: float, delivered:
 def update_failed_types(links: Links, counts: Ints) -> None:
     """Mark the types whose NLL has reached DEAD_NLL as failed, and let each type's NLL decay. Call it once a slot.
 
-    `counts` gives the instances of each type that the gateway knows, so it may be shorter than (types,). If no type
-    with instances still works, none is marked: the fault may as well be the sources', and no type is a better choice.
+    `counts` is the number of instances of each type. It lacks any newly added types that the gateway, the base
+    station's side, does not know yet, so it may be shorter than (types,). If no type with instances still works, none
+    is marked: the fault may as well be the sources', and no type is a better choice.
     """
     failed_types = 0
     any_works = False
@@ -201,7 +210,8 @@ def update_outages(links: Links, now: int) -> None:
     """Begin an outage for each type that has newly failed, and extend those that go on. Call it once a slot.
 
     A type stops counting as failed whenever its NLL has decayed, so that it is tried again. Its outage, which is what
-    operators are shown, lasts until it delivers.
+    operators are shown, lasts until it delivers. The type's record holds the `count` of its outages, whether it is
+    `down`, and the first and last slots of the latest one.
     """
     for m, outage in enumerate(links.outages):
         if has_failed(links, m) and not outage["down"]:

@@ -1,10 +1,12 @@
 """Estimates a link's long-run success probability on each channel type.
 
-A *link* is a success probability for each type. A source uses its group's link, which is given or learned, unless it is
-*learned alone* (learn="source") and so has its own.
+A *channel type* is a set of equal channels, and a *link* is a success probability for each type. A *group* is sources
+that share their settings and link. That link is *given* by the cell's configuration (FIXED), or *learned* from the
+outcomes of the whole group (LEARN_GROUP). With LEARN_SOURCE each source is *learned alone*, and has a link of its own.
 
 The estimate is a Beta posterior from a uniform prior, with exponential forgetting of the counts, which follows slow
-drift. The policy is told an upper confidence bound, so that it tries the types that it knows little about:
+drift. `acks` and `trials` are the weighted counts of deliveries and of transmissions. The policy, which scores the
+sources for grants, is told an upper confidence bound, so that it tries the types that it knows little about:
 
     mean = (acks + 1) / (trials + 2)
     success = min(1, mean + √(mean × (1 − mean) / (trials + 3)))
@@ -31,7 +33,8 @@ from scheduler.policies.allocation import scramble
 PRIOR_TRIALS = 4.0
 # The number of outcomes after which an old one counts 1/e. That is enough to know a probability to about 0.01.
 MEMORY = 2000.0
-# The floor of values that decay for ever. It keeps them from the subnormal floats, which are slow.
+# A negligible value, which keeps decaying values from the subnormal floats, since those are slow. Some functions use it
+# as a floor. Others, such as `_forget`, set a value to 0 once it has fallen this low.
 TINY = 1e-6
 # Forgetting touches every type of a link, so to save time it is applied at random, once in this many outcomes.
 _FORGETTING_INTERVAL = 16
@@ -49,7 +52,10 @@ def posterior_mean(acks: Floats, trials: Floats) -> Floats:
 
 @inlined
 def optimistic_success(acks: Floats, trials: Floats) -> Floats:
-    """The posterior's mean plus its standard deviation, and at most 1. It takes scalars or arrays."""
+    """The posterior's mean plus its standard deviation, and at most 1. It takes scalars or arrays.
+
+    The policy is told this for a learned link, so that it also tries the types with few trials.
+    """
     mean = posterior_mean(acks, trials)
     variance = mean * (1.0 - mean) / (trials + 3.0)
     return np.minimum(1.0, mean + np.sqrt(variance))
@@ -65,6 +71,7 @@ def learn_mode_of(sources: Sources, row: int) -> int:
 
 @inlined
 def is_learned_alone(sources: Sources, row: int) -> bool:
+    """Whether the source has its own link, in `links.own_success` and `links.own_evidence`, and not its group's."""
     return learn_mode_of(sources, row) == LEARN_SOURCE
 
 
@@ -82,7 +89,10 @@ def link_of(sources: Sources, links: Links, row: int) -> tuple[Floats, Records]:
 
 @inlined
 def link_success(sources: Sources, links: Links, row: int, m: int) -> float:
-    """The success probability on type `m` of the link that the source uses: the given one, or the posterior mean."""
+    """The success probability on type `m` of the link that the source uses: the given one, or the posterior mean.
+
+    It has no bonus for exploring, so it is the value against which the source's outcomes are judged.
+    """
     success, link = link_of(sources, links, row)
     if learn_mode_of(sources, row) == FIXED:
         return float(success[m])
@@ -93,7 +103,8 @@ def link_success(sources: Sources, links: Links, row: int, m: int) -> float:
 def expected_success(sources: Sources, links: Links, row: int, m: int) -> float:
     """The best estimate of the source's long-run success probability on type `m`, without the bonus for exploring.
 
-    That is its link's, unless its own outcomes differ significantly from its group's link.
+    That is its link's, unless its own counts of outcomes, in `links.runs`, differ significantly from its group's link.
+    It serves to predict a new grant's outcome, and to judge what age limit the source can keep.
     """
     success = link_success(sources, links, row, m)
     if is_unlike_group(links, row, m):
@@ -103,7 +114,10 @@ def expected_success(sources: Sources, links: Links, row: int, m: int) -> float:
 
 @inlined
 def start_own_link(links: Links, row: int, group: int) -> None:
-    """Start the link of a source that is learned alone, as a copy of its group's."""
+    """Start the link of a source that is learned alone, as a copy of its group's.
+
+    It is called as the source enters `group` without a link of its own, so that it starts from the group's prior.
+    """
     for m in range(links.success.shape[1]):
         links.own_success[row, m] = links.success[group, m]
         links.own_evidence[row, m] = links.evidence[group, m]
@@ -113,11 +127,15 @@ def start_own_link(links: Links, row: int, group: int) -> None:
 def update_link_estimate(
     success: Floats, link: Records, m: int, delivered: bool, weight: float, reachable: float, learns: bool, seed: int
 ) -> None:
-    """Add one outcome on type `m` to the link's counts, and update `success` if the link `learns`, or is not given.
+    """Add one outcome on type `m` to the link's counts, and update a learned link's `success` in place.
 
-    The outcome counts as `weight` trials, from 0 to 1. In the tests for a change it is weighted by `reachable`, the
-    probability that its source can be reached, so that an absent source does not pass for a changed link. `seed` seeds
-    the draw of whether forgetting is applied now.
+    `learns` is false for a given link, whose `success` stays as it is and which has no tests for a change.
+
+    The outcome counts as `weight` trials, from 0 to 1. On a learned link, a try that follows failures gets less than 1,
+    since they may share a cause. On a group's link, so can the try of a source that may be unreachable. In the tests
+    for a change the outcome is weighted by `reachable`, the probability that its source can be reached, so that an
+    absent source does not pass for a changed link. `seed` differs for each slot and source, and `scramble` hashes it to
+    a pseudo-random integer, which decides whether forgetting is applied now.
     """
     evidence = link[m]
     if learns:
@@ -153,9 +171,10 @@ def _update_cusums(evidence: np.void, delivered: bool, weight: float) -> None:
 
 @stage
 def _forget(success: Floats, link: Records, kept: float, learns: bool) -> None:
-    """Keep only the share `kept` of the link's counts on every type, and update `success` if the link `learns`.
+    """Keep only the share `kept` of the link's counts on every type, so that newer outcomes count more.
 
-    With a share of 0 the link starts afresh, and so do its CUSUM tests.
+    `success` is updated if `learns`, which is false for a given link. With a share of 0 the link starts afresh, and so
+    do its CUSUM tests.
     """
     for m, evidence in enumerate(link):
         evidence["acks"] = kept * evidence["acks"] if evidence["acks"] > TINY else 0.0

@@ -1,7 +1,8 @@
 """Estimates a source's own success probability on each channel type, where it is scheduled by its group's link.
 
-Each such source counts its own outcomes. Its ACK ratio is shrunk toward the group's success probability by a
-non-negative garrote:
+A *channel type* is a set of equal channels. A *group* is sources that share their settings and their *link*, which is a
+success probability for each type. A source may still be much better or worse placed than the rest, so each counts
+its own outcomes. Its ACK ratio is shrunk toward the group's success probability by a non-negative garrote:
 
     gap = ack_ratio − group_success
     own_success = group_success + gap × max(0, 1 − 3² × variance / gap²)
@@ -10,8 +11,9 @@ non-negative garrote:
 gap passes three standard errors, and then soon has its own. It is then *unlike* its group on that type. A CUSUM test
 looks for its return to the group's value, and then its counts start again.
 
-`counts` is a RUN record of state/links.py, for one source on one type. `row` is a source's position in the cell's
-arrays, and `m` is a channel type.
+`counts` is a RUN record of `links.runs`, with the `acks` and `trials` of one source on one type. Bit m of
+`links.unlike[row]` is set while the source is unlike its group on type m. `group_success` is the success probability of
+the group's link. `row` is a source's position in the cell's arrays, and `m` is a channel type.
 """
 
 import math
@@ -34,7 +36,7 @@ _RETURN_THRESHOLD = 8.0
 
 @inlined
 def is_unlike_group(links: Links, row: int, m: int) -> bool:
-    """Whether the source's outcomes on type `m` differed significantly from its group's link when it last had one."""
+    """Whether the source was unlike its group on type `m` at its last outcome there, so that `own_success` applies."""
     return bool(links.unlike[np.uint64(row)] >> m & 1)
 
 
@@ -58,7 +60,8 @@ def note_own_outcome(links: Links, row: int, m: int, delivered: bool, group_succ
     """Count one of the source's outcomes on type `m`, and decide anew whether it is unlike its group there.
 
     Failures in a row may share a cause, such as a fade or an outage. So the n-th try since the last delivery counts
-    1/n, times the probability that the source is reachable.
+    1/n, times the probability that the source is reachable. The source's `liveness` record holds that probability and
+    its `failures` in a row before this outcome.
     """
     counts = links.runs[row, m]
     if is_unlike_group(links, row, m):
@@ -91,7 +94,7 @@ def note_own_recovery(links: Links, row: int, m: int, group_success: float) -> N
 
 @inlined
 def _update_unlike(links: Links, row: int, m: int, group_success: float) -> None:
-    """Set or clear the source's bit for type `m` in `links.unlike`, which spares readers the estimate as a rule."""
+    """Set or clear the source's bit for type `m` in `links.unlike`, so that readers can skip `own_success` if clear."""
     if own_success(links.runs[row, m], group_success) != group_success:
         links.unlike[row] |= 1 << m
     else:
@@ -114,7 +117,10 @@ def _update_return_cusum(links: Links, row: int, delivered: bool, own: float, gr
 
 @inlined
 def forget_own_outcomes(links: Links, row: int) -> None:
-    """Clear the source's counts on all types, so that it goes by its group's link again."""
+    """Clear the source's counts on all types, so that it goes by its group's link again.
+
+    That is needed when the source has returned to its group's value, and when the group's link is configured anew.
+    """
     links.return_cusums[row] = 0.0
     links.unlike[row] = 0
     for counts in links.runs[row]:
@@ -126,11 +132,13 @@ def forget_own_outcomes(links: Links, row: int) -> None:
 def fill_own_success(links: Links, row: int, group_success: Floats, capacity: Ints, success: Floats) -> float:
     """Fill `success` with the source's own probabilities, scaled so that its best one equals its group's best one.
 
-    Returns the factor that was divided out: the source's best probability over its group's. The source is scored from
-    its group's index table, so the caller accounts apart for how good its link is overall, which is this factor, and
-    for which types suit it, which is `success`.
+    Returns the factor that was divided out: the source's best probability over its group's. The source's scores for
+    grants come from a table by age that was computed for its group's link, and the caller corrects them in two steps.
+    It uses this factor for how good the source's link is overall, and `success` for which types suit the source.
 
-    The arrays are (types,). The best is taken over the types that the group can use and that have `capacity` now.
+    The arrays are (types,). `capacity` is the number of each type's channels that can be granted in this slot. The best
+    is taken over the types that have capacity and a `group_success` above 0. Without such a type, nothing is scaled and
+    the factor is 1.
     """
     own_best = 0.0
     group_best = 0.0

@@ -1,7 +1,10 @@
 """Keeps the sources' channel measurements, and estimates from them the success probability on each channel type.
 
-A measurement is any number that the gateway reports for a source on a type, in any unit. scale.py standardizes it, and
-a logistic regression of regression.py, called a *model*, learns what it means:
+A *channel type* is a set of equal channels. A measurement is any number that the gateway, the base station's side,
+reports for a source on a type, in any unit. scale.py standardizes it by the cell's *scale*, which is the median of the
+measurements and their *spread*, or median absolute deviation. The result is `scaled`, and a value 5 or more spreads
+from the median is *off the scale* and is clipped. A logistic regression of regression.py, called a *model*, learns what
+it means:
 
     prediction = logistic(weights · (1, log_odds, scaled − source_mean − type_offset, source_mean, type_offset))
 
@@ -12,6 +15,10 @@ predictions. Otherwise the prediction is the long-run probability.
 
 A source is *stuck* while each of its newest measurements repeats the one before or is off the scale. That may be a
 still channel or a broken meter, so stuck sources have models of their own, and cannot spoil those of the others.
+
+`quality.values` holds each source's latest measurement on each type. Its *lag*, in `quality.lags`, is how much older it
+is than the source's `newest` one, and is infinite if there is none. Predictions are cached in `quality.predictions`
+until the source's time `valid_until`.
 
 `row` is a source's position in the cell's arrays, `m` is a channel type, and times and ages are in slots. A `grant` is
 a GRANT record of state/grants.py, and the other records are in state/quality.py.
@@ -46,8 +53,8 @@ _PREFETCH_SOURCES = 12
 def note_measurements(sources: Sources, quality: Quality, time: int, source_ids: Ids, values: Singles) -> int:
     """Store a report's measurements, which were made at `time`. Returns how many were stored.
 
-    `values` is a flattened (len(source_ids), types) array, with NaN where nothing was measured. The rows of unknown
-    sources are not stored.
+    `values` is a flattened (len(source_ids), types) array, with NaN where nothing was measured. The values of sources
+    that are not in the cell are not stored.
     """
     types = len(values) // len(source_ids)
     _draw_for_scale(quality, values, len(source_ids))
@@ -55,6 +62,7 @@ def note_measurements(sources: Sources, quality: Quality, time: int, source_ids:
     inverse_spread = np.float32(inverse_spread_of(quality.scale[0]))
     stored = 0
     for place, source_id in enumerate(source_ids):
+        # These four lines only load a later source's data into the processor's cache.
         later_row = likely_row(sources, source_ids[min(place + _PREFETCH_SOURCES, len(source_ids) - 1)])
         prefetch(quality.rows, later_row)
         prefetch_row(quality.values, later_row)
@@ -70,7 +78,8 @@ def note_measurements(sources: Sources, quality: Quality, time: int, source_ids:
 def _draw_for_scale(quality: Quality, values: Singles, source_count: int) -> None:
     """Add a random sample of a report's `values`, of `source_count` sources, to the batch for the cell's scale.
 
-    There are no more draws than sources, since the values of one source are correlated.
+    The scale is updated whenever BATCH_SIZE values have been collected. There are no more draws than sources, since the
+    values of one source are correlated. `scramble` hashes the running count of draws to a pseudo-random integer.
     """
     head = quality.head[0]
     for _ in range(min(source_count, BATCH_SIZE)):
@@ -85,8 +94,11 @@ def _store_source(
 ) -> int:
     """Store one source's (types,) `values` of `time`, except those that are NaN or older than the stored ones.
 
-    It also updates the source's mean, the types' offsets and whether the source is stuck, and lets its predictions
-    expire. `median` and `inverse_spread` are the cell's scale as 32-bit floats. Returns how many values were stored.
+    It also updates the types' offsets, whether the source is stuck and, once the cell has a scale, the source's mean.
+    The source's cached predictions expire. `median` and `inverse_spread` are the cell's scale as 32-bit floats. Returns
+    how many values were stored.
+
+    `@summing` compiles the function so that its sums may be reordered, which vectorizing the loop needs.
     """
     source = quality.rows[row]
     stored_values = quality.values[row]
@@ -97,7 +109,8 @@ def _store_source(
     newest = max(time, source["newest"])
     added_lag = np.float32(newest - source["newest"])
     new_lag = np.float32(newest - time)
-    # An offset is relative to the source's mean, so a source without a mean cannot move it.
+    # `count` is the number of measurements that the source's mean averages. An offset is relative to that mean, so a
+    # source without one cannot move it.
     offset_step = 1.0 / _MEAN_MEMORY if source["count"] > 0.0 else 0.0
 
     stored = 0
@@ -127,6 +140,7 @@ def _store_source(
     source["valid_until"] = 0
     if stored:
         source["stuck"] = changed == 0
+    # `batches` counts the batches of measurements that the scale averages. Without one, scaled values mean nothing.
     has_scale = quality.scale[0]["batches"] > 0
     if stored and has_scale:
         source["count"] = min(source["count"] + stored, _MEAN_MEMORY)
@@ -136,7 +150,7 @@ def _store_source(
 
 @inlined
 def _range_end(age_range: int) -> int:
-    """The age at which a measurement leaves this range, unless it is the last. Each range ends at twice the age."""
+    """The age at which a measurement leaves this range: 4 slots for range 0, then 8, 16... The last has no end."""
     return _FIRST_RANGE_END << age_range
 
 
@@ -151,7 +165,10 @@ def _range_of(age: float) -> int:
 
 @inlined
 def _model_of(source: np.void, age_range: int) -> int:
-    """The position of the model for the source's measurements in this range of ages."""
+    """The position of the model for the source's measurements in this range of ages.
+
+    The first AGE_RANGES models are for sources that are not stuck, and as many more are for those that are.
+    """
     return age_range + AGE_RANGES if source["stuck"] else age_range
 
 
@@ -163,7 +180,7 @@ def is_useful(quality: Quality, model: int) -> bool:
 
 @inlined
 def is_measured(quality: Quality, row: int) -> bool:
-    """Whether a report has ever had a row of measurements for the source."""
+    """Whether the gateway has ever listed the source among its measurements. If not, scoring skips its predictions."""
     return bool(quality.rows[row]["newest"] != LONG_AGO)
 
 
@@ -171,7 +188,8 @@ def is_measured(quality: Quality, row: int) -> bool:
 def predict_success(quality: Quality, row: int, now: int, success: Floats) -> bool:
     """Bring the source's predictions in `quality.predictions` up to date, from its long-run (types,) `success`.
 
-    Returns whether a useful model made any of them. If not, they only repeat the long-run probabilities.
+    Returns whether a useful model made any of them. If not, they only repeat the long-run probabilities. Scoring uses
+    the predictions to favour the sources and types whose channels are good now.
     """
     if quality.rows[row]["valid_until"] <= now:
         _compute_predictions(quality, row, now, success)
@@ -180,9 +198,10 @@ def predict_success(quality: Quality, row: int, now: int, success: Floats) -> bo
 
 @inlined
 def _compute_predictions(quality: Quality, row: int, now: int, success: Floats) -> None:
-    """Fill the source's predictions, and note when they expire: as one of its measurements enters another range.
+    """Fill the source's predictions, note whether a useful model `predicted` any, and set when they expire.
 
-    A type without a measurement, or without a useful model for its age, gets its long-run probability from `success`.
+    They expire as one of the measurements enters another range of ages, or after _MAX_REUSE_SLOTS at the latest. A type
+    without a measurement, or without a useful model for its age, gets its long-run probability from `success`.
     """
     source = quality.rows[row]
     values = quality.values[row]
@@ -226,8 +245,9 @@ def _compute_predictions(quality: Quality, row: int, now: int, success: Floats) 
 def predict_for_grant(quality: Quality, row: int, grant: np.void, long_run_success: float) -> None:
     """Record in a new grant its scaled measurement and the model for that, which will learn from the grant's outcome.
 
-    If the model is useful, its prediction replaces the grant's `success`. The grant stays as it is if its source has
-    no measurement on its type, or only one that was made after it.
+    They go in the grant's fields `measured` and `regression`. `long_run_success` is that of the source's link on the
+    granted type. If the model is useful, its prediction replaces the grant's `success` probability. The grant stays as
+    it is if its source has no measurement on its type, or only one that was made after it.
     """
     source = quality.rows[row]
     scale = quality.scale[0]
@@ -244,7 +264,11 @@ def predict_for_grant(quality: Quality, row: int, grant: np.void, long_run_succe
 
 @inlined
 def update_regression(quality: Quality, row: int, grant: np.void, long_run_success: float, delivered: bool) -> None:
-    """Fit the model that the grant names to the grant's outcome, and record whether that model is now useful."""
+    """Fit the model that the grant names to the grant's outcome, and record whether that model is now useful.
+
+    `predict_for_grant` has stored the model's position in the grant's `regression`, and the scaled measurement in its
+    `measured`. `long_run_success` is that of the source's link on the granted type.
+    """
     head = quality.head[0]
     model = grant["regression"]
     source_mean = quality.rows[row]["source_mean"]

@@ -4,19 +4,21 @@
     features = (1, log_odds, deviation, source_mean, type_offset)
     prediction = logistic(weights · features)
 
-`log_odds` is that of the link's long-run success probability. The other inputs are in spreads of the cell's scale
-(scale.py): the measurement itself, its source's mean, and its channel type's offset from that mean. Giving each its own
-weight lets the model ignore a bias in the measurements of a source or of a type.
+`log_odds` is that of the link's long-run success probability. The other inputs are the measurement itself, its source's
+mean, and the offset from that mean of its *channel type*, a set of equal channels. scale.py has standardized them, so
+their unit is the median absolute deviation of the cell's measurements. Giving each its own weight lets the model ignore
+a bias in the measurements of a source or of a type.
 
 Each outcome, 1 for a delivery and 0 for a failure, updates the weights by one step of an extended Kalman filter. Before
 that it tests the model, by the Brier score with and without the deviation's term:
 
     gain = (outcome − baseline)² − (outcome − prediction)²,   baseline = the prediction without that term
 
-The model is *useful* while its summed gain is significant. A CUSUM test on the gain clears that sum as soon as the
-measurements lose their meaning.
+The model is *useful* while its summed gain is significant. Only a useful model's predictions are used for scheduling. A
+CUSUM test on the gain clears that sum as soon as the measurements lose their meaning.
 
-`weights` is (FEATURES,), `covariance` is (FEATURES, FEATURES), and `model` is a MODEL record of state/quality.py.
+`weights` is (FEATURES,), and their `covariance` is (FEATURES, FEATURES). `model` is a MODEL record of state/quality.py,
+which holds the sums for the test.
 """
 
 import math
@@ -102,7 +104,11 @@ def update_model(model: np.void, weights: Floats, covariance: Floats, features: 
 
 @inlined
 def _update_gain(model: np.void, outcome: float, prediction: float, baseline: float) -> None:
-    """Add to the model's sums how much less squared error `prediction` has than `baseline`, and run the CUSUM test."""
+    """Add to the model's sums how much less squared error `prediction` has than `baseline`, and run the CUSUM test.
+
+    The sums fade over MEMORY outcomes. `gain` and `gain_variance` decide whether the model is useful. `error` is the
+    baseline's, and serves only to show operators what share of it the measurements remove.
+    """
     baseline_error = (outcome - baseline) ** 2
     gain = baseline_error - (outcome - prediction) ** 2
     kept = 1.0 - 1.0 / MEMORY
@@ -136,6 +142,7 @@ def _update_weights(weights: Floats, covariance: Floats, features: Vector, outco
         weights[i] += step * direction[i] * (outcome - prediction)
         for j in range(FEATURES):
             covariance[i, j] -= direction[i] * direction[j] * (step * outcome_variance)
-        # The noise stops at the prior's variance, or that of a feature which never varies would grow without bound.
+        # Noise is added only below the prior's variance. Otherwise the variance of a weight whose feature never varies
+        # would grow without bound.
         if covariance[i, i] < PRIOR_VARIANCES[i]:
             covariance[i, i] += _PROCESS_NOISE

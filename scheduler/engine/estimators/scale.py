@@ -1,14 +1,17 @@
 """Estimates the location and the scale of a cell's channel measurements, so that their unit does not matter.
 
-The method is robust standardization, by the median and the median absolute deviation, here called the *spread*:
+The gateway, which is the base station's side, may report any number, such as an SINR or a CQI. The regressions that
+predict success from it need inputs of a known size. The method is robust standardization, by the median and the median
+absolute deviation, here called the *spread*:
 
     scaled = clip((value − median) / spread, −5, 5)
 
 Both are taken of each batch of BATCH_SIZE measurements, and are averaged over the recent batches. A batch that is far
 from that average starts it afresh, since the gateway's unit has changed or its first values were nonsense.
 
-Values are scalars in the gateway's own unit. `scale` is the cell's SCALE record of state/quality.py, and `batch` is a
-(BATCH_SIZE,) array.
+Values are scalars in the gateway's own unit. `batch` is a (BATCH_SIZE,) array. `scale` is the cell's SCALE record of
+state/quality.py: the `median`, the `spread`, the number of `batches` that those average, and how many places of `batch`
+are `filled`.
 """
 
 import math
@@ -40,12 +43,13 @@ def standardize(value: float, median: float, inverse_spread: float) -> float:
 
 @inlined
 def is_off_scale(scaled: float) -> bool:
-    """Whether `standardize` has clipped the value that it returned."""
+    """Whether this result of `standardize` is at the clipping limit, and so may be a sentinel and not a reading."""
     return abs(scaled) >= _MAX_SCALED
 
 
 @inlined
 def inverse_spread_of(scale: np.void) -> float:
+    """1 / spread, for `standardize`. It is finite even while the spread is 0, as it is before the first batch."""
     return float(1.0 / max(scale["spread"], _MIN_SPREAD))
 
 

@@ -1,8 +1,10 @@
 """The arrays that hold what is known of each link, and of whether each source can be reached.
 
-A *link* is a success probability for each channel type: a group's, or a source's own. A *run* is a series of failed
-transmissions with no delivery between them. Its *NLL* is its negative log-likelihood on the estimated link, in nats.
-The formulas are in estimators/: links.py, own_links.py, liveness.py and bursts.py.
+A *channel type* is a set of equal channels, and a *group* is sources that share their settings. A *link* is a success
+probability for each type: a group's, or a source's own. A *run* is a series of failed transmissions with no delivery
+between them. Its *NLL* is its negative log-likelihood on the estimated link, in nats. A source is labelled *dead* after
+an improbably long run. One that may be unreachable gets only occasional grants, called *probes*, and its *backoff*
+spaces them out. The formulas are in estimators/: links.py, own_links.py, liveness.py and bursts.py.
 """
 
 from typing import Annotated, NamedTuple
@@ -20,13 +22,14 @@ LINKS_HEAD = record(
     failed_types=int64,  # Bit m is set while channel type m counts as failed.
 )
 
-# Whether one source can be reached. Its run spans all channel types.
+# Whether one source can be reached. Its run spans all channel types. *Full load* is an `unreachable_load` of 1, and a
+# source's *bid* is the age reduction with which it competes for a grant.
 LIVENESS = record(
     dead=int32,  # 1 while the source is labelled dead, and else 0.
     first_try_success=float32,  # The share of the source's recent deliveries that took one try.
     backoff_start=float64,  # The time, in slots, from which an unreachable source's bid for its next probe grows.
     reachable=float32,  # The probability that the source can be reached.
-    backoff=float32,  # The extra wait between probes at full `unreachable_load`, in waits of a healthy source.
+    backoff=float32,  # The extra wait between probes at full load, as a multiple of a healthy source's wait.
     run_nll=float32,  # The NLL of the source's present run, in nats.
     usual_run_nll=float32,  # The NLL at which the source's runs usually end in a delivery, in nats. It is at least 1.
     failures=int32,  # The number of failures in the present run.

@@ -1,8 +1,11 @@
 """The arrays that hold channel measurements, and the regression models that predict success from them.
 
-A *measurement* is a number that the gateway reports for one source on one channel type, such as an SINR or a CQI. Its
-unit is the gateway's own. A *scaled* measurement is its distance from the cell's median, in the cell's *spreads*. The
-formulas are in estimators/: scale.py, quality.py and regression.py.
+A *measurement* is a number, such as an SINR or a CQI, that the gateway (the base station's side) reports for one source
+on one *channel type*, a set of equal channels. Its unit is the gateway's own. A *scaled* measurement is its distance
+from the cell's median, in *spreads*, or median absolute deviations. One that is 5 or more spreads away is *off the
+scale*. Its *deviation* is what remains after its source's mean and its type's offset are subtracted. A model is
+*useful*, and is used, while the deviation clearly improves its predictions. The formulas are in estimators/: scale.py,
+quality.py and regression.py.
 """
 
 from typing import Annotated, NamedTuple
@@ -18,7 +21,8 @@ QUALITY_HEAD = record(
     draws=int64,  # The number of measurements drawn for the scale so far, which seeds the next draw.
 )
 
-# The measurements of which one median is taken. More would make the scale steadier, but later and slower to compute.
+# The number of measurements of which one median is taken. More would make the scale steadier, but later and slower to
+# compute.
 BATCH_SIZE = 32
 # The cell's scale for measurements.
 SCALE = record(
