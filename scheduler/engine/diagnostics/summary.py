@@ -216,8 +216,8 @@ def _mismatch(given_success: Floats, link: Records, links_fade: bool) -> float:
     """The largest gap, over the types, between a link's given probability and its ACK ratio, less the sampling error.
 
     It tells an operator that the configured probabilities are wrong. The sampling error is SIGNIFICANT_DEVIATIONS
-    standard deviations. Where links fade, only an ACK ratio below the given probability counts: the scheduler then picks good
-    moments, so a link delivers more than its mean.
+    standard deviations. Where links fade, only an ACK ratio below the given probability counts: the scheduler then
+    picks good moments, so a link delivers more than its mean.
     """
     largest = 0.0
     for channel_type, evidence in enumerate(link):
