@@ -33,3 +33,19 @@ def test_it_takes_several_sources_to_fail_a_type_and_one_delivery_to_clear_it(so
     bursts.note_outcome(part, 0, grant(24, 0, 0.9), True)
     bursts.update_failed_types(part, counts)
     assert not bursts.has_failed(part, 0)
+
+
+@pytest.mark.parametrize(
+    ("counts", "failed"),
+    [
+        pytest.param([1, 1, 1], [True, True, False], id="a third type works"),
+        pytest.param([1, 1, 0], [False, False, False], id="the third type has no instances"),
+    ],
+)
+def test_types_count_as_failed_only_while_another_type_works(counts, failed):
+    part = new_links(sources=12, types=3)
+    for row in range(12):
+        for m in (0, 1):
+            bursts.note_outcome(part, row, grant(0, m, 0.9), False)
+    bursts.update_failed_types(part, np.array(counts))
+    assert [bursts.has_failed(part, m) for m in range(3)] == failed

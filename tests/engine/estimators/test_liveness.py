@@ -4,7 +4,13 @@ import numpy as np
 import pytest
 
 from scheduler.engine.estimators import liveness
-from tests.engine.estimators.alone import new_links
+from scheduler.engine.slot.outcomes import _apply_not_sent
+from scheduler.engine.state.arrays import Estimators
+from scheduler.engine.state.counters import Counters
+from scheduler.engine.state.declaring import GROUPS, SOURCES, TYPES, allocate
+from scheduler.engine.state.sampling import Samples
+from scheduler.engine.state.sources import Sources
+from tests.engine.estimators.alone import grant, new_links, new_part
 
 
 def state_after(outcomes, success=0.9, unreachable_load=1.0):
@@ -40,6 +46,34 @@ def test_the_backoff_grows_with_further_failures(before):
     )
 
 
+def test_probes_do_not_fall_in_step_with_a_source_that_wakes_periodically():
+    head, source = state_after("-" * 200)
+    waits = []
+    for seed in range(300):
+        liveness.note_failure(head, source, 0.9, seed)
+        waits.append(source["backoff"])
+    probe_times = np.cumsum(waits)
+    for period in range(4, 65):
+        probed_quarters = np.unique(probe_times % period // (period / 4))
+        assert len(probed_quarters) == 4, period
+
+
+def test_a_grant_that_ends_not_sent_ends_the_backoff():
+    links = new_links()
+    head = links.head[0]
+    source = links.liveness[0]
+    sizes = {SOURCES: 1, GROUPS: 1, TYPES: 1, "buckets": 1, "age_groups": 1}
+    estimators = Estimators(allocate(Sources, sizes), new_part(Samples), links, quality=None, grants=None)
+    for time in range(200):
+        liveness.note_failure(head, source, 0.9, time)
+    assert source["backoff"] > 10
+    _apply_not_sent(estimators, allocate(Counters, sizes), 0, grant(200, 0, 0.9))
+    assert source["backoff"] == 0
+    # One more failure does not bring the long backoff back.
+    liveness.note_failure(head, source, 0.9, 201)
+    assert source["backoff"] < 2
+
+
 def test_a_new_source_counts_as_unreachable_sooner_than_one_with_many_deliveries():
     assert state_after("---")[1]["reachable"] < 0.1 < 0.9 < state_after("+" * 500 + "---")[1]["reachable"]
 
@@ -72,6 +106,12 @@ def test_a_weak_link_whose_estimate_has_started_again_is_judged_by_its_deliverie
 def test_a_new_source_and_a_source_with_long_outages_do_not_pass_for_weak_links():
     assert judged_by([500]) == pytest.approx(0.6)
     assert judged_by([1, 30, 30, 30] * 50) == pytest.approx(0.6)
+
+
+def test_of_two_sources_with_equally_few_good_first_tries_the_one_with_long_runs_is_judged_as_the_better_link():
+    weak = judged_by([1, 4, 4, 4] * 50)
+    sleeper = judged_by([1, 20, 20, 20] * 50)
+    assert sleeper > 2 * weak
 
 
 def test_a_link_that_is_known_to_be_good_is_judged_by_its_estimate():

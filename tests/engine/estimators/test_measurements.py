@@ -7,6 +7,8 @@ from scipy.signal import lfilter
 
 from scheduler import Engine, Report
 from scheduler.engine.core import Core
+from scheduler.engine.estimators.quality import predict_for_grant, update_regression
+from tests.engine.estimators.alone import grant, new_quality
 from tests.engine.field import Field, Oracle
 from tests.engine.gateway import group, make_cell
 
@@ -187,6 +189,45 @@ def test_the_skill_tells_good_measurements_from_noise():
     field, sinr = faded(0, 200)
     assert age_with(field, sinr)[1] > 0.12
     assert age_with(field, np.random.default_rng(0).normal(size=sinr.shape))[1] < 0.08
+
+
+def measured_grant(quality, value, age):
+    """A grant on a link of 0.5, with the success that is predicted from a scaled measurement of this age."""
+    quality.scale["spread"] = 1.0
+    quality.rows["newest"] = 0
+    quality.lags[:] = 0.0
+    quality.values[:] = value
+    record = grant(age, 0, 0.5)
+    predict_for_grant(quality, 0, record, 0.5)
+    return record
+
+
+def learn_from(quality, value, age, successes):
+    """Learn from ten grants with this measurement, of which so many succeed."""
+    for attempt in range(10):
+        update_regression(quality, 0, measured_grant(quality, value, age), 0.5, attempt < successes)
+
+
+def test_a_fresh_measurement_is_relied_on_though_old_ones_say_nothing():
+    quality = new_quality()
+    for _ in range(20):
+        learn_from(quality, 1.0, age=1, successes=9)
+        learn_from(quality, -1.0, age=1, successes=1)
+        learn_from(quality, 1.0, age=100, successes=5)
+        learn_from(quality, -1.0, age=100, successes=5)
+    assert measured_grant(quality, 1.0, age=1)["success"] == pytest.approx(0.9, abs=0.05)
+    assert measured_grant(quality, 1.0, age=100)["success"] == pytest.approx(0.5, abs=0.05)
+
+
+def test_a_settled_model_follows_a_change_in_what_the_measurements_mean():
+    quality = new_quality()
+    for _ in range(100):
+        learn_from(quality, 1.0, age=1, successes=9)
+        learn_from(quality, -1.0, age=1, successes=1)
+    for _ in range(75):
+        learn_from(quality, 1.0, age=1, successes=1)
+        learn_from(quality, -1.0, age=1, successes=9)
+    assert measured_grant(quality, 1.0, age=1)["success"] < 0.2
 
 
 def test_the_largest_and_the_smallest_values_leave_a_working_cell():

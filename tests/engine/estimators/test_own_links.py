@@ -5,6 +5,8 @@ import pytest
 
 from scheduler import Engine
 from scheduler.engine.estimators.links import expected_success
+from scheduler.engine.estimators.own_links import note_own_outcome, own_success
+from tests.engine.estimators.alone import new_links
 from tests.engine.field import Field
 from tests.engine.gateway import group, make_cell
 
@@ -29,6 +31,17 @@ def test_a_source_that_returns_to_its_groups_link_soon_has_the_groups_estimate_a
     field = Field.of(3300, 12, [0.9])
     field.success[:3000, 0] = 0.4
     assert estimates(field)[0] == pytest.approx(0.9, abs=0.02)
+
+
+def test_the_failures_on_a_type_that_a_source_avoids_fade_as_it_uses_another():
+    links = new_links(types=2)
+    avoided = links.runs[0, 0]
+    for _ in range(50):
+        note_own_outcome(links, 0, 0, False, 0.9)
+    assert own_success(avoided, 0.9) < 0.1
+    for delivered in [True, False] * 1000:
+        note_own_outcome(links, 0, 1, delivered, 0.5)
+    assert own_success(avoided, 0.9) == 0.9
 
 
 def test_being_better_than_its_group_on_a_type_that_is_gone_costs_a_source_nothing():

@@ -21,3 +21,8 @@ def test_the_scale_ignores_outliers_and_follows_a_change_of_unit():
     odd = np.where(random.random(640) < 0.06, random.choice([2e9, -999, -np.inf, np.nan], 640), values)
     assert scale_of(odd) == pytest.approx((15, 2.5), abs=0.7)
     assert scale_of([*1e6 * values, *values]) == pytest.approx((15, 2.5), abs=0.7)
+
+
+def test_values_that_mostly_equal_their_median_still_have_a_spread():
+    cqis = [15, 15, 15, 13] * 160
+    assert scale_of(cqis) == pytest.approx((15, 2))
