@@ -9,7 +9,8 @@
 | liveness | The probability that a source is reachable | Bayes' rule on its run of failures |
 | links | A link's long-run success probabilities | A Beta posterior, with CUSUM tests for a change |
 | own_links | A source's own success probabilities within its group | Shrinkage by a non-negative garrote |
-| quality | The success probability, given channel measurements | Logistic regression |
+| quality | The success probability, given channel measurements | A regression for each range of a measurement's age |
+| regression | The success probability, given one measurement | Online logistic regression |
 | scale | The median and spread of the cell's measurements | Robust statistics |
 | bursts | The loss of success probability after recent failures | Counts of actual against expected deliveries |
 
