@@ -37,15 +37,13 @@ _LEAST_PERIODIC_PROBABILITY = 0.03
 # A period that is less probable than this is replaced by a new guess when an arrival does not fit it. It is a tuned
 # value: a higher one follows a change of period sooner, but loses a true period to a few event-driven samples.
 _REPLACE_BELOW_PROBABILITY = 0.2
-# The probability that a periodic sensor skips a sample, so that one missing sample never disproves a period.
-_SKIP_PROBABILITY = 0.03
 
 # The shortest period that is guessed, in slots. A shorter one is as good as a sample in every slot.
 _SHORTEST_PERIOD = 2.0
 # The most periods that a gap between observed arrivals is taken to span. A period that is shorter still, beside the
 # time between the source's grants, would not help to time them.
 _MOST_PERIODS_IN_GAP = 6
-# Gaps that differ by up to this many slots count as equal, since arrival times are rounded to slots.
+# A gap counts as a multiple of a period if it is off by less than this many slots, since times are rounded to slots.
 _GAP_TOLERANCE = 1.0
 # The jitter of a guessed period, as a share of the period, until the next arrival shows less. It is a tuned value: a
 # higher one accepts a rougher guess, but takes a hit as weaker evidence.
@@ -81,7 +79,7 @@ def note_no_arrival(sample: np.void, traffic: np.void, time: int) -> None:
     nearest to `time`.
     """
     expected = periods.expected_samples(sample, sample["emptied"], time)
-    _apply_bayes_rule(traffic, max(1.0 - expected, _SKIP_PROBABILITY))
+    _apply_bayes_rule(traffic, 1.0 - expected)
     sample["due"] += sample["period"] * max(periods.nearest_arrival(sample, time), 0.0)
 
 
@@ -101,8 +99,6 @@ def note_arrival(sample: np.void, traffic: np.void, group: np.void, after: float
         _start_given_period(sample, traffic, group, arrival, window)
     else:
         _guess_period(sample, traffic, gap, arrival, window)
-    if abs(gap - traffic["arrival_gap"]) > _GAP_TOLERANCE:
-        traffic["other_arrival_gap"] = traffic["arrival_gap"]
     traffic["last_arrival"] = arrival
     traffic["arrival_gap"] = gap
 
@@ -134,21 +130,19 @@ def _guess_period(sample: np.void, traffic: np.void, gap: float, arrival: float,
 
 @inlined
 def _common_period(traffic: np.void, gap: float) -> float:
-    """The approximate greatest common divisor of `gap` and the last earlier gap of another length.
+    """The approximate greatest common divisor of `gap` and the gap before it.
 
     Samples may be overwritten unseen, so each gap may span several periods. A period cannot be shorter than the idle
     time. Without a common divisor the result is `gap` itself, or 0 if that is too short for a period.
     """
-    other_gap = traffic["other_arrival_gap"]
-    if abs(gap - traffic["arrival_gap"]) > _GAP_TOLERANCE:
-        other_gap = traffic["arrival_gap"]
+    previous_gap = traffic["arrival_gap"]
     shortest = max(traffic["idle_time"], _SHORTEST_PERIOD)
     most_periods = int(min(gap / shortest, _MOST_PERIODS_IN_GAP))
     for periods_in_gap in range(1, most_periods + 1):
-        periods_in_other = np.floor(other_gap * periods_in_gap / gap + 0.5)
-        remainder = other_gap - periods_in_other * gap / periods_in_gap
-        if periods_in_other >= 1.0 and abs(remainder) < _GAP_TOLERANCE:
-            return float((gap + other_gap) / (periods_in_gap + periods_in_other))
+        periods_in_previous = np.floor(previous_gap * periods_in_gap / gap + 0.5)
+        remainder = previous_gap - periods_in_previous * gap / periods_in_gap
+        if periods_in_previous >= 1.0 and abs(remainder) < _GAP_TOLERANCE:
+            return float((gap + previous_gap) / (periods_in_gap + periods_in_previous))
     return gap if gap >= _SHORTEST_PERIOD else 0.0
 
 
@@ -156,7 +150,7 @@ def _common_period(traffic: np.void, gap: float) -> float:
 def _update_fit(sample: np.void, traffic: np.void, group: np.void, after: float, by: float) -> bool:
     """Compare an arrival between `after` and `by` with the nearest expected one, and update the whole model.
 
-    Returns whether the arrival is a misfit, which is one that speaks against the period.
+    Returns whether the arrival is a misfit: it is likelier at random, or an expected sample before it never came.
     """
     period = sample["period"]
     nearest = periods.nearest_arrival(sample, (after + by) / 2.0)
@@ -177,24 +171,17 @@ def _update_fit(sample: np.void, traffic: np.void, group: np.void, after: float,
     random_likelihood = min(max(by - after, 1.0) / period, 1.0)
     _update_periodic_probability(traffic, group, periodic_likelihood / random_likelihood, period)
 
-    # The second factor lowers the bar for a wide window. One of a whole period fits any phase.
-    is_unlikely = periodic_likelihood < random_likelihood * (1.0 - random_likelihood)
-    follows_missed_sample = traffic["idle_time"] > _MISSED_SAMPLE_PERIODS * period
-    # A second sample near one expected time is no hit. Otherwise a long pause, once taken for the period, would be
-    # confirmed by the quick samples that follow it.
-    is_second_sample = nearest < 0.0 and expected - traffic["last_arrival"] < period / 2.0
-    is_misfit = is_unlikely or follows_missed_sample or is_second_sample
-
     # The error is the median of the model's distribution within the window, clipped against outliers.
     median_error = jitter * periods.t_quantile((cdf_after + cdf_by) / 2.0)
     error = min(max(median_error, after - expected), by - expected)
     error = math.copysign(min(abs(error), _OUTLIER_JITTERS * jitter + 0.5), error)
     count = traffic["fitted_samples"] + 1.0
     _update_jitter(sample, jitter, error, window_probability, count)
-    # After an early misfit, the expected sample is still to come.
-    _update_period_and_due(sample, traffic, expected, error, count, is_misfit and expected >= by)
+    _update_period_and_due(sample, traffic, expected, error, count)
     traffic["fitted_samples"] = min(count, _FIT_SAMPLES)
-    return bool(is_misfit)
+
+    follows_missed_sample = traffic["idle_time"] > _MISSED_SAMPLE_PERIODS * period
+    return bool(periodic_likelihood < random_likelihood or follows_missed_sample)
 
 
 @inlined
@@ -210,19 +197,12 @@ def _update_jitter(sample: np.void, jitter: float, error: float, window_probabil
 
 
 @inlined
-def _update_period_and_due(
-    sample: np.void, traffic: np.void, expected: float, error: float, count: float, is_still_due: bool
-) -> None:
-    """Take one step of the module's alpha-beta filter, for the `count`-th arrival, `error` slots after `expected`.
-
-    `due` becomes the following arrival, or with `is_still_due` the corrected time of the expected one.
-    """
+def _update_period_and_due(sample: np.void, traffic: np.void, expected: float, error: float, count: float) -> None:
+    """Take one step of the module's alpha-beta filter, for the `count`-th arrival, `error` slots after `expected`."""
     gain = error / (count * (count + 1.0))
     periods_elapsed = max((expected - traffic["last_arrival"]) / sample["period"], 1.0)
     sample["period"] = max(sample["period"] + 6.0 * gain / periods_elapsed, 1.0)
-    sample["due"] = expected + (4.0 * count - 2.0) * gain
-    if not is_still_due:
-        sample["due"] += sample["period"]
+    sample["due"] = expected + (4.0 * count - 2.0) * gain + sample["period"]
 
 
 @inlined

@@ -66,8 +66,6 @@ TRAFFIC_MODEL = record(
     last_arrival=float64,
     # The slots between the last two observed arrivals.
     arrival_gap=float32,
-    # The latest earlier gap between arrivals, in slots, whose length differed from the next by more than a slot.
-    other_arrival_gap=float32,
     # The slots since the last arrival in which polls have shown that no new sample arrived.
     idle_time=float32,
     # The running mean of the `idle_time` that each arrival ended, in slots.
