@@ -106,13 +106,8 @@ def note_new_sample(sample: np.void, traffic: np.void, group: np.void, after: in
         traffic["fitted_samples"] = 0
         traffic["last_arrival"] = by
         sample["period"] = 0.0
-    elif traffic["fitted_samples"] or traffic["idle_time"] > 0.0 or by - after == 1:
-        # A fit takes any arrival. To start one, an empty poll or an exact slot must show when the sample arrived.
+    else:
         period_fit.note_arrival(sample, traffic, group, float(after), float(by))
-    elif sample["period"] > 0.0:
-        # The period is declared or restored, and this sample does not show its phase. The mean idle time that came
-        # with the period is kept.
-        return
     _update_mean_idle_time(traffic)
     traffic["idle_time"] = idle_after
     if traffic["fitted_samples"] and idle_after > 0:
@@ -206,13 +201,10 @@ def note_not_sent(sample: np.void, traffic: np.void, group: np.void, time: int) 
 
 @inlined
 def note_sent(sample: np.void, traffic: np.void, time: int, delivered: bool) -> None:
-    """Record that the source had something to send in the slot `time`, which an ACK and a NACK both show.
+    """Record that the source had something to send, which an ACK and a NACK both show.
 
-    If the grant was a retry after NOT_SENT, the retry has paid off. The first NACK since the source was emptied is
-    kept, because it bounds the arrival time of a sample that is later delivered without a timestamp.
+    If the grant was a retry after NOT_SENT, the retry has paid off, and so `retry_empty_probability` falls.
     """
     if traffic["is_retrying"]:
         traffic["retry_empty_probability"] = max(traffic["retry_empty_probability"] * (1.0 - _RETRY_STEP), TINY)
         traffic["is_retrying"] = 0
-    if not delivered and traffic["first_nack"] <= sample["emptied"] < time:
-        traffic["first_nack"] = time

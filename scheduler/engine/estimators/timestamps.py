@@ -60,7 +60,9 @@ def note_delivery(
     if traffic["has_timestamps"] and has_timestamp and not is_repeat:
         backlog = _note_timestamped_sample(sample, traffic, group, time, generation_time)
     elif time > previous_poll and (is_repeat or not traffic["has_timestamps"]):
-        _note_untimed_sample(sample, traffic, group, time)
+        # Without a usable timestamp, the sample is only known to have arrived since the previous poll.
+        traffic["last_latency_bound"] = 0.0
+        note_new_sample(sample, traffic, group, previous_poll, time, 0)
 
     emptied = max(time, previous_poll)
     awaits_timestamp = traffic["has_timestamps"] and not has_timestamp
@@ -76,51 +78,38 @@ def note_delivery(
 
 
 @inlined
-def _note_untimed_sample(sample: np.void, traffic: np.void, group: np.void, time: int) -> None:
-    """Learn from a sample that was delivered at `time` without a usable timestamp.
-
-    It arrived after the source was last emptied, and no later than the first attempt to send it.
-    """
-    first_attempt = traffic["first_nack"] if sample["emptied"] < traffic["first_nack"] < time else time
-    traffic["last_latency_bound"] = 0.0
-    note_new_sample(sample, traffic, group, sample["emptied"], first_attempt, 0)
-
-
-@inlined
 def _note_timestamped_sample(
     sample: np.void, traffic: np.void, group: np.void, time: int, generation_time: int
 ) -> float:
     """Learn from a new sample that was delivered at `time`. Returns the backlog in slots, or 0 for no queue."""
-    sample_age = np.float32(time - generation_time)
-    _update_latency(sample, traffic, generation_time, sample_age)
+    _update_latency(sample, traffic, time, generation_time)
     if traffic["last_timestamp"] != LONG_AGO:
         _update_queue_score(traffic, time, generation_time)
     arrival = min(generation_time + int(traffic["latency"]), time)
     waited = time - arrival
-    backlog = 0.0
-    idle_after = 0
     if is_queue(traffic):
         # A queue skips no sample, so the whole time between its last two timestamps was idle.
         traffic["idle_time"] = traffic["timestamp_step"] - 1.0
+        idle_after = 0
         backlog = waited + EMPTY_QUEUE
-    elif sample_age != traffic["last_sample_age"]:
-        # The source sent its newest sample, so none arrived while that one waited. The same sample age twice in a row
-        # does not show this, since it may be the constant delay of a source that samples when it is granted.
+    else:
+        # The source sent its newest sample, so none arrived while that one waited.
         idle_after = waited
+        backlog = 0.0
     note_new_sample(sample, traffic, group, arrival - 1, arrival, idle_after)
-    traffic["last_sample_age"] = sample_age
     return backlog
 
 
 @inlined
-def _update_latency(sample: np.void, traffic: np.void, generation_time: int, sample_age: np.float32) -> None:
-    """Update the latency from a delivered sample, and shift the arrival times of the periodic model with it.
+def _update_latency(sample: np.void, traffic: np.void, time: int, generation_time: int) -> None:
+    """Update the latency from a sample delivered at `time`, and shift the periodic model's arrival times with it.
 
     A NOT_SENT after the sample was generated gives a lower bound on the latency. Two samples in a row must give such a
     bound, since one NOT_SENT may be a grant that the MAC dropped. The sample's age at delivery is an upper bound.
     """
     lower_bound = float(max(traffic["last_not_sent"] + 1 - generation_time, 0))
     confirmed_bound = min(lower_bound, traffic["last_latency_bound"])
+    sample_age = float(time - generation_time)
     latency = min(max(traffic["latency"], confirmed_bound), sample_age)
     change = latency - traffic["latency"]
     sample["due"] += change

@@ -60,8 +60,6 @@ TRAFFIC_MODEL = record(
     last_not_sent=int64,
     # The latest slot in which the gateway listed the source as having nothing to send.
     last_barred=int64,
-    # The slot of the first NACK after `emptied`. An earlier value means that there has been none since.
-    first_nack=int64,
     # The estimated time, in slots, at which the last observed sample arrived.
     last_arrival=float64,
     # The slots between the last two observed arrivals.
@@ -76,8 +74,6 @@ TRAFFIC_MODEL = record(
     declared_period=float32,
     # How often the source has broken its period: `rate` breaks a period, over `watched` periods.
     period_breaks=PERIOD_BREAKS,
-    # The age, in slots, that the last timestamped sample had when it was delivered.
-    last_sample_age=float32,
     # The slots between the last two timestamps.
     timestamp_step=float32,
     # The slots from generating a sample to being able to send it.
@@ -108,7 +104,6 @@ _NEW_TRAFFIC_MODEL = {
     "last_timestamp": LONG_AGO,
     "last_not_sent": LONG_AGO,
     "last_barred": LONG_AGO,
-    "first_nack": LONG_AGO,
     "retry_empty_probability": _FIRST_RETRY_EMPTY_PROBABILITY,
 }
 
