@@ -81,7 +81,7 @@ def overdue(state: State) -> NDArray[np.bool_]:
     return _lateness(state).is_overdue
 
 
-def expectations(state: State) -> tuple[Floats, NDArray[np.bool_]]:
+def reference_ages(state: State) -> tuple[Floats, NDArray[np.bool_]]:
     """Returns each source's reference age, by which its age is divided to rank the stalest, and whether it is overdue.
 
     The reference is the lesser of the source's age limit and its period. For a source with neither it is the usual gap

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scheduler.engine.diagnostics.lateness import expectations, overdue
+from scheduler.engine.diagnostics.lateness import overdue, reference_ages
 from scheduler.engine.diagnostics.outages import outages
 from scheduler.engine.estimators.bursts import SIGNIFICANT_DEVIATIONS
 from scheduler.engine.estimators.liveness import is_dead
@@ -132,11 +132,11 @@ def stalest(state: State, count: int) -> list[StaleSource]:
     """The `count` sources with the highest ratio of their age to the age expected of them, the highest first.
 
     Status lists them, each with the likely reason, so that an operator sees which sources need attention. The expected
-    age follows from a source's age limit or its sampling; see `lateness.expectations`.
+    age follows from a source's age limit or its sampling; see `lateness.reference_ages`.
     """
     sources = present(state)
     ages = np.maximum(1, state.clock["now"][0] - state.samples.rows["generation_time"][: len(sources)])
-    expected_ages, is_overdue = expectations(state)
+    expected_ages, is_overdue = reference_ages(state)
     ratios = ages / expected_ages
     rows = np.argpartition(-ratios, count)[:count] if count < len(ages) else np.arange(len(ages))
     listed = []

@@ -200,7 +200,7 @@ def note_not_sent(sample: np.void, traffic: np.void, group: np.void, time: int) 
 
 
 @inlined
-def note_sent(sample: np.void, traffic: np.void, time: int, delivered: bool) -> None:
+def note_sent(traffic: np.void) -> None:
     """Record that the source had something to send, which an ACK and a NACK both show.
 
     If the grant was a retry after NOT_SENT, the retry has paid off, and so `retry_empty_probability` falls.

@@ -126,7 +126,7 @@ def change_hazard(traffic: np.void, group: np.void) -> float:
 
 
 @inlined
-def notice_declared(sample: np.void, traffic: np.void, group: np.void) -> None:
+def adopt_declared_period(sample: np.void, traffic: np.void, group: np.void) -> None:
     """Restart the source's traffic model from its group's declared period, if that is not the one that it started from.
 
     Call it after a join, a move to another group or an update of the cell. A period of 0 means that none is declared.

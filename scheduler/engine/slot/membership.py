@@ -14,7 +14,7 @@ from scheduler.engine.estimators.age_reduction import start_samples
 from scheduler.engine.estimators.links import is_learned_alone, start_own_link
 from scheduler.engine.estimators.liveness import is_dead, mark_alive, start_liveness
 from scheduler.engine.estimators.own_links import forget_own_outcomes
-from scheduler.engine.estimators.periods import notice_declared
+from scheduler.engine.estimators.periods import adopt_declared_period
 from scheduler.engine.limits.review import adopt_group_limit
 from scheduler.engine.state.arrays import Estimators, State, estimators_of
 from scheduler.engine.state.declaring import NEW_SOURCE, NONE, copy_source
@@ -83,7 +83,7 @@ def _enter_group(estimators: Estimators, row: int, group: int, had_own_link: boo
     estimators.links.unlike[row] = 0
     if is_learned_alone(sources, row) and not had_own_link:
         start_own_link(estimators.links, row, group)
-    notice_declared(samples.rows[row], samples.traffic_models[row], sources.groups[group])
+    adopt_declared_period(samples.rows[row], samples.traffic_models[row], sources.groups[group])
 
 
 @kernel
@@ -99,7 +99,7 @@ def adopt_group_changes(
         group = sources.rows[row]["group"]
         if same_link[group] == NONE or is_learned_alone(sources, row):
             forget_own_outcomes(links, row)
-        notice_declared(samples.rows[row], samples.traffic_models[row], sources.groups[group])
+        adopt_declared_period(samples.rows[row], samples.traffic_models[row], sources.groups[group])
         adopt_group_limit(limits, row, group, now)
 
 

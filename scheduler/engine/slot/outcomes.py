@@ -130,7 +130,7 @@ def _apply_outcome(
             counters.cell[0]["empty_grants"] += 1
     else:
         counters.types[grant["channel_type"]]["nack"] += 1
-        note_sent(estimators.samples.rows[row], estimators.samples.traffic_models[row], time, False)
+        note_sent(estimators.samples.traffic_models[row])
         remember_nack(grants, row, grant)
     return delay
 
@@ -242,6 +242,6 @@ def _note_delivered_sample(
     # their ACKs.
     if time >= traffic["age_report_time"]:
         sample["generation_time"] = max(sample["generation_time"], generation_time)
-    note_sent(sample, traffic, time, True)
+    note_sent(traffic)
     traffic["last_ack"] = max(traffic["last_ack"], time)
     return timestamps.note_delivery(sample, traffic, group, first_try, generation_time, has_timestamp)

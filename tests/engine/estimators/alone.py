@@ -49,11 +49,11 @@ class Sensor:
         self.group["period"] = declared
         self._last_delivered = -1
         age_reduction.start_samples(self.sample, self.traffic, -1)
-        periods.notice_declared(self.sample, self.traffic, self.group)
+        periods.adopt_declared_period(self.sample, self.traffic, self.group)
 
     def deliver(self, time, timestamp=None):
         """Report an ACK for the slot `time`. Returns False if the delivery counts as repeating an old sample."""
-        age_reduction.note_sent(self.sample, self.traffic, time, True)
+        age_reduction.note_sent(self.traffic)
         has_timestamp = timestamp is not None
         generation_time = timestamp if has_timestamp else time
         return timestamps.note_delivery(self.sample, self.traffic, self.group, time, generation_time, has_timestamp)
