@@ -1,3 +1,4 @@
+// Reads and checks the gRPC address, the TLS files and the token that the options name.
 #include "access.h"
 
 #include <arpa/inet.h>
@@ -13,6 +14,11 @@
 namespace swim {
 namespace {
 
+// UTF-8's byte order mark, which some editors put at the start of a file.
+constexpr std::string_view kByteOrderMark = "\xEF\xBB\xBF";
+constexpr int kMaxPort = 65535;
+constexpr std::size_t kMaxPortDigits = 5;
+
 std::string read_file(const std::string& path) {
   const std::ifstream file(path, std::ios::binary);
   if (!file) throw std::invalid_argument(path + ": cannot be read: " + std::generic_category().message(errno));
@@ -21,7 +27,8 @@ std::string read_file(const std::string& path) {
   return content.str();
 }
 
-// Checked here because gRPC would only fail at each handshake.
+// The contents of a PEM file, or nothing for an empty path. The file must have a block with this label. That is checked
+// here, because gRPC would only fail later, at each handshake.
 std::string read_pem(const std::string& path, const std::string& label) {
   if (path.empty()) return {};
   std::string content = read_file(path);
@@ -31,20 +38,27 @@ std::string read_pem(const std::string& path, const std::string& label) {
   return content;
 }
 
+// The one word that a token file holds, without the white space around it.
 std::string read_token(const std::string& path) {
   std::string content = read_file(path);
-  if (content.rfind("\xEF\xBB\xBF", 0) == 0) content.erase(0, 3);  // the mark that some editors put first
+  if (content.rfind(kByteOrderMark, 0) == 0) content.erase(0, kByteOrderMark.size());
   std::istringstream words(content);
   std::string token;
-  std::string more;
-  words >> token >> more;
-  if (token.empty() || !more.empty() ||
-      !std::all_of(token.begin(), token.end(), [](char letter) { return letter > ' ' && letter <= '~'; })) {
+  std::string second_word;
+  words >> token >> second_word;
+  const auto is_printable = [](char letter) { return letter > ' ' && letter <= '~'; };
+  if (token.empty() || !second_word.empty() || !std::all_of(token.begin(), token.end(), is_printable)) {
     throw std::invalid_argument(path + ": a token must be one word of printable ASCII");
   }
   return token;
 }
 
+bool is_port(const std::string& text) {
+  if (text.empty() || text.size() > kMaxPortDigits) return false;
+  return text.find_first_not_of("0123456789") == std::string::npos && std::stoi(text) <= kMaxPort;
+}
+
+// The host of HOST:PORT, without the brackets of an IPv6 address. Throws std::invalid_argument for any other form.
 std::string host_of(const std::string& target) {
   const auto colon = target.rfind(':');
   std::string host = target.substr(0, colon == std::string::npos ? 0 : colon);
@@ -52,10 +66,9 @@ std::string host_of(const std::string& target) {
   if (host.size() > 2 && host.front() == '[' && host.back() == ']') {
     host = host.substr(1, host.size() - 2);
   } else if (host.find_first_of(":/") != std::string::npos) {
-    host.clear();
+    host.clear();  // A URL, or an IPv6 address without brackets, is refused below.
   }
-  if (host.empty() || port.empty() || port.size() > 5 || port.find_first_not_of("0123456789") != std::string::npos ||
-      std::stoi(port) > 65535) {
+  if (host.empty() || !is_port(port)) {
     throw std::invalid_argument("'" + target + "' is not an address; write HOST:PORT, such as 127.0.0.1:50051");
   }
   return host;
@@ -67,7 +80,8 @@ bool is_loopback(const std::string& host) {
   return ::strcasecmp(host.c_str(), "localhost") == 0;
 }
 
-// As every client must write it, so that a proxy sends all calls for a cell to one server.
+// A cell's name for the header x-cell-id. Every client must encode it in the same way, so that a proxy that hashes the
+// header sends all calls for a cell to one server.
 std::string percent_encoded(const std::string& name) {
   constexpr std::string_view kPlain = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-._~";
   constexpr std::string_view kDigits = "0123456789ABCDEF";

@@ -1,4 +1,4 @@
-// The address and secrets that the options name, read and checked.
+// Reads and checks the gRPC address, the TLS files and the token that the options name.
 #pragma once
 
 #include <string>
@@ -11,11 +11,11 @@ namespace swim {
 
 struct Access {
   std::string target;
-  // In PEM form. Without an authority there is no TLS.
+  // The contents of the three TLS files, in PEM form. Without a certificate authority there is no TLS.
   std::string authority;
   std::string certificate;
   std::string key;
-  std::vector<std::pair<std::string, std::string>> metadata;  // of every call
+  std::vector<std::pair<std::string, std::string>> metadata;  // the headers that every call carries
 };
 
 // Throws std::invalid_argument if the options cannot work.

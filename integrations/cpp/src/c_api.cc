@@ -1,24 +1,26 @@
-// swim.h on the C++ classes: each call converts, calls and converts back.
+// Implements swim.h with the C++ classes: each call converts its arguments, calls, and converts the result back.
 #include <array>
 #include <cstdio>
 #include <stdexcept>
 #include <string_view>
 
-#include "kept_report.h"
+#include "preallocated.h"
 #include "swim/gateway.h"
 #include "swim/slot_unwrapper.h"
 #include "swim/swim.h"
 
+// A Gateway, and the lists into which each slot's arguments and results are converted without allocating.
 struct swim_gateway {
   swim_gateway(const swim::Cell& cell, swim::Options options)
-      : gateway(cell, std::move(options)), first_types(cell.channel_types.size()) {
-    grants.reserve(swim::kUsualEntries);
-    sent.reserve(swim::kUsualEntries);
+      : gateway(cell, std::move(options)), initial_type_count(cell.channel_types.size()) {
+    grants.reserve(swim::kReservedEntries);
+    sent.reserve(swim::kReservedEntries);
   }
 
   swim::Gateway gateway;
-  std::size_t first_types;
-  swim::KeptReport report;
+  std::size_t
+      initial_type_count;  // the channel types at swim_open, and so the default length of a row_length of quality
+  swim::ReusableReport report;
   std::vector<swim_grant> grants;
   std::vector<swim::Grant> sent;
 };
@@ -34,6 +36,7 @@ swim_code fail(swim_code code, const char* message, swim_error* error) {
   return code;
 }
 
+// The C code for a Status's code. Every status that is not listed counts as SWIM_UNAVAILABLE.
 swim_code code_of(std::string_view name) {
   using Entry = std::pair<std::string_view, swim_code>;
   static constexpr std::array<Entry, 14> kCodes{{{"MALFORMED", SWIM_MALFORMED},
@@ -56,7 +59,7 @@ swim_code code_of(std::string_view name) {
   return SWIM_UNAVAILABLE;
 }
 
-// Where exceptions end.
+// Runs `call`, and turns its Status or any exception into a code and a message, so that no exception reaches C.
 template <typename Call>
 swim_code guarded(swim_error* error, Call call) noexcept try {
   const swim::Status status = call();
@@ -69,12 +72,14 @@ swim_code guarded(swim_error* error, Call call) noexcept try {
   return fail(SWIM_INTERNAL, "a callback has thrown", error);
 }
 
+// Dereferences an argument. Throws std::invalid_argument with its name if it is NULL.
 template <typename Value>
 Value& required(Value* pointer, const char* name) {
   if (pointer == nullptr) throw std::invalid_argument(std::string(name) + " is NULL");
   return *pointer;
 }
 
+// Replaces the list's contents with a C array's converted entries. The array may be NULL only if `count` is 0.
 template <typename From, typename To, typename Convert>
 void fill(std::vector<To>& list, const From* entries, std::size_t count, const char* name, Convert convert) {
   list.clear();
@@ -82,6 +87,7 @@ void fill(std::vector<To>& list, const From* entries, std::size_t count, const c
   for (std::size_t i = 0; i < count; ++i) list.push_back(convert(entries[i]));
 }
 
+// Replaces the list's contents with a C array's entries. The array may be NULL only if `count` is 0.
 template <typename Value>
 void fill(std::vector<Value>& list, const Value* entries, std::size_t count, const char* name) {
   if (count > 0) required(entries, name);
@@ -95,6 +101,7 @@ std::optional<Value> if_given(bool given, Value value) {
 
 std::string text_of(const char* text) { return text == nullptr ? "" : text; }
 
+// Converts a group. Here and in `cell_of`, a field that is 0 or NULL keeps the C++ default.
 swim::Group group_of(const swim_group& given, std::size_t channel_types) {
   if (given.learning < SWIM_LEARN_AUTOMATIC || given.learning > SWIM_LEARN_SOURCE) {
     throw std::invalid_argument("a group's learning is none of SWIM_LEARN_*");
@@ -142,7 +149,7 @@ swim::Options options_of(const swim_options& given) {
   return options;
 }
 
-void read_report(const swim_report& given, std::size_t first_types, swim::KeptReport& report) {
+void read_report(const swim_report& given, std::size_t initial_type_count, swim::ReusableReport& report) {
   report.slot = given.slot;
   fill(report.leaves, given.leaves, given.leave_count, "leaves");
   fill(report.joins, given.joins, given.join_count, "joins", [](auto& each) {
@@ -156,11 +163,11 @@ void read_report(const swim_report& given, std::size_t first_types, swim::KeptRe
   fill(report.ages, given.ages, given.age_count, "ages", [](auto& each) { return swim::Age{each.source, each.age}; });
   report.ages_slot = if_given(given.has_ages_slot, given.ages_slot);
   fill(report.quality_source_ids, given.quality_source_ids, given.quality_source_count, "quality_source_ids");
-  const std::size_t row = given.quality_per_source == 0 ? first_types : given.quality_per_source;
-  fill(report.quality, given.quality, given.quality_source_count * row, "quality");
+  const std::size_t row_length = given.quality_per_source == 0 ? initial_type_count : given.quality_per_source;
+  fill(report.quality, given.quality, given.quality_source_count * row_length, "quality");
   report.quality_slot = if_given(given.has_quality_slot, given.quality_slot);
   fill(report.empty_source_ids, given.empty_source_ids, given.empty_source_count, "empty_source_ids");
-  if (auto* usable = report.restrict(given.has_usable)) {
+  if (auto* usable = report.set_usable_present(given.has_usable)) {
     fill(*usable, given.usable, given.usable_count, "usable", [](const swim_instance& each) {
       return swim::Instance{each.channel_type, each.instance};
     });
@@ -168,7 +175,8 @@ void read_report(const swim_report& given, std::size_t first_types, swim::KeptRe
   report.max_grants = if_given(given.has_max_grants, given.max_grants);
 }
 
-bool give(std::optional<swim::Slot> slot, uint64_t* number) {
+// Writes the slot to `number`, if there is a slot and `number` is not NULL. Returns whether there is a slot.
+bool store_if_present(std::optional<swim::Slot> slot, uint64_t* number) {
   if (slot && number != nullptr) *number = *slot;
   return slot.has_value();
 }
@@ -192,29 +200,30 @@ swim_code swim_connection(swim_gateway* gateway, int64_t timeout_ns, swim_error*
 
 swim_code swim_submit(swim_gateway* gateway, const swim_report* report, swim_error* error) {
   return guarded(error, [&] {
-    swim_gateway& ours = required(gateway, "gateway");
-    read_report(required(report, "report"), ours.first_types, ours.report);
-    return ours.gateway.submit(ours.report);
+    swim_gateway& handle = required(gateway, "gateway");
+    read_report(required(report, "report"), handle.initial_type_count, handle.report);
+    return handle.gateway.submit(handle.report);
   });
 }
 
 swim_assignment swim_collect(swim_gateway* gateway, uint64_t slot, int64_t timeout_ns) {
-  swim_assignment result{slot, true, nullptr, 0, nullptr, 0, nullptr, 0};
+  swim_assignment result{};  // If the call fails, this empty and late assignment is returned.
+  result.slot = slot;
+  result.late = true;
   guarded(nullptr, [&] {
-    swim_gateway& ours = required(gateway, "gateway");
-    const swim::Assignment& answer = ours.gateway.collect(slot, std::chrono::nanoseconds(timeout_ns));
-    fill(ours.grants, answer.grants.data(), answer.grants.size(), "grants", [](const swim::Grant& each) {
+    swim_gateway& handle = required(gateway, "gateway");
+    const swim::Assignment& answer = handle.gateway.collect(slot, std::chrono::nanoseconds(timeout_ns));
+    fill(handle.grants, answer.grants.data(), answer.grants.size(), "grants", [](const swim::Grant& each) {
       return swim_grant{each.source, each.channel_type, each.instance};
     });
     const auto& candidates = answer.candidate_source_ids;
-    result = {slot,
-              answer.late,
-              ours.grants.data(),
-              ours.grants.size(),
-              candidates.data(),
-              candidates.size(),
-              answer.worths.data(),
-              candidates.empty() ? 0 : answer.worths.size() / candidates.size()};
+    result.late = answer.late;
+    result.grants = handle.grants.data();
+    result.grant_count = handle.grants.size();
+    result.candidate_source_ids = candidates.data();
+    result.candidate_count = candidates.size();
+    result.worths = answer.worths.data();
+    result.worths_per_candidate = candidates.empty() ? 0 : answer.worths.size() / candidates.size();
     return swim::Status{};
   });
   return result;
@@ -223,11 +232,11 @@ swim_assignment swim_collect(swim_gateway* gateway, uint64_t slot, int64_t timeo
 swim_code swim_substitute(swim_gateway* gateway, uint64_t slot, const swim_grant* sent, size_t count,
                           swim_error* error) {
   return guarded(error, [&] {
-    swim_gateway& ours = required(gateway, "gateway");
-    fill(ours.sent, sent, count, "sent", [](const swim_grant& each) {
+    swim_gateway& handle = required(gateway, "gateway");
+    fill(handle.sent, sent, count, "sent", [](const swim_grant& each) {
       return swim::Grant{each.source, each.channel_type, each.instance};
     });
-    return ours.gateway.substitute(slot, ours.sent);
+    return handle.gateway.substitute(slot, handle.sent);
   });
 }
 
@@ -269,9 +278,9 @@ swim_unwrapper* swim_unwrapper_new(uint32_t slots_per_frame, uint32_t frames) tr
 void swim_unwrapper_free(swim_unwrapper* unwrapper) { delete unwrapper; }
 
 bool swim_unwrapper_advance(swim_unwrapper* unwrapper, uint32_t frame, uint32_t slot, uint64_t* number) {
-  return unwrapper != nullptr && give(unwrapper->slots.advance(frame, slot), number);
+  return unwrapper != nullptr && store_if_present(unwrapper->slots.advance(frame, slot), number);
 }
 
 bool swim_unwrapper_nearest(const swim_unwrapper* unwrapper, uint32_t frame, uint32_t slot, uint64_t* number) {
-  return unwrapper != nullptr && give(unwrapper->slots.nearest(frame, slot), number);
+  return unwrapper != nullptr && store_if_present(unwrapper->slots.nearest(frame, slot), number);
 }

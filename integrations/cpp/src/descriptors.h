@@ -15,6 +15,7 @@ namespace swim {
 
 using Clock = std::chrono::steady_clock;
 
+// Owns a file descriptor, and closes it.
 class Descriptor {
  public:
   // Takes the result of the call that made it, and throws std::system_error if that failed.
@@ -31,19 +32,20 @@ class Descriptor {
   int number_;
 };
 
-// Wakes another thread without taking a lock. It is readable from `ring` until `clear`.
-class Bell : public Descriptor {
+// Wakes another thread without taking a lock. The descriptor is readable from `signal` until `clear`.
+class WakeUp : public Descriptor {
  public:
-  Bell() : Descriptor(::eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC)) {}
+  WakeUp() : Descriptor(::eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC)) {}
 
-  void ring() const { ::eventfd_write(number(), 1); }
+  void signal() const { ::eventfd_write(number(), 1); }
   void clear() const {
-    eventfd_t rings = 0;
-    ::eventfd_read(number(), &rings);
+    eventfd_t signals = 0;
+    ::eventfd_read(number(), &signals);
   }
 };
 
-// Until either descriptor is readable, or a signal comes, or the deadline. Returns false if that had passed already.
+// Waits until either descriptor is readable, a POSIX signal interrupts, or the deadline comes. Returns false only if
+// the deadline had passed before the call, so the caller must check its own condition and call again.
 inline bool wait_readable(Clock::time_point deadline, int first, int second = -1) {
   const auto left = deadline - Clock::now();
   if (left <= Clock::duration::zero()) return false;
@@ -54,9 +56,11 @@ inline bool wait_readable(Clock::time_point deadline, int first, int second = -1
   return true;
 }
 
-// A year at most, so that nanoseconds::max() cannot overflow.
-inline Clock::time_point after(std::chrono::nanoseconds timeout) {
-  return Clock::now() + std::min<std::chrono::nanoseconds>(timeout, std::chrono::hours(24 * 365));
+// The time at which a timeout that starts now will end.
+inline Clock::time_point deadline_after(std::chrono::nanoseconds timeout) {
+  // Longer timeouts count as a year, so that nanoseconds::max() cannot overflow the sum.
+  constexpr std::chrono::nanoseconds kMaxTimeout = std::chrono::hours(24 * 365);
+  return Clock::now() + std::min(timeout, kMaxTimeout);
 }
 
 }  // namespace swim

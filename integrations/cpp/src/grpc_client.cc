@@ -1,3 +1,7 @@
+// The gRPC transport: unary calls, and the Schedule stream that carries the slots.
+//
+// Calls and streams use separate channels. On a slow link a keepalive ping queues behind a large cell or snapshot, so
+// on a shared channel such a call would delay the slots, and its late ping would end the stream.
 #include "grpc_client.h"
 
 #include <grpcpp/create_channel.h>
@@ -18,23 +22,34 @@ namespace swim {
 namespace {
 
 constexpr const char* kService = "/scheduler.v1.SchedulerService/";
-// Long enough to create the largest cell.
+// A call may take this long, which is enough to create the largest cell.
 constexpr std::chrono::seconds kCallTimeout{120};
-// How long a ping may take. On a slow line it queues behind a large cell or snapshot, so calls have a channel of their
-// own, where they neither delay slots nor end the stream.
-constexpr int kStreamPatienceMs = 2500;
-constexpr int kCallPatienceMs = 30'000;
-constexpr std::size_t kLargestMessage = std::size_t{64} << 20U;  // that a scheduler takes
+// The time between keepalive pings. With the timeout below, it sets how soon a frozen server is noticed.
+constexpr int kPingIntervalMs = 1000;
+// How long a ping on a stream's channel may take. A shorter time notices a failure sooner, but fails on a slow link.
+constexpr int kStreamPingTimeoutMs = 2500;
+// The same on the calls' channel, where a ping may queue behind a large message.
+constexpr int kCallPingTimeoutMs = 30'000;
+// How long a connection may take to open. It equals the time in which pings detect a frozen server.
+constexpr int kConnectTimeoutMs = kPingIntervalMs + kStreamPingTimeoutMs;
+// The largest message that a scheduler accepts.
+constexpr std::size_t kMaxMessageBytes = std::size_t{64} << 20U;
 
-grpc::ChannelArguments channel_arguments(int patience_ms) {
+enum class ChannelUse { stream, calls };
+
+grpc::ChannelArguments channel_arguments(ChannelUse use) {
+  const int ping_timeout_ms = use == ChannelUse::calls ? kCallPingTimeoutMs : kStreamPingTimeoutMs;
   grpc::ChannelArguments arguments;
-  arguments.SetInt(GRPC_ARG_KEEPALIVE_TIME_MS, 1000);
-  arguments.SetInt(GRPC_ARG_KEEPALIVE_TIMEOUT_MS, patience_ms);
-  arguments.SetInt("grpc.http2.ping_timeout_ms", patience_ms);  // what later releases of gRPC go by
-  arguments.SetInt(GRPC_ARG_HTTP2_BDP_PROBE, patience_ms == kCallPatienceMs ? 1 : 0);  // slots need no wider window
+  arguments.SetInt(GRPC_ARG_KEEPALIVE_TIME_MS, kPingIntervalMs);
+  arguments.SetInt(GRPC_ARG_KEEPALIVE_TIMEOUT_MS, ping_timeout_ms);
+  arguments.SetInt("grpc.http2.ping_timeout_ms", ping_timeout_ms);  // Later releases of gRPC use this name.
+  // Bandwidth probes widen the flow-control window, which the small messages of slots do not need.
+  arguments.SetInt(GRPC_ARG_HTTP2_BDP_PROBE, use == ChannelUse::calls ? 1 : 0);
   arguments.SetInt(GRPC_ARG_HTTP2_MAX_PINGS_WITHOUT_DATA, 0);
-  arguments.SetInt(GRPC_ARG_MIN_RECONNECT_BACKOFF_MS, 3500);  // despite its name, how long connecting may take
-  arguments.SetInt(GRPC_ARG_ENABLE_HTTP_PROXY, 0);            // or http_proxy is obeyed, even for localhost
+  // Despite its name, this argument limits how long connecting may take.
+  arguments.SetInt(GRPC_ARG_MIN_RECONNECT_BACKOFF_MS, kConnectTimeoutMs);
+  // gRPC would otherwise obey the variable http_proxy, even for localhost.
+  arguments.SetInt(GRPC_ARG_ENABLE_HTTP_PROXY, 0);
   arguments.SetInt(GRPC_ARG_USE_LOCAL_SUBCHANNEL_POOL, 1);
   arguments.SetInt(GRPC_ARG_ENABLE_CHANNELZ, 0);
   arguments.SetInt(GRPC_ARG_ENABLE_RETRIES, 0);
@@ -42,6 +57,7 @@ grpc::ChannelArguments channel_arguments(int patience_ms) {
   return arguments;
 }
 
+// Converts gRPC's status. If no server answered, the message names the target.
 Status status_of(const grpc::Status& status, const std::string& target) {
   static constexpr std::array kNames{
       "",          "CANCELLED",      "UNKNOWN",           "INVALID_ARGUMENT",   "DEADLINE_EXCEEDED",
@@ -49,9 +65,11 @@ Status status_of(const grpc::Status& status, const std::string& target) {
       "ABORTED",   "OUT_OF_RANGE",   "UNIMPLEMENTED",     "INTERNAL",           "UNAVAILABLE",
       "DATA_LOSS", "UNAUTHENTICATED"};
   const auto code = static_cast<std::size_t>(status.error_code());
-  const bool silent = code == grpc::UNAVAILABLE || code == grpc::DEADLINE_EXCEEDED;
-  return {code < kNames.size() ? kNames.at(code) : "UNKNOWN",
-          (silent ? "no scheduler answers at " + target + ": " : "") + status.error_message()};
+  const char* name = code < kNames.size() ? kNames.at(code) : "UNKNOWN";
+  if (code == grpc::UNAVAILABLE || code == grpc::DEADLINE_EXCEEDED) {
+    return {name, "no scheduler answers at " + target + ": " + status.error_message()};
+  }
+  return {name, status.error_message()};
 }
 
 grpc::ByteBuffer buffer_of(std::string_view head, std::string_view tail = {}) {
@@ -67,15 +85,18 @@ std::string bytes_of(const grpc::ByteBuffer& buffer) {
   return bytes;
 }
 
+// Shuts the queue down, and waits until all of its operations have completed.
 void drain(grpc::CompletionQueue& queue) {
   queue.Shutdown();
   void* tag = nullptr;
-  for (bool ok = false; queue.Next(&tag, &ok);) {
+  bool ok = false;
+  while (queue.Next(&tag, &ok)) {
   }
 }
 
-// The caller's thread starts a write if none is under way. A thread of the stream's own does all else. It is always
-// inside gRPC, so pings are answered however long the caller pauses.
+// A Stream over gRPC. The caller's thread starts a write if none is under way, and otherwise queues the message. The
+// stream's own thread does all else. That thread is always inside gRPC, so pings are answered however long the caller
+// pauses.
 class GrpcStream final : public Stream {
  public:
   GrpcStream(const std::shared_ptr<grpc::Channel>& channel, const Access& access) : target_(access.target) {
@@ -96,18 +117,19 @@ class GrpcStream final : public Stream {
     const grpc::ByteBuffer message = buffer_of(head, tail);
     {
       const std::lock_guard lock(mutex_);
-      if (!end_.ok()) return true;
-      if (std::exchange(writing_, true)) {
-        outbox_.push_back(message);
+      if (!end_.ok()) return true;  // The message is dropped, and `receive` reports the failure.
+      if (writing_) {
+        outbox_.push_back(message);  // gRPC allows one write at a time.
         return true;
       }
+      writing_ = true;
     }
     call_->Write(message, &written_);
     return true;
   }
 
   std::optional<std::string_view> receive(Status& end) override {
-    bell_.clear();
+    wake_up_.clear();
     const std::lock_guard lock(mutex_);
     if (inbox_.empty()) {
       end = end_;
@@ -118,16 +140,18 @@ class GrpcStream final : public Stream {
     return received_;
   }
 
-  [[nodiscard]] int descriptor() const override { return bell_.number(); }
-  [[nodiscard]] std::size_t most_overdue() const override { return 0; }
-  [[nodiscard]] std::size_t largest_request() const override { return kLargestMessage; }
+  [[nodiscard]] int descriptor() const override { return wake_up_.number(); }
+  [[nodiscard]] std::size_t max_overdue() const override { return 0; }
+  [[nodiscard]] std::size_t max_request_bytes() const override { return kMaxMessageBytes; }
 
  private:
+  // The thread's loop. It handles each completed operation until the call has ended and no write is under way.
   void run() {
     call_->StartCall(&written_);
     call_->Read(&incoming_, &incoming_);
     void* tag = nullptr;
-    for (bool ok = false; !is_done() && queue_.Next(&tag, &ok);) {
+    bool ok = false;
+    while (!is_done() && queue_.Next(&tag, &ok)) {
       if (tag == &written_) {
         write_next(ok);
       } else if (tag == &status_) {
@@ -135,7 +159,7 @@ class GrpcStream final : public Stream {
       } else if (ok) {
         read_next();
       } else {
-        call_->Finish(&status_, &status_);
+        call_->Finish(&status_, &status_);  // A failed read means that the stream has ended, so ask for the reason.
       }
     }
     drain(queue_);
@@ -146,6 +170,7 @@ class GrpcStream final : public Stream {
     return !end_.ok() && !writing_;
   }
 
+  // Handles a completed write by starting the next queued one. After a failed write, the queue is dropped.
   void write_next(bool ok) {
     std::unique_lock lock(mutex_);
     if (!ok) outbox_.clear();
@@ -157,23 +182,25 @@ class GrpcStream final : public Stream {
     call_->Write(message, &written_);
   }
 
+  // Passes a message that was read to the caller's thread, and starts the next read.
   void read_next() {
     std::string message = bytes_of(incoming_);
     {
       const std::lock_guard lock(mutex_);
       inbox_.push_back(std::move(message));
     }
-    bell_.ring();
+    wake_up_.signal();
     call_->Read(&incoming_, &incoming_);
   }
 
+  // Passes the stream's final status to the caller's thread. Even a clean end is a failure for the gateway.
   void finish() {
     Status end = status_of(status_.ok() ? grpc::Status(grpc::UNAVAILABLE, "it ended the stream") : status_, target_);
     {
       const std::lock_guard lock(mutex_);
       end_ = std::move(end);
     }
-    bell_.ring();
+    wake_up_.signal();
   }
 
   std::string target_;
@@ -192,7 +219,7 @@ class GrpcStream final : public Stream {
   Status end_;
 
   std::string received_;
-  Bell bell_;
+  WakeUp wake_up_;
   std::thread thread_;
 };
 
@@ -229,7 +256,7 @@ class Client final : public GrpcClient {
   }
 
   std::unique_ptr<Stream> open_stream() override {
-    return std::make_unique<GrpcStream>(new_channel(kStreamPatienceMs), access_);
+    return std::make_unique<GrpcStream>(new_channel(ChannelUse::stream), access_);
   }
 
   void cancel_calls() override {
@@ -239,15 +266,16 @@ class Client final : public GrpcClient {
   }
 
  private:
-  [[nodiscard]] std::shared_ptr<grpc::Channel> new_channel(int patience_ms) const {
-    return grpc::CreateCustomChannel(access_.target, credentials_, channel_arguments(patience_ms));
+  [[nodiscard]] std::shared_ptr<grpc::Channel> new_channel(ChannelUse use) const {
+    return grpc::CreateCustomChannel(access_.target, credentials_, channel_arguments(use));
   }
 
-  // A channel that has failed reconnects only while some thread is inside gRPC, or else every 5 s. A new one tries now.
+  // The channel for calls, which is replaced if it has failed. A failed channel reconnects only while some thread is
+  // inside gRPC, or else every 5 s, whereas a new one tries at once.
   std::shared_ptr<grpc::Channel> working_channel() {
     const std::lock_guard lock(mutex_);
     if (!channel_ || channel_->GetState(/*try_to_connect=*/false) == GRPC_CHANNEL_TRANSIENT_FAILURE) {
-      channel_ = new_channel(kCallPatienceMs);
+      channel_ = new_channel(ChannelUse::calls);
     }
     return channel_;
   }
@@ -255,8 +283,8 @@ class Client final : public GrpcClient {
   const Access access_;
   const std::shared_ptr<grpc::ChannelCredentials> credentials_;
 
-  std::mutex mutex_;                        // guards the rest
-  std::shared_ptr<grpc::Channel> channel_;  // of the calls
+  std::mutex mutex_;                        // guards the members below
+  std::shared_ptr<grpc::Channel> channel_;  // the channel for unary calls
   std::set<grpc::ClientContext*> calls_;
   bool cancelled_ = false;
 };

@@ -1,4 +1,5 @@
-// The gateway's own account of its cell: it checks reports, and knows the sources and ages that a scheduler may lack.
+// The gateway's own record of its cell's sources, kept from the reports that pass through it. It checks each report as
+// the scheduler would, and its ages bring a scheduler up to date after an outage.
 #pragma once
 
 #include <cstdint>
@@ -7,12 +8,12 @@
 #include <unordered_map>
 #include <vector>
 
-#include "kept_report.h"
+#include "preallocated.h"
 #include "swim/messages.h"
 
 namespace swim {
 
-// Each source with its group.
+// A cell's sources, each with the position of its group.
 using Members = std::vector<Join>;
 
 Members members_of(const Cell& cell);
@@ -22,40 +23,45 @@ class Ledger {
   // Throws std::invalid_argument if a source is listed twice.
   explicit Ledger(const Cell& cell);
 
-  // Takes the channel types and groups of a new definition, and keeps the sources.
-  void redefine(const Cell& cell);
+  // Takes the settings of a new definition. The present sources stay, whichever ones `cell` lists.
+  void set_cell(const Cell& cell);
 
-  // What the scheduler would find wrong.
+  // These return the reason why the scheduler would reject a report or a substitution, or a good Status.
   Status check(const Report& report) const;
   Status check(const std::vector<Grant>& sent) const;
 
-  // Takes in a report that passed the check.
-  void record(const Report& report);
-  void restart_slots() { last_slot_.reset(); }
+  // Advances the clock to a valid report's slot, and applies its leaves, joins, outcomes and ages, in that order.
+  void record_report(const Report& report);
+  // Makes the next report count as one slot after the last report, whatever its slot number is.
+  void restart_numbering() { last_slot_.reset(); }
 
+  // The slot of the last report. It is absent before the first report of a numbering.
   [[nodiscard]] std::optional<Slot> last_slot() const { return last_slot_; }
   [[nodiscard]] std::uint32_t grant_expiry_slots() const { return grant_expiry_slots_; }
   [[nodiscard]] std::optional<std::uint32_t> max_grants() const { return max_grants_; }
   [[nodiscard]] std::uint32_t candidates() const { return candidates_; }
-  [[nodiscard]] std::size_t channel_types() const { return instances_.size(); }
+  [[nodiscard]] std::size_t channel_types() const { return instance_counts_.size(); }
   [[nodiscard]] bool has(SourceId source) const { return sources_.count(source) != 0; }
-  // In the order of their ids.
+  // The present sources, sorted by id.
   [[nodiscard]] Members members() const;
 
-  // The slot after the latest one of which an outcome or an age was reported. Ages are known up to there.
-  [[nodiscard]] std::optional<Slot> heard_until() const;
-  // Below 1 if its freshest delivered sample was made in `slot` or later.
+  // The slot before which the MAC has given feedback: the one after the latest outcome's, or the latest to which a
+  // reported age refers. It is absent until an outcome or an age has been reported.
+  [[nodiscard]] std::optional<Slot> feedback_until() const;
+  // The source's age in `slot`. It is below 1 if the freshest delivered sample is from that slot or later.
   [[nodiscard]] std::int64_t age(SourceId source, Slot slot) const;
 
  private:
-  // Counts slots from the first report's, and goes on counting when the gateway's numbering restarts.
+  // A slot on the ledger's own clock, which starts at 0 and keeps rising when the MAC's numbering restarts.
   using Time = std::int64_t;
   static constexpr Time kNever = std::numeric_limits<Time>::min();
 
   struct Source {
     std::uint32_t group = 0;
-    Time sampled = -1;      // when its freshest delivered sample was made
-    Time settled = kNever;  // that counts every delivery known from before this time
+    // When its freshest delivered sample was generated. The default gives an age of 1 at time 0.
+    Time generation_time = -1;
+    // The time up to which the generation time is known, from its latest ACK or its latest reported age.
+    Time known_until = kNever;
   };
 
   [[nodiscard]] bool has_whole_rows(const Report& report) const;
@@ -63,23 +69,28 @@ class Ledger {
   Status check_sources(const Report& report) const;
   Status check_present(const char* field, const std::vector<SourceId>& sources) const;
   Status check_usable(const std::vector<Instance>& usable) const;
+  void record_outcomes(const Report& report);
+  void record_ages(const Report& report);
   [[nodiscard]] Time time_of(Slot slot) const;
 
-  std::vector<std::uint32_t> instances_;  // of each channel type
-  std::size_t first_types_;               // before any update; a row of measurements may still be that short
-  std::size_t groups_ = 0;
+  std::vector<std::uint32_t> instance_counts_;  // the count of each channel type
+  // The number of channel types before any update. A row of measurements may still be that short.
+  std::size_t initial_type_count_;
+  std::size_t group_count_ = 0;
   std::uint32_t grant_expiry_slots_ = 0;
   std::optional<std::uint32_t> max_grants_;
   std::uint32_t candidates_ = 0;
-  Pool pool_;
+  NodePool pool_;
   std::pmr::unordered_map<SourceId, Source> sources_{pool_.get()};
-  mutable std::vector<std::uint64_t> joined_;  // scratch for the checks
-  mutable std::vector<std::uint64_t> listed_;
-  // Distinct and all present. A MAC mostly measures the same sources again, and then they need no check.
+  // The checks sort ids in these two lists, so that they need not allocate.
+  mutable std::vector<std::uint64_t> sorted_joins_;
+  mutable std::vector<std::uint64_t> scratch_;
+  // The sources of the last measurements, which are distinct and all present. A MAC usually measures the same sources
+  // again, and the list then needs no second check.
   std::vector<SourceId> last_measured_;
   std::optional<Slot> last_slot_;
-  Time now_ = -1;  // of the last report
-  Time heard_until_ = kNever;
+  Time now_ = -1;  // the time of the last report
+  Time feedback_until_time_ = kNever;
 };
 
 }  // namespace swim

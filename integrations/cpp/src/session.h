@@ -1,4 +1,4 @@
-// The gateway's side of the protocol, with no I/O, clock or thread. docs/protocol.md has the rules.
+// The gateway's side of the protocol as a state machine, with no I/O, clock or thread. docs/protocol.md has the rules.
 #pragma once
 
 #include <deque>
@@ -11,74 +11,84 @@
 
 namespace swim {
 
+// One gateway's protocol state. It outlives the streams that carry its requests. It is not thread-safe. session.cc
+// describes each method, and defines the terms.
 class Session {
  public:
-  enum class State { offline, flowing, stalled };
+  enum class State {
+    offline,  // There is no stream, so reports are held.
+    flowing,  // Each report is sent at once.
+    stalled,  // Too many answers are overdue, so reports are held until the scheduler catches up.
+  };
 
   explicit Session(const Cell& cell);
 
-  // From the MAC, as in Gateway. Unless the stream `has_room`, the report is held.
-  Status submit(const Report& report, bool has_room = true);
+  // Events from the MAC.
+  Status submit(const Report& report, bool stream_has_room = true);
   const Assignment& collect(Slot slot);
   Status substitute(Slot slot, const std::vector<Grant>& sent);
-  void restart_slots();  // goes offline
-  // Notes a report's slot before `submit`. True if it shows that the numbering has begun anew without a word.
-  bool shows_new_numbering(Slot slot);
-  void redefine(const Cell& cell) { ledger_.redefine(cell); }
+  void restart_numbering();
+  bool detect_restart(Slot slot);
+  void set_cell(const Cell& cell) { ledger_.set_cell(cell); }
 
-  // From the stream. `theirs` are the scheduler's sources, and it bears `most_overdue` overdue answers.
-  void opened(const Members& theirs, std::size_t most_overdue, std::size_t largest_request);
-  void answered(const Assignment& assignment);
-  void answered_with_unknown();
-  void closed();
+  // Events from the stream.
+  void begin_stream(const Members& scheduler_members, std::size_t max_overdue, std::size_t max_request_bytes);
+  void receive(const Assignment& answer);
+  void receive_unknown();
+  void end_stream();
 
-  // The request to send now, if any, which then counts as sent. Write it before any other call.
-  Request* next_request();
-  // Why it has gone offline by itself, if it has. The stream must then be given up.
+  // The caller must act on what these two return.
+  Request* take_request();
   Status take_failure();
 
   [[nodiscard]] State state() const;
   [[nodiscard]] bool expects_answers() const { return !unanswered_.empty(); }
-  [[nodiscard]] bool has_overdue() const { return is_overdue(0); }
-  // Whether an answer for this open slot can still come.
-  [[nodiscard]] bool awaits(Slot slot) const;
+  [[nodiscard]] bool has_overdue() const { return has_more_overdue_than(0); }
+  [[nodiscard]] bool awaits_answer(Slot slot) const;
   [[nodiscard]] Members members() const { return ledger_.members(); }
 
  private:
-  struct Open : Assignment {
+  // An open slot's assignment, which is `late` until its answer comes, and the cap on grants that its report gave.
+  struct OpenSlot : Assignment {
     std::optional<std::uint32_t> max_grants{};
   };
 
   [[nodiscard]] bool is_open(Slot slot) const;
-  [[nodiscard]] bool is_overdue(std::size_t place) const;
-  void open(const Report& report);
-  bool fit_to_types();
-  void list_grants();
-  void close_oldest();
-  void prepare(const Report& report);
+  [[nodiscard]] bool has_more_overdue_than(std::size_t count) const;
+  void open_slot(const Report& report);
+  void close_oldest_slot();
+  void fit_to_channel_types();
+  void cap_grants();
+  void list_grants_as_candidates();
+  void prepare_request(const Report& report);
   void fail(Status failure);
 
   Ledger ledger_;
   Backlog backlog_{ledger_};
-  Pool pool_;
-  std::pmr::deque<Open> open_{pool_.get()};    // by slot; each is late until its answer comes
-  std::pmr::vector<Open> spare_{pool_.get()};  // memory for the next open slots
-  Open collected_;
-  std::size_t usual_grants_ = 0;
-  std::size_t usual_candidates_ = 0;
-  Slot last_stale_ = 0;
-  int stale_in_a_row_ = 0;
+  NodePool pool_;
+  std::pmr::deque<OpenSlot> open_slots_{pool_.get()};    // oldest first
+  std::pmr::vector<OpenSlot> spare_slots_{pool_.get()};  // closed slots, whose lists' memory is reused
+  OpenSlot collected_;                                   // what the last `collect` returned
+  // The entries for which each open slot reserves room.
+  std::size_t reserved_grants_ = 0;
+  std::size_t reserved_candidates_ = 0;
+  // The last slot number that the MAC gave, and the length of the run of rising stale numbers that ends with it.
+  Slot last_given_slot_ = 0;
+  int stale_run_length_ = 0;
 
-  bool online_ = false;
+  // The remaining members describe the current stream.
+  bool has_stream_ = false;
   Status failure_;
-  std::size_t most_overdue_ = 0;
+  std::size_t max_overdue_ = 0;
   std::size_t slots_since_answer_ = 0;
-  std::optional<Slot> last_sent_;  // on this stream
-  std::pmr::deque<Slot> unanswered_{pool_.get()};
-  KeptReport held_;  // the latest slot, without its news
-  bool holding_ = false;
+  std::optional<Slot> last_sent_slot_;
+  std::pmr::deque<Slot> unanswered_{pool_.get()};  // the slots that were sent, oldest first
+  // The number and the constraints of the latest slot, if its report is held. The backlog has the rest of the report.
+  ReusableReport held_;
+  bool has_held_slot_ = false;
+  // The request that `take_request` returns next.
   Request request_;
-  bool prepared_ = false;
+  bool has_request_ = false;
 };
 
 }  // namespace swim

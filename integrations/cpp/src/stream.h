@@ -1,4 +1,4 @@
-// One Schedule stream, as bytes, on either transport. No call waits; only the destructor may.
+// One Schedule stream that carries encoded messages, over gRPC or the Unix socket. Only the destructor may block.
 #pragma once
 
 #include <memory>
@@ -22,11 +22,12 @@ class Stream {
   virtual bool send(std::string_view head, std::string_view tail) = 0;
   // The next message, valid until the next call. If there is none and none will come, it sets `end` to the cause.
   virtual std::optional<std::string_view> receive(Status& end) = 0;
-  // After `receive` gave nothing, this becomes readable when it is worth calling again.
+  // Once `receive` has returned nothing, this descriptor becomes readable when a message or the end may have come.
   [[nodiscard]] virtual int descriptor() const = 0;
-  // How many overdue requests the scheduler works off within about a slot. Up to there, it is best to go on sending.
-  [[nodiscard]] virtual std::size_t most_overdue() const = 0;
-  [[nodiscard]] virtual std::size_t largest_request() const = 0;  // in bytes
+  // How many answers may be overdue, which means still missing after their slots were collected, before the gateway
+  // holds its reports back. It is about as many requests as the scheduler works off within a slot.
+  [[nodiscard]] virtual std::size_t max_overdue() const = 0;
+  [[nodiscard]] virtual std::size_t max_request_bytes() const = 0;
 };
 
 // Throws std::invalid_argument if no socket can have this path.

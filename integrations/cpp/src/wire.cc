@@ -1,3 +1,5 @@
+// Encodes the scheduler's requests and decodes its responses. The first argument of each call of a Writer or a Reader
+// is a field's number in scheduler.proto.
 #include "wire.h"
 
 #include <algorithm>
@@ -8,17 +10,19 @@
 namespace swim::wire {
 namespace {
 
-constexpr double kLimitShare = 0.001;  // the default of a group with an age limit
+constexpr double kDefaultLimitShare = 0.001;  // the scheduler's default for a group with an age limit
 
 Status unreadable(const char* what) { return {"INTERNAL", std::string("the scheduler's ") + what + " cannot be read"}; }
 
-// The entry at `place`, which then moves on. Parallel lists on the wire so fill one list of structs.
+// Returns the entry at `position`, appending it if need be, and advances `position`. With one position for each of
+// several parallel lists on the wire, they fill a single list of structs.
 template <typename Entry>
-Entry& next_of(std::vector<Entry>& entries, std::size_t& place) {
-  if (place == entries.size()) entries.emplace_back();
-  return entries[place++];
+Entry& next_entry(std::vector<Entry>& entries, std::size_t& position) {
+  if (position == entries.size()) entries.emplace_back();
+  return entries[position++];
 }
 
+// Writes a report's outcomes as parallel lists. An optional list is left out if no outcome has a value for it.
 void write_outcomes(Writer& out, const std::vector<Outcome>& outcomes) {
   out.list(2, outcomes, &Outcome::slot);
   out.list(3, outcomes, &Outcome::source);
@@ -31,6 +35,8 @@ void write_outcomes(Writer& out, const std::vector<Outcome>& outcomes) {
   }
 }
 
+// Writes the fields of a Report. `quality` comes last and without its `quality_bytes` of values, which the caller
+// sends.
 void write_report(Writer& out, const Request& request, std::size_t quality_bytes) {
   const Report& report = request.report;
   out.number(1, report.slot);
@@ -53,7 +59,7 @@ void write_report(Writer& out, const Request& request, std::size_t quality_bytes
       out.number(1, each->slot);
       out.list(2, each->grants, &Grant::source);
       out.list(3, each->grants, &Grant::channel_type);
-      out.flag(4, each->in_time);
+      out.flag(4, each->answered_in_time);
     });
   }
   out.number(19, report.max_grants);
@@ -63,7 +69,7 @@ void write_report(Writer& out, const Request& request, std::size_t quality_bytes
   if (quality_bytes > 0) out.block(16, nothing, quality_bytes);
 }
 
-// With the defaults filled in, as GetCell does, so that the two can be compared.
+// Writes a Group with its defaults filled in, as GetCell returns it, so that the two encodings can be compared.
 void write_group(Writer& out, const Group& group, const std::vector<SourceId>& sources) {
   const Learning automatic = group.success.empty() ? Learning::group : Learning::off;
   out.text(1, group.name);
@@ -73,9 +79,10 @@ void write_group(Writer& out, const Group& group, const std::vector<SourceId>& s
   out.number(5, static_cast<unsigned>(group.learning == Learning::automatic ? automatic : group.learning));
   out.real(6, group.sample_period);
   out.real(7, group.age_limit);
-  out.real(8, group.age_limit ? group.limit_share.value_or(kLimitShare) : group.limit_share);
+  out.real(8, group.age_limit ? group.limit_share.value_or(kDefaultLimitShare) : group.limit_share);
 }
 
+// Decodes an Assignment, reusing the memory of its lists. Throws Unreadable if its parallel lists differ in length.
 void read_assignment(std::string_view bytes, Assignment& assignment) {
   auto& grants = assignment.grants;
   auto& candidates = assignment.candidate_source_ids;
@@ -84,23 +91,25 @@ void read_assignment(std::string_view bytes, Assignment& assignment) {
   grants.clear();
   candidates.clear();
   assignment.worths.clear();
-  std::array<std::size_t, 3> counts{};
-  std::uint64_t row = 0;
+  std::size_t source_count = 0;
+  std::size_t type_count = 0;
+  std::size_t instance_count = 0;
+  std::uint64_t worths_per_candidate = 0;
   for (Reader in(bytes); in.next();) {
     in.number(1, assignment.slot);
-    in.numbers(2, [&](auto value) { next_of(grants, counts[0]).source = value; });
-    in.numbers(3, [&](auto value) { next_of(grants, counts[1]).channel_type = static_cast<std::uint32_t>(value); });
-    in.numbers(4, [&](auto value) { next_of(grants, counts[2]).instance = static_cast<std::uint32_t>(value); });
+    in.numbers(2, [&](auto value) { next_entry(grants, source_count).source = value; });
+    in.numbers(3, [&](auto value) { next_entry(grants, type_count).channel_type = static_cast<std::uint32_t>(value); });
+    in.numbers(4, [&](auto value) { next_entry(grants, instance_count).instance = static_cast<std::uint32_t>(value); });
     in.numbers(5, [&](auto value) { candidates.push_back(value); });
     in.reals(6, assignment.worths);
-    in.number(7, row);
+    in.number(7, worths_per_candidate);
   }
-  if (counts[0] != counts[1] || counts[0] != counts[2] ||
-      assignment.worths.size() != candidates.size() * static_cast<std::uint32_t>(row)) {
+  if (source_count != type_count || source_count != instance_count) throw Unreadable();
+  if (assignment.worths.size() != candidates.size() * static_cast<std::uint32_t>(worths_per_candidate))
     throw Unreadable();
-  }
 }
 
+// Decodes a Rejection. A code that a later release has added becomes UNSPECIFIED.
 Status read_rejection(std::string_view bytes) {
   static constexpr std::array kCodes{"UNSPECIFIED",   "MALFORMED",       "STALE_SLOT", "UNKNOWN_SOURCE",
                                      "UNKNOWN_GROUP", "UNKNOWN_CHANNEL", "LIMIT"};
@@ -116,6 +125,7 @@ Status read_rejection(std::string_view bytes) {
           "the report of slot " + std::to_string(slot) + " was rejected: " + message};
 }
 
+// Decodes an Ended message. The result is never a good Status, even if the message names none.
 Status read_ending(std::string_view bytes) {
   Status end;
   for (Reader in(bytes); in.next();) {
@@ -126,7 +136,7 @@ Status read_ending(std::string_view bytes) {
   return end;
 }
 
-// Adds the group's sources to `members`, and returns the rest of it.
+// Adds an encoded Group's sources to `members`, and returns its encoding without them.
 std::string split_group(std::string_view bytes, std::uint32_t group, Members& members) {
   std::string rest;
   for (Reader in(bytes); in.next();) {
@@ -157,8 +167,11 @@ void read_response(std::string_view bytes, Response& response) try {
       for (Reader opened(in.content()); opened.next();) opened.number(1, defined);
       response.defined = defined != 0;
       response.kind = Response::Kind::opened;
-    } else if (in.is_block(2) || in.is_block(4)) {
-      response.failure = in.is_block(2) ? read_rejection(in.content()) : read_ending(in.content());
+    } else if (in.is_block(2)) {
+      response.failure = read_rejection(in.content());
+      response.kind = Response::Kind::failure;
+    } else if (in.is_block(4)) {
+      response.failure = read_ending(in.content());
       response.kind = Response::Kind::failure;
     }
   }
@@ -191,7 +204,7 @@ std::string definition(const Cell& cell, const Members& members) {
   out.text(10, cell.index_table);
   out.real(11, cell.slot_duration);
   out.number(12, cell.max_grants);
-  out.plain(13, cell.candidates);
+  out.nonzero(13, cell.candidates);
   return bytes;
 }
 
@@ -200,7 +213,7 @@ std::string opening_request(const Opening& opening) {
   Writer out(bytes);
   out.text(1, opening.cell);
   out.flag(2, opening.restart_slots);
-  out.plain(4, opening.gateway_id);
+  out.nonzero(4, opening.gateway_id);
   out.flag(5, opening.resumes);
   out.text(6, opening.definition);
   out.flag(7, opening.only_updates);
@@ -216,24 +229,26 @@ std::string request_for(const std::string& subject) {
 std::string update_cell_request(const std::string& definition, bool keep_sources, std::uint64_t gateway_id) {
   std::string bytes = request_for(definition);
   Writer(bytes).flag(2, keep_sources);
-  Writer(bytes).plain(3, gateway_id);
+  Writer(bytes).nonzero(3, gateway_id);
   return bytes;
 }
 
-Status read_cell(std::string_view bytes, const Cell& ours, Members& members, bool& same) try {
+Status read_cell(std::string_view bytes, const Cell& expected, Members& members, bool& settings_match) try {
   members.clear();
-  std::string theirs;
+  std::string settings;  // the scheduler's definition, encoded without its sources
   std::uint32_t group = 0;
   for (Reader response(bytes); response.next();) {
-    for (Reader in(response.is_block(1) ? response.content() : ""); in.next();) {
+    if (!response.is_block(1)) continue;
+    for (Reader in(response.content()); in.next();) {
       if (in.is_block(3)) {
-        Writer(theirs).text(3, split_group(in.content(), group++, members));
+        Writer(settings).text(3, split_group(in.content(), group, members));
+        ++group;
       } else {
-        theirs += in.whole();
+        settings += in.whole();
       }
     }
   }
-  same = theirs == definition(ours, {});
+  settings_match = settings == definition(expected, {});
   return {};
 } catch (const Unreadable&) {
   return unreadable("cell");
@@ -242,19 +257,20 @@ Status read_cell(std::string_view bytes, const Cell& ours, Members& members, boo
 Status read_snapshot(std::string_view bytes, Snapshot& snapshot) try {
   Snapshot read;
   auto& sources = read.sources;
-  std::array<std::size_t, 4> counts{};
+  std::array<std::size_t, 4> counts{};  // the length so far of each of the sources' parallel lists
   for (Reader in(bytes); in.next();) {
     in.reals(1, read.dual_costs);
-    in.numbers(2, [&](auto value) { next_of(sources, counts[0]).id = value; });
-    in.numbers(3, [&](auto value) { next_of(sources, counts[1]).group = static_cast<std::uint32_t>(value); });
-    in.numbers(4, [&](auto value) { next_of(sources, counts[2]).age = value; });
-    in.numbers(5, [&](auto value) { next_of(sources, counts[3]).dead = value != 0; });
+    in.numbers(2, [&](auto value) { next_entry(sources, counts[0]).id = value; });
+    in.numbers(3, [&](auto value) { next_entry(sources, counts[1]).group = static_cast<std::uint32_t>(value); });
+    in.numbers(4, [&](auto value) { next_entry(sources, counts[2]).age = value; });
+    in.numbers(5, [&](auto value) { next_entry(sources, counts[3]).dead = value != 0; });
     in.reals(6, read.estimates);
     in.reals(7, read.trials);
   }
-  if (std::count(counts.begin(), counts.end(), sources.size()) != 4 || read.trials.size() != read.estimates.size()) {
-    throw Unreadable();
+  for (const std::size_t count : counts) {
+    if (count != sources.size()) throw Unreadable();
   }
+  if (read.trials.size() != read.estimates.size()) throw Unreadable();
   snapshot = std::move(read);
   return {};
 } catch (const Unreadable&) {

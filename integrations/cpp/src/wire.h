@@ -1,4 +1,4 @@
-// Messages to and from their bytes. The numbers of the fields are those of scheduler.proto.
+// Encodes the scheduler's requests and decodes its responses.
 #pragma once
 
 #include <string>
@@ -9,27 +9,28 @@
 
 namespace swim::wire {
 
+// A decoded ScheduleResponse. `kind` says which of the other members is set.
 struct Response {
   enum class Kind {
     assignment,
     opened,
-    failure,  // a rejection, the stream's end, or bytes that are no response
+    failure,  // a rejection, the stream's end, or bytes that cannot be decoded
     unknown,  // what a later release may send
   };
   Kind kind = Kind::unknown;
   Assignment assignment{};
   Status failure{};
-  bool defined = false;  // of `opened`
+  bool defined = false;  // for `opened`: whether the scheduler applied the request's definition
 };
 
-// Appends a ScheduleRequest to `bytes`, but for its end. That is the measurements, which are too many to copy, and are
-// returned where they lie in `request`.
+// Appends a ScheduleRequest to `bytes`, except for its tail, and returns a view of that tail. The tail is the values of
+// the measurements, which are too many to copy, so the view points into `request`.
 [[nodiscard]] std::string_view write_request(const Request& request, std::string& bytes);
 
 // Reads a ScheduleResponse into `response`, whose memory is used again.
 void read_response(std::string_view bytes, Response& response);
 
-// The first request of a stream.
+// The first request of a stream. Its members are the fields of ScheduleRequest with the same names.
 struct Opening {
   std::string cell;
   std::uint64_t gateway_id = 0;
@@ -39,15 +40,17 @@ struct Opening {
   bool only_updates = false;
 };
 
-// A Cell message, with `members` in place of the cell's own source_ids.
+// An encoded Cell message, with `members` in place of the cell's own source_ids.
 std::string definition(const Cell& cell, const Members& members);
 std::string opening_request(const Opening& opening);
-// Of CreateCell, given a definition; or of GetCell or GetSnapshot, given a name.
+// A request whose only field is `subject`: an encoded definition for CreateCell, or a cell's name for GetCell and
+// GetSnapshot.
 std::string request_for(const std::string& subject);
 std::string update_cell_request(const std::string& definition, bool keep_sources, std::uint64_t gateway_id);
 
-// Reads a GetCellResponse. `same` tells whether its definition is surely `ours`, sources apart.
-Status read_cell(std::string_view bytes, const Cell& ours, Members& members, bool& same);
+// Reads the sources of a GetCellResponse into `members`. Sets `settings_match` to whether the rest of its definition is
+// encoded exactly as `expected` is.
+Status read_cell(std::string_view bytes, const Cell& expected, Members& members, bool& settings_match);
 Status read_snapshot(std::string_view bytes, Snapshot& snapshot);
 
 }  // namespace swim::wire

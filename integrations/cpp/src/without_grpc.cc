@@ -1,4 +1,4 @@
-// Stands in for grpc_client.cc in the library for the socket alone.
+// Replaces grpc_client.cc in the library that is built without gRPC.
 #include "grpc_client.h"
 
 namespace swim {

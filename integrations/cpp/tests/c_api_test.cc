@@ -1,4 +1,4 @@
-// swim.h, against a real scheduler. c_gateway.c holds it to C99, and counts allocations.
+// Tests swim.h against a real scheduler. c_gateway.c checks that the header is C99, and counts allocations.
 #include <doctest/doctest.h>
 
 #include <array>
@@ -11,13 +11,13 @@ using doctest::Contains;
 
 namespace {
 
-constexpr std::int64_t kPatienceNs = 60'000'000'000;
+constexpr std::int64_t kTimeoutNs = 60'000'000'000;
 constexpr std::array<swim_channel_type, 2> kTypes{{{"low", 2}, {"high", 2}}};
 constexpr std::array<std::uint64_t, 4> kSources{1, 2, 3, 4};
 constexpr std::array<double, 2> kSuccess{0.9, 0};
 
-struct Given {
-  Given() {
+struct CGateway {
+  CGateway() {
     group.name = "all";
     group.source_ids = kSources.data();
     group.source_count = kSources.size();
@@ -29,9 +29,9 @@ struct Given {
     cell.group_count = 1;
     cell.candidates = 3;
   }
-  ~Given() { swim_close(gateway); }
-  Given(const Given&) = delete;
-  Given& operator=(const Given&) = delete;
+  ~CGateway() { swim_close(gateway); }
+  CGateway(const CGateway&) = delete;
+  CGateway& operator=(const CGateway&) = delete;
 
   swim_code open(const swim::Options& where) {
     swim_options options{};
@@ -42,7 +42,7 @@ struct Given {
 
   swim_assignment decide(const swim_report& report) {
     REQUIRE_MESSAGE(swim_submit(gateway, &report, &error) == SWIM_OK, error.message);
-    return swim_collect(gateway, report.slot, kPatienceNs);
+    return swim_collect(gateway, report.slot, kTimeoutNs);
   }
 
   swim_group group{};
@@ -57,32 +57,31 @@ swim_report full_report() {
   static constexpr swim_age kAge{2, 20};
   static constexpr swim_instance kUsable{0, 1};
   static constexpr std::array<float, 2> kQuality{1, NAN};
-  return {110,
-          &kSources[3],
-          1,
-          &kJoin,
-          1,
-          &kOutcome,
-          1,
-          true,
-          true,
-          &kAge,
-          1,
-          true,
-          105,
-          kSources.data(),
-          1,
-          kQuality.data(),
-          true,
-          108,
-          kSources.data(),
-          1,
-          true,
-          &kUsable,
-          1,
-          false,
-          0,
-          0};
+  swim_report report{};
+  report.slot = 110;
+  report.leaves = &kSources[3];
+  report.leave_count = 1;
+  report.joins = &kJoin;
+  report.join_count = 1;
+  report.outcomes = &kOutcome;
+  report.outcome_count = 1;
+  report.has_sample_ages = true;
+  report.has_channel_types = true;
+  report.ages = &kAge;
+  report.age_count = 1;
+  report.has_ages_slot = true;
+  report.ages_slot = 105;
+  report.quality_source_ids = kSources.data();
+  report.quality_source_count = 1;
+  report.quality = kQuality.data();
+  report.has_quality_slot = true;
+  report.quality_slot = 108;
+  report.empty_source_ids = kSources.data();
+  report.empty_source_count = 1;
+  report.has_usable = true;
+  report.usable = &kUsable;
+  report.usable_count = 1;
+  return report;
 }
 
 void keep_ages(void* ages, const swim_snapshot* snapshot) {
@@ -95,12 +94,12 @@ void keep_ages(void* ages, const swim_snapshot* snapshot) {
 
 TEST_CASE("a channel type is added in C, and measurements may keep their old length") {
   const Server server;
-  for (const std::string transport : kAllWays) {
+  for (const std::string transport : kAllTransports) {
     CAPTURE(transport);
-    Given given;
+    CGateway given;
     given.cell.name = transport.c_str();
     REQUIRE(given.open(server.options(transport)) == SWIM_OK);
-    REQUIRE(swim_connection(given.gateway, kPatienceNs, &given.error) == SWIM_OK);
+    REQUIRE(swim_connection(given.gateway, kTimeoutNs, &given.error) == SWIM_OK);
     const std::array<swim_channel_type, 3> types{{kTypes[0], kTypes[1], {"new", 2}}};
     const std::array<double, 3> success{0.9, 0, 0.9};
     given.cell.channel_types = types.data();
@@ -123,14 +122,14 @@ TEST_CASE("a channel type is added in C, and measurements may keep their old len
   }
 }
 
-TEST_CASE("a gateway in C has every call, in every way") {
+TEST_CASE("a gateway in C can make every call on every transport") {
   const Server server;
-  for (const std::string transport : kAllWays) {
+  for (const std::string transport : kAllTransports) {
     CAPTURE(transport);
-    Given given;
+    CGateway given;
     given.cell.name = transport.c_str();
     REQUIRE(given.open(server.options(transport)) == SWIM_OK);
-    REQUIRE_MESSAGE(swim_connection(given.gateway, kPatienceNs, &given.error) == SWIM_OK, given.error.message);
+    REQUIRE_MESSAGE(swim_connection(given.gateway, kTimeoutNs, &given.error) == SWIM_OK, given.error.message);
     swim_report report{};
     report.slot = 100;
     report.has_max_grants = true;
@@ -164,7 +163,7 @@ TEST_CASE("a gateway in C has every call, in every way") {
 
 TEST_CASE("a caller's mistakes get a code and a cause, and no exception") {
   const Folder folder;
-  Given given;
+  CGateway given;
   CHECK(given.open({"", ""}) == SWIM_INVALID_ARGUMENT);
   CHECK(given.error.message == Contains("give a socket"));
   CHECK(swim_connection(given.gateway, 0, &given.error) == SWIM_INVALID_ARGUMENT);

@@ -6,8 +6,8 @@
 #include <swim/swim.h>
 #include <unistd.h>
 
-enum { TYPES = 4, SOURCES = 100, MOST = 6, AHEAD = 2, WARM = 1000, SLOTS = 100000, SLOT_US = 500 };
-static const int64_t patience_ns = 60000000000;
+enum { TYPES = 4, SOURCES = 100, MAX_GRANTS = 6, AHEAD = 2, WARM = 1000, SLOTS = 100000, SLOT_US = 500 };
+static const int64_t timeout_ns = 60000000000;
 
 static __thread long allocations;
 
@@ -29,7 +29,7 @@ void* aligned_alloc(size_t alignment, size_t size) {
 
 static swim_error error;
 static uint64_t ids[SOURCES];
-static swim_outcome outcomes[MOST];
+static swim_outcome outcomes[MAX_GRANTS];
 static size_t outcome_count;
 
 static void require(swim_code code) {
@@ -40,7 +40,7 @@ static void require(swim_code code) {
 
 static bool one_in(long count) { return random() % count == 0; }
 
-static void ask(swim_gateway* gateway, uint64_t slot) {
+static void submit_report(swim_gateway* gateway, uint64_t slot) {
   static float quality[SOURCES * TYPES];
   static const swim_instance usable[] = {{0, 0}, {1, 1}, {3, 0}};
   swim_report report;
@@ -54,9 +54,11 @@ static void ask(swim_gateway* gateway, uint64_t slot) {
     ids[slot % SOURCES] = joined.source;
     report.leaves = &left;
     report.joins = &joined;
-    report.leave_count = report.join_count = 1;
+    report.leave_count = 1;
+    report.join_count = 1;
   }
-  report.quality_source_ids = report.empty_source_ids = ids;
+  report.quality_source_ids = ids;
+  report.empty_source_ids = ids;
   report.quality = quality;
   report.quality_source_count = one_in(10) ? (size_t)random() % SOURCES : 0;
   report.empty_source_count = (size_t)random() % 4;
@@ -67,13 +69,14 @@ static void ask(swim_gateway* gateway, uint64_t slot) {
 }
 
 /* Returns whether the scheduler decided the slot. */
-static bool play(swim_gateway* gateway, uint64_t slot) {
-  const bool hasty = slot % 5000 >= 4950;
-  const swim_assignment answer = swim_collect(gateway, slot, hasty ? 0 : patience_ns);
-  /* A gateway that is catching up waits for nothing, so only the slot's own length lets the scheduler draw level. */
-  if (answer.late && !hasty) usleep(SLOT_US);
-  swim_grant sent[MOST];
-  outcome_count = answer.late ? (size_t)MOST : answer.grant_count - (answer.grant_count > 0 && one_in(3));
+static bool run_slot(swim_gateway* gateway, uint64_t slot) {
+  const bool skips_waiting = slot % 5000 >= 4950;
+  const swim_assignment answer = swim_collect(gateway, slot, skips_waiting ? 0 : timeout_ns);
+  /* A gateway that is catching up does not wait, so the scheduler needs the slot's own length to catch up in. */
+  if (answer.late && !skips_waiting) usleep(SLOT_US);
+  swim_grant sent[MAX_GRANTS];
+  outcome_count = answer.late ? (size_t)MAX_GRANTS : answer.grant_count;
+  if (!answer.late && outcome_count > 0 && one_in(3)) --outcome_count; /* The MAC drops the last grant. */
   for (size_t i = 0; i < outcome_count; ++i) {
     const swim_grant own = {ids[(slot + i) % SOURCES], (uint32_t)i % TYPES, (uint32_t)i / TYPES};
     sent[i] = answer.late ? own : answer.grants[i];
@@ -90,26 +93,29 @@ int main(int argc, char** argv) {
   static swim_cell cell;
   static swim_options options;
   for (uint64_t i = 0; i < SOURCES; ++i) ids[i] = i;
-  group.name = cell.name = "c";
+  cell.name = "c";
+  group.name = "c";
   group.source_ids = ids;
   group.source_count = SOURCES;
   cell.channel_types = types;
   cell.channel_type_count = TYPES;
   cell.groups = &group;
   cell.group_count = 1;
-  cell.max_grants = MOST;
+  cell.max_grants = MAX_GRANTS;
   cell.candidates = 16;
   options.socket = argv[argc - 1];
   swim_gateway* gateway = NULL;
   require(swim_open(&cell, &options, &gateway, &error));
-  require(swim_connection(gateway, patience_ns, &error));
+  require(swim_connection(gateway, timeout_ns, &error));
 
   long cold = 0;
   long decided = 0;
   for (uint64_t slot = 0; slot < WARM + SLOTS; ++slot) {
     if (slot == WARM) cold = allocations;
-    ask(gateway, slot);
-    if (slot >= AHEAD) decided += play(gateway, slot - AHEAD) && slot >= WARM;
+    submit_report(gateway, slot);
+    if (slot < AHEAD) continue;
+    const bool was_decided = run_slot(gateway, slot - AHEAD);
+    if (was_decided && slot >= WARM) ++decided;
   }
   const long warm = allocations - cold;
   printf("%ld allocations before, and %ld in %d warm slots, of which %ld were decided\n", cold, warm, SLOTS, decided);

@@ -1,4 +1,4 @@
-// The session against tests/client/exchanges.txt, which the Python gateway passes too.
+// Runs the session through the scripts of tests/client/exchanges.txt, which the Python gateway must pass too.
 #include <doctest/doctest.h>
 #include <google/protobuf/text_format.h>
 
@@ -53,14 +53,15 @@ Cell scripted_cell() {
   return cell;
 }
 
-class Player {
+// Runs a script line by line. A line is an event from the MAC, an event from the stream, or a check.
+class ScriptRunner {
  public:
-  void play(const std::string& line) {
+  void run_line(const std::string& line) {
     std::istringstream words(line);
     std::string word;
     words >> word;
-    if (!play_mac(word, words) && !play_stream(word, words)) check(word, words);
-    carry();
+    if (!run_mac_event(word, words) && !run_stream_event(word, words)) check(word, words);
+    capture_request();
   }
 
  private:
@@ -70,16 +71,17 @@ class Player {
     return rest;
   }
 
-  bool play_mac(const std::string& word, std::istream& words) {
+  // Returns false if the word is not one of the MAC's events.
+  bool run_mac_event(const std::string& word, std::istream& words) {
     Slot slot = 0;
     if (word == "submit" || word == "refused") {
       REQUIRE(session_.submit(report_of(parsed<pb::Report>(rest_of(words)))).ok() == (word == "submit"));
     } else if (word == "list") {
       Cell cell = scripted_cell();
       words >> cell.candidates;
-      session_.redefine(cell);
+      session_.set_cell(cell);
     } else if (word == "renumber") {
-      session_.restart_slots();
+      session_.restart_numbering();
     } else if (word == "collect") {
       words >> slot;
       collect(slot, rest_of(words));
@@ -91,7 +93,7 @@ class Player {
     } else if (Slot last = 0; (word == "ask" || word == "miss") && words >> slot >> last) {
       for (; slot <= last; ++slot) {
         REQUIRE(session_.submit({slot}).ok());
-        carry();
+        capture_request();
         if (word == "miss") collect(slot, "late");
       }
     } else {
@@ -100,23 +102,24 @@ class Player {
     return true;
   }
 
-  bool play_stream(const std::string& word, std::istream& words) {
+  // Returns false if the word is not one of the stream's events.
+  bool run_stream_event(const std::string& word, std::istream& words) {
     if (word == "open") {
       std::size_t overdue = 0;
       std::size_t bytes = 0;
       words >> overdue >> bytes;
-      Members theirs;
-      for (SourceId source = 0; words >> source;) theirs.push_back({source, source == 3 ? 1U : 0U});
-      session_.opened(theirs, overdue, bytes);
+      Members scheduler_members;
+      for (SourceId source = 0; words >> source;) scheduler_members.push_back({source, source == 3 ? 1U : 0U});
+      session_.begin_stream(scheduler_members, overdue, bytes);
     } else if (word == "break") {
-      session_.closed();
+      session_.end_stream();
     } else if (word == "unknown") {
-      session_.answered_with_unknown();
+      session_.receive_unknown();
     } else if (word == "answer") {
       wire::Response response;
       wire::read_response(parsed<pb::ScheduleResponse>("assignment {" + rest_of(words) + "}").SerializeAsString(),
                           response);
-      session_.answered(response.assignment);
+      session_.receive(response.assignment);
     } else {
       return false;
     }
@@ -154,8 +157,9 @@ class Player {
     REQUIRE(message.DebugString() == parsed<pb::Assignment>(expected).DebugString());
   }
 
-  void carry() {
-    const Request* request = session_.next_request();
+  // Encodes the session's next request, if it has one, and keeps the report that protobuf decodes from it.
+  void capture_request() {
+    const Request* request = session_.take_request();
     if (request == nullptr) return;
     std::string bytes;
     bytes.append(wire::write_request(*request, bytes));
@@ -170,7 +174,7 @@ class Player {
 
 TEST_CASE("every scripted exchange goes as written") {
   std::ifstream file(EXCHANGES);
-  std::optional<Player> player;
+  std::optional<ScriptRunner> runner;
   std::string title;
   for (std::string line; std::getline(file, line);) {
     if (line.empty() || line.front() == '#') continue;
@@ -179,9 +183,9 @@ TEST_CASE("every scripted exchange goes as written") {
     CAPTURE(line);
     if (line.front() == '=') {
       title = line;
-      player.emplace();
+      runner.emplace();
     } else {
-      player->play(line);
+      runner->run_line(line);
     }
   }
   CHECK(!title.empty());

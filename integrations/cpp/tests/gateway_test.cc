@@ -49,10 +49,10 @@ class ScriptedSocket {
     REQUIRE(::listen(listener_.number(), 1) == 0);
   }
   void accept(swim::Gateway& gateway) {
-    swim::wait_readable(swim::after(kPatience), listener_.number());
+    swim::wait_readable(swim::deadline_after(kTimeout), listener_.number());
     peer_.emplace(::accept(listener_.number(), nullptr, nullptr));
     send("\x1a\x00"s);  // opened {}
-    while (!gateway.connection(kPatience).ok()) std::this_thread::sleep_for(1ms);
+    while (!gateway.connection(kTimeout).ok()) std::this_thread::sleep_for(1ms);
   }
   void send(const std::string& packet) const { REQUIRE(::send(peer_->number(), packet.data(), packet.size(), 0) > 0); }
 
@@ -76,10 +76,10 @@ void make_certificate(const std::string& stem) {
 TEST_CASE("every part of a report reaches the scheduler") {
   on_each_transport([](const swim::Cell& cell, const swim::Options& options) {
     swim::Gateway gateway(cell, options);
-    REQUIRE(gateway.connection(kPatience).message == "");
+    REQUIRE(gateway.connection(kTimeout).message == "");
     const auto decide = [&](const swim::Report& report) {
       REQUIRE(gateway.submit(report).message == "");
-      REQUIRE_MESSAGE(!gateway.collect(report.slot, kPatience).late, gateway.connection(1s).message);
+      REQUIRE_MESSAGE(!gateway.collect(report.slot, kTimeout).late, gateway.connection(1s).message);
     };
     swim::Report report{100};
     report.ages = {{0, 50}, {1, 50}, {2, 50}};
@@ -91,7 +91,7 @@ TEST_CASE("every part of a report reaches the scheduler") {
     report.empty_source_ids = {0, 1, 2, 3, 4, 6, 7, 8, 9, 10, 11, 77};
     report.usable = {{1, 1}};
     REQUIRE(gateway.submit(report).message == "");
-    const auto grants = gateway.collect(110, kPatience).grants;
+    const auto grants = gateway.collect(110, kTimeout).grants;
     REQUIRE(grants.size() == 1);
     CHECK(std::tie(grants[0].source, grants[0].channel_type, grants[0].instance) == std::tuple(5, 1, 1));
     CHECK(age_of(gateway, 0) == 13);
@@ -108,25 +108,25 @@ TEST_CASE("every part of a report reaches the scheduler") {
 TEST_CASE("many slots can be asked ahead, more than the socket has room for") {
   on_each_transport([](const swim::Cell& cell, const swim::Options& options) {
     swim::Gateway gateway(cell, options);
-    REQUIRE(gateway.connection(kPatience).message == "");
+    REQUIRE(gateway.connection(kTimeout).message == "");
     for (swim::Slot slot = 0; slot < 2000; ++slot) REQUIRE(gateway.submit({slot}).ok());
-    CHECK(gateway.collect(0, kPatience).grants.size() == 4);
-    CHECK(!gateway.collect(1999, kPatience).late);
+    CHECK(gateway.collect(0, kTimeout).grants.size() == 4);
+    CHECK(!gateway.collect(1999, kTimeout).late);
   });
 }
 
-TEST_CASE("the ages of a large cell are brought up to date in pieces") {
+TEST_CASE("the ages of a large cell are brought up to date in batches") {
   on_each_transport([](swim::Cell cell, const swim::Options& options) {
     cell.groups[0].source_ids.resize(9000);
     std::iota(cell.groups[0].source_ids.begin(), cell.groups[0].source_ids.end(), 100);
     Mac mac(cell, options);
-    mac.play_with_churn(10);
-    REQUIRE(mac.gateway.connection(kPatience).message == "");
+    mac.run_with_churn(10);
+    REQUIRE(mac.gateway.connection(kTimeout).message == "");
     mac.require_agreement();
   });
 }
 
-TEST_CASE("updates and snapshots run beside the slots") {
+TEST_CASE("updates and snapshots run concurrently with the slots") {
   on_each_transport([](swim::Cell cell, const swim::Options& options) {
     Mac mac(cell, options);
     mac.require_agreement();
@@ -139,12 +139,12 @@ TEST_CASE("updates and snapshots run beside the slots") {
       CHECK(mac.gateway.snapshot(snapshot).message == "");
       done = true;
     });
-    while (!done) CHECK(mac.play(kPatience));
+    while (!done) CHECK(mac.run_slot(kTimeout));
     beside.join();
     CHECK(snapshot.dual_costs.size() == 2);
     mac.join(50, 2);
     mac.require_agreement();
-    CHECK(mac.played.grants.size() == 5);
+    CHECK(mac.issued.grants.size() == 5);
 
     std::swap(cell.groups[0], cell.groups[1]);
     CHECK(mac.gateway.update(cell).code == "INVALID_ARGUMENT");
@@ -156,10 +156,10 @@ TEST_CASE("a cell that the scheduler refuses is named as the cause, and leaves a
     Mac working(cell, options);
     working.require_agreement();
     cell.groups[0].success = {0.5};
-    const swim::Status status = swim::Gateway(cell, options).connection(kPatience);
+    const swim::Status status = swim::Gateway(cell, options).connection(kTimeout);
     CHECK(status.code == "INVALID_ARGUMENT");
     CHECK(status.message.c_str() == Contains("success"));
-    CHECK(working.play(kPatience));
+    CHECK(working.run_slot(kTimeout));
   });
 }
 
@@ -169,8 +169,8 @@ TEST_CASE("a report too large for a packet is named as the cause, and the gatewa
     Mac mac(cell, options);
     mac.require_agreement();
     mac.report.empty_source_ids.resize(2'200'000, 1);
-    CHECK(!mac.play(kPatience));
-    CHECK(mac.gateway.connection(kPatience).code == "RESOURCE_EXHAUSTED");
+    CHECK(!mac.run_slot(kTimeout));
+    CHECK(mac.gateway.connection(kTimeout).code == "RESOURCE_EXHAUSTED");
     mac.require_agreement();
   });
 }
@@ -185,17 +185,17 @@ TEST_CASE("what a later release may send does no harm") {
 
     REQUIRE(gateway.submit({1}).ok());
     scripted.send("\x7a\x00"s);  // field 15, in place of an answer
-    CHECK(gateway.collect(1, kPatience).late);
+    CHECK(gateway.collect(1, kTimeout).late);
     REQUIRE(gateway.submit({2}).ok());
     scripted.send("\x0a\x02\x08\x02");  // assignment { slot: 2 }
-    CHECK(!gateway.collect(2, kPatience).late);
+    CHECK(!gateway.collect(2, kTimeout).late);
 
     swim::Slot slot = 2;
     // rejection { code: 7 }; assignment { source_ids: 1 }, with lists of unequal length; no message at all
     for (const std::string packet : {"\x12\x02\x10\x07", "\x0a\x02\x10\x01", "\xff\xff"}) {
       REQUIRE(gateway.submit({++slot}).ok());
       scripted.send(packet);
-      CHECK(gateway.collect(slot, kPatience).late);
+      CHECK(gateway.collect(slot, kTimeout).late);
       scripted.accept(gateway);
     }
   });
@@ -228,7 +228,7 @@ TEST_CASE("mutual TLS and the token admit a gateway, and nothing less does") {
 
     swim::Options wrong_token = right;
     wrong_token.token_file = other + ".token";
-    CHECK(swim::Gateway(small_cell("refused"), wrong_token).connection(kPatience).code == "UNAUTHENTICATED");
+    CHECK(swim::Gateway(small_cell("refused"), wrong_token).connection(kTimeout).code == "UNAUTHENTICATED");
 
     std::vector<swim::Options> unconnected{plain, right, right};
     unconnected[1].tls_ca = other + ".pem";

@@ -1,4 +1,4 @@
-// A MAC on a Gateway, with its own account of sources and ages to hold the scheduler's against.
+// A MAC on a Gateway. It keeps its own record of the sources and ages, to compare with the scheduler's.
 #pragma once
 
 #include <chrono>
@@ -9,30 +9,30 @@
 #include "swim/gateway.h"
 
 // Only a failing test waits this long.
-inline constexpr std::chrono::seconds kPatience{60};
+inline constexpr std::chrono::seconds kTimeout{60};
 
 // Sources 0 to 5 are near and 6 to 11 far, on two channel types of two instances.
 swim::Cell small_cell(const std::string& name);
 
 class Mac {
  public:
-  // A gateway without gRPC has no snapshots, so it needs the `target` of its scheduler for the tests' own.
+  // A gateway without gRPC has no snapshots, so the tests fetch them themselves from `target`.
   Mac(const swim::Cell& cell, const swim::Options& options, const std::string& target = "");
 
-  // Plays one slot, whose outcomes go into the next report. Returns whether the scheduler decided it.
+  // Runs one slot, whose outcomes go into the next report. Returns whether the scheduler decided it.
   // If not, it sends `own`, or else grants one source.
-  bool play(std::chrono::nanoseconds timeout = {}, const std::vector<swim::Grant>& own = {});
-  // Plays slots without waiting for answers, and replaces a source now and then.
-  void play_with_churn(int slots);
-  // Plays until the scheduler decides every slot, and requires that it then has the same sources and ages.
+  bool run_slot(std::chrono::nanoseconds timeout = {}, const std::vector<swim::Grant>& own = {});
+  // Runs slots without waiting for answers, and replaces a source now and then.
+  void run_with_churn(int slots);
+  // Runs until the scheduler decides every slot, and requires that it then has the same sources and ages.
   void require_agreement();
-  void restart_slots();  // at 0
+  void restart_slots();  // The new numbering starts at 0.
   void join(swim::SourceId source, std::uint32_t group);
   void leave(swim::SourceId source);
 
   swim::Gateway gateway;
-  swim::Report report{1000};  // the next one
-  swim::Assignment played;
+  swim::Report report{1000};  // the next report
+  swim::Assignment issued;    // the last slot's grants
 
  private:
   struct Source {
@@ -42,7 +42,7 @@ class Mac {
   void require_feasible() const;
 
   std::string name_;
-  std::unique_ptr<swim::GrpcClient> beside_;
+  std::unique_ptr<swim::GrpcClient> snapshot_client_;
   std::map<swim::SourceId, Source> sources_;
   std::map<swim::SourceId, Source> reported_;  // as of the last report
   swim::SourceId next_source_ = 1'000'000;

@@ -12,13 +12,13 @@
 #include <filesystem>
 #include <utility>
 
-std::atomic<int> most_send_buffer = 0;
+std::atomic<int> max_send_buffer_bytes = 0;
 
 // NOLINTBEGIN(bugprone-reserved-identifier): the linker's --wrap chooses these names
 extern "C" int __real_setsockopt(int socket, int level, int name, const void* value, socklen_t size);
 
 extern "C" int __wrap_setsockopt(int socket, int level, int name, const void* value, socklen_t size) {
-  const int most = most_send_buffer;
+  const int most = max_send_buffer_bytes;
   return __real_setsockopt(socket, level, name, name == SO_SNDBUF && most > 0 ? &most : value, size);
 }
 // NOLINTEND(bugprone-reserved-identifier)
@@ -63,7 +63,7 @@ void Process::freeze() const {
   ::waitpid(id_, nullptr, WUNTRACED);
 }
 
-void Process::thaw() const { ::kill(id_, SIGCONT); }
+void Process::resume() const { ::kill(id_, SIGCONT); }
 
 void Process::stop() {
   ::kill(id_, SIGTERM);

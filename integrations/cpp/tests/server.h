@@ -30,7 +30,7 @@ class Process {
 
   [[nodiscard]] std::string read_line() const;  // of its output; empty at the end
   void freeze() const;
-  void thaw() const;
+  void resume() const;
   void stop();  // with SIGTERM
   int wait();   // its exit status
 
@@ -40,11 +40,11 @@ class Process {
 };
 
 inline constexpr std::array<const char*, 2> kTransports{"grpc", "socket"};
-// Also a gateway that has no gRPC at all.
-inline constexpr std::array<const char*, 3> kAllWays{"grpc", "socket", "socket alone"};
+// These add a gateway that has no gRPC at all.
+inline constexpr std::array<const char*, 3> kAllTransports{"grpc", "socket", "socket alone"};
 
 // While it is above 0, no socket of the library gets a larger send buffer.
-extern std::atomic<int> most_send_buffer;
+extern std::atomic<int> max_send_buffer_bytes;
 
 class Server {
  public:

@@ -12,73 +12,73 @@
 namespace swim {
 namespace {
 
-constexpr std::size_t kPacket = 1 << 20;
+constexpr std::size_t kMaxRequestBytes = 1 << 20;
 
-struct Online : Session {
-  Online() : Session(small_cell("cell")) { opened(members(), 0, kPacket); }
+struct OnlineSession : Session {
+  OnlineSession() : Session(small_cell("cell")) { begin_stream(members(), /*max_overdue=*/0, kMaxRequestBytes); }
 };
 
 TEST_CASE("rows and grants are fitted to the MAC's channel types around an update") {
-  Online session;
+  OnlineSession session;
   Cell cell = small_cell("cell");
   Report report{1};
   report.quality_source_ids = {0, 1};
   report.quality = {1, 2, 3, 4};
   REQUIRE(session.submit(report).ok());
-  session.next_request();
-  session.answered({1, false, {{0, 2, 0}, {1, 0, 0}}, {0, 1}, {1, 2, 3, 4, 5, 6}});
+  session.take_request();
+  session.receive({1, false, {{0, 2, 0}, {1, 0, 0}}, {0, 1}, {1, 2, 3, 4, 5, 6}});
   const Assignment& narrowed = session.collect(1);
   CHECK(narrowed.grants.size() == 1);
   CHECK(narrowed.worths == std::vector<float>{1, 2, 4, 5});
 
   cell.channel_types.push_back({"new", 1});
-  session.redefine(cell);
+  session.set_cell(cell);
   report.slot = 2;
   REQUIRE(session.submit(report).ok());
-  const Request& request = *session.next_request();
+  const Request& request = *session.take_request();
   CHECK(request.substitutions.size() == 1);
   REQUIRE(request.report.quality.size() == 6);
   CHECK((std::isnan(request.report.quality[2]) && request.report.quality[3] == 3));
-  session.answered({2, false, {}, {0, 1}, {1, 2, 3, 4}});
+  session.receive({2, false, {}, {0, 1}, {1, 2, 3, 4}});
   CHECK(session.collect(2).worths == std::vector<float>{1, 2, 0, 3, 4, 0});
 }
 
 // A scheduler that keeps sources and ages as the proto file says. It credits only the grants that it knows of.
-struct Model {
+struct ModelScheduler {
   void apply(const Request& request) {
     const Report& report = request.report;
     const auto now = static_cast<std::int64_t>(report.slot);
-    for (const SourceId source : report.leaves) sampled.erase(source);
-    for (const Join& join : report.joins) sampled.try_emplace(join.source, now - 1);
+    for (const SourceId source : report.leaves) generation_times.erase(source);
+    for (const Join& join : report.joins) generation_times.try_emplace(join.source, now - 1);
     for (const Substitution* each : request.substitutions) {
       REQUIRE(each->slot < report.slot);
       granted[each->slot] = each->grants;
     }
     for (const Outcome& each : report.outcomes) {
       const auto& grants = granted[each.slot];
-      if (each.result == Result::ack && sampled.count(each.source) == 1 && !grants.empty() &&
+      if (each.result == Result::ack && generation_times.count(each.source) == 1 && !grants.empty() &&
           grants[0].source == each.source) {
-        sampled[each.source] = std::max(sampled[each.source], static_cast<std::int64_t>(each.slot));
+        generation_times[each.source] = std::max(generation_times[each.source], static_cast<std::int64_t>(each.slot));
       }
     }
     for (const auto& [source, age] : report.ages) {
-      sampled.at(source) = static_cast<std::int64_t>(report.ages_slot.value_or(report.slot) - age);
+      generation_times.at(source) = static_cast<std::int64_t>(report.ages_slot.value_or(report.slot) - age);
     }
   }
 
-  std::map<SourceId, std::int64_t> sampled;
+  std::map<SourceId, std::int64_t> generation_times;
   std::map<Slot, std::vector<Grant>> granted;
 };
 
 TEST_CASE("a bad report is refused with its cause, and changes nothing") {
-  Online session;
+  OnlineSession session;
   REQUIRE(session.submit({10}).ok());
-  session.next_request();
+  session.take_request();
   const auto refused = [&](const char* code, const std::function<void(Report&)>& spoil) {
     Report report{11, {0}, {{50, 0}}};
     spoil(report);
     CHECK(session.submit(report).code == code);
-    CHECK(session.next_request() == nullptr);
+    CHECK(session.take_request() == nullptr);
     CHECK(session.members().front().source == 0);
   };
   refused("STALE_SLOT", [](Report& report) { report.slot = 10; });
@@ -106,7 +106,7 @@ TEST_CASE("a bad report is refused with its cause, and changes nothing") {
 
 TEST_CASE("measuring the same sources again is refused once one of them has left") {
   for (const bool leaves_as_measured : {false, true}) {
-    Online session;
+    OnlineSession session;
     const auto measuring = [](Slot slot, std::vector<SourceId> leaves = {}) {
       return Report{slot, std::move(leaves), {}, {}, {}, {}, {2, 1}, {1, 2, 3, 4}};
     };
@@ -117,41 +117,41 @@ TEST_CASE("measuring the same sources again is refused once one of them has left
   }
 }
 
-TEST_CASE("only a run of rising stale slots shows a new numbering") {
-  Online session;
+TEST_CASE("only a run of rising stale slots counts as a restart of the numbering") {
+  OnlineSession session;
   REQUIRE(session.submit({5000}).ok());
-  for (const Slot slot : {7U, 7U, 7U, 7U, 7U, 8U, 9U, 5001U, 10U, 11U, 12U, 13U})
-    CHECK(!session.shows_new_numbering(slot));
-  CHECK(session.shows_new_numbering(14));
+  for (const Slot slot : {7U, 7U, 7U, 7U, 7U, 8U, 9U, 5001U, 10U, 11U, 12U, 13U}) CHECK(!session.detect_restart(slot));
+  CHECK(session.detect_restart(14));
 }
 
-// A MAC that grants one source a slot on its own, before a Model that freezes, restarts and is reconnected at random.
+// A MAC that grants one source a slot on its own. Its ModelScheduler freezes, restarts and is reconnected at random.
 class RandomRun {
  public:
   explicit RandomRun(unsigned seed) : random_(seed) {
-    for (const Join& member : session_.members()) truth_[member.source] = -1;
+    for (const Join& member : session_.members()) true_generation_times_[member.source] = -1;
   }
 
-  // Returns whether a request was sent.
+  // Runs one slot, and requires that any request leaves the model with the true ages. Returns whether one was sent.
   bool play() {
     const Slot slot = report_.slot;
     if (slot > 0 && one_in(200)) reconnect();
     if (one_in(150)) frozen_ = !frozen_;
-    for (; !frozen_ && !unanswered_.empty(); unanswered_.pop_front()) session_.answered({unanswered_.front(), false});
+    for (; !frozen_ && !unanswered_.empty(); unanswered_.pop_front()) session_.receive({unanswered_.front(), false});
     if (one_in(10)) churn(12 + random_() % 8);
 
     REQUIRE(session_.submit(report_).message == "");
-    const Request* request = session_.next_request();
+    const Request* request = session_.take_request();
     if (request != nullptr) {
       model_.apply(*request);
-      REQUIRE(model_.sampled == truth_);
+      REQUIRE(model_.generation_times == true_generation_times_);
       unanswered_.push_back(slot);
     }
     session_.collect(slot);
-    const SourceId sender = std::next(truth_.begin(), static_cast<int>(random_() % truth_.size()))->first;
+    const SourceId sender =
+        std::next(true_generation_times_.begin(), static_cast<int>(random_() % true_generation_times_.size()))->first;
     REQUIRE(session_.substitute(slot, {{sender}}).ok());
     const bool delivered = !one_in(4);
-    if (delivered) truth_[sender] = static_cast<std::int64_t>(slot);
+    if (delivered) true_generation_times_[sender] = static_cast<std::int64_t>(slot);
     report_ = {slot + 1, {}, {}, {{slot, sender, delivered ? Result::ack : Result::nack}}};
     return request != nullptr;
   }
@@ -160,26 +160,26 @@ class RandomRun {
   bool one_in(unsigned count) { return random_() % count == 0; }
 
   void reconnect() {
-    if (one_in(2)) model_.sampled.clear();
+    if (one_in(2)) model_.generation_times.clear();
     model_.granted.clear();
     unanswered_.clear();
-    Members theirs;
-    for (const auto& each : model_.sampled) theirs.push_back({each.first, 0});
-    session_.opened(theirs, random_() % 3, kPacket);
+    Members scheduler_members;
+    for (const auto& each : model_.generation_times) scheduler_members.push_back({each.first, 0});
+    session_.begin_stream(scheduler_members, random_() % 3, kMaxRequestBytes);
   }
 
   void churn(SourceId source) {
-    truth_.erase(source);
+    true_generation_times_.erase(source);
     report_.leaves = {source};
     if (one_in(2)) return;
     report_.joins = {{source, 0}};
-    truth_[source] = static_cast<std::int64_t>(report_.slot) - 1;
+    true_generation_times_[source] = static_cast<std::int64_t>(report_.slot) - 1;
   }
 
   std::mt19937 random_;
   Session session_{small_cell("cell")};
-  Model model_;
-  std::map<SourceId, std::int64_t> truth_;
+  ModelScheduler model_;
+  std::map<SourceId, std::int64_t> true_generation_times_;
   std::deque<Slot> unanswered_;
   bool frozen_ = false;
   Report report_;

@@ -14,13 +14,13 @@ std::optional<Slot> read(SlotUnwrapper& unwrapper, std::uint32_t tick) {
 TEST_CASE("slots are counted across wraps, whatever the step") {
   for (const std::uint32_t step : {1U, 7U, 100U, 3000U}) {
     SlotUnwrapper unwrapper;
-    int doubted = 0;
+    int refused = 0;
     for (std::uint32_t tick = 5; tick < 4 * kWrap; tick += step) {
       const auto slot = read(unwrapper, tick);
-      doubted += slot ? 0 : 1;
+      refused += slot ? 0 : 1;
       if (slot) REQUIRE(*slot == kWrap + tick);
     }
-    CHECK(doubted == (step <= 16 ? 0 : 1));
+    CHECK(refused == (step <= 16 ? 0 : 1));
   }
 }
 

@@ -77,26 +77,26 @@ TEST_CASE("protobuf reads every field of a cell as it was given, and writes the 
   Cell cell{
       "a", {{"b", 0}}, {{"c", {}, {0.5}, 2, Learning::source, 3.5, 12, 0.01}}, "max-age", 0.25, 4, 0, {5}, 6, true, "d",
       7,   8};
-  pb::GetCellResponse theirs;
+  pb::GetCellResponse from_protobuf;
   REQUIRE(google::protobuf::TextFormat::ParseFromString(R"(cell {
     name: "a" channel_types { name: "b" count: 0 }
     groups { name: "c" source_ids: [9, 10] success: 0.5 weight: 2 learning: LEARNING_SOURCE sample_period: 3.5
              age_limit: 12 limit_share: 0.01 }
     policy: "max-age" slot_duration: 0.25 epoch_slots: 4 cost_step: 0 initial_costs: 5 grant_expiry_slots: 6
     wait_for_refresh: true index_table: "d" max_grants: 7 candidates: 8 })",
-                                                        &theirs));
-  CHECK(request_for(definition(cell, {{9}, {10}})) == theirs.SerializeAsString());
+                                                        &from_protobuf));
+  CHECK(request_for(definition(cell, {{9}, {10}})) == from_protobuf.SerializeAsString());
   Members members;
   bool same = false;
   for (const bool expected : {true, false}) {
-    REQUIRE(read_cell(theirs.SerializeAsString(), cell, members, same).ok());
+    REQUIRE(read_cell(from_protobuf.SerializeAsString(), cell, members, same).ok());
     CHECK(same == expected);
     CHECK(members.at(1).source == 10);
     cell.groups[0].weight = 3;
   }
 }
 
-TEST_CASE("a response is read as protobuf reads it, and a damaged one so or not at all") {
+TEST_CASE("a response is read as protobuf reads it, and a damaged one is either read alike or refused") {
   const google::protobuf::LogSilencer silencer;
   std::mt19937_64 random(0);
   const auto number = [&] { return random() >> (random() % 64); };

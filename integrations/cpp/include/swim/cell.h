@@ -1,4 +1,4 @@
-// What a cell is. The fields are those of `Cell` in scheduler.proto, which gives their ranges.
+// A cell's definition. The fields are those of `Cell` in scheduler.proto, which gives their ranges.
 #pragma once
 
 #if !defined(__cplusplus) || __cplusplus < 201703L
@@ -23,7 +23,7 @@ struct ChannelType {
 
 enum class Learning {
   automatic,  // `off` where success is given, and `group` where it is not
-  off,        // trust success
+  off,        // use success as it is given
   group,      // one estimate for the whole group
   source,     // one estimate for each source
 };
@@ -36,8 +36,8 @@ struct Group {
   double weight = 1;
   Learning learning = Learning::automatic;
   std::optional<double> sample_period{};  // slots between a source's samples; without it they are learned
-  std::optional<double> age_limit{};      // in slots: the age that a source should not pass
-  std::optional<double> limit_share{};    // the share of the time in which it may; 0.001 without it
+  std::optional<double> age_limit{};      // in slots: the age that a source should not exceed
+  std::optional<double> limit_share{};    // the share of time that it may be above the limit; by default 0.001
 };
 
 // Reports and grants name channel types and groups by their positions here, from 0.
@@ -53,7 +53,7 @@ struct Cell {
   std::uint32_t grant_expiry_slots = 256;
   bool wait_for_refresh = false;  // makes a simulation repeat exactly; not for a real radio
   std::string index_table{};
-  std::optional<std::uint32_t> max_grants{};  // in a slot
+  std::optional<std::uint32_t> max_grants{};  // the most grants in a slot
   std::uint32_t candidates = 0;               // how many sources each assignment lists with their worths
 };
 

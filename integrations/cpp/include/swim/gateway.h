@@ -24,15 +24,15 @@ struct Options {
   std::string token_file{};
   bool allow_plaintext = false;  // needed for a target that is not loopback and has no TLS
 
-  // Told when the scheduler is lost, and why, and when it is back. Called on the gateway's own thread.
-  // What it throws is ignored.
+  // Gets a line when the scheduler is lost, with the reason, and when it is back. It is called on the gateway's own
+  // thread, and any exception that it throws is ignored.
   std::function<void(const std::string&)> log{};
 };
 
 // Schedules one cell. It connects in the background, and owns its cell: on each connection it creates or corrects it,
 // and tells the scheduler the present sources and ages. It gives up only if another gateway takes the cell over.
 //
-// Call it from one thread at a time, the MAC's. Only `update` and `snapshot` may be called beside that thread.
+// Call it from one thread at a time, the MAC's. Only `update` and `snapshot` may run concurrently with it.
 // A call that returns a bad Status has changed nothing, except that stale slots count toward a new numbering.
 class Gateway {
  public:
@@ -43,7 +43,7 @@ class Gateway {
   Gateway(const Gateway&) = delete;
   Gateway& operator=(const Gateway&) = delete;
 
-  // Sends a report, or keeps what it says until the scheduler can hear it. Never waits. Fails only for a bad report.
+  // Sends a report, or holds its contents until they can be sent. Never waits. Fails only for a bad report.
   Status submit(const Report& report);
 
   // The assignment of a submitted slot, valid until the next `collect`. Without a timeout it never waits; with one, it
@@ -55,12 +55,12 @@ class Gateway {
   Status substitute(Slot slot, const std::vector<Grant>& sent);
 
   // Lets the next report have any slot number, which then counts as the one after the last. Ages carry over, and
-  // slots that were not collected are given up. The stream is opened anew, so a few slots will be late.
+  // slots that were not collected are dropped. The stream is opened anew, so a few slots will be late.
   // `submit` does this by itself at the fifth stale slot in a row, if those rise.
   void restart_slots();
 
-  // Good if the scheduler is connected, and else what stands in the way; "ABORTED" is for good. With a timeout it
-  // waits for a connection, but returns at once if the scheduler refuses the cell or the token.
+  // Returns a good Status if the scheduler is connected, and otherwise the reason why not; "ABORTED" is final. With a
+  // timeout it waits for a connection, but returns at once if the scheduler refuses the cell or the token.
   Status connection(std::chrono::nanoseconds timeout = {});
 
   // Changes the definition, keeping the present sources. Waits for the scheduler. Groups and channel types may be

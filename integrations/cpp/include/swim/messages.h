@@ -55,20 +55,20 @@ struct Report {
   std::vector<Outcome> outcomes{};
 
   std::vector<Age> ages{};          // they overrule the scheduler's own count
-  std::optional<Slot> ages_slot{};  // when they held; absent means `slot`
+  std::optional<Slot> ages_slot{};  // the slot to which the ages refer; absent means `slot`
 
   // Measurements: for each of these sources, a row of `quality` with one value for each channel type.
   // Higher is better, on any one scale: SINR in dB, CQI or RSSI. NaN means not measured.
   std::vector<SourceId> quality_source_ids{};
   std::vector<float> quality{};
-  std::optional<Slot> quality_slot{};  // when they were measured; absent means the last slot heard of
+  std::optional<Slot> quality_slot{};  // when they were measured; absent means the latest slot with feedback
 
   // For this slot alone: sources that must get no grant, and the instances that may be granted (absent means all).
   std::vector<SourceId> empty_source_ids{};
   std::optional<std::vector<Instance>> usable{};
   std::optional<std::uint32_t> max_grants{};  // the cell's cap holds too
 
-  // Empties the report for the next slot. Its lists keep their memory, but for `usable`, which becomes absent.
+  // Empties the report for the next slot. Its lists keep their memory, except `usable`, which becomes absent.
   void clear();
 };
 
@@ -83,19 +83,20 @@ struct Assignment {
   bool late = true;             // no answer came in time, so there are no grants: the MAC's own scheduler must act
   std::vector<Grant> grants{};  // by falling worth, so a MAC that cannot issue all should drop the last ones
 
-  // The worthiest sources, granted or not, best first. Each has a row of `worths`, with one for each channel type,
-  // where 0 forbids it. A candidate counts as granted once `substitute` says so.
+  // The sources of highest worth, granted or not, best first. A worth is the value of one grant. Each candidate has a
+  // row of `worths`, with a value for each channel type, where 0 forbids that type. A candidate counts as granted once
+  // `substitute` says so.
   std::vector<SourceId> candidate_source_ids{};
   std::vector<float> worths{};
 };
 
-// What a cell has come to know, as of its last slot.
+// A cell's dual costs, ages and estimates, as of its last slot.
 struct Snapshot {
   struct Source {
     SourceId id = 0;
     std::uint32_t group = 0;
     std::uint64_t age = 0;
-    bool dead = false;
+    bool dead = false;  // it has stopped answering, and is only probed
   };
   std::vector<double> dual_costs;  // one for each channel type
   std::vector<Source> sources;
@@ -104,7 +105,7 @@ struct Snapshot {
   std::vector<float> trials;
 };
 
-// How a call went.
+// The result of a call.
 struct [[nodiscard]] Status {
   // Empty if all is well. Else the name of a gRPC status, such as "UNAVAILABLE", or of a RejectionCode, such as
   // "STALE_SLOT".

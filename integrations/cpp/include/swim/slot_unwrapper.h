@@ -1,4 +1,4 @@
-// From a radio's wrapping frame and slot counters to the rising slot numbers of a report.
+// Converts a radio's wrapping frame and slot counters to the rising slot numbers of a report.
 #pragma once
 
 #include <cstdint>
@@ -15,7 +15,7 @@ class SlotUnwrapper {
   explicit SlotUnwrapper(std::uint32_t slots_per_frame = 10, std::uint32_t frames = 1024);
 
   // The number of the present slot, which is above all that were returned before. Gives nothing for a reading that is
-  // out of range, repeats, or jumps: a jump is believed only once the next reading follows on from it.
+  // out of range, repeats, or jumps: a jump is accepted only once the next reading follows on from it.
   // Whole wraps that pass between two calls are not counted.
   std::optional<Slot> advance(std::uint32_t frame, std::uint32_t slot);
 
@@ -31,7 +31,7 @@ class SlotUnwrapper {
   std::uint64_t period_;
   std::optional<Slot> present_;
   std::uint64_t last_step_ = 0;
-  std::optional<std::uint64_t> doubted_;  // the last reading, if it was a jump
+  std::optional<std::uint64_t> doubted_;  // the last reading, if it was a jump that is not yet confirmed
 };
 
 }  // namespace swim

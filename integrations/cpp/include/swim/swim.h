@@ -4,9 +4,9 @@
  * Whatever a call is given stays the caller's, and is not looked at after the call. No exception leaves a call.
  * A call that does not return SWIM_OK has changed nothing, and writes the cause to `error` unless that is NULL.
  *
- * A gateway belongs to one thread at a time, the MAC's. Only swim_update and swim_take_snapshot may be called beside
- * it. On the socket, swim_submit, swim_collect and swim_substitute take no lock, and allocate nothing once the gateway
- * is warm: it has seen its largest report and assignment. Only a failure, an update or a new stream may.
+ * A gateway belongs to one thread at a time, the MAC's. Only swim_update and swim_take_snapshot may run concurrently
+ * with it. On the socket, swim_submit, swim_collect and swim_substitute take no lock. They allocate nothing once the
+ * gateway has seen its largest report and assignment, except at a failure, an update or a new stream.
  */
 #ifndef SWIM_SWIM_H
 #define SWIM_SWIM_H
@@ -28,11 +28,11 @@ typedef enum swim_code {
   SWIM_UNKNOWN_SOURCE = 3,
   SWIM_UNKNOWN_GROUP = 4,
   SWIM_UNKNOWN_CHANNEL = 5,
-  SWIM_LIMIT = 6,            /* or the scheduler is past one of its limits */
+  SWIM_LIMIT = 6,            /* also returned if the scheduler is past one of its size limits */
   SWIM_INVALID_ARGUMENT = 7, /* a cell, an option or a call is not acceptable */
   SWIM_UNAVAILABLE = 8,      /* the scheduler cannot be reached just now */
-  SWIM_DENIED = 9,           /* by its token, or by the socket's permissions */
-  SWIM_TAKEN_OVER = 10,      /* another gateway has the cell, for good */
+  SWIM_DENIED = 9,           /* the token or the socket's permissions refuse the caller */
+  SWIM_TAKEN_OVER = 10,      /* another gateway has the cell; this is final */
   SWIM_UNIMPLEMENTED = 11,   /* this build of the library, or this scheduler, cannot do that */
   SWIM_INTERNAL = 12         /* such as no memory. After this from a slot's call, close the gateway */
 } swim_code;
@@ -45,7 +45,7 @@ typedef struct swim_error {
 
 typedef struct swim_channel_type {
   const char* name;
-  uint32_t count; /* of instances. Here 0 is no default: it retires the type */
+  uint32_t count; /* the number of instances. Here 0 does not mean a default: it retires the type */
 } swim_channel_type;
 
 enum { SWIM_LEARN_AUTOMATIC = 0, SWIM_LEARN_OFF = 1, SWIM_LEARN_GROUP = 2, SWIM_LEARN_SOURCE = 3 };
@@ -58,8 +58,8 @@ typedef struct swim_group {
   double weight;
   int learning;
   double sample_period; /* in slots */
-  double age_limit;     /* in slots: the age that a source should not pass */
-  double limit_share;   /* the share of the time in which it may */
+  double age_limit;     /* in slots: the age that a source should not exceed */
+  double limit_share;   /* the share of time that it may be above the limit */
 } swim_group;
 
 typedef struct swim_cell {
@@ -89,7 +89,7 @@ typedef struct swim_options {
   const char* tls_key;
   const char* token_file;
   bool allow_plaintext;
-  /* Told when the scheduler is lost, and why, and when it is back. Called on the gateway's own thread. */
+  /* Gets a line when the scheduler is lost or back. It is called on the gateway's own thread. */
   void (*log)(void* context, const char* line);
   void* log_context;
 } swim_options;
@@ -164,7 +164,7 @@ typedef struct swim_assignment {
   bool late;                /* no answer came in time, so the lists are empty: the MAC's own scheduler must act */
   const swim_grant* grants; /* by falling worth */
   size_t grant_count;
-  const uint64_t* candidate_source_ids; /* the worthiest sources, granted or not, best first */
+  const uint64_t* candidate_source_ids; /* the sources of highest worth, granted or not, best first */
   size_t candidate_count;
   const float* worths;         /* for each candidate a worth for each channel type, where 0 forbids it */
   size_t worths_per_candidate; /* the length of those rows, which grows when swim_update adds a type */
@@ -176,10 +176,10 @@ typedef struct swim_gateway swim_gateway;
 swim_code swim_open(const swim_cell* cell, const swim_options* options, swim_gateway** gateway, swim_error* error);
 /* Ends the stream and frees the gateway, which may be NULL. The cell stays on the scheduler. */
 void swim_close(swim_gateway* gateway);
-/* SWIM_OK if the scheduler is connected, or is within the timeout; else what stands in the way. */
+/* Returns SWIM_OK if the scheduler is connected, or connects within the timeout, and otherwise the reason why not. */
 swim_code swim_connection(swim_gateway* gateway, int64_t timeout_ns, swim_error* error);
 
-/* Sends a report, or keeps what it says until the scheduler can hear it. Never waits. */
+/* Sends a report, or holds its contents until they can be sent. Never waits. */
 swim_code swim_submit(swim_gateway* gateway, const swim_report* report, swim_error* error);
 /* Waits at most `timeout_ns`, and only while an answer can still come. A slot that was not submitted is late. */
 swim_assignment swim_collect(swim_gateway* gateway, uint64_t slot, int64_t timeout_ns);
@@ -199,7 +199,7 @@ typedef struct swim_source {
   bool dead;
 } swim_source;
 
-/* As GetSnapshotResponse. */
+/* The fields are those of GetSnapshotResponse in scheduler.proto. */
 typedef struct swim_snapshot {
   const double* dual_costs;
   size_t channel_type_count;
@@ -214,11 +214,11 @@ typedef struct swim_snapshot {
 swim_code swim_take_snapshot(swim_gateway* gateway, void (*use)(void* context, const swim_snapshot* snapshot),
                              void* context, swim_error* error);
 
-/* From wrapping frame and slot counters to rising slot numbers, as swim::SlotUnwrapper. Only the first call allocates.
- */
+/* Converts wrapping frame and slot counters to rising slot numbers, as swim::SlotUnwrapper does. Only
+ * swim_unwrapper_new allocates. */
 typedef struct swim_unwrapper swim_unwrapper;
 
-/* NULL without at least 1 slot a frame and 2 frames. LTE has 10 and 1024. */
+/* Returns NULL unless there are at least 1 slot a frame and 2 frames. LTE has 10 and 1024. */
 swim_unwrapper* swim_unwrapper_new(uint32_t slots_per_frame, uint32_t frames);
 void swim_unwrapper_free(swim_unwrapper* unwrapper);
 /* The number of the present slot. False for a reading that is out of range, repeats, or jumps without being confirmed.
