@@ -1,5 +1,5 @@
-// A gRPC stream at its quickest: one thread writes and then blocks in a read. No MAC can work like this, but a
-// yardstick must not be slowed by the thread that the library needs in order never to block.
+// A gRPC stream at its quickest: one thread writes and then blocks in a read. No MAC can work like this. It is the
+// baseline without the second thread that the library needs in order never to block.
 #pragma once
 
 #include <memory>

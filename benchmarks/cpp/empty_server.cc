@@ -1,4 +1,4 @@
-// The yardstick: a server that decides nothing, on gRPC and on a slot socket, with one thread for each.
+// The baseline: a server that decides nothing, on gRPC and on a slot socket, with one thread for each.
 //
 //   empty_server SOCKET_PATH GRANTS
 //
@@ -23,7 +23,16 @@ namespace {
 using google::protobuf::io::CodedInputStream;
 using google::protobuf::io::CodedOutputStream;
 
-constexpr char kReportTag = 0x1a;  // of ScheduleRequest.report, and of ScheduleResponse.opened
+// Protobuf tags: a field's number in scheduler.proto times 8, plus its wire type.
+constexpr char kReportTag = 0x1a;        // ScheduleRequest.report
+constexpr char kOpenedTag = 0x1a;        // ScheduleResponse.opened
+constexpr char kAssignmentTag = 0x0a;    // ScheduleResponse.assignment
+constexpr char kSlotTag = 0x08;          // Report.slot and Assignment.slot
+constexpr char kSourceIdsTag = 0x12;     // Assignment.source_ids
+constexpr char kChannelTypesTag = 0x1a;  // Assignment.channel_types
+constexpr char kInstancesTag = 0x22;     // Assignment.instances
+
+constexpr std::size_t kMaxPacketBytes = 2 << 20;  // as in the client library
 
 std::string varint(std::uint64_t value) {
   std::array<std::uint8_t, 10> bytes{};
@@ -32,13 +41,14 @@ std::string varint(std::uint64_t value) {
 
 std::string field(char tag, const std::string& content) { return tag + varint(content.size()) + content; }
 
+// The encoded response: `opened` if the request does not start with a report, and else the fixed grants for its slot.
 std::string answer(const void* request, std::size_t size, const std::string& grants) {
   CodedInputStream input(static_cast<const std::uint8_t*>(request), static_cast<int>(size));
-  if (input.ReadTag() != kReportTag) return field(kReportTag, "");
+  if (input.ReadTag() != kReportTag) return field(kOpenedTag, "");
   std::uint64_t length = 0;
   std::uint64_t slot = 0;
-  if (input.ReadVarint64(&length) && input.ReadTag() == 0x08) input.ReadVarint64(&slot);
-  return field(0x0a, '\x08' + varint(slot) + grants);
+  if (input.ReadVarint64(&length) && input.ReadTag() == kSlotTag) input.ReadVarint64(&slot);
+  return field(kAssignmentTag, kSlotTag + varint(slot) + grants);
 }
 
 void serve_socket(int listener, const std::string& grants) {
@@ -49,7 +59,7 @@ void serve_socket(int listener, const std::string& grants) {
     ::epoll_ctl(poller.number(), EPOLL_CTL_ADD, descriptor, &event);
   };
   watch(listener);
-  std::vector<char> packet(2 << 20);
+  std::vector<char> packet(kMaxPacketBytes);
   for (std::array<epoll_event, 64> events{};;) {
     const int count = ::epoll_wait(poller.number(), events.data(), events.size(), -1);
     std::for_each_n(events.begin(), std::max(count, 0), [&](const epoll_event& event) {
@@ -143,7 +153,7 @@ class GrpcServer {
 int main(int argc, char** argv) try {
   const std::vector<std::string> arguments(argv, argv + argc);
   const std::string zeros(std::stoul(arguments.at(2)), '\0');
-  const std::string grants = field(0x12, zeros) + field(0x1a, zeros) + field(0x22, zeros);
+  const std::string grants = field(kSourceIdsTag, zeros) + field(kChannelTypesTag, zeros) + field(kInstancesTag, zeros);
 
   const swim::Descriptor listener(::socket(AF_UNIX, SOCK_SEQPACKET, 0));
   sockaddr_un address{AF_UNIX, {}};

@@ -1,9 +1,9 @@
-// A MAC on the clock, which benchmarks/macs.py drives through its input and output.
+// A MAC that runs in real time, which benchmarks/macs.py drives through its input and output.
 //
 //   mac SLOT_MICROSECONDS AHEAD CELLS ROLE TARGET SOCKET SCRIPT CANDIDATES
 //
 // It plays CELLS cells on one server; SOCKET is "-" for gRPC. Each server needs a process of its own: in gRPC, any
-// thread that waits may poll for all streams, and would put a detour into the others' round trips.
+// thread that waits may poll for all streams, and would lengthen the others' round trips.
 //
 // The input starts with the cell, as Links reads it. Each line after that is a number of slots to play, and is answered
 // by one line. With AHEAD 0, each slot waits for its answer, and the line has the round trips in seconds. Otherwise no
@@ -28,9 +28,9 @@ namespace {
 
 using namespace std::chrono_literals;
 using Clock = std::chrono::steady_clock;
-using Script = std::deque<std::vector<swim::Grant>>;  // of one turn, for each slot and cell in the order of playing
+using Script = std::deque<std::vector<swim::Grant>>;  // one turn's grants, for each slot and cell in order
 
-constexpr auto kPatience = 60s;
+constexpr auto kTimeout = 60s;
 
 void require(const swim::Status& status) {
   if (!status.ok()) throw std::runtime_error(status.code + ": " + status.message);
@@ -48,14 +48,14 @@ class Cell {
     }
     swim::Cell cell = links.cell;
     cell.name = name;
-    require(gateway_.emplace(cell, options).connection(kPatience));
+    require(gateway_.emplace(cell, options).connection(kTimeout));
   }
 
   double round_trip(swim::Slot slot) {
     const swim::Report& report = radio_.report(slot);
     const auto start = Clock::now();
     if (!bare_) require(gateway_->submit(report));
-    const swim::Assignment& assignment = bare_ ? bare_->decide(report) : gateway_->collect(slot, kPatience);
+    const swim::Assignment& assignment = bare_ ? bare_->decide(report) : gateway_->collect(slot, kTimeout);
     const std::chrono::duration<double> time = Clock::now() - start;
     if (assignment.late) throw std::runtime_error("no answer came");
     transmit(assignment);
@@ -71,23 +71,23 @@ class Cell {
   }
 
  private:
-  // A late slot is played with the grants of the one before, which stand for the MAC's own.
+  // Issues a slot's grants on the radio. A late slot reuses the last slot's grants, in place of the MAC's own.
   void transmit(const swim::Assignment& assignment) {
     if (follows(role_)) {
-      played_.swap(script_.at(0));
+      issued_.swap(script_.at(0));
       script_.pop_front();
     } else if (!assignment.late) {
-      played_ = assignment.grants;
+      issued_ = assignment.grants;
     }
-    if (role_ == "leads") script_.push_back(played_);
-    if (assignment.late) require(gateway_->substitute(assignment.slot, played_));
-    radio_.transmit(assignment.slot, played_);
+    if (role_ == "leads") script_.push_back(issued_);
+    if (assignment.late) require(gateway_->substitute(assignment.slot, issued_));
+    radio_.transmit(assignment.slot, issued_);
   }
 
   std::string role_;
   Script& script_;
   Radio radio_;
-  std::vector<swim::Grant> played_;
+  std::vector<swim::Grant> issued_;
   std::optional<swim::Gateway> gateway_;
   std::optional<BareStream> bare_;
 };
@@ -102,7 +102,7 @@ std::vector<double> round_trips(Server& server, swim::Slot slots, Clock::duratio
   times.reserve(slots);
   const auto start = Clock::now();
   for (swim::Slot count = 0; count < slots; ++count) {
-    // Always the next tick, even after a slow answer: slots in a rush would find the caches warm.
+    // Wait for the next tick even after a slow answer, since slots run back to back would find the caches warm.
     std::this_thread::sleep_until(start + ((Clock::now() - start) / period + 1) * period);
     times.push_back(server.cells.front().round_trip(server.next_slot++));
   }
@@ -115,12 +115,14 @@ std::vector<double> missed_deadlines(Server& server, swim::Slot slots, Clock::du
   missed.reserve(slots * server.cells.size());
   auto due = Clock::now();
   for (swim::Slot tick = 0; tick < slots + ahead; ++tick) {
-    std::this_thread::sleep_until(due += period);
+    due += period;
+    std::this_thread::sleep_until(due);
     for (Cell& cell : server.cells) {
       if (tick < ahead) break;
       // A MAC that wakes late has missed the slot, whatever has come meanwhile.
       const bool overslept = Clock::now() > due + period / 2;
-      missed.push_back(cell.collect_is_late(server.next_slot + tick - ahead) || overslept ? 1 : 0);
+      const bool late = cell.collect_is_late(server.next_slot + tick - ahead);
+      missed.push_back(late || overslept ? 1 : 0);
     }
     for (Cell& cell : server.cells) {
       if (tick < slots) cell.submit(server.next_slot + tick);

@@ -5,8 +5,8 @@
 
 namespace {
 
-constexpr swim::Slot kMeasureEvery = 10;
-// About as often as `paper` grants a source, so that some grants find nothing new to send.
+constexpr swim::Slot kMeasureEvery = 10;  // slots
+// Slots between samples. `paper` grants a source about as often, so some grants find nothing new to send.
 constexpr swim::Slot kSampleEvery = 5;
 // Each link swings by this much on the logit scale, in a cycle of this many measurements, with a phase of its own.
 constexpr double kSwing = 1.5;
@@ -38,11 +38,11 @@ Links::Links(std::istream& input) : success(kSteps), quality(kSteps) {
     cell.groups.at(read<std::size_t>(input)).source_ids.push_back(source_ids.size());
     source_ids.push_back(source_ids.size());
     for (std::size_t type = 0; type < cell.channel_types.size(); ++type) {
-      const auto usual = read<double>(input);
+      const auto base_success = read<double>(input);
       const double phase = std::uniform_real_distribution()(random);
       for (std::size_t step = 0; step < kSteps; ++step) {
         const double fade = kSwing * std::sin(2 * M_PI * (phase + static_cast<double>(step) / kSteps));
-        const double logit = std::log(usual / (1 - usual)) + fade;
+        const double logit = std::log(base_success / (1 - base_success)) + fade;
         success[step].push_back(static_cast<float>(1 / (1 + std::exp(-logit))));
         quality[step].push_back(static_cast<float>(kDecibelsPerLogit * logit));
       }
@@ -67,10 +67,10 @@ void Radio::transmit(swim::Slot slot, const std::vector<swim::Grant>& grants) {
     const swim::Slot sample_age = (slot + source) % kSampleEvery;
     swim::Result result = swim::Result::not_sent;
     if (slot > delivered_[source] + sample_age) {
-      const bool through =
+      const bool decoded =
           std::bernoulli_distribution(success[source * links_.cell.channel_types.size() + type])(random_);
-      result = through ? swim::Result::ack : swim::Result::nack;
-      if (through) delivered_[source] = slot - sample_age;
+      result = decoded ? swim::Result::ack : swim::Result::nack;
+      if (decoded) delivered_[source] = slot - sample_age;
     }
     outcomes_.push_back({slot, source, result, sample_age, type});
   }

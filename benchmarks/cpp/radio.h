@@ -32,7 +32,7 @@ class Radio {
 
  private:
   const Links& links_;
-  std::vector<swim::Slot> delivered_;  // when each source's last delivered sample was made
+  std::vector<swim::Slot> delivered_;  // the generation time of each source's last delivered sample
   std::vector<swim::Outcome> outcomes_;
   swim::Report report_;
   std::minstd_rand random_;

@@ -16,7 +16,7 @@ class Case(NamedTuple):
     stock: Settings  # the best that `compare.py --tune` finds, on other seeds than are measured
 
     def settings(self, scheduler: str) -> Settings:
-        """The adapter runs as it comes, in every case."""
+        """The attributes to set. Only the stock scheduler is tuned; the adapter keeps its defaults in every case."""
         return self.stock if scheduler == "stock" else {}
 
     def command(self, scheduler: str, settings: Settings) -> list[str]:

@@ -21,12 +21,19 @@ from scheduler.errors import InputError, ServiceError
 T = TypeVar("T")
 
 OUTAGE = "outage"
-KILLED, RESTARTED, END = 1.0, 2.0, 4.0  # measured seconds
-_TUNING_SEEDS = 101  # and on
+# The times of the outage case, in seconds since the measurement began.
+KILLED = 1.0
+RESTARTED = 2.0
+END = 4.0
+# Tuning uses the seeds from this one on, so that it shares none with the comparison.
+_FIRST_TUNING_SEED = 101
 
 
 def _in_parallel(description: str, jobs: Sequence[Callable[[], T]], cores_each: int = 1) -> list[T]:
-    # A simulation and its scheduler take turns, so each run keeps about one core busy.
+    """Run the jobs on threads, and return their results in order.
+
+    A simulation and its scheduler wait for each other, so a run usually keeps only one core busy.
+    """
     pool = ThreadPoolExecutor(max(1, harness.cores() // cores_each))
     try:
         with progress(description, len(jobs)) as advance:
@@ -65,7 +72,7 @@ def _compare(names: Sequence[str], seeds: range) -> results.Runs:
 
 def _outages(seeds: range) -> results.Outages:
     case = CASES["5hz"]
-    # The stand-in gets the stock scheduler's best settings.
+    # The stock scheduler, which takes over during the outage, gets its best settings.
     command = [*case.command("swim", case.stock), f"--seconds={END}"]
     outage = partial(harness.simulate_outage, *command, killed=KILLED, restarted=RESTARTED)
     # The simulation runs on while the gateway reconnects, so a scheduler that lacked a core would come back later.
@@ -74,11 +81,11 @@ def _outages(seeds: range) -> results.Outages:
 
 
 def _tune(name: str, seeds: range) -> None:
+    """Print the stock scheduler's settings near those of a case, ranked by mean age."""
     tried = neighbours(CASES[name])
     runs = _measure([CASES[name].command("stock", settings) for settings in tried], seeds)
-    ranked = sorted(
-        zip((results.estimate(results.ages(each)) for each in runs), tried, strict=True), key=lambda x: x[0]
-    )
+    estimates = [results.estimate(results.ages(each)) for each in runs]
+    ranked = sorted(zip(estimates, tried, strict=True), key=lambda pair: pair[0])
     rows = [[*map(str, settings.values()), f"{age:.2f}"] for age, settings in ranked]
     print_table([*tried[0], "Mean age in ms"], rows, f"{CASES[name].title}: stock")
 
@@ -96,17 +103,22 @@ def main(
     for name in names:
         if name not in (*CASES, OUTAGE):
             raise InputError(f"there is no case {name!r}; choose from {', '.join(CASES)} and {OUTAGE}")
-    cases, numbers = [name for name in CASES if name in names], range(1, seeds + 1)
+    cases = [name for name in CASES if name in names]
+    seed_range = range(1, seeds + 1)
 
     print("building", file=sys.stderr)
     harness.build(harness.SCENARIO.name)
     if tune:
         for name in cases:
-            _tune(name, range(_TUNING_SEEDS, _TUNING_SEEDS + seeds))
+            _tune(name, range(_FIRST_TUNING_SEED, _FIRST_TUNING_SEED + seeds))
         return
-    if runs := _compare(cases, numbers) if cases else {}:
+    runs: results.Runs = {}
+    if cases:
+        runs = _compare(cases, seed_range)
         results.print_cases(runs)
-    if outages := _outages(numbers) if OUTAGE in names else None:
+    outages = None
+    if OUTAGE in names:
+        outages = _outages(seed_range)
         results.print_outages(outages)
     results.plot(runs, outages, plot)
     print("The plot is in", plot)

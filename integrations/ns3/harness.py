@@ -21,6 +21,7 @@ SCENARIO = BUILD / "lte-sensors"
 LATER_NS3 = "3.44.post0"  # PyPI's wheel, which holds headers and libraries
 LATER_BUILD = BUILD.with_name(f"ns3-{LATER_NS3}")
 STOCK = "--scheduler=ns3::TunedRrFfMacScheduler"
+OUTAGE_INTERVAL = 0.1  # the seconds that each figure of an outage covers
 
 # Debian's packages, each with a program or a header that it brings.
 _PROGRAMS = {"cmake": "cmake", "make": "make", "g++": "g++", "pkg-config": "pkg-config"}
@@ -101,6 +102,7 @@ class Scheduler(NamedTuple):
 
 @contextlib.contextmanager
 def start_scheduler(replacing: Scheduler | None = None) -> Iterator[Scheduler]:
+    """Run a scheduler process, on the address and the socket of `replacing` if that is given."""
     with tempfile.TemporaryDirectory() as folder:
         socket = replacing.socket if replacing else Path(folder, "slots")
         address = [f"--listen={replacing.target}"] if replacing else []
@@ -112,6 +114,7 @@ def start_scheduler(replacing: Scheduler | None = None) -> Iterator[Scheduler]:
 def _running(
     options: Iterable[str], program: Path = SCENARIO
 ) -> Iterator[tuple[subprocess.Popen[str], Iterator[Figures]]]:
+    """Start the scenario, and yield its process and its lines of output. Raises ServiceError if it fails."""
     command = [str(program), *options]
     with (
         tempfile.TemporaryFile("w+") as log,
@@ -135,11 +138,14 @@ def simulate(*options: str, program: Path = SCENARIO) -> Figures:
 
 
 def simulate_outage(*options: str, killed: float, restarted: float) -> list[Figures]:
-    """Kills a scheduler and starts a new one, which knows nothing, at these measured seconds. Returns each 0.1 s."""
+    """Run the scenario through an outage, and return the figures of each interval.
+
+    The scheduler is killed at the measured second `killed`, and a new one without stored state starts at `restarted`.
+    """
     intervals = []
     with contextlib.ExitStack() as stack:
         first = stack.enter_context(start_scheduler())
-        process, lines = stack.enter_context(_running([*first.options, *options, "--interval=0.1"]))
+        process, lines = stack.enter_context(_running([*first.options, *options, f"--interval={OUTAGE_INTERVAL}"]))
         for figures in lines:
             if figures.until is None:
                 continue

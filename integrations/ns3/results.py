@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from cases import CASES, SCHEDULERS
-from harness import Figures
+from harness import OUTAGE_INTERVAL, Figures
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.stats import t as student
@@ -33,14 +33,17 @@ class Estimate(NamedTuple):
 
 
 def estimate(values: Sequence[float]) -> Estimate:
+    """The mean, with Student's 95% confidence interval."""
     error = np.std(values, ddof=1) / np.sqrt(len(values))
     return Estimate(float(np.mean(values)), float(student.ppf(0.975, len(values) - 1) * error))
 
 
-def ratio(above: Sequence[float], below: Sequence[float]) -> Estimate:
+def ratio(numerators: Sequence[float], denominators: Sequence[float]) -> Estimate:
     """The ratio of two means. A seed gives both the same channel, so the interval is that of paired values."""
-    value = sum(above) / sum(below)
-    residuals = [(a - value * b) * len(below) / sum(below) for a, b in zip(above, below, strict=True)]
+    value = sum(numerators) / sum(denominators)
+    residuals = [
+        (a - value * b) * len(denominators) / sum(denominators) for a, b in zip(numerators, denominators, strict=True)
+    ]
     return Estimate(value, estimate(residuals).margin)
 
 
@@ -90,7 +93,7 @@ def _plot_cases(axes: Axes, runs: Runs) -> None:
 
 def _plot_outages(axes: Axes, outages: Outages) -> None:
     moments = list(zip(*outages.intervals, strict=True))
-    times = [(moment[0].until or 0) - 0.05 for moment in moments]
+    times = [(moment[0].until or 0) - OUTAGE_INTERVAL / 2 for moment in moments]
     means, margins = np.array([estimate(ages(moment)) for moment in moments]).T
     axes.axvspan(outages.killed, outages.restarted, color="0.9", label="stock stands in")
     axes.fill_between(times, means - margins, means + margins, color=POLICIES["swim"].colour, alpha=0.25, linewidth=0)
@@ -102,7 +105,8 @@ def _plot_outages(axes: Axes, outages: Outages) -> None:
 
 def plot(runs: Runs, outages: Outages | None, path: Path) -> None:
     figure = Figure(figsize=(11, 4.6), layout="constrained")
-    panels = iter(figure.subplots(1, bool(runs) + bool(outages), squeeze=False)[0])
+    panel_count = 2 if runs and outages else 1
+    panels = iter(figure.subplots(1, panel_count, squeeze=False)[0])
     if runs:
         _plot_cases(next(panels), runs)
     if outages:

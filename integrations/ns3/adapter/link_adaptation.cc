@@ -1,3 +1,8 @@
+// Forecasts each band's SINR, and picks the MCS that is expected to deliver the most samples.
+//
+// A *block* is a resource block, and a *band* is a run of them. A *level* is the linear SINR to the power kRoot. A
+// block's *offset* is its level's relative difference from the device's mean level, and its *drift* is the change of
+// that offset which its last trend predicts. A *yield* is the number of samples that a grant is expected to deliver.
 #include "adapter/link_adaptation.h"
 
 #include <ns3/lte-amc.h>
@@ -12,39 +17,67 @@
 namespace swim::lte {
 namespace {
 
-constexpr double kRoot = 0.35;  // of the SINR: under Rayleigh fading, such a level is close to normal
+// Under Rayleigh fading, the linear SINR to this power is close to normally distributed.
+constexpr double kRoot = 0.35;
 constexpr int kHighestMcs = 28;
-constexpr double kCurveDeviationDb = 0.45;  // ns-3's error curves go from 10% to 90% in about 1.1 dB
-constexpr double kUsualStep = 0.004;        // for each block measured: the usual SINR spans many fades
-constexpr double kPersistenceStep = 0.004;  // for each pair of measurements: a regression spans many devices
-constexpr uint64_t kEnoughPairs = 30;       // of measurements, for a regression to outweigh its first guess
-constexpr double kRidge = 1e-6;             // keeps a regression solvable on a channel that never changes
-constexpr uint64_t kSlotsPerLag = 7;        // from a grant to its result
-constexpr uint64_t kRecentGap = 20;         // slots; a trend between grants says more than one between soundings
-constexpr double kNegligible = 0.002;       // a loss this small is worth room for samples that are not yet reported
-// LTE's uplink has only widths that are products of 2, 3 and 5. These are some.
+// The width of ns-3's error curves as a standard deviation. They go from 10% to 90% in about 1.1 dB.
+constexpr double kCurveDeviationDb = 0.45;
+// The weight of each sounded block in a device's mean level. It is small, so that the mean spans many fades.
+constexpr double kMeanLevelStep = 0.004;
+// The least weight of a pair of measurements in a regression. It is small, so that a regression spans many devices.
+constexpr double kRegressionStep = 0.004;
+// The pairs of measurements that a regression needs to outweigh its initial values.
+constexpr uint64_t kEnoughPairs = 30;
+// A ridge term, which keeps a regression solvable on a channel that never changes.
+constexpr double kRidge = 1e-6;
+// The width of a class of measurement ages. It is the time from a grant to its result.
+constexpr uint64_t kSlotsPerLag = 7;
+// Slots. A trend over a gap up to this long has its own regressions, since it says more than one between soundings.
+constexpr uint64_t kRecentGap = 20;
+// The share of the yield that is given up for a faster rate, which has room for samples that are not yet reported.
+constexpr double kNegligibleLoss = 0.002;
+// The widths that are tried, in blocks. LTE's uplink allows only products of 2, 3 and 5, and these are some of those.
 constexpr std::array kWidths{1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 25, 32, 40, 50, 64, 80, 100};
-constexpr double kWorthWidening = 1.00001;  // a lost sample costs far more than a spare block, so small gains count
-constexpr double kHopeless = 0.01;          // a chance at which no faster rate is tried
+// The factor by which a wider band must raise the yield. A lost sample costs far more than a block, so it is near 1.
+constexpr double kMinWideningGain = 1.00001;
+// The search for a band ends after this many widths in a row without such a gain.
+constexpr int kMaxWidthsWithoutGain = 2;
+// No faster rate is tried once the success probability is below this.
+constexpr double kMinSuccess = 0.01;
+// A device that was never measured is assumed to be just good enough for one sample on this many blocks.
+constexpr int kUnmeasuredWidth = 3;
+// The logistic curve with this slope is closest to the normal distribution function.
+constexpr double kLogisticSlope = 1.7;
+// The range and the precision of the search for the SINR that a rate needs.
+constexpr double kLowestDb = -20;
+constexpr double kHighestDb = 40;
+constexpr double kPrecisionDb = 0.05;
 
+// The class of a measurement that is this many slots old.
 size_t LagOf(uint64_t slots) { return std::min<uint64_t>(slots / kSlotsPerLag, LinkAdaptation::kLags - 1); }
 
 double Level(double db) { return std::pow(10, kRoot * db / 10); }
 
+// kCurveDeviationDb as a difference of levels, around this level.
 double CurveDeviation(double level) { return level * (Level(kCurveDeviationDb) - 1); }
 
-// Stands for the table of error curves that a real MAC has: bisects ns-3's error model on a flat channel.
+// The SINR at which half of the transmissions fail, by bisection of ns-3's error model on a flat channel. A real MAC
+// would look it up in a table of error curves.
 double NeededDb(int width, int mcs, int bytes) {
   ns3::SpectrumValue sinr(ns3::LteSpectrumValueHelper::GetSpectrumModel(18100, 100));
   std::vector<int> blocks(width);
   std::iota(blocks.begin(), blocks.end(), 0);
-  double low = -20;
-  double high = 40;
-  while (high - low > 0.05) {
+  double low = kLowestDb;
+  double high = kHighestDb;
+  while (high - low > kPrecisionDb) {
     const double middle = (low + high) / 2;
     sinr = std::pow(10, middle / 10);
     const double errors = ns3::LteMiErrorModel::GetTbDecodificationStats(sinr, blocks, bytes, mcs, {}).tbler;
-    (errors > 0.5 ? low : high) = middle;
+    if (errors > 0.5) {
+      low = middle;
+    } else {
+      high = middle;
+    }
   }
   return high;
 }
@@ -58,27 +91,28 @@ double EffectiveDb(const std::vector<double>& db) {
 
 }  // namespace
 
+// Stores the SINRs of a band's blocks, and trains the regressions on how each block has changed since its last one.
 void LinkAdaptation::Measure(uint16_t rnti, uint64_t slot, Band band, const std::vector<double>& sinr_db) {
   const auto [entry, is_new] = links_.try_emplace(rnti);
   Link& link = entry->second;
   if (is_new) {
     const auto first = sinr_db.begin() + band.start;
     const double db = std::accumulate(first, first + band.width, 0.0) / band.width + SpreadDb(band.width);
-    link.usual = Level(db);
-    link.blocks.assign(settings_.blocks, {db, link.usual});
+    link.mean_level = Level(db);
+    link.blocks.assign(settings_.blocks, {db, link.mean_level});
   }
   for (int number = band.start; number < band.start + band.width; ++number) {
     Block& block = link.blocks[number];
     const double db = sinr_db[number] + SpreadDb(band.width);
     const double level = Level(db);
     if (const uint64_t gap = slot - block.slot; block.slot != 0 && gap > 0) {
-      persistence_[block.trend_is_recent ? 1 : 0][LagOf(gap)].Learn(link.Distance(block.level), link.Drift(block, slot),
-                                                                    link.Distance(level));
+      regressions_[block.trend_is_recent ? 1 : 0][LagOf(gap)].Learn(link.Offset(block.level), link.Drift(block, slot),
+                                                                    link.Offset(level));
       block.trend = (level - block.level) / static_cast<double>(gap);
       block.trend_is_recent = gap <= kRecentGap;
     }
-    // Only soundings count: the scheduler grants the good blocks.
-    if (band.width == settings_.blocks) link.usual += kUsualStep * (level - link.usual);
+    // Only soundings count toward the mean. Grants go to the good blocks, so their measurements would bias it.
+    if (band.width == settings_.blocks) link.mean_level += kMeanLevelStep * (level - link.mean_level);
     block.db = db;
     block.level = level;
     block.slot = slot;
@@ -103,19 +137,21 @@ std::vector<Choice> LinkAdaptation::Choices(uint16_t rnti, uint64_t slot, const 
   const auto link = links_.find(rnti);
   std::vector<Choice> choices;
   double best = 0;
-  int in_vain = 0;
+  int widths_without_gain = 0;
   for (const int width : kWidths) {
-    if (width > settings_.blocks || in_vain == 2) break;
+    if (width > settings_.blocks || widths_without_gain == kMaxWidthsWithoutGain) break;
     // A device that was never measured is taken to be as good anywhere.
-    const double level = WholeRate(std::min(3, settings_.blocks)).needed_level;
+    const double level = WholeRate(std::min(kUnmeasuredWidth, settings_.blocks)).needed_level;
     const Forecast unknown{level, CurveDeviation(level)};
     const auto forecasts =
         link == links_.end() ? std::vector(settings_.blocks - width + 1, unknown) : Predict(link->second, slot, width);
     const double before = best;
     for (int start = 0; start + width <= settings_.blocks; ++start) {
-      best = std::max(best, choices.emplace_back(Choose(forecasts[start], {start, width}, buffer, slot)).yield);
+      choices.push_back(Choose(forecasts[start], {start, width}, buffer, slot));
+      best = std::max(best, choices.back().yield);
     }
-    in_vain = best > kWorthWidening * before || best == 0 ? 0 : in_vain + 1;
+    const bool keeps_widening = best > kMinWideningGain * before || best == 0;
+    widths_without_gain = keeps_widening ? 0 : widths_without_gain + 1;
   }
   return choices;
 }
@@ -128,34 +164,39 @@ double LinkAdaptation::BestMargin(uint16_t rnti, uint64_t slot) {
     for (const Forecast& each : Predict(links_.at(rnti), slot, width)) {
       best = std::max(best, each.Margin(WholeRate(width)));
     }
+    // Once the slowest MCS carries a whole sample, a wider band that gained nothing ends the search.
     if (best == before && WholeRate(width).mcs == 0) break;
   }
   return best;
 }
 
+// The rate with the highest yield under this forecast. For a device that may have a queue, a faster rate also wins if
+// its yield is only negligibly lower.
 Choice LinkAdaptation::Choose(const Forecast& forecast, Band band, const Buffer& buffer, uint64_t slot) {
   Rate chosen = WholeRate(band.width);
-  double most = 0;
+  const double required_share = buffer.AlwaysHasOneSample() ? 1 : 1 - kNegligibleLoss;
+  double best_yield = 0;
   for (const Rate& rate : Rates(band.width)) {
-    const double chance = forecast.Chance(rate);
-    const double samples = Yield(rate, chance, buffer, slot);
-    if (samples > (buffer.AlwaysHasOneSample() ? 1 : 1 - kNegligible) * most) chosen = rate;
-    most = std::max(most, samples);
-    if (chance < kHopeless && most > 0) break;
+    const double success = forecast.SuccessProbability(rate);
+    const double samples = Yield(rate, success, buffer, slot);
+    if (samples > required_share * best_yield) chosen = rate;
+    best_yield = std::max(best_yield, samples);
+    if (success < kMinSuccess && best_yield > 0) break;
   }
-  return {chosen, forecast.Chance(chosen), band, most};
+  return {chosen, forecast.SuccessProbability(chosen), band, best_yield};
 }
 
 // The samples that a grant is expected to deliver.
-double LinkAdaptation::Yield(const Rate& rate, double chance, Buffer buffer, uint64_t slot) const {
+double LinkAdaptation::Yield(const Rate& rate, double success, Buffer buffer, uint64_t slot) const {
   if (!buffer.AlwaysHasOneSample()) {
     const int room = rate.bytes / settings_.sample_bytes;
-    return chance * std::min<double>(room, buffer.Backlog(slot));
+    return success * std::min<double>(room, buffer.Backlog(slot));
   }
-  // Count the grants until one ends with a sample. Any other would begin the next, which then ages in the buffer.
-  for (int pieces = 1; pieces <= settings_.most_pieces; ++pieces) {
+  // Count the grants of this rate until one ends exactly with a sample. A grant that goes on into the next sample would
+  // leave the rest of that one ageing in the buffer. All pieces must get through.
+  for (int pieces = 1; pieces <= settings_.max_pieces; ++pieces) {
     buffer.Fill(rate.bytes);
-    if (!buffer.InMidSample()) return std::pow(chance, pieces) / pieces;
+    if (!buffer.InMidSample()) return std::pow(success, pieces) / pieces;
   }
   return 0;
 }
@@ -166,36 +207,40 @@ const Rate& LinkAdaptation::WholeRate(int width) {
                        [&](const Rate& rate) { return rate.bytes >= settings_.sample_bytes; });
 }
 
+// A forecast for each position of a band of this width. Each block's level comes from its regression, and a band's
+// level is that of a flat channel with the same capacity as its blocks.
 std::vector<LinkAdaptation::Forecast> LinkAdaptation::Predict(const Link& link, uint64_t slot, int width) {
-  // Sums over the blocks before each one.
+  // These are prefix sums over the blocks, so that a band's total is one difference.
   std::vector<double> capacity{0};
   std::vector<double> variance{0};
-  const double usual = link.usual / Level(SpreadDb(width));
+  const double mean_level = link.mean_level / Level(SpreadDb(width));
   for (const Block& block : link.blocks) {
-    const Persistence& persistence = PersistenceOf(block, slot);
-    const double distance =
-        persistence.before_weight * link.Distance(block.level) + persistence.drift_weight * link.Drift(block, slot);
-    const double level = usual * std::max(1 + distance, 0.0);
+    const Regression& regression = RegressionFor(block, slot);
+    const double offset =
+        regression.before_weight * link.Offset(block.level) + regression.drift_weight * link.Drift(block, slot);
+    const double level = mean_level * std::max(1 + offset, 0.0);
     capacity.push_back(capacity.back() + std::log1p(std::pow(level, 1 / kRoot)));
-    variance.push_back(variance.back() + persistence.variance);
+    variance.push_back(variance.back() + regression.variance);
   }
   std::vector<Forecast> forecasts;
   for (int start = 0; start + width <= settings_.blocks; ++start) {
     const double level = std::pow(std::expm1((capacity[start + width] - capacity[start]) / width), kRoot);
     // Neighbouring blocks fade partly together, so a band's error falls more slowly than with independent ones.
     const double error = (variance[start + width] - variance[start]) / width / std::sqrt(width);
-    forecasts.push_back({level, std::hypot(usual * std::sqrt(error), CurveDeviation(level))});
+    forecasts.push_back({level, std::hypot(mean_level * std::sqrt(error), CurveDeviation(level))});
   }
   return forecasts;
 }
 
-double LinkAdaptation::Forecast::Chance(const Rate& rate) const {
-  // The logistic curve that is closest to the normal one. Its longer tails suit deep fades.
-  return 1 / (1 + std::exp(-1.7 * Margin(rate)));
+double LinkAdaptation::Forecast::SuccessProbability(const Rate& rate) const {
+  // A logistic curve replaces the normal one, because its longer tails suit deep fades.
+  return 1 / (1 + std::exp(-kLogisticSlope * Margin(rate)));
 }
 
-void LinkAdaptation::Persistence::Learn(double before, double drift, double after) {
-  const double step = std::max(kPersistenceStep, 1.0 / static_cast<double>(++pairs + kEnoughPairs));
+// Adds one pair of measurements to the moving averages, and solves the 2 × 2 normal equations for the weights.
+void LinkAdaptation::Regression::Learn(double before, double drift, double after) {
+  ++pairs;
+  const double step = std::max(kRegressionStep, 1.0 / static_cast<double>(pairs + kEnoughPairs));
   before_before += step * (before * before + kRidge - before_before);
   before_drift += step * (before * drift - before_drift);
   drift_drift += step * (drift * drift + kRidge - drift_drift);
@@ -209,16 +254,19 @@ void LinkAdaptation::Persistence::Learn(double before, double drift, double afte
   variance = after_after - before_weight * before_after - drift_weight * drift_after;
 }
 
-// A forecast reaches further than any two measurements lie apart. It then takes the longest lag that is known.
-const LinkAdaptation::Persistence& LinkAdaptation::PersistenceOf(const Block& block, uint64_t slot) const {
-  const auto& by_lag = persistence_[block.trend_is_recent ? 1 : 0];
+// The regression for the age that the block's measurement will have in `slot`. A forecast can reach further than any
+// two measurements lie apart, and then uses the longest lag that has enough data.
+const LinkAdaptation::Regression& LinkAdaptation::RegressionFor(const Block& block, uint64_t slot) const {
+  const auto& by_lag = regressions_[block.trend_is_recent ? 1 : 0];
   size_t lag = LagOf(slot - block.slot);
   while (lag > 0 && by_lag[lag].pairs < kEnoughPairs) --lag;
   return by_lag[lag];
 }
 
+// The dB that each block loses when the device spreads its power over this many blocks.
 double LinkAdaptation::SpreadDb(int width) const { return settings_.full_power ? 10 * std::log10(width) : 0; }
 
+// The usable rates of a width, slowest first. They are computed at the first call.
 const std::vector<Rate>& LinkAdaptation::Rates(int width) {
   std::vector<Rate>& rates = rates_[width];
   if (!rates.empty()) return rates;

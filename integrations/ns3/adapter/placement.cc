@@ -1,16 +1,17 @@
+// A greedy heuristic that gives bands of resource blocks to devices. Each device's *bid* lists its possible grants.
 #include "adapter/placement.h"
 
 #include <algorithm>
 #include <array>
-#include <utility>
 
 namespace swim::lte {
 namespace {
 
-// The price of a block that keeps the first grants from taking too many is not known, so several are tried, as shares
-// of the best bid.
+// Each block has a price, which keeps the first grants from taking too many. The right price is not known, so these are
+// all tried, as shares of the first bid's worth.
 constexpr std::array kPrices{0.0002, 0.002, 0.01, 0.03, 0.1};
-constexpr int kRepairs = 2;  // rounds; a third changes next to nothing
+// Rounds in which each grant is chosen again. A third round changes next to nothing.
+constexpr int kImprovementRounds = 2;
 
 class Placement {
  public:
@@ -23,14 +24,17 @@ class Placement {
     }
   }
 
-  // The greedy way, and then each grant in turn is given up for the best that is left: at half the price,
-  // and then at next to none, so that spare blocks are used.
-  void Fill(int most, double price) {
+  // Adds the best grant `max_grants` times. Then it replaces each grant in turn by the best one available: first at
+  // half the price, and then at almost none, so that spare blocks are used.
+  void Fill(int max_grants, double price) {
     std::fill(chosen.begin(), chosen.end(), nullptr);
-    for (int count = 0; count < most; ++count) AddBest(price);
-    for (int round = 0; round < kRepairs; ++round) {
+    for (int count = 0; count < max_grants; ++count) AddBest(price);
+    for (int round = 0; round < kImprovementRounds; ++round) {
+      const double lower_price = round == 0 ? price / 2 : kPrices.front() * price;
       for (const Choice*& each : chosen) {
-        if (std::exchange(each, nullptr) != nullptr) AddBest(round == 0 ? price / 2 : kPrices.front() * price);
+        if (each == nullptr) continue;
+        each = nullptr;
+        AddBest(lower_price);
       }
     }
   }
@@ -49,17 +53,19 @@ class Placement {
            std::none_of(chosen.begin(), chosen.end(), [&](auto* other) { return other && band.Overlaps(other->band); });
   }
 
+  // Grants the free band whose worth exceeds its price by the most, among the devices that have no grant yet.
   void AddBest(double price) {
     const Choice* best = nullptr;
     size_t winner = 0;
-    double most = 0;
+    double best_gain = 0;
     for (size_t i = 0; i < bids_.size(); ++i) {
-      for (auto choice = bids_[i].choices.begin(); chosen[i] == nullptr && choice != bids_[i].choices.end(); ++choice) {
-        const double gain = scales_[i] * choice->yield - price * choice->band.width;
-        if ((best == nullptr || gain > most) && choice->yield > 0 && IsFree(choice->band)) {
-          best = &*choice;
+      if (chosen[i] != nullptr) continue;
+      for (const Choice& choice : bids_[i].choices) {
+        const double gain = scales_[i] * choice.yield - price * choice.band.width;
+        if ((best == nullptr || gain > best_gain) && choice.yield > 0 && IsFree(choice.band)) {
+          best = &choice;
           winner = i;
-          most = gain;
+          best_gain = gain;
         }
       }
     }
@@ -68,17 +74,17 @@ class Placement {
 
   const std::vector<Bid>& bids_;
   const std::vector<Band>& taken_;
-  std::vector<double> scales_;  // from a choice's yield to its worth
+  std::vector<double> scales_;  // each bid's worth for one unit of yield
 };
 
 }  // namespace
 
-std::vector<const Choice*> Place(const std::vector<Bid>& bids, const std::vector<Band>& taken, int most) {
+std::vector<const Choice*> Place(const std::vector<Bid>& bids, const std::vector<Band>& taken, int max_grants) {
   Placement placement(bids, taken);
   std::vector<const Choice*> best = placement.chosen;
   double worth = 0;
   for (const double share : kPrices) {
-    placement.Fill(most, bids.empty() ? 0 : share * bids.front().worth);
+    placement.Fill(max_grants, bids.empty() ? 0 : share * bids.front().worth);
     if (placement.Worth() > worth) {
       worth = placement.Worth();
       best = placement.chosen;

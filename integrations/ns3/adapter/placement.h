@@ -7,13 +7,14 @@
 
 namespace swim::lte {
 
+// One device's possible grants.
 struct Bid {
-  double worth = 0;  // of the best of its choices
+  double worth = 0;  // the worth of its best choice; the others are worth less in proportion to their yields
   std::vector<Choice> choices;
 };
 
-// For each bid its choice, or null. At most `most` get one, on blocks that are not `taken`, for the greatest worth in
-// all.
-std::vector<const Choice*> Place(const std::vector<Bid>& bids, const std::vector<Band>& taken, int most);
+// Returns each bid's granted choice, or null. At most `max_grants` bids get one, on disjoint bands that are not
+// `taken`. A greedy heuristic seeks the greatest total worth.
+std::vector<const Choice*> Place(const std::vector<Bid>& bids, const std::vector<Band>& taken, int max_grants);
 
 }  // namespace swim::lte

@@ -78,7 +78,7 @@ class SwimFfMacScheduler::Configuration : public TunedConfiguration {
   SwimFfMacScheduler* owner_;
 };
 
-// The stock scheduler hears every measurement and buffer status too, so that it is ready to stand in.
+// The stock scheduler receives every measurement and buffer status too, so that it is ready to stand in.
 class SwimFfMacScheduler::Requests : public TunedRequests {
  public:
   explicit Requests(SwimFfMacScheduler* owner) : TunedRequests(owner), owner_(owner) {}
@@ -87,10 +87,10 @@ class SwimFfMacScheduler::Requests : public TunedRequests {
     std::vector<double> sinr_db(params.m_ulCqi.m_sinr.size());
     std::transform(params.m_ulCqi.m_sinr.begin(), params.m_ulCqi.m_sinr.end(), sinr_db.begin(),
                    LteFfConverter::fpS11dot3toDouble);
-    if (params.m_ulCqi.m_type == UlCqi_s::PUSCH) owner_->uplink_->HearData(sinr_db);
+    if (params.m_ulCqi.m_type == UlCqi_s::PUSCH) owner_->uplink_->RecordDataSinr(sinr_db);
     for (const VendorSpecificListElement_s& extra : params.m_vendorSpecificList) {
       if (const auto sounding = DynamicCast<SrsCqiRntiVsp>(extra.m_value)) {
-        owner_->uplink_->HearSounding(sounding->GetRnti(), CurrentSlot() - 1, sinr_db);
+        owner_->uplink_->RecordSounding(sounding->GetRnti(), CurrentSlot() - 1, sinr_db);
       }
     }
     TunedRequests::SchedUlCqiInfoReq(params);
@@ -99,12 +99,12 @@ class SwimFfMacScheduler::Requests : public TunedRequests {
   void SchedUlMacCtrlInfoReq(const SchedUlMacCtrlInfoReqParameters& params) override {
     for (const MacCeListElement_s& element : params.m_macCeList) {
       if (element.m_macCeType != MacCeListElement_s::BSR) continue;
-      // A level stands for a range of sizes. Its lowest keeps one sample from looking like more than one.
+      // A level stands for a range of sizes. The lowest size is taken, so that one sample does not look like several.
       int bytes = 0;
       for (const uint8_t level : element.m_macCeValue.m_bufferStatus) {
         if (level > 0) bytes += static_cast<int>(BufferSizeLevelBsr::BsrId2BufferSize(level - 1)) + 1;
       }
-      owner_->uplink_->HearBufferStatus(element.m_rnti, CurrentSlot(), bytes);
+      owner_->uplink_->RecordBufferStatus(element.m_rnti, CurrentSlot(), bytes);
     }
     TunedRequests::SchedUlMacCtrlInfoReq(params);
   }
@@ -177,8 +177,7 @@ TypeId SwimFfMacScheduler::GetTypeId() {
           .AddAttribute("SampleBytes", "The size of one sample with all its headers", UintegerValue(40),
                         MakeUintegerAccessor(&Self::sample_bytes_), MakeUintegerChecker<uint16_t>(8))
           .AddAttribute("MaxPieces", "The most grants over which a weak device may spread its latest sample",
-                        UintegerValue(3), MakeUintegerAccessor(&Self::most_pieces_),
-                        MakeUintegerChecker<uint16_t>(1, 8))
+                        UintegerValue(3), MakeUintegerAccessor(&Self::max_pieces_), MakeUintegerChecker<uint16_t>(1, 8))
           .AddAttribute("Timeout", "How long, in real time, to wait for the first connection and for each answer",
                         TimeValue(Seconds(10)), MakeTimeAccessor(&Self::timeout_), MakeTimeChecker(Seconds(0)));
   return id;
@@ -205,7 +204,7 @@ void SwimFfMacScheduler::SetFfMacSchedSapUser(FfMacSchedSapUser* mac) {
   TunedRrFfMacScheduler::SetFfMacSchedSapUser(stock_answers_.get());
 }
 
-void SwimFfMacScheduler::NotifySample(uint16_t rnti, const Time& made) { uplink_->HearSample(rnti, SlotAt(made)); }
+void SwimFfMacScheduler::NotifySample(uint16_t rnti, const Time& made) { uplink_->RecordSample(rnti, SlotAt(made)); }
 
 std::vector<SwimFfMacScheduler::BandCost> SwimFfMacScheduler::GetDualCosts() const {
   std::vector<BandCost> costs;
@@ -213,6 +212,7 @@ std::vector<SwimFfMacScheduler::BandCost> SwimFfMacScheduler::GetDualCosts() con
   return costs;
 }
 
+// Builds the Uplink from the attributes, once the MAC has said how many resource blocks the cell has.
 void SwimFfMacScheduler::Connect(int blocks) {
   // Runs that shared a cell would take it from each other, or start from what an earlier one has learned.
   if (cell_name_.empty()) cell_name_ = "ns3-" + std::to_string(std::random_device()());
@@ -227,12 +227,12 @@ void SwimFfMacScheduler::Connect(int blocks) {
   settings.options.log = [name = cell_name_](const std::string& text) { std::clog << name + ": " + text + "\n"; };
   settings.cell_name = cell_name_;
   settings.policy = policy_;
-  settings.link = {blocks, sample_bytes_, most_pieces_, DevicesSendAtFullPower()};
+  settings.link = {blocks, sample_bytes_, max_pieces_, DevicesSendAtFullPower()};
   settings.harq = harq.Get();
   settings.timeout = std::chrono::nanoseconds(timeout_.GetNanoSeconds());
-  settings.max_grants = MostGrants(blocks);
-  settings.places = layout_.empty();
-  settings.bands = ParseLayout(settings.places ? std::to_string(blocks) : layout_, blocks);
+  settings.max_grants = MaxGrants(blocks);
+  settings.places_grants = layout_.empty();
+  settings.bands = ParseLayout(settings.places_grants ? std::to_string(blocks) : layout_, blocks);
   uplink_ = std::make_unique<swim::lte::Uplink>(settings);
 }
 

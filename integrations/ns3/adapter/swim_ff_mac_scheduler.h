@@ -33,8 +33,9 @@ class SwimFfMacScheduler : public TunedRrFfMacScheduler {
   FfMacSchedSapProvider* GetFfMacSchedSapProvider() override;
   void SetFfMacSchedSapUser(FfMacSchedSapUser* mac) override;
 
-  // For the receiving application, since a MAC cannot read timestamps. Call it for every sample, before the subframe
-  // that carried it ends, or never: a delivery then counts as fresh.
+  // Tells the scheduler a sample's generation time, `made`. The receiving application must call it, since a MAC cannot
+  // read timestamps. Call it for every sample, before the subframe that carried it ends, or never call it: every
+  // delivery then counts as fresh.
   void NotifySample(uint16_t rnti, const Time& made);
 
   // The subframes so far in which the stock scheduler stood in.
@@ -58,7 +59,7 @@ class SwimFfMacScheduler : public TunedRrFfMacScheduler {
   std::string policy_;
   std::string layout_;
   uint16_t sample_bytes_ = 0;
-  uint16_t most_pieces_ = 0;
+  uint16_t max_pieces_ = 0;
   Time timeout_;
 
   uint64_t stand_in_subframes_ = 0;

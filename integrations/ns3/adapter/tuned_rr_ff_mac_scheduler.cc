@@ -27,13 +27,13 @@ TypeId TunedRrFfMacScheduler::GetTypeId() {
   return id;
 }
 
-int TunedRrFfMacScheduler::MostGrants(int blocks) const {
+int TunedRrFfMacScheduler::MaxGrants(int blocks) const {
   return max_grants_ > 0 ? max_grants_ : blocks / kNarrowestStockGrant;
 }
 
 void TunedRrFfMacScheduler::TunedConfiguration::CschedCellConfigReq(const CschedCellConfigReqParameters& params) {
   CschedCellConfigReqParameters narrowed = params;
-  if (const int most = owner_->MostGrants(params.m_ulBandwidth); most < params.m_ulBandwidth / kNarrowestStockGrant) {
+  if (const int most = owner_->MaxGrants(params.m_ulBandwidth); most < params.m_ulBandwidth / kNarrowestStockGrant) {
     narrowed.m_ulBandwidth = kNarrowestStockGrant * most;
   }
   MemberCschedSapProvider::CschedCellConfigReq(narrowed);

@@ -1,4 +1,4 @@
-// ns-3's round-robin scheduler with two more settings. It is both the baseline and the stand-in.
+// ns-3's round-robin scheduler with two more settings. It is the baseline, and the adapter's fallback.
 #pragma once
 
 #include <ns3/rr-ff-mac-scheduler.h>
@@ -14,9 +14,10 @@ class TunedRrFfMacScheduler : public RrFfMacScheduler {
   FfMacSchedSapProvider* GetFfMacSchedSapProvider() override { return &requests_; }
 
  protected:
-  [[nodiscard]] int MostGrants(int blocks) const;
+  [[nodiscard]] int MaxGrants(int blocks) const;
 
-  // Hands the cell to the stock scheduler, with no more blocks than `MaxGrants` of its narrowest grants take.
+  // Passes the cell's configuration to the stock scheduler. To cap its grants, the uplink is narrowed to the blocks
+  // that `MaxGrants` of its narrowest grants take.
   class TunedConfiguration : public MemberCschedSapProvider<RrFfMacScheduler> {
    public:
     explicit TunedConfiguration(TunedRrFfMacScheduler* owner) : MemberCschedSapProvider(owner), owner_(owner) {}
@@ -26,7 +27,7 @@ class TunedRrFfMacScheduler : public RrFfMacScheduler {
     TunedRrFfMacScheduler* owner_;
   };
 
-  // Hands the MAC's requests to the stock scheduler.
+  // Passes the MAC's requests to the stock scheduler, with `SrsOffset` added to the soundings.
   class TunedRequests : public MemberSchedSapProvider<RrFfMacScheduler> {
    public:
     explicit TunedRequests(TunedRrFfMacScheduler* owner) : MemberSchedSapProvider(owner), owner_(owner) {}

@@ -1,3 +1,7 @@
+// The gateway of one LTE cell: it turns the MAC's events into reports, and the scheduler's assignments into grants.
+//
+// A slot is a subframe, and a source is an RNTI. The *stock* scheduler is ns-3's own, which grants random access and
+// any slot without an answer. A weak device may send a sample in several *pieces*, one in each grant.
 #include "adapter/uplink.h"
 
 #include <ns3/lte-common.h>
@@ -12,28 +16,36 @@
 namespace swim::lte {
 namespace {
 
+// The slots from a grant to its transmission.
 constexpr Slot kGrantAhead = HARQ_PERIOD - 1;
-constexpr int kMaxRetransmissions = 3;  // as many as ns-3's receiver combines
-constexpr int kSpareCandidates = 3;     // they stand in for a device that finds no good band
-constexpr double kSurestMargin = 4;     // deviations; no device is surer to get through than another past this
+// ns-3's receiver combines no more retransmissions than this.
+constexpr int kMaxRetransmissions = 3;
+// The candidates that are asked for beyond the cap on grants. They replace devices that find no good band.
+constexpr int kSpareCandidates = 3;
+// Standard deviations. Reported margins are cut here, since success is practically certain beyond it.
+constexpr double kMaxMargin = 4;
+// A failed sample is retransmitted if the device's newer grants will all fail with a probability above this.
+constexpr double kRetransmitAbove = 0.5;
+constexpr double kSubframeSeconds = 0.001;
 
 Band BandOf(const Dci& dci) { return {dci.m_rbStart, dci.m_rbLen}; }
 
+// The cell's definition: a channel type for each band, and one group whose links are learned for each device.
 Cell CellOf(const Settings& settings) {
   Cell cell{settings.cell_name};
-  const auto most = static_cast<uint32_t>(settings.max_grants);
-  cell.max_grants = most;
-  cell.candidates = settings.places ? most + kSpareCandidates : 0;
+  const auto max_grants = static_cast<uint32_t>(settings.max_grants);
+  cell.max_grants = max_grants;
+  cell.candidates = settings.places_grants ? max_grants + kSpareCandidates : 0;
   for (const Band& band : settings.bands) {
     std::ostringstream name;
     name << "rb" << band.start;
     if (band.width > 1) name << "-" << band.start + band.width - 1;
-    cell.channel_types.push_back({name.str(), settings.places ? most : 1});
+    cell.channel_types.push_back({name.str(), settings.places_grants ? max_grants : 1});
   }
   cell.groups.push_back({"devices"});
   cell.groups.back().learning = Learning::source;
   cell.policy = settings.policy;
-  cell.slot_duration = 0.001;
+  cell.slot_duration = kSubframeSeconds;
   cell.wait_for_refresh = true;
   return cell;
 }
@@ -62,7 +74,8 @@ Uplink::Uplink(const Settings& settings)
 }
 
 void Uplink::Attach(uint16_t rnti) {
-  if (devices_.try_emplace(rnti, Device{Buffer(settings_.link.sample_bytes)}).second) report_.joins.push_back({rnti});
+  const bool is_new = devices_.try_emplace(rnti, Device{Buffer(settings_.link.sample_bytes)}).second;
+  if (is_new) report_.joins.push_back({rnti});
 }
 
 void Uplink::Detach(uint16_t rnti) {
@@ -71,27 +84,27 @@ void Uplink::Detach(uint16_t rnti) {
   for (auto& [slot, transmissions] : in_flight_) {
     std::erase_if(transmissions, [&](const Transmission& transmission) { return transmission.dci.m_rnti == rnti; });
   }
-  // A report's leaves apply before its joins.
+  // A report's leaves apply before its joins, so a join that is still unsent would bring the device back.
   std::erase_if(report_.joins, [&](const Join& join) { return join.source == rnti; });
   report_.leaves.push_back(rnti);
 }
 
-void Uplink::HearSounding(uint16_t rnti, Slot slot, const std::vector<double>& sinr_db) {
+void Uplink::RecordSounding(uint16_t rnti, Slot slot, const std::vector<double>& sinr_db) {
   if (!devices_.contains(rnti)) return;
   links_.Measure(rnti, slot, {0, settings_.link.blocks}, sinr_db);
   ReportQuality(rnti, slot, {0, settings_.link.blocks});
 }
 
-void Uplink::HearBufferStatus(uint16_t rnti, Slot now, int bytes) {
+void Uplink::RecordBufferStatus(uint16_t rnti, Slot now, int bytes) {
   const auto found = devices_.find(rnti);
-  if (found != devices_.end()) found->second.buffer.HearStatus(now, bytes);
+  if (found != devices_.end()) found->second.buffer.RecordStatus(now, bytes);
 }
 
-void Uplink::HearSample(uint16_t rnti, Slot made) {
+void Uplink::RecordSample(uint16_t rnti, Slot generation_time) {
   const auto found = devices_.find(rnti);
-  if (found == devices_.end() || found->second.freshest >= made) return;
-  found->second.freshest = made;
-  found->second.sample_is_news = true;
+  if (found == devices_.end() || found->second.freshest >= generation_time) return;
+  found->second.freshest = generation_time;
+  found->second.has_unreported_sample = true;
 }
 
 std::optional<std::vector<Dci>> Uplink::Schedule(Slot now, const CrcResults& results) {
@@ -122,7 +135,7 @@ std::optional<std::vector<Dci>> Uplink::Schedule(Slot now, const CrcResults& res
 
   const Assignment& assignment = gateway_.collect(slot, settings_.timeout);
   if (assignment.late) return std::nullopt;
-  if (settings_.places) {
+  if (settings_.places_grants) {
     PlanCandidates(assignment, planned);
   } else {
     PlanGrants(assignment, planned);
@@ -157,6 +170,7 @@ std::vector<double> Uplink::DualCosts() {
   return gateway_.snapshot(snapshot).ok() ? snapshot.dual_costs : std::vector<double>();
 }
 
+// With fixed bands, adds the scheduler's grants to `planned` as they are, each with its best MCS.
 void Uplink::PlanGrants(const Assignment& assignment, std::vector<Transmission>& planned) {
   for (const Grant& grant : assignment.grants) {
     const auto rnti = static_cast<uint16_t>(grant.source);
@@ -165,6 +179,8 @@ void Uplink::PlanGrants(const Assignment& assignment, std::vector<Transmission>&
   }
 }
 
+// Without fixed bands, places grants for the scheduler's candidates, adds them to `planned`, and tells the scheduler
+// which devices got one.
 void Uplink::PlanCandidates(const Assignment& assignment, std::vector<Transmission>& planned) {
   std::vector<SourceId> candidates;
   std::vector<Bid> bids;
@@ -179,7 +195,8 @@ void Uplink::PlanCandidates(const Assignment& assignment, std::vector<Transmissi
   for (size_t i = 0; i < assignment.candidate_source_ids.size(); ++i) {
     bid(static_cast<uint16_t>(assignment.candidate_source_ids[i]), assignment.worths[i]);
   }
-  // A sample ages until its last piece is sent, and the scheduler hears of the first only after 7 slots.
+  // A device that has just sent a piece bids for the next one at once, with the first bid's worth. Its sample ages
+  // until the last piece is sent, and the scheduler learns of the first piece only after 7 slots.
   for (const Transmission& last : in_flight_[assignment.slot - 1]) {
     if (!last.ends_sample) bid(last.dci.m_rnti, bids.empty() ? 1 : bids.front().worth);
   }
@@ -195,18 +212,19 @@ void Uplink::PlanCandidates(const Assignment& assignment, std::vector<Transmissi
   Require(gateway_.substitute(assignment.slot, sent), "the adapter made a bad substitution");
 }
 
+// The transmission for a choice. It also updates the model of the device's buffer.
 Uplink::Transmission Uplink::Plan(Slot slot, uint16_t rnti, const Choice& choice) {
-  const auto& [rate, chance, band, yield] = choice;
+  const auto& [rate, success, band, yield] = choice;
   Buffer& buffer = devices_.at(rnti).buffer;
   buffer.NoteGrant(slot, rate.bytes);
   Transmission transmission{NewGrant(rnti, band, rate.mcs, rate.bytes), slot};
-  transmission.chance = chance;
+  transmission.success = success;
   transmission.whole = rate.bytes >= settings_.link.sample_bytes;
   transmission.ends_sample = buffer.Fill(rate.bytes);
   return transmission;
 }
 
-// Returns the transmissions that failed.
+// Adds the outcomes and measurements of the slot `sent` to the next report. Returns the transmissions that failed.
 std::vector<Uplink::Transmission> Uplink::ReportResults(Slot sent, const CrcResults& results) {
   std::vector<Transmission> failed;
   for (const Transmission& transmission : in_flight_[sent]) {
@@ -226,34 +244,37 @@ std::vector<Uplink::Transmission> Uplink::ReportResults(Slot sent, const CrcResu
   return failed;
 }
 
-// An ACK tells the scheduler that a sample has arrived, so a piece that ends none is a NACK.
+// Adds one transmission's outcome to the next report. An ACK tells the scheduler that a sample has arrived, so a piece
+// that ends no sample is a NACK even if it was decoded.
 void Uplink::ReportOutcome(const Transmission& transmission, bool decoded) {
   const uint16_t rnti = transmission.dci.m_rnti;
   Device& device = devices_.at(rnti);
-  const bool delivered = decoded && (device.freshest ? device.sample_is_news : transmission.ends_sample);
+  const bool delivered = decoded && (device.freshest ? device.has_unreported_sample : transmission.ends_sample);
   if (!transmission.assigned) {
     if (delivered && !device.freshest) report_.ages.push_back({rnti, 1});
   } else if (delivered) {
-    // After a retransmission this follows the first try's NACK, which stays the lesson about the link.
+    // After a retransmission, this ACK follows the first try's NACK. The link's estimate learns only from that NACK.
     Outcome ack{*transmission.assigned, rnti, Result::ack};
     if (device.freshest) ack.sample_age = ack.slot - std::min(ack.slot, *device.freshest);
     report_.outcomes.push_back(ack);
-    device.sample_is_news = false;
+    device.has_unreported_sample = false;
   } else if (transmission.retransmissions == 0) {
     report_.outcomes.push_back({*transmission.assigned, rnti, Result::nack});
   }
 }
 
-// The stock scheduler's grants match no channel type, so its deliveries are told as ages, and teach nothing wrong.
+// Reports an age for each device whose delivery no ACK has reported. The stock scheduler's grants match no channel
+// type, so as outcomes they would distort the link estimates.
 void Uplink::ReportAges(Slot now) {
   report_.ages_slot = now;
   for (auto& [rnti, device] : devices_) {
-    if (device.sample_is_news) report_.ages.push_back({rnti, now - std::min(now - 1, *device.freshest)});
-    device.sample_is_news = false;
+    if (device.has_unreported_sample) report_.ages.push_back({rnti, now - std::min(now - 1, *device.freshest)});
+    device.has_unreported_sample = false;
   }
 }
 
-// Gives the bands that lie within `measured`. A device that both sounded and sent has one row.
+// Adds a device's measurement to the next report: its best band's margin, or with fixed bands the margin of each band
+// within `measured`. A device that both sounded and sent has one row.
 void Uplink::ReportQuality(uint16_t rnti, Slot slot, Band measured) {
   auto& sources = report_.quality_source_ids;
   const size_t row = std::find(sources.begin(), sources.end(), rnti) - sources.begin();
@@ -261,8 +282,8 @@ void Uplink::ReportQuality(uint16_t rnti, Slot slot, Band measured) {
     sources.push_back(rnti);
     report_.quality.resize(sources.size() * bands().size(), std::numeric_limits<float>::quiet_NaN());
   }
-  if (settings_.places) {
-    report_.quality[row] = static_cast<float>(std::min(links_.BestMargin(rnti, slot + 1 + HARQ_PERIOD), kSurestMargin));
+  if (settings_.places_grants) {
+    report_.quality[row] = static_cast<float>(std::min(links_.BestMargin(rnti, slot + 1 + HARQ_PERIOD), kMaxMargin));
     return;
   }
   for (size_t type = 0; type < bands().size(); ++type) {
@@ -273,12 +294,13 @@ void Uplink::ReportQuality(uint16_t rnti, Slot slot, Band measured) {
   }
 }
 
-// A device sends once in a slot, and a block carries one transmission.
+// Keeps the scheduler from granting what retransmissions and random access have `taken`: their devices, their share of
+// the cap, and with fixed bands their bands.
 void Uplink::ReportTaken(const std::vector<Transmission>& taken) {
   if (taken.empty()) return;
   for (const Transmission& transmission : taken) report_.empty_source_ids.push_back(transmission.dci.m_rnti);
   report_.max_grants = std::max(settings_.max_grants - static_cast<int>(taken.size()), 0);
-  if (settings_.places) return;
+  if (settings_.places_grants) return;
   report_.usable.emplace();
   for (uint32_t type = 0; type < bands().size(); ++type) {
     const auto takes = [&](const Transmission& other) { return BandOf(other.dci).Overlaps(bands()[type]); };
@@ -286,7 +308,8 @@ void Uplink::ReportTaken(const std::vector<Transmission>& taken) {
   }
 }
 
-// A buffer status is too old to go by, but the rhythm of those reports tells when the next sample is due.
+// Lists the periodic devices whose next sample is not due by `slot`. The size in a buffer status report is too old to
+// use, but the period of those reports tells when the next sample comes.
 void Uplink::ReportEmpty(Slot slot) {
   auto& empty = report_.empty_source_ids;
   for (const auto& [rnti, device] : devices_) {
@@ -303,10 +326,10 @@ bool Uplink::WorthRetransmitting(const Transmission& failed, Slot slot) {
   double all_fail = 1;
   for (auto later = in_flight_.upper_bound(slot - HARQ_PERIOD); later != in_flight_.end(); ++later) {
     for (const Transmission& other : later->second) {
-      if (other.dci.m_rnti == rnti && other.retransmissions == 0) all_fail *= 1 - other.chance;
+      if (other.dci.m_rnti == rnti && other.retransmissions == 0) all_fail *= 1 - other.success;
     }
   }
-  return all_fail > 0.5;
+  return all_fail > kRetransmitAbove;
 }
 
 }  // namespace swim::lte

@@ -1,9 +1,9 @@
 // The gateway of one LTE cell: it turns the MAC's events into reports, and assignments into grants.
 //
-// A slot is a subframe, and a source is an RNTI. The uplink is one channel type, and placement.h sizes and places the
-// grants from the candidates. With a layout, each band is a channel type instead, and the grants are taken as they
-// come. In slot `now` the MAC hears the results of slot now - 1 and grants slot now + 6.
-// The simulation waits for the scheduler's answer, so a slot's retransmissions are known before the report is sent.
+// A slot is a subframe, and a source is an RNTI. The uplink is one channel type, and placement.h sizes and
+// places_grants the grants from the candidates. With a layout, each band is a channel type instead, and the grants are
+// taken as they come. In slot `now` the MAC receives the results of slot now - 1 and grants slot now + 6. The
+// simulation waits for the scheduler's answer, so a slot's retransmissions are known before the report is sent.
 #pragma once
 
 #include <ns3/ff-mac-common.h>
@@ -27,8 +27,8 @@ struct Settings {
   Options options;
   std::string cell_name;
   std::string policy;
-  std::vector<Band> bands;  // side by side, from block 0 to the last
-  bool places = true;       // the one band is the whole uplink
+  std::vector<Band> bands;    // side by side, from block 0 to the last
+  bool places_grants = true;  // whether the adapter places the grants; the only band is then the whole uplink
   int max_grants = 0;
   LinkAdaptation::Settings link;
   bool harq = false;
@@ -37,23 +37,25 @@ struct Settings {
 
 class Uplink {
  public:
-  // Throws std::runtime_error if the scheduler cannot be reached: a run on the stand-in alone would mislead.
+  // Throws std::runtime_error if the scheduler cannot be reached: a run on the stock scheduler alone would mislead.
   explicit Uplink(const Settings& settings);
 
   void Attach(uint16_t rnti);
   void Detach(uint16_t rnti);
 
-  // What the MAC and the application have heard since the last slot. SINRs come for every block of the cell.
-  void HearSounding(uint16_t rnti, Slot slot, const std::vector<double>& sinr_db);
-  void HearData(const std::vector<double>& sinr_db) { data_sinr_db_ = sinr_db; }
-  void HearBufferStatus(uint16_t rnti, Slot now, int bytes);
-  void HearSample(uint16_t rnti, Slot made);
+  // What the MAC and the application have received since the last slot. SINRs come for every block of the cell.
+  void RecordSounding(uint16_t rnti, Slot slot, const std::vector<double>& sinr_db);
+  void RecordDataSinr(const std::vector<double>& sinr_db) { data_sinr_db_ = sinr_db; }
+  void RecordBufferStatus(uint16_t rnti, Slot now, int bytes);
+  void RecordSample(uint16_t rnti, Slot generation_time);
 
-  // Call it in every slot. Without an answer it grants nothing, and the stock scheduler must act.
+  // Reports the last slot's results, and returns the new grants and retransmissions. Call it in every slot. If the
+  // scheduler does not answer, it returns nothing, and the stock scheduler must act.
   std::optional<std::vector<Dci>> Schedule(Slot now, const CrcResults& results);
 
-  // A grant of the stock scheduler: for random access before `Schedule`, or as the stand-in after it.
+  // Records a grant of the stock scheduler: one for random access before `Schedule`, or a fallback grant after it.
   void NoteStockGrant(Slot now, const Dci& grant);
+  // Those of the last slot's results that belong to the stock scheduler's grants.
   [[nodiscard]] CrcResults ResultsOfStockGrants(Slot now, const CrcResults& results);
 
   [[nodiscard]] std::vector<double> DualCosts();
@@ -62,8 +64,8 @@ class Uplink {
  private:
   struct Device {
     Buffer buffer;
-    std::optional<Slot> freshest{};  // when the freshest sample that the application has was made
-    bool sample_is_news = false;
+    std::optional<Slot> freshest{};  // the generation time of the application's freshest sample, if it tells
+    bool has_unreported_sample = false;
   };
 
   struct Transmission {
@@ -72,8 +74,8 @@ class Uplink {
     bool by_stock = false;
     int retransmissions = 0;
     bool ends_sample = true;
-    double chance = 0;
-    bool whole = true;  // false for a piece of a sample
+    double success = 0;  // the forecast probability that it is decoded
+    bool whole = true;   // false for a piece of a sample
   };
 
   Transmission Plan(Slot slot, uint16_t rnti, const Choice& choice);

@@ -1,4 +1,4 @@
-// The Age of Information at the receiving application: now, less the time at which its freshest sample was made.
+// The Age of Information at the receiving application: the time since its freshest sample was generated.
 #pragma once
 
 #include <algorithm>
@@ -13,9 +13,9 @@ class AgeMeter {
   // Every age is 0 at `start`.
   AgeMeter(size_t devices, double start) : devices_(devices, {start, start, 0}), since_(start) {}
 
-  void Receive(size_t device, double made, double now) {
+  void Receive(size_t device, double generation_time, double now) {
     devices_[device].Advance(now);
-    devices_[device].made = std::max(devices_[device].made, made);
+    devices_[device].generation_time = std::max(devices_[device].generation_time, generation_time);
   }
 
   // Each device's mean age since the last call.
@@ -32,12 +32,13 @@ class AgeMeter {
 
  private:
   struct Device {
-    double made;
+    double generation_time;
     double counted_until;
     double area;
 
+    // Adds the integral of the age since the last call: the interval's length times the age at its middle.
     void Advance(double now) {
-      area += (now - counted_until) * ((now + counted_until) / 2 - made);
+      area += (now - counted_until) * ((now + counted_until) / 2 - generation_time);
       counted_until = now;
     }
   };

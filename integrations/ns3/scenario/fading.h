@@ -27,14 +27,14 @@ class EtuFading : public ns3::SpectrumPropagationLossModel {
   void AddDevice(const ns3::Ptr<const ns3::MobilityModel>& device) {
     for (auto& tap : waves_[device]) {
       for (Wave& wave : tap) {
-        wave.radians_per_second = kTurn * doppler_hz_ * std::cos(uniform_->GetValue(0, kTurn));
-        wave.phase = uniform_->GetValue(0, kTurn);
+        wave.radians_per_second = kTwoPi * doppler_hz_ * std::cos(uniform_->GetValue(0, kTwoPi));
+        wave.phase = uniform_->GetValue(0, kTwoPi);
       }
     }
   }
 
  private:
-  static constexpr double kTurn = 2 * M_PI;
+  static constexpr double kTwoPi = 2 * M_PI;
   static constexpr size_t kTaps = 9;
   static constexpr size_t kWaves = 8;
   static constexpr std::array<double, kTaps> kDelaysNs{0, 50, 120, 200, 230, 500, 1600, 2300, 5000};
@@ -55,7 +55,7 @@ class EtuFading : public ns3::SpectrumPropagationLossModel {
       Taps& taps = responses.emplace_back();
       for (size_t tap = 0; tap < kTaps; ++tap) {
         const double amplitude = std::sqrt(std::pow(10, kPowersDb[tap] / 10) / total);
-        taps[tap] = std::polar(amplitude, -kTurn * block->fc * kDelaysNs[tap] * 1e-9);
+        taps[tap] = std::polar(amplitude, -kTwoPi * block->fc * kDelaysNs[tap] * 1e-9);
       }
     }
     return responses;

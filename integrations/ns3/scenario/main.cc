@@ -8,7 +8,6 @@
 #include <iostream>
 #include <memory>
 #include <numeric>
-#include <utility>
 
 #include "adapter/swim_ff_mac_scheduler.h"
 #include "scenario/age_meter.h"
@@ -17,6 +16,11 @@
 
 namespace scenario {
 namespace {
+
+// The time that the last device is given to finish attaching.
+constexpr double kLastAttachSeconds = 0.05;
+// A rest of the run shorter than this is only the rounding error of the intervals' sum.
+constexpr double kRoundingSeconds = 1e-6;
 
 double NowMs() { return ns3::Simulator::Now().GetSeconds() * 1000; }
 
@@ -51,7 +55,7 @@ class Experiment {
 
     std::vector<double> ages(options_.devices);
     const double step = options_.interval > 0 ? options_.interval : options_.seconds;
-    for (double done = 0; done < options_.seconds - 1e-6;) {
+    for (double done = 0; done < options_.seconds - kRoundingSeconds;) {
       const double length = std::min(step, options_.seconds - done);
       RunFor(length);
       done += length;
@@ -72,7 +76,7 @@ class Experiment {
   }
 
   void AwaitBearers() const {
-    RunFor(kAttachSeconds * options_.devices + 0.05);
+    RunFor(kAttachSeconds * options_.devices + kLastAttachSeconds);
     for (uint32_t i = 0; i < options_.devices; ++i) {
       if (!BearerOf(*Device(i))) throw std::runtime_error("device " + std::to_string(i) + " could not attach");
     }
@@ -97,16 +101,19 @@ class Experiment {
 
   void Receive(uint32_t device, ns3::Ptr<ns3::Socket> sink) {
     while (const auto packet = sink->Recv()) {
-      const ns3::Time made = MadeAt(*packet);
-      meter_->Receive(device, made.GetSeconds() * 1000, NowMs());
-      if (adapter_ && options_.sample_ages) adapter_->NotifySample(Device(device)->GetRrc()->GetRnti(), made);
+      const ns3::Time generation_time = GenerationTime(*packet);
+      meter_->Receive(device, generation_time.GetSeconds() * 1000, NowMs());
+      if (adapter_ && options_.sample_ages)
+        adapter_->NotifySample(Device(device)->GetRrc()->GetRnti(), generation_time);
     }
   }
 
   void CountGrant(uint32_t /*frame*/, uint32_t /*subframe*/, uint16_t /*rnti*/, uint8_t /*mcs*/, uint16_t /*bytes*/,
                   uint8_t /*carrier*/) {
-    if (std::exchange(last_grant_, ns3::Simulator::Now()) != ns3::Simulator::Now()) grants_ = 0;
-    most_grants_ = std::max(most_grants_, ++grants_);
+    if (last_grant_ != ns3::Simulator::Now()) grants_ = 0;
+    last_grant_ = ns3::Simulator::Now();
+    ++grants_;
+    most_grants_ = std::max(most_grants_, grants_);
   }
 
   [[nodiscard]] std::string Figures(const std::vector<double>& ages) const {
@@ -137,7 +144,7 @@ class Experiment {
   std::optional<AgeMeter> meter_;
   std::vector<std::unique_ptr<Sensor>> sensors_;
   ns3::Time last_grant_;
-  int grants_ = 0;  // in the subframe of the last one
+  int grants_ = 0;  // the grants so far in the subframe of `last_grant_`
   int most_grants_ = 0;
 };
 

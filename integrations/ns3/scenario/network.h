@@ -22,6 +22,8 @@ namespace scenario {
 
 // Devices attach one by one: when many try at once, their failed tries use up the soundings, and ns-3 aborts.
 constexpr double kAttachSeconds = 0.005;
+// The UDP port of device 0. The other devices' ports follow it.
+constexpr uint32_t kFirstPort = 10000;
 
 // The settings that every scheduler gets. Call it first, so that the command line can overrule them.
 inline void SetDefaults() {
@@ -81,7 +83,7 @@ struct Connection {
 
 // UDP from a device to the core network's gateway, where each device has a port of its own.
 inline Connection ConnectToGateway(ns3::EpcHelper& core, const ns3::Ptr<ns3::Node>& device, uint32_t number) {
-  const ns3::InetSocketAddress address(core.GetUeDefaultGatewayAddress(), 10000 + number);
+  const ns3::InetSocketAddress address(core.GetUeDefaultGatewayAddress(), kFirstPort + number);
   const ns3::TypeId udp = ns3::UdpSocketFactory::GetTypeId();
   Connection connection{ns3::Socket::CreateSocket(device, udp), ns3::Socket::CreateSocket(core.GetPgwNode(), udp)};
   connection.sink->Bind(address);
@@ -103,6 +105,7 @@ inline Network BuildNetwork(const Options& options) {
   lte->SetEnbDeviceAttribute("UlBandwidth", ns3::UintegerValue(options.blocks));
   lte->SetPathlossModelType(ns3::TypeId::LookupByName("ns3::LogDistancePropagationLossModel"));
   lte->SetPathlossModelAttribute("Exponent", ns3::DoubleValue(kLossExponent));
+  // The reference distance is 1 m, which is three decades, or 30 dB for each unit of the exponent, below 1 km.
   lte->SetPathlossModelAttribute("ReferenceLoss", ns3::DoubleValue(kLossAtKilometreDb - 30 * kLossExponent));
   const auto station = lte->InstallEnbDevice(NodeAt(0)).Get(0);
 

@@ -16,7 +16,10 @@ namespace scenario {
 constexpr double kDeviceDbm = 23;
 constexpr double kLossAtKilometreDb = 128.1;
 constexpr double kLossExponent = 3.76;
-constexpr double kNoiseOfThreeBlocksDbm = -174 + 57.32 + 5;
+constexpr double kThermalNoiseDbmPerHz = -174;
+constexpr double kThreeBlocksDbHz = 57.32;  // 540 kHz
+constexpr double kNoiseFigureDb = 5;
+constexpr double kNoiseOfThreeBlocksDbm = kThermalNoiseDbmPerHz + kThreeBlocksDbHz + kNoiseFigureDb;
 
 struct Options {
   std::string scheduler = "ns3::SwimFfMacScheduler";
@@ -53,7 +56,7 @@ inline std::vector<double> ParseDistances(const std::string& text) {
   return distances;
 }
 
-// Evenly spaced in dB, from the weakest device to the strongest.
+// The distances that give mean SNRs evenly spaced in dB, from the weakest device to the strongest.
 inline std::vector<double> DistancesForSnrs(const Options& options) {
   std::vector<double> distances;
   for (uint32_t device = 0; device < options.devices; ++device) {
@@ -83,7 +86,7 @@ inline Options ParseOptions(int argc, char** argv) {
   line.AddValue("period", "The time between a device's samples, in ms", options.period);
   line.AddValue("payload", "A sample's bytes, without the 32 of its headers", options.payload);
   line.AddValue("queue", "The bytes that RLC may queue; 0 keeps only the latest sample", options.queue);
-  line.AddValue("sampleAges", "Whether the application tells the scheduler when samples were made",
+  line.AddValue("sampleAges", "Whether the application tells the scheduler when samples were generated",
                 options.sample_ages);
   line.AddValue("warmup", "Seconds of traffic before the measurement", options.warmup);
   line.AddValue("seconds", "Seconds that are measured", options.seconds);

@@ -24,8 +24,8 @@ namespace scenario {
 constexpr uint32_t kHeaderBytes = 8 + 20 + 2;  // UDP, IPv4 and PDCP
 constexpr uint32_t kRlcHeaderBytes = 2;        // and as much again for a second packet in the same block
 
-// When the sample in a packet was made.
-inline ns3::Time MadeAt(const ns3::Packet& packet) {
+// The generation time of the sample in a packet.
+inline ns3::Time GenerationTime(const ns3::Packet& packet) {
   int64_t nanoseconds = 0;
   packet.CopyData(reinterpret_cast<uint8_t*>(&nanoseconds), sizeof nanoseconds);
   return ns3::NanoSeconds(nanoseconds);
@@ -51,10 +51,10 @@ class Sensor {
   }
 
  protected:
-  virtual void Offer(const ns3::Time& made) { Send(made); }
+  virtual void Offer(const ns3::Time& generation_time) { Send(generation_time); }
 
-  void Send(const ns3::Time& made) {
-    const int64_t nanoseconds = made.GetNanoSeconds();
+  void Send(const ns3::Time& generation_time) {
+    const int64_t nanoseconds = generation_time.GetNanoSeconds();
     std::memcpy(payload_.data(), &nanoseconds, sizeof nanoseconds);
     socket_->Send(payload_.data(), payload_.size(), 0);
   }
@@ -85,11 +85,12 @@ class LatestSampleSensor : public Sensor, private ns3::LteMacSapProvider {
   }
 
  private:
-  void Offer(const ns3::Time& made) override {
-    held_ = made;
+  void Offer(const ns3::Time& generation_time) override {
+    held_ = generation_time;
     ReportAll();
   }
 
+  // Passes the held sample to RLC, if the grant is for new data and has room beyond what RLC holds already.
   void Granted(ns3::PhyTransmissionStatParameters grant) {
     const uint32_t taken = kRlcHeaderBytes + (in_rlc_ > 0 ? in_rlc_ + kRlcHeaderBytes : 0);
     if (!held_ || grant.m_ndi == 0 || grant.m_size <= std::max(taken, kSmallestUsedGrant - 1)) return;
@@ -104,13 +105,16 @@ class LatestSampleSensor : public Sensor, private ns3::LteMacSapProvider {
     mac_->TransmitPdu(params);
   }
 
-  // RLC reports when it gets the held sample, which is no news, and again when a rest has waited for long.
+  // RLC reports when it gets the held sample, which was counted already, and again when the rest of a sample has waited
+  // long. Only the second kind is passed on.
   void ReportBufferStatus(ReportBufferStatusParameters params) override {
     if (params.txQueueSize <= in_rlc_ + kRlcHeaderBytes) ReportAll();
   }
 
   void ReportAll() {
-    status_.txQueueSize = (in_rlc_ > 0 ? in_rlc_ + kRlcHeaderBytes : 0) + (held_ ? PacketBytes() + kRlcHeaderBytes : 0);
+    status_.txQueueSize = 0;
+    if (in_rlc_ > 0) status_.txQueueSize += in_rlc_ + kRlcHeaderBytes;
+    if (held_) status_.txQueueSize += PacketBytes() + kRlcHeaderBytes;
     mac_->ReportBufferStatus(status_);
   }
 

@@ -75,7 +75,7 @@ def test_the_widest_uplink_takes_the_highest_cap(scheduler):
 
 
 def test_periodic_queues_are_served_when_their_samples_are_due(scheduler):
-    # Grants that ignored the phase would give 4.7 ms, half a period, and half of the 6 ms between a device's turns.
+    # Grants that ignored the phase would give 4.7 ms, half a period, and half of the 6 ms between a device's grants.
     assert age(scheduler, "queue-7ms", "swim") < 4.7 + 3.5 + 3
 
 
