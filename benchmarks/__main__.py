@@ -43,14 +43,17 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.names).difference(BENCHMARKS):
         parser.error(f"there is no benchmark {min(unknown)!r}; choose from {', '.join(BENCHMARKS)}")
-    effort, rows, started = Effort(options.short), [], time.monotonic()
+    effort = Effort(options.short)
+    rows = []
+    started = time.monotonic()
     for name in options.names or BENCHMARKS:
-        # Or a collection among all that the peers import would land in someone's time.
+        # Otherwise a garbage collection over all that the peers import could fall within a timing.
         gc.collect()
         gc.freeze()
         effort.disturbed = False
         for row in BENCHMARKS[name](effort):
-            rows.append(row._replace(work=row.work + " (disturbed)" * effort.disturbed))
+            work = f"{row.work} (disturbed)" if effort.disturbed else row.work
+            rows.append(row._replace(work=work))
             print(f"{time.monotonic() - started:4.0f} s", *filter(None, rows[-1]), sep=" | ", file=sys.stderr)
     print_table(("work", "ours", "beside", "result"), rows)
 

@@ -15,7 +15,9 @@ from scheduler import Cell, Engine, Outcome, Report
 def main() -> None:
     cell = Cell.model_validate_json(input())
     success = {source: group.success or () for group in cell.groups for source in group.source_ids}
-    engine, random, report = Engine(cell), np.random.default_rng(0), Report(0)
+    engine = Engine(cell)
+    random = np.random.default_rng(0)
+    report = Report(0)
     slots = itertools.count()
     for line in sys.stdin:
         times = []
@@ -23,12 +25,12 @@ def main() -> None:
             started = time.perf_counter()
             assignment = engine.decide(report)
             times.append(time.perf_counter() - started)
-            through = random.random(len(assignment)) < [success[source][m] for source, m, _ in assignment]
+            delivered = random.random(len(assignment)) < [success[source][m] for source, m, _ in assignment]
             report = Report(
                 slot + 1,
                 outcome_slots=np.full(len(assignment), slot, np.uint64),
                 outcome_source_ids=assignment.source_ids,
-                outcomes=np.where(through, Outcome.ACK, Outcome.NACK).astype(np.uint64),
+                outcomes=np.where(delivered, Outcome.ACK, Outcome.NACK).astype(np.uint64),
             )
         print(*times, flush=True)
 

@@ -1,13 +1,16 @@
-"""How time and memory grow with the sources, and that neither grows with their coming and going."""
+"""How time and memory grow with the sources, and that neither grows with churn."""
 
 import itertools
 import statistics
 import tracemalloc
 from collections.abc import Iterator
 
-from benchmarks.measure import Effort, Row, microseconds, played, ratio, resident_bytes
+from benchmarks.measure import Effort, Row, microseconds, ratio, resident_bytes, run_engine
 from emulator.scenarios.scenario import Scenario, load_scenario
 from scheduler.engine.core import Core
+
+_CHURN_BLOCK_SLOTS = 5000  # Time and memory are sampled once for each block of this many slots.
+_COMPARED_BLOCKS = 10  # The time of this many blocks at the end is compared with that of as many at the start.
 
 
 def _engine_bytes(scenario: Scenario) -> int:
@@ -24,8 +27,9 @@ def _growth(work: str, small: str, large: str, result: float) -> Row:
 
 
 def sources(effort: Effort) -> Iterator[Row]:
+    """A slot's time and a cell's memory with 100,000 sources, as multiples of those with 10,000."""
     scenarios = [load_scenario("paper").scaled(scale) for scale in (200, 2000)]
-    runs = [played(scenario, 300, 500) for scenario in scenarios]
+    runs = [run_engine(scenario, 300, 500) for scenario in scenarios]
     times: tuple[list[float], list[float]] = [], []
     for _ in range(effort.count(10)):
         for run, measured in zip(runs, times, strict=True):
@@ -37,14 +41,17 @@ def sources(effort: Effort) -> Iterator[Row]:
 
 
 def churn(effort: Effort) -> Iterator[Row]:
+    """A slot's time and the resident memory after a long run that replaces a source every 10 slots."""
     blocks = effort.count(100)
-    run = played(load_scenario("paper").with_radio(replace_every=10), 0, 5000 * blocks)
-    times, sizes = [], []
+    run = run_engine(load_scenario("paper").with_radio(replace_every=10), 0, _CHURN_BLOCK_SLOTS * blocks)
+    times = []
+    sizes = []
     for _ in range(blocks):
-        times.append(statistics.median(seconds for _, seconds in itertools.islice(run, 5000)))
+        times.append(statistics.median(seconds for _, seconds in itertools.islice(run, _CHURN_BLOCK_SLOTS)))
         sizes.append(resident_bytes())
-    first, last = statistics.median(times[:10]), statistics.median(times[-10:])
-    work = f"after {5000 * blocks:,} slots of churn"
+    first = statistics.median(times[:_COMPARED_BLOCKS])
+    last = statistics.median(times[-_COMPARED_BLOCKS:])
+    work = f"after {_CHURN_BLOCK_SLOTS * blocks:,} slots of churn"
     yield Row(f"Time a slot {work}", microseconds(last), f"at first {microseconds(first)}", f"{last / first:.2f}×")
     yield Row(
         f"Memory {work}",

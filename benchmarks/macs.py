@@ -1,4 +1,7 @@
-"""Servers take turns, a second each, and each has a MAC of cpp/mac.cc."""
+"""Drives several servers, each from a MAC process of its own (cpp/mac.cc).
+
+Only one server runs at a time, for a *turn* of one second of slots. In a *round*, each server has one turn.
+"""
 
 import contextlib
 import http.client
@@ -18,6 +21,8 @@ from emulator.scenarios.scenario import Scenario
 from scheduler.jit.kernel import Floats
 
 _WARM_UP_TURNS = 2
+_LATEST_SCRAPE_SECONDS = 0.9  # The metrics are scraped once in each turn, at a random time up to this.
+_GZIP_MAGIC = b"\x1f\x8b"
 
 
 class Contender(NamedTuple):
@@ -33,20 +38,21 @@ class Clock(NamedTuple):
     cells: int = 1
 
 
-def take_turns(
+def run_in_turns(
     scenario: Scenario, clock: Clock, contenders: Mapping[str, Contender], turns: int, effort: Effort
 ) -> dict[str, Floats]:
-    """Each one's figures of all slots: round trips, or else 1 for a missed deadline and 0 for a met one."""
+    """Each contender's figure for every slot: its round trip, or with `clock.ahead` 1 for a missed deadline, else 0."""
     with contextlib.ExitStack() as stack:
-        script, macs = Path(stack.enter_context(tempfile.TemporaryDirectory()), "script"), {}
+        script = Path(stack.enter_context(tempfile.TemporaryDirectory()), "script")
+        macs = {}
         for name, (server, transport, role, candidates) in contenders.items():
-            places = server.listen, server.socket if transport == "socket" else "-", script, candidates
-            macs[name] = stack.enter_context(child(cpp_programs() / "mac", *clock, role, *places))
-            macs[name].tell(_described(scenario))
+            arguments = server.listen, server.socket if transport == "socket" else "-", script, candidates
+            macs[name] = stack.enter_context(child(cpp_programs() / "mac", *clock, role, *arguments))
+            macs[name].send(_describe_cell(scenario))
 
         def one_round() -> tuple[dict[str, Floats], float]:
             started = time.monotonic()
-            figures = {name: _play(macs[name], each.server, clock) for name, each in contenders.items()}
+            figures = {name: _run_turn(macs[name], each.server, clock) for name, each in contenders.items()}
             return figures, time.monotonic() - started
 
         for _ in range(effort.count(_WARM_UP_TURNS)):
@@ -61,24 +67,25 @@ def take_turns(
     return {name: np.concatenate([each[name] for each in rounds]) for name in contenders}
 
 
-def _play(mac: Child, server: Server, clock: Clock) -> Floats:
-    mac.tell(str(10**6 // clock.slot_microseconds))
+def _run_turn(mac: Child, server: Server, clock: Clock) -> Floats:
+    """Run one second of slots, scrape the server's metrics meanwhile, and return the figure of each slot."""
+    mac.send(str(10**6 // clock.slot_microseconds))
     if server.metrics:
-        time.sleep(random.uniform(0, 0.9))
+        time.sleep(random.uniform(0, _LATEST_SCRAPE_SECONDS))
         connection = http.client.HTTPConnection(server.metrics)
         connection.request("GET", "/metrics", headers={"Accept-Encoding": "gzip"})
-        assert connection.getresponse().read().startswith((b"#", b"\x1f\x8b"))  # as text, or packed
+        assert connection.getresponse().read().startswith((b"#", _GZIP_MAGIC))
         connection.close()
-    return np.array(mac.hear().split(), np.float64)
+    return np.array(mac.receive().split(), np.float64)
 
 
-def _described(scenario: Scenario) -> str:
-    """The cell as the emulator has a scheduler learn it, and its true links, in the form that cpp/radio.h gives."""
+def _describe_cell(scenario: Scenario) -> str:
+    """The scenario's cell with links to be learned, and the true links, as the line that cpp/radio.h specifies."""
     told = Uplink(scenario.with_radio(learn=True), 0, 0, 1).world.told
     truth = {source: group.success or () for group in scenario.cell.groups for source in group.source_ids}
     lists = (
         [(each.count,) for each in told.channel_types],
         [(group.weight, group.learn) for group in told.groups],
-        [(place, *truth[source]) for place, group in enumerate(told.groups) for source in group.source_ids],
+        [(position, *truth[source]) for position, group in enumerate(told.groups) for source in group.source_ids],
     )
     return " ".join(f"{len(rows)} " + " ".join(str(value) for row in rows for value in row) for rows in lists)

@@ -16,16 +16,19 @@ from numpy.typing import NDArray
 from ortools.graph.python import min_cost_flow
 from scipy.optimize import linear_sum_assignment
 
-from benchmarks.measure import Effort, Row, played, speed_up
+from benchmarks.measure import WARM_UP_SLOTS, Effort, Row, run_engine, speed_up
 from emulator.scenarios.scenario import Scenario, load_scenario
 from scheduler.jit.kernel import Floats, Ints, specialize
 from scheduler.model.cell import known_success
 from scheduler.solver.indices import partial_indices
 from scheduler.solver.matching import UNMATCHED, match, new_workspace
 
+_TOO_MANY_FOR_SCIPY = 10_000  # With this many sources, it takes seconds for one slot.
+_INTEGER_COST_RANGE = 1e6  # OR-Tools needs integer costs, so the largest weight is scaled to this.
+
 
 class Solver(NamedTuple):
-    """Of one slot. `solve` returns a function that gives the total weight afterwards."""
+    """One slot's problem. `solve` is what is timed, and returns a function that computes the total weight."""
 
     weights: NDArray[Any]
     solve: Callable[[], Callable[[], float]]
@@ -33,18 +36,19 @@ class Solver(NamedTuple):
 
 def _ours(slots: list[Floats], capacity: Ints) -> list[Solver]:
     rows, types = slots[0].shape
-    work, duals = new_workspace(rows, types, int(capacity.sum())), np.zeros(types)
+    work = new_workspace(rows, types, int(capacity.sum()))
+    duals = np.zeros(types)
     compiled = specialize(match, slots[0], capacity, 0, 0, duals, capacity, work)
 
-    def solver(turn: int, weights: Floats) -> Solver:
+    def solver(slot: int, weights: Floats) -> Solver:
         def solve() -> Callable[[], float]:
             chosen = np.empty(rows, np.int64)
-            compiled(weights, capacity, 0, turn, duals, chosen, work)
+            compiled(weights, capacity, 0, slot, duals, chosen, work)
             return lambda: float(weights[chosen != UNMATCHED, chosen[chosen != UNMATCHED]].sum())
 
         return Solver(weights, solve)
 
-    return [solver(turn, weights) for turn, weights in enumerate(slots)]
+    return [solver(slot, weights) for slot, weights in enumerate(slots)]
 
 
 def _scipy(weights: Floats, capacity: Ints) -> Solver:
@@ -58,6 +62,7 @@ def _scipy(weights: Floats, capacity: Ints) -> Solver:
 
 
 def _with_idle(weights: Floats, capacity: Ints) -> tuple[Floats, Ints]:
+    """The weights and capacities with one more type, of weight 0, that takes every source without a grant."""
     return np.column_stack((weights, np.zeros(len(weights)))), np.append(capacity, len(weights) - capacity.sum())
 
 
@@ -79,7 +84,7 @@ def _ortools(weights: Floats, capacity: Ints) -> Solver:
         tails,
         heads + len(gains),
         np.ones(gains.size, np.int64),
-        -np.rint(gains.ravel() * 1e6 / gains.max()).astype(np.int64),
+        -np.rint(gains.ravel() * _INTEGER_COST_RANGE / gains.max()).astype(np.int64),
     )
     supplies = np.arange(sum(gains.shape), dtype=np.int32), np.concatenate((np.ones(len(gains), np.int64), -demand))
 
@@ -95,9 +100,10 @@ def _ortools(weights: Floats, capacity: Ints) -> Solver:
 
 
 def _mean_time(solvers: list[Solver]) -> float:
+    """The mean time that solving one slot takes."""
     total = 0.0
     for weights, solve in solvers:
-        weights.max()
+        weights.max()  # This reads the input into the cache.
         started = time.perf_counter()
         solve()
         total += time.perf_counter() - started
@@ -108,7 +114,7 @@ def _scores(scenario: Scenario, slots: int) -> Iterator[Floats]:
     """The indices of each source at its age, slot after slot."""
     cell = scenario.cell
     factors = np.random.default_rng(0).uniform(0.95, 1.05, (cell.source_count, 1))
-    for core, _ in played(scenario, 2000, slots):
+    for core, _ in run_engine(scenario, WARM_UP_SLOTS, slots):
         now = core.snapshot()
         weights = np.array([group.weight for group in cell.groups])[now.groups]
         indices = partial_indices(known_success(cell)[now.groups], weights, now.dual_costs, now.ages[:, None])
@@ -125,11 +131,12 @@ def run(effort: Effort) -> Iterator[Row]:
     ):
         slots = list(_scores(scenario, effort.count(count)))
         capacity = np.array([each.count for each in scenario.cell.channel_types])
-        contenders = {"ours": _ours(slots, capacity)} | {
-            name: [peer(weights, capacity) for weights in slots]
-            for name, peer in (("SciPy", _scipy), ("POT", _pot), ("OR-Tools", _ortools))
-            if peer is not _scipy or scenario.cell.source_count < 10_000  # there it takes seconds for one slot
-        }
+        peers = {"SciPy": _scipy, "POT": _pot, "OR-Tools": _ortools}
+        if scenario.cell.source_count >= _TOO_MANY_FOR_SCIPY:
+            del peers["SciPy"]
+        contenders = {"ours": _ours(slots, capacity)}
+        for name, peer in peers.items():
+            contenders[name] = [peer(weights, capacity) for weights in slots]
         totals = {name: [each.solve()() for each in solvers] for name, solvers in contenders.items()}
         for name, theirs in totals.items():
             np.testing.assert_allclose(totals["ours"], theirs, rtol=1e-6, err_msg=f"{name} disagrees")

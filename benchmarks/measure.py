@@ -1,4 +1,4 @@
-"""What every benchmark shares: its rows of results, timing in turns, and cells in full swing."""
+"""What every benchmark shares: its rows of results, alternating timings, and a warmed-up engine."""
 
 import math
 import os
@@ -15,6 +15,15 @@ from scheduler.engine.core import Core
 T = TypeVar("T")
 
 PERCENTILES = {"median": 50, "99th percentile": 99}
+# The slots that a cell runs before its state is used, so that its ages and dual costs have settled.
+WARM_UP_SLOTS = 2000
+
+# A short run does this fraction of the work.
+_SHORT_SHARE = 0.25
+# The time that a whole run may spend on repeating disturbed measurements, so that it ends on a busy host too.
+_REPEAT_SECONDS = 60.0
+# A measurement is disturbed if a virtual machine's host took more than this share of its processors meanwhile.
+_MAX_STOLEN_SHARE = 0.01
 
 
 class Row(NamedTuple):
@@ -38,8 +47,8 @@ def speed_up(work: str, ours: float, peers: Mapping[str, float]) -> Row:
     return Row(work, microseconds(ours), beside, f"{factor:,.1f}× faster")
 
 
-def in_turns(contenders: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
-    """Each one's median time. Taking turns makes a change in the machine's speed hit all alike."""
+def time_alternately(contenders: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+    """Each contender's median time. They alternate, so that a change in the machine's speed affects all alike."""
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(rounds):
         for name, work in contenders.items():
@@ -54,20 +63,22 @@ class Effort:
 
     def __init__(self, short: bool) -> None:
         self._short = short
-        self._seconds_for_repeats = 0.0 if short else 60.0  # of the whole run, so that it ends on a busy host too
-        self.disturbed = False  # a measurement had to be kept all the same
+        self._seconds_for_repeats = 0.0 if short else _REPEAT_SECONDS
+        self.disturbed = False  # whether a disturbed measurement had to be kept
 
     def count(self, full: int) -> int:
-        return math.ceil(full / 4) if self._short else full
+        """The repetitions to make, given those of a full run."""
+        return math.ceil(full * _SHORT_SHARE) if self._short else full
 
     def undisturbed(self, measure: Callable[[], T]) -> T:
-        """Measure again if a virtual machine's host took over 1% of its processors meanwhile."""
+        """Repeat a measurement until it is not disturbed, or the time for repeats is used up. Returns the last one."""
         while True:
-            started, before = time.monotonic(), _stolen_seconds()
+            started = time.monotonic()
+            before = _stolen_seconds()
             result = measure()
             seconds = time.monotonic() - started
             share = (_stolen_seconds() - before) / seconds / (os.cpu_count() or 1)
-            if share <= 0.01:
+            if share <= _MAX_STOLEN_SHARE:
                 return result
             if seconds > self._seconds_for_repeats:
                 self.disturbed = True
@@ -76,10 +87,11 @@ class Effort:
 
 
 def _stolen_seconds() -> float:
+    """Linux's steal time since boot: how long the host ran something else while this machine had work."""
     return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
 
 
-def played(scenario: Scenario, warmup: int, slots: int) -> Iterator[tuple[Core, float]]:
+def run_engine(scenario: Scenario, warmup: int, slots: int) -> Iterator[tuple[Core, float]]:
     """The engine after each slot that follows the warm-up, and the time that the slot took."""
     uplink = Uplink(scenario, 0, warmup, slots)
     core = Core(uplink.world.told)

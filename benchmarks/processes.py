@@ -1,4 +1,4 @@
-"""The programs that take turns: today's scheduler, the release's, and those in C++. All are built under build/."""
+"""Builds and starts the programs that are compared: this tree's scheduler, the release's, and those in C++."""
 
 import contextlib
 import functools
@@ -22,26 +22,26 @@ class Child:
     def __init__(self, process: "subprocess.Popen[str]") -> None:
         self.process = process
 
-    def tell(self, line: str) -> None:
+    def send(self, line: str) -> None:
         print(line, file=self.process.stdin, flush=True)
 
-    def hear(self) -> str:
+    def receive(self) -> str:
         assert self.process.stdout is not None
-        if not (line := self.process.stdout.readline()):
+        line = self.process.stdout.readline()
+        if not line:
             raise RuntimeError(f"{self.process.args!r} ended with status {self.process.wait()}")
         return line
 
     def ask(self, line: str) -> str:
-        self.tell(line)
-        return self.hear()
+        self.send(line)
+        return self.receive()
 
 
 @contextlib.contextmanager
 def child(*command: object, settings: Mapping[str, str] | None = None) -> Iterator[Child]:
     # Settings that are meant for the user's real server, its state folder above all, must not reach these.
-    environment = {key: value for key, value in os.environ.items() if not key.startswith("SWIM_")} | {
-        **(settings or {})
-    }
+    environment = {key: value for key, value in os.environ.items() if not key.startswith("SWIM_")}
+    environment.update(settings or {})
     pipe = subprocess.PIPE
     with subprocess.Popen(list(map(str, command)), stdin=pipe, stdout=pipe, env=environment, text=True) as process:
         try:
@@ -60,6 +60,7 @@ def python(
 
 @functools.cache
 def release_tree() -> Path:
+    """The folder with the release's source, which is unpacked from git at the first use."""
     tree = BUILD / RELEASE
     if not tree.exists():
         BUILD.mkdir(parents=True, exist_ok=True)
@@ -72,6 +73,7 @@ def release_tree() -> Path:
 
 @functools.cache
 def cpp_programs() -> Path:
+    """Build the programs of cpp/, and return their folder."""
     folder = BUILD / "cpp"
     for arguments in (
         ("-S", ROOT / "benchmarks/cpp", "-B", folder, "-DCMAKE_BUILD_TYPE=Release"),
@@ -90,7 +92,7 @@ class Server(NamedTuple):
 
 @contextlib.contextmanager
 def scheduler(tree: Path = ROOT, settings: Mapping[str, str] | None = None) -> Iterator[Server]:
-    """A healthy one that stores a checkpoint each second."""
+    """Run the scheduler of `tree`, with a state folder and metrics, and yield its addresses once it is healthy."""
     with tempfile.TemporaryDirectory() as folder:
         socket = f"{folder}/slots"
         flags = ["--listen=127.0.0.1:0", "--metrics=127.0.0.1:0", f"--state-dir={folder}/state", "--json"]
@@ -98,7 +100,7 @@ def scheduler(tree: Path = ROOT, settings: Mapping[str, str] | None = None) -> I
         # Its log of streams that open and end would bury the results.
         program = "import logging; logging.disable(logging.INFO); from scheduler.cli import main; main()"
         with python(tree, "-c", program, "serve", *flags, settings=settings) as server:
-            addresses = json.loads(server.hear())
+            addresses = json.loads(server.receive())
             yield Server(addresses["listen"], socket, addresses["metrics"], server.process.pid)
 
 
@@ -108,4 +110,4 @@ def empty_server(grants: int) -> Iterator[Server]:
         tempfile.TemporaryDirectory() as folder,
         child(cpp_programs() / "empty_server", f"{folder}/slots", grants) as server,
     ):
-        yield Server(f"127.0.0.1:{int(server.hear())}", f"{folder}/slots")
+        yield Server(f"127.0.0.1:{int(server.receive())}", f"{folder}/slots")

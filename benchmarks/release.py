@@ -6,32 +6,39 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.macs import Clock, Contender, take_turns
+from benchmarks.macs import Clock, Contender, run_in_turns
 from benchmarks.measure import Effort, Row, microseconds, ratio, resident_bytes
 from benchmarks.processes import ROOT, python, release_tree, scheduler
 from emulator.scenarios.scenario import load_scenario
 
-_LIMIT = 78  # slots
+# Slots. It is somewhat above the ages at which the sources of `large` are granted anyway, so that most limits bind.
+_AGE_LIMIT = 78
+_WARM_UP_SLOTS = 20_000
+_SLOTS_PER_TURN = 500  # The engines alternate after this many slots.
 
 
 def slot(effort: Effort) -> Iterator[Row]:
     cell = load_scenario("large").cell
-    # Somewhat above the ages at which its sources are granted anyway, so that every limit is near and most bind.
-    limited = cell.replace(groups=[{**dict(group), "age_limit": _LIMIT} for group in cell.groups])
+    limited = cell.replace(groups=[{**dict(group), "age_limit": _AGE_LIMIT} for group in cell.groups])
     script = ROOT / "benchmarks/engine_slots.py"
     with python(ROOT, script) as ours, python(release_tree(), script) as release, python(ROOT, script) as with_limits:
         times: dict[object, list[float]] = {ours: [], release: [], with_limits: []}
         for engine, each in ((ours, cell), (release, cell), (with_limits, limited)):
-            engine.tell(each.model_dump_json(exclude_defaults=True))
-            engine.ask("20000")
+            engine.send(each.model_dump_json(exclude_defaults=True))
+            engine.ask(str(_WARM_UP_SLOTS))
         for _ in range(effort.count(60)):
             for engine in (ours, release, with_limits):
-                times[engine] += map(float, engine.ask("500").split())
+                times[engine] += map(float, engine.ask(str(_SLOTS_PER_TURN)).split())
     for label, summary in (("median", statistics.median), ("mean with the refreshes", statistics.fmean)):
-        now, then, held = (summary(each) for each in times.values())
+        now, then, limited_time = (summary(each) for each in times.values())
         work = f"A slot of large in the engine, {label}"
         yield ratio(work, microseconds(now), f"release {microseconds(then)}", now / then)
-        yield ratio("The same with limits on all", microseconds(held), f"without {microseconds(now)}", held / now)
+        yield ratio(
+            "The same with limits on all",
+            microseconds(limited_time),
+            f"without {microseconds(now)}",
+            limited_time / now,
+        )
 
 
 def _time_to_healthy(tree: Path, cache: str) -> float:
@@ -48,6 +55,6 @@ def start(effort: Effort) -> Iterator[Row]:
         cached = statistics.median(_time_to_healthy(ROOT, our_cache) for _ in range(effort.count(5)))
         yield Row("Start to healthy, cached", f"{cached:.2f} s")
     with scheduler() as server:
-        take_turns(load_scenario("large"), Clock(500), {"ours": Contender(server, "socket", "alone")}, 1, effort)
+        run_in_turns(load_scenario("large"), Clock(500), {"ours": Contender(server, "socket", "alone")}, 1, effort)
         size = resident_bytes(server.pid) / 1e6
     yield Row("Resident memory, large", f"{size:.0f} MB")

@@ -9,7 +9,7 @@ from typing import Literal
 
 import numpy as np
 
-from benchmarks.macs import Clock, Contender, take_turns
+from benchmarks.macs import Clock, Contender, run_in_turns
 from benchmarks.measure import PERCENTILES, Effort, Row, microseconds, ratio
 from benchmarks.processes import ROOT, Server, empty_server, python, release_tree, scheduler
 from emulator.scenarios.scenario import Scenario, load_scenario
@@ -23,6 +23,7 @@ def _empty_for(scenario: Scenario) -> contextlib.AbstractContextManager[Server]:
 
 
 def on_socket(name: str, effort: Effort) -> Iterator[Row]:
+    """A scenario's round trips on the socket, beside those to a server that decides nothing."""
     scenario = load_scenario(name)
     with (
         scheduler() as ours,
@@ -36,10 +37,11 @@ def on_socket(name: str, effort: Effort) -> Iterator[Row]:
             "blocking": Contender(empty, "grpc", "bare"),
             "socket": Contender(empty, "socket", "follows"),
         }
-        times = take_turns(scenario, _HALF_MILLISECOND, contenders, 12, effort)
+        times = run_in_turns(scenario, _HALF_MILLISECOND, contenders, 12, effort)
     for label, percent in PERCENTILES.items():
         at = {who: float(np.percentile(each, percent)) for who, each in times.items()}
-        work, ours_took = f"Round trip on the socket, {label}, {name}", microseconds(at["ours"])
+        work = f"Round trip on the socket, {label}, {name}"
+        ours_took = microseconds(at["ours"])
         beside = f"empty gRPC {microseconds(at['library'])}; empty socket {microseconds(at['socket'])}"
         yield ratio(work, ours_took, beside, at["ours"] / at["library"])
         beside = f"empty gRPC {microseconds(at['blocking'])}"
@@ -55,11 +57,13 @@ def beside_release(transport: Literal["grpc", "socket"], effort: Effort) -> Iter
             contenders = {who: Contender(server, transport, "alone") for who, server in servers.items()}
             if (transport, name) == ("socket", "large"):
                 contenders["listing"] = Contender(stack.enter_context(scheduler()), transport, "alone", _CANDIDATES)
-            times = take_turns(load_scenario(name), _HALF_MILLISECOND, contenders, 12, effort)
+            times = run_in_turns(load_scenario(name), _HALF_MILLISECOND, contenders, 12, effort)
         for who in contenders.keys() - {"release"}:
             for label, percent in PERCENTILES.items():
                 now, then = (float(np.percentile(times[each], percent)) for each in (who, "release"))
-                work = f"Round trip over {transport}, {label}, {name}" + f", {_CANDIDATES} candidates" * (who != "ours")
+                work = f"Round trip over {transport}, {label}, {name}"
+                if who == "listing":
+                    work += f", {_CANDIDATES} candidates"
                 yield ratio(work, microseconds(now), f"release {microseconds(then)}", now / then)
 
 
@@ -67,7 +71,9 @@ def deadlines(name: str, clock: Clock, effort: Effort) -> Iterator[Row]:
     scenario = load_scenario(name)
     with scheduler() as ours, _empty_for(scenario) as empty:
         contenders = {"ours": Contender(ours, "socket", "leads"), "empty": Contender(empty, "socket", "follows")}
-        missed = {who: float(each.mean()) for who, each in take_turns(scenario, clock, contenders, 20, effort).items()}
+        missed = {
+            who: float(each.mean()) for who, each in run_in_turns(scenario, clock, contenders, 20, effort).items()
+        }
     more = 100 * (missed["ours"] - missed["empty"])
     yield Row(
         f"Missed deadlines, {clock.cells} × {name}, {clock.slot_microseconds / 1000:g} ms, {clock.ahead} ahead",

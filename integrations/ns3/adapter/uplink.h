@@ -1,9 +1,9 @@
 // The gateway of one LTE cell: it turns the MAC's events into reports, and assignments into grants.
 //
-// A slot is a subframe, and a source is an RNTI. The uplink is one channel type, and placement.h sizes and
-// places_grants the grants from the candidates. With a layout, each band is a channel type instead, and the grants are
-// taken as they come. In slot `now` the MAC receives the results of slot now - 1 and grants slot now + 6. The
-// simulation waits for the scheduler's answer, so a slot's retransmissions are known before the report is sent.
+// A slot is a subframe, and a source is an RNTI. The uplink is one channel type, and placement.h sizes and places the
+// grants from the candidates. With a layout, each band is a channel type instead, and the grants are taken as they
+// come. In slot `now` the MAC receives the results of slot now - 1 and grants slot now + 6.
+// The simulation waits for the scheduler's answer, so a slot's retransmissions are known before the report is sent.
 #pragma once
 
 #include <ns3/ff-mac-common.h>
