@@ -44,6 +44,8 @@ def test_under_the_cap_swim_is_near_the_least_possible_age(scheduler):
     swim = age(scheduler, "5hz", "swim")
     assert swim < 8.7
     assert swim < 0.55 * age(scheduler, "5hz", "stock")
+    # Round-robin gets the adapter's placement too, and is itself within 6% of that least age, so the two can only tie:
+    # the ratio is 0.990 to 1.004 on ten seeds. The next test requires a gain of 5% where there is room for one.
     assert swim < 1.01 * age(scheduler, "5hz", "round-robin")
 
 
@@ -88,7 +90,7 @@ def test_a_later_ns3_gives_about_the_same_age(scheduler):
 
 
 def test_swim_beats_stock_without_sample_ages(scheduler):
-    assert age(scheduler, "5hz", "swim", "--sampleAges=false") < 0.7 * age(scheduler, "5hz", "stock")
+    assert age(scheduler, "5hz", "swim", "--sampleAges=false") < 0.6 * age(scheduler, "5hz", "stock")
 
 
 def test_a_backlog_drains_by_several_samples_a_grant(scheduler):
@@ -103,7 +105,8 @@ def test_a_link_too_weak_for_a_sample_delivers_it_in_pieces(scheduler):
     # Without a layout it gets a wider grant.
     assert simulate(*weak).mean_age_ms < 6.2
     weak = *weak, attribute("Layout", 1), attribute("MaxGrants", 6)
-    assert simulate(*weak).mean_age_ms < 9
+    # On one block it sends pieces, which gives 6.8 to 7.7 ms on ten seeds.
+    assert simulate(*weak).mean_age_ms < 8
     # Otherwise it takes a retransmission, 7 ms later.
     assert 12 < simulate(*weak, attribute("MaxPieces", 1)).mean_age_ms < 25
     assert simulate(*weak, attribute("MaxPieces", 1), attribute("HarqEnabled", "false")).mean_age_ms > 100
@@ -124,8 +127,8 @@ def test_the_simulation_outlives_the_scheduler_and_its_age_recovers():
     assert after[-1].stand_in_subframes == after[0].stand_in_subframes
 
     usual, stand_in, recovered = (statistics.mean(results.ages(period)) for period in (before, away, after))
-    assert 1.5 * usual < stand_in < 1.5 * simulate(STOCK, *SHORT).mean_age_ms
-    assert recovered < 1.3 * usual
+    assert 1.5 * usual < stand_in < 1.4 * simulate(STOCK, *SHORT).mean_age_ms
+    assert recovered < 1.15 * usual
 
 
 def test_a_device_that_is_handed_over_leaves_one_cell_and_joins_the_other(scheduler):
