@@ -1,10 +1,13 @@
 """Estimates a source's *age reduction*: the slots of age that a delivery from it would remove now.
 
-The index table is read at the age reduction and not at the age. The two are equal for a source that samples when it is
-granted, but a source that has no new sample gains nothing from a grant, however old its data is.
+Sources compete for grants by a score that is precomputed for each age, and it is looked up at the age reduction in
+place of the age. The two are equal for a source that samples when it is granted, but a source that has no new sample
+gains nothing from a grant, however old its data is.
 
-A *poll* is a grant whose result shows whether the source had a new sample. It *empties* the source if it delivers a
-sample or finds none. The *idle time* counts the slots since the last sample in which polls have shown no new one.
+A grant is *in flight* until its outcome (ACK, NACK or NOT_SENT) is reported. A *poll* is a grant whose result shows
+whether the source had a new sample. It *empties* the source if it delivers a sample or finds none, and `emptied` is the
+latest slot in which one did. The *idle time* counts the slots since the last sample in which polls have shown no new
+one. A period is *declared* if it is set in the configuration of the source's *group*, the sources that share settings.
 
 The estimate is a heuristic mixture of two traffic models. In the *aperiodic* model a sample may arrive in any slot, and
 the *periodic* model is that of periods.py. Squares are mixed, because a score grows about as the age reduction squared:
@@ -13,10 +16,13 @@ the *periodic* model is that of periods.py. Squares are mixed, because a score g
     periodic_weight = periodic_probability × (1 − change_hazard)
     aperiodic_rate = √((1 − periodic_weight) × squared_rate_factor)
 
-The aperiodic model always keeps some weight, so every source is polled now and then, and a change of traffic is found.
+`change_hazard` is the probability that a source stops keeping its period. It is never 0, so the aperiodic model always
+keeps some weight, every source is polled now and then, and a change of traffic is found. `fitted_samples` counts the
+arrivals behind the fit of the period and its phase. While it is 0 there is no fit, and the periodic model is not used.
 
 Each function handles one source. `sample` and `traffic` are its SAMPLE and TRAFFIC_MODEL records of state/sampling.py,
 and `group` is its group's GROUP record of state/sources.py. All other inputs are scalars, and times are in slots.
+`@stage` and `@inlined` both compile a function into the numba kernels that call it, and the second forces inlining.
 """
 
 import math
@@ -29,7 +35,8 @@ from scheduler.jit.kernel import inlined, stage
 
 # The arrivals that `mean_idle_time` averages: few enough to follow a change of the sampling rate quickly.
 IDLE_TIME_SAMPLES = 8
-# Less idle time than this, in slots, counts as none. One idle slot adds this much to `mean_idle_time`.
+# Less idle time than this, in slots, counts as none. One idle slot adds this much to `mean_idle_time` once that
+# averages all IDLE_TIME_SAMPLES arrivals, and more before.
 _NEGLIGIBLE_IDLE_TIME = 1 / IDLE_TIME_SAMPLES
 # A source that keeps its declared period is not polled while its aperiodic age reduction is under this share of the
 # period, and it is expected to hold fewer than _HOLD_OFF_SAMPLES samples. Both are tuned values: higher ones waste
@@ -40,18 +47,23 @@ _HOLD_OFF_SAMPLES = 0.2
 # few percent. In a crowded cell, where the scheduler's own regular grants look like a period, evaluating the periodic
 # model would take a third of the slot's computing time.
 _LEAST_PERIODIC_WEIGHT = 0.15
-# The step of the moving average `retry_empty_probability` for each retry. Three fruitless retries end a new source's
-# retries.
+# The step of the moving average `retry_empty_probability` for each retry after NOT_SENT. The average starts at 0.35, so
+# three retries that find nothing take it past one half, which ends a new source's retries.
 _RETRY_STEP = 0.1
-# The step by which that average falls for each NOT_SENT that was no retry. Retries resume within about a hundred.
+# The step by which that average falls for each NOT_SENT that was no retry. About a hundred of those take it back under
+# one half, so that retries resume.
 _RETRY_RESUME_STEP = _RETRY_STEP**3
-# The `backlog`, in slots, of a queue that holds nothing. Samples are generated in mid-slot on average.
+# The `backlog` of a queue (see `is_queue`) that holds nothing. A backlog is the slots that the last delivered sample
+# had waited, plus this half slot, since samples are generated in mid-slot on average. A backlog of 0 means no queue.
 EMPTY_QUEUE = 0.5
 
 
 @inlined
 def start_samples(sample: np.void, traffic: np.void, generation_time: int) -> None:
-    """Start a new source as if it had delivered a fresh sample in the slot `generation_time`."""
+    """Start a source that joins the cell as if it had delivered a fresh sample in the slot `generation_time`.
+
+    Its age and its age reduction then count from that slot, until feedback shows better.
+    """
     sample["generation_time"] = generation_time
     sample["emptied"] = generation_time
     traffic["last_delivery"] = generation_time
@@ -59,7 +71,11 @@ def start_samples(sample: np.void, traffic: np.void, generation_time: int) -> No
 
 @inlined
 def is_queue(traffic: np.void) -> bool:
-    """Whether the source is taken to send its oldest sample, and not its newest."""
+    """Whether the source is taken to be a *queue*, which sends its oldest sample and not its newest.
+
+    A queue may hold more samples after a delivery, and so may need another grant at once. `queue_score` is the evidence
+    for a queue, from 0 to 1, that timestamps.py draws from the generation times of the delivered samples.
+    """
     return bool(traffic["queue_score"] > 0.5)
 
 
@@ -67,12 +83,14 @@ def is_queue(traffic: np.void) -> bool:
 def age_reduction_of(sample: np.void, since: int, now: int) -> float:
     """The age reduction in the slot `now`, if the source was last emptied in the slot `since`.
 
-    `since` is the source's `emptied`, or the later slot of a grant in flight that is supposed to deliver.
+    `since` is the source's `emptied`, or the later slot of a grant in flight that is supposed to deliver. Every
+    slot computes this for each source, to look up its score.
     """
     aperiodic = sample["aperiodic_rate"] * float(now - since)
     if sample["periodic_weight"] == 0.0:
         return float(aperiodic)
-    # A source that keeps its declared period is not polled between samples, even if channel instances are idle.
+    # A result of 0 forbids a grant, even if channels are idle. It keeps a source that keeps its declared period from
+    # being polled just after a sample. For any other source, `least_reduction` is 0.
     if aperiodic < sample["least_reduction"] and periods.expected_samples(sample, since, now) < _HOLD_OFF_SAMPLES:
         return 0.0
     squared_periodic = periods.squared_periodic_reduction(sample, since, now)
@@ -82,6 +100,8 @@ def age_reduction_of(sample: np.void, since: int, now: int) -> float:
 @inlined
 def sample_probability(sample: np.void, traffic: np.void, time: int) -> float:
     """The probability that the source had a new sample in the slot `time`.
+
+    It serves to infer what a grant did if its outcome was never reported: whether it found no sample, or sent one.
 
     The aperiodic model's figure is a heuristic, which reaches one half a mean idle time after the source was emptied.
     It is mixed with the periodic model's figure by `periodic_weight`.
@@ -98,7 +118,8 @@ def sample_probability(sample: np.void, traffic: np.void, time: int) -> float:
 def note_new_sample(sample: np.void, traffic: np.void, group: np.void, after: int, by: int, idle_after: int) -> None:
     """Update the period's fit and the idle times with a sample that arrived later than `after` and no later than `by`.
 
-    No further sample arrived in the `idle_after` slots that followed `by`.
+    This is how both models learn from a delivery. No further sample arrived in the `idle_after` slots that followed
+    `by`, which is known if the source's newest sample waited that long for its grant.
     """
     is_never_idle = traffic["mean_idle_time"] + traffic["idle_time"] + idle_after < _NEGLIGIBLE_IDLE_TIME
     if is_never_idle and traffic["periodic_probability"] < 0.5:
@@ -119,7 +140,8 @@ def note_new_sample(sample: np.void, traffic: np.void, group: np.void, after: in
 def _update_mean_idle_time(traffic: np.void) -> None:
     """Add the idle time that a new sample has just ended to the running mean."""
     mean = traffic["mean_idle_time"]
-    # Only a part of the idle time before the first sample was observed, so a declared or restored mean overrules it.
+    # Only a part of the idle time before the first sample was observed. So it is left out if there is a mean already,
+    # which then comes from a declared period, or from the checkpoint that the cell was restored from.
     keeps_given_mean = traffic["sample_count"] == 0 and mean > 0.0
     traffic["sample_count"] = min(traffic["sample_count"] + 1, IDLE_TIME_SAMPLES)
     if not keeps_given_mean:
@@ -129,7 +151,10 @@ def _update_mean_idle_time(traffic: np.void) -> None:
 
 @stage
 def note_empty(sample: np.void, traffic: np.void, group: np.void, time: int) -> None:
-    """Update the models with a poll in the slot `time` that found no new sample, unless a later poll is known."""
+    """Update the models with a poll in the slot `time` that found no new sample, so that the next poll is put off.
+
+    Feedback may come out of order. The poll is ignored if the source is known to have been emptied then or later.
+    """
     if time > sample["emptied"]:
         traffic["idle_time"] += time - sample["emptied"]
         if traffic["fitted_samples"]:
@@ -145,6 +170,7 @@ def mark_emptied(sample: np.void, traffic: np.void, group: np.void, previous_pol
     """
     sample["emptied"] = time
     sample["backlog"] = EMPTY_QUEUE if is_queue(traffic) else 0.0
+    # This counts down the polls until a reported age may again undo a delivery, which timestamps.py allows only rarely.
     traffic["correction_wait"] = max(traffic["correction_wait"] - 1, 0)
     periodic_weight = 0.0
     if traffic["fitted_samples"]:
@@ -169,7 +195,7 @@ def _squared_rate_factor(traffic: np.void, poll_interval: int) -> float:
     """
     if traffic["idle_time"] == traffic["mean_idle_time"]:
         return 1.0
-    # Adding this to both idle times keeps their ratio near 1 where they are short beside the time between polls.
+    # Adding this to both idle times keeps their ratio near 1 if both are much shorter than the time between polls.
     smoothing = (traffic["mean_idle_time"] + poll_interval) / 2.0
     idle_ratio = (traffic["idle_time"] + smoothing) / (traffic["mean_idle_time"] + smoothing)
     return float(min(idle_ratio, 1.0 + 1.0 / idle_ratio))
@@ -180,8 +206,8 @@ def note_not_sent(sample: np.void, traffic: np.void, group: np.void, time: int) 
     """Update the models with a NOT_SENT for the slot `time`. Returns whether the source is taken to have been empty.
 
     NOT_SENT may also mean that the MAC dropped the grant. The source then keeps its age reduction, and so is retried
-    at once. That reading is taken for as long as such retries mostly find a sample, unless the periodic model
-    dominates, which times its own retries.
+    at once. A drop is assumed for as long as `retry_empty_probability`, the share of such retries that find nothing, is
+    under one half. It is not assumed if the periodic model dominates, because that model times its own retries.
     """
     if time <= sample["emptied"]:
         return True
@@ -203,7 +229,8 @@ def note_not_sent(sample: np.void, traffic: np.void, group: np.void, time: int) 
 def note_sent(traffic: np.void) -> None:
     """Record that the source had something to send, which an ACK and a NACK both show.
 
-    If the grant was a retry after NOT_SENT, the retry has paid off, and so `retry_empty_probability` falls.
+    If the grant was a retry after NOT_SENT, the retry has paid off, and so `retry_empty_probability` falls. That
+    keeps `note_not_sent` retrying on a MAC that drops grants.
     """
     if traffic["is_retrying"]:
         traffic["retry_empty_probability"] = max(traffic["retry_empty_probability"] * (1.0 - _RETRY_STEP), TINY)

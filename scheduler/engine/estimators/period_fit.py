@@ -1,8 +1,10 @@
 """Estimates a source's period, phase and jitter from its arrivals, and the probability that it is periodic at all.
 
-These are the parameters of the model in periods.py, where samples arrive at `due`, `due + period` and so on. An arrival
-is only known to lie in a *window*: later than `after` and no later than `by`. With a timestamp the window is one slot,
-and without one it is the time between two grants.
+These are the parameters of the model in periods.py, by which a source is granted soon after each sample. Samples arrive
+at `due`, `due + period` and so on, each with an error of scale `jitter`. An arrival is only known to lie in a *window*:
+later than `after` and no later than `by`. With a timestamp the window is one slot, and without one it is the time
+between two grants. `emptied` is the latest slot in which a grant delivered a sample or found none. The sample expected
+at `due` had not arrived by then, and `due_before_emptied` is the probability that the model gave to its doing so.
 
 A first period comes from the gaps between arrivals. An alpha-beta filter then tracks phase and period, with the gains
 of a least-squares line through `count` arrivals. With `error` for how much later than `expected` a sample arrived,
@@ -10,6 +12,9 @@ of a least-squares line through `count` arrivals. With `error` for how much late
     gain = error / (count × (count + 1))
     period ← period + 6 × gain / periods_elapsed
     due ← expected + (4 × count − 2) × gain + period
+
+`fitted_samples` counts the arrivals behind the fit, and is 0 while there is no fit. A period is *given* if it is known
+before any fit: it was declared in the settings that the source shares with its *group*, or restored from a checkpoint.
 
 `periodic_probability` follows Bayes' rule, against the alternative that samples arrive at random. After each arrival it
 is also lowered by the hazard that the source changes its traffic:
@@ -21,7 +26,8 @@ A *break* is an arrival that lowers a high `periodic_probability`, and the hazar
 time* counts the slots since the last arrival in which grants have shown that no new sample arrived.
 
 Each function handles one source. `sample` and `traffic` are its SAMPLE and TRAFFIC_MODEL records of state/sampling.py,
-and `group` is its group's GROUP record of state/sources.py. All other inputs are scalars, and times are in slots.
+and `group` is its group's GROUP record of state/sources.py. Times are in slots.
+`@stage` and `@inlined` both compile a function into the numba kernels that call it, and the second forces inlining.
 """
 
 import math
@@ -32,7 +38,8 @@ from scheduler.engine.estimators import periods
 from scheduler.engine.estimators.links import MEMORY, TINY
 from scheduler.jit.kernel import inlined, stage
 
-# The periodic probability of a newly guessed period, and the least of any. Two good predictions raise it again.
+# The periodic probability of a newly guessed period, and the least that Bayes' rule may leave, so that a few arrivals
+# that fit can raise it again. The hazard is applied after this floor, and may take the probability below it.
 _LEAST_PERIODIC_PROBABILITY = 0.03
 # A period that is less probable than this is replaced by a new guess when an arrival does not fit it. It is a tuned
 # value: a higher one follows a change of period sooner, but loses a true period to a few event-driven samples.
@@ -40,23 +47,23 @@ _REPLACE_BELOW_PROBABILITY = 0.2
 
 # The shortest period that is guessed, in slots. A shorter one is as good as a sample in every slot.
 _SHORTEST_PERIOD = 2.0
-# The most periods that a gap between observed arrivals is taken to span. A period that is shorter still, beside the
-# time between the source's grants, would not help to time them.
+# The most periods that a gap between observed arrivals is taken to span. A period that is so much shorter than the
+# time between the source's grants would not help to time them.
 _MOST_PERIODS_IN_GAP = 6
 # A gap counts as a multiple of a period if it is off by less than this many slots, since times are rounded to slots.
 _GAP_TOLERANCE = 1.0
 # The jitter of a guessed period, as a share of the period, until the next arrival shows less. It is a tuned value: a
-# higher one accepts a rougher guess, but takes a hit as weaker evidence.
+# higher one accepts a rougher guess, but takes an arrival that fits it as weaker evidence.
 _GUESSED_JITTER_SHARE = 0.05
 # The most jitter, as a share of the period, which keeps neighbouring arrivals apart.
 _MOST_JITTER_SHARE = 0.25
 
-# The most arrivals behind the fit, and the most periods behind a source's own rate of breaks. They are few enough to
-# follow a clock that drifts.
+# The most earlier arrivals behind the fit, so with the new arrival the filter's `count` is at most one more. It is also
+# the most periods behind a source's own rate of breaks. They are few enough to follow a clock that drifts.
 _FIT_SAMPLES = 12.0
 # The arrivals that a guessed period counts as: the two ends of one gap.
 _GUESSED_FIT_SAMPLES = 2
-# The arrivals that a declared or restored period counts as. It is a third of a full fit, so arrivals soon correct it.
+# The arrivals that a given period counts as. It is a third of a full fit, so arrivals soon correct it.
 _GIVEN_FIT_SAMPLES = 4
 # The error of an arrival is clipped at this many jitters, plus half a slot for rounding, so that an outlier moves the
 # fit little.
@@ -75,8 +82,8 @@ _PRIOR_WATCHED_PERIODS = 4.0
 def note_no_arrival(sample: np.void, traffic: np.void, time: int) -> None:
     """Update the model with the evidence that no sample arrived after `emptied` and up to `time`.
 
-    The periodic probability falls as far as a sample was expected, and `due` moves on to the expected arrival that is
-    nearest to `time`.
+    The more surely a sample was expected in that time, the further the periodic probability falls, so a source that
+    has left its period stops being granted by it. `due` moves on to the expected arrival that is nearest to `time`.
     """
     expected = periods.expected_samples(sample, sample["emptied"], time)
     _apply_bayes_rule(traffic, 1.0 - expected)
@@ -85,9 +92,13 @@ def note_no_arrival(sample: np.void, traffic: np.void, time: int) -> None:
 
 @stage
 def note_arrival(sample: np.void, traffic: np.void, group: np.void, after: float, by: float) -> None:
-    """Update the model with a sample that arrived later than `after` and no later than `by`."""
+    """Update the model with a sample that arrived later than `after` and no later than `by`.
+
+    The arrival refines the fit if there is one. Otherwise it starts a fit, from a given period or from a guess.
+    """
     arrival = (after + by) / 2.0
     window = by - after
+    # `sample_count` is 0 at the source's first arrival, which has no gap before it.
     gap = arrival - traffic["last_arrival"] if traffic["sample_count"] else 0.0
     if traffic["fitted_samples"]:
         # A probable period survives a sample that does not fit it, since that may be an alarm between regular ones.
@@ -105,7 +116,10 @@ def note_arrival(sample: np.void, traffic: np.void, group: np.void, after: float
 
 @inlined
 def _start_given_period(sample: np.void, traffic: np.void, group: np.void, arrival: float, window: float) -> None:
-    """Start the fit of a period that is known without its phase, as a declared or restored one is, from one arrival."""
+    """Start the fit of a given period, which lacks only its phase, from one `arrival`.
+
+    `arrival` is the middle of that arrival's window, and `window` is the window's length.
+    """
     traffic["fitted_samples"] = _GIVEN_FIT_SAMPLES
     traffic["periodic_probability"] *= 1.0 - periods.change_hazard(traffic, group)
     sample["due"] = arrival + sample["period"]
@@ -115,7 +129,7 @@ def _start_given_period(sample: np.void, traffic: np.void, group: np.void, arriv
 
 @inlined
 def _guess_period(sample: np.void, traffic: np.void, gap: float, arrival: float, window: float) -> None:
-    """Start a new fit, at the least periodic probability, from the `gap` that ended with the `arrival`.
+    """Start a new fit, at a low periodic probability, from the `gap` that ended with the `arrival`.
 
     `window` is the length of the time in which that arrival is known to lie. If the gaps give no period, the source is
     left without a fit.
@@ -130,7 +144,7 @@ def _guess_period(sample: np.void, traffic: np.void, gap: float, arrival: float,
 
 @inlined
 def _common_period(traffic: np.void, gap: float) -> float:
-    """The approximate greatest common divisor of `gap` and the gap before it.
+    """The approximate greatest common divisor of `gap` and the gap before it, as a guess of the period.
 
     Samples may be overwritten unseen, so each gap may span several periods. A period cannot be shorter than the idle
     time. Without a common divisor the result is `gap` itself, or 0 if that is too short for a period.
@@ -186,10 +200,10 @@ def _update_fit(sample: np.void, traffic: np.void, group: np.void, after: float,
 
 @inlined
 def _update_jitter(sample: np.void, jitter: float, error: float, window_probability: float, count: float) -> None:
-    """Store `jitter` moved toward the size of the `count`-th arrival's `error`, as a running mean.
+    """Update the source's jitter, a running mean of the size of its errors, with the `count`-th arrival's `error`.
 
-    A window that holds much of the model's distribution, `window_probability`, hides the true error. The present
-    jitter stands in for the hidden part, so wide windows shrink the jitter only slowly.
+    A window that holds much of the model's distribution, `window_probability`, hides the true error. `jitter`, the
+    value so far, stands in for the hidden part, so wide windows shrink the jitter only slowly.
     """
     deviation = abs(error) + _JITTER_DECAY * jitter * window_probability
     mean = jitter + (deviation - jitter) / max(count / 2.0, _LEAST_JITTER_SAMPLES)
@@ -207,27 +221,32 @@ def _update_period_and_due(sample: np.void, traffic: np.void, expected: float, e
 
 @inlined
 def _update_periodic_probability(traffic: np.void, group: np.void, likelihood_ratio: float, period: float) -> None:
-    """Weigh one arrival's evidence for the period, count how far it was a break, and apply one period's hazard.
+    """Update `periodic_probability` and the rates of breaks with one arrival, and then apply one period's hazard.
 
-    A punctual sample proves little if other samples may have arrived unseen before it. So a heuristic caps the
-    `likelihood_ratio` by the share of the period in which the source was seen to be idle.
+    `likelihood_ratio` is how much likelier the arrival is under the period than at random. A punctual sample proves
+    little if other samples may have arrived unseen before it. So a heuristic caps the ratio, the more tightly the less
+    of the period was *watched*, which means that the source was seen to be idle in it.
     """
     watched_share = min(traffic["idle_time"] / max(period - 1.0, 1.0), 1.0)
     most_ratio = 1.0 / (1.0 - watched_share + TINY) ** 2
     prior = traffic["periodic_probability"]
     _apply_bayes_rule(traffic, min(likelihood_ratio, most_ratio))
-    # The fall of the probability counts as that part of a break. Breaks and watched periods both count only as far as
-    # the period was probable before.
+    # An arrival counts as a fraction of a break: the amount by which it lowered the probability. Breaks and watched
+    # periods are both weighted by `prior`, so that a period which was improbable anyway adds little to the rates.
     breaks = prior * max(prior - traffic["periodic_probability"], 0.0)
     watched = prior * max(watched_share, breaks)
     _update_break_rate(traffic["period_breaks"], breaks, watched, _FIT_SAMPLES)
+    # The group's rate pools all of its sources, and averages over up to MEMORY periods, far more than a source's own.
     _update_break_rate(group["period_breaks"], breaks, watched, MEMORY)
     traffic["periodic_probability"] *= 1.0 - periods.change_hazard(traffic, group)
 
 
 @inlined
 def _apply_bayes_rule(traffic: np.void, likelihood_ratio: float) -> None:
-    """Multiply the odds of `periodic_probability` by the `likelihood_ratio` of the period against random arrivals."""
+    """Multiply the odds of `periodic_probability` by the `likelihood_ratio` of the period against random arrivals.
+
+    The result has a floor, so that a period which was contradicted for a while can still recover.
+    """
     prior = traffic["periodic_probability"]
     weighted = prior * max(likelihood_ratio, TINY)
     posterior = weighted / (weighted + 1.0 - prior)
@@ -236,7 +255,11 @@ def _apply_bayes_rule(traffic: np.void, likelihood_ratio: float) -> None:
 
 @inlined
 def _update_break_rate(period_breaks: np.void, breaks: float, watched: float, memory: float) -> None:
-    """Add `breaks` in `watched` periods to a running mean of the breaks a period, over at most `memory` periods."""
+    """Add `breaks` in `watched` periods to a running mean of the breaks a period, over at most `memory` periods.
+
+    `period_breaks` is the record of a source or of its group. It holds that mean as `rate`, from which the change
+    hazard follows, and the periods behind it as `watched`. `breaks` and `watched` are one arrival's, from 0 to 1.
+    """
     period_breaks["watched"] = min(period_breaks["watched"] + watched, memory)
     excess_breaks = breaks - watched * period_breaks["rate"]
     rate = period_breaks["rate"] + excess_breaks / (period_breaks["watched"] + _PRIOR_WATCHED_PERIODS)

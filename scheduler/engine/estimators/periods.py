@@ -1,18 +1,24 @@
 """The periodic traffic model: it estimates how many samples a source holds, and the age that delivering them removes.
 
-Samples arrive at `due`, `due + period` and so on. Each is off by `jitter` times an error that follows Student's t
-distribution with two degrees of freedom. Its tails are heavy, so a sample that is late, or a grant that the MAC
-dropped, is tried again at growing intervals. With k for the number of the expected arrival nearest to a time,
+The scheduler uses it to grant a periodic source soon after each sample, and seldom in between. The *due* sample is the
+next one expected, and samples arrive at `due`, `due + period` and so on. Each is off by `jitter` times an error that
+follows Student's t distribution with two degrees of freedom. Its tails are heavy, so a source whose sample is late, or
+whose grant the MAC dropped, is tried again at growing intervals. With k for the number of the expected arrival nearest
+to a time,
 
     samples_by(time) = k + t_cdf((time − due − k × period) / jitter)
 
 A *poll* is a grant whose result shows whether the source had a new sample. It *empties* the source if it delivers a
-sample or finds none, and predictions are conditioned on the due sample not having arrived by then. A period is
-*watched* as far as polls show that no other sample arrived in it. A *break* is a sample that contradicts a period which
-seemed to hold, and the *change hazard* is the probability of one. period_fit.py learns the model's parameters.
+sample or finds none, and `emptied` is the latest slot in which one did. Predictions are conditioned on the due sample
+not having arrived by then, and `due_before_emptied` is the probability that the model gave to its doing so.
+
+A period is *watched* as far as polls show that no other sample arrived in it. A *break* is a sample that contradicts a
+period which seemed to hold, and the *change hazard* is the probability of one. A *group* is sources that share their
+settings, which may *declare* a period. period_fit.py learns the model's parameters.
 
 Each function handles one source. `sample` and `traffic` are its SAMPLE and TRAFFIC_MODEL records of state/sampling.py,
 and `group` is its group's GROUP record of state/sources.py. All other inputs are scalars, and times are in slots.
+`@inlined` compiles a function into the numba kernels that call it.
 """
 
 import math
@@ -39,19 +45,28 @@ _CHECK_PERIODS = 0.5
 
 @inlined
 def t_cdf(x: float) -> float:
-    """The distribution function of Student's t with two degrees of freedom."""
+    """The distribution function of Student's t with two degrees of freedom.
+
+    It is the probability that a sample has arrived by `x` jitters after its expected time.
+    """
     return 0.5 + 0.5 * x / math.sqrt(2.0 + x * x)
 
 
 @inlined
 def t_quantile(probability: float) -> float:
-    """The inverse of `t_cdf`, kept finite at 0 and 1."""
+    """The inverse of `t_cdf`, kept finite at 0 and 1.
+
+    The fit of the period uses it for the median time of an arrival that is only known to lie between two times.
+    """
     return (2.0 * probability - 1.0) / math.sqrt(2.0 * probability * (1.0 - probability) + TINY * TINY)
 
 
 @inlined
 def nearest_arrival(sample: np.void, time: float) -> float:
-    """The number of the expected arrival that is nearest to `time`: 0 for the one at `due`, negative before it."""
+    """The number of the expected arrival that is nearest to `time`: 0 for the one at `due`, negative before it.
+
+    It tells which of the expected samples an observed arrival, or a poll at `time`, is to be compared with.
+    """
     return float(np.floor((time - sample["due"]) / sample["period"] + 0.5))
 
 
@@ -80,7 +95,10 @@ def _samples_since(sample: np.void, since: int, by_end: float) -> float:
 
 @inlined
 def expected_samples(sample: np.void, since: int, until: int) -> float:
-    """The expected number of samples that arrive later than `since` and no later than `until`."""
+    """The expected number of samples that arrive later than `since` and no later than `until`.
+
+    Below 1, it serves as the probability that a poll at `until` finds a sample, if the source was emptied at `since`.
+    """
     return _samples_since(sample, since, _samples_by(sample, until))
 
 
@@ -88,8 +106,11 @@ def expected_samples(sample: np.void, since: int, until: int) -> float:
 def squared_periodic_reduction(sample: np.void, since: int, now: int) -> float:
     """The square of the age reduction at `now`, for a periodic source that was last emptied at `since`. A heuristic.
 
-    A delivery removes one period of age for each waiting sample. It is worth more the longer the next sample is off,
-    because a later delivery would bring that one as well:
+    The *age reduction* is the slots of age that a delivery would remove, and it sets the source's priority. It is
+    returned squared because age_reduction.py mixes it with that of an aperiodic model by their squares.
+
+    A delivery removes one period of age for each waiting sample. It gains more the further off the next sample is,
+    because a delivery after that sample would remove the same age anyway:
 
         squared = waiting × period × ((waiting − 1) × period + 2 × until_next)
 
@@ -116,6 +137,7 @@ def change_hazard(traffic: np.void, group: np.void) -> float:
 
     It is the greater of the source's own rate of breaks and its group's. The group's rate includes a prior, which
     shrinks as more of its periods are watched. So the hazard is never 0, and no period is ever taken for certain.
+    Callers lower the periodic model's weight by this share, so a higher hazard means more polls between samples.
     """
     group_breaks = group["period_breaks"]
     prior = _PRIOR_HAZARD / (1.0 + group_breaks["watched"])
@@ -130,7 +152,9 @@ def adopt_declared_period(sample: np.void, traffic: np.void, group: np.void) -> 
     """Restart the source's traffic model from its group's declared period, if that is not the one that it started from.
 
     Call it after a join, a move to another group or an update of the cell. A period of 0 means that none is declared.
-    The source counts as aperiodic until its next sample gives the phase.
+    A declared period spares the source the samples that learning one would take. The source still counts as aperiodic
+    until its next sample gives the phase: `fitted_samples` of 0 means that there is no fit yet, and with the last three
+    fields its age reduction is simply the time since it was emptied.
     """
     period = group["period"]
     if period == traffic["declared_period"]:
@@ -148,7 +172,10 @@ def adopt_declared_period(sample: np.void, traffic: np.void, group: np.void) -> 
 
 @inlined
 def condition_on_empty(sample: np.void, time: int) -> None:
-    """Mark the source as emptied at `time`, and condition later predictions on the due sample arriving after that."""
+    """Mark the source as emptied at `time`, and condition later predictions on the due sample arriving after that.
+
+    A sample that is late is then still expected, and the poll at `time` is not predicted to have found it.
+    """
     sample["emptied"] = time
     sample["due_before_emptied"] = min(_samples_by(sample, time), 1.0 - TINY)
 
@@ -158,6 +185,7 @@ def advance_due_past(sample: np.void, time: int) -> None:
     """Move `due` on by whole periods, past every arrival that is expected up to one jitter after `time`.
 
     This serves a delivery at `time` that does not show when those samples arrived, so the fit learns nothing from it.
+    Without this step the model would go on expecting them, and the source would be polled again at once.
     """
     passed = np.floor((time + sample["jitter"] - sample["due"]) / sample["period"]) + 1.0
     sample["due"] += sample["period"] * max(passed, 0.0)

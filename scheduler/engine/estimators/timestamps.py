@@ -1,8 +1,13 @@
 """Estimates from deliveries when a source's samples arrived, its latency, and its queue. All are heuristics.
 
+These feed the source's *traffic model*, which predicts its *age reduction*: the slots of age that a delivery would
+remove, by which sources compete for grants. The *gateway*, the base station's side, reports each grant's outcome (ACK,
+NACK or NOT_SENT), or sources' ages, or both. A grant is *in flight* until its outcome is reported.
+
 A *timestamp* is a sample's generation time, which follows from an ACK's sample age or from a reported age. A sample
 *arrives* when it can first be sent, which is the source's *latency* later. A *poll* is a grant whose result shows
-whether the source had a new sample, and it *empties* the source if it delivers a sample or finds none.
+whether the source had a new sample. It *empties* the source if it delivers a sample or finds none, and `emptied` is the
+latest slot in which one did. The *idle time* is the slots since the last arrival that are known to have had no new one.
 
     arrival = generation_time + latency             with a timestamp
     emptied < arrival ≤ the slot of the delivery    without one
@@ -12,8 +17,13 @@ delivered sample had waited. The samples that arrived in that time and since are
 
     queue_length = floor((backlog + now − emptied) / gap) − deliveries
 
+`last_timestamp` is the source's newest timestamp. Like other times, it is LONG_AGO if there has been none. The source's
+flag `has_timestamps` is set once a timestamp has been earlier than its delivery. Until then the gateway may just be
+filling in sample ages of 0, so timestamps are not used as arrival times.
+
 Each function handles one source. `sample` and `traffic` are its SAMPLE and TRAFFIC_MODEL records of state/sampling.py,
 and `group` is its group's GROUP record of state/sources.py. All other inputs are scalars, and times are in slots.
+`@stage` and `@inlined` both compile a function into the numba kernels that call it, and the second forces inlining.
 """
 
 import numpy as np
@@ -40,7 +50,10 @@ _POLLS_BETWEEN_CORRECTIONS = 64
 def note_delivery(
     sample: np.void, traffic: np.void, group: np.void, time: int, generation_time: int, has_timestamp: bool
 ) -> bool:
-    """Update the traffic model with a delivery in the slot `time`. `generation_time` counts only with `has_timestamp`.
+    """Update the traffic model with a delivery in the slot `time`, which an ACK or a reported age has shown.
+
+    The argument `has_timestamp` says that this one delivery came with a `generation_time`, which is otherwise ignored.
+    The flag `has_timestamps` says that the source's timestamps are usable at all.
 
     Returns False if the grant was wasted on repeating a sample that had been delivered before.
     """
@@ -67,7 +80,8 @@ def note_delivery(
     emptied = max(time, previous_poll)
     awaits_timestamp = traffic["has_timestamps"] and not has_timestamp
     if traffic["fitted_samples"] and (backlog > 0.0 or awaits_timestamp):
-        # Later deliveries from the queue, or a reported age, will show when the samples up to here arrived.
+        # The source has a fitted period. Later deliveries from the queue, or a reported age, will show when the samples
+        # up to here arrived, so for now the periodic model only stops expecting them.
         advance_due_past(sample, emptied)
     if has_timestamp:
         traffic["last_timestamp"] = max(generation_time, traffic["last_timestamp"])
@@ -81,7 +95,11 @@ def note_delivery(
 def _note_timestamped_sample(
     sample: np.void, traffic: np.void, group: np.void, time: int, generation_time: int
 ) -> float:
-    """Learn from a new sample that was delivered at `time`. Returns the backlog in slots, or 0 for no queue."""
+    """Learn the latency, the queueing and the arrival time from a new sample that was delivered at `time`.
+
+    Returns the backlog in slots, or 0 for no queue. A queue's backlog includes EMPTY_QUEUE, half a slot, and so is
+    never 0.
+    """
     _update_latency(sample, traffic, time, generation_time)
     if traffic["last_timestamp"] != LONG_AGO:
         _update_queue_score(traffic, time, generation_time)
@@ -106,6 +124,7 @@ def _update_latency(sample: np.void, traffic: np.void, time: int, generation_tim
 
     A NOT_SENT after the sample was generated gives a lower bound on the latency. Two samples in a row must give such a
     bound, since one NOT_SENT may be a grant that the MAC dropped. The sample's age at delivery is an upper bound.
+    The latency keeps a source from being granted after its sample is generated but before it can be sent.
     """
     lower_bound = float(max(traffic["last_not_sent"] + 1 - generation_time, 0))
     confirmed_bound = min(lower_bound, traffic["last_latency_bound"])
@@ -122,8 +141,9 @@ def _update_latency(sample: np.void, traffic: np.void, time: int, generation_tim
 def _update_queue_score(traffic: np.void, time: int, generation_time: int) -> None:
     """Move `queue_score` toward 1 if the sample delivered at `time` shows a queue, and toward 0 if it shows none.
 
-    A sample that had already arrived at the previous delivery shows a queue. Timestamps that follow a change in the
-    spacing of the deliveries show none, because a queue's next sample does not depend on when it is granted.
+    The source counts as a queue while the score is above one half. A sample that had already arrived at the previous
+    delivery shows a queue. If the spacing of the timestamps changes along with that of the deliveries, that shows none,
+    because a queue's next sample does not depend on when it is granted.
     """
     timestamp_step = float(generation_time - traffic["last_timestamp"])
     delivery_step = float(time - traffic["last_delivery"])
@@ -140,8 +160,9 @@ def _update_queue_score(traffic: np.void, time: int, generation_time: int) -> No
 def queue_length(sample: np.void, traffic: np.void, now: int, deliveries: float) -> float:
     """The samples that a queue is expected to hold, less the `deliveries` that are expected of its grants in flight.
 
-    `gap` is the slots between two samples. A queue that was found empty for longer than its usual gap is given that
-    long again, which is an exponential backoff.
+    Each slot uses it to decide whether the queue gets the priority of `queue_age_reduction`. `gap` is the slots between
+    two samples. If the queue has been found empty for longer than its usual gap, the next sample is expected only after
+    that long again, which is an exponential backoff.
     """
     gap = max(traffic["mean_idle_time"], traffic["idle_time"]) + 1.0
     arrived = np.floor((sample["backlog"] + now - sample["emptied"]) / gap)
@@ -152,13 +173,14 @@ def queue_length(sample: np.void, traffic: np.void, now: int, deliveries: float)
 def queue_age_reduction(traffic: np.void, since_delivery: float, longest_queue: float) -> float:
     """The age reduction of a queue that holds a sample: the slots since its last delivery, times a priority.
 
-    The priority grows with the samples in the cell's longest queue, until the queues get the grants that they need. It
-    is the same for all queues, because a delivery removes one gap between samples from the age of a short queue as of
-    a long one. Serving the longest first would move grants to the worst links, and so lower the throughput just when
-    the cell is short of it.
+    The priority grows with `longest_queue`, the samples in the cell's longest queue in the previous slot, until the
+    queues get the grants that they need. It is the same for all queues, because a delivery removes one gap between
+    samples from the age, whether the queue is short or long. Serving the longest first would move grants to the worst
+    links, and so lower the throughput just when the cell is short of it.
 
-    The result is capped at a multiple of the mean idle time. So a queue with a sample in every slot, which can never
-    be drained, gets no priority.
+    The result is capped at a multiple of the mean idle time. So it is 0 for a queue with a sample in every slot, which
+    can never be drained. The caller takes the greater of this result and the source's ordinary age reduction, so such a
+    queue competes like any other source.
     """
     uncapped = since_delivery * min(longest_queue, _MOST_QUEUED_SAMPLES)
     cap = _MOST_QUEUED_SAMPLES * traffic["mean_idle_time"]
@@ -177,15 +199,21 @@ def note_age(
 ) -> None:
     """Update the source with a reported age: at `time`, the gateway's freshest sample dated from `generation_time`.
 
+    This corrects `sample["generation_time"]`, from which the scheduler counts the source's age, and lets the traffic
+    model learn from a gateway that reports no outcomes. Until the last lines, `age_report_time` and
+    `reported_generation_time` are the `time` and `generation_time` of the source's previous reported age.
+
     `delivering_grant` is the slot of the grant in flight that is presumed to have delivered that sample, or LONG_AGO if
     there is none. `last_grant` is the slot of the source's latest grant.
     """
-    # A gateway that has reconnected repeats the engine's own count of the age, which is no sample's timestamp.
+    # After a reconnection a gateway sends every age, in case the scheduler missed feedback. Without timestamps, both
+    # sides count an age from the slot of the last ACK. So an age that only agrees with the scheduler's is no timestamp.
     is_informative = generation_time != sample["generation_time"] or traffic["has_timestamps"]
     is_first_or_older = traffic["last_timestamp"] == LONG_AGO or generation_time < traffic["last_timestamp"]
     has_later_ack = traffic["last_ack"] >= time
     went_back = generation_time < traffic["reported_generation_time"] - _TIMESTAMP_TOLERANCE
 
+    # `correction_wait` is the polls that remain until an older timestamp may again undo a delivery.
     if is_informative and is_first_or_older and not has_later_ack and traffic["correction_wait"] == 0:
         _restart_from_reported_age(sample, traffic, generation_time, delivering_grant)
     elif is_informative and generation_time > traffic["last_timestamp"]:
@@ -196,8 +224,9 @@ def note_age(
             # The source delivered without a grant, so the rest of its queue needs none either.
             sample["backlog"] = 0.0
     elif delivering_grant != LONG_AGO or went_back:
-        # The reported ages go back and forth, and do not show what the grants did. So each grant counts as emptying
-        # the source, and the source does not count as a queue.
+        # The timestamp is no new one: it has gone back since the previous report, or has come forward again at most
+        # to `last_timestamp`, which it may equal. Such ages do not show what the grants did. So the latest grant counts
+        # as emptying the source, and the source does not count as a queue.
         note_empty(sample, traffic, group, max(delivering_grant, last_grant))
         sample["backlog"] = 0.0
         traffic["queue_score"] = 0.0
@@ -215,8 +244,10 @@ def note_age(
 def _restart_from_reported_age(sample: np.void, traffic: np.void, generation_time: int, delivering_grant: int) -> None:
     """Adopt a first reported age, or one that undoes a delivery, and treat the source as aperiodic from there.
 
-    The age reduction then counts from `generation_time`, or from the `delivering_grant` if that is later. A delivery is
-    undone only now and then, because a source whose reported age is always too high would otherwise keep a channel.
+    An age *undoes* a delivery if its timestamp is older than one that was taken to be delivered. The period's fit is
+    dropped, and the age reduction grows by 1 a slot from `generation_time`, or from the `delivering_grant` if that is
+    later. `correction_wait` then bars another undoing for some polls, because a source whose reported age is always too
+    high would otherwise keep a channel.
     """
     if traffic["last_timestamp"] != LONG_AGO:
         traffic["correction_wait"] = _POLLS_BETWEEN_CORRECTIONS

@@ -2,8 +2,12 @@
 
 Times are slots on the cell's own clock, and durations are in slots. A *poll* is a grant whose result shows whether the
 source had a new sample. A poll *empties* the source if it delivers a sample or finds none. A sample *arrives* when it
-can first be sent, which is the source's `latency` after it was generated. The formulas that fill these records are in
-age_reduction.py, periods.py, period_fit.py and timestamps.py of estimators/.
+can first be sent, which is the source's `latency` after it was generated. A *timestamp* is a sample's generation time,
+as the *gateway*, the base station's side, reports it. A *queue* is a source that sends its oldest sample first.
+
+A source's *age reduction* is the slots of age that a delivery would remove, and sources compete for grants by it. It
+mixes a *periodic* model of the source's samples with an *aperiodic* one, in which a sample may arrive in any slot. The
+formulas are in age_reduction.py, periods.py, period_fit.py and timestamps.py of estimators/.
 """
 
 from typing import Annotated, NamedTuple
@@ -37,7 +41,8 @@ SAMPLE = record(
     periodic_weight=float32,
     # The slots of age reduction that the aperiodic model adds in each slot, with that model's weight included.
     aperiodic_rate=float32,
-    # For a queue, the slots that its last delivered sample had waited, plus one half. It is 0 for any other source.
+    # For a queue, the slots that its last delivered sample had waited, plus one half. It is just one half after a poll
+    # that found nothing, and 0 for a source that is not being served as a queue.
     backlog=float32,
     # For a source that keeps its declared period, the aperiodic age reduction, in slots, below which it is not polled
     # between samples. It is 0 for any other source.
@@ -109,7 +114,11 @@ _NEW_TRAFFIC_MODEL = {
 
 
 class Samples(NamedTuple):
-    """A SAMPLE record and a TRAFFIC_MODEL record for each source."""
+    """A SAMPLE record and a TRAFFIC_MODEL record for each source, from which its age and age reduction follow.
+
+    Both arrays are indexed by the source's position. Each `Array` gives the record, the shape and the starting values
+    that are not 0.
+    """
 
     rows: Annotated[Records, Array(SAMPLE, (SOURCES,), {"aperiodic_rate": 1.0})]
     traffic_models: Annotated[Records, Array(TRAFFIC_MODEL, (SOURCES,), _NEW_TRAFFIC_MODEL)]
