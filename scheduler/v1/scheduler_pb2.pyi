@@ -28,22 +28,22 @@ class _LearningEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Learning.Val
     LEARNING_UNSPECIFIED: _Learning.ValueType  # 0
     """OFF where success is given, GROUP where it is not."""
     LEARNING_OFF: _Learning.ValueType  # 1
-    """Trust success. No source is granted a type on which it is 0."""
+    """Use success as it is given. No source is granted a type on which it is 0."""
     LEARNING_GROUP: _Learning.ValueType  # 2
-    """One estimate for the whole group; success is only a starting belief."""
+    """One estimate for the whole group; success is only a starting estimate."""
     LEARNING_SOURCE: _Learning.ValueType  # 3
-    """One estimate for each source; success is only a starting belief."""
+    """One estimate for each source; success is only a starting estimate."""
 
 class Learning(_Learning, metaclass=_LearningEnumTypeWrapper): ...
 
 LEARNING_UNSPECIFIED: Learning.ValueType  # 0
 """OFF where success is given, GROUP where it is not."""
 LEARNING_OFF: Learning.ValueType  # 1
-"""Trust success. No source is granted a type on which it is 0."""
+"""Use success as it is given. No source is granted a type on which it is 0."""
 LEARNING_GROUP: Learning.ValueType  # 2
-"""One estimate for the whole group; success is only a starting belief."""
+"""One estimate for the whole group; success is only a starting estimate."""
 LEARNING_SOURCE: Learning.ValueType  # 3
-"""One estimate for each source; success is only a starting belief."""
+"""One estimate for each source; success is only a starting estimate."""
 Global___Learning: _TypeAlias = Learning  # noqa: Y015
 
 class _Outcome:
@@ -115,9 +115,9 @@ class _LimitVerdictEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_LimitVer
     LIMIT_VERDICT_HOLDS: _LimitVerdict.ValueType  # 1
     """The share of time above the limit is shown to be within the allowed one."""
     LIMIT_VERDICT_UNDECIDED: _LimitVerdict.ValueType  # 2
-    """Chance could explain either."""
+    """The evidence is not yet enough for either of the other verdicts."""
     LIMIT_VERDICT_FAILS: _LimitVerdict.ValueType  # 3
-    """It is shown to be beyond the allowed one."""
+    """The share of time above the limit is shown to exceed the allowed one."""
 
 class LimitVerdict(_LimitVerdict, metaclass=_LimitVerdictEnumTypeWrapper):
     """What is known of an age limit."""
@@ -127,9 +127,9 @@ LIMIT_VERDICT_UNSPECIFIED: LimitVerdict.ValueType  # 0
 LIMIT_VERDICT_HOLDS: LimitVerdict.ValueType  # 1
 """The share of time above the limit is shown to be within the allowed one."""
 LIMIT_VERDICT_UNDECIDED: LimitVerdict.ValueType  # 2
-"""Chance could explain either."""
+"""The evidence is not yet enough for either of the other verdicts."""
 LIMIT_VERDICT_FAILS: LimitVerdict.ValueType  # 3
-"""It is shown to be beyond the allowed one."""
+"""The share of time above the limit is shown to exceed the allowed one."""
 Global___LimitVerdict: _TypeAlias = LimitVerdict  # noqa: Y015
 
 class _LimitReason:
@@ -143,7 +143,7 @@ class _LimitReasonEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_LimitReas
     LIMIT_REASON_TOO_FEW_CHANNELS: _LimitReason.ValueType  # 1
     """Its sources do not get grants soon enough."""
     LIMIT_REASON_BAD_LINK: _LimitReason.ValueType  # 2
-    """A source is out of reach, or its link needs more tries than fit within the limit."""
+    """A source is unreachable, or its link needs more tries than fit within the limit."""
     LIMIT_REASON_SAMPLING: _LimitReason.ValueType  # 3
     """No sample is young enough in time: they are too rare, arrive too late, or wait too long for an uplink slot."""
     LIMIT_REASON_NO_NEW_SAMPLE: _LimitReason.ValueType  # 4
@@ -159,7 +159,7 @@ LIMIT_REASON_UNSPECIFIED: LimitReason.ValueType  # 0
 LIMIT_REASON_TOO_FEW_CHANNELS: LimitReason.ValueType  # 1
 """Its sources do not get grants soon enough."""
 LIMIT_REASON_BAD_LINK: LimitReason.ValueType  # 2
-"""A source is out of reach, or its link needs more tries than fit within the limit."""
+"""A source is unreachable, or its link needs more tries than fit within the limit."""
 LIMIT_REASON_SAMPLING: LimitReason.ValueType  # 3
 """No sample is young enough in time: they are too rare, arrive too late, or wait too long for an uplink slot."""
 LIMIT_REASON_NO_NEW_SAMPLE: LimitReason.ValueType  # 4
@@ -233,7 +233,7 @@ class Cell(_message.Message):
     cost_step: _builtins.float
     """The share, 0 to 1, by which the dual costs move to the epoch's mean duals. Absent means 0.2."""
     grant_expiry_slots: _builtins.int
-    """Slots after which a grant without an outcome is given up. Absent means 256."""
+    """Slots after which a grant without an outcome expires. Absent means 256."""
     wait_for_refresh: _builtins.bool
     """Makes the slot after an epoch wait for the new index table, so that runs repeat exactly. Not for a real radio."""
     index_table: _builtins.str
@@ -352,9 +352,9 @@ class Group(_message.Message):
     until outcomes contradict that. Absent means that periods are learned.
     """
     age_limit: _builtins.float
-    """The age that a source should not pass, 1 to 1e9 slots. The scheduler holds it at the least cost to the total age."""
+    """The age that a source should not exceed, 1 to 1e9 slots. The scheduler holds it at the least cost to the total age."""
     limit_share: _builtins.float
-    """The share of the time in which it may, 1e-9 to 0.5. Absent means 0.001. Needs age_limit."""
+    """The share of time that it may be above that age, 1e-9 to 0.5. Absent means 0.001. Needs age_limit."""
     @_builtins.property
     def source_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """The gateway's own numbers, unique in the cell. May be empty: sources can join in a report."""
@@ -403,8 +403,8 @@ class Report(_message.Message):
     """The slot to decide, and what the gateway has learned since its last report. Lists that stand together are parallel.
 
     Its parts apply in this order: leaves, joins, substitutions, outcomes, ages, quality. A source's age in slot t is t
-    minus the slot in which its freshest delivered sample was made, so a fresh sample acknowledged for slot t gives 1 in
-    t + 1.
+    minus the slot in which its freshest delivered sample was generated, so a fresh sample acknowledged for slot t gives
+    1 in t + 1.
     """
 
     DESCRIPTOR: _descriptor.Descriptor
@@ -433,11 +433,11 @@ class Report(_message.Message):
     assignment and applies nothing.
     """
     ages_slot: _builtins.int
-    """The slot in which those ages held: they count every delivery before it. Absent means `slot`."""
+    """The slot to which those ages refer: they count every delivery before it. Absent means `slot`."""
     max_grants: _builtins.int
     """The most grants in this slot, which may be 0. The cell's cap holds too."""
     quality_slot: _builtins.int
-    """The slot in which they were measured, at most `slot`. Absent means the last slot heard of."""
+    """The slot in which they were measured, at most `slot`. Absent means the latest slot with feedback."""
     @_builtins.property
     def outcome_slots(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """Outcomes of earlier grants, in any order: the slot of the transmission, the source, and what became of it.
@@ -467,8 +467,8 @@ class Report(_message.Message):
     def ages(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
     def joined_source_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """Sources that join, at age 1, or that move to another group and keep their age. A join of a known source is a sign
-        of life.
+        """Sources that join, at age 1, or that move to another group and keep their age. A join of a known source shows
+        that it is reachable.
         """
 
     @_builtins.property
@@ -626,7 +626,7 @@ class Assignment(_message.Message):
     def instances(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
     @_builtins.property
     def candidate_source_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """The worthiest sources, granted or not, best first: Cell.candidates of them, or all that are worth anything.
+        """The sources of highest worth, granted or not, best first: Cell.candidates of them, or all with a worth above 0.
         A candidate counts as granted once a substitution says so.
         """
 
@@ -657,7 +657,7 @@ Global___Assignment: _TypeAlias = Assignment  # noqa: Y015
 
 @_typing.final
 class Rejection(_message.Message):
-    """A report was refused whole. The cell is as it was, and the stream lives: send the report again, corrected."""
+    """A report was refused whole. The cell is as it was, and the stream stays open: send the report again, corrected."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -701,7 +701,7 @@ class ScheduleRequest(_message.Message):
     """Needed in the first request, unless that has a definition, and ignored in later ones."""
     restart_slots: _builtins.bool
     """In the first request: the first report that is accepted follows the cell's last slot, whatever its number.
-    Grants in flight are given up then.
+    Grants in flight are dropped then.
     """
     gateway_id: _builtins.int
     """In the first request: a random number above 0 that a gateway keeps for its life. 0 means none."""
@@ -1027,8 +1027,8 @@ class UpdateCellRequest(_message.Message):
         """Its channel types must keep their names and order, and new ones go at the end. Groups are matched by name; a group
         whose learning, and whose success on the old types, are unchanged keeps its estimates.
 
-        A stream that is open is not granted a new type until its gateway has heard of it: the update has its gateway_id,
-        or one of its reports measures the type or lists it as usable.
+        A stream that is open is not granted a new type until its gateway shows that it knows the type: the update has its
+        gateway_id, or one of its reports measures the type or lists it as usable.
         """
 
     def __init__(
@@ -1124,7 +1124,7 @@ Global___GetSnapshotRequest: _TypeAlias = GetSnapshotRequest  # noqa: Y015
 
 @_typing.final
 class GetSnapshotResponse(_message.Message):
-    """What a cell has come to know, as of its last slot."""
+    """A cell's dual costs, ages and estimates, as of its last slot."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -1153,7 +1153,7 @@ class GetSnapshotResponse(_message.Message):
     def estimates(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """Evidence about each link, as rows of one value for each channel type, laid end to end. First comes a row for each
         group, learning or not; then one for each source of a LEARNING_SOURCE group, in the order of source_ids.
-        `estimates` are success probabilities; `trials` are the fading counts of outcomes behind them.
+        `estimates` are success probabilities; `trials` are the discounted counts of outcomes behind them.
         """
 
     @_builtins.property
@@ -1319,7 +1319,7 @@ class CellStatus(_message.Message):
     failing_sources: _builtins.int
     undecided_sources: _builtins.int
     assumes_fresh_samples: _builtins.bool
-    """The gateway reports outcomes but no ages, so verdicts take each delivered sample to be made when it was sent."""
+    """The gateway reports outcomes but no ages, so verdicts take each delivered sample as generated when it was sent."""
     @_builtins.property
     def groups(self) -> _containers.RepeatedCompositeFieldContainer[Global___GroupStatus]:
         """Only for a cell that was asked for by name. Groups and channel types are in the cell's order."""
@@ -1587,7 +1587,7 @@ class ChannelTypeStatus(_message.Message):
     failures: _builtins.int
     """How often that has happened since the server started."""
     withheld: _builtins.bool
-    """It is not granted, because it was added to the cell and the gateway has not heard of it."""
+    """It is not granted, because it was added to the cell and the gateway does not know it yet."""
     def __init__(
         self,
         *,
@@ -1654,7 +1654,7 @@ Global___StaleSource: _TypeAlias = StaleSource  # noqa: Y015
 
 @_typing.final
 class RecordingMark(_message.Message):
-    """In a recording alone: what the reports and assignments around it do not tell. It is one of two things."""
+    """Appears only in recordings. It marks either a restart of the slot numbering, or a cell's state."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -1666,8 +1666,9 @@ class RecordingMark(_message.Message):
     restarts_slots: _builtins.bool
     """The next report begins a new numbering of slots. No other field is set."""
     last_slot: _builtins.int
-    """Or the state of the Cell just before it. This follows the start of each file, each change of the definition, and
-    each gap. `last_slot` is absent if the cell has had no report since it was loaded.
+    """Otherwise the mark gives the state of the Cell message just before it. Such a mark follows the start of each file,
+    each change of the definition, and each gap. `last_slot` is absent if the cell has had no report since it was
+    loaded.
     """
     dropped_reports: _builtins.int
     """The reports that are missing just before this mark, because the disk was too slow or full."""

@@ -136,7 +136,7 @@ class SchedulerServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def GetSnapshot(self, request, context):
-        """Returns what a cell has come to know: ages, dual costs, dead sources and estimated probabilities.
+        """Returns a cell's ages, dual costs, dead sources and estimated probabilities.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -52,7 +52,7 @@ class SchedulerServiceStub:
     DeleteCell: _grpc.UnaryUnaryMultiCallable[_scheduler_pb2.DeleteCellRequest, _scheduler_pb2.DeleteCellResponse]
     """Deletes a cell, and ends its stream with NOT_FOUND."""
     GetSnapshot: _grpc.UnaryUnaryMultiCallable[_scheduler_pb2.GetSnapshotRequest, _scheduler_pb2.GetSnapshotResponse]
-    """Returns what a cell has come to know: ages, dual costs, dead sources and estimated probabilities."""
+    """Returns a cell's ages, dual costs, dead sources and estimated probabilities."""
     GetStatus: _grpc.UnaryUnaryMultiCallable[_scheduler_pb2.GetStatusRequest, _scheduler_pb2.GetStatusResponse]
     """Returns what the server is doing, for people: a line for each cell, or one cell in detail."""
     Schedule: _grpc.StreamStreamMultiCallable[_scheduler_pb2.ScheduleRequest, _scheduler_pb2.ScheduleResponse]
@@ -87,7 +87,7 @@ class SchedulerServiceAsyncStub(SchedulerServiceStub):
     DeleteCell: _aio.UnaryUnaryMultiCallable[_scheduler_pb2.DeleteCellRequest, _scheduler_pb2.DeleteCellResponse]  # type: ignore[assignment]
     """Deletes a cell, and ends its stream with NOT_FOUND."""
     GetSnapshot: _aio.UnaryUnaryMultiCallable[_scheduler_pb2.GetSnapshotRequest, _scheduler_pb2.GetSnapshotResponse]  # type: ignore[assignment]
-    """Returns what a cell has come to know: ages, dual costs, dead sources and estimated probabilities."""
+    """Returns a cell's ages, dual costs, dead sources and estimated probabilities."""
     GetStatus: _aio.UnaryUnaryMultiCallable[_scheduler_pb2.GetStatusRequest, _scheduler_pb2.GetStatusResponse]  # type: ignore[assignment]
     """Returns what the server is doing, for people: a line for each cell, or one cell in detail."""
     Schedule: _aio.StreamStreamMultiCallable[_scheduler_pb2.ScheduleRequest, _scheduler_pb2.ScheduleResponse]  # type: ignore[assignment]
@@ -155,7 +155,7 @@ class SchedulerServiceServicer(metaclass=_abc_1.ABCMeta):
         request: _scheduler_pb2.GetSnapshotRequest,
         context: _ServicerContext,
     ) -> _typing.Union[_scheduler_pb2.GetSnapshotResponse, _abc.Awaitable[_scheduler_pb2.GetSnapshotResponse]]:
-        """Returns what a cell has come to know: ages, dual costs, dead sources and estimated probabilities."""
+        """Returns a cell's ages, dual costs, dead sources and estimated probabilities."""
 
     @_abc_1.abstractmethod
     def GetStatus(
