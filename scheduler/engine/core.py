@@ -9,9 +9,12 @@ unless it is labelled dead, which happens after an improbably long run of failed
 A *dual cost* is the price of using a channel type for a slot, and the *index table* holds the sources' precomputed
 scores by age at given dual costs. Most policies grant by a maximum-weight *matching* of sources to types on those
 scores, and the dual costs follow its dual variables, the *duals*. A *refresh* computes new costs and a new table, which
-come in a `Plan`. An *epoch* is the slots from the start of one refresh to the start of the next. The *bound* is the
-least total age that any policy could reach. A `head` is the one record with the cell-wide values of a part of the
-state.
+come in a `Plan`. An *epoch* is the slots from the start of one refresh to the start of the next. The *bound* is a lower
+bound on the total weighted age: no policy can do better, and none need be able to reach it. A `head` is the one record
+with the cell-wide values of a part of the state.
+
+`population` copies the cell's success probabilities. With `optimistic`, as for a plan, learned ones include a bonus for
+their uncertainty, so that little-tried links get tried. Without it, as for the bound, they are the plain estimates.
 
 A refresh and a change of definition are slow, so each has three steps, and the cell's owner chooses where they run:
 
@@ -76,8 +79,9 @@ class Change:
 class Core:
     """A cell's state together with its current index table.
 
-    `grid` holds the precomputed indices of a cell that names an `index_table`. With a `snapshot` the cell resumes from
-    that saved state. `own_policies` are the score functions that the cell may name as `own:NAME`.
+    `grid` holds scores that were computed beforehand for a range of dual costs, from which index tables are
+    interpolated. It comes from the file that the setting `cell.index_table` names, if any. With a `snapshot` the cell
+    resumes from that saved state. `own_policies` are the score functions that the cell may name as `own:NAME`.
     """
 
     def __init__(
@@ -162,9 +166,10 @@ class Core:
         """Handle a report that the slot function has refused, given the three numbers that it returned.
 
         If the report is valid but its joining sources do not fit (NO_ROOM), this enlarges the arrays to `place`
-        sources, and the caller runs the slot again. Any other fault raises its ReportError; `column` and `place` then
-        name the report's invalid list and the position in it. The server calls this too, for the slots that it runs
-        without `decide`.
+        sources, and the caller runs the slot again. STALE means that the report's slot is before the last decided one,
+        and that no assignment for it is remembered. It raises ReportError, and `column` and `place` are unused. Any
+        other fault raises its ReportError too, and they then name the report's invalid list and the position in it. The
+        server calls this too, for the slots that it runs without `decide`.
         """
         if fault == NO_ROOM:
             self.state = layout.enlarged(self._definition, self.state, place)

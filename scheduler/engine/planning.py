@@ -3,9 +3,10 @@
 A cell's sources share *channel types*: sets of equal channels, each of which is an *instance* and carries one source in
 a slot. A *dual cost* is the price of using a type for a slot, and the *index table* holds the sources' precomputed
 scores by age at those costs. Most policies grant by a maximum-weight *matching* of sources to types on these scores. An
-*epoch* is the slots between two computations of the costs and the table. The *bound* is the least total weighted age
-that any policy could reach. The dual variables, or *duals*, of both the matching and the bound price each type's
-capacity: the costs start at those of the bound, and then follow those of the matching.
+*epoch* is the slots between two computations of the costs and the table. The *bound* is a lower bound on the total
+weighted age: no policy can do better, and none need be able to reach it. The dual variables, or *duals*, of both the
+matching and the bound price each type's capacity: the costs start at those of the bound, and then follow those of the
+matching.
 
 `population` and `row_periods` read the cell's state, and so run between slots. All else reads only their copies, and
 can run on any thread while slots go on.
@@ -54,9 +55,10 @@ _CHUNK_ENTRIES = 12_800
 _BOUND_TOLERANCE = 1e-6
 # The relative precision of a bound whose duals are only the starting point of the costs.
 _STARTING_COSTS_TOLERANCE = 1e-5
-# The bound's costs are sought on a sample of this many (row, channel type) pairs, which takes a second at most.
+# The bound's costs are sought on a subset of the rows with this many (row, channel type) pairs, which takes a second at
+# most.
 _SAMPLED_PAIRS = 32_000
-# The sample has at least this many rows, which place the costs within a few percent.
+# The subset has at least this many rows, which place the costs within a few percent.
 _FEWEST_SAMPLED_ROWS = 500
 
 
@@ -74,7 +76,7 @@ def quick_bound(demand: Demand, tolerance: float = _BOUND_TOLERANCE) -> Bound:
     """The bound and its duals, from the fluid relaxation, in which the capacity need hold only on average.
 
     Operators compare the cell's ages with it, and a plan starts its costs from the duals. To be quick, the duals are
-    sought on a sample if there are many rows. `tolerance` is the relative precision.
+    sought on a subset of the rows if there are many. `tolerance` is the relative precision.
     """
     return fluid_bound(*demand, tolerance=tolerance, sample=_sample_size(demand))
 
@@ -82,7 +84,9 @@ def quick_bound(demand: Demand, tolerance: float = _BOUND_TOLERANCE) -> Bound:
 def quick_sampling_bound(demand: Demand, periods: Floats) -> float:
     """A lower bound on the total weighted age if sources make a sample only once in `periods` (rows,) slots.
 
-    `quick_bound` assumes that a fresh sample is always there, and so is too low for such sources.
+    `quick_bound` assumes that a fresh sample is always there, and so is too low for such sources. A *sample* is a
+    source's reading, whose mean age over a period is (period − 1) / 2. The argument `sample=` is unrelated: it is the
+    most rows on which the bound's duals are sought.
     """
     mean_sample_ages = (periods - 1) / 2
     return sampling_bound(demand, mean_sample_ages, sample=_sample_size(demand))
@@ -96,8 +100,9 @@ def _sample_size(demand: Demand) -> int:
 def population(state: State, *, optimistic: bool) -> Population:
     """Copy the cell's links from its state, so that a plan or the bound can be computed while slots go on.
 
-    With `optimistic`, a learned probability includes the exploration bonus that the policy works with. Without it, the
-    probability is the posterior mean, which suits the bound. A given (FIXED) probability is the same either way.
+    With `optimistic`, a learned probability is the one that the policy schedules by. It is raised by an exploration
+    bonus while it is uncertain, so that little-tried links get tried. Without it, the probability is the posterior
+    mean, which suits the bound. A given (FIXED) probability is the same either way.
     """
     groups = state.sources.groups
     sources = present(state)
@@ -253,8 +258,9 @@ class Planner:
 def planner_of(cell: Cell, grid: Grid | None, own_policies: Mapping[str, Score]) -> Planner:
     """The planner for a new or changed cell, with the policy that the cell names.
 
-    `grid` is the loaded file that `cell.index_table` names, if any, and `own_policies` are the user's score functions
-    by name. Raises InputError if the policy or the grid is not loaded, or if the grid lacks a group.
+    Despite its name, `cell.index_table` names the file of a grid, from which each epoch's index table is interpolated.
+    `grid` is that file's content, or None if the cell names none, and `own_policies` are the user's score functions by
+    name. Raises InputError if the policy or the grid is not loaded, or if the grid lacks a group.
     """
     policy = find_policy(cell.policy, own_policies)
     has_limits = any(group.age_limit is not None for group in cell.groups)

@@ -2,7 +2,8 @@
 
 A *cell* is the sources and channels of one base station. Its *gateway*, the base station's side, sends a report for
 each slot on a *stream* and gets the slot's grants. *Kernels* are the functions that numba compiles. A *checkpoint*
-stores each cell's state for a restart.
+stores each cell's state for a restart. With --record, the *recorder* writes the cells' definitions, reports and answers
+to files, for later analysis.
 """
 
 import asyncio
@@ -49,7 +50,8 @@ log = logging.getLogger(__name__)
 _GRPC_OPTIONS = [
     # A frozen gateway is noticed within a minute. That is soon enough, as a newer stream takes its cell at once, and
     # an answer to a ping can be long in coming: a synchronous C++ client reads its socket only every 5 s while it
-    # makes no call, and on a slow link the ping waits behind megabytes of a snapshot.
+    # makes no call, and on a slow link the ping waits behind megabytes of a snapshot: the copy of a cell's sources,
+    # ages and link estimates that the RPC GetSnapshot returns.
     ("grpc.keepalive_time_ms", 10_000),
     ("grpc.keepalive_timeout_ms", 50_000),
     ("grpc.http2.ping_timeout_ms", 50_000),
@@ -60,7 +62,8 @@ _GRPC_OPTIONS = [
     ("grpc.keepalive_permit_without_calls", 1),
     ("grpc.http2.min_ping_interval_without_data_ms", 250),
 ]
-# How long calls may go on once the server stops. A stream waits once to send its last response, and once for a hang-up.
+# How long calls may go on once the server stops. A stream waits up to HANG_UP_SECONDS to send its last response, and as
+# long again for the gateway to hang up, that is, to close its side of the stream.
 _GRACE_SECONDS = 2 * HANG_UP_SECONDS
 
 

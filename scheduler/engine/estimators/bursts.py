@@ -15,8 +15,12 @@ would have on memoryless links. The discount is an upper confidence bound on the
 
     type_run_nll ← type_run_nll + reachable × failure_nll / (1 + the source's earlier run_nll on the type)
 
-From DEAD_NLL on, the type has *failed*, and its discount is 0.01 for every source. `reachable`, from liveness.py, is
+From DEAD_NLL on, the type has *failed*, and its discount is 0.01 for every source, whatever its failure state. The
+exception is when all types with instances reach it: then none counts as failed. `reachable`, from liveness.py, is
 the probability that a source is switched on and in range.
+
+There are two kinds of *outage*. A source's outage is a time in which it is unreachable on every type. A type's outage,
+which `links.outages` records, lasts from when the type fails until any source delivers on it.
 
 `row` is a source's position in the cell's arrays, `m` is a channel type, and times are in slots. Bit m of
 `links.failing[row]` is set while the source has a run on type m, and only then does `links.runs[row, m]` describe that
@@ -45,7 +49,7 @@ _SLACK_ACKS = 1.0
 _MIN_RUN_NLL = 0.6
 # The lag, in slots, from which a run no longer counts, so that the source tries the type again.
 _MAX_LAG = 2**LAG_OCTAVES
-# A source that is reachable with less than this probability is taken to be in an outage.
+# A source that is reachable with less than this probability is taken to be in an outage of its own.
 _OUTAGE_REACHABLE = 0.01
 # The share of a type's NLL that is kept in each slot. It falls to 1/e within _MAX_LAG slots.
 _TYPE_NLL_KEPT = 1.0 - 1.0 / _MAX_LAG
@@ -96,7 +100,11 @@ def has_failed(links: Links, m: int) -> bool:
 
 @inlined
 def discount_of(links: Links, failure_state: int, m: int) -> float:
-    """The factor on the success probability of a grant on type `m` in this failure state, which may be NONE."""
+    """The factor on the success probability of a grant on type `m` in this failure state, which may be NONE.
+
+    A failed type gets LEAST_SUCCESS in any state. That is above 0, so that it can still be granted and show that it
+    works.
+    """
     if has_failed(links, m):
         return LEAST_SUCCESS
     if failure_state == NONE:
@@ -113,7 +121,7 @@ def discount(links: Links, row: int, now: int, success: Floats) -> None:
     Each discount is a mean over two cases. If the source is reachable, its failure state on the type decides. If it is
     not, its failures say nothing against any one type, and the discounts only make its probes, the grants that test
     whether it is back, rotate over the types: each type is divided by 1 + the NLL of its run, and all are scaled so
-    that the best probability stays as high as it was.
+    that the best probability stays as high as it was. In both cases a failed type is also multiplied by LEAST_SUCCESS.
     """
     reachable = np.float64(links.liveness[row]["reachable"])
     best = TINY
@@ -157,7 +165,7 @@ def note_outcome(links: Links, row: int, grant: np.void, delivered: bool) -> Non
 def end_runs(links: Links, row: int, m: int) -> None:
     """End the source's run on type `m`, and the type's own run and outage, after the source has delivered on it."""
     if links.liveness[row]["reachable"] < _OUTAGE_REACHABLE:
-        # The source is back from an outage, which explains its failures on the other types too.
+        # The source is back from its own outage, which explains its failures on the other types too.
         links.failing[row] = 0
     else:
         links.failing[row] &= ~(1 << m)

@@ -20,6 +20,9 @@ still channel or a broken meter, so stuck sources have models of their own, and 
 is than the source's `newest` one, and is infinite if there is none. Predictions are cached in `quality.predictions`
 until the source's time `valid_until`.
 
+`head` is the one record of cell-wide values. Its `useful_regressions` has a bit for each model, which is set while that
+model is useful, and its `draws` counts the measurements drawn for the scale.
+
 `row` is a source's position in the cell's arrays, `m` is a channel type, and times and ages are in slots. A `grant` is
 a GRANT record of state/grants.py, and the other records are in state/quality.py.
 """
@@ -150,7 +153,11 @@ def _store_source(
 
 @inlined
 def _range_end(age_range: int) -> int:
-    """The age at which a measurement leaves this range: 4 slots for range 0, then 8, 16... The last has no end."""
+    """The first age, in slots, that is too old for this range: 4 for range 0, 8 for range 1, and so on by doubling.
+
+    At that age a measurement passes to the next range's model, so a prediction from it expires. The last range takes
+    all greater ages, and callers ignore the value that this gives for it.
+    """
     return _FIRST_RANGE_END << age_range
 
 

@@ -25,9 +25,11 @@ from scheduler.engine.state.limits import BARRED, CAUSES, CHANNELS, LINK, NO_NEW
 from scheduler.jit.kernel import Records, inlined
 
 # For this many slots after a cell starts, phases, delays and the frame's pattern are still being learned. These slots
-# move no multiplier and no verdict.
+# count towards no verdict and no *multiplier*: the feedback term by which a source that is too often above its limit is
+# granted earlier.
 SETTLING_SLOTS = 2000
-# A half window is full once its allowed share is this many slots, or the length of the limit if that is more. That is
+# A half window is full once `share` × its watched slots, the slots allowed above the limit, reaches this number, or the
+# limit in slots if that is more. At a share of 1% and a limit of up to 100, that takes 10,000 watched slots. It allows
 # some tens of violations, which is enough for a verdict.
 _ALLOWED_IN_HALF_WINDOW = 100.0
 
@@ -65,8 +67,8 @@ def cause_of(estimators: Estimators, limits: Limits, row: int) -> int:
 
     - LINK: the source is unreachable, or its link is too weak for the limit.
     - SAMPLING: its samples are too rare, or too old when they arrive.
-    - BARRED: the base station listed it as having nothing to send, so it could not be granted.
-    - NO_NEW_SAMPLE: it was granted and had nothing new.
+    - BARRED: the base station listed it as having nothing to send, so it was not granted at all.
+    - NO_NEW_SAMPLE: it did get a grant, and only that showed that it had nothing new.
     - CHANNELS: it did not get grants soon enough.
     """
     sample = estimators.samples.rows[row]
@@ -112,7 +114,8 @@ def slots_above(grants: Grants, row: int, emptied: int, since: int, until: int) 
 def count_watched(limits: Limits, row: int, group: int, until: int) -> float:
     """Count the source's slots up to `until` as watched. Returns how many new ones came after SETTLING_SLOTS.
 
-    The watched slots are the denominator of the share of time above the limit.
+    The watched slots are the denominator of the share of time above the limit. This also rotates the window: if the
+    newer half is full, it replaces the older one, and the new slots go into an empty newer half.
     """
     progress = limits.progress[row]
     control = limits.controls[row]

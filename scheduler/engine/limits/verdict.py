@@ -11,7 +11,8 @@ Poisson process, so the evidence is their number and lengths, and not the number
 
 A *pool* is the sources that have the same limit and allowed share, less those that fail on their own evidence. A
 *group* is sources that share their settings and link. A source's *tally* is its counts, and its *allowed* slots are its
-allowed share of the slots that were watched. This module knows nothing of the engine, and all times are in slots.
+allowed share of the *watched* slots: those counted while the limit applied, whether the age was above it or not. This
+module knows nothing of the engine, and all times are in slots.
 """
 
 import enum

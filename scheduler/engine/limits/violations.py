@@ -4,6 +4,9 @@ A *violation* is a run of slots in which a source's age is above its limit. The 
 *multiplier*, so that it is granted earlier in future. These stages read the age from before the delivery, so they must
 run before the estimators are told of it.
 
+A slot is *watched* once it has been counted, whether the age was above the limit or not. A source's *bid* is the value
+with which it competes for a grant: the age that a delivery would remove, which its limit raises as the age nears it.
+
 A source is *emptied* by a delivery, or by a grant that finds no new sample. `row` is a source's position in the arrays,
 and times are slots on the cell's clock.
 """
@@ -24,6 +27,9 @@ def note_fresher_sample(estimators: Estimators, limits: Limits, row: int, time: 
 
     An ACK, a reported age or an inferred delivery leads here. `limits.asked` holds the limit of the source's group,
     which is 0 for none.
+
+    A fresher sample may itself be older than the limit. The slots up to `time` are then counted and passed to the
+    controller all the same, and `counting.count_above` adds the later slots to the same violation.
     """
     limit = limits.asked[estimators.sources.rows[row]["group"]]["age"]
     old_generation_time = estimators.samples.rows[row]["generation_time"]

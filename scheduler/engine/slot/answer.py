@@ -9,6 +9,9 @@ table*, which was computed at given *dual costs*: the prices of using each chann
 slots that share one table. Each slot's matching of sources to instances gives a *dual* for each type, the score needed
 to win it, and the next epoch's dual costs are made from their sums.
 
+A source *bids* when it competes for a grant, and the *bidders* are the sources that are scored in this slot. A source's
+*bid* is its age reduction, which an age limit may raise.
+
 A source is *living* unless a long run of failures has labelled it dead. A `head` is a record of cell-wide values. That
 of the epoch counts in `slots` the slots that were scored, up to its `length`, and in `span` all that have passed. `now`
 is the slot on the cell's own clock.
@@ -47,8 +50,11 @@ _OLDEST_SUMMED_AGE = 2.0**32
 def answer(state: State, table: IndexTable, report: Columns, elapsed: int) -> tuple[int, int, int]:
     """Decide the slot whose report `take_in` has just applied. `elapsed` slots have passed since the report before.
 
-    Returns VALID (the code for no fault), 1 if the epoch is over and otherwise 0, and the assignment's entry in
-    `state.answers`. Once the epoch is over, the caller has the dual costs and the table refreshed.
+    Returns three integers:
+
+    - VALID, the code for no fault. It is always that, since `take_in` has checked the report.
+    - 1 if the epoch is over, and otherwise 0. On 1 the caller has the dual costs and the table recomputed.
+    - The assignment's position in the ring buffer `state.answers`.
     """
     estimators = estimators_of(state)
     limits = state.limits
@@ -195,7 +201,9 @@ def _apply_grant_caps(usable: int, cell_cap: int, report_caps: Ids) -> tuple[int
 def _bar_empty_sources(estimators: Estimators, age_reductions: Floats, source_ids: Ids, now: int) -> None:
     """Keep the sources that the gateway lists as having nothing to send from bidding in this slot.
 
-    An age reduction of 0 forbids a grant. `last_barred` lets a violation of an age limit be put down to this cause.
+    An age reduction of 0 forbids a grant. `last_barred` is the last slot in which the source was so listed, and lets a
+    violation of an age limit be put down to this cause. It is unrelated to the epoch's `barred`, which counts
+    instances.
     """
     for source_id in source_ids:
         row = find_source(estimators.sources, source_id)
@@ -210,8 +218,8 @@ def _add_to_epoch(epoch: Epoch, capacity: Ints, idle_instances: int, failed_type
 
     `failed_types` has a bit for each channel type on which nothing gets through. Such a type counts as absent, and its
     instances as the first ones that the cap kept idle. `barred` sums the other idle instances, so that the next dual
-    costs allow for the cap. A dual counts for `dual_ceiling` at most, so that one extreme slot does not decide the
-    mean.
+    costs allow for the cap. It is unrelated to a source's `last_barred`. A dual counts for `dual_ceiling` at most, so
+    that one extreme slot does not decide the mean.
     """
     epoch.head[0]["slots"] += 1
     for channel_type, sums in enumerate(epoch.sums):

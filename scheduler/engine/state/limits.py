@@ -16,8 +16,9 @@ LIMIT = record(
     share=float64,  # The share of the time in which the age may be above the limit.
 )
 
-# The columns of `Limits.totals`. The first counts all slots under a limit. Each other one counts the slots above the
-# limit that had one *cause*, and has the number of that cause's `LimitReason` on the wire.
+# The columns of `Limits.totals`. The first counts all slots in which a limit applied, whatever the age was. Each other
+# one counts the slots above the limit that had one *cause*, and has the number of that cause's `LimitReason` on the
+# wire.
 WATCHED = 0
 CHANNELS = 1  # The source did not get grants soon enough.
 LINK = 2  # The source was unreachable, or its link is too weak for the limit.

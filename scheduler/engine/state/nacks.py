@@ -2,7 +2,11 @@
 
 A source's row of `Grants.nacks` is a ring buffer of HARQ_PROCESSES NACKs, and `last_nack_place` is the position of the
 latest. A NACK is packed into one number, with its slot in the high bits and its channel type (the set of equal channels
-that was used) in the low ones. An empty position holds 0. `row` is the source's position in the arrays.
+that was used) in the low ones. `row` is the source's position in the arrays.
+
+An empty position holds 0. Slots are on the cell's own clock, whose first decided slot is 1, so the NACK of a grant that
+the scheduler made never packs to 0. A NACK for slot 0 on type 0 does, and is lost. It can only be for a grant that the
+gateway (the base station's side) made by itself, in the slot before the cell's first report.
 """
 
 import numpy as np
@@ -28,7 +32,9 @@ def remember_nack(grants: Grants, row: int, grant: np.void) -> None:
 def find_nack(grants: Grants, row: int, time: int) -> int:
     """The position in `grants.nacks[row]` of the NACK for the slot `time`, or NONE.
 
-    It shows that a further outcome for that slot is the ACK of a retransmission, or else a duplicate.
+    Callers ask this when an outcome comes for a slot in which the source has no grant awaiting one. If a NACK is found,
+    a new ACK means that a retransmission has delivered the packet. Any other new outcome is a duplicate report, and is
+    not applied.
     """
     for place, nack in enumerate(grants.nacks[row]):
         if nack and nack >> _TYPE_BITS == time:

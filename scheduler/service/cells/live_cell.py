@@ -11,9 +11,10 @@ compiled kernels can take too. Slots wait for that lock, so other code holds it 
 The event loop serves all cells, and so never waits for the lock. It takes the lock only if it is free and the work is
 small. All other work goes to the cell's own thread, so that no cell queues behind another.
 
-The *index table* holds the sources' precomputed scores by age, and an *epoch* is a run of slots that use one table. A
-*refresh* computes the next table when an epoch ends. Slots go on with the old table meanwhile, unless the cell sets
-`wait_for_refresh` to make its runs reproducible.
+The *index table* holds the sources' precomputed scores by age, and a *refresh* recomputes it at the end of each
+*epoch*, which is usually some tens of slots. The `advance_epoch_…` methods start that refresh, and install its table
+when it is done. Slots go on with the old table meanwhile, unless the cell sets `wait_for_refresh` to make its runs
+reproducible.
 """
 
 import asyncio

@@ -2,11 +2,18 @@
 
 A *cell* is the sources and channels of one base station, and a *group* is sources that share their settings. A *channel
 type* is a set of equal channels, called *instances*, and its *dual cost* is the price of using one for a slot. A
-*living* source is one that has not stopped answering.
+*living* source is one that has not stopped answering. The *gateway* is the base station's side. It sends a *report* for
+each slot and gets an *assignment*, the slot's grants. In a *substitution* it reports that it issued other grants, or
+none, in place of an assignment.
+
+The *index table* holds the sources' precomputed scores, and a *refresh* recomputes it at the end of each *epoch*,
+usually some tens of slots. A cell may have a *grid*: scores for a range of dual costs, from which a refresh
+interpolates. A *measurement* is a channel quality, such as an SINR, that the gateway reports.
 
 A group's *age limit* lets each source's age exceed `age_limit` for the share `limit_share` of the time. The limit's
-*use* is the actual share divided by the allowed one, and its *verdict* is that it holds, is undecided or fails. The
-help texts in `_CELL_METRICS` say what each value means.
+*use* is the actual share divided by the allowed one, and its *verdict* is that it holds, is undecided or fails. Each
+slot above the limit is put down to one *cause*, such as a bad link, which the label `reason` names. The help texts in
+`_CELL_METRICS` say what each value means.
 """
 
 import itertools
@@ -62,7 +69,7 @@ _CELL_METRICS = {
         ("source", "source_id", "reason"),
         f"The limit use of each source whose limit fails, for the worst {_MAX_FAILING_SOURCES} of a cell",
     ),
-    "swim_limit_watched_slots_total": (("group",), "Slots under an age limit, summed over the sources"),
+    "swim_limit_watched_slots_total": (("group",), "Slots in which an age limit applied, summed over the sources"),
     "swim_above_limit_slots_total": (("group", "reason"), "Slots above the age limit, summed over the sources"),
     "swim_dual_cost": (("channel_type",), "Dual cost of one instance for one slot"),
     "swim_channel_type_failed": (("channel_type",), "1 from when the type has failed until it delivers again"),
@@ -81,8 +88,8 @@ _CELL_METRICS = {
     "swim_rejected_reports_total": (("reason",), "Reports refused whole"),
     "swim_model_mismatch": ((), "Largest gap, beyond chance, between a given success probability and the observed one"),
     "swim_estimate_deviation": ((), "Standard deviation of the learned probabilities, averaged over recent grants"),
-    "swim_quality_skill": ((), "Share of the squared error in predicting outcomes that measurements remove"),
-    "swim_grid_misses_total": ((), "Refreshes by the exact solver because the dual costs left the index table's grid"),
+    "swim_quality_skill": ((), "How far channel measurements cut the squared error of ACK predictions, from 0 to 1"),
+    "swim_grid_misses_total": ((), "Index tables solved exactly, as the dual costs were outside the precomputed grid"),
     "swim_slot_duration_seconds": ((), "The length of a slot, if the cell states it"),
     "swim_last_report_timestamp_seconds": ((), "When the last report was accepted, or else the cell was loaded"),
 }
@@ -93,8 +100,9 @@ _HISTOGRAMS = {
     "swim_group_age_slots": (("group",), "Ages of a group's living sources, from a sample of the slots", AGE_EDGES),
 }
 
-# The label for each cause of a failing limit, by the engine's number of the cause. The numbers rise in the order of
-# LIMIT_REASONS, and the constant CHANNELS is the number of the first cause, "too_few_channels".
+# The value of the label `reason` for each cause, by the scheduler's number for it. Cause and reason are one thing. The
+# numbers rise in the order of LIMIT_REASONS, and the constant CHANNELS is the number of the first cause,
+# "too_few_channels".
 _CAUSE_LABELS = dict(enumerate(LIMIT_REASONS, start=CHANNELS))
 
 Labels = tuple[str, ...]  # the values of a metric's labels, apart from `cell`
@@ -232,14 +240,21 @@ def _escape_for_promql(name: str) -> str:
 
 
 def _channel_type_values(statistics: CellStatistics) -> Iterator[Value]:
-    """For each of a cell's channel types: its dual cost, its grants and their outcomes, and its outages."""
+    """For each of a cell's channel types: its dual cost, its grants and their outcomes, and its failures.
+
+    A type has *failed* once several sources' transmissions on it have been lost, with no delivery between them, for an
+    improbably long time, while another type still works. Its `outage` record says whether it is `down`, which lasts
+    until it delivers again, and has the `count` of such failures.
+    """
     summary = statistics.summary
     types = zip(statistics.cell.channel_types, summary.by_type, summary.dual_costs, summary.outages, strict=True)
     for channel_type, counters, cost, outage in types:
         yield "swim_dual_cost", (channel_type.name,), cost
         yield "swim_grants_total", (channel_type.name,), counters["grants"]
         yield "swim_idle_instances_total", (channel_type.name,), counters["idle"]
-        # A grant has "expired" if the scheduler gave up waiting for its outcome.
+        # "ack" is a transmission that was received, and "nack" one that was lost. "not_sent" is a grant that was not
+        # used, which says nothing about the link: its source had nothing to send, or the gateway did not issue it, or
+        # moved it to another type. A grant has "expired" if the scheduler gave up waiting for its outcome.
         for outcome in ("ack", "nack", "not_sent", "expired"):
             yield "swim_outcomes_total", (channel_type.name, outcome), counters[outcome]
         yield "swim_channel_type_failed", (channel_type.name,), outage["down"]
@@ -251,7 +266,11 @@ def _age_limit_values(statistics: CellStatistics) -> Iterator[Value]:
 
     A cell without any limit has none of them. The arrays of `standing` have a row for each source with a limit, and
     `failing` lists the rows that fail, the worst first. Only `of_groups` and `totals` go by group. In `totals`, the
-    column WATCHED counts all slots under the limit, and each cause's column counts the slots above it for that cause.
+    column WATCHED counts all slots in which the limit applied, whatever the age was, and each cause's column counts the
+    slots above the limit for that cause.
+
+    The label OTHER_GROUPS, "(others)", stands for several groups. Its two uses are the maximum over those groups, its
+    slots are their sum, and it is broken if any of them is.
     """
     groups = statistics.cell.groups
     standing = statistics.summary.limits

@@ -7,8 +7,9 @@ ordinary report. For anything else, such as a bad report or a cell that must gro
 
 A *cell* is the sources and channels of one base station, and its `Core` holds its scheduling state. Its *gateway*, the
 base station's side, sends a *report* (the slot to decide, and feedback) and gets an *assignment* (the slot's grants).
-The *index table* holds the sources' precomputed scores by age. A *refresh* computes the next one, and is due after a
-run of slots called an *epoch*. A cell that sets `wait_for_refresh` decides no slot while one is due.
+The *index table* holds the sources' precomputed scores by age. A *refresh* computes the next one, and is due at the end
+of each *epoch*, which is usually some tens of slots. A cell that sets `wait_for_refresh` decides no slot while one is
+due.
 """
 
 import functools

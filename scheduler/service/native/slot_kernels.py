@@ -1,18 +1,19 @@
 """The kernels that answer a slot, and the memory that they share with Python. `answering.py` is their Python side.
 
 A *cell* is the sources and channels of one base station. On a *stream*, each request brings a *report* (the slot to
-decide, and feedback), and its response brings the *assignment* (the slot's grants).
+decide, and feedback), and its response brings the *assignment* (the slot's grants). The *engine* is the scheduling
+algorithm (scheduler/engine/), and its *state* is the arrays that hold all it knows of one cell.
 
 A *kernel* is a function compiled by numba, which runs without the GIL and cannot allocate. `decide` parses a request,
-runs the engine's slot, and serializes the response. It is the *fast path*: for anything out of the ordinary, such as a
-bad report or a cell that must grow, it leaves the cell unchanged and returns a status for Python to act on.
+has the engine decide the slot, and serializes the response. It is the *fast path*: for anything out of the ordinary,
+such as a bad report or a cell that must grow, it leaves the cell unchanged and returns a status for Python to act on.
 
-A socket's thread stays inside `answer_packets` for hours, while Python replaces the cell's arrays. So the kernels do
-not take those arrays as arguments. Python stores their addresses in `CellArrays`, and `decide` loads them for each
-slot. Both sides do so only while they hold the cell's lock.
+A socket's thread stays inside `answer_packets` for hours, while Python replaces the cell's arrays. So `answer_packets`
+and `decide` do not take those arrays as arguments. Python calls `store_value` to write their addresses into
+`CellArrays`, and `decide` loads them for each slot. Both sides do so only while they hold the cell's lock.
 
-The *index table* holds the sources' precomputed scores by age, and an *epoch* is a run of slots that use one table.
-When it ends, Python must start a *refresh*, which computes the next table.
+The *index table* holds the sources' precomputed scores by age, and a *refresh* recomputes it at the end of each
+*epoch*, which is usually some tens of slots. The kernels only signal that a refresh is due, and Python starts it.
 """
 
 import socket
@@ -95,7 +96,12 @@ class StreamArrays(NamedTuple):
 
 @kernel
 def store_value(block: Ints, value: Any) -> None:
-    """Store the engine's state or index table in its block of `CellArrays`. Only a kernel can call `system.store`."""
+    """Write the addresses and shapes of the arrays in `value` into `block`, from which `decide` loads them.
+
+    `value` is the engine's state or the index table, and `block` is the matching field of `CellArrays`. Python calls
+    this after it has replaced either. The arrays' contents are not copied, so the caller must keep them alive. This
+    wrapper exists because only a kernel can call `system.store`.
+    """
     system.store(block, value)
 
 
@@ -114,7 +120,8 @@ def decide(stream: StreamArrays, reader: ReaderArrays, cell: CellArrays, types: 
         return MUST_REFRESH
     started = system.seconds(system.STEADY_CLOCK, stream.scratch)
 
-    # The reader has a column for each field, with its number of values ("count") and a single field's value ("last").
+    # The reader parses the request into a *column* for each protobuf field. A column's "count" is its number of values.
+    # For a field that is not a list, "last" is its value: if it is sent twice, protobuf keeps the last.
     status = read(reader, request)
     # The slot is noted even if the request is refused, because the rejection names it.
     slot = reader.columns[stream.report_columns[_SLOT_FIELD]]["last"]
@@ -238,7 +245,7 @@ def answer_packets(
         response = stream.response[stream_header["response_start"] :]
         sent = system.send(connection, response.ctypes.data, len(response), _MSG_NOSIGNAL)
         # `refresh_due` stays set until Python acts on it. So that not every slot wakes the event loop meanwhile, it is
-        # woken again only after Python has updated the cell's header, which raises `sync_count`.
+        # woken again only once `sync_count` has changed. Python adds 1 to that each time it updates the cell's header.
         if refresh_due and sync_count != sync_count_at_wakeup:
             sync_count_at_wakeup = sync_count
             stream.scratch[0] = 1  # An eventfd is signalled by writing a word, which is added to its counter.

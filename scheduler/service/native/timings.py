@@ -1,7 +1,7 @@
 """Histograms of how long a cell's decisions and refreshes take, with the buckets that the metrics show.
 
-A *decision* makes one slot's grants for a cell (a base station). A *refresh* recomputes the table of scores that
-decisions use.
+A *decision* makes one slot's grants for a cell (a base station). Decisions use the sources' precomputed scores, which a
+*refresh* recomputes at the end of each *epoch*, usually some tens of slots.
 """
 
 import bisect

@@ -3,9 +3,9 @@
 A *kernel* is a function that numba compiles, or loads from its cache on disk, when it is first called. At a first start
 a child process compiles half of the kernels at the same time, and hands them over through that cache.
 
-A *cell* is the sources and channels of one base station. The engine decides a slot in two halves: `take_in` applies the
-slot's report, and `answer` makes its grants. A *refresh* has a policy's *planner* compute the *index table*, which
-holds the sources' scores by age.
+A *cell* is the sources and channels of one base station. The *engine*, the scheduling algorithm, decides a slot in two
+halves: `take_in` applies the slot's report, and `answer` makes its grants. A *refresh* has a policy's *planner* compute
+the *index table*, which holds the sources' scores by age.
 """
 
 import gc
@@ -41,17 +41,18 @@ _CELL = Cell(
     channel_types=(ChannelType(name="a"), ChannelType(name="b")),
     groups=(Group(name="a", source_ids=(0,), success=(0.9, 0.5)), Group(name="b", source_ids=(1, 2), learn="source")),
 )
-# For a frame of this size CPython allocates a chunk twice as large. The compiler's deepest calls need a fraction of the
-# half that is left.
+# The size of the huge stack frame, in machine words. CPython keeps stack frames in chunks of memory, and for one of
+# this size it allocates a chunk twice as large. The compiler's deepest calls need a fraction of the half that is left.
 _FRAME_WORDS = 2**17
 
 
 def _with_huge_stack_frame(function: Callable[[], None]) -> Callable[[], None]:
     """A decorator that gives the function a huge stack frame, which makes deep recursion below it faster.
 
-    CPython keeps its frames in chunks of 16 KiB, and maps or unmaps one whenever the calls cross a chunk's end. The
-    compiler's recursion does that 300,000 times, which takes a tenth of its time. A huge frame makes CPython allocate
-    one huge chunk, whose free part then holds all the deeper frames.
+    A stack frame is the memory of one Python call. CPython keeps them in chunks of 16 KiB, and maps or unmaps one
+    whenever the calls cross a chunk's end. The compiler's recursion does that 300,000 times, which takes a tenth of its
+    time. A huge stack frame makes CPython allocate one huge chunk, whose free part then holds the stack frames of all
+    deeper calls.
     """
     function.__code__ = function.__code__.replace(co_stacksize=_FRAME_WORDS)
     return function

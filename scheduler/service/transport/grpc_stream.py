@@ -3,6 +3,10 @@
 The *gateway* is a base station's side, a *report* names the slot to decide and brings feedback, and an *assignment* is
 the slot's grants. The base class `Stream` provides `ended`, a future that is done once the stream has ended, and
 `answerer`, which holds the stream's buffers for parsing and answering.
+
+A *cell* is the sources and channels of one base station. A cell's precomputed scores for its sources are recomputed, or
+*refreshed*, at the end of each *epoch*, which is usually some tens of slots. `advance_epoch_if_due` starts that refresh
+if the last slot ended an epoch.
 """
 
 import asyncio
@@ -19,8 +23,9 @@ from scheduler.service.transport.streams import HANG_UP_SECONDS, Stream, ended_r
 
 Context = grpc.aio.ServicerContext[Any, Any]
 
-# If a read returns within this time, its request was already waiting, so the gateway is sending ahead of the answers.
-# It is a tuned value: a smaller one would miss backlogs, and a larger one would take a quick gateway for a backlog.
+# If the next request comes within this time after an answer was written, it is taken to have been waiting already,
+# which means that the gateway is sending ahead of the answers. It is a tuned value: a smaller one would miss backlogs,
+# and a larger one would take a quick gateway for a backlog.
 _BACKLOG_SECONDS = 120e-6
 
 
@@ -62,7 +67,9 @@ class GrpcStream(Stream):
     async def answer_all(self, live: LiveCell, request: bytes | None) -> None:
         """Answer `request`, if there is one, and then each request that follows, until the stream ends.
 
-        `live` is the served cell, which decides the slots and answers None once the stream has ended.
+        `request` is the stream's first request, or None if that had no report and has been answered already. `live` is
+        the served cell. `live.answer` decides a request's slot and returns the response. If the stream has been ended,
+        as when a newer one takes the cell over, it decides nothing and returns None.
 
         If requests are queueing, the next one is read while the answer is written, which takes one wake-up of the event
         loop for each report instead of two. Without such a backlog, starting that read would only delay the answer.
@@ -78,7 +85,8 @@ class GrpcStream(Stream):
             early_read = asyncio.ensure_future(self.read()) if has_backlog else None
             try:
                 await self.write(response)
-                live.advance_epoch_if_due()  # If it is time, this starts to recompute the cell's table of scores.
+                live.advance_epoch_if_due()
+                # Only the wait that remains from here is timed, even if an early read began before the write.
                 read_started = time.perf_counter()
                 if early_read is None:
                     request = await self.read()

@@ -4,6 +4,10 @@ One wrapper checks the bearer token of every unary call, and turns its errors in
 
 A *cell* is the sources and channels of one base station, and the *registry* has the served cells. A cell's *gateway*,
 the base station's side, asks for each slot's grants on a *stream*, which then *holds* the cell, or in unary calls.
+
+`live` is a served cell. A cell's precomputed scores for its sources are recomputed, or *refreshed*, at the end of each
+*epoch*, which is usually some tens of slots. `advance_epoch_if_due` starts that refresh if the last slot ended an
+epoch.
 """
 
 import asyncio
@@ -103,7 +107,11 @@ class Servicer:
         return await run_on(self._registry.pools.calls, work, *arguments)
 
     async def _create_cell(self, request: pb.CreateCellRequest) -> pb.CreateCellResponse:
-        """The RPC CreateCell. Its response's `created` is false if the same cell existed already."""
+        """The RPC CreateCell. It builds a new cell from the request's definition, and starts to serve it.
+
+        If a cell with this name and an equal definition exists, nothing changes and `created` is false, so a client may
+        safely repeat the call. A cell with this name and another definition makes it fail with ALREADY_EXISTS.
+        """
         cell = await self._on_thread(wire.cell_from_proto, request.cell)
         return pb.CreateCellResponse(created=await self._registry.create(cell))
 
@@ -135,13 +143,15 @@ class Servicer:
     async def _get_snapshot(self, request: pb.GetSnapshotRequest) -> Any:
         """The RPC GetSnapshot: a copy of the cell's sources, ages and link estimates."""
         live = self._registry.find(request.name)
+        # `live.snapshot()` returns the cell's definition and the copy of its state. Only the second is sent.
         return await self._on_thread(lambda: wire.snapshot_to_proto(live.snapshot()[1]))
 
     async def _get_status(self, request: pb.GetStatusRequest) -> pb.GetStatusResponse:
         """The detailed status of the cell that the request names, or else an overview of every cell.
 
-        The request's `stalest` and `worst` say how many sources to list: those that are oldest for their expected age,
-        and those that do worst against their age limits.
+        The request's `stalest` and `worst` say how many sources to list: those with the highest ratio of their age to
+        their expected age, and those that do worst against their age limits. A source's expected age is the lesser of
+        its age limit and its sampling period, or without either is based on its usual gap between samples.
         """
         response = pb.GetStatusResponse(uptime_seconds=time.monotonic() - self._started)
         if request.name:
@@ -166,7 +176,7 @@ class Servicer:
         opening = await run_on_thread_if_large(answerer.open, request)
         live = self._registry.find(opening.cell)
         response = await live.answer(answerer, request)
-        # The cell's table of scores may now be due for recomputing. A later callback of the loop starts that.
+        # This slot may have ended an epoch. The refresh is left to a later callback, so this handler returns first.
         asyncio.get_running_loop().call_soon(live.advance_epoch_if_due)
         return response
 

@@ -10,8 +10,9 @@ runs without the GIL. It returns to Python only for what is out of the ordinary,
 call. A peer that stalls thus blocks only its own thread. One that floods or sends bad requests also uses processor time
 and its cell's lock, and each bad request takes the GIL.
 
-A *refresh* recomputes the cell's table of scores, and is due after each run of slots. The thread then wakes the event
-loop through an eventfd, and the loop starts the refresh.
+A cell's precomputed scores for its sources are recomputed, or *refreshed*, at the end of each *epoch*, which is usually
+some tens of slots. The thread then wakes the event loop through an eventfd, and the loop starts the refresh by calling
+`advance_epoch_soon`.
 """
 
 import asyncio
@@ -142,7 +143,9 @@ class SocketStream(Stream):
     async def answer_all(self, live: LiveCell, request: bytes | None) -> None:
         """Have the thread answer `request`, if there is one, and all that follow, until the stream ends.
 
-        Meanwhile the event loop starts a refresh whenever the thread signals that one is due.
+        `request` is the stream's first request. It is None if that had no report and has been answered already, and the
+        thread then begins by waiting for the next one. Meanwhile the event loop starts a refresh whenever the thread
+        signals that one is due.
         """
 
         def on_wakeup() -> None:

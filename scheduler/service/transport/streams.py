@@ -175,8 +175,12 @@ class Streams:
     def _requester(self, name: str, check_allowed: Callable[[], None], is_gateway: bool) -> Requester:
         """Tell the registry who asks to change the cell `name`, and how to find out if a stream holds that cell.
 
-        The registry calls `check_allowed` just before it stores the change, and that raises to refuse it. From the
-        other two values it decides whether an added channel type is withheld until the gateway has heard of it.
+        The registry calls `check_allowed` just before it stores the change, and that raises to refuse it.
+
+        A gateway must not be granted a *channel type* (a set of equal channels) that it has not heard of. So a type
+        that is added while a stream holds the cell is withheld at first. With `is_gateway`, the definition counts as
+        that of the cell's own gateway: later types that it lacks stay in the cell, and only those that it lists are
+        granted.
         """
         return Requester(check_allowed, is_gateway, cell_has_stream=lambda: name in self.holders)
 
@@ -273,13 +277,16 @@ class Streams:
             if opening.only_updates:
                 await self.update(cell, keep_sources=True, gateway_id=opening.gateway_id)
                 return None
-            # Only a gateway that resumes may leave out channel types that were added to the cell meanwhile.
+            # A gateway that resumes sends its old definition, which lacks any channel types that were added meanwhile.
+            # `is_gateway` keeps those in the cell. Any other stream's definition must list all of the cell's types.
             await registry.create_or_update(cell, self._requester(name, check_allowed, is_gateway=opening.resumes))
         elif not name:
             raise InputError("the first request of a stream must name its cell")
         elif opening.only_updates:
             raise InputError("only_updates needs a definition")
 
+        # An update that is already being stored was allowed on the basis of who holds the cell now, and can no longer
+        # be refused. This waits until it has been applied, before the holder changes.
         await registry.wait_for_commit(name)
         check_allowed()
         live = registry.find(name)
