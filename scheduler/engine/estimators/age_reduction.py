@@ -7,7 +7,8 @@ gains nothing from a grant, however old its data is.
 A grant is *in flight* until its outcome (ACK, NACK or NOT_SENT) is reported. A *poll* is a grant whose result shows
 whether the source had a new sample. It *empties* the source if it delivers a sample or finds none, and `emptied` is the
 latest slot in which one did. The *idle time* counts the slots since the last sample in which polls have shown no new
-one. A period is *declared* if it is set in the configuration of the source's *group*, the sources that share settings.
+one. `mean_idle_time` is the running mean of the idle times that samples have ended. A period is *declared* if it is set
+in the configuration of the source's *group*, the sources that share settings.
 
 The estimate is a heuristic mixture of two traffic models. In the *aperiodic* model a sample may arrive in any slot, and
 the *periodic* model is that of periods.py. Squares are mixed, because a score grows about as the age reduction squared:
@@ -16,9 +17,11 @@ the *periodic* model is that of periods.py. Squares are mixed, because a score g
     periodic_weight = periodic_probability × (1 − change_hazard)
     aperiodic_rate = √((1 − periodic_weight) × squared_rate_factor)
 
-`change_hazard` is the probability that a source stops keeping its period. It is never 0, so the aperiodic model always
-keeps some weight, every source is polled now and then, and a change of traffic is found. `fitted_samples` counts the
-arrivals behind the fit of the period and its phase. While it is 0 there is no fit, and the periodic model is not used.
+`aperiodic_rate` is a slope, in slots of age reduction for each slot that passes, and not a rate of samples.
+`periodic_probability` is the probability that the source is periodic. `change_hazard` is the probability that a source
+stops keeping its period. It is never 0, so the aperiodic model always keeps some weight, every source is polled now and
+then, and a change of traffic is found. `fitted_samples` counts the arrivals behind the fit of the period and its phase.
+While it is 0 there is no fit, and the periodic model is not used.
 
 Each function handles one source. `sample` and `traffic` are its SAMPLE and TRAFFIC_MODEL records of state/sampling.py,
 and `group` is its group's GROUP record of state/sources.py. All other inputs are scalars, and times are in slots.
@@ -50,11 +53,12 @@ _LEAST_PERIODIC_WEIGHT = 0.15
 # The step of the moving average `retry_empty_probability` for each retry after NOT_SENT. The average starts at 0.35, so
 # three retries that find nothing take it past one half, which ends a new source's retries.
 _RETRY_STEP = 0.1
-# The step by which that average falls for each NOT_SENT that was no retry. About a hundred of those take it back under
-# one half, so that retries resume.
+# The step by which that average falls for each NOT_SENT that was no retry. About 50 of those take it back under one
+# half the first time, and about 100 after that, so that retries resume.
 _RETRY_RESUME_STEP = _RETRY_STEP**3
-# The `backlog` of a queue (see `is_queue`) that holds nothing. A backlog is the slots that the last delivered sample
-# had waited, plus this half slot, since samples are generated in mid-slot on average. A backlog of 0 means no queue.
+# The `backlog` of a queue (see `is_queue`) that holds nothing. That field is both a time and a flag. For a queue it is
+# the slots that the last delivered sample had waited, plus this half slot, since samples are generated in mid-slot on
+# average. So it is above 0 for a queue, and 0 marks a source that is not served as one.
 EMPTY_QUEUE = 0.5
 
 
@@ -62,7 +66,8 @@ EMPTY_QUEUE = 0.5
 def start_samples(sample: np.void, traffic: np.void, generation_time: int) -> None:
     """Start a source that joins the cell as if it had delivered a fresh sample in the slot `generation_time`.
 
-    Its age and its age reduction then count from that slot, until feedback shows better.
+    Its age and its age reduction then count from that slot, until feedback shows better. `last_delivery` is the slot of
+    its latest delivery of a new sample.
     """
     sample["generation_time"] = generation_time
     sample["emptied"] = generation_time
@@ -90,7 +95,8 @@ def age_reduction_of(sample: np.void, since: int, now: int) -> float:
     if sample["periodic_weight"] == 0.0:
         return float(aperiodic)
     # A result of 0 forbids a grant, even if channels are idle. It keeps a source that keeps its declared period from
-    # being polled just after a sample. For any other source, `least_reduction` is 0.
+    # being polled just after a sample. For any other source, `least_reduction` is 0. `expected_samples` is how many
+    # samples the periodic model expects to have arrived from `since` to `now`.
     if aperiodic < sample["least_reduction"] and periods.expected_samples(sample, since, now) < _HOLD_OFF_SAMPLES:
         return 0.0
     squared_periodic = periods.squared_periodic_reduction(sample, since, now)
@@ -109,6 +115,7 @@ def sample_probability(sample: np.void, traffic: np.void, time: int) -> float:
     elapsed = max(time - sample["emptied"], 1)
     probability = elapsed / (elapsed + traffic["mean_idle_time"])
     if sample["periodic_weight"] > 0.0:
+        # The number of samples that the periodic model expects in that time serves, up to 1, as its probability.
         expected = periods.expected_samples(sample, sample["emptied"], sample["emptied"] + elapsed)
         probability += sample["periodic_weight"] * (min(expected, 1.0) - probability)
     return float(probability)
@@ -123,15 +130,19 @@ def note_new_sample(sample: np.void, traffic: np.void, group: np.void, after: in
     """
     is_never_idle = traffic["mean_idle_time"] + traffic["idle_time"] + idle_after < _NEGLIGIBLE_IDLE_TIME
     if is_never_idle and traffic["periodic_probability"] < 0.5:
-        # Every poll has found a fresh sample, so a fitted period would only be that of the scheduler's own grants.
+        # Every poll has found a fresh sample, so a fitted period would only be that of the scheduler's own grants. The
+        # fit is dropped, and only the time of this arrival is kept, from which a later fit measures its first gap.
         traffic["fitted_samples"] = 0
         traffic["last_arrival"] = by
         sample["period"] = 0.0
     else:
+        # This starts or refines the fit of the period and its phase, and updates `periodic_probability`.
         period_fit.note_arrival(sample, traffic, group, float(after), float(by))
     _update_mean_idle_time(traffic)
     traffic["idle_time"] = idle_after
     if traffic["fitted_samples"] and idle_after > 0:
+        # Move `emptied` to `by`, and give the periodic model the evidence that no sample came in the slots after it.
+        # That lowers `periodic_probability` if the model expected one there.
         periods.condition_on_empty(sample, by)
         period_fit.note_no_arrival(sample, traffic, by + idle_after)
 
@@ -143,9 +154,11 @@ def _update_mean_idle_time(traffic: np.void) -> None:
     # Only a part of the idle time before the first sample was observed. So it is left out if there is a mean already,
     # which then comes from a declared period, or from the checkpoint that the cell was restored from.
     keeps_given_mean = traffic["sample_count"] == 0 and mean > 0.0
+    # `sample_count` is the number of arrivals that the mean averages.
     traffic["sample_count"] = min(traffic["sample_count"] + 1, IDLE_TIME_SAMPLES)
     if not keeps_given_mean:
         mean += (traffic["idle_time"] - mean) / traffic["sample_count"]
+    # A negligible mean becomes 0, before it decays into the subnormal floats, which are slow.
     traffic["mean_idle_time"] = mean if mean > TINY else 0.0
 
 
@@ -158,6 +171,7 @@ def note_empty(sample: np.void, traffic: np.void, group: np.void, time: int) -> 
     if time > sample["emptied"]:
         traffic["idle_time"] += time - sample["emptied"]
         if traffic["fitted_samples"]:
+            # This lowers `periodic_probability`, the more so the more surely a sample was expected by `time`.
             period_fit.note_no_arrival(sample, traffic, time)
         mark_emptied(sample, traffic, group, sample["emptied"], time)
 
@@ -169,15 +183,21 @@ def mark_emptied(sample: np.void, traffic: np.void, group: np.void, previous_pol
     `previous_poll` is the slot in which the source was emptied before.
     """
     sample["emptied"] = time
+    # A queue is taken to hold nothing now, and 0 marks any other source. After a delivery the caller overwrites this.
     sample["backlog"] = EMPTY_QUEUE if is_queue(traffic) else 0.0
-    # This counts down the polls until a reported age may again undo a delivery, which timestamps.py allows only rarely.
+    # The base station may report an age which shows that a sample counted as delivered never got there. timestamps.py
+    # restarts the models from such an age only while `correction_wait` is 0, and then sets it to a number of polls, so
+    # that false ages cannot win many grants. Each poll counts it down here.
     traffic["correction_wait"] = max(traffic["correction_wait"] - 1, 0)
     periodic_weight = 0.0
     if traffic["fitted_samples"]:
+        # From here on, the periodic model's predictions assume that the sample it expects next had not come by `time`.
         periods.condition_on_empty(sample, time)
         periodic_weight = traffic["periodic_probability"] * (1.0 - periods.change_hazard(traffic, group))
         if periodic_weight < _LEAST_PERIODIC_WEIGHT:
             periodic_weight = 0.0
+        # `declared_period` is 0 if none is declared. `least_reduction` is the aperiodic age reduction below which
+        # `age_reduction_of` holds off polls.
         keeps_declared_period = traffic["declared_period"] > 0.0 and periodic_weight > 0.5
         sample["least_reduction"] = _HOLD_OFF_PERIODS * sample["period"] if keeps_declared_period else 0.0
     squared_rate_factor = _squared_rate_factor(traffic, max(time - previous_poll, 1))
@@ -208,6 +228,7 @@ def note_not_sent(sample: np.void, traffic: np.void, group: np.void, time: int) 
     NOT_SENT may also mean that the MAC dropped the grant. The source then keeps its age reduction, and so is retried
     at once. A drop is assumed for as long as `retry_empty_probability`, the share of such retries that find nothing, is
     under one half. It is not assumed if the periodic model dominates, because that model times its own retries.
+    `is_retrying` is set from an assumed drop until the retry's outcome.
     """
     if time <= sample["emptied"]:
         return True
@@ -217,6 +238,7 @@ def note_not_sent(sample: np.void, traffic: np.void, group: np.void, time: int) 
         traffic["retry_empty_probability"] += _RETRY_STEP * (np.float32(1.0) - empty_probability)
     else:
         traffic["retry_empty_probability"] -= _RETRY_RESUME_STEP * empty_probability
+    # timestamps.py uses this slot to bound how long a sample takes to become ready for sending.
     traffic["last_not_sent"] = time
     traffic["is_retrying"] = traffic["retry_empty_probability"] < 0.5 and sample["periodic_weight"] < 0.5
     if traffic["is_retrying"]:
@@ -233,5 +255,6 @@ def note_sent(traffic: np.void) -> None:
     keeps `note_not_sent` retrying on a MAC that drops grants.
     """
     if traffic["is_retrying"]:
+        # The floor TINY keeps the average from decaying into the subnormal floats, which are slow.
         traffic["retry_empty_probability"] = max(traffic["retry_empty_probability"] * (1.0 - _RETRY_STEP), TINY)
         traffic["is_retrying"] = 0

@@ -15,9 +15,9 @@ would have on memoryless links. The discount is an upper confidence bound on the
 
     type_run_nll ← type_run_nll + reachable × failure_nll / (1 + the source's earlier run_nll on the type)
 
-From DEAD_NLL on, the type has *failed*, and its discount is 0.01 for every source, whatever its failure state. The
-exception is when all types with instances reach it: then none counts as failed. `reachable`, from liveness.py, is
-the probability that a source is switched on and in range.
+From DEAD_NLL on, which is the NLL of a run with a probability of 1e-9, the type has *failed*, and 0.01 replaces the
+discount of every source's failure state on it. The exception is when all types with instances reach it: then none
+counts as failed. `reachable`, from liveness.py, is the probability that a source is switched on and in range.
 
 There are two kinds of *outage*. A source's outage is a time in which it is unreachable on every type. A type's outage,
 which `links.outages` records, lasts from when the type fails until any source delivers on it.
@@ -41,7 +41,8 @@ from scheduler.jit.kernel import Floats, Ints, inlined, stage
 # The standard deviations by which a count must be off to be significant. A cell makes thousands of such tests, and
 # noise should pass none of them.
 SIGNIFICANT_DEVIATIONS = 4.0
-# The least discount. It is above 0 because a score of 0 would forbid the grant.
+# The least discount, and that of a failed type. Despite its name it is a factor on a success probability, and not a
+# probability itself. It is above 0 because a score of 0 would forbid the grant.
 LEAST_SUCCESS = 0.01
 # The deliveries that are added to the upper bound, so that a state with few outcomes gets no discount.
 _SLACK_ACKS = 1.0
@@ -84,6 +85,7 @@ def failure_state_of(links: Links, row: int, m: int, time: int) -> int:
     run_nll = _run_nll(links, row, m)
     if run_nll < _MIN_RUN_NLL:
         return NONE
+    # `last_failure` is the slot of the grant that failed last in this run.
     lag = time - links.runs[row, m]["last_failure"]
     # The lag is negative for a grant that the gateway reports after a later one has failed.
     if not 0 <= lag < _MAX_LAG:
@@ -95,6 +97,7 @@ def failure_state_of(links: Links, row: int, m: int, time: int) -> int:
 @inlined
 def has_failed(links: Links, m: int) -> bool:
     """Whether channel type `m` counts as failed for all sources, so that a failure on it is not the source's fault."""
+    # `update_failed_types` keeps this mask, which has one bit for each type.
     return bool(links.head[0]["failed_types"] >> m & 1)
 
 
@@ -102,8 +105,8 @@ def has_failed(links: Links, m: int) -> bool:
 def discount_of(links: Links, failure_state: int, m: int) -> float:
     """The factor on the success probability of a grant on type `m` in this failure state, which may be NONE.
 
-    A failed type gets LEAST_SUCCESS in any state. That is above 0, so that it can still be granted and show that it
-    works.
+    A failed type gets the factor LEAST_SUCCESS in place of the state's discount. That is above 0, so that it can still
+    be granted and show that it works.
     """
     if has_failed(links, m):
         return LEAST_SUCCESS
@@ -118,10 +121,12 @@ def discount(links: Links, row: int, now: int, success: Floats) -> None:
 
     Scoring calls this, so that grants avoid the types on which a failure is likely to repeat.
 
-    Each discount is a mean over two cases. If the source is reachable, its failure state on the type decides. If it is
-    not, its failures say nothing against any one type, and the discounts only make its probes, the grants that test
-    whether it is back, rotate over the types: each type is divided by 1 + the NLL of its run, and all are scaled so
-    that the best probability stays as high as it was. In both cases a failed type is also multiplied by LEAST_SUCCESS.
+    Each discount is a mean over two cases, weighted by the probability `reachable`. If the source is reachable, the
+    discount is that of its failure state on the type, or LEAST_SUCCESS in its place if the type has failed. If the
+    source is unreachable, its failures say nothing against any one type, and the discounts only make its probes, the
+    grants that test whether it is back, rotate over the types: each type is divided by 1 + the NLL of its run, and all
+    are scaled so that the best probability stays as high as it was. In this second case a failed type gets the factor
+    LEAST_SUCCESS on top of that division and scaling.
     """
     reachable = np.float64(links.liveness[row]["reachable"])
     best = TINY
@@ -151,6 +156,7 @@ def note_outcome(links: Links, row: int, grant: np.void, delivered: bool) -> Non
         return
 
     earlier_nll = _run_nll(links, row, m)
+    # One failure's NLL is −log(1 − success), with a cap on the success probability.
     added_nll = failure_nll(grant["success"])
     run = links.runs[row, m]
     run["run_nll"] = earlier_nll + added_nll
@@ -178,8 +184,8 @@ def _update_loss_factor(head: np.void, sums: np.void, success: float, delivered:
     """Add an outcome to the FAILURE_STATE record `sums`, and compute the state's loss factor anew.
 
     `success` is the grant's success probability on a memoryless link, and `weight` is from 0 to 1. The cell's `head`
-    counts the states that have a loss factor, so that scoring can skip most discounts while none has. Old outcomes fade
-    over MEMORY newer ones, and TINY keeps the sums above 0.
+    counts in `bursty_states` the states whose loss factor is above 0, so that scoring can skip most discounts while
+    none has. Old outcomes fade over MEMORY newer ones, and TINY keeps the sums above 0.
     """
     kept = 1.0 - weight / MEMORY
     sums["acks"] = kept * sums["acks"] + weight * (1.0 if delivered else TINY)

@@ -11,9 +11,9 @@ sources for grants, is told an upper confidence bound, so that it tries the type
     mean = (acks + 1) / (trials + 2)
     success = min(1, mean + √(mean × (1 − mean) / (trials + 3)))
 
-Two CUSUM tests on each type look for a sudden fall or rise of the odds. Either alarm clears the counts of all types of
-the link, since a change on one channel of a source usually comes with changes on the others. A given link keeps counts
-too, but only to show where the given probabilities are wrong.
+Two CUSUM tests on each type, with the statistics `fall_cusum` and `rise_cusum`, look for a sudden fall or rise of the
+odds. Either alarm clears the counts of all types of the link, since a change on one channel of a source usually comes
+with changes on the others. A given link keeps counts too, but only to show where the given probabilities are wrong.
 
 `success` is a (types,) array of probabilities, and `link` is a (types,) array of EVIDENCE records of state/links.py.
 `row` is a source's position in the cell's arrays, and `m` is a channel type.
@@ -108,6 +108,7 @@ def expected_success(sources: Sources, links: Links, row: int, m: int) -> float:
     """
     success = link_success(sources, links, row, m)
     if is_unlike_group(links, row, m):
+        # This is the source's own share of deliveries, shrunk toward its group's `success`.
         return own_success(links.runs[row, m], success)
     return success
 

@@ -14,7 +14,7 @@ heuristic prior:
 A source bids for grants with its *age reduction*: the slots of age that a delivery would remove. As `reachable` falls,
 that bid gives way to one for a probe, which grows from the time `backoff_start`. Each grant moves that time forward.
 `unreachable_load` is one factor for the whole cell, from 0 to 1, which rises with the share of unreachable sources.
-This backoff is a heuristic:
+"The load" in this file always means that factor. This backoff is a heuristic:
 
     relative_nll = run_nll / usual_run_nll
     backoff = min(relative_nll / 8, 32) × jitter
@@ -26,9 +26,9 @@ A healthy source's bid grows by 1 in each slot until it wins a grant, and the ti
 wait*. A probe's bid takes `slowdown` times as long to get as high, so `slowdown` and `backoff` are in healthy waits.
 
 A source is labelled *dead* once `relative_nll` reaches DEAD_NLL. It is then left out of the cell's total age and of the
-load that the scheduler plans for, its excess over an age limit is blamed on its link, and operators are told. Policies
-that go by age or by waiting time alone use the label in place of `reachable`. It enters the formulas above in only one
-way: a delivery by a dead source lowers `unreachable_load`.
+demand for channels that the scheduler plans for, its excess over an age limit is blamed on its link, and operators are
+told. Policies that go by age or by waiting time alone use the label in place of `reachable`. It enters the formulas
+above in only one way: a delivery by a dead source lowers `unreachable_load`.
 
 Times are in slots. `liveness` is one source's LIVENESS record of state/links.py, except in `resume_liveness`, which
 takes arrays. `head` is the LINKS_HEAD record, which holds the cell's `unreachable_load` and its count of
@@ -68,8 +68,8 @@ _MIN_JITTER = 0.5
 # The least slowdown at full `unreachable_load`. At a load of _MIN_LOAD, a weak link may be probed five times as often
 # as a healthy source is granted.
 _MIN_SLOWDOWN = 2.0
-# The most NLL, in nats, that a run keeps after a sign of life. It is one healthy wait of backoff, and well short of
-# DEAD_NLL.
+# The most NLL, in nats, that a run keeps after an *answer*: a sign of life or a NOT_SENT, as in `end_backoff`. It gives
+# one healthy wait of backoff at most, before the jitter, and is well short of DEAD_NLL.
 _NLL_AFTER_ANSWER = 8.0
 
 # `unreachable_load` is 1 once this share of the cell's sources is unreachable. The probes of fewer sources cost the
@@ -175,8 +175,9 @@ def success_for_judging_failures(liveness: np.void, estimate: float, trials: flo
     therefore the greater of two values:
 
     - `from_trials` is the estimate, as far as it rests on the link's `trials` and not on its prior.
-    - `from_deliveries` is the success of first tries, which changes only at a delivery. A source that sleeps also has
-      few good first tries, but its runs are longer than those explain, so `usual_run_nll` raises the value again.
+    - `from_deliveries` is the success of first tries, which changes only at a delivery. A source that often
+      sleeps fails many first tries even on a good link. Its runs are longer than a weak link's, which shows in a high
+      `usual_run_nll`, so the value is scaled up in proportion to that. It counts only up to _PRESUMED_SUCCESS.
     """
     from_trials = estimate * trials / (trials + _UNIFORM_PRIOR_TRIALS)
     from_deliveries = liveness["first_try_success"] * liveness["usual_run_nll"] / _MEMORYLESS_RUN_NLL
@@ -208,7 +209,8 @@ def _reachable_after_failure(prior: float, success: float) -> float:
 def note_failure(head: np.void, liveness: np.void, success: float, seed: int) -> None:
     """Add a failure to the source's run: lower `reachable`, lengthen the backoff, and label the source dead if due.
 
-    `success` is the probability with which the transmission should have got through. `seed` seeds the jitter.
+    `success` is the probability with which the transmission should have got through. `uniform` hashes `seed` to a
+    pseudo-random number from 0 to 1, for the jitter.
     """
     success = min(success, _MAX_SUCCESS)
     prior = liveness["reachable"] if liveness["failures"] else _reachable_prior(liveness)
@@ -229,8 +231,9 @@ def note_failure(head: np.void, liveness: np.void, success: float, seed: int) ->
 def end_backoff(liveness: np.void) -> None:
     """End the backoff of a source that may be back but has not delivered, so that it is probed again soon.
 
-    That follows a sign of life, or the outcome NOT_SENT, which reports that a grant was not used for a transmission.
-    `reachable` stays as it is. So however often this happens, an unreachable source still bids only for probes.
+    That follows a sign of life (see `mark_alive`), or the outcome NOT_SENT, which reports that a grant was not used for
+    a transmission. `reachable` stays as it is. So however often this happens, an unreachable source still bids only for
+    probes.
     """
     liveness["run_nll"] = min(liveness["run_nll"], _NLL_AFTER_ANSWER)
     liveness["backoff"] = 0.0

@@ -3,11 +3,14 @@
 These are the parameters of the model in periods.py, by which a source is granted soon after each sample. Samples arrive
 at `due`, `due + period` and so on, each with an error of scale `jitter`. An arrival is only known to lie in a *window*:
 later than `after` and no later than `by`. With a timestamp the window is one slot, and without one it is the time
-between two grants. `emptied` is the latest slot in which a grant delivered a sample or found none. The sample expected
-at `due` had not arrived by then, and `due_before_emptied` is the probability that the model gave to its doing so.
+between two grants. `emptied` is the latest slot in which a grant delivered a sample or found none. `due_before_emptied`
+is the model's prior probability that the sample expected at `due` arrives by that slot. That sample is known to come
+later, so its likelihood is conditioned on that.
 
-A first period comes from the gaps between arrivals. An alpha-beta filter then tracks phase and period, with the gains
-of a least-squares line through `count` arrivals. With `error` for how much later than `expected` a sample arrived,
+`last_arrival` is the middle of the latest arrival's window, and `arrival_gap` is the time to it from the arrival
+before. A first period comes from two such gaps, or from one. An alpha-beta filter then tracks phase and period, with
+the gains of a least-squares line through `count` arrivals. With `error` for how much later than `expected` a sample
+arrived,
 
     gain = error / (count × (count + 1))
     period ← period + 6 × gain / periods_elapsed
@@ -26,7 +29,8 @@ A *break* is an arrival that lowers a high `periodic_probability`, and the hazar
 time* counts the slots since the last arrival in which grants have shown that no new sample arrived.
 
 Each function handles one source. `sample` and `traffic` are its SAMPLE and TRAFFIC_MODEL records of state/sampling.py,
-and `group` is its group's GROUP record of state/sources.py. Times are in slots.
+and `group` is its group's GROUP record of state/sources.py. Times are in slots. TINY is a negligible positive value,
+which keeps ratios finite and decaying values above 0.
 `@stage` and `@inlined` both compile a function into the numba kernels that call it, and the second forces inlining.
 """
 
@@ -85,8 +89,10 @@ def note_no_arrival(sample: np.void, traffic: np.void, time: int) -> None:
     The more surely a sample was expected in that time, the further the periodic probability falls, so a source that
     has left its period stops being granted by it. `due` moves on to the expected arrival that is nearest to `time`.
     """
+    # This is the number of samples that the model expected in that time, so 1 minus it is the likelihood of none.
     expected = periods.expected_samples(sample, sample["emptied"], time)
     _apply_bayes_rule(traffic, 1.0 - expected)
+    # `nearest_arrival` is the whole number of periods from `due` to the expected arrival nearest to `time`.
     sample["due"] += sample["period"] * max(periods.nearest_arrival(sample, time), 0.0)
 
 
@@ -121,6 +127,7 @@ def _start_given_period(sample: np.void, traffic: np.void, group: np.void, arriv
     `arrival` is the middle of that arrival's window, and `window` is the window's length.
     """
     traffic["fitted_samples"] = _GIVEN_FIT_SAMPLES
+    # As after every arrival, allow for the probability that the source leaves its period before the next one.
     traffic["periodic_probability"] *= 1.0 - periods.change_hazard(traffic, group)
     sample["due"] = arrival + sample["period"]
     # A time that is uniform in the window lies a quarter of the window from its middle, on average.
@@ -167,6 +174,7 @@ def _update_fit(sample: np.void, traffic: np.void, group: np.void, after: float,
     Returns whether the arrival is a misfit: it is likelier at random, or an expected sample before it never came.
     """
     period = sample["period"]
+    # This is the whole number of periods from `due` to the expected arrival that is nearest to the window's middle.
     nearest = periods.nearest_arrival(sample, (after + by) / 2.0)
     expected = sample["due"] + nearest * period
     jitter = sample["jitter"]
@@ -174,7 +182,8 @@ def _update_fit(sample: np.void, traffic: np.void, group: np.void, after: float,
         # The jitter of a guess is only assumed, so the greatest error that this window allows replaces it if less.
         jitter = min(jitter, max(abs(after - expected), abs(by - expected)))
 
-    # Each likelihood is the probability of an arrival within the window, under one of the two models.
+    # Each likelihood is the probability of an arrival within the window, under one of the two models. `t_cdf` is the
+    # distribution function of an arrival's error in jitters, a Student's t, and `t_quantile` is its inverse.
     cdf_after = periods.t_cdf((after - expected) / jitter)
     cdf_by = periods.t_cdf((by - expected) / jitter)
     window_probability = cdf_by - cdf_after
@@ -207,6 +216,7 @@ def _update_jitter(sample: np.void, jitter: float, error: float, window_probabil
     """
     deviation = abs(error) + _JITTER_DECAY * jitter * window_probability
     mean = jitter + (deviation - jitter) / max(count / 2.0, _LEAST_JITTER_SAMPLES)
+    # The floor keeps the model from taking arrival times for exact, since it divides errors by the jitter.
     sample["jitter"] = min(max(mean, periods.LEAST_JITTER), _MOST_JITTER_SHARE * sample["period"])
 
 
@@ -224,8 +234,10 @@ def _update_periodic_probability(traffic: np.void, group: np.void, likelihood_ra
     """Update `periodic_probability` and the rates of breaks with one arrival, and then apply one period's hazard.
 
     `likelihood_ratio` is how much likelier the arrival is under the period than at random. A punctual sample proves
-    little if other samples may have arrived unseen before it. So a heuristic caps the ratio, the more tightly the less
-    of the period was *watched*, which means that the source was seen to be idle in it.
+    little if other samples may have arrived unseen before it. So a heuristic caps the ratio by how much of the period
+    was *watched*, which means that the source was seen to be idle in it. If none was watched, the cap is 1 and the
+    arrival cannot raise the probability. The cap grows with the watched share, and has no practical effect at a share
+    of 1.
     """
     watched_share = min(traffic["idle_time"] / max(period - 1.0, 1.0), 1.0)
     most_ratio = 1.0 / (1.0 - watched_share + TINY) ** 2

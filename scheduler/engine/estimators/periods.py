@@ -10,7 +10,7 @@ to a time,
 
 A *poll* is a grant whose result shows whether the source had a new sample. It *empties* the source if it delivers a
 sample or finds none, and `emptied` is the latest slot in which one did. Predictions are conditioned on the due sample
-not having arrived by then, and `due_before_emptied` is the probability that the model gave to its doing so.
+not having arrived by then, and `due_before_emptied` is the model's prior probability that it arrives by that slot.
 
 A period is *watched* as far as polls show that no other sample arrived in it. A *break* is a sample that contradicts a
 period which seemed to hold, and the *change hazard* is the probability of one. A *group* is sources that share their
@@ -135,9 +135,11 @@ def squared_periodic_reduction(sample: np.void, since: int, now: int) -> float:
 def change_hazard(traffic: np.void, group: np.void) -> float:
     """The probability that the source breaks its period within the next one. A heuristic.
 
-    It is the greater of the source's own rate of breaks and its group's. The group's rate includes a prior, which
-    shrinks as more of its periods are watched. So the hazard is never 0, and no period is ever taken for certain.
-    Callers lower the periodic model's weight by this share, so a higher hazard means more polls between samples.
+    It is the greater of the source's own rate of breaks and its group's. Each has a record `period_breaks`, with the
+    `rate` of breaks a period and the number of periods `watched`. `declared_period` is 0 unless one is declared. The
+    group's rate includes a prior, which shrinks as more of its periods are watched. So the hazard is never 0, and no
+    period is ever taken for certain. Callers lower the periodic model's weight by this share, so a higher hazard means
+    more polls between samples.
     """
     group_breaks = group["period_breaks"]
     prior = _PRIOR_HAZARD / (1.0 + group_breaks["watched"])
@@ -153,18 +155,21 @@ def adopt_declared_period(sample: np.void, traffic: np.void, group: np.void) -> 
 
     Call it after a join, a move to another group or an update of the cell. A period of 0 means that none is declared.
     A declared period spares the source the samples that learning one would take. The source still counts as aperiodic
-    until its next sample gives the phase: `fitted_samples` of 0 means that there is no fit yet, and with the last three
-    fields its age reduction is simply the time since it was emptied.
+    until its next sample gives the phase: `fitted_samples` of 0 means that there is no fit yet.
     """
     period = group["period"]
     if period == traffic["declared_period"]:
         return
     traffic["declared_period"] = period
+    # The probability that the source is periodic at all starts at 1 if that is declared.
     traffic["periodic_probability"] = 1.0 if period > 0.0 else 0.0
     traffic["fitted_samples"] = 0
+    # This is the mean number of slots without a new sample between two samples.
     traffic["mean_idle_time"] = max(period - 1.0, 0.0)
     sample["period"] = period
     sample["jitter"] = LEAST_JITTER
+    # The age that a delivery is expected to remove, which sets the source's priority, now grows by 1 in each slot since
+    # `emptied`. The periodic model has no weight in it, and there is no threshold below which polls are held off.
     sample["aperiodic_rate"] = 1.0
     sample["periodic_weight"] = 0.0
     sample["least_reduction"] = 0.0
@@ -177,6 +182,7 @@ def condition_on_empty(sample: np.void, time: int) -> None:
     A sample that is late is then still expected, and the poll at `time` is not predicted to have found it.
     """
     sample["emptied"] = time
+    # The probability is capped just below 1, because predictions divide by 1 minus it.
     sample["due_before_emptied"] = min(_samples_by(sample, time), 1.0 - TINY)
 
 

@@ -8,10 +8,11 @@ it means:
 
     prediction = logistic(weights · (1, log_odds, scaled − source_mean − type_offset, source_mean, type_offset))
 
-`source_mean` and `type_offset` are running means of the scaled measurements, and `log_odds` is that of the link's
-long-run success probability. All sources share the models. An old measurement says less, so each *range* of ages has a
-model of its own. A model is used only while it is *useful*, which means that measurements clearly improve its
-predictions. Otherwise the prediction is the long-run probability.
+`features_of` builds that vector, and `prediction_of` evaluates the formula. `source_mean` is the running mean of the
+source's scaled measurements, `type_offset` is how far a type reads above that mean on average over all sources, and
+`log_odds` is that of the link's long-run success probability. All sources share the models. An old measurement says
+less, so each *range* of ages has a model of its own. A model is used only while it is *useful*, which means that
+measurements clearly improve its predictions. Otherwise the prediction is the long-run probability.
 
 A source is *stuck* while each of its newest measurements repeats the one before or is off the scale. That may be a
 still channel or a broken meter, so stuck sources have models of their own, and cannot spoil those of the others.
@@ -61,6 +62,7 @@ def note_measurements(sources: Sources, quality: Quality, time: int, source_ids:
     """
     types = len(values) // len(source_ids)
     _draw_for_scale(quality, values, len(source_ids))
+    # `standardize` multiplies by 1 / spread. Both are 32-bit floats like the values, for the vectorized loop.
     median = np.float32(quality.scale[0]["median"])
     inverse_spread = np.float32(inverse_spread_of(quality.scale[0]))
     stored = 0
@@ -81,8 +83,9 @@ def note_measurements(sources: Sources, quality: Quality, time: int, source_ids:
 def _draw_for_scale(quality: Quality, values: Singles, source_count: int) -> None:
     """Add a random sample of a report's `values`, of `source_count` sources, to the batch for the cell's scale.
 
-    The scale is updated whenever BATCH_SIZE values have been collected. There are no more draws than sources, since the
-    values of one source are correlated. `scramble` hashes the running count of draws to a pseudo-random integer.
+    `add_to_batch` skips NaNs, and updates the scale whenever BATCH_SIZE values have been collected. There are no more
+    draws than sources, since the values of one source are correlated. `scramble` hashes the running count of draws to a
+    pseudo-random integer.
     """
     head = quality.head[0]
     for _ in range(min(source_count, BATCH_SIZE)):
@@ -188,6 +191,7 @@ def is_useful(quality: Quality, model: int) -> bool:
 @inlined
 def is_measured(quality: Quality, row: int) -> bool:
     """Whether the gateway has ever listed the source among its measurements. If not, scoring skips its predictions."""
+    # The time of the source's newest measurement starts as LONG_AGO, which stands for never.
     return bool(quality.rows[row]["newest"] != LONG_AGO)
 
 
@@ -281,6 +285,8 @@ def update_regression(quality: Quality, row: int, grant: np.void, long_run_succe
     source_mean = quality.rows[row]["source_mean"]
     type_offset = quality.type_offsets[grant["channel_type"]]
     features = features_of(long_run_success, grant["measured"], source_mean, type_offset)
+    # This tests the model's prediction against the outcome, and then takes one Kalman filter step on its weights and
+    # their covariance, in place. `quality.models` holds the sums of that test.
     useful = update_model(
         quality.models[model], quality.weights[model], quality.covariances[model], features, delivered
     )

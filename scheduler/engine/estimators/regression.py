@@ -115,6 +115,8 @@ def _update_gain(model: np.void, outcome: float, prediction: float, baseline: fl
     model["error"] = kept * model["error"] + baseline_error
     model["gain"] = kept * model["gain"] + gain
     model["gain_variance"] = kept * kept * model["gain_variance"] + gain * gain
+    # The CUSUM statistic grows while the measurements make predictions worse. At an alarm all sums are cleared, so the
+    # model stops being useful until it has shown a gain anew.
     model["loss_cusum"] = max(model["loss_cusum"] - gain, 0.0)
     if model["loss_cusum"] > _LOSS_THRESHOLD:
         model["error"] = 0.0
@@ -142,7 +144,7 @@ def _update_weights(weights: Floats, covariance: Floats, features: Vector, outco
         weights[i] += step * direction[i] * (outcome - prediction)
         for j in range(FEATURES):
             covariance[i, j] -= direction[i] * direction[j] * (step * outcome_variance)
-        # Noise is added only below the prior's variance. Otherwise the variance of a weight whose feature never varies
-        # would grow without bound.
+        # Noise is added only below PRIOR_VARIANCES, the variances with which the weights start. Otherwise the variance
+        # of a weight whose feature never varies would grow without bound.
         if covariance[i, i] < PRIOR_VARIANCES[i]:
             covariance[i, i] += _PROCESS_NOISE

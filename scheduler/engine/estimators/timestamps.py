@@ -13,13 +13,22 @@ latest slot in which one did. The *idle time* is the slots since the last arriva
     emptied < arrival ≤ the slot of the delivery    without one
 
 A *queue* is a source that sends its oldest sample and not its newest. Its *backlog* is the time for which its last
-delivered sample had waited. The samples that arrived in that time and since are still queued:
+delivered sample had waited. The field `backlog` is also a flag: it is above 0 only while the source is served as a
+queue. The samples that arrived during that wait and since are still queued:
 
     queue_length = floor((backlog + now − emptied) / gap) − deliveries
 
-`last_timestamp` is the source's newest timestamp. Like other times, it is LONG_AGO if there has been none. The source's
-flag `has_timestamps` is set once a timestamp has been earlier than its delivery. Until then the gateway may just be
-filling in sample ages of 0, so timestamps are not used as arrival times.
+`last_delivery`, `last_ack` and `last_not_sent` are the slots of the source's latest grants that delivered a new sample,
+were acknowledged, and ended as NOT_SENT. `last_timestamp` is its newest timestamp, or LONG_AGO if there has been none,
+and `timestamp_step` is the slots between its last two. The source's flag `has_timestamps` is set once a timestamp has
+been earlier than its delivery. Until then the gateway may just be filling in sample ages of 0, so timestamps are not
+used as arrival times.
+
+The traffic model mixes a periodic and an aperiodic model, and three functions of age_reduction.py update it.
+`note_new_sample` fits the period and the `mean_idle_time` between samples to an arrival that lies between two given
+slots. `mark_emptied` sets `emptied`, restarts the age reduction from 0 there, and weighs the two models anew.
+`note_empty` adds a poll that found nothing to the idle time, and then calls `mark_emptied`. `fitted_samples` counts the
+arrivals behind the fit of the period, and is 0 while there is no fit.
 
 Each function handles one source. `sample` and `traffic` are its SAMPLE and TRAFFIC_MODEL records of state/sampling.py,
 and `group` is its group's GROUP record of state/sources.py. All other inputs are scalars, and times are in slots.
@@ -42,7 +51,8 @@ _QUEUE_STEP = 0.3
 _MOST_QUEUED_SAMPLES = 8.0
 # The factor on a queue's age reduction. A queued sample needs a grant sooner or later and gains nothing by waiting.
 _QUEUE_PRIORITY = 2.0
-# The polls between two reported ages that undo a delivery. False ages then cost the other sources few grants.
+# The least polls between two *corrections*, in which the model restarts because a reported age shows an older sample
+# than one that was counted as delivered. False ages then cost the other sources few grants.
 _POLLS_BETWEEN_CORRECTIONS = 64
 
 
@@ -73,7 +83,8 @@ def note_delivery(
     if traffic["has_timestamps"] and has_timestamp and not is_repeat:
         backlog = _note_timestamped_sample(sample, traffic, group, time, generation_time)
     elif time > previous_poll and (is_repeat or not traffic["has_timestamps"]):
-        # Without a usable timestamp, the sample is only known to have arrived since the previous poll.
+        # Without a usable timestamp, the sample is only known to have arrived since the previous poll. It gives no
+        # lower bound on the latency, so `_update_latency` has none to confirm with the next sample.
         traffic["last_latency_bound"] = 0.0
         note_new_sample(sample, traffic, group, previous_poll, time, 0)
 
@@ -123,14 +134,16 @@ def _update_latency(sample: np.void, traffic: np.void, time: int, generation_tim
     """Update the latency from a sample delivered at `time`, and shift the periodic model's arrival times with it.
 
     A NOT_SENT after the sample was generated gives a lower bound on the latency. Two samples in a row must give such a
-    bound, since one NOT_SENT may be a grant that the MAC dropped. The sample's age at delivery is an upper bound.
-    The latency keeps a source from being granted after its sample is generated but before it can be sent.
+    bound (`last_latency_bound` is the previous one's), since one NOT_SENT may be a grant that the MAC dropped. The
+    sample's age at delivery is an upper bound. The latency keeps a source from being granted after its sample is
+    generated but before it can be sent.
     """
     lower_bound = float(max(traffic["last_not_sent"] + 1 - generation_time, 0))
     confirmed_bound = min(lower_bound, traffic["last_latency_bound"])
     sample_age = float(time - generation_time)
     latency = min(max(traffic["latency"], confirmed_bound), sample_age)
     change = latency - traffic["latency"]
+    # `due` is when the periodic model expects the next arrival, and `last_arrival` is when it saw the latest one.
     sample["due"] += change
     traffic["last_arrival"] += change
     traffic["latency"] = latency
@@ -150,6 +163,7 @@ def _update_queue_score(traffic: np.void, time: int, generation_time: int) -> No
     if abs(timestamp_step - delivery_step) <= _TIMESTAMP_TOLERANCE:
         # While both steps stay the same, a queue cannot be told from a constant delay.
         if abs(timestamp_step - traffic["timestamp_step"]) > _TIMESTAMP_TOLERANCE:
+            # The floor TINY keeps the score from decaying into the subnormal floats, which are slow.
             traffic["queue_score"] = max(traffic["queue_score"] * (1.0 - _QUEUE_STEP), TINY)
     elif generation_time + traffic["latency"] <= traffic["last_delivery"]:
         traffic["queue_score"] += _QUEUE_STEP * (1.0 - traffic["queue_score"])
@@ -213,7 +227,7 @@ def note_age(
     has_later_ack = traffic["last_ack"] >= time
     went_back = generation_time < traffic["reported_generation_time"] - _TIMESTAMP_TOLERANCE
 
-    # `correction_wait` is the polls that remain until an older timestamp may again undo a delivery.
+    # `correction_wait` is the polls that remain until an older timestamp may again cause a correction.
     if is_informative and is_first_or_older and not has_later_ack and traffic["correction_wait"] == 0:
         _restart_from_reported_age(sample, traffic, generation_time, delivering_grant)
     elif is_informative and generation_time > traffic["last_timestamp"]:
@@ -242,12 +256,12 @@ def note_age(
 
 @inlined
 def _restart_from_reported_age(sample: np.void, traffic: np.void, generation_time: int, delivering_grant: int) -> None:
-    """Adopt a first reported age, or one that undoes a delivery, and treat the source as aperiodic from there.
+    """Adopt a first reported age, or one that causes a correction, and treat the source as aperiodic from there.
 
-    An age *undoes* a delivery if its timestamp is older than one that was taken to be delivered. The period's fit is
+    An age causes a *correction* if its timestamp is older than one that was taken to be delivered. The period's fit is
     dropped, and the age reduction grows by 1 a slot from `generation_time`, or from the `delivering_grant` if that is
-    later. `correction_wait` then bars another undoing for some polls, because a source whose reported age is always too
-    high would otherwise keep a channel.
+    later. `correction_wait` then bars another correction for some polls, because a source whose reported age is always
+    too high would otherwise keep a channel.
     """
     if traffic["last_timestamp"] != LONG_AGO:
         traffic["correction_wait"] = _POLLS_BETWEEN_CORRECTIONS
@@ -256,6 +270,7 @@ def _restart_from_reported_age(sample: np.void, traffic: np.void, generation_tim
     traffic["last_timestamp"] = generation_time
     traffic["fitted_samples"] = 0
     sample["emptied"] = emptied
+    # These are the slope of the aperiodic age reduction, and the periodic model's weight in the mixture.
     sample["aperiodic_rate"] = 1.0
     sample["periodic_weight"] = 0.0
     sample["backlog"] = 0.0
