@@ -72,6 +72,7 @@ def estimate_age_reductions(estimators: Estimators, counters: Counters, scratch:
             traffic = samples.traffic_models[row]
             queued_samples = queue_length(sample, traffic, now, deliveries)
             longest_queue = max(longest_queue, queued_samples)
+            # A queue that probably holds a sample bids the slots since its last delivery, times the queues' priority.
             if queued_samples > 0.5:
                 # `scratch.longest_queue` is still that of the slot before.
                 queue_reduction = queue_age_reduction(traffic, since_delivery, scratch.longest_queue[0])
@@ -82,6 +83,7 @@ def estimate_age_reductions(estimators: Estimators, counters: Counters, scratch:
             total_age += weight * age
             removable_age += weight * min(age_reduction, age)
 
+        # `reachable` is the probability that the source can be reached. The naive policies take it as 0 or 1.
         reachable = liveness["reachable"]
         if reads != BY_AGE_REDUCTION:
             age_reduction = age if reads == BY_AGE else _waiting_time(grant_list, now)
@@ -93,6 +95,7 @@ def estimate_age_reductions(estimators: Estimators, counters: Counters, scratch:
         scratch.age_reductions[row] = age_reduction
 
     scratch.longest_queue[0] = longest_queue
+    # The larger the share of unreachable sources, the longer each one's backoff, so that they take few grants.
     update_unreachable_load(links.head[0], unreachable_sources / max(sources.head[0]["count"], 1))
     _count_total_age(counters.cell[0], total_age, removable_age)
 
@@ -126,6 +129,7 @@ def _expected_from_grants_in_flight(
             break
         grant = grants.pool[entry]
         probability = float(grant["delivery_probability"])
+        # `age_reduction_of` gives the age reduction that is left if this grant has emptied the source.
         removed_if_delivered = max(age_reduction - age_reduction_of(sample, grant["time"], now), 0.0)
         removed_age += all_failed * probability * removed_if_delivered
         all_failed *= 1.0 - probability
@@ -168,7 +172,8 @@ def _waiting_time(grant_list: np.void, now: int) -> float:
 def _count_total_age(cell_counters: np.void, total_age: float, removable_age: float) -> None:
     """Add one slot's total weighted age to the counters, and the part of it that no delivery could have removed.
 
-    The metrics report these sums. `removable_age` is the part that deliveries could have removed.
+    The metrics report these sums. `removable_age` is the part that deliveries could have removed. The rest comes from
+    waiting for the sources' next samples, and goes to `summed_sampling_age`. `summed_slots` turns both sums into means.
     """
     if total_age > 0.0 and cell_counters["summed_age"] > _LONGEST_SUM * total_age:
         cell_counters["summed_age"] = 0.0

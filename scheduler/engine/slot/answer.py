@@ -10,11 +10,12 @@ slots that share one table. Each slot's matching of sources to instances gives a
 to win it, and the next epoch's dual costs are made from their sums.
 
 A source *bids* when it competes for a grant, and the *bidders* are the sources that are scored in this slot. A source's
-*bid* is its age reduction, which an age limit may raise.
+*bid* is its age reduction. An *age limit*, an age that the source should stay within, may raise the bid by an
+*urgency*.
 
 A source is *living* unless a long run of failures has labelled it dead. A `head` is a record of cell-wide values. That
 of the epoch counts in `slots` the slots that were scored, up to its `length`, and in `span` all that have passed. `now`
-is the slot on the cell's own clock.
+is the slot on the cell's own clock, and `scratch` is the slot's working memory.
 """
 
 import numpy as np
@@ -64,10 +65,11 @@ def answer(state: State, table: IndexTable, report: Columns, elapsed: int) -> tu
     scratch = state.scratch
     policy = state.policy[0]
     now = state.clock[0]["now"]
+    # `scramble` hashes the count of slots to a pseudo-random number, so that a run can be repeated exactly.
     seed = scramble(counters.cell[0]["slots"])
     has_limits = limits.head[0]["count"] > 0
-    # Age limits raise the bids only under a policy that scores by age reduction. The naive policies are judged against
-    # the limits, but not controlled by them.
+    # Age limits raise the bids only under a policy that scores by age reduction. The others score by age or by waiting
+    # time. They are judged against the limits, but not controlled by them.
     controls_limits = has_limits and policy["reads"] == BY_AGE_REDUCTION
 
     entry = _start_answer(answers, state.clock[0]["answered"], report.slot)
@@ -82,6 +84,7 @@ def answer(state: State, table: IndexTable, report: Columns, elapsed: int) -> tu
     if needs_scores:
         _bar_empty_sources(estimators, scratch.age_reductions, report.empty_source_ids, now)
     if has_limits:
+        # Each slot reviews some of the sources, to adapt how strongly their limits raise their bids.
         review_sources(estimators, limits, table, state.counts, scratch.age_reductions, now)
     if not needs_scores:
         return VALID, _is_epoch_over(epoch.head[0]), entry
@@ -93,11 +96,12 @@ def answer(state: State, table: IndexTable, report: Columns, elapsed: int) -> tu
     answers.listed[entry] = candidates
     list_candidates(state.sources, answers, scratch, entry)
     if policy["allocation"] == RELAXED:
-        # This policy keeps to the capacity only on average, so any source that was scored may be granted.
+        # The relaxed policy keeps to the number of instances only on average, so every bidder may be granted.
         allowed = bidders
     granted = issue_grants(estimators, counters, scratch, state.counts, answers.grants[entry], bidders, allowed, now)
     answers.counts[entry] = granted
     if controls_limits and allowed > 0:
+        # The limits' controller learns what bid wins a grant, and how many grants the urgencies have claimed.
         note_winners(estimators, limits, scratch, granted, allowed, now)
     return VALID, _is_epoch_over(epoch.head[0]), entry
 
@@ -160,8 +164,9 @@ def _list_usable_instances(
     """Fill `scratch.capacity` and `scratch.instances` with this slot's usable instances. Returns their number.
 
     They are those that a `restricted` report lists, or else all `counts` instances of the first `known_types` types,
-    which are those that the gateway has heard of. Each type's instances start at its `first_instance`. Each instance is
-    counted as idle here, and taken off that count again when it is granted.
+    which are those that the gateway has heard of. In `scratch.instances`, each type's instances start at its
+    `first_instance`. `scratch.issued`, each type's grants in this slot, is reset. Each instance is counted as idle
+    here, and taken off that count again when it is granted.
     """
     capacity = scratch.capacity
     first = scratch.first_instance

@@ -52,8 +52,8 @@ def choose_winners(
     grants keeps `idle_instances` unused, and `seed` breaks ties.
 
     The policy's `allocation` is MATCHING for a maximum-weight matching of bidders to instances. Otherwise each bidder
-    picks its best type at the table's prices (`relax`), and ROUNDED then cuts those picks to the capacity.
-    `policy["candidates"]` is the most candidates to list.
+    picks its best type at the table's prices (`relax`), and ROUNDED then fits those picks to the capacity: it drops
+    random ones, and fills free instances by age reduction. `policy["candidates"]` is the most candidates to list.
 
     A source whose scores are all below every dual, and below the last candidate's, need not be scored. So only sources
     above a *floor* are, which is kept below those values of the last slots. Where the floor proves too high, a second
@@ -153,6 +153,7 @@ def list_candidates(sources: Sources, answers: Answers, scratch: Scratch, entry:
         scores = scratch.scores[place]
         worths = answers.worths[entry, rank]
         for channel_type in range(len(scores)):
+            # `single` rounds to the wire's float32, and keeps a positive score positive and finite.
             worths[channel_type] = single(scores[channel_type] if scratch.capacity[channel_type] > 0 else 0.0)
 
 
@@ -178,6 +179,7 @@ def issue_grants(
         place = place_of(scratch.ranks[rank])
         row = scratch.bidders[place]
         channel_type = scratch.chosen[place]
+        # `issued` counts the type's grants so far, and so picks the next of its usable `instances`.
         position = scratch.issued[channel_type]
         scratch.issued[channel_type] += 1
         assignment[0, rank] = estimators.sources.rows[row]["id"]

@@ -61,8 +61,8 @@ def note_delay(head: np.void, time: int, now: int) -> int:
 def note_longest_delay(head: np.void, longest: int) -> None:
     """Update the decaying maximum of the delay with the `longest` one among a report's outcomes.
 
-    An outcome that takes longer than this maximum counts as overdue. `hears_outcomes` is 0 until the first call, whose
-    delay is therefore taken without a bound.
+    An outcome that takes longer than this maximum counts as overdue, and its grant may then be presumed to have failed.
+    `hears_outcomes` is 0 until the first call, whose delay is therefore taken without a bound.
     """
     most = _MOST_DELAY_GROWTH * (head["longest_delay"] + 1.0) if head["hears_outcomes"] else np.inf
     decayed = (1.0 - _FEEDBACK_STEP) * head["longest_delay"]

@@ -32,9 +32,11 @@ LEAST_DROP_PROBABILITY = 0.001
 def add_grant(estimators: Estimators, counters: Counters, row: int, time: int, channel_type: int) -> None:
     """Put a grant in flight, with its probability of delivering, and charge it to the source's probing backoff.
 
-    The record keeps what was expected at this time, so that the estimators can learn from the outcome later.
-    `failure_state` classes the source's recent failures, and `regression` names the model that predicts success from a
-    channel measurement, if any.
+    This is called for each grant that is issued. The record keeps what was expected at this time, so that the
+    estimators can learn from the outcome later. `failure_state` classes the source's recent failures, and `regression`
+    names the model that predicts success from a channel measurement, if any. The other marks start clear: nothing is
+    presumed of the outcome (OPEN) or learned from it, and the gateway has not confirmed the grant in a list of those
+    that it really issued.
     """
     grants = estimators.grants
     liveness = estimators.links.liveness[row]
@@ -42,9 +44,11 @@ def add_grant(estimators: Estimators, counters: Counters, row: int, time: int, c
     entry = acquire_entry(grants)
     if entry == NONE:
         # Only grants beyond capacity can exhaust the pool: the relaxed policy's, or an impossible substitution.
+        # The grant cannot be followed, so it is counted as given up without an outcome.
         counters.types[channel_type]["expired"] += 1
         return
     if time > grants.rows[row]["last_grant"]:
+        # `withdraw_grant` restores this value if the grant is withdrawn.
         grants.previous_backoff_starts[row] = liveness["backoff_start"]
     insert_grant(grants, row, entry, time)
 
@@ -56,6 +60,7 @@ def add_grant(estimators: Estimators, counters: Counters, row: int, time: int, c
     grant["regression"] = NONE
     grant["failure_state"] = failure_state_of(estimators.links, row, channel_type, time)
     grant["success"] = expected_success(estimators.sources, estimators.links, row, channel_type)
+    # This moves `backoff_start` on, by less for a weak link, which would otherwise be probed too seldom.
     note_grant(liveness, time, grant["success"])
     _predict_delivery(estimators, row, grant, channel_type)
 
@@ -71,6 +76,7 @@ def _predict_delivery(estimators: Estimators, row: int, grant: np.void, channel_
     # `batches` is 0 until enough measurements have come to give them a scale.
     has_measurements = estimators.quality.scale[0]["batches"] != 0
     if has_measurements:
+        # A measurement is useful if its model has been found to predict better than the link's long-run probability.
         long_run_success, _ = link_of(estimators.sources, links, row)
         predict_for_grant(estimators.quality, row, grant, long_run_success[channel_type])
     burst_discount = discount_of(links, grant["failure_state"], channel_type)
@@ -86,10 +92,11 @@ def add_gateway_grant(estimators: Estimators, counters: Counters, row: int, time
 
 @inlined
 def withdraw_grant(estimators: Estimators, counters: Counters, row: int, time: int) -> None:
-    """Remove a grant in flight that the MAC did not issue, and undo its effect on the source's turn.
+    """Remove a grant in flight that the MAC did not issue, so that its source does not count as served.
 
-    If the grant still counted as the source's turn, a source whose grants are always dropped would never be served. So
-    if it was the source's last grant, `last_grant` and the backoff are set back. The grant must be in flight.
+    Round robin and the probing backoff make a source wait after each grant, so one whose grants are always dropped
+    would never be served. So if it was the source's last grant, the slot `last_grant` and the backoff are set back. The
+    grant must be in flight.
     """
     grants = estimators.grants
     grant_list = grants.rows[row]

@@ -2,7 +2,8 @@
 
 The *gateway* is the base station's side. Its *report* names the slot to decide, and brings feedback on earlier ones.
 The answer is an *assignment*, the slot's grants. A grant is *in flight* until its outcome is reported, or until it is
-given up after `expiry` slots. A *channel type* is a set of equal channels.
+given up after `expiry` slots. A *channel type* is a set of equal channels, and `state.counts` has the number of
+channels of each. `limits` holds the state of the *age limits*, the ages that sources should stay within.
 
 `now` is the report's slot on the cell's own clock, which goes on rising when the gateway restarts its numbering. The
 clock's `last_slot` is the gateway's number for `now`, and `answered` counts the slots decided since that numbering
@@ -59,6 +60,7 @@ def take_in(state: State, report: Columns, restart: bool) -> tuple[int, int, int
         if entry == NONE:
             return STALE, 0, 0
         return VALID, 0, entry
+    # `fewest_types` is the fewest types that the gateway has ever known. A source's measurements may omit the rest.
     fault, column, place = find_fault(state.sources, state.counts, state.gateway[0]["fewest_types"], report)
     if fault != VALID:
         return fault, column, place
@@ -69,19 +71,24 @@ def take_in(state: State, report: Columns, restart: bool) -> tuple[int, int, int
     elapsed = _advance_clock(clock, report.slot, restart)
     now = clock["now"]
     counters.cell[0]["slots"] += 1
+    # The grants in flight from before the slot `horizon` are given up.
     horizon = now if restart else now - state.grants.head[0]["expiry"]
     expire_all_grants(state.grants, counters, state.sources.head[0]["count"], now, horizon)
     if len(report.left_source_ids):
         leave(state, now, report.left_source_ids)
     if len(report.joined_source_ids):
         counters.cell[0]["membership_changes"] += join(state, now, report.joined_source_ids, report.joined_groups)
+    # Substitutions are the grants that the gateway issued in place of earlier assignments. They come first, so that the
+    # outcomes find their grants.
     apply_substitutions(estimators, counters, report, now)
     apply_outcomes(estimators, limits, counters, report, now)
     apply_ages(estimators, limits, counters, report, now)
+    # A grant whose outcome is still missing after the longest usual delay may be presumed to have failed.
     presume_overdue_outcomes(estimators, counters, now)
     if len(report.quality):
         _apply_measurements(estimators, counters, report, now)
     known_types = _update_known_types(state.gateway[0], report)
+    # A type on which nothing gets through is marked as failed, so that grants avoid it. Operators see it as an outage.
     update_failed_types(state.links, state.counts[:known_types])
     update_outages(state.links, now)
     _note_whether_ages_are_reported(limits.head[0], report, now)
@@ -118,8 +125,9 @@ def _advance_clock(clock: np.void, slot: np.uint64, restart: bool) -> int:
 def _apply_measurements(estimators: Estimators, counters: Counters, report: Columns, now: int) -> None:
     """Store the report's channel measurements. Without a slot of their own, they are as old as the latest feedback.
 
-    `quality` holds the measurements, such as SINRs, from which the scores predict each source's success. `heard_until`
-    is the latest slot that feedback has covered.
+    `report.quality` holds the measurements, such as SINRs, from which the scores predict each source's success.
+    `heard_until` is the latest slot that feedback has covered. `quality_slot` is empty, or holds the gateway's number
+    of the slot in which they were made.
     """
     if len(report.quality_slot):
         time = time_of(report.quality_slot[0], report.slot, now)
@@ -131,10 +139,12 @@ def _apply_measurements(estimators: Estimators, counters: Counters, report: Colu
 
 @inlined
 def _update_known_types(gateway: np.void, report: Columns) -> int:
-    """Update and return the number of channel types that the gateway knows. It knows any that it measures or offers.
+    """Update and return the number of channel types that the gateway knows.
 
-    A type can be added to the cell before the gateway has heard of it, and is not granted until then. `report.quality`
-    has a row for each measured source, with a value for each type.
+    A type can be added to the cell before the gateway has heard of it, and is not granted until then. Types are only
+    appended, so a count n stands for the types 0 to n − 1. A report shows that the gateway knows a type if it has a
+    measurement for it, or lists it in `usable_channel_types`, the types of the channels that may be granted in this
+    slot. `report.quality` is a flat list, with one measurement per known type for each of `quality_source_ids`.
     """
     measured_types = len(report.quality) // max(len(report.quality_source_ids), 1)
     known = max(gateway["known_types"], measured_types)
@@ -148,8 +158,8 @@ def _update_known_types(gateway: np.void, report: Columns) -> int:
 def _note_whether_ages_are_reported(limits_head: np.void, report: Columns, now: int) -> None:
     """Record whether the report gives any ages, of sources or of delivered samples.
 
-    Without them a sample counts as generated when it is sent. The status of the age limits reads these two slots to
-    tell users that its verdicts rest on that assumption.
+    Without them a sample counts as generated when it is sent. The status of the age limits compares the two slots that
+    are stored here. It can so tell users when its verdicts, on whether each limit is kept, rest on that assumption.
     """
     if len(report.sample_ages) or len(report.ages):
         limits_head["last_report_with_ages"] = now

@@ -5,8 +5,9 @@ of its *group*, the sources that share its settings, unless it is *learned alone
 from its `evidence`, the weighted counts of its outcomes. With LEARN_GROUP the whole group adds to those. A source that
 goes by its group's link also keeps its own counts, which show whether it differs from the group.
 
-A source's *liveness* holds its `failures` in a row and the probability that it is `reachable`. After a very unlikely
-run of failures it is labelled *dead*. `row` is a source's position in the arrays.
+A source's *liveness* holds its `failures` in a row and the probability that it is `reachable`. Each failure lowers that
+probability, and a delivery restores it. After a very unlikely run of failures it is labelled *dead*. `row` is a
+source's position in the arrays.
 """
 
 import numpy as np
@@ -31,6 +32,7 @@ from scheduler.model import size_limits
 @inlined
 def seed_of(time: int, row: int) -> int:
     """A number that differs for each slot and source. It seeds the pseudo-random draws for one grant."""
+    # SOURCES is the most sources that a cell can have, so it is above every row.
     return time * size_limits.SOURCES + row
 
 
@@ -62,6 +64,7 @@ def learn_link(estimators: Estimators, row: int, grant: np.void, delivered: bool
 
     if grant["regression"] != NONE and not liveness.is_dead(source_liveness) and not has_type_failed:
         update_regression(estimators.quality, row, grant, success[channel_type], delivered)
+    # This ends or extends the runs of failures of the source and of the type, and learns whether failures repeat.
     bursts.note_outcome(links, row, grant, delivered)
     if not delivered and has_type_failed:
         return
@@ -84,7 +87,8 @@ def learn_link(estimators: Estimators, row: int, grant: np.void, delivered: bool
 def _outcome_weight(source_liveness: np.void, learn_mode: int) -> float:
     """How many trials an outcome counts for in its link's evidence, from 0 to 1."""
     if learn_mode == FIXED:
-        # A given link keeps count only to show where it is wrong, and a dead source shows nothing of that.
+        # A FIXED link's outcomes are counted only to show users where its given probabilities are wrong. The failures
+        # of a dead source say nothing about that.
         return 0.0 if liveness.is_dead(source_liveness) else 1.0
     # The tries of one run of failures may share a cause, so each one says less than the one before.
     weight = 1.0 / (1.0 + source_liveness["failures"])
@@ -96,7 +100,7 @@ def _outcome_weight(source_liveness: np.void, learn_mode: int) -> float:
 
 @stage
 def learn_retransmission(estimators: Estimators, row: int, channel_type: int, time: int) -> None:
-    """Update the link and the liveness with a successful HARQ retransmission. The first try's NACK still counts.
+    """Update the link and the liveness with a successful HARQ retransmission. The link still counts the first NACK.
 
     This is for an ACK that follows a NACK for the same slot, `time`. It ends the source's run of failures.
     """
@@ -105,6 +109,7 @@ def learn_retransmission(estimators: Estimators, row: int, channel_type: int, ti
     bursts.end_runs(links, row, channel_type)
     liveness.note_delivery(links.head[0], links.liveness[row])
     if not is_learned_alone(sources, row):
+        # In the source's own counts, the failure becomes a delivery if the source does worse than its group.
         note_own_recovery(links, row, channel_type, link_success(sources, links, row, channel_type))
     if learn_mode_of(sources, row) != FIXED:
         success, evidence = link_of(sources, links, row)

@@ -54,6 +54,7 @@ def join(state: State, now: int, source_ids: Ids, groups: Ids) -> int:
                 continue
             had_own_link = is_learned_alone(sources, row)
         _enter_group(estimators, row, group, had_own_link)
+        # The source takes its group's age limit. If that is a new limit for it, its counts of violations start anew.
         adopt_group_limit(state.limits, row, group, now - 1)
         changes += 1
     return changes
@@ -61,7 +62,11 @@ def join(state: State, now: int, source_ids: Ids, groups: Ids) -> int:
 
 @inlined
 def _start_source(estimators: Estimators, row: int, source_id: np.uint64, time: int) -> None:
-    """Start a new source in `row`, as if it had been granted and had delivered a fresh sample at `time`."""
+    """Start a new source in `row`, as if it had been granted and had delivered a fresh sample at `time`.
+
+    So it starts at age 1 in the next slot, and as reachable. `last_grant` and `last_settled` are the slots of its last
+    grant and of its last one that is no longer in flight, from which its waiting time is counted.
+    """
     estimators.sources.rows[row]["id"] = source_id
     index_source(estimators.sources, row)
     estimators.grants.rows[row]["last_grant"] = time
@@ -82,7 +87,9 @@ def _enter_group(estimators: Estimators, row: int, group: int, had_own_link: boo
     # but they have yet to be compared with the new group's link.
     estimators.links.unlike[row] = 0
     if is_learned_alone(sources, row) and not had_own_link:
+        # The source's own link starts as a copy of its group's.
         start_own_link(estimators.links, row, group)
+    # If the group's sample period is new to the source, the model that predicts its samples restarts from it.
     adopt_declared_period(samples.rows[row], samples.traffic_models[row], sources.groups[group])
 
 

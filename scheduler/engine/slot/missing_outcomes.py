@@ -1,14 +1,16 @@
 """What is presumed of a grant whose outcome does not come, and how the estimators learn from that.
 
 A grant is *in flight* until the *gateway*, the base station's side, reports its outcome. Meanwhile a reported age may
-give it a *presumed outcome* (reported_ages.py): DELIVERED, UNDELIVERED, or HIDDEN if the age cannot show what it did.
-Without one it is OPEN. An outcome is *overdue* after the longest feedback delay that was lately seen. An overdue grant
-without a presumed outcome is presumed UNDELIVERED, unless its outcome may just have been lost. The estimators learn
-from the presumed outcome once the real one is overdue, or at once if the gateway reports none. A real outcome that
-comes later, and agrees, is not counted again.
+give it a *presumed outcome* (reported_ages.py): DELIVERED, UNDELIVERED, or HIDDEN if the age shows a sample that is
+newer than the grant, and so says nothing of it. Without one it is OPEN. An outcome is *overdue* after the longest
+feedback delay that was lately seen. An overdue grant without a presumed outcome is presumed UNDELIVERED, unless its
+outcome may just have been lost. The estimators learn from the presumed outcome once the real one is overdue, or at once
+if the gateway reports none. A real outcome that comes later, and agrees, is not counted again.
 
-A source's `grant_list` leads to its grants in flight in `grants.pool`, newest first. `head` holds the cell-wide
-estimates of the feedback. `row` is a source's position in the arrays, and times are slots on the cell's clock.
+A source's `grant_list` leads to its grants in flight in `grants.pool`, newest first, and none is before its `oldest`. A
+source's `sample` and `traffic` records hold its *traffic model*, which predicts when it has a new sample. `head` holds
+the cell-wide estimates of the feedback. `row` is a source's position in the arrays, and times are slots on the cell's
+clock.
 """
 
 import numpy as np
@@ -89,25 +91,33 @@ def _note_overdue(head: np.void, grant_list: np.void, grant: np.void) -> None:
 def learn_presumed_outcome(estimators: Estimators, counters: Counters, row: int, grant: np.void) -> bool:
     """Update the estimators with the grant's presumed outcome. Returns whether that is a failure of the link.
 
-    A grant that delivered nothing is put down either to the link or to an empty buffer. A HIDDEN one updates nothing.
+    This lets the estimators learn without a reported outcome. A DELIVERED grant counts as a success of the link. An
+    UNDELIVERED one is put down, by a random draw, to the link or to an empty buffer. If the source may be a slow
+    sensor, a failure of the link also counts as an empty buffer. A HIDDEN grant counts as neither, since nothing is
+    known of what it did.
     """
     sample = estimators.samples.rows[row]
     traffic = estimators.samples.traffic_models[row]
     # This mark keeps a real outcome that comes later, and agrees, from being counted again.
     grant["is_learned"] = 1
+    # The source's estimated age allows for each grant in flight by its `delivery_probability`. That is now 0, because
+    # the grant is presumed to have delivered nothing, or a reported age already includes its delivery.
     grant["delivery_probability"] = 0.0
     has_link_failed = False
     if grant["presumed_outcome"] == UNDELIVERED:
         has_link_failed = _draw_link_failure(sample, traffic, grant, row)
         if not has_link_failed:
             counters.cell[0]["empty_grants"] += 1
+        # `failures` is the number of the source's transmissions that have failed in a row.
         failures = estimators.links.liveness[row]["failures"]
         # `last_timestamp` is LONG_AGO if no report has ever given the generation time of one of the source's samples.
         may_be_slow_sensor = failures >= _MOST_BLIND_RETRIES and traffic["last_timestamp"] == LONG_AGO
         if not has_link_failed or may_be_slow_sensor:
             group = estimators.sources.groups[estimators.sources.rows[row]["group"]]
+            # This tells the traffic model that the source had no sample in that slot, which puts off its next grant.
             note_empty(sample, traffic, group, grant["time"])
     if has_link_failed or grant["presumed_outcome"] == DELIVERED:
+        # This updates the source's success probability and its run of failures. The last argument means "delivered".
         learn_link(estimators, row, grant, not has_link_failed)
     return has_link_failed
 
@@ -117,7 +127,8 @@ def _draw_link_failure(sample: np.void, traffic: np.void, grant: np.void, row: i
     """Draw whether a grant that delivered nothing failed on the link, and did not just find no sample.
 
     By Bayes' rule the probability is `sent_and_lost` / (`sent_and_lost` + 1 − `has_sample`). A source that has never
-    shown a sample older than its grant (`has_timestamps` is 0) is taken to have one always.
+    shown a sample older than its grant (`has_timestamps` is 0) is taken to have one always. The grant's `success` is
+    the link's success probability when it was made. The cap on it keeps a failure possible on any link.
     """
     has_sample = sample_probability(sample, traffic, grant["time"]) if traffic["has_timestamps"] else 1.0
     failure_probability = 1.0 - min(grant["success"], 1.0 - LEAST_SUCCESS)

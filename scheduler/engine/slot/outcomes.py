@@ -10,6 +10,9 @@ While an outcome is missing, a reported age or a long wait may give its grant a 
 UNDELIVERED. `grants.head` holds the cell-wide estimates of the feedback, and an *entry* is a grant's position in
 `grants.pool`. `row` is a source's position in the arrays, `time` is the slot of the transmission, and `now` is that of
 the report, on the cell's clock.
+
+A source's `sample` record holds the generation time of its freshest delivered sample, and its `traffic` record the
+model that predicts when it has a new one. Its `group` holds the settings that it shares with other sources.
 """
 
 import numpy as np
@@ -89,8 +92,9 @@ def _apply_outcome(
     has_channel_type = len(report.outcome_channel_types) > 0
     channel_type = int(np.int64(report.outcome_channel_types[place])) if has_channel_type else NONE
 
-    # The age limits count by the age from before this outcome, so they come before the estimators. Their `count` is 0
-    # if no source has a limit. A NOT_SENT after missing outcomes may show that an ACK was lost.
+    # The slots that a source spends above its age limit are counted from its age before this outcome, so that is done
+    # before the estimators change. The limits' `count` is 0 if no source has one. A NOT_SENT after missing outcomes may
+    # show that an earlier grant delivered the sample, and that its ACK was lost.
     if outcome == NOT_SENT and grants.rows[row]["missing_outcomes"] and limits.head[0]["count"]:
         infer_lost_ack(estimators, limits, row, time)
     entry = take_grant(grants, row, time)
@@ -108,6 +112,7 @@ def _apply_outcome(
         return NONE
     elif has_channel_type and not _is_duplicate(estimators, row, time):
         entry = _add_and_take_grant(estimators, counters, row, time, channel_type)
+        # This may be a retransmission under its own slot. Its first try is then the earliest NACK since the sample.
         first_try = first_try_time(grants, row, generation_time, time)
     if entry == NONE:
         counters.cell[0]["stray_outcomes"] += 1
@@ -130,6 +135,7 @@ def _apply_outcome(
             counters.cell[0]["empty_grants"] += 1
     else:
         counters.types[grant["channel_type"]]["nack"] += 1
+        # A NACK shows that the source had a sample. It is remembered so that a retransmission's ACK can be matched.
         note_sent(estimators.samples.traffic_models[row])
         remember_nack(grants, row, grant)
     return delay
@@ -158,7 +164,11 @@ def _arrival_time(grants: Grants, row: int, time: int, now: int, was_in_flight: 
 
 @inlined
 def _settle_retransmission(estimators: Estimators, row: int, time: int) -> bool:
-    """If an ACK follows a NACK for the same slot, update the link with the retransmission. Returns whether it does."""
+    """Apply an ACK as a HARQ retransmission's, if a NACK for the same slot is remembered. Returns whether one is.
+
+    The NACK has already taken the grant out of flight, so the ACK would otherwise be lost. The NACK is forgotten, and
+    the source's run of failures ends. A link that is learned also counts a success on the NACK's channel type.
+    """
     place = find_nack(estimators.grants, row, time)
     if place == NONE:
         return False
@@ -191,13 +201,17 @@ def _add_and_take_grant(estimators: Estimators, counters: Counters, row: int, ti
 
 @inlined
 def _note_feedback(grants: Grants, row: int, grant: np.void, is_nack: bool) -> None:
-    """Update what is known of the feedback, of the cell and of this source, now that the grant's outcome has come."""
+    """Update what is known of the feedback, of the cell and of this source, now that the grant's outcome has come.
+
+    The cell's shares of NACKs and of lost outcomes, and the source's `missing_outcomes` in a row, decide whether a
+    later missing outcome is taken for a failure.
+    """
     grant_list = grants.rows[row]
     note_reported_outcome(grants.head[0], grant["time"], is_nack)
     grant_list["missing_outcomes"] = 0
     if grant["presumed_outcome"] == UNDELIVERED and not is_nack:
         # The grant did not fail after all, so the source's reported ages may lag behind its outcomes. While this count
-        # is above 0, a reported age does not cancel what is expected of the source's grants in flight.
+        # is above 0, the source's grants in flight may still have delivered, even if a reported age does not show it.
         grant_list["lagging_ages"] = _TIMELY_AGES_NEEDED
 
 
@@ -205,7 +219,8 @@ def _note_feedback(grants: Grants, row: int, grant: np.void, is_nack: bool) -> N
 def _is_already_learned(grant: np.void, delivered: bool) -> bool:
     """Whether the estimators were given the same result for this grant while its outcome was missing.
 
-    If so, the outcome must not be counted again.
+    `is_learned` marks a grant whose `presumed_outcome` they were given. If it agrees, the outcome must not be counted
+    again.
     """
     return bool(grant["is_learned"] and (grant["presumed_outcome"] == DELIVERED) == delivered)
 
@@ -223,6 +238,7 @@ def _apply_not_sent(estimators: Estimators, counters: Counters, row: int, grant:
     had_no_sample = note_not_sent(sample, traffic, group, grant["time"])
     if had_no_sample:
         counters.cell[0]["empty_grants"] += 1
+    # A source that may be unreachable must wait longer and longer between grants. This ends its wait.
     liveness.end_backoff(estimators.links.liveness[row])
 
 
@@ -232,8 +248,7 @@ def _note_delivered_sample(
 ) -> bool:
     """Update the source's age and its traffic model with an ACK. Returns whether the sample was a new one.
 
-    The traffic model predicts when the source has a new sample. `first_try` is the slot in which the packet was first
-    sent. Without a timestamp, `generation_time` is `time`.
+    `first_try` is the slot in which the packet was first sent. Without a timestamp, `generation_time` is `time`.
     """
     sample = estimators.samples.rows[row]
     traffic = estimators.samples.traffic_models[row]
@@ -242,6 +257,7 @@ def _note_delivered_sample(
     # their ACKs.
     if time >= traffic["age_report_time"]:
         sample["generation_time"] = max(sample["generation_time"], generation_time)
+    # The ACK shows that the source had something to send. `last_ack` lets a repeated outcome be recognized.
     note_sent(traffic)
     traffic["last_ack"] = max(traffic["last_ack"], time)
     return timestamps.note_delivery(sample, traffic, group, first_try, generation_time, has_timestamp)

@@ -38,12 +38,15 @@ def prefetch_for_outcomes(estimators: Estimators, source_ids: Ids, outcomes: Ids
     links = estimators.links
     grants = estimators.grants
 
+    # `prefetch` fetches one element of an array, and `prefetch_row` a row. `home_bucket` is where an id's search
+    # starts.
     later = place + OUTCOME_LEAD
     if later < len(source_ids):
         prefetch(sources.buckets, home_bucket(sources, source_ids[later]))
 
     later -= _STEPS_PER_FETCH
     if 0 <= later < len(source_ids):
+        # `likely_row` guesses the row from that bucket alone. A wrong guess only wastes the fetches.
         row = likely_row(sources, source_ids[later])
         prefetch(sources.rows, row)
         prefetch(links.liveness, row)
@@ -51,6 +54,7 @@ def prefetch_for_outcomes(estimators: Estimators, source_ids: Ids, outcomes: Ids
         prefetch(grants.rows, row)
         prefetch(samples.rows, row)
         prefetch(samples.traffic_models, row)
+        # A NACK also writes to the source's remembered NACKs and to its runs of failures.
         if outcomes[later] == _NACK:
             prefetch_row(grants.nacks, row)
             prefetch_row(links.runs, row)

@@ -43,6 +43,7 @@ def apply_ages(estimators: Estimators, limits: Limits, counters: Counters, repor
     time = time_of(report.ages_slot[0], report.slot, now) if len(report.ages_slot) else now
     for place, source_id in enumerate(report.age_source_ids):
         row = find_source(sources, source_id)
+        # `age_report_time` is the slot of the source's latest reported age.
         if row == NONE or time < estimators.samples.traffic_models[row]["age_report_time"]:
             continue
         sample = estimators.samples.rows[row]
@@ -59,11 +60,13 @@ def apply_ages(estimators: Estimators, limits: Limits, counters: Counters, repor
         if grant_list["newest"] != NONE:
             delivery_time = _presume_outcomes(grants, row, time, generation_time, is_fresher)
         if is_fresher and generation_time > grant_list["last_grant"]:
-            # The source has delivered without a grant of ours, so it is alive.
+            # The sample is newer than the source's last grant, so it was delivered without one of ours. A source that
+            # was labelled dead after a long run of failures therefore loses that label.
             liveness.mark_alive(estimators.links.head[0], estimators.links.liveness[row])
         if not head["hears_outcomes"]:
             _settle_grants(estimators, counters, row, time, now)
         group = sources.groups[sources.rows[row]["group"]]
+        # This stores the age, and updates the traffic model, which predicts when the source has a new sample.
         note_age(sample, traffic, group, time, generation_time, delivery_time, grant_list["last_grant"])
         head["heard_until"] = max(head["heard_until"], time - 1)
 
@@ -72,8 +75,9 @@ def apply_ages(estimators: Estimators, limits: Limits, counters: Counters, repor
 def _presumed_arrival(grants: Grants, row: int, generation_time: int, time: int) -> int:
     """The slot in which a sample that had arrived before `time` is presumed to have done so.
 
-    That is the source's first grant in flight from the sample's `generation_time` on, or else that time itself. A
-    violation of the source's age limit is counted up to this slot.
+    That is the source's first grant in flight from the sample's `generation_time` on. Without such a grant before
+    `time`, it is `generation_time`. A violation of the source's age limit, a stretch of slots with an age above it, is
+    counted up to this slot.
     """
     arrival = generation_time
     entry = newest_before(grants, row, time)
@@ -85,7 +89,7 @@ def _presumed_arrival(grants: Grants, row: int, generation_time: int, time: int)
 
 @inlined
 def _presume_outcomes(grants: Grants, row: int, time: int, generation_time: int, is_fresher: bool) -> int:
-    """Set the `presumed_outcome` of the source's grants before `time`, by the rule above.
+    """Set the `presumed_outcome` of the source's grants before `time`, by the rule in the module's docstring.
 
     Returns the slot of the grant that is presumed to have delivered a fresher sample, or LONG_AGO if there is none.
     `lagging_ages` is above 0 while the source's reported ages are suspected to lag behind its outcomes, and each age
@@ -98,13 +102,15 @@ def _presume_outcomes(grants: Grants, row: int, time: int, generation_time: int,
     while entry != NONE:
         grant = grants.pool[entry]
         could_carry_sample = grant["time"] >= generation_time
-        # A grant that was written off as overdue is looked at again if it could have carried a fresher sample.
+        # A grant may already have been presumed UNDELIVERED, and learned from, because its outcome was too long in
+        # coming. Such a presumption is revised if the grant could have carried the fresher sample.
         is_reopened = is_fresher and could_carry_sample and grant["is_learned"] != 0
         if grant["presumed_outcome"] != OPEN and not is_reopened:
             break
         grant["presumed_outcome"] = UNDELIVERED if could_carry_sample else HIDDEN
         if not grant_list["lagging_ages"]:
-            # The age already includes whatever this grant delivered, so no more is expected of it.
+            # The source's estimated age allows for each grant in flight by its `delivery_probability`. The reported age
+            # already includes whatever this grant delivered, so it must not count again.
             grant["delivery_probability"] = 0.0
         if is_fresher and could_carry_sample:
             delivering_entry = entry
@@ -120,7 +126,9 @@ def _presume_outcomes(grants: Grants, row: int, time: int, generation_time: int,
 def _settle_grants(estimators: Estimators, counters: Counters, row: int, time: int, now: int) -> None:
     """Settle the source's grants before `time` by their presumed outcomes, oldest first.
 
-    This is for a gateway that reports no outcomes, so that there is nothing more to wait for.
+    This is for a gateway that reports no outcomes, so that there is nothing more to wait for. Each grant is taken out
+    of flight, and the reported age stands in for its outcome: it updates the estimates of the feedback delay and of the
+    source's link and sampling, and the counters.
     """
     grants = estimators.grants
     entry = oldest_before(grants, row, time)
@@ -138,7 +146,8 @@ def _count_presumed_outcome(type_counters: np.void, presumed_outcome: int, has_l
     """Count a grant under the outcome that the gateway would presumably have reported for it.
 
     This keeps the metrics of each channel type filled for a gateway that reports only ages. `has_link_failed` says that
-    an UNDELIVERED grant is put down to the link, and not to a lack of a sample.
+    an UNDELIVERED grant is put down to the link, and not to a lack of a sample. "expired" is no outcome of the
+    gateway's: it counts the grants that ended with an unknown result, as a HIDDEN one does.
     """
     if presumed_outcome == DELIVERED:
         type_counters["ack"] += 1

@@ -70,10 +70,13 @@ def score_bidders(
         differs_from_group = uses_estimates and links.unlike[row] != 0 and not is_predicted
         if differs_from_group:
             group_success, _ = link_of(sources, links, row)
+            # `scratch.success` gets the source's own probabilities, scaled so that the best equals its group's best.
+            # `relative_success` is the source's best over its group's.
             relative_success = fill_own_success(links, row, group_success, scratch.capacity, scratch.success)
             # An index goes as the success probability times the squared age, so this lets the group's row serve.
             age_reduction *= math.sqrt(relative_success)
 
+        # This fills `scores` with the table's indices at that age.
         look_up(table, table_row, max(age_reduction, 1.0), scores)
         age_factor = _age_factor(age_reduction, table.threshold_ages[table_row], keeps_rising)
 
@@ -152,8 +155,9 @@ def _needs_discount(links: Links, row: int, are_failures_bursty: bool) -> bool:
 def _fill_discounted_success(links: Links, row: int, success: Floats, now: int, discounted: Floats) -> None:
     """Fill `discounted` with the source's `success` on each channel type, lowered for recent failures.
 
-    `success` may be the link's own array, so it is copied first. The discounts also make the grants to an
-    unreachable source rotate over the types.
+    This steers grants away from the types on which a failure is likely to repeat, and makes those to an unreachable
+    source rotate over the types. `discount` works in place, and `success` may be the link's own array, so it is copied
+    first.
     """
     for channel_type, probability in enumerate(success):
         discounted[channel_type] = probability

@@ -7,7 +7,9 @@ end.
 
 A grant is *in flight* until its outcome is reported. The grants in flight must be those that were really issued,
 because outcomes are matched with them and ages are estimated from them. A substitution is applied in three steps: mark
-the grants that it confirms, withdraw the rest, and add those that are missing. Times are slots on the cell's own clock.
+the grants that it confirms, withdraw the rest, and add those that are missing. An *entry* is a grant's position in
+`grants.pool`, a *row* is a source's position in the arrays, and a search that finds neither returns NONE. Times are
+slots on the cell's own clock.
 """
 
 import numpy as np
@@ -27,8 +29,9 @@ from scheduler.model.messages import Columns
 def apply_substitutions(estimators: Estimators, counters: Counters, report: Columns, now: int) -> None:
     """Withdraw the grants that the gateway did not issue, and put in flight those that it issued instead.
 
-    `substituted_in_time` flags the slots whose assignment did reach the gateway in time, and the others count as late.
-    A slot more than `expiry` slots ago is only counted, since its grants have been given up.
+    `substitute_source_counts` has the length of each substitution's lists. `substituted_in_time` flags the slots whose
+    assignment did reach the gateway in time, and the others count as late. A slot more than `expiry` slots ago is only
+    counted, since its grants have been given up.
     """
     in_time = report.substituted_in_time
     stop = 0
@@ -65,7 +68,10 @@ def _confirm_issued(estimators: Estimators, source_ids: Ids, channel_types: Ids,
 
 @inlined
 def _withdraw_unconfirmed(estimators: Estimators, counters: Counters, time: int) -> None:
-    """Withdraw the grants in flight for `time` that are not marked as confirmed, and clear the marks of the others."""
+    """Withdraw the grants in flight for `time` that are not marked as confirmed, and clear the marks of the others.
+
+    The gateway never issued the unmarked ones, so no outcome or delivery may be expected of them.
+    """
     grants = estimators.grants
     for row in range(estimators.sources.head[0]["count"]):
         entry = find_grant(grants, row, time)
@@ -79,7 +85,10 @@ def _withdraw_unconfirmed(estimators: Estimators, counters: Counters, time: int)
 
 @inlined
 def _add_missing(estimators: Estimators, counters: Counters, source_ids: Ids, channel_types: Ids, time: int) -> None:
-    """Put in flight each of the gateway's grants for `time` whose source is in the cell and has none for that slot."""
+    """Put in flight each of the gateway's grants for `time` whose source is in the cell and has none for that slot.
+
+    The gateway issued these by itself. Once they are in flight, their outcomes can be matched with them.
+    """
     for place, source_id in enumerate(source_ids):
         row = find_source(estimators.sources, source_id)
         if row != NONE and find_grant(estimators.grants, row, time) == NONE:

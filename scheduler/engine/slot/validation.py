@@ -41,7 +41,8 @@ def find_fault(sources: Sources, counts: Ints, fewest_types: int, report: Column
 
     Returns the first fault, the list that has it and its place there. For a valid report it returns VALID, 0 and the
     number of sources that the cell will have. A row of measurements has a value for each type. It may be as short as
-    `fewest_types`, because types can be added before the base station has heard of them.
+    `fewest_types`, because types can be added before the base station has heard of them. `limit` is the most sources
+    that the cell may have.
     """
     return _find_fault(report, sources, counts, fewest_types, len(sources.groups), sources.head[0]["limit"])
 
@@ -61,6 +62,7 @@ def _find_bucket(buckets: Any, mask: int, firsts: Ids, seconds: Ids, first: np.u
 
     `buckets` and `mask` come from `_new_table`, and `firsts` and `seconds` are the list that the table indexes.
     """
+    # `scramble` is an integer hash function.
     bucket = scramble(first + np.uint64(scramble(second))) & mask  # type: ignore[arg-type]
     while buckets[bucket]:
         place = buckets[bucket] - 1
