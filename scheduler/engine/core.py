@@ -10,8 +10,11 @@ A *dual cost* is the price of using a channel type for a slot, and the *index ta
 scores by age at given dual costs. Most policies grant by a maximum-weight *matching* of sources to types on those
 scores, and the dual costs follow its dual variables, the *duals*. A *refresh* computes new costs and a new table, which
 come in a `Plan`. An *epoch* is the slots from the start of one refresh to the start of the next. The *bound* is a lower
-bound on the total weighted age: no policy can do better, and none need be able to reach it. A `head` is the one record
-with the cell-wide values of a part of the state.
+bound on the total weighted age: no policy can do better, and none need be able to reach it. A plan's *operating point*
+is the load and the supply of channels for which the bound was last solved. The dual costs restart from the bound's own
+dual variables when the cell moves far from that point. A `head` is the one record with the cell-wide values of a part
+of the state, and `views.present` gives the records of the sources now in the cell. The *slot function* is the compiled
+code that checks a report and decides its slot.
 
 `population` copies the cell's success probabilities. With `optimistic`, as for a plan, learned ones include a bonus for
 their uncertainty, so that little-tried links get tried. Without it, as for the bound, they are the plain estimates.
@@ -95,6 +98,7 @@ class Core:
         self.cell = cell
         self._own_policies = own_policies or {}
         self._grid_misses = 0
+        # The planner computes the plans, with the policy that the cell names.
         planner = planner_of(cell, grid, self._own_policies)
         self._definition = layout.definition_of(cell, planner.policy)
         if snapshot is None:
@@ -107,6 +111,7 @@ class Core:
         self._mean_supply = _supply_of(self.state, np.ones(len(cell.channel_types)))
         self._grant_interval = 1.0  # the mean slots from one slot that allows grants to the next
         self._install(planner.plan(population(self.state, optimistic=True), self._mean_supply, costs, None))
+        # `bind` returns the compiled slot function.
         self._run_slot = bind(self.state, self.table)
 
     @property
@@ -127,12 +132,14 @@ class Core:
     @property
     def last_slot(self) -> int | None:
         """The gateway's number of the last decided slot, or None before the first. Status and recordings show it."""
+        # `answered` counts the slots decided since the gateway's numbering started.
         _, last_slot, answered = self.state.clock.item()
         return last_slot if answered else None
 
     @property
     def refresh_due(self) -> bool:
         """Whether the epoch has run its full length, so that the cell's owner should call `begin_refresh`."""
+        # `slots` counts the epoch's slots so far in which sources were scored.
         length, slots, *_ = self.state.epoch.head.item()
         return bool(slots >= length)
 
@@ -143,6 +150,8 @@ class Core:
         when its numbering starts anew: the slot then follows the last one whatever its number, and grants in flight are
         given up.
         """
+        # The slot function takes the report as arrays. It returns three numbers, of which the first is VALID or a
+        # fault.
         columns = to_columns(report)
         while True:
             result = self._run_slot(self.state, self._plan.table, columns, restart_slots)
@@ -150,7 +159,8 @@ class Core:
                 break
             # This raises, unless the arrays were only too small. Then it enlarges them, and the slot is run again.
             self.handle_refusal(*result, columns)
-        # The slot function has written its answer into a ring buffer of the last slots' answers.
+        # The slot function has written its answer into a ring buffer of the last slots' answers, at `entry`. The three
+        # rows of `grants` are the source ids, the channel types and the instances.
         _, _, entry = result
         answers = self.state.answers
         grants = answers.grants[entry, :, : answers.counts[entry]].copy()
@@ -235,6 +245,7 @@ class Core:
         A row is a group, or a source with link estimates of its own. The periods tighten the bound, since a source that
         samples rarely cannot be kept fresh.
         """
+        # Only the order of the population's rows is read, so `optimistic` makes no difference here.
         return row_periods(self.state, population(self.state, optimistic=True))
 
     def limit_standing(self) -> Standing:
@@ -283,7 +294,8 @@ class Core:
             # The refresh began before a change of definition, so it describes groups that may be gone.
             return
         if plan.operating_point is not self._plan.operating_point:
-            # The planner makes a new operating point only when the load or the capacity has changed a lot.
+            # The planner makes a new operating point only when the load or the capacity has changed a lot, so the
+            # capacity of earlier epochs may no longer apply.
             self._reset_mean_supply(plan)
         self._install(plan)
 
@@ -303,8 +315,11 @@ class Core:
             self._grid_misses += 1
         _assign_table_rows(state, links)
         rows, types = links.success.shape
+        # Unless the cell sets the epoch's length, a large table gets a longer epoch, as it is slower to refresh.
+        # `alone_ids` are the sources with link estimates, and so table rows, of their own.
         state.epoch.head["length"] = self.cell.epoch_slots or default_epoch_slots(rows, types, len(links.alone_ids) > 0)
-        # The epoch is cut short if the number of live sources moves far from this one.
+        # `living` is the number of live sources that the table was computed for. The slot function cuts the epoch short
+        # if their number moves far from it.
         state.epoch.head["living"] = links.sources.sum()
         # The control of age limits needs `gap`, the slots between chances to transmit, to know how early a source must
         # start trying. It needs `grants`, the mean grants a slot, to keep the limits from claiming them all.
@@ -319,8 +334,10 @@ class Core:
         same name, or leaves if that is gone. `grid` is as for the constructor. Slots go on under the old definition
         until the result is given to `finish_change`.
         """
+        # This raises InputError unless the old types stay first and in order: types can only be appended.
         check_channel_types(self.cell, cell)
         make_planner = functools.partial(planner_of, cell, grid, self._own_policies)
+        # This copies the arrays that outlive a slot, so that another thread can read them while slots go on.
         old_state = layout.lasting_copy(self.state)
         capacity = self._mean_supply.capacity
         return functools.partial(_prepare_change, self.cell, old_state, capacity, cell, keep_sources, make_planner)
@@ -332,6 +349,8 @@ class Core:
         report measures them or lists them as usable. The server clears it while a gateway is connected, since that
         gateway may not know the new types.
         """
+        # The new state has the listed sources, or else the present ones. Those that stay keep their ages, estimates and
+        # grants in flight.
         members = change.listed_members or _kept_members(self.state, change.new_group)
         self.state = layout.carried_over(self.state, change.definition, members, change.old_group, change.same_link)
         self.cell = change.cell
@@ -342,11 +361,14 @@ class Core:
             self.offer_types(len(self.cell.channel_types))
 
     def offer_types(self, known: int) -> None:
-        """Grant only the first `known` channel types, which are those that the gateway knows of."""
+        """Grant only the first `known` channel types, which are those that the gateway knows of.
+
+        A change of definition can only append types, so a count says which they are.
+        """
         gateway = self.state.gateway
         gateway["known_types"] = known
-        # A report lists each measured source's channel quality by type. It stays valid with as few types as the gateway
-        # has ever known.
+        # A report lists each measured source's channel quality by type. Such a list is accepted with as few as
+        # `fewest_types` entries, the fewest types that the gateway has ever known.
         gateway["fewest_types"] = min(known, gateway["fewest_types"][0])
 
 
@@ -359,6 +381,7 @@ def _assign_table_rows(state: State, links: Population) -> None:
     sources = views.present(state)
     sources["table_row"] = sources["group"]
     if len(links.alone_ids):
+        # These are positions in the state's arrays of sources, or NONE for a source that has left.
         source_rows = views.rows_of(state, links.alone_ids)
         in_same_group = state.sources.rows["group"][source_rows] == links.alone_groups
         unmoved = np.flatnonzero((source_rows != NONE) & in_same_group)
@@ -368,21 +391,22 @@ def _assign_table_rows(state: State, links: Population) -> None:
 def _dual_ceiling(state: State, plan: Plan) -> float:
     """The most that one slot's dual counts for in the epoch's mean: a fixed multiple of the usual cost (a heuristic).
 
-    It keeps one very old source from distorting the dual costs. Policies without a matching report their demand in
-    place of duals, and get no ceiling.
+    It keeps one very old source from distorting the dual costs. Policies without a matching report how many sources
+    want each type in place of duals, and get no ceiling.
     """
     if plan.planner.policy.allocation != MATCHING:
         return np.inf
     point = plan.operating_point
-    # The operating point is the load and supply for which the bound was last solved. At a cost c the sources make about
-    # load / √c transmissions a slot, so at `clearing_cost` they use all grants.
+    # At a dual cost c the sources make about `load` / √c transmissions a slot, so at `clearing_cost` they use all of a
+    # slot's mean `grants`. The usual cost is at least the largest weight of a source's age.
     clearing_cost = (point.load / point.supply.grants) ** 2
     usual_cost = max(clearing_cost, plan.population.weights.max())
     if plan.planner.has_limits:
         # A source near its age limit gets a raised score, which can set a dual. A ceiling that followed the present
         # costs could then rise with them without end, so this one follows `point.costs`, which ignore limits. Limits
-        # also leave fewer grants for the other sources, which must be `price` (at least 1) times as old to win one as
-        # they would be without limits. Scores grow as the square of the age, and so the usual cost does too.
+        # also leave fewer grants for the other sources, which must be older to win one than they would be without
+        # limits. `head["price"]` is that ratio of ages, at least 1, and is not a dual cost. Scores grow as the square
+        # of the age, and so the usual cost does too.
         usual_cost = max(usual_cost, point.costs.max()) * state.limits.head["price"][0] ** 2
     else:
         usual_cost = max(usual_cost, plan.table.costs.max())
@@ -390,7 +414,11 @@ def _dual_ceiling(state: State, plan: Plan) -> float:
 
 
 def _supply_of(state: State, usable_shares: Floats) -> Supply:
-    """The mean supply of a slot, if each type's instances are usable in the share `usable_shares` (types,) of slots."""
+    """The mean supply of a slot, if each type's instances are usable in the share `usable_shares` (types,) of slots.
+
+    A plan needs this before an epoch has been measured. A `Supply` holds each type's usable instances, and how many of
+    all those must stay idle because the grants of a slot are capped.
+    """
     capacity = usable_shares * state.counts
     # `counts` holds each type's instances, and `most_grants` is the cell's cap on the grants of one slot.
     instances = int(state.counts.sum())
@@ -439,6 +467,7 @@ def _prepare_change(
     new_group, old_group, same_link = _match_groups(old_cell, cell)
     listed_members = None if keep_sources else layout.listed_members(cell)
     members = listed_members or _kept_members(old_state, new_group)
+    # This refuses the change if the cell would have more sources than it may.
     check_limit("sources", len(members.source_ids), layout.source_limit(definition))
     state = layout.carried_over(old_state, definition, members, old_group, same_link)
 

@@ -3,7 +3,8 @@
 The *index table* holds the sources' precomputed scores by age, at given *dual costs*: the prices of using each channel
 type for a slot. A *refresh* computes both anew, so that they follow the load and the link estimates. It is slow
 compared with a slot. An *epoch* is the slots from the start of one refresh to the start of the next. A `Core` is one
-running cell.
+running cell. Its `begin_refresh` ends the epoch and returns the slow function that computes a `Plan`, the new table and
+costs. Its `finish_refresh` starts using that plan.
 """
 
 import operator

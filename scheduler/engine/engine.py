@@ -34,8 +34,10 @@ class Engine:
         self._grid = grid
         self._own_policies: dict[str, Score] = {}
         if policy is not None:
+            # A cell names such a function as `own:NAME`, where OWN is the prefix. The key is NAME alone.
             self._own_policies[name_of(policy).removeprefix(OWN)] = policy
         self._first_policy = cell.policy
+        # The core holds the cell's state and decides its slots. The driver runs the core's refreshes.
         self._core = Core(self._with_own_policy(cell), grid, own_policies=self._own_policies)
         self._driver = Driver(self._core, None if executor is None else executor.submit)
 
@@ -50,6 +52,7 @@ class Engine:
         Slot numbers must rise. Set `restart_slots` when their numbering starts anew: the slot then follows the last one
         whatever its number, and grants in flight are given up.
         """
+        # Before the slot, a finished background refresh is installed. After it, the next starts if the epoch is over.
         self._driver.finish_refresh()
         assignment = self._core.decide(report, restart_slots)
         self._driver.begin_refresh()
@@ -62,6 +65,7 @@ class Engine:
         With `keep_sources` the lists in `cell` are ignored, and each source stays in the group of the same name, or
         leaves if that group is gone.
         """
+        # The slow step, which computes the new index table, runs here on the caller's thread.
         prepare_change = self._core.begin_change(self._with_own_policy(cell), keep_sources, self._grid)
         self._core.finish_change(prepare_change())
 
@@ -76,5 +80,6 @@ class Engine:
         """
         if self._own_policies and cell.policy == self._first_policy:
             (name,) = self._own_policies
+            # A cell names a user's score function by the prefix OWN and its name.
             return cell.replace(policy=OWN + name, index_table=None)
         return cell

@@ -1,9 +1,10 @@
 """Building a cell's state: for a new cell, with room for more sources, or for a changed definition.
 
 A *cell* is the sources and channels of one base station. A *group* is sources that share their settings and link. A
-*channel type* is a set of equal channels, and an *instance* is one of them. A grant is *in flight* until its outcome is
-reported, and is kept in the *pool* until then. The *index table* holds precomputed scores by age, and an *epoch* is the
-slots between two refreshes of it. The *slot function* is the compiled code that decides a slot from the state.
+*channel type* is a set of equal channels, and an *instance* is one of them. A source is labelled *dead* after an
+improbably long run of failed transmissions. A grant is *in flight* until its outcome is reported, and is kept in the
+*pool* until then. The *index table* holds precomputed scores by age, and an *epoch* is the slots between two refreshes
+of it. The *slot function* is the compiled code that decides a slot from the state.
 
 The state is a nested tuple of arrays. Each array is declared in the package `state` with the name of its *first axis*:
 
@@ -14,9 +15,8 @@ The state is a nested tuple of arrays. Each array is declared in the package `st
 The age histograms have an axis of their own, by group. Other axes belong to the cell as a whole, and a `head` is the
 one record with a part's cell-wide values.
 
-An array is *lasting* if its content outlives a slot, and only such arrays are copied.
-A source is *learned alone* if it has success
-estimates of its own, in place of its group's.
+An array is *lasting* if its content outlives a slot, and only such arrays pass from an old state to a new one. A source
+is *learned alone* (LEARN_SOURCE) if it has success estimates of its own, in place of its group's.
 """
 
 from typing import Any, NamedTuple
@@ -51,7 +51,8 @@ _SOURCES_PER_SPARE_ROW = 8
 _EXTRA_SPARE_ROWS = 16
 # The hash table from source id to row has more than this many buckets a row, which keeps its searches short.
 _BUCKETS_PER_ROW = 3
-# The most entries in the pool. Only the relaxed policy, which grants beyond capacity, can ask for more.
+# The most pool entries that are reserved for new grants. Those that an old state has used come on top. Only the relaxed
+# policy, which grants beyond capacity, can ask for more than this.
 _LARGEST_POOL = 2 * size_limits.GRANTS_IN_FLIGHT
 
 
@@ -83,6 +84,8 @@ def definition_of(cell: Cell, policy: Policy) -> Definition:
     no_period_breaks = (0, 0)
     unknown_success = (np.nan,) * len(cell.channel_types)
     groups = [(each.weight, LEARN_MODES[each.learn], each.sample_period or 0, no_period_breaks) for each in cell.groups]
+    # A period or an age limit of 0 means none. Without a cap on grants, `most_grants` is the most instances that any
+    # cell may have.
     return Definition(
         policy=policy,
         counts=np.array([each.count for each in cell.channel_types], np.int64),
@@ -137,13 +140,15 @@ def _learns_sources_alone(definition: Definition) -> bool:
 def lasting_copy(state: State) -> State:
     """A copy of all that `carried_over` reads, which another thread may use while slots go on.
 
-    It holds the lasting arrays and the hash table of source ids, and shares the instance counts, which slots do not
-    change. The other arrays are None.
+    It holds copies of the lasting arrays, and of `buckets`, the hash table from source id to row, which is not lasting
+    but is needed to look sources up. It shares the instance counts, which slots do not change. The other arrays are
+    None.
     """
     # The pool of grants is reserved for the worst case, so only the part that was ever used is copied.
     used_pool = state.grants.pool[: state.grants.head["used"][0]]
     state = state._replace(grants=state.grants._replace(pool=used_pool))
     copies = {declaration: array.copy() for declaration, array in lasting(state)}
+    # `build` assembles a state from one array for each declaration. `matching` is only a solver's working memory.
     copy: State = build(State, copies.get, matching=None)
     sources = copy.sources._replace(buckets=state.sources.buckets.copy())
     return copy._replace(sources=sources, counts=state.counts)
@@ -159,13 +164,17 @@ def allocate_state(definition: Definition, sources: int, old: State | None) -> S
     instances = int(definition.counts.sum())
     room = sources + sources // _SOURCES_PER_SPARE_ROW + _EXTRA_SPARE_ROWS
     sizes = _axis_sizes(definition, room, old)
+    # `matching` is the working memory of the solver that matches sources to channel types in a slot.
     state: State = allocate(State, sizes, matching=new_workspace(room, types, instances))
-    # The base station of a new cell knows all its channel types. The values of `old` replace these below.
+    # Only the first `known_types` channel types are granted: those that the base station has heard of. `fewest_types`
+    # is the least that this has been, and a report may measure that few. A new cell's base station knows all types. The
+    # values of `old` replace these below.
     state.gateway["known_types"] = types
     state.gateway["fewest_types"] = types
     if old is not None:
         for axis, new_array, old_array in _paired_arrays(state, old):
             if axis == "pool":
+                # Only the first `used` entries of the pool have ever held a grant.
                 _copy_overlap(new_array, old_array[: old.grants.head["used"][0]])
             elif axis not in _MEMBER_AXES:
                 _copy_overlap(new_array, old_array)
@@ -215,6 +224,7 @@ def _axis_sizes(definition: Definition, room: int, old: State | None) -> dict[st
 def _write_definition(state: State, definition: Definition) -> None:
     """Store the definition's settings in the arrays from which the slot function reads them."""
     state.counts[:] = definition.counts
+    # All instances share one list, type by type, and `first_instance` is where each type starts in it.
     state.scratch.first_instance[:] = np.cumsum(definition.counts) - definition.counts
     state.sources.groups[:] = definition.groups
     state.sources.head["limit"] = source_limit(definition)
@@ -222,9 +232,13 @@ def _write_definition(state: State, definition: Definition) -> None:
 
     age_limits = definition.limits["age"]  # 0 for a group without one
     state.limits.asked[:] = definition.limits
+    # The slot function needs the number of groups with an age limit, and the shortest limit. OLDEST_AGE, the largest
+    # age that is kept, stands in if there is none.
     state.limits.head["count"] = np.count_nonzero(age_limits)
     state.limits.head["shortest"] = age_limits.min(where=age_limits > 0, initial=size_limits.OLDEST_AGE)
 
+    # These say how scores become grants, which kind of age the scores are read at, and whether they are linear in the
+    # age past the one at which a source starts to transmit.
     state.policy["allocation"] = definition.policy.allocation
     state.policy["reads"] = definition.policy.reads
     state.policy["linear"] = definition.policy.linear
@@ -250,8 +264,9 @@ def new_state(definition: Definition, members: Members, old: State | None = None
     With `old` it continues that state's clock and other cell-wide arrays, but starts a new epoch.
     """
     state = allocate_state(definition, len(members.source_ids), old)
-    # These were copied from `old`, but they describe its sources, the sums and counts of its epoch, and the score below
-    # which its sources were skipped (`floor`).
+    # These were copied from `old`, but describe its sources and its epoch. `span` counts all of an epoch's slots,
+    # `slots` those in which sources were scored, and `barred` the instances that a cap on grants kept idle. `floor` is
+    # the score below which sources were skipped.
     state.sources.head["count"] = 0
     state.links.head["dead_sources"] = 0
     state.epoch.sums[:] = 0
@@ -260,6 +275,7 @@ def new_state(definition: Definition, members: Members, old: State | None = None
 
     _start_group_links(state, definition)
     next_slot = int(state.clock["now"][0]) + 1
+    # This gives each source a row with starting values, and counts it in `count`.
     join(state, next_slot, np.array(members.source_ids, np.uint64), np.array(members.groups, np.uint64))
     return state
 
@@ -286,6 +302,7 @@ def enlarged(definition: Definition, old: State, sources: int) -> State:
             _copy_overlap(new_array, old_array[: source_count(old)])
         elif axis in _MEMBER_AXES:
             _copy_overlap(new_array, old_array)
+    # The hash table from source id to row is not lasting, so it is filled again.
     index_sources(state.sources)
     return state
 
@@ -312,6 +329,7 @@ def carried_over(old: State, definition: Definition, members: Members, old_group
     also NONE where the group's probabilities or learning mode have changed.
     """
     state = new_state(definition, members, old)
+    # `rows_of` gives each id's row in a state, or NONE if the source is not in it.
     _carry_sources(state, old, rows_of(old, members.source_ids))
     _carry_groups(state, old, old_group, same_link)
     _carry_age_histograms(state, old, old_group)
@@ -320,7 +338,7 @@ def carried_over(old: State, definition: Definition, members: Members, old_group
     adopt_group_changes(state.sources, state.samples, state.links, state.limits, same_link, int(state.clock["now"][0]))
 
     # The pool was copied whole, so it still holds the grants in flight of the sources that have left. `newest` is the
-    # pool entry at which a source's list of them starts.
+    # pool entry at which a source's list of them starts. They are freed, and counted as given up.
     departed = np.flatnonzero(rows_of(state, present(old)["id"]) == NONE)
     drop_grant_lists(state.grants, state.counters, old.grants.rows["newest"][departed].astype(np.int64))
     return state

@@ -111,12 +111,14 @@ def population(state: State, *, optimistic: bool) -> Population:
     alone_groups = sources["group"][alone].astype(np.int64)
     group_of_row = np.concatenate((np.arange(len(groups)), alone_groups))
 
-    # A source that is learned alone is counted in its own row, and not in its group's.
+    # A source that is learned alone (LEARN_SOURCE) is counted in its own row, and not in its group's.
     live_in_group = np.bincount(sources["group"], weights=is_live, minlength=len(groups))
     live_in_group[groups["learn"] == LEARN_SOURCE] = 0
     live_in_row = np.concatenate((live_in_group, is_live[alone]), dtype=np.float64)
 
     links = state.links
+    # `link_rows` copies the groups' values, followed by the own values of the sources that are learned alone. `success`
+    # holds the optimistic probabilities, and `evidence` the counts of ACKs and tries.
     success = link_rows(state, links.success, links.own_success)
     if not optimistic:
         is_learned = groups["learn"][group_of_row] != FIXED
@@ -132,6 +134,7 @@ def row_periods(state: State, links: Population) -> Floats:
     """
     groups = len(state.sources.groups)
     group_of_source = present(state)["group"]
+    # These are the estimated periods of the sources now in the cell, and 1 for a source that is not periodic.
     source_periods = periods(state)
     is_live = ~dead(state)
     sums = np.bincount(group_of_source, weights=np.where(is_live, source_periods, 0.0), minlength=groups)
@@ -172,7 +175,7 @@ class Supply(NamedTuple):
 class OperatingPoint(NamedTuple):
     """The load and supply for which the bound was last solved, and its duals there."""
 
-    load: float  # the groups' `loads`, summed: at a dual cost c the sources make about load / √c transmissions a slot
+    load: float  # all rows' `loads`, summed: at a dual cost c the sources make about load / √c transmissions a slot
     supply: Supply
     costs: Floats  # (types,) the bound's duals, which take no account of age limits
 
@@ -212,6 +215,7 @@ class Planner:
         `point` is the last plan's operating point, or None for a first plan. If `costs` is None, or if the load or the
         supply is now far from `point`, the bound is solved again and its duals are taken as the costs.
         """
+        # A row's load is its sources × √(weight / 2p), where p is its best success probability.
         load = float(loads(links.success, links.weights, links.sources).sum())
         supply = supply._replace(capacity=np.maximum(supply.capacity, _LEAST_CAPACITY))
         if point is not None and not point.is_near(load, supply):
@@ -230,6 +234,7 @@ class Planner:
             missed_grid = self.grid is not None
         if self.has_limits:
             # The control of age limits compares a source's age with its threshold age in a cell without limits.
+            # `thresholds` computes that at the bound's duals, which ignore limits.
             table = table._replace(unlimited_threshold_ages=thresholds(links.success, links.weights, point.costs))
         return Plan(self, table, links, point, missed_grid)
 
@@ -244,7 +249,8 @@ class Planner:
         """The index table at `costs`, from the policy's score function, which is called on a few rows at a time."""
         rows, types = links.success.shape
         threshold_ages = thresholds(links.success, links.weights, costs)
-        # A row holds its scores only at some ages, which lie at these offsets from its threshold age.
+        # To keep the table small, a row holds its scores only at `age_count` ages, which lie at these offsets from its
+        # threshold age.
         offsets = age_offsets(age_count(rows, types), threshold_ages.max())
         scores = np.empty((rows, len(offsets), types), np.float32)
         chunk_rows = _CHUNK_ENTRIES // scores[0].size
@@ -271,6 +277,7 @@ def planner_of(cell: Cell, grid: Grid | None, own_policies: Mapping[str, Score])
     names = [group.name for group in cell.groups]
     weights = np.array([group.weight for group in cell.groups])
     try:
+        # A grid is built for given success probabilities, so `known_success` raises if a group states none.
         rows = grid_rows(grid, names, known_success(cell), weights)
     except InputError as error:
         raise InputError(f"{cell.index_table}: {error}; build it again with `swim-scheduler table build`") from None

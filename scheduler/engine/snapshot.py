@@ -9,7 +9,8 @@ A `Snapshot` holds the sources, their ages, the link estimates and the dual cost
 estimates that are kept over a restart. Its fields are stored by name, so they keep these names:
 
     sampling    (7, sources)   the fields of each source's traffic model that are listed below
-    surprises   (2, groups)    how often a group's sources break their period, and how many periods were watched
+    surprises   (2, groups)    a group's `period_breaks`: the `rate` of samples outside their period, and the number of
+                               periods `watched`
     margins     (groups,)      the mean of the logarithmic multipliers with which a group's age limits are held
 """
 
@@ -25,6 +26,9 @@ from scheduler.jit.kernel import Floats, Singles
 from scheduler.model.messages import Checkpoint, Snapshot
 
 # The rows of `Checkpoint.sampling`, in stored order. The phase of a period is left out, since a restart loses the time.
+# The rows are a source's sampling period and the jitter around it, the probability that it is periodic, its configured
+# period, its mean time without a new sample, the delay until a sample can be sent, and the evidence that it queues its
+# samples.
 _STORED_SAMPLE_FIELDS = ("period", "jitter")
 _STORED_TRAFFIC_FIELDS = ("periodic_probability", "declared_period", "mean_idle_time", "latency", "queue_score")
 
@@ -36,7 +40,9 @@ def take_snapshot(state: State, dual_costs: Floats) -> Snapshot:
     for each source that is learned alone.
     """
     sources = views.present(state)
+    # A source's age is the slots since its freshest delivered sample was generated.
     generation_times = state.samples.rows["generation_time"][: len(sources)]
+    # These are each link's counts of ACKs and tries, from which the estimates are the Beta posterior's mean.
     evidence = views.link_rows(state, state.links.evidence, state.links.own_evidence)
     return Snapshot(
         dual_costs=dual_costs.copy(),
@@ -94,7 +100,9 @@ def restored(definition: Definition, snapshot: Snapshot) -> State:
     # the last slot in which the source was known to hold no newer sample.
     state.samples.rows["generation_time"][:count] = -snapshot.ages
     state.samples.rows["emptied"][:count] = -snapshot.ages
+    # The summary reads these ages, which the slot function writes from the next slot on.
     state.scratch.ages[:count] = snapshot.ages
+    # The dead sources are labelled dead again, so that they get only occasional grants.
     resume_liveness(state.links.liveness[:count], snapshot.dead)
     state.links.head["dead_sources"] = snapshot.dead.sum()
     _restore_link_estimates(state, snapshot)
@@ -119,4 +127,5 @@ def _restore_link_estimates(state: State, snapshot: Snapshot) -> None:
     if len(alone):
         links.own_evidence["acks"][alone] = acks[groups:]
         links.own_evidence["trials"][alone] = snapshot.trials[groups:]
+    # This recomputes from the counts the success probabilities by which sources are scheduled.
     layout.refresh_estimates(state)

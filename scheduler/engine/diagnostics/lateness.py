@@ -65,8 +65,9 @@ def _lateness(state: State) -> _Lateness:
     traffic = state.samples.traffic_models[:count]
     periods = _known_periods(samples, traffic)
 
-    # Samples that arrive between two grants are seen as one, so a gap includes the time between grants in round robin.
-    # `state.counts` holds the number of channels of each type, and each carries one source in a slot.
+    # `mean_idle_time` is the running mean of the idle times that a new sample has ended. Samples that arrive between
+    # two grants are seen as one, so a gap includes the time between grants in round robin. `state.counts` holds the
+    # number of channels of each type, and each carries one source in a slot.
     instances = max(int(state.counts.sum()), 1)
     grant_interval = max(count / instances, 1.0)
     usual_gaps = traffic["mean_idle_time"] + grant_interval
@@ -79,7 +80,7 @@ def _lateness(state: State) -> _Lateness:
     is_past_period = idle_times > np.maximum(period_threshold, _LEAST_OVERDUE_SLOTS)
     # The mean idle time leaves out the time for which a source was listed as empty, so this comparison does too.
     is_past_gap = traffic["idle_time"] > np.maximum(_OVERDUE_GAPS * usual_gaps, _LEAST_OVERDUE_SLOTS)
-    # The mean is trusted once it averages its full number of samples, IDLE_TIME_SAMPLES.
+    # `sample_count` is how many idle times the mean averages. It is trusted at the full number, IDLE_TIME_SAMPLES.
     is_gap_known = traffic["sample_count"] >= IDLE_TIME_SAMPLES
     is_late = np.where(periods > 0, is_past_period, is_gap_known & is_past_gap)
     return _Lateness(periods, usual_gaps, idle_times, is_late & ~dead(state))

@@ -63,7 +63,7 @@ class Summary:
     # (groups up to 33, len(AGE_EDGES) + 1) histograms of the ages of one slot in 16. Later groups share the last row.
     age_counts: Floats
     age_count_sums: Floats  # the sum of the ages in each of those histograms
-    limits: Standing
+    limits: Standing  # how often each source with an age limit was above it, and whether the limit holds
 
 
 class Reason(enum.IntEnum):
@@ -93,8 +93,10 @@ def summarize(state: State, dual_costs: Floats, grid_misses: int) -> Summary:
     """
     living = np.zeros(len(state.sources.groups))
     age_sums = np.zeros(len(state.sources.groups))
-    # Links are known to fade once measurements predict their outcomes, or their failures come in bursts.
+    # Links are known to fade once channel measurements predict their outcomes (`useful_regressions` is not 0), or their
+    # failures come in bursts (`bursty_states` is not 0).
     links_fade = bool(state.quality.head["useful_regressions"][0] or state.links.head["bursty_states"][0])
+    # `scratch.ages` holds each source's expected age in the last slot. The call also fills `living` and `age_sums`.
     max_age, mismatch, deviation = _scan_cell(
         state.sources, state.links, links_fade, state.scratch.ages, living, age_sums
     )
@@ -135,6 +137,7 @@ def stalest(state: State, count: int) -> list[StaleSource]:
     age follows from a source's age limit or its sampling; see `lateness.reference_ages`.
     """
     sources = present(state)
+    # An age is the slots since the source's freshest delivered sample was generated.
     ages = np.maximum(1, state.clock["now"][0] - state.samples.rows["generation_time"][: len(sources)])
     expected_ages, is_overdue = reference_ages(state)
     ratios = ages / expected_ages
@@ -148,6 +151,7 @@ def stalest(state: State, count: int) -> list[StaleSource]:
 
 def _reason(state: State, row: int, age: int) -> Reason:
     """The likeliest cause of the age of a source that is not overdue. It is a heuristic: the first rule that fits."""
+    # This record holds the label of a dead source, and the source's `failures` in a row.
     liveness = state.links.liveness[row]
     if is_dead(liveness):
         return Reason.DEAD

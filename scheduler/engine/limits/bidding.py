@@ -8,8 +8,8 @@ a cell without limits. The *price* is the lowest bid that has lately been enough
 
 A source's `curve` gives its urgency at each age. That is 0 up to `onset_age`, and reaches 1 at the *start age*. A
 source is *emptied* by a delivery, or by a grant that finds no new sample, and its `sample` record holds the last such
-slot. A grant is *in flight* until its outcome is reported. `row` is a source's position in the arrays, and a `head` is
-a record of cell-wide values.
+slot, and the `generation_time` from which its age counts. A grant is *in flight* until its outcome is reported. `row`
+is a source's position in the arrays, and a `head` is a record of cell-wide values.
 """
 
 import math
@@ -46,6 +46,7 @@ def add_urgencies(estimators: Estimators, limits: Limits, age_reductions: Floats
         if age <= curve["onset_age"] or age_reductions[row] == 0.0:
             continue
         urgency = _expected_urgency(estimators, curve, row, age, now)
+        # This is stored for `note_winners`, which reads it if the source wins a grant.
         curve["urgency"] = urgency
         winning_reduction = price * curve["threshold"]
         age_reductions[row] = math.sqrt(age_reductions[row] ** 2 + winning_reduction**2 * urgency)
@@ -63,6 +64,9 @@ def _expected_urgency(estimators: Estimators, curve: np.void, row: np.uint64, ag
     reduction = age_reduction_of(sample, sample["emptied"], now)
     all_failed = 1.0  # the probability that all the grants so far, from the newest back, have failed
     expected = 0.0
+    # The grants in flight are a linked list in `pool`, from the `newest` back to NONE. Each has its slot (`time`), and
+    # the probability that it has delivered. `age_reduction_of` gives the age reduction now, had the source last been
+    # emptied in the given slot.
     entry = int(np.int64(grants.rows[row]["newest"]))
     while entry != NONE and grants.pool[entry]["time"] > sample["emptied"]:
         grant = grants.pool[entry]
@@ -88,7 +92,8 @@ def _urgency_without_deliveries(
         # The source queues its samples, and is taken to have one that removes its whole age.
         reduction = age
     elif sample["periodic_weight"] > 0.0:
-        # The age reduction falls as the next sample nears, but any sample that is there saves the limit.
+        # The age reduction falls as the next sample nears, but any sample that is there saves the limit. `has_sample`
+        # is the probability that a periodic one has arrived since the source was emptied.
         has_sample = sample["periodic_weight"] * min(expected_samples(sample, sample["emptied"], now), 1.0)
         reduction = max(reduction, has_sample * age)
         # If the next sample comes after the start age, this one must be delivered and gains nothing by waiting.
@@ -101,7 +106,8 @@ def _urgency_without_deliveries(
     liveness = links.liveness[row]
     if liveness["reachable"] < 1.0:
         # `reachable` is the probability that the source can be reached. If it cannot, it gets only occasional grants as
-        # probes, and is urgent only as often as its backoff allows one.
+        # probes, and is urgent only as often as its backoff allows one. `reduction_with_backoff`, given a probability
+        # of 0, returns the slowly growing age reduction with which it bids for a probe.
         probing_reduction = reduction_with_backoff(links.head[0], liveness, reduction, 0.0, now)
         probing_urgency = model.urgency_at(curve, age, probing_reduction)
         urgency = liveness["reachable"] * urgency + (1.0 - liveness["reachable"]) * probing_urgency
@@ -134,6 +140,7 @@ def note_winners(
             sums["claimed_grants"] += 1.0
             sums["highest_claimed_bid"] = max(sums["highest_claimed_bid"], bid)
         elif urgency < controller.PRICE_SETTING_URGENCY:
+            # Only such bids set the price, since an urgent bid contains the price and would raise it without end.
             lowest_bid = min(lowest_bid, bid)
     sums["allowed_grants"] += allowed
     if lowest_bid < np.inf:
@@ -146,7 +153,7 @@ def _note_pause(limits: Limits, source_count: int, now: int) -> None:
     """Mark the sources whose limit is shorter than the time without grants that this slot has ended.
 
     No earlier grant could have kept them within their limits, so that violation must not move their multipliers.
-    `head["shortest"]` is the cell's shortest limit.
+    violations.py reads the mark, `last_pause_end`, for that. `head["shortest"]` is the cell's shortest limit.
     """
     head = limits.head[0]
     pause = now - head["last_slot_with_grants"]

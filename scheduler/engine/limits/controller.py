@@ -21,6 +21,7 @@ to 1, measures that: it falls with the slots above the limit that no earlier gra
 `head` is the record of the cell-wide values, and `sums` that of the sums over the present round of ROUND_SLOTS slots.
 `control` is one source's feedback state, and `curve` gives its urgency at each age. The urgency reaches 1 at the *start
 age*, and its logarithm rises by `slope` a slot. `gap` is the mean time from one slot with grants to the next.
+`conditions` holds that, and the source's sample period and `success` probability on its best channel type.
 """
 
 import math
@@ -87,7 +88,7 @@ def note_watched(control: np.void, conditions: Conditions, watched: float) -> No
 
 @inlined
 def _step(conditions: Conditions) -> float:
-    """What one slot above the limit adds to the multiplier."""
+    """What one slot above the limit adds to the multiplier. `violation_length` is a violation's mean slots."""
     return 1.0 / (_VIOLATIONS_PER_STEP * violation_length(conditions))
 
 
@@ -119,6 +120,8 @@ def apply_rate_cap(head: np.void, sums: np.void, curve: np.void, control: np.voi
     control["link_too_weak"] = needed * conditions.gap > 1.0 or claimed * conditions.gap > control["feasibility"] ** 2
     if claimed <= own_cap:
         return
+    # A source that is served from the age a on takes 1 / (success × a) grants a slot. Raising `deadline`, the age of
+    # the last planned try, shifts the whole curve. `max_log_urgency` is the ceiling of the urgency's logarithm.
     capped_start_age = 1.0 / (conditions.success * own_cap)
     delay = capped_start_age - start_age(curve)
     curve["deadline"] += delay
@@ -146,6 +149,7 @@ def note_waiting(head: np.void, sums: np.void, bid: float, usual_bid: float) -> 
     It starves if its present `bid` is over 1 / LEAST_SHARE times that, and `end_round` then lowers the rate cap. The
     claimed share alone would miss this, because limits can take all channels of one type while others have room. A
     source that outbids every claim and still waits is held up by something else, such as the MAC.
+    `head["highest_claimed_bid"]` is the highest bid among the last round's claimed grants.
     """
     if LEAST_SHARE * bid > usual_bid and bid < head["highest_claimed_bid"]:
         sums["has_starving_source"] = 1
@@ -163,6 +167,7 @@ def end_round(head: np.void, sums: np.void) -> None:
     claimed_share = sums["claimed_grants"] / max(sums["allowed_grants"], 1.0)
     excess = claimed_share - most_claimed_share
     if sums["has_starving_source"]:
+        # Claims keep a source without a limit waiting (`note_waiting`), so the cap falls fast.
         excess = most_claimed_share
     rate_cap = head["rate_cap"]
     if excess > 0.0 and sums["highest_claimed_rate"] > 0.0:
@@ -178,6 +183,7 @@ def end_round(head: np.void, sums: np.void) -> None:
         rate_cap = min(rate_cap, head["rate_cap"] * capacity / sums["rates_within_cap"])
     elif sums["limits_over_cap"]:
         rate_cap = min(rate_cap, (capacity - sums["rates_within_cap"]) / sums["limits_over_cap"])
+    # The cap stays above 0 (TINY is 1e-6), and at most at one grant in each slot with grants.
     head["rate_cap"] = min(max(rate_cap, TINY), 1.0 / head["gap"])
 
     head["highest_claimed_bid"] = sums["highest_claimed_bid"]

@@ -7,9 +7,11 @@ that rests on a *window* of two halves, the newer one first. When the newer half
 
 A source is *emptied* by a delivery, or by a grant that finds no new sample. Its `sample` record holds the last such
 slot, and the `generation_time` from which its age counts. `periodic_weight`, from 0 to 1, is how far it is taken to
-sample once a `period`, and `due` is the time of one such sample. Its `progress` record says how far it has been
-counted. `limits.totals` holds the counts for the metrics, by *group*: sources that share their settings. `row` is a
-source's position in the arrays, and times are slots on the cell's clock.
+sample once a `period`, and `due` is the time of one such sample. Its `progress` record holds the last counted slot,
+`counted_until`, and its `controls` record holds its `limit` and `share`. `limits.totals` holds the counts for the
+metrics, by *group*: sources that share their settings. Its column WATCHED counts all watched slots, and each other
+column the slots above the limit that had one cause. `row` is a source's position in the arrays, and times are slots on
+the cell's clock.
 """
 
 import math
@@ -82,12 +84,15 @@ def cause_of(estimators: Estimators, limits: Limits, row: int) -> int:
         return LINK
     if sample["periodic_weight"] > 0.5 and sample["period"] > control["limit"] + 0.5:
         return SAMPLING
+    # `last_barred` is the last slot in which the base station listed the source as having nothing to send.
     if traffic["last_barred"] >= last_within:
         return BARRED
     if sample["emptied"] >= last_within and sample["backlog"] == 0.0:
         # The source keeps no queue (`backlog` is 0), and has been emptied since it reached its limit. If a delivery did
         # that, its sample was already too old when it arrived.
         return SAMPLING if sample["emptied"] == traffic["last_delivery"] else NO_NEW_SAMPLE
+    # The controller sets `link_too_weak` if even a grant in every slot could not hold the limit, by its model or by the
+    # violations that no earlier grant would have saved.
     return LINK if control["link_too_weak"] else CHANNELS
 
 
@@ -100,6 +105,8 @@ def slots_above(grants: Grants, row: int, emptied: int, since: int, until: int) 
     """
     slots = 0.0
     end = max(until, since)
+    # The grants without an outcome are a linked list in `pool`, which is walked from the newest back to NONE. Each has
+    # its slot (`time`), and the probability that it has delivered.
     entry = newest_before(grants, row, until)
     while entry != NONE and grants.pool[entry]["time"] > emptied:
         grant = grants.pool[entry]
@@ -146,14 +153,16 @@ def count_above(estimators: Estimators, limits: Limits, row: int, group: int, ca
     limits.totals[group, cause] += slots_above(grants, row, sample["emptied"], since, until)
     settled_slots = slots_above(grants, row, sample["emptied"], max(since, SETTLING_SLOTS), until)
 
-    # A delivery that leaves the age above the limit does not end the violation.
+    # `violation_end` is the last counted slot of the latest violation, and `violation_length` its length so far. A
+    # delivery that leaves the age above the limit does not end the violation.
     old_length = progress["violation_length"] if last_within <= progress["violation_end"] else 0.0
     length = old_length + settled_slots
     progress["violation_length"] = length
     progress["violation_end"] = until
 
     half = limits.windows[row, 0]
-    # CHANNELS is the first of the causes.
+    # `above` has an entry for each cause, and CHANNELS is the first of them. The verdict's test needs the number of
+    # violations, and the sum of their squared lengths.
     half["above"][cause - CHANNELS] += settled_slots
     # Missing outcomes can make the expected length less than a slot. That counts as a violation of one slot, with
     # the expected length as its probability. What the violation had added before is taken off again.

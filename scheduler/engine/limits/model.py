@@ -143,6 +143,7 @@ def least_rate(limit: float, share: float, conditions: Conditions) -> float:
     # The risk is the allowed probability that all tries before the limit fail: the share, times the length of a cycle
     # (taken as the limit and one violation), over the length of a violation.
     risk = min(share * (limit / violation_length(conditions) + 1.0), 1.0)
+    # TINY keeps the logarithm finite on a perfect link.
     log_failure = math.log1p(-min(conditions.success, 1.0 - TINY))
     sending_slots = conditions.gap * math.log(risk) / log_failure
     room = _room_for_tries(limit, conditions)
@@ -160,7 +161,8 @@ def urgency_at(curve: np.void, age: float, reduction: float) -> float:
     """The urgency of a grant that would lower the source's `age` by `reduction`.
 
     A grant that removes only a part of the age counts by the square of that part. Long past the deadline the urgency
-    goes on rising as the square of the reduction, as the squared bid of any source does.
+    goes on rising as the square of the reduction, as the squared bid of any source does. Up to the curve's `onset_age`
+    the urgency is too small to matter, and counts as 0.
     """
     if age <= curve["onset_age"]:
         return 0.0

@@ -35,6 +35,7 @@ def adopt_group_limit(limits: Limits, row: int, group: int, now: int) -> None:
     """
     asked = limits.asked[group]
     control = limits.controls[row]
+    # UNPLANNED marks the curve as out of date, and `has_unplanned` has `review_sources` look for such marks.
     limits.curves[row]["onset_age"] = UNPLANNED
     limits.head[0]["has_unplanned"] = 1
     # The old estimates may no longer apply. These values keep the limit from being called infeasible until the plan.
@@ -59,12 +60,14 @@ def review_sources(
     head = limits.head[0]
     grants_head = estimators.grants.head[0]
     source_count = estimators.sources.head[0]["count"]
-    # Slots are counted only as far as their outcomes should have come by now.
+    # Slots are counted only as far as their outcomes should have come by now. `delay` is the mean slots by which
+    # outcomes come late, and `longest_delay` is a recent maximum of that.
     feedback_delay = max(grants_head["longest_delay"], grants_head["delay"])
     heard_until = now - 1 - int(feedback_delay + 0.5)
 
     first = source_count * head["round_slots"] // controller.ROUND_SLOTS
     stop = source_count * (head["round_slots"] + 1) // controller.ROUND_SLOTS
+    # `has_unplanned` is set if any curve may be marked UNPLANNED, which means out of date.
     rows = range(source_count) if head["has_unplanned"] else range(first, stop)
     head["has_unplanned"] = 0
     for row in rows:
@@ -77,11 +80,13 @@ def review_sources(
         if has_limit:
             _plan(limits, grants_head, row)
         else:
+            # A source without a limit has no urgency at any age.
             limits.curves[row]["onset_age"] = np.inf
             _check_for_starving(limits, row, age_reductions[row])
 
     head["round_slots"] = (head["round_slots"] + 1) % controller.ROUND_SLOTS
     if head["round_slots"] == 0:
+        # This sets the next rate cap from the sums over the round.
         controller.end_round(head, limits.round[0])
 
 
@@ -91,8 +96,11 @@ def _count_slots(estimators: Estimators, limits: Limits, row: int, until: int) -
     control = limits.controls[row]
     group = estimators.sources.rows[row]["group"]
     if until - estimators.samples.rows[row]["generation_time"] > control["limit"]:
+        # The age at `until` is above the limit. Such slots are counted by their cause, such as a weak link.
         cause = counting.cause_of(estimators, limits, row)
         counting.count_above(estimators, limits, row, group, cause, until)
+    # All new slots count as *watched*, above the limit or not. Each allows some time above the limit, and so
+    # `note_watched` lowers the multiplier. `conditions` are the source's link and period, and the cell's timing.
     watched = counting.count_watched(limits, row, group, until)
     conditions = model.conditions_of(limits.head[0], estimators.grants.head[0], control)
     controller.note_watched(control, conditions, watched)
@@ -104,6 +112,7 @@ def _update_estimates(estimators: Estimators, limits: Limits, table: IndexTable,
     curve = limits.curves[row]
     control = limits.controls[row]
     control["period"] = 1.0
+    # The estimated sampling period counts only if the source is more likely periodic than not.
     if estimators.samples.traffic_models[row]["periodic_probability"] > 0.5:
         control["period"] = max(estimators.samples.rows[row]["period"], 1.0)
     table_row = estimators.sources.rows[row]["table_row"]
@@ -126,6 +135,8 @@ def _best_success(estimators: Estimators, counts: Ints, row: int, best_in_table:
     """
     sources = estimators.sources
     links = estimators.links
+    # The floor TINY keeps the result above 0, since callers divide by it. `expected_success` is the estimate of the
+    # source's long-run success probability on one type.
     success = TINY
     if counts[best_in_table] > 0 and not links.unlike[row]:
         return max(success, expected_success(sources, links, row, best_in_table))
@@ -141,6 +152,8 @@ def _plan(limits: Limits, grants_head: np.void, row: int) -> None:
     head = limits.head[0]
     curve = limits.curves[row]
     control = limits.controls[row]
+    # The model plans the curve from the source's link and period, and the cell's timing. The controller then delays and
+    # lowers the curve if it would take more grants than the rate cap allows.
     conditions = model.conditions_of(head, grants_head, control)
     model.plan_curve(curve, control["limit"], control["share"], control["multiplier"], conditions)
     controller.apply_rate_cap(head, limits.round[0], curve, control, conditions)

@@ -58,6 +58,7 @@ class Standing:
         tallies = np.zeros(len(self.source_ids), TALLY)
         for name in ("watched", "violations", "squared_lengths"):
             tallies[name] = self.windows[name].sum(axis=1)
+        # A window's `above` is split by cause as well as by half.
         tallies["above"] = self.windows["above"].sum(axis=(1, 2))
         tallies["longest"] = self.windows["longest"].max(axis=1)
         return tallies
@@ -139,12 +140,15 @@ class Standing:
         """
         as_one = self.is_newcomer & (self.uses <= 1.0)
         limits = self.controls["limit"].astype(np.float64)
+        # Each group's newcomers form one set, whose members all hold if its summed tally does. A source with NO_SET
+        # keeps its verdict.
         sets = np.where(as_one, self.groups, verdict.NO_SET)
         return verdict.judge_together(self.verdicts, self.tallies, limits, self.controls["share"], sets)
 
     def _least_shares(self, success: Floats) -> Floats:
         """The least share of time above its limit that each source could reach with these success probabilities."""
         limits = self.controls["limit"].astype(np.float64)
+        # The last argument is the share of the slots in which grants can be made.
         return least_share(limits, success, self.controls["period"].astype(np.float64), 1 / self.gap)
 
 
@@ -160,7 +164,7 @@ def standing_of(state: State) -> Standing:
     windows = limits.windows.take(rows, axis=0)
     newer, older = windows["watched"].T
     # Counting for verdicts begins at SETTLING_SLOTS, so a source that has had its limit from the start has been watched
-    # for this many slots.
+    # for this many slots. `counted_until` is a source's last counted slot.
     since_settling = limits.progress["counted_until"][rows] - SETTLING_SLOTS
     # The gateway (the base station's side) counts as reporting no ages once it has sent outcomes without any for
     # SETTLING_SLOTS.

@@ -9,10 +9,11 @@ Poisson process, so the evidence is their number and lengths, and not the number
 | Holds | Is not | An upper confidence bound is not either, for the source or for its pool |
 | Undecided | Either | Neither is shown |
 
-A *pool* is the sources that have the same limit and allowed share, less those that fail on their own evidence. A
-*group* is sources that share their settings and link. A source's *tally* is its counts, and its *allowed* slots are its
-allowed share of the *watched* slots: those counted while the limit applied, whether the age was above it or not. This
-module knows nothing of the engine, and all times are in slots.
+A *pool* is the sources that have the same limit and allowed share, less those that fail on their own evidence. A *set*
+is sources that came or went, and whose counts are added up and judged as those of one source. A *group* is sources that
+share their settings and link. A source's *tally* is its counts, and its *allowed* slots are its allowed share of the
+*watched* slots: those counted while the limit applied, whether the age was above it or not. This module knows nothing
+of the engine, and all times are in slots.
 """
 
 import enum
@@ -32,7 +33,7 @@ Flags = NDArray[np.bool_]
 ERROR_RATE = 0.02
 # The length of a violation that has not been seen yet, as a share of the limit. A source's retries take about as long.
 UNSEEN_LENGTH = 0.25
-# In the `sets` of `judge_together`, this value marks a source that is judged alone.
+# In the `sets` of `judge_together`, this value marks a source that is in no set, and keeps its own verdict.
 NO_SET = -1
 
 # What was counted of one source. A violation that is not over yet counts with its length so far.
@@ -158,8 +159,9 @@ def judge_together(
     """The `verdicts`, changed to "holds" for each set of sources whose summed tally holds.
 
     Sources that come and go may each be watched too briefly to be decided, however long their group is watched. `sets`
-    gives each source's set as a number from 0, or NO_SET. The sources of a set must have the same limit and share. The
-    other arguments are those of `judge`.
+    gives each source's set as a number from 0, or NO_SET for a source that keeps its verdict. The sources of a set must
+    have the same limit and share. Callers put no failing source into a set, so a set never hides a failure. The other
+    arguments are those of `judge`.
     """
     is_in_set = sets >= 0
     if not is_in_set.any():

@@ -47,10 +47,13 @@ def infer_lost_ack(estimators: Estimators, limits: Limits, row: int, time: int) 
     grants = estimators.grants
     sample = estimators.samples.rows[row]
     traffic = estimators.samples.traffic_models[row]
-    # The grant before is either still waiting for its outcome, or else the last one that no longer is.
+    # The grant before is the newest earlier one in `pool`, where grants wait for their outcomes. If there is NONE, it
+    # is the last one that no longer waits, whose slot is `last_settled`.
     entry = newest_before(grants, row, time)
     previous_grant = grants.rows[row]["last_settled"] if entry == NONE else grants.pool[entry]["time"]
     if sample["emptied"] < previous_grant < time and sample_probability(sample, traffic, previous_grant) > 0.5:
+        # No report gave the sample's generation time, so it is estimated from the source's sampling. Once it is stored,
+        # the slots above the limit are counted from it.
         generation_time = counting.presumed_generation_time(sample, traffic, previous_grant)
         note_fresher_sample(estimators, limits, row, previous_grant, generation_time)
         limits.progress[row]["presumed_generation_time"] = generation_time
@@ -65,6 +68,8 @@ def _end_violation(estimators: Estimators, limits: Limits, row: int, time: int) 
     sample = estimators.samples.rows[row]
     control = limits.controls[row]
     group = estimators.sources.rows[row]["group"]
+    # The violation's slots are counted under their cause. All new slots then count as watched, which lowers the
+    # multiplier by the time above the limit that they allow. `conditions` scale the multiplier's steps.
     conditions = model.conditions_of(limits.head[0], estimators.grants.head[0], control)
     cause = counting.cause_of(estimators, limits, row)
     counting.count_above(estimators, limits, row, group, cause, time)
@@ -72,12 +77,15 @@ def _end_violation(estimators: Estimators, limits: Limits, row: int, time: int) 
     controller.note_watched(control, conditions, watched)
 
     last_within = counting.last_within_limit(sample, limits, row)
-    # Grants could have helped if the cause is too few grants or a weak link, and not the source's sampling. They could
-    # not if the cell paused all grants for longer than the limit; `last_pause_end` is when it last resumed. A *dead*
-    # source has failed so long that it counts as gone, and before SETTLING_SLOTS the estimates are not ready.
+    # Grants could have helped if the cause is too few grants (CHANNELS) or a weak link (LINK), and not the source's
+    # sampling. They could not if the cell paused all grants for longer than the limit; `last_pause_end` is when it last
+    # resumed. A *dead* source has failed so long that it counts as gone, and before SETTLING_SLOTS the estimates are
+    # not ready.
     was_grantable = cause in (CHANNELS, LINK) and control["last_pause_end"] < last_within
     if not was_grantable or is_dead(estimators.links.liveness[row]) or time < counting.SETTLING_SLOTS:
         return
+    # The violation began after `last_within`, but its slots up to an earlier delivery have been passed on already.
+    # `slots_above` is an expected number, since a grant with a missing outcome may have delivered.
     since = max(last_within, estimators.samples.traffic_models[row]["last_delivery"])
     slots = counting.slots_above(estimators.grants, row, sample["emptied"], since, time)
     # Once the source's grants have failed for a whole limit's length, no start would have been early enough.
@@ -87,4 +95,6 @@ def _end_violation(estimators: Estimators, limits: Limits, row: int, time: int) 
     if control["first_urgent_grant"] > sample["emptied"]:
         failing_slots = time - control["first_urgent_grant"]
         unavoidable = min(max(failing_slots - control["limit"], 0.0), slots)
+    # The slots that a grant could have saved raise the multiplier. The unavoidable ones lower the grants that the limit
+    # may take.
     controller.note_violation(control, conditions, slots - unavoidable, unavoidable)

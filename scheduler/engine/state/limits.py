@@ -1,6 +1,9 @@
 """The arrays that hold each source's age limit, its multiplier and its violations.
 
-The package `limits` uses them, and its opening defines the terms: urgency, price, claim, rate cap and round.
+A *violation* is a run of slots above the limit. A source's *bid* is the value with which it competes for a grant, and
+its limit adds an *urgency* to that, which feedback corrects by the *multiplier*. A grant that is won with an urgency of
+1 or more is *claimed*. A *round* is the slots in which each source is reviewed once. The package `limits` uses these
+arrays.
 """
 
 from typing import Annotated, NamedTuple
@@ -72,7 +75,7 @@ CONTROL = record(
     feasibility=float32,  # From 0 to 1. It falls with the slots above the limit that no earlier grant would have saved.
     success=float32,  # The success probability on its best channel type, when its curve was planned.
     period=float32,  # Its sample period in slots when its curve was planned, or 1 if it has none.
-    link_too_weak=int8,  # 1 if the link could not hold the limit even with a grant in every slot.
+    link_too_weak=int8,  # 1 if the model or a low `feasibility` shows that the link cannot hold the limit.
 )
 # How far a source's slots have been counted, and its latest violation.
 PROGRESS = record(

@@ -98,7 +98,8 @@ TRAFFIC_MODEL = record(
     has_timestamps=int8,
     # 1 if the last NOT_SENT was taken for a grant that the MAC dropped, and the retry's outcome has not come yet.
     is_retrying=int8,
-    # How many more polls must empty the source before a reported age may again undo a delivery.
+    # How many more polls must empty the source before a reported age may again raise its age, by showing that a sample
+    # which was counted as delivered was not.
     correction_wait=int8,
 )
 

@@ -43,6 +43,7 @@ def learned_alone(state: State) -> Ints:
 
     Each of them needs its own row in the index table and in a snapshot's estimates.
     """
+    # A group's `learn` is LEARN_SOURCE if each of its sources learns alone.
     is_alone_by_group = state.sources.groups["learn"] == LEARN_SOURCE
     return np.flatnonzero(is_alone_by_group[present(state)["group"]])
 
