@@ -5,8 +5,8 @@ each slot and gets the slot's grants, on a *stream* or in a unary call. A *chann
 *bounds* are lower bounds on the total age that any policy could reach, and are shown for comparison with the real age.
 
 The engine's `Core` holds a cell's scheduling state and is not thread-safe. So each cell has a lock, a C mutex that
-compiled kernels can take too. Slots wait for that lock, so other code holds it only to copy what it needs, as
-`CellStatistics` or a snapshot, and then works on the copy.
+compiled kernels can take too. Slots wait for that lock, so slow work is usually done without it, on a copy such as
+`CellStatistics` or a snapshot. The lock is held to make that copy, and to apply a result such as a new definition.
 
 The event loop serves all cells, and so never waits for the lock. It takes the lock only if it is free and the work is
 small. All other work goes to the cell's own thread, so that no cell queues behind another.
@@ -58,7 +58,7 @@ class CellStatistics(NamedTuple):
     """A copy of a cell's counters and figures, made between two slots. Any thread may read it without the lock."""
 
     cell: Cell
-    summary: Summary
+    summary: Summary  # the engine's own counters and figures, such as the sources' ages
     bound: float  # the lower bound on the total weighted age, in slots
     sampling_bound: float  # the lower bound that also allows for the sources' sample periods
     taken_at: float  # seconds on the monotonic clock
@@ -141,6 +141,7 @@ class LiveCell:
         self.name = core.cell.name
         self._core = core
         self._refreshes = _RefreshRunner(refreshes, loop, self.advance_epoch_soon)
+        # The driver starts a refresh when one is due, and installs its table in `core`.
         self._driver = Driver(core, self._refreshes.submit, self._refreshes.run)
         self._mutex = Mutex()
         self._thread = ThreadPoolExecutor(1, "cell")  # The thread starts only when it is first needed.
@@ -148,7 +149,7 @@ class LiveCell:
         # The cell as the compiled kernels see it, with the counters and flags that they write as they decide slots.
         self.shared = SharedCell(core, self._mutex, recorded)
         self._publish()
-        # The inputs from which the bounds were last solved.
+        # The inputs from which the bounds were last solved. `_solve_bounds` describes them.
         self._demand = core.demand()
         self._periods = core.periods()
         self._bounds = _solve_bounds(self._demand, self._periods)
@@ -203,14 +204,15 @@ class LiveCell:
         With `offer_new_types`, channel types that the change adds may be granted at once. If the cell's gateway made
         the change, `known_types` is the number of types that it listed, and only that many are granted.
 
-        The registry calls this once the change is stored. Both arguments keep a gateway from being granted a type that
-        it has not heard of.
+        The registry calls this once the change is stored. It sets `offer_new_types` and `known_types` so that a gateway
+        is not granted a type that it has not heard of.
         """
         with self.locked() as core:
             core.finish_change(change, offer_new_types=offer_new_types)
             if known_types is not None:
-                core.offer_types(known_types)
+                core.offer_types(known_types)  # Only the first `known_types` types are granted from now on.
             if self.shared.capture_buffer:
+                # Only a recorded cell has this buffer. The recording gets the new definition, sources and ages.
                 self.shared.capture_buffer.add_state()
         self.update_bounds()
 
@@ -251,6 +253,7 @@ class LiveCell:
         """
         if self._is_small and len(request) <= MAX_REQUEST_BYTES_ON_LOOP and self._mutex.take_if_free():
             try:
+                # This gives None, and leaves the cell unchanged, if the report is bad or needs slow work.
                 response = answerer.try_fast_answer(self.shared, request)
             finally:
                 self._mutex.release()
@@ -286,7 +289,7 @@ class LiveCell:
 
     def advance_epoch_if_due(self) -> None:
         """Start a refresh if the last slot ended an epoch. The event loop calls this after it has sent the answer."""
-        if self.shared.refresh_due:
+        if self.shared.refresh_due:  # The kernel that decides a slot sets this flag.
             self.advance_epoch_soon()
 
     def advance_epoch_soon(self) -> None:
@@ -332,6 +335,6 @@ class LiveCell:
         core = self._core
         self.shared.sync(self._driver.is_refreshing)
         self.definition = core.cell
-        self.table_bytes = core.table_bytes
+        self.table_bytes = core.table_bytes  # The registry adds these up, to limit the memory of all index tables.
         # `scores` has an entry for each pair of a source and a channel type, so its size measures a slot's work.
         self._is_small = core.state.scratch.scores.size <= _MAX_PAIRS_ON_LOOP

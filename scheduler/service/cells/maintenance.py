@@ -23,7 +23,8 @@ log = logging.getLogger(__name__)
 
 # The time between two updates of the bounds. They are only shown, and never used to schedule, so they may lag.
 _BOUND_SECONDS = 5.0
-# The time between two entries of a cell's history. It keeps two, so the status RPC's rates cover the last 5 to 10 s.
+# The time between two entries of a cell's history. The history holds only the last two entries, so the status RPC's
+# rates cover the last 5 to 10 s.
 _HISTORY_SECONDS = 5.0
 # The time between two checks for events to log. A source that is dead for less than this may not be logged.
 _EVENT_SECONDS = 1.0
@@ -49,7 +50,11 @@ class Maintenance:
         )
 
     async def _write_checkpoints(self) -> None:
-        """Store the cells' state. Every failure is counted, but only the first in a row and the recovery are logged."""
+        """Store the cells' state for a restart.
+
+        A ServiceError means that the store could not be written, as on a full disk. Each one is counted for the
+        metrics, but only the first in a row and the recovery are logged. Any other error is left for `_repeat` to log.
+        """
         try:
             # If this task is cancelled, the write goes on in its thread, and so must keep the registry's lock.
             await asyncio.shield(self._registry.write_checkpoints())
@@ -74,9 +79,10 @@ class Maintenance:
         await run_on(self._registry.pools.event_log, _for_each_cell, self._monitor_cell, cells)
 
     def _monitor_cell(self, live: LiveCell) -> None:
-        """Add the cell's statistics to its history if an entry is due, and log what has changed in the cell."""
+        """Add the cell's statistics to its history if an entry is due, and log the cell's new events."""
         if time.monotonic() - live.history[-1].taken_at >= _HISTORY_SECONDS:
             live.history.append(live.statistics())
+        # A cell's logger remembers its faults, and logs those that have begun or ended since the last call.
         self._event_loggers.setdefault(live, EventLogger()).log_changes(live)
 
 
@@ -95,6 +101,7 @@ async def _repeat(interval_seconds: float, job: Callable[[], Awaitable[None]]) -
 
 def _for_each_cell(job: Callable[[LiveCell], None], cells: Sequence[LiveCell]) -> None:
     """Apply `job` to each cell, with pauses that leave time for slots. One cell's failure does not stop the others."""
+    # The throttle sleeps between two cells whenever the job has worked for a while.
     for live in Throttle().iterate(cells):
         try:
             job(live)

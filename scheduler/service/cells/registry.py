@@ -3,7 +3,10 @@
 A *cell* is the sources and channels of one base station. Its *gateway*, the base station's side, sends a *report* for
 each slot on a *stream*, and one stream at a time *holds* the cell. A *group* is sources that share their settings, and
 a *channel type* is a set of equal channels. A type is *withheld*, and so not granted, while the cell has it but the
-gateway has not heard of it.
+gateway has not heard of it. Types are only ever appended, so a count says which of them a gateway knows.
+
+A `LiveCell` is a served cell, whose scheduling state is its `Core`. `run_on` runs slow work in one of the thread
+`pools`, so that the event loop goes on meanwhile.
 
 A change is prepared on another thread, then written to the store if the server has one, and then applied. So a change
 that is refused, or cannot be stored, leaves the cell as it was, and one that was acknowledged has been stored. A
@@ -114,7 +117,8 @@ class Registry:
                 continue
             try:
                 if cell.name in self.cells:
-                    # `update` checks this too, but its advice would not work for a server that fails to start.
+                    # This raises unless the file begins with the stored cell's channel types. `update` checks that too,
+                    # but its advice to delete the cell needs a running server. The last argument extends that advice.
                     check_channel_types(self.cells[cell.name].definition, cell, "start without this file, ")
                     await self.update(cell, keep_sources=False, file_digest=digest)
                 else:
@@ -211,7 +215,7 @@ class Registry:
 
         def offer() -> None:
             with live.locked() as core:
-                core.offer_types(len(core.cell.channel_types))
+                core.offer_types(len(core.cell.channel_types))  # The argument is how many types may be granted.
 
         if live.name in self._with_withheld_types:
             async with self._change_lock:
@@ -230,7 +234,7 @@ class Registry:
         async with self._change_lock:
             live = self.find(cell.name)
             if requester.is_gateway:
-                # Channel types that were added without the gateway's knowledge stay in the cell.
+                # The cell keeps the types that were added without the gateway's knowledge, so they are appended.
                 cell = await run_on(self.pools.calls, with_later_types, cell, live.definition)
             grid = await run_on(self.pools.calls, self._admit, cell)
             change = await run_on(self.pools.calls, _prepare_change, live, cell, keep_sources, grid)
@@ -255,6 +259,8 @@ class Registry:
         try:
             if self._store:
                 await run_on(self.pools.storage, self._store.put, change.cell, change.checkpoint, file_digest)
+            # Added types are withheld while a stream holds the cell. A gateway that makes the change itself is granted
+            # just the types that it listed.
             offer_new_types = not requester.cell_has_stream()
             known_types = listed_types if requester.is_gateway else None
             await run_on(self.pools.calls, live.finish_change, change, offer_new_types, known_types)
@@ -302,6 +308,7 @@ class Registry:
         if cell.policy == "relaxed":
             raise InputError("the policy relaxed breaks capacity, so it is not served; run it with --in-process")
         path = self._grid_path(cell)
+        # The cell's new table, of `cell_table_bytes`, replaces any that it has. A grid counts by its file's size.
         bytes_by_cell = {name: live.table_bytes + self._grid_bytes[name] for name, live in self.cells.items()}
         bytes_before = sum(bytes_by_cell.values())
         bytes_after = bytes_before - bytes_by_cell.get(cell.name, 0) + cell_table_bytes(cell)
@@ -336,11 +343,13 @@ def _prepare_change(live: LiveCell, cell: Cell, keep_sources: bool, grid: Grid |
     """Do the slow part of an update. The lock is held only to copy the cell's state, so that slots go on meanwhile."""
     with live.locked() as core:
         prepare = core.begin_change(cell, keep_sources, grid)
+    # This computes the new definition's index table from that copy. `LiveCell.finish_change` applies the result.
     return prepare()
 
 
 def _store_checkpoints(store: Store, cells: Iterable[LiveCell]) -> None:
     """Take each cell's checkpoint and write all in one transaction, with pauses that leave time for slots."""
+    # `checkpoint` returns the definition and the state. The definition is in the store already.
     store.put_snapshots((live.name, live.checkpoint()[1]) for live in Throttle().iterate(cells))
 
 

@@ -5,8 +5,10 @@ shows them a cell, and an `Answerer` holds the buffers of one stream or call. Th
 ordinary report. For anything else, such as a bad report or a cell that must grow, it leaves the cell unchanged, and
 `Answerer.answer` deals with the cause.
 
-A *cell* is the sources and channels of one base station, and its `Core` holds its scheduling state. Its *gateway*, the
-base station's side, sends a *report* (the slot to decide, and feedback) and gets an *assignment* (the slot's grants).
+A *cell* is the sources and channels of one base station. Its *gateway*, the base station's side, sends a *report* (the
+slot to decide, and feedback) and gets an *assignment* (the slot's grants). The *engine* is the scheduling algorithm.
+Its object for one cell is a `Core` (no processor core), whose *state* is the arrays that hold all it knows of the cell.
+
 The *index table* holds the sources' precomputed scores by age. A *refresh* computes the next one, and is due at the end
 of each *epoch*, which is usually some tens of slots. A cell that sets `wait_for_refresh` decides no slot while one is
 due.
@@ -83,12 +85,17 @@ class SharedCell:
     """
 
     def __init__(self, core: Core, mutex: system.Mutex, recorded: bool = False) -> None:
-        """A cell that is `recorded` gets a buffer into which the kernels copy each request and response."""
+        """Make the kernels' view of `core`. The caller must `sync` it before the first slot.
+
+        A cell that is `recorded` gets a buffer into which the kernels copy each request and response.
+        """
         self.core = core
         self.mutex = mutex
         self.kernels = compile_kernels(numba.typeof(core.state), numba.typeof(core.table))
         state_type, table_type, _ = self.kernels.types
         self.arrays = _new_cell_arrays(state_type, table_type)
+        # The header is the record of flags and counters that Python and the kernels share. Through its two addresses
+        # the kernels take the cell's lock, and call the engine's compiled function that decides a slot.
         self._header = self.arrays.header[0]
         self._header["mutex"] = mutex.address
         self._header["run_slot"] = self.kernels.run_slot_address
@@ -99,22 +106,26 @@ class SharedCell:
         self._table: object = None
 
     def sync(self, is_refreshing: bool) -> None:
-        """Bring the kernels' view up to date. Python must call this before it unlocks a core that it may have changed.
+        """Bring the kernels' view up to date, so that the next slot sees what Python has changed in the `Core`.
 
-        `is_refreshing` says whether a refresh is running in the background.
+        Python must call this before it releases the cell's lock, if it may have changed anything. `is_refreshing` says
+        whether a refresh is running in the background.
         """
         core = self.core
         header = self._header
         self.sync_arrays()
+        # If both this flag and "refresh_due" are set, the kernels decide no slot.
         header["waits_for_refresh"] = core.cell.wait_for_refresh
-        # While one refresh runs in the background the next cannot begin, so nobody needs to hear that it is due.
+        # The kernels set "refresh_due" at an epoch's end only if a refresh may begin. None may while another runs in
+        # the background, except under `wait_for_refresh`, where slots must stop at every epoch's end.
         may_begin_refresh = core.cell.wait_for_refresh or not is_refreshing
         header["may_begin_refresh"] = may_begin_refresh
         header["refresh_due"] = may_begin_refresh and core.refresh_due
+        # The kernel `answer_packets` wakes the event loop for a due refresh only once for each value of this count.
         header["sync_count"] += 1
 
     def sync_arrays(self) -> None:
-        """Give the kernels the addresses of the core's state and index table, if the core has replaced either."""
+        """Give the kernels the addresses of the cell's state and index table, if its `Core` has replaced either."""
         core = self.core
         if self._state is not core.state:
             self._state = core.state
@@ -160,6 +171,8 @@ class SchedulingRpc:
         """
         method = pb.DESCRIPTOR.services_by_name["SchedulerService"].methods_by_name[name]
         self.is_stream = method.client_streaming
+        # These two lists have limits of their own on their length: the earlier slots in which the gateway made its own
+        # grants, and its measurements of link quality. A request that exceeds a limit is refused before it is stored.
         limits = {"report.substitutions": size_limits.SUBSTITUTIONS, "report.quality": size_limits.REQUEST_ENTRIES}
         # A cell's definition comes only when a stream opens, and is left for protobuf to parse.
         self.schema = Schema(method.input_type, limits, opaque=["definition"])
@@ -189,6 +202,8 @@ class Answerer:
         """Allocate the buffers that all requests reuse, since kernels cannot allocate. `rpc` is STREAM or UNARY."""
         self._rpc = rpc
         self._reader = Reader(rpc.schema, _REPORT_BUFFER_WORDS)
+        # `header` has the stream's flags, and what the kernels note of the last request. `spans` has room for the
+        # address and the length of each list of a report.
         self._arrays = StreamArrays(
             header=np.zeros(1, STREAM_HEADER),
             report_columns=rpc.report_columns,
@@ -269,13 +284,14 @@ class Answerer:
                 raise ReportError(ReportErrorCode.MALFORMED, "the request is not a ScheduleRequest")
             elif status == NO_REPORT:
                 raise ReportError(ReportErrorCode.MALFORMED, "the request has no report")
-            else:
+            else:  # The only status left is that the request has more values than a size limit allows.
                 raise ReportError(ReportErrorCode.LIMIT, str(reader.limit_error()))
 
     def _grow_cell_or_raise(self, cell: SharedCell, reader: Reader) -> None:
         """Act on the engine's refusal of the last report: enlarge a cell that lacks room, or raise the ReportError."""
         report = Columns(*map(reader.values, _REPORT_PATHS))._replace(slot=self.slot)
         # The engine's refusal is a fault's code, and two numbers that locate the bad entry or give the room needed.
+        # `handle_refusal` raises for a bad report, and otherwise replaces the state with a larger one.
         fault, column, position = self._header["fault"].tolist()
         cell.core.handle_refusal(fault, column, position, report)
         cell.sync_arrays()
@@ -293,6 +309,7 @@ class Answerer:
 
     def response(self) -> bytes:
         """A copy of the serialized response that holds the last assignment."""
+        # The kernel fills the buffer backwards from its end, and notes where the response starts.
         return self._arrays.response[self._header["response_start"] :].tobytes()
 
     def answer_packets(
@@ -336,8 +353,8 @@ class _Kernels(NamedTuple):
 
     types: tuple[Any, Any, Any]  # the numba types of the engine's state, its index table and a report
     run_slot_address: int  # where the engine's compiled slot function is
-    store_state: Any
-    store_table: Any
+    store_state: Any  # writes the addresses and shapes of a state's arrays into the kernels' view of a cell
+    store_table: Any  # does the same for an index table
     decide: Any
     answer_packets: Any
 
@@ -350,6 +367,7 @@ def compile_kernels(state_type: Any, table_type: Any) -> _Kernels:
     """
     report_type = numba.typeof(EXAMPLE_COLUMNS)
     types = state_type, table_type, report_type
+    # The engine's `run_slot` takes those three, and whether the report restarts the numbering of slots.
     run_slot_address = address_of(run_slot, (*types, numba.boolean))
     # Only the types of these example arguments matter.
     answerer = Answerer(STREAM)
@@ -371,6 +389,7 @@ def _new_cell_arrays(state_type: Any, table_type: Any) -> CellArrays:
     """A blank view of a cell, with room for the addresses and shapes of a state and a table of these numba types."""
 
     def block_for(value_type: Any) -> Ints:
+        """Enough words for the addresses and shapes of a value of this type, whose bytes `size_of` counts."""
         return np.zeros(system.size_of(value_type) // WORD_BYTES + 1, np.int64)
 
     return CellArrays(np.zeros(1, CELL_HEADER), block_for(state_type), block_for(table_type))

@@ -1,10 +1,13 @@
 """Capturing a cell's requests and responses in memory, from where the recorder's thread takes them to a file.
 
-A *cell* is the sources and channels of one base station, and a *report* is its request for one slot's grants.
+A *cell* is the sources and channels of one base station, and a *report* is its request for one slot's grants. Its
+`Core` is the object that holds its scheduling state.
 
 The *capture buffer* is a double buffer: slots append entries to one half while the recorder reads the other. An entry
-is an ENTRY_HEADER, the request and the response, padded to whole words. A slot never waits for free room. If an
-entry does not fit, the buffer has *overflowed*, and until it is drained it only counts the reports that it drops.
+is an ENTRY_HEADER, the request and the response, padded to a multiple of ENTRY_ALIGNMENT bytes. The ENTRY_HEADER has
+four words: the time, whether the report began a new numbering of slots, and the lengths of the request and the
+response. A slot never waits for free room. If an entry does not fit, the buffer has *overflowed*, and until it is
+drained it only counts the reports that it drops.
 
 The caller holds the cell's lock, unless a docstring says otherwise.
 """

@@ -7,8 +7,9 @@ seven bits to a byte, the lowest first, with the top bit set in all bytes but th
 A `Schema` is made from a message's descriptor, so the parser knows no field by name. It has a *column* for each path of
 fields, such as "report.usable.instances", which lists that field's values in the order of the wire:
 
-- A singular field has no value, or the last one that came.
-- A message has a 1 for each time that it is present. A string has its offset and length in the request.
+- A singular field has no value, or the last one that came. Floats are decoded only in lists: a singular one reads as 0.
+- A repeated message has a 1 for each element. A singular one has a single 1, even if it comes twice and so is merged.
+- A string has its offset and length in the request.
 - Inside a repeated message, a singular field has one value for each message. The lists of all those messages are laid
   end to end, and an extra column "PATH.length" says how long each list is.
 
@@ -54,7 +55,7 @@ VARINT_BITS = 7  # of the value, in each byte
 VARINT_CONTINUES = 0x80  # the bit that says that another byte follows
 _VARINT_VALUE_MASK = 0x7F
 MAX_VARINT_BYTES = 10
-_MAX_TAG_BYTES = 5  # A tag has 32 bits, and so has a length.
+_MAX_TAG_BYTES = 5  # The longest varint of 32 bits. It limits both a tag and the length of a delimited payload.
 # Groups that nest deeper are refused. Protobuf's own parser allows 100 levels of messages and groups together.
 _MAX_GROUP_DEPTH = 96
 # A string's value holds its length in this many low bits, and its offset in the request above them.
@@ -116,7 +117,7 @@ class Schema:
     def __init__(self, descriptor: Any, limits: Mapping[str, int], opaque: Collection[str] = ()) -> None:
         """Lay out the columns by a breadth-first walk of the message's protobuf descriptor.
 
-        `limits` has the most values that some paths may have, and the general limit REPORT_LIST applies to the others.
+        `limits` has the most values that some paths may have. The others may have REPORT_LIST, the limit of any list.
         The messages at the paths in `opaque` are not parsed.
         """
         self.paths = [""]
@@ -182,6 +183,7 @@ class Reader:
         """After `read` has returned OVER_LIMIT, the error that names the first limit which the request exceeds."""
         columns = self.arrays.columns
         sizes = list(zip(self._schema.paths, columns["count"], columns["limit"], strict=True))
+        # REQUEST_ENTRIES limits the values of all the columns together.
         sizes.append(("one request", columns["count"].sum(), size_limits.REQUEST_ENTRIES))
         path, count, limit = next((path, count, limit) for path, count, limit in sizes if count > limit)
         return LimitError(f"{count:,} entries in {path} exceed the limit of {limit:,}")
@@ -264,7 +266,7 @@ def _lay_out_columns(columns: Records, buffer_words: int) -> int:
         else:
             words += column["count"]
         entries += column["count"]
-    if entries > size_limits.REQUEST_ENTRIES:
+    if entries > size_limits.REQUEST_ENTRIES:  # the most values that one request may have in all
         return OVER_LIMIT
     if words > buffer_words:
         return BUFFER_TOO_SMALL
@@ -350,7 +352,8 @@ def _read_payload(request: Bytes, position: int, message_end: int, wire_type: in
     """Read the payload that follows a tag at `position`. Returns its value, its start and its end.
 
     The value is the number for a varint, the offset and the length for a delimited payload, and 0 for one of fixed
-    width. The caller must check that neither the start nor the end is _MALFORMED, and that the end is in the message.
+    width, which is not decoded here: `_add_fixed_width` copies the floats of a list, and a singular float stays 0. The
+    caller must check that neither the start nor the end is _MALFORMED, and that the end is in the message.
     """
     if wire_type == VARINT:
         value, end = _read_varint(request, position, message_end)
@@ -410,7 +413,10 @@ def _add_numbers(reader: ReaderArrays, column: np.void, payload: Bytes, storing:
 
 @inlined
 def _add_fixed_width(buffer_bytes: Bytes, column: np.void, payload: Bytes, storing: bool) -> int:
-    """The number of floats or doubles in the payload, or _MALFORMED. If `storing`, they follow the column's values."""
+    """The number of floats or doubles in the payload, or _MALFORMED.
+
+    If `storing`, their bytes are also copied into the buffer, after the values that the column has so far.
+    """
     width = 4 if column["wire_type"] == _FIXED32 else 8
     if len(payload) % width:
         return _MALFORMED

@@ -133,10 +133,13 @@ def decide(stream: StreamArrays, reader: ReaderArrays, cell: CellArrays, types: 
         return NO_REPORT
 
     _locate_report(reader, stream.report_columns, slot, stream.spans)
+    # These rebuild the report, the state and the table from the addresses of their arrays, without copying the arrays.
     report = system.views(types[2], stream.spans)
     state = system.load(cell.state, types[0])
     table = system.load(cell.table, types[1])
     restart_slots = stream_header["restart_slots"]
+    # `run_slot` applies the report and decides the slot. It returns VALID, whether the epoch is over, and an entry of
+    # `state.answers`. If it refuses the report, it returns a fault's code and two numbers for Python to interpret.
     result = call_at(cell_header["run_slot"], (state, table, report, restart_slots != 0))
     if result[0] != VALID:
         stream_header["fault"][0], stream_header["fault"][1], stream_header["fault"][2] = result
@@ -144,7 +147,8 @@ def decide(stream: StreamArrays, reader: ReaderArrays, cell: CellArrays, types: 
     _, epoch_over, entry = result
     stream_header["restart_slots"] = 0
 
-    # The engine keeps its last few assignments in `answers`, and this slot's is at `entry`.
+    # The engine keeps its last few assignments in `answers`, and this slot's is at `entry`. There, `counts` has the
+    # number of its grants, and `listed` the number of its candidates.
     answers = state.answers
     candidates = answers.candidates[entry][: answers.listed[entry]]
     # A cell may be set to list *candidates*, its best sources, for a MAC that chooses its own grants. Each has a

@@ -5,7 +5,8 @@ a child process compiles half of the kernels at the same time, and hands them ov
 
 A *cell* is the sources and channels of one base station. The *engine*, the scheduling algorithm, decides a slot in two
 halves: `take_in` applies the slot's report, and `answer` makes its grants. A *refresh* has a policy's *planner* compute
-the *index table*, which holds the sources' scores by age.
+the *index table*, which holds the sources' scores by age. The engine's *state* is the arrays that hold all it knows of
+a cell, and a `Core` is the object that owns a state and a table.
 """
 
 import gc
@@ -41,13 +42,13 @@ _CELL = Cell(
     channel_types=(ChannelType(name="a"), ChannelType(name="b")),
     groups=(Group(name="a", source_ids=(0,), success=(0.9, 0.5)), Group(name="b", source_ids=(1, 2), learn="source")),
 )
-# The size of the huge stack frame, in machine words. CPython keeps stack frames in chunks of memory, and for one of
-# this size it allocates a chunk twice as large. The compiler's deepest calls need a fraction of the half that is left.
+# The machine words to which `_with_huge_stack_frame` enlarges a function's stack frame. CPython then allocates a chunk
+# of memory twice as large for stack frames. The compiler's deepest calls need a fraction of the half that is left.
 _FRAME_WORDS = 2**17
 
 
 def _with_huge_stack_frame(function: Callable[[], None]) -> Callable[[], None]:
-    """A decorator that gives the function a huge stack frame, which makes deep recursion below it faster.
+    """A decorator that gives the function a huge stack frame, so that numba compiles faster when it is called there.
 
     A stack frame is the memory of one Python call. CPython keeps them in chunks of 16 KiB, and maps or unmaps one
     whenever the calls cross a chunk's end. The compiler's recursion does that 300,000 times, which takes a tenth of its
@@ -62,7 +63,9 @@ def _with_huge_stack_frame(function: Callable[[], None]) -> Callable[[], None]:
 def warm_up() -> None:
     """Compile or load every kernel that a server needs, and log if that will take long."""
     started = time.monotonic()
-    cached = has_cache(take_in, run.run_slot)  # None means that the cache cannot be written.
+    # Two of the engine's kernels stand for all: `take_in`, and `run_slot`, which runs both halves of a slot. The result
+    # says whether they are in the cache, and is None if the cache cannot be written.
+    cached = has_cache(take_in, run.run_slot)
     if cached is None:
         log.warning("compiling the kernels, as at every start: their cache cannot be written")
     elif not cached:
@@ -75,16 +78,23 @@ def warm_up() -> None:
 
 
 def _call_every_kernel() -> None:
-    """Put the tiny cell through all that a served cell does: slots, refreshes and updates under each policy."""
+    """Put the tiny cell through all that a served cell does, so that each kernel is compiled or loaded.
+
+    Each round decides a slot, refreshes the table, and changes to the next policy, whose planner then computes a table.
+    The last policy gets no slot and needs none, since all policies share the slot's kernels. All results are discarded.
+    """
     core = Core(_CELL)
     for slot, policy in enumerate(POLICY_NAMES):
         core.decide(Report(slot))
+        # Each `begin_…` returns a function that does the slow work, and `finish_…` installs that function's result.
         refresh = core.begin_refresh()
         core.finish_refresh(refresh())
         prepare_change = core.begin_change(_CELL.replace(policy=policy), keep_sources=True)
         core.finish_change(prepare_change())
+    # The metrics show a lower bound on the cell's age, and a summary of its ages and counters.
     quick_bound(core.demand())
     core.summary()
+    # These prepare the service's own kernels: those that answer a request, and the parser of a stream's first one.
     SharedCell(core, Mutex())
     Answerer(STREAM).open(b"")
 
@@ -92,15 +102,17 @@ def _call_every_kernel() -> None:
 def _compile_on_two_cores() -> None:
     """Compile the first half of the engine's slot and the planners here, while a child process compiles the rest.
 
-    The two shares take about equally long. If the child fails, this process compiles its share later, on first use.
+    The two parts take about equally long. If the child fails, this process compiles the child's part on first use.
     """
     quiet = subprocess.DEVNULL
     with subprocess.Popen(
         command_to_call(compile_in_child), stdin=subprocess.PIPE, stdout=quiet, stderr=quiet
     ) as child:
+        # This builds the tiny cell's state. Only its type matters, which is the same for any policy as for "swim".
         state = layout.new_state(layout.definition_of(_CELL, POLICIES["swim"]), layout.listed_members(_CELL))
         run.compile_take_in(state)
-        # Planning once under each policy compiles its kernels. The inputs are arbitrary, and the plans are discarded.
+        # Planning once under each policy compiles its kernels. The inputs are arbitrary: the sources' links, a supply
+        # of one channel of each type, and nothing from an earlier plan (None, None). The plans are discarded.
         for policy in POLICIES.values():
             Planner(policy).plan(population(state, optimistic=True), Supply(np.ones(2), 0.0), None, None)
         child.wait()
@@ -120,8 +132,10 @@ def compile_in_child() -> None:
 
     gc.disable()  # Collections would slow the compiler down. The server also has them off while it starts.
     threading.Thread(target=exit_with_server, daemon=True).start()
+    # The state has room for one source and continues no earlier state (None). Any policy would do in place of "swim".
     state = layout.allocate_state(layout.definition_of(_CELL, POLICIES["swim"]), 1, None)
     table = new_table(np.ones(1), np.arange(2.0), np.ones((1, 2, 1), np.float32), np.ones((1, 1)), np.ones(1))
     run.compile_answer(state, table)
+    # The service's kernels parse a request, run the slot, and serialize the response.
     compile_kernels(numba.typeof(state), numba.typeof(table))
-    os._exit(0)
+    os._exit(0)  # The cache is written, so the server need not wait for the interpreter to clean up.

@@ -89,7 +89,7 @@ def write_response(
     if worths_per_candidate and len(candidates):
         worths_bytes = _FLOAT_BYTES * worths_per_candidate * len(candidates)
         start -= worths_bytes
-        copy_bytes(buffer, start, worths, worths_bytes)
+        copy_bytes(buffer, start, worths, worths_bytes)  # On the wire, a list of floats is just their bytes.
         start = _prepend_field(buffer, start, tags[_WORTHS_TAG], np.uint64(worths_bytes))
         start = _prepend_list(buffer, start, tags[_CANDIDATES_TAG], candidates)
     if grant_count:
