@@ -52,7 +52,7 @@ class Recorder:
     """Records a server's cells into `folder`, in files of `file_mib` MiB that take at most `total_mib` together."""
 
     def __init__(self, folder: Path, file_mib: int, total_mib: int) -> None:
-        """Check the sizes and lock the folder, so that a bad option fails early. Nothing is written before `start`."""
+        """Check the sizes, and create and lock the folder, so that a bad option fails early. `start` begins a file."""
         if total_mib < _MIN_FILES * file_mib:
             raise InputError(f"--record-total-mib must be at least {_MIN_FILES} times --record-file-mib, {file_mib:,}")
         self._folder_lock = _lock_folder(folder)
@@ -60,10 +60,11 @@ class Recorder:
         self._folder = folder
         self._writer_arguments = [str(folder), str(file_mib * _MIB), str(total_mib * _MIB)]
         self._added: collections.deque[LiveCell] = collections.deque()  # on their way to the recorder's thread
-        # Every recorded cell, with the number of its dropped reports that no file mentions yet.
+        # The keys are the list of recorded cells. Each value counts the cell's reports that were dropped while no file
+        # could be written. The next file's opening states that number, so that a reader knows of the gap.
         self._unmarked_drops: dict[LiveCell, int] = {}
         self._writer: subprocess.Popen[bytes] | None = None
-        # What the last receipt said of the writing process.
+        # What the last receipt said: whether the writing process needs a new file, and whether it has one open.
         self._wants_opening = True
         self._has_file = False
         self._logged_problem = ""  # why reports are being dropped, or "" if none are
@@ -94,6 +95,7 @@ class Recorder:
 
     def _run(self, served: Mapping[str, LiveCell]) -> None:
         """The thread's loop: send a batch at each interval, and a last one after `close`."""
+        # This marks the thread as batch work for the operating system, so that its waking preempts no slot.
         enter_background()
         is_last = False
         while not is_last:
@@ -115,13 +117,18 @@ class Recorder:
             self._unmarked_drops.setdefault(self._added.popleft(), 0)
         # A stopping server does not begin a new file in place of a full one, since no report would follow.
         with_opening = self._wants_opening and not (is_last and self._has_file)
+        # The `parts` go into the present file, and the `opening` begins the next one.
         batch = Batch(parts=[], opening=[] if with_opening else None)
-        reports_in_batch: dict[LiveCell, int] = {}  # including the dropped ones that the batch marks as a gap
+        reports_in_batch: dict[LiveCell, int] = {}  # including the dropped ones, which the batch notes as a gap
         overflow_drops = 0
+        # The throttle yields each recorded cell, and sleeps now and then to leave the GIL to the threads that decide
+        # slots.
         for live in Throttle().iterate(list(self._unmarked_drops)):
             is_deleted = served.get(live.name) is not live
             assert live.shared.capture_buffer is not None
             if with_opening or not live.shared.capture_buffer.is_empty:
+                # `capture` counts the `reports` that it holds, and the `dropped_reports` that did not fit. `state` is
+                # the cell's present state, and is None unless it was asked for or the buffer overflowed.
                 capture, state = live.drain_capture_buffer(with_state=with_opening)
                 overflow_drops += capture.dropped_reports
                 reports = capture.reports + capture.dropped_reports
@@ -145,7 +152,7 @@ class Recorder:
     def _apply_receipt(self, receipt: Receipt, reports_in_batch: Mapping[LiveCell, int], overflow_drops: int) -> None:
         """Note what the writing process needs next, and count the batch's reports as dropped if it lost them.
 
-        `reports_in_batch` includes the `overflow_drops`, which full capture buffers dropped and are counted already.
+        `reports_in_batch` includes the `overflow_drops`: the reports that full buffers dropped, counted already.
 
         The receipt's `lost` means that the batch's parts were not written. After an `error`, no file is open.
         """
@@ -155,7 +162,7 @@ class Recorder:
             self.dropped_reports += sum(reports_in_batch.values()) - overflow_drops
         for live in self._unmarked_drops:
             if self._has_file:
-                # The file's opening has marked the earlier drops.
+                # The open file's opening has stated the earlier drops, so none is left to state.
                 self._unmarked_drops[live] = 0
             elif receipt.lost:
                 self._unmarked_drops[live] += reports_in_batch.get(live, 0)
@@ -178,6 +185,7 @@ class Recorder:
         """
         try:
             if self._writer is None:
+                # The command starts a Python interpreter that runs `main`, the loop that writes batches to files.
                 command = [*command_to_call(main), *self._writer_arguments]
                 self._writer = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
             assert self._writer.stdin is not None
@@ -202,7 +210,7 @@ class Recorder:
 
 def _lock_folder(folder: Path) -> int:
     """Create the folder if need be, and lock it against other servers. Returns the descriptor that holds the lock."""
-    with naming(folder):
+    with naming(folder):  # Any OSError or InputError leaves this block as an InputError that names the folder.
         folder.mkdir(parents=True, exist_ok=True)
         if not os.access(folder, os.W_OK):
             raise InputError("cannot be written; check its permissions")
@@ -218,10 +226,14 @@ def _capture_parts(cell_name: str, capture: Capture, state_now: CellState | None
     """The parts that record a drained buffer: its runs of entries, with the captured states in their places between.
 
     After an overflow they end with `state_now`, which marks the gap and lets a reader resume after it.
+
+    An *entry* is one request with its response. A state's `offset` is its place in the bytes of `capture.content`.
     """
 
     def entries_between(start: int, end: int) -> Iterator[Part]:
         if end > start:
+            # A part without a kind is a run of raw entries. Each entry has its own time, so the part's is unused. The
+            # PickleBuffer lets the bytes be sent without a copy.
             content = pickle.PickleBuffer(capture.content[start:end])  # type: ignore[arg-type]
             yield Part(cell_name, kind=None, nanoseconds=0, content=content)  # type: ignore[arg-type]
 
@@ -238,9 +250,10 @@ def _capture_parts(cell_name: str, capture: Capture, state_now: CellState | None
 def _state_parts(state: CellState, dropped_reports: int) -> Iterator[Part]:
     """The two messages that record a cell's state: its definition, and a mark with its sources' ages.
 
-    The mark also says how many reports are missing from the recording just before it.
+    The mark also has the last decided slot, and says how many reports are missing from the recording just before it. A
+    reader of the recording starts from the mark's ages, and works out the later ones from the reports that follow.
 
-    A reader of the recording follows the ages from this mark.
+    Each part has the cell's name, the kind of its message, the Unix time of the state in nanoseconds, and the message.
     """
     cell = _definition_with_present_sources(state)
     mark = pb.RecordingMark(
@@ -254,7 +267,11 @@ def _state_parts(state: CellState, dropped_reports: int) -> Iterator[Part]:
 
 
 def _definition_with_present_sources(state: CellState) -> pb.Cell:
-    """The cell's definition as a message, in which each group lists the sources that it has after joins and leaves."""
+    """The cell's definition as a message, in which each group lists the sources that it has after joins and leaves.
+
+    A *group* is sources that share their settings. `state.cell` lists only the sources that the cell was defined with,
+    while `state.snapshot` has the present ones, to which the recorded reports and ages refer.
+    """
     cell = wire.cell_to_proto(state.cell)
     snapshot = state.snapshot
     # `snapshot.groups` has, for each source, the position of its group in `cell.groups`.

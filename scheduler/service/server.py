@@ -4,6 +4,9 @@ A *cell* is the sources and channels of one base station. Its *gateway*, the bas
 each slot on a *stream* and gets the slot's grants. *Kernels* are the functions that numba compiles. A *checkpoint*
 stores each cell's state for a restart. With --record, the *recorder* writes the cells' definitions, reports and answers
 to files, for later analysis.
+
+The *registry* holds the served cells, and the *store* keeps their definitions and checkpoints in --state-dir. Gateways
+connect over gRPC at --listen, or through the Unix socket at --socket.
 """
 
 import asyncio
@@ -82,8 +85,10 @@ def serve(settings: Settings, on_ready: Callable[[Addresses], None]) -> None:
     threads, so that the caller's handlers of those signals can run at once on the main thread.
     """
     with contextlib.ExitStack() as stack:
+        # Until the server stops, repeated log lines are limited, and a thread of its own writes the log.
         stack.enter_context(rate_limited_log())
         credentials = _credentials(settings)
+        # With a token file, every gRPC call must present the secret in it.
         token = None if settings.token_file is None else read_token(settings.token_file)
         files = _read_cell_files(settings)
         own_policies = _load_policies(settings)
@@ -96,16 +101,17 @@ def serve(settings: Settings, on_ready: Callable[[Addresses], None]) -> None:
         if settings.record:
             recorder = Recorder(settings.record, settings.record_file_mib, settings.record_total_mib)
             stack.callback(recorder.close)
-        pools = new_thread_pools()
+        pools = new_thread_pools()  # the background threads that do slow work for the event loop
         for pool in pools:
             stack.callback(pool.shutdown, cancel_futures=True)
 
         async def load_and_serve() -> None:
+            """Compile the kernels, load the stored cells and the cell files, start any recorder, and then serve."""
             # The ports open last: a client that finds one open must find the stored cells and the kernels ready.
             registry = Registry(settings, pools, store, own_policies)
             if recorder:
-                registry.on_registered = recorder.add
-            await asyncio.to_thread(warm_up)
+                registry.on_registered = recorder.add  # Each cell that is loaded or created is then recorded.
+            await asyncio.to_thread(warm_up)  # This compiles the kernels, or loads them from their cache.
             await registry.load(files)
             if recorder:
                 await asyncio.to_thread(recorder.start, registry.cells)
@@ -126,17 +132,22 @@ async def _serve_until_stopped(
     socket_file: SocketFile | None,
     on_ready: Callable[[Addresses], None],
 ) -> None:
-    """Open the ports, and serve the loaded cells until a signal comes. Then end all streams and write a checkpoint."""
-    tune_for_serving()
+    """Open the ports, and serve the loaded cells until a signal comes. Then end all streams and write a checkpoint.
+
+    gRPC calls must present `token` and use TLS with `credentials`, unless these are None. `socket_file` is the
+    listening Unix socket, if any. `on_ready` gets the bound addresses.
+    """
+    tune_for_serving()  # This sets up the garbage collector, the GIL and the allocator for short delays.
     stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
 
+    # Streams take file descriptors. The result is how many of the wanted streams fit in the raised limit.
     stream_limit = raise_open_file_limit(settings.max_streams)
     if stream_limit < settings.max_streams:
         log.warning("the hard limit on open files (ulimit -Hn) lowers the limit of streams to %d", stream_limit)
-    streams = Streams(registry, stream_limit)
-    servicer = Servicer(registry, streams, token)
+    streams = Streams(registry, stream_limit)  # the open streams of both gRPC and the Unix socket
+    servicer = Servicer(registry, streams, token)  # the handlers of the RPCs
     server = grpc.aio.server(options=_GRPC_OPTIONS)
     servicer.add_to(server)
     health_servicer = await _add_health_and_reflection(server)
@@ -145,8 +156,10 @@ async def _serve_until_stopped(
     if settings.metrics:
         metrics = _serve_metrics(settings.metrics, SchedulerCollector(registry, servicer, recorder))
     await server.start()
+    # Maintenance runs the periodic jobs: it writes checkpoints, updates the lower bounds on age, and logs faults.
     tasks = [asyncio.create_task(Maintenance(registry).run(settings.checkpoint_seconds))]
     if socket_file:
+        # A stream on the socket polls for its next report for this long before it sleeps.
         poll_seconds = settings.busy_poll_us / 1e6
         tasks.append(asyncio.create_task(accept_connections(socket_file, streams, poll_seconds)))
     places = f"{listen} and {settings.socket}" if socket_file else listen
@@ -154,7 +167,7 @@ async def _serve_until_stopped(
     on_ready(Addresses(listen, metrics, settings.socket))
 
     await stop.wait()
-    await health_servicer.enter_graceful_shutdown()
+    await health_servicer.enter_graceful_shutdown()  # Health checks now get NOT_SERVING.
     for task in tasks:
         task.cancel()
     # The streams are ended explicitly, or an idle one would keep the server waiting for the whole grace period.
@@ -164,7 +177,11 @@ async def _serve_until_stopped(
 
 
 async def _add_health_and_reflection(server: grpc.aio.Server) -> Any:
-    """Add gRPC's standard health and reflection services. Returns the health servicer, which says SERVING."""
+    """Add gRPC's standard health and reflection services. Returns the health servicer, which says SERVING.
+
+    They let a supervisor probe the server, and a generic client list its RPCs. `wire.SERVICE_NAME` is the full name of
+    the scheduler's own gRPC service.
+    """
     health_servicer = health.aio.HealthServicer()
     health_pb2_grpc.add_HealthServicer_to_server(health_servicer, server)
     await health_servicer.set(wire.SERVICE_NAME, health_pb2.HealthCheckResponse.SERVING)
@@ -173,7 +190,11 @@ async def _add_health_and_reflection(server: grpc.aio.Server) -> Any:
 
 
 def _credentials(settings: Settings) -> grpc.ServerCredentials | None:
-    """The TLS credentials, or None for plain text, which is allowed only on loopback or with --allow-plaintext."""
+    """The TLS credentials, or None for plain text, which is allowed only on loopback or with --allow-plaintext.
+
+    The *identity* is the server's private key and certificate chain, or None if neither was given. With an *authority*,
+    the certificates of --tls-client-ca, each client must present a certificate that it has signed.
+    """
     identity = read_identity(settings.tls_cert, settings.tls_key)
     if identity is not None:
         authority = None if settings.tls_client_ca is None else read_authority(settings.tls_client_ca)
@@ -191,6 +212,7 @@ def _read_cell_files(settings: Settings) -> list[tuple[Path, Cell]]:
     """The path and the cell of each cell file in the settings. Two files must not name the same cell."""
     files: dict[str, tuple[Path, Cell]] = {}
     for path in settings.cell_files:
+        # A cell file defines one cell. The reader also returns the file's settings for the emulator, unused here.
         cell = read_cell_file(path, settings.read_options)[0]
         if cell.name in files:
             raise InputError(f"{path}: cell {cell.name!r} is also in {files[cell.name][0]}; rename one")
@@ -199,7 +221,11 @@ def _read_cell_files(settings: Settings) -> list[tuple[Path, Cell]]:
 
 
 def _load_policies(settings: Settings) -> dict[str, Score]:
-    """Import the score functions that --policy names. Returns them by function name, which is how cells choose one."""
+    """Import the score functions that --policy names. Returns them by function name, which is how cells choose one.
+
+    A *score function* is a scheduling policy that the operator wrote. Each option is FILE.py:FUNCTION or
+    MODULE:FUNCTION, and `load_score` runs that code and returns the function.
+    """
     scores: dict[str, Score] = {}
     for text in settings.policies:
         score = load_score(text)

@@ -28,13 +28,14 @@ class ThreadPools(NamedTuple):
 
 
 def new_thread_pools() -> ThreadPools:
-    """Make a server's pools. Their threads are marked as background threads.
+    """Make a server's pools. `enter_background` marks each of their threads as batch work for the operating system.
 
     Long compiled functions pause now and then on such a thread, which leaves the processor to the threads that decide
     slots.
     """
 
     def pool(name: str, threads: int) -> Executor:
+        """A pool of this many background threads, whose names begin with `name`."""
         return ThreadPoolExecutor(threads, name, initializer=enter_background)
 
     return ThreadPools(

@@ -38,10 +38,11 @@ class EventLogger:
     """Remembers which faults of one cell have been logged. It does not refer to the cell, which may be deleted."""
 
     def __init__(self) -> None:
+        """Begin with no fault logged, so that the first check logs all that the cell has."""
         self._answer_count = 0  # the reports that the cell had answered at the last check
         self._outages: dict[str, tuple[int, bool]] = {}  # by channel type: its outages so far, and whether it is down
-        self._dead: set[int] = set()
-        self._overdue: set[int] = set()
+        self._dead: set[int] = set()  # the ids of the sources that are logged as dead
+        self._overdue: set[int] = set()  # the ids of those that are logged as overdue
         self._failing: dict[int, int] = {}  # by source id: the logged cause for which its age limit fails
 
     def log_changes(self, live: LiveCell) -> None:
@@ -51,14 +52,15 @@ class EventLogger:
         """
         if self._answer_count == live.shared.answer_count:
             return
+        # `core` is the cell's scheduling state. Its lock is held only to copy the faults, since slots wait for it.
         with live.locked() as core:
             self._answer_count = live.shared.answer_count
             cell = core.cell
             slot = core.last_slot
             dead = core.dead_sources()
-            standing = core.limit_standing()
+            standing = core.limit_standing()  # the verdict and figures of each source with an age limit
             outages = core.outages()
-            dead_from_outage = core.cut_off_sources()
+            dead_from_outage = core.cut_off_sources()  # the dead sources whose failures an outage explains
             overdue = core.overdue_sources()
         self._log_outages(cell, slot, outages)
         # Sources that an outage has cut off are not listed as dead, since the outage has its own line. Those that were
@@ -85,7 +87,7 @@ class EventLogger:
                 times = f" {new_outages:,} times" if new_outages > 1 else ""
                 log.warning("cell %r by slot %d: channel type %r stopped delivering%s", cell.name, slot, name, times)
             has_ended = (new_outages > 0 or was_down) and not is_down
-            # A type that has been given no instances is retired, and has not recovered.
+            # A type whose `count` of channels was set to 0 has been taken out of use, and has not recovered.
             if has_ended and channel_type.count > 0:
                 message = "cell %r by slot %d: channel type %r delivers again, after %d slots"
                 log.info(message, cell.name, slot, name, last - first + 1)
@@ -150,7 +152,7 @@ def _log_failing_limits(cell: Cell, slot: int | None, standing: Standing, reason
     `rows` are their rows in `standing`, the worst first. The line also says if no schedule could meet that one's limit.
     """
     worst = rows[0]
-    group = cell.groups[standing.groups[worst]]
+    group = cell.groups[standing.groups[worst]]  # `standing.groups` has the position of each source's group.
     # `uses` has each source's share of time above its limit, divided by the share that is allowed.
     percent_above_limit = 100 * standing.uses[worst] * group.limit_share
     # `least_shares` has the least share of time above the limit that each source's link and sample period allow.
@@ -180,6 +182,7 @@ def _split_by_presence(live: LiveCell, source_ids: set[int]) -> tuple[set[int], 
     """
     if not source_ids:
         return set(), set()  # This saves taking a snapshot.
+    # The snapshot is a copy of the cell's state, with the ids of the sources that it has now.
     _, snapshot = live.snapshot()
     left = source_ids.difference(snapshot.source_ids.tolist())
     return source_ids - left, left

@@ -35,6 +35,7 @@ class RateLimitedHandler(logging.Handler):
     """
 
     def __init__(self, outputs: Sequence[logging.Handler], period: float = _PERIOD_SECONDS) -> None:
+        """Start the thread that writes to `outputs`, so that the threads which log only have to queue their lines."""
         super().__init__()
         self._outputs = outputs
         self._period = period
@@ -102,6 +103,7 @@ class RateLimitedHandler(logging.Handler):
             self._write(record)
 
     def _write(self, record: logging.LogRecord) -> None:
+        """Pass one line to the real handlers. They may block, so only the writing thread calls this."""
         for output in self._outputs:
             output.handle(record)
 

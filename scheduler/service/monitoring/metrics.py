@@ -117,6 +117,7 @@ class _ThrottledSamples(list[Sample]):
     """
 
     def __init__(self, samples: list[Sample], throttle: Throttle) -> None:
+        """Copy `samples`. The scrape's `throttle` yields them later, and sleeps now and then between two of them."""
         super().__init__(samples)
         self._throttle = throttle
 
@@ -155,7 +156,7 @@ class SchedulerCollector(Collector):
 
 def _cell_metrics(cells: Sequence[LiveCell]) -> Iterator[Metric]:
     """Each metric that has the label `cell`, with all the cells' samples. The work pauses to let slots be decided."""
-    throttle = Throttle()
+    throttle = Throttle()  # Its `iterate` yields the given items, and sleeps now and then between two of them.
     families: dict[str, CounterMetricFamily | GaugeMetricFamily] = {}
     for name, (label_names, help_text) in _CELL_METRICS.items():
         family_class = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
@@ -167,7 +168,7 @@ def _cell_metrics(cells: Sequence[LiveCell]) -> Iterator[Metric]:
         bucket_labels[name] = [*map(floatToGoString, upper_bounds), "+Inf"]
 
     for live in cells:
-        statistics = live.statistics()
+        statistics = live.statistics()  # a copy of the cell's figures, taken under its lock
         for name, labels, value in throttle.iterate(_cell_values(statistics)):
             families[name].add_metric((live.name, *labels), float(value))
         for name, labels, counts, total in throttle.iterate(_cell_histograms(statistics)):
@@ -190,9 +191,11 @@ def _cell_values(statistics: CellStatistics) -> Iterator[Value]:
     yield from _age_limit_values(statistics)
     if cell.slot_duration is not None:
         yield "swim_slot_duration_seconds", (), cell.slot_duration
-    # These are outcomes that matched no grant, outcomes that came too late, and leaves of sources not in the cell.
+    # An outcome is the gateway's feedback on a grant. These count outcomes that matched no grant, outcomes that came
+    # too late, and removals of sources that were not in the cell. Each counter's name is the plural of its label.
     for reason in ("stray_outcome", "expired_outcome", "stray_removal"):
         yield "swim_ignored_total", (reason,), summary.counters[f"{reason}s"]
+    # Each code is a reason for refusing a whole report, and `rejected` counts the refusals by code.
     for code in ReportErrorCode:
         yield "swim_rejected_reports_total", (code.name.lower(),), statistics.rejected.get(code, 0)
     yield from _channel_type_values(statistics)
@@ -204,7 +207,12 @@ def _cell_values(statistics: CellStatistics) -> Iterator[Value]:
 
 
 def _unlabelled_values(statistics: CellStatistics) -> Sequence[tuple[str, float]]:
-    """The name and value of each metric that every cell has, and whose only label is `cell`."""
+    """The name and value of each metric that every cell has, and whose only label is `cell`.
+
+    `summary` is the scheduler's own figures for the cell, and its `counters` are running totals. Each value means what
+    its metric's help text in `_CELL_METRICS` says. `age_sums` and `living` have, for each group, the summed ages and
+    the number of its living sources.
+    """
     summary = statistics.summary
     counters = summary.counters
     return (
@@ -247,6 +255,7 @@ def _channel_type_values(statistics: CellStatistics) -> Iterator[Value]:
     until it delivers again, and has the `count` of such failures.
     """
     summary = statistics.summary
+    # `by_type` has each type's running totals, in which "idle" counts the usable instances that got no grant.
     types = zip(statistics.cell.channel_types, summary.by_type, summary.dual_costs, summary.outages, strict=True)
     for channel_type, counters, cost, outage in types:
         yield "swim_dual_cost", (channel_type.name,), cost
@@ -274,6 +283,8 @@ def _age_limit_values(statistics: CellStatistics) -> Iterator[Value]:
     """
     groups = statistics.cell.groups
     standing = statistics.summary.limits
+    # For each group: its verdict (unused), the cause for which its worst source fails (0 if none does), its sources'
+    # share of time above the limit, and the highest use among them.
     _, causes, shares_above_limit, worst_uses = standing.of_groups
     limited_groups = np.flatnonzero([group.age_limit is not None for group in groups])
     if len(limited_groups) == 0:
@@ -289,6 +300,7 @@ def _age_limit_values(statistics: CellStatistics) -> Iterator[Value]:
         for cause, reason in _CAUSE_LABELS.items():
             yield "swim_limit_broken", (label, reason), (causes[positions] == cause).any()
             yield "swim_above_limit_slots_total", (label, reason), standing.totals[positions, cause].sum()
+    # A verdict's `word` is its name as text, such as "holds".
     for verdict in Verdict:
         yield "swim_limited_sources", (verdict.word,), (standing.verdicts == verdict).sum()
     for row in standing.failing[:_MAX_FAILING_SOURCES]:
@@ -300,12 +312,15 @@ def _age_limit_values(statistics: CellStatistics) -> Iterator[Value]:
 
 def _cell_histograms(statistics: CellStatistics) -> Iterator[tuple[str, Labels, Sequence[float], float]]:
     """For each of one cell's histograms: its name, its labels, the count in each bucket, and the sum of its values."""
+    # Each of these two is a pair: the count in each bucket, and the sum of the durations in seconds.
     yield "swim_decision_seconds", (), *statistics.decision_times
     yield "swim_table_refresh_seconds", (), *statistics.refresh_times
+    # Each row of `age_counts` is a group's histogram of ages, and `age_count_sums` has the sum of each row's ages.
     counts = statistics.summary.age_counts
     sums = statistics.summary.age_count_sums
     for label, groups in _groups_by_label(statistics.cell).items():
-        # The engine keeps a row for each of the first groups, and one last row for all the others together.
+        # Only the first AGE_GROUPS groups have rows of their own. One last row has all the others together, so their
+        # label takes just that row.
         rows = groups[groups < len(counts)]
         yield "swim_group_age_slots", (label,), counts[rows].sum(axis=0).tolist(), float(sums[rows].sum())
 

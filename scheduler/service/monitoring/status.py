@@ -8,6 +8,11 @@ Its `of_groups` has the same by group, and it is `settled` once a new cell's fir
 
 *Recent* figures are the differences between the cell's present counters and those of some seconds ago. A *living*
 source is one that has not stopped answering. The proto file describes each field of the messages.
+
+`CellStatistics` is a copy of a cell's figures at one moment. Its `summary` has the running totals, in `counters` for
+the cell and in `by_type` for each channel type, and the `Standing` in `limits`. For each group, `living` counts its
+living sources and `age_sums` adds up their ages. A type's record in `outages` says whether it is `down`, having stopped
+delivering, and has the `count` of such failures.
 """
 
 import math
@@ -42,12 +47,18 @@ def cell_status(live: LiveCell, stalest_count: int, worst_count: int) -> pb.Cell
 
 
 def _overview(before: CellStatistics, now: CellStatistics) -> pb.CellStatus:
-    """A status with the figures of the whole cell. Its recent figures cover the time from `before` to `now`."""
+    """A status with the figures of the whole cell. Its recent figures cover the time from `before` to `now`.
+
+    A *dead* source has stopped answering, and an *overdue* one answers but has long had no new sample. `bound` is a
+    lower bound on the total weighted age under any policy, and `sampling_bound` also allows for the sources' sample
+    periods. `assumes_fresh_samples` means that the gateway reports no ages, so a sample counts as generated when it is
+    sent.
+    """
     cell = now.cell
     summary = now.summary
     standing = summary.limits
     living_sources = summary.living.sum()
-    recent_seconds = now.taken_at - before.taken_at
+    recent_seconds = now.taken_at - before.taken_at  # `taken_at` is when a copy was made.
     recent_slots = _increase("slots", before.summary, summary)
     # A slot is late if its grants did not reach the gateway in time. A gateway that was disconnected also reports late
     # slots that were never decided here, so they can outnumber the decided ones.
@@ -72,6 +83,7 @@ def _overview(before: CellStatistics, now: CellStatistics) -> pb.CellStatus:
         bound=now.bound,
         sampling_bound=now.sampling_bound,
         limits=sum(group.age_limit is not None for group in cell.groups),
+        # A group's cause is 0 unless the limit of one of its sources fails.
         broken_limits=int(np.count_nonzero(standing.of_groups.causes)) if standing.settled else None,
         limited_sources=len(standing.source_ids),
         failing_sources=len(standing.failing),
@@ -121,6 +133,7 @@ def _add_channel_types(status: pb.CellStatus, before: CellStatistics, now: CellS
     summary = now.summary
 
     def recent(counter: str, position: int) -> Any:
+        """How much a counter of the channel type at this position has grown since `before`."""
         count = summary.by_type[counter][position]
         # A type that was added since `before` has no earlier count.
         if position < len(before.summary.by_type):
@@ -130,6 +143,7 @@ def _add_channel_types(status: pb.CellStatus, before: CellStatistics, now: CellS
     for position, channel_type in enumerate(now.cell.channel_types):
         grants = recent("grants", position)
         idle = recent("idle", position)  # usable channels that got no grant, summed over the slots
+        # A grant's transmission was received (ack) or lost (nack), or the grant was not used (not_sent).
         acks = recent("ack", position)
         nacks = recent("nack", position)
         not_sent = recent("not_sent", position)
@@ -142,13 +156,15 @@ def _add_channel_types(status: pb.CellStatus, before: CellStatistics, now: CellS
             not_sent_share=_ratio(not_sent, acks + nacks + not_sent),
             failed=bool(summary.outages["down"][position]),
             failures=int(summary.outages["count"][position]),
-            withheld=position >= summary.known_types,  # The gateway has not heard of the type, so it is not granted.
+            # The gateway has heard only of the first `known_types` types, and the later ones are not granted.
+            withheld=position >= summary.known_types,
         )
 
 
 def _add_group_verdict(status: pb.GroupStatus, standing: Standing, group: int) -> None:
     """Fill in whether the age limit of the group at this position holds, why not, and its share of time above it."""
-    # The wire's enums use the same numbers as the engine.
+    # A group has the verdict of its worst source, and that source's cause if it fails. The message's enums use the same
+    # numbers as `Standing`.
     verdict: Any = int(standing.of_groups.verdicts[group])
     cause: Any = int(standing.of_groups.causes[group])
     status.verdict = verdict
@@ -156,6 +172,7 @@ def _add_group_verdict(status: pb.GroupStatus, standing: Standing, group: int) -
     # A new cell's first slots are not counted, and until counting begins these fields stay absent.
     if standing.settled:
         status.above_limit = standing.of_groups.shares[group]
+        # While the verdict is undecided, `limit_holds` stays absent.
         if verdict in (Verdict.HOLDS, Verdict.FAILS):
             status.limit_holds = verdict == Verdict.HOLDS
 
@@ -165,7 +182,9 @@ def _add_source_limits(status: pb.CellStatus, now: CellStatistics, count: int) -
     standing = now.summary.limits
     for row in standing.worst_first[:count].tolist():
         group = now.cell.groups[standing.groups[row]]
-        # A tally holds a source's counts of slots and violations. Its figures are named as the message's fields.
+        # A tally holds a source's counts of slots and of violations, which are runs of slots above the limit.
+        # `figures_of` turns it into the message's fields: the slots counted, the share of them above the limit, and the
+        # violations' number, greatest length and mean spacing.
         figures = figures_of(standing.tallies[row])._asdict()
         known_figures = {name: value for name, value in figures.items() if not math.isnan(value)}
         status.source_limits.add(
@@ -176,6 +195,7 @@ def _add_source_limits(status: pb.CellStatus, now: CellStatistics, count: int) -
             limit_share=group.limit_share,
             verdict=int(standing.verdicts[row]),
             limit_reason=int(standing.causes[row]),
+            # This is the least share of time above the limit that the source's link and sample period allow.
             least_above_limit=standing.least_shares[row],
             **known_figures,
         )
@@ -184,11 +204,14 @@ def _add_source_limits(status: pb.CellStatus, now: CellStatistics, count: int) -
 def _add_stalest_sources(status: pb.CellStatus, live: LiveCell, count: int) -> None:
     """List the `count` stalest sources, each with its age and the reason for that age.
 
-    The stalest are those whose age is highest in relation to the age that is expected of them.
+    The stalest are those whose age is highest in relation to the age that their age limit or sampling leads one to
+    expect. The list shows an operator which sources need attention.
     """
+    # `core` is the cell's scheduling state, which may be read only under its lock.
     with live.locked() as core:
         groups = core.cell.groups
         sources = core.stalest(count)
+    # `group` is a position in `groups`. The message's enum names each reason with the prefix STALE_REASON_.
     for source_id, group, age, reason in sources:
         status.stalest.add(source_id=source_id, group=groups[group].name, age=age, reason=f"STALE_REASON_{reason.name}")
 

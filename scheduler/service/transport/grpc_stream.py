@@ -62,7 +62,7 @@ class GrpcStream(Stream):
                 if not self.ended.done():
                     await self._context.write(response)
         except grpc.aio.InternalError:
-            self.end(None)
+            self.end(None)  # This sets `ended`, and None stands for a hang-up.
 
     async def answer_all(self, live: LiveCell, request: bytes | None) -> None:
         """Answer `request`, if there is one, and then each request that follows, until the stream ends.
@@ -101,7 +101,11 @@ class GrpcStream(Stream):
 
         Some proxies lose a stream's final status, so a gateway can ask for this response in its metadata. One that has
         not asked gets nothing here. `answering` is the task that reads this stream's requests, if there is one.
+
+        The write and the wait for the hang-up each get at most HANG_UP_SECONDS. Requests that still come are discarded.
         """
+        # "x-swim-accept" is this project's own header. It is a comma-separated list, in which "ended" asks for the
+        # response that `ended_response` builds: the reason's status and message.
         accepted = ",".join(metadata_of(self._context, "x-swim-accept")).replace(" ", "").split(",")
         if "ended" not in accepted:
             return

@@ -23,12 +23,16 @@ _CELL_LIMITS = {
 
 @functools.cache
 def _schema(message_class: Any) -> Schema:
-    """The counting parser's schema. The limits apply both to a Cell itself, and to a request with a field `cell`."""
+    """The fields of a message class with a limit on each list's entries, by which `decode` checks a request.
+
+    The limits are keyed by a field's path. They apply both to a Cell itself, and to a request with a field `cell`.
+    """
     nested_limits = {f"cell.{path}": limit for path, limit in _CELL_LIMITS.items()}
     return Schema(message_class.DESCRIPTOR, _CELL_LIMITS | nested_limits)
 
 
 def decode(message_class: Any, message: bytes) -> Any:
     """Parse a protobuf message of this class. Raises DecodeError if it is malformed, or LimitError if too large."""
+    # The reader scans the bytes and counts each list's entries, without building any message.
     Reader(_schema(message_class)).check(message)
     return message_class.FromString(message)

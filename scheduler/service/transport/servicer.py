@@ -8,6 +8,9 @@ the base station's side, asks for each slot's grants on a *stream*, which then *
 `live` is a served cell. A cell's precomputed scores for its sources are recomputed, or *refreshed*, at the end of each
 *epoch*, which is usually some tens of slots. `advance_epoch_if_due` starts that refresh if the last slot ended an
 epoch.
+
+`pb` has the service's protobuf messages, and `wire` converts between them and the scheduler's own objects.
+`run_on_thread_if_large(work, request)` returns `work(request)`, and leaves the event loop only for a large request.
 """
 
 import asyncio
@@ -45,6 +48,7 @@ class Servicer:
     """Implements SchedulerService on the event loop. With a `token`, every call must present it as a bearer token."""
 
     def __init__(self, registry: Registry, streams: Streams, token: str | None) -> None:
+        """`streams` has the open streams. The metrics read it and the count of calls without the right token."""
         self.streams = streams
         self.unauthenticated_calls = 0
         self._registry = registry
@@ -77,6 +81,7 @@ class Servicer:
         """The gRPC handler of the RPC `name`. It checks the token, calls `method`, and turns errors into statuses."""
 
         async def call(request: bytes, context: Context) -> bytes | None:
+            """Handle one call. `to_service_error` gives any error its gRPC status and a message for the caller."""
             try:
                 refusal = self._check_token(context)
                 if refusal:
@@ -96,6 +101,7 @@ class Servicer:
         """Returns None if the call has the right token or needs none. Else it counts the call and returns its error."""
         if self._authorization is None:
             return None
+        # This is the value of the call's first "authorization" header. It is compared in constant time.
         offered = next(iter(metadata_of(context, "authorization")), "")
         if hmac.compare_digest(offered.encode(errors="replace"), self._authorization):
             return None
@@ -162,6 +168,7 @@ class Servicer:
             stalest_count = 0  # This leaves out all details.
         worst_count = request.worst or _DEFAULT_WORST
         for live in cells:
+            # `cell_status` fills in all but the stream's transport (gRPC or the Unix socket) and its other end.
             status = await self._on_thread(cell_status, live, stalest_count, worst_count)
             stream = self.streams.holders.get(live.name)
             if stream:
@@ -172,6 +179,8 @@ class Servicer:
 
     async def _schedule_slot(self, request: bytes) -> bytes | None:
         """The unary RPC ScheduleSlot: decide one slot of the cell that the serialized request names."""
+        # An Answerer has the buffers in which one call's request is parsed and its response written, and UNARY selects
+        # this RPC's message types. `open` reads the cell's name, and `live.answer` then decides the slot.
         answerer = Answerer(UNARY)
         opening = await run_on_thread_if_large(answerer.open, request)
         live = self._registry.find(opening.cell)
@@ -182,12 +191,14 @@ class Servicer:
 
     async def _schedule(self, _: Any, context: Context) -> None:
         """The streaming RPC Schedule: check the token, serve the stream, and fail the call if the server ended it."""
-        stream = GrpcStream(context)
+        stream = GrpcStream(context)  # It reads the requests from `context`, so the first argument is unused.
         reason = self._check_token(context)
         if reason:
             log.warning(_REFUSED, "Schedule", stream.peer, reason.status, reason)
+            # A gateway may ask for the reason in a last response too. None says that no task is reading the stream.
             await stream.send_end_reason(reason, None)
         else:
+            # This answers reports until the stream ends. It returns the server's reason, or None after a hang-up.
             reason = await self.streams.serve(stream)
         if reason:
             await _abort(context, reason)
@@ -197,6 +208,7 @@ def _on_bytes(method: Callable[[Any], Awaitable[Any]], request_type: Any) -> Cal
     """Wrap a method that takes and returns protobuf messages, so that it takes and returns their bytes."""
 
     async def call(serialized: bytes) -> bytes:
+        """Parse the request with `decode`, which refuses one that is too large, and serialize the method's response."""
         request = await run_on_thread_if_large(functools.partial(decode, request_type), serialized)
         response = await method(request)
         return bytes(response.SerializeToString())

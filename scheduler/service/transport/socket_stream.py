@@ -13,6 +13,8 @@ and its cell's lock, and each bad request takes the GIL.
 A cell's precomputed scores for its sources are recomputed, or *refreshed*, at the end of each *epoch*, which is usually
 some tens of slots. The thread then wakes the event loop through an eventfd, and the loop starts the refresh by calling
 `advance_epoch_soon`.
+
+`run_on(self._thread, work, ...)` runs `work` on the stream's thread, and waits for it without blocking the event loop.
 """
 
 import asyncio
@@ -90,6 +92,7 @@ async def _accept_on(listener: socket.socket, streams: Streams, poll_seconds: fl
             connection, _ = await loop.sock_accept(listener)
             try:
                 stream = SocketStream(connection, poll_seconds)
+                # This starts the task that serves the stream until it ends, and then closes it.
                 serving = streams.start(stream)
             except OSError:
                 connection.close()
@@ -119,7 +122,7 @@ class SocketStream(Stream):
         process, user, _ = _PEER_CREDENTIALS.unpack(credentials)
         super().__init__(f"process {process} of user {user}")
         connection.setblocking(True)
-        # A whole packet must fit in the send buffer. The system may grant less than is asked for here.
+        # A whole packet, of at most PACKET_BYTES, must fit in the send buffer. The system may grant less than that.
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, size_limits.PACKET_BYTES)
         self._connection = connection
         self._poll_seconds = poll_seconds
@@ -149,6 +152,7 @@ class SocketStream(Stream):
         """
 
         def on_wakeup() -> None:
+            """Clear the thread's signal, and start the refresh that is due, without waiting for it."""
             os.eventfd_read(self._wakeup_fd)
             live.advance_epoch_soon()
 
@@ -163,6 +167,7 @@ class SocketStream(Stream):
         """
         # This makes the thread's `recv` return. The thread finishes any answer that it is working on, and then sends.
         self._connection.shutdown(socket.SHUT_RD)
+        # `ended_response` serializes the reason's status and message. The peer has HANG_UP_SECONDS to take it.
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(HANG_UP_SECONDS):
                 await run_on(self._thread, self._send, ended_response(reason))
@@ -193,6 +198,8 @@ class SocketStream(Stream):
         if first_request is not None:
             is_open = self._answer_in_python(live, first_request)
         while is_open:
+            # `only_send_failed` means that a slot was decided but its answer, `response()`, was not sent. Otherwise
+            # `length` is that of an unanswered request in `_packet`, or is negative if receiving failed.
             only_send_failed, length = self.answerer.answer_packets(
                 live.shared, self._connection, self._wakeup_fd, self._packet, self._poll_seconds
             )
@@ -209,10 +216,12 @@ class SocketStream(Stream):
     def _answer_in_python(self, live: LiveCell, request: bytes) -> bool:
         """Answer one request of any kind, outside the compiled loop. Returns whether the stream is still open."""
         response = live.answer_blocking(self.answerer, request)
-        # There is no response if the server has ended the stream.
+        # `answer_blocking` has waited for the cell's lock, and decided the slot or rejected a bad report. It gives no
+        # response if the server has ended the stream.
         is_open = False
         if response is not None:
             is_open = self._send(response)
+        # If this slot ended an epoch, the event loop is woken to start the refresh.
         if live.shared.refresh_due:
             os.eventfd_write(self._wakeup_fd, 1)
         time.sleep(_SLOW_PATH_PAUSE_SECONDS)

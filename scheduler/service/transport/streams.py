@@ -7,6 +7,9 @@ id, where 0 means none.
 
 The `Streams` run on the event loop. A stream is never interrupted in the middle of a slot. `Stream.end` notes the
 reason, after which the stream applies no further report, and its transport tells the gateway.
+
+The *registry* has the served cells. A cell's *definition* is its settings, its channel types (sets of equal channels)
+and its sources. A `ServiceError` is a gRPC status, such as ABORTED, with a message.
 """
 
 import abc
@@ -38,7 +41,10 @@ _MAX_MESSAGE_BYTES = 2000
 
 
 def to_service_error(error: BaseException) -> ServiceError:
-    """The gRPC status and the message that a caller gets for any error. An unexpected error is logged here."""
+    """The gRPC status and the message that a caller gets for any error. An unexpected error is logged here.
+
+    A LimitError means that a size limit was exceeded, and an InputError that the caller's input is invalid.
+    """
     message = str(error)
     if isinstance(error, ServiceError):
         status = error.status
@@ -68,8 +74,11 @@ class Stream(abc.ABC):
     transport: str  # its name in the status and the log
 
     def __init__(self, peer: str) -> None:
+        """Begin a stream that holds no cell yet. Its first request will name the cell and the gateway."""
         self.peer = peer  # the other end, described for people
-        self.answerer = Answerer(STREAM)  # It holds the stream's buffers, and turns its requests into responses.
+        # It holds the stream's buffers, and turns its requests into responses. STREAM selects the streaming RPC's
+        # message types.
+        self.answerer = Answerer(STREAM)
         self.cell: str | None = None  # the name of its cell, once it has taken one over
         self.gateway_id = 0
         # This is done once the stream has ended. Its result is the server's reason, or None if the gateway hung up.
@@ -113,6 +122,7 @@ class Streams:
     """All of a server's open streams, of which there may be at most `limit`."""
 
     def __init__(self, registry: Registry, limit: int) -> None:
+        """Begin with no stream. The streams will find, create and update their cells in `registry`."""
         self.holders: dict[str, Stream] = {}  # by cell name, the stream that holds the cell
         self._open_streams: set[Stream] = set()
         self._tasks: set[asyncio.Task[ServiceError | None]] = set()  # those that `start` has made, while they run
@@ -167,6 +177,7 @@ class Streams:
         is_gateway = gateway_id != 0
 
         def check_allowed() -> None:
+            """Raise if another gateway holds the cell. An operator may always update it."""
             if is_gateway:
                 self._refuse_if_held_by_another(cell.name, gateway_id)
 
@@ -239,12 +250,16 @@ class Streams:
 
         The first answer is an assignment if there is a report to decide, and otherwise the message Opened.
         """
+        # `open` parses the request, on another thread if it is large, and applies nothing. `opening` says which cell it
+        # names, and whether it brings a definition or a report.
         opening = await run_on_thread_if_large(stream.answerer.open, first_request)
         # A gateway that hangs up must not cancel a change that has been stored but not yet applied.
         live = await asyncio.shield(self._open(stream, opening))
         if live is not None and opening.has_report:
             await stream.answer_all(live, first_request)
             return
+        # `defined` confirms to the gateway that its definition was applied. `live` is None if the request asked only
+        # for that, and the stream then answers no reports.
         opened = pb.Opened(defined=opening.definition is not None)
         await stream.write(pb.ScheduleResponse(opened=opened).SerializeToString())
         if live is not None:
@@ -265,6 +280,7 @@ class Streams:
         cell = None
 
         def check_allowed() -> None:
+            """Raise if this stream may no longer change the cell or take it over."""
             if stream.ended.done():
                 raise ServiceError("CANCELLED", "the stream has ended")
             # A gateway that is only reconnecting must not take the cell back from one that has replaced it.
@@ -291,8 +307,9 @@ class Streams:
         check_allowed()
         live = registry.find(name)
         self._take_over(stream, name, opening.gateway_id)
-        # Types of channel that the older stream's gateway had not heard of were not granted, and now may be.
+        # Channel types that the older stream's gateway had not heard of were withheld. This lets them all be granted.
         await registry.offer_all_types(live)
+        # If the served cell still differs from the definition, as in its sources, it gets the definition's.
         if cell is not None and not await registry.matches(cell):
             requester = self._requester(name, check_allowed, is_gateway=True)
             await registry.update(cell, keep_sources=False, requester=requester)
@@ -327,6 +344,7 @@ def _log_end(stream: Stream) -> None:
     reason = stream.ended.result()
     why = f"{reason.status}: {reason}" if reason else "the gateway hung up, or its connection was lost"
     if stream.cell is not None:
+        # `answerer.slot` is the slot number of the stream's last request, or None if that had no readable report.
         slot = "no report" if stream.answerer.slot is None else f"slot {stream.answerer.slot}"
         log.info("cell %r lost its stream from %s, after %s: %s", stream.cell, stream.peer, slot, why)
     elif reason:
