@@ -1,13 +1,17 @@
 """Adapts a scheduler's assignment to the cell as the gateway has defined it.
 
 The *gateway* is the base station's side, and its *cell* is that station's sources and channels. The scheduler's
-*answer* is an *assignment*, one slot's grants. A *channel type* is a set of equal channels, named by its position.
+*answer* is an *assignment*, one slot's grants. A *channel type* is a set of equal channels, named by its position, and
+an *instance* is one of them. The grants are three parallel arrays: `source_ids`, `channel_types` and `instances`.
 
 Answer and cell can differ for two reasons. While an update adds a channel type, the scheduler may know more or fewer
-types than the gateway. And a server of an older release ignores the cap on grants, does not sort its grants by worth,
-and lists no candidates. A *worth* is the value of one grant, and the *candidates* are the sources of highest worth,
+types than the gateway. And a server of an older release ignores the cap on a slot's number of grants, does not sort its
+grants by worth, and lists no candidates.
+
+A *worth* is the value that the scheduler puts on one grant, and the *candidates* are the sources of highest worth,
 which a cell can ask to have listed so that its MAC can choose among them. `worths` has a row for each candidate and a
-column for each channel type, or no columns if the answer lists no candidates.
+column for each channel type, or no columns if the answer lists no candidates. Worths have no fixed scale: they are
+compared only within one slot, where higher is better and 0 forbids the grant.
 """
 
 from dataclasses import replace
@@ -45,7 +49,8 @@ def list_grants_as_candidates(answer: Assignment, max_candidates: int, type_coun
     """Fill in the candidates of an answer from an older server, which lists none.
 
     A MAC that chooses among the candidates would otherwise have nothing to grant. Up to `max_candidates` of the granted
-    sources become candidates, each with a worth of 1 on its granted channel type and 0 on the other types.
+    sources become candidates, each with a worth of 1 on its granted channel type and 0 on the other types. The real
+    worths are unknown, so all candidates rank equally; any positive value would do.
     """
     positions = _rotating_positions(answer, min(max_candidates, len(answer)))
     answer.candidate_source_ids = answer.source_ids[positions]

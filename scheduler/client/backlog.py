@@ -2,8 +2,9 @@
 
 The *gateway* is the base station's side. On a long-lived call, the *stream*, it sends the scheduler a *report* for each
 slot: joins and leaves of sources, *outcomes* (ACK, NACK or NOT_SENT) of earlier grants, ages, and channel measurements
-(`quality`, a row for each source). A report comes as `Columns`, which are flat lists; a number that may be absent, such
-as `ages_slot`, is a list of at most one. A *group* is sources that share their settings and link.
+(`quality`, a row for each source). A report comes as `Columns`, with a one-dimensional list for each field;
+a number that may be absent, such as `ages_slot` (the slot to which the ages refer), is a list of at most one. A *group*
+is sources that share their settings and link, and a *channel type* is a set of equal channels.
 
 While a gateway has no stream, or its scheduler lags, reports are *held* instead of sent. They are not replayed
 afterwards, since their slots are past. Their contents are merged into the next report, in bounded space: what is too
@@ -266,7 +267,7 @@ class Backlog:
         """
         if not report.quality_source_ids:
             return
-        if report.quality_slot:
+        if report.quality_slot:  # This is the slot in which they were measured, if the report gives it.
             self._measurements = report
             return
         feedback_until = self._ledger.feedback_until
@@ -367,7 +368,7 @@ class Backlog:
         """The report's limits on its own slot's grants, as fields, so that the merged report keeps them.
 
         They are the sources with nothing to send, less those that have left; the cap on grants; and, if the report is
-        `restricted`, the only channels that may be granted.
+        `restricted`, the only channels that may be granted, each as its type and its instance (its number in the type).
         """
         fields: _ReportFields = {
             "empty_source_ids": [source for source in report.empty_source_ids if source in self._ledger.rows],

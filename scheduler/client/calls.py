@@ -137,7 +137,7 @@ def _tls_credentials(
     authority: FilePath | None, certificate: FilePath | None, key: FilePath | None
 ) -> grpc.ChannelCredentials | None:
     """Credentials that trust `authority`, with a client certificate if one is given. None means plaintext."""
-    key_and_chain = read_identity(certificate, key)
+    key_and_chain = read_identity(certificate, key)  # The two files' contents, or None if neither is given.
     if authority is not None:
         return grpc.ssl_channel_credentials(read_authority(authority), *(key_and_chain or ()))
     if key_and_chain is not None:

@@ -1,7 +1,8 @@
 """How calls and streams reach a scheduler: gRPC channels, their keepalive pings, metadata, and error messages.
 
-A *cell* is the sources and channels of one base station. Its *stream* is the long-lived call that carries a *report*
-to the scheduler for each slot, and the slot's grants back. Elsewhere in this module, a *channel* is gRPC's.
+A *channel* in this module is always gRPC's object for a connection to a server, and never a radio channel. A *cell* is
+what the scheduler schedules for one base station. Its *stream* is the long-lived call that carries a *report* to the
+scheduler for each slot, and the slot's grants back.
 
 A large message delays the pings and reports that follow it on its connection. So there are two channels, each with
 its own connection. The *quick* channel carries streams and small calls, and its pings detect a frozen server within
@@ -121,6 +122,7 @@ class Dialer:
         response = self._retry_if_reconnecting(
             lambda: self._invoke(channel.unary_unary, rpc, cell_name, payload, self._timeout)
         )
+        # The protocol names each response's message type after its call.
         return getattr(pb, f"{rpc}Response").FromString(response)
 
     def open_stream(self, first_request: pb.ScheduleRequest) -> Transport:
@@ -196,9 +198,11 @@ class Dialer:
         """
         metadata = (
             *self._authorization,
-            # A proxy in front of several servers routes by the cell's name.
+            # A proxy in front of several servers routes by the cell's name. No valid name exceeds `NAME_LENGTH`. A
+            # longer one is cut, so that the call is refused for its name and not for the size of its metadata.
             ("x-cell-id", urllib.parse.quote(cell_name[: size_limits.NAME_LENGTH], safe="")),
-            # The server is asked to say in a last response why it ends a stream, since some proxies lose the status.
+            # This header is the scheduler's own, not gRPC's. It asks the server to say why it ends a stream in a last
+            # response, of the kind "ended", since some proxies lose gRPC's status.
             ("x-swim-accept", "ended"),
         )
         try:
@@ -217,7 +221,10 @@ class Dialer:
             raise ServiceError("CANCELLED", "the client is closed") from None
 
     def _convert_error(self, error: grpc.RpcError) -> InputError | ServiceError:
-        """This package's error for one of gRPC's. If no server answered, the message names the address."""
+        """This package's error for one of gRPC's. If no server answered, the message names the address.
+
+        Callers get an InputError for the status INVALID_ARGUMENT, and a ServiceError for any other.
+        """
         status = error.code().name
         details = error.details() or ""
         if status in _NO_ANSWER_STATUSES:

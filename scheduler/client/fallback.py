@@ -3,7 +3,8 @@
 The *gateway* is the base station's side, its *cell* is that station's sources and channels, and an *assignment* is one
 slot's grants. A *channel type* is a set of equal channels, and an *instance* is one of them, which carries one source
 in a slot. A *group* is sources that share their weight and link. A slot's `constraints` come from the MAC's *report*
-for it: the usable instances, the sources with nothing to send, and a cap on grants. Their `time` counts slots.
+for it: the usable instances, the sources with nothing to send, and a cap on the number of grants. Their `time` is
+the slot's number on a clock that never restarts.
 
 The policy is max-weight with a greedy matching. Each pair of a source and a channel type has the score
 
@@ -72,6 +73,7 @@ class Fallback:
         self._max_candidates = cell.candidates
         self._weights = np.array([[group.weight] for group in cell.groups])
 
+        # Every setting of `learn` but "no" asks for estimates. A group's `success`, if given, is their initial value.
         self._group_learns = np.array([[group.learn != "no"] for group in cell.groups])
         self.learns = bool(self._group_learns.any())
         default_success = (_DEFAULT_SUCCESS,) * len(cell.channel_types)
@@ -213,6 +215,7 @@ class Fallback:
         The new estimate is the mean of a Beta posterior: (estimate × trials + ACKs) / (trials + ACKs + NACKs).
         """
         counts = np.zeros((*self._estimates.shape, 2))  # The last axis holds the NACKs and then the ACKs.
+        # Each key is (group, channel type, 1 for ACK or 0 for NACK).
         for index, count in ledger.outcome_counts.items():
             counts[index] = count
         ledger.outcome_counts.clear()

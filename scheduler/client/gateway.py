@@ -7,12 +7,13 @@ A *group* is sources that share their settings and link, and a *channel type* is
 The protocol itself is a `Session`, which does no I/O. This module adds a lock around it, the clock, and a *connection
 thread* that keeps a stream to the scheduler open. The stream's *transport* is gRPC or a Unix socket. On gRPC the
 connection thread also reads the scheduler's answers. On the socket it only watches for failures, and the caller's
-thread reads the answers in `collect`: waking another thread and passing it the GIL would cost more than the slot does.
+thread reads the answers in `collect`. That saves waking another thread and passing it the GIL for every answer.
 
 - The *fallback* is the assignment that the gateway computes locally when the scheduler's answer is late.
 - An answer is *overdue* if its slot was collected without it. The session is *stalled* while too many are overdue. It
   then *holds* new reports instead of sending them, and merges them into the next report that it sends.
 - The *numbering* is the MAC's sequence of slot numbers. A restart of it needs a new stream.
+- The session is CONNECTING at the start and after a failure. `WITH_STREAM` has the states in which a stream is open.
 - The gateway is *superseded* once a newer stream has taken its cell over. That state and the closed one are `FINAL`.
 - A *refusal* is a failure to connect that an immediate retry would meet again, such as a wrong token or a bad cell.
 - A *rejection* is the scheduler's ReportError for one report.
@@ -53,9 +54,9 @@ _TRANSIENT_STATUSES = (
     "NOT_FOUND",
     "ALREADY_EXISTS",
 )
-# On the socket, the session stalls when more answers than this are overdue; on gRPC, when any is. A stall costs more on
-# the socket: its end is usually noticed only in the MAC's next call, and the held report waits until then. A report
-# that is sent at once, behind at most this many others, is answered sooner.
+# On the socket, the session stalls when more answers than this are overdue; on gRPC, when any is. On the socket the end
+# of a stall is usually noticed only in the MAC's next call, and a held report is not sent until then. So a report that
+# is sent at once, behind at most this many others, is answered sooner than if it had been held.
 _MAX_OVERDUE_ON_SOCKET = 8
 # With more answers outstanding, `submit` reads the socket too, because its buffer holds only a few hundred packets.
 _MAX_UNREAD_ANSWERS = 64
@@ -69,7 +70,7 @@ class Gateway:
     """Schedules `cell` through `client`, and falls back on a local assignment whenever an answer is late.
 
     It connects in the background. The gateway owns its cell: on each connection it creates or corrects it, and tells
-    the scheduler the present sources and ages. It stops reconnecting only if another stream takes the cell over.
+    the scheduler the present sources and ages. It reconnects until it is closed or another stream takes the cell over.
 
     `on_answer` is called with each answer's slot, late or not, by the thread that reads it. On gRPC that is as it
     arrives, and on the socket usually in `collect`, which it delays. By then `answered_at` is the `time.monotonic()` of
@@ -121,7 +122,9 @@ class Gateway:
 
         A slot number that is not above the last accepted one is *stale*, and its report is bad. Set `restart_slots`
         when the MAC starts numbering anew: the slot then counts as the one after the last, whatever its number. The
-        fifth stale number in a row has the same effect, if each of the five is higher than the one before.
+        fifth stale number in a row has the same effect, if each of the five is higher than the one before. Such a run
+        shows an unannounced restart, or that the last accepted number was misread as too high. Without this rule, all
+        reports would be refused until their numbers passed that one.
         """
         session = self._session
         transport = self._transport
@@ -176,9 +179,10 @@ class Gateway:
             old = self._session.cell
             if cell.name != old.name or group_names(cell)[: len(old.groups)] != group_names(old):
                 raise InputError("the cell and its groups must keep their names and order, since reports rely on them")
-            check_channel_types(old, cell)
+            check_channel_types(old, cell)  # This raises unless the old types keep their names and order.
             if self._session.state is State.SUPERSEDED:
                 raise ServiceError("ABORTED", f"another gateway has taken cell {cell.name!r} over")
+            # The local policy for the new definition is built outside `_lock`, so that slots do not wait for it.
             fallback = Fallback(cell)
             self._ownership.update_cell(cell)
             with self._lock:
@@ -240,7 +244,8 @@ class Gateway:
     def _handle_packet(self, transport: Transport, packet: bytes, arrived_at: float) -> None:
         """Decode one response, call `on_answer`, and pass the response to the session unless its stream is replaced.
 
-        A response that rejects a report or ends the stream is raised as an error.
+        A response that rejects a report or ends the stream is raised as an error. Any other response that is not an
+        answer is decoded as None.
         """
         assignment = read_answer(packet)
         if assignment is not None:
@@ -285,7 +290,8 @@ class Gateway:
         """Block until the slot's answer has come or can no longer come, or until `deadline` on `time.monotonic()`.
 
         On the socket this thread reads the answers itself. On gRPC, or while a stream is being reopened, it sleeps
-        until the connection thread notifies it. Each wait is short, and the transport is looked up anew after it.
+        until the connection thread notifies it. Each wait lasts at most `WATCH_SECONDS`, a fraction of a second, and
+        the transport is then looked up anew, since the stream may have been replaced.
         """
         while True:
             with self._lock:
@@ -369,7 +375,8 @@ class Gateway:
         """Run on the connection thread until the stream is abandoned, or raise when it fails.
 
         On gRPC this reads every answer. On the socket the caller's thread does that, and this steps in only if the
-        socket has closed or nothing was read for a while: it reads what is left, and checks that the server is alive.
+        socket has closed or nothing was read for `WATCH_SECONDS`. It then reads what is left, and `check_alive` pings
+        a server that has long owed a response, and raises if the ping fails.
         """
         while transport is self._transport:
             if not isinstance(transport, SocketTransport):

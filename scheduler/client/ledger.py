@@ -14,8 +14,8 @@ The record has two uses. Its ages bring a scheduler up to date after an outage. 
   then. A grant with success probability p moves the service time the fraction p of the way to the grant's time. The
   grant's outcome, if one is reported, then corrects that expectation.
 
-Each source has one *row* in a set of parallel arrays, which have no gaps. A report comes as `Columns`, which are flat
-lists; a number that may be absent, such as `ages_slot` or `max_grants`, is a list of at most one.
+Each source has one *row* in a set of parallel arrays, which have no gaps. A report comes as `Columns`, with a
+one-dimensional list for each field; a number that may be absent, such as `max_grants`, is a list of at most one.
 """
 
 import collections

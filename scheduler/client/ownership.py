@@ -125,7 +125,7 @@ class Ownership:
                 return members
 
             scheduler_members = members_of(scheduler_cell)
-            # Both definitions are compared with their sources removed.
+            # `with_sources` copies a definition with the given source ids and groups, so here with no sources.
             settings_differ = scheduler_cell.with_sources((), ()) != cell.with_sources((), ())
             membership_changes = len(scheduler_members.items() ^ members.items())
             if stream is not None and (settings_differ or membership_changes > batch_size(stream.max_request_bytes)):

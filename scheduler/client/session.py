@@ -9,14 +9,19 @@ set of equal channels, and an *instance* is one of them. On a long-lived call, t
 
 - The MAC *submits* a report for a slot, and later *collects* the slot's assignment. In between, the slot is *open*.
 - The scheduler's *answer* is its assignment for a slot. It is *overdue* once the slot has been closed without it. The
-  MAC then gets the *fallback*, an assignment that the gateway computes locally.
+  MAC then gets the *fallback*, an assignment that the gateway computes locally. The fallback *learns* if it estimates
+  the links' success probabilities from the reported ACKs and NACKs.
 - A *substitution* tells the scheduler which grants were really issued in a slot, if they differ from its answer.
 - A report that cannot be sent at once is *held*. The *backlog* keeps its contents and merges them into a later report.
 - The *ledger* is the gateway's own record of the sources and their ages. Its *clock* counts slots, and goes on rising
   when the slot numbers restart.
 - A *worth* is the scheduler's score for one source on one channel type.
-- A slot's *constraints* are what its report allows: the usable instances, the sources with nothing to send, and a cap.
+- A slot's *constraints* are what its report allows: the usable instances, the sources with nothing to send, and a
+  *cap* on the number of grants. The cell may have a cap too. The constraints' `time` is the slot on the ledger's clock.
+- `Columns` is the form of a report that is checked and encoded. Each field is a one-dimensional list: a table is laid
+  out row after row, and an optional number is a list of at most one. Only `slot` is a single value.
 - A slot number is *stale* if it is not above the last accepted one. The MAC may also *restart its numbering*.
+  A stream that is opened with the flag `restart_slots` makes the scheduler accept any number in its first report.
 - The states `WITH_STREAM` are FLOWING, which sends each report at once, and STALLED, which holds reports because too
   many answers are overdue. CONNECTING, after a failure or at the start, has no stream, nor has RENUMBERING, after a
   restart of the numbering. The `FINAL` states, closed or taken over by a newer gateway, never get one again.
@@ -110,6 +115,7 @@ class Session:
         last, whatever its number. A bad report raises ReportError.
         """
         columns = self._checked_columns(report)
+        # The session writes the substitutions itself, from its record of the issued grants, so a report may have none.
         if columns.substituted_slots:
             raise ReportError(ReportErrorCode.MALFORMED, "a Gateway makes the substitutions; call its `substitute`")
         request = _to_request(columns)
@@ -126,6 +132,7 @@ class Session:
 
         if len(self._open_slots) == _MAX_OPEN_SLOTS:
             self._last_evicted_slot = self._close_oldest_slot()
+        # The ledger applies the report's feedback, and returns the slot's constraints.
         self._open_slots[slot] = self.ledger.record_report(columns, count_outcomes=self._fallback.learns)
 
         self._slots_since_answer += 1
@@ -168,18 +175,20 @@ class Session:
             assignment = self._fallback.assign(self.ledger, slot, constraints)
             scheduler_knows = False
         else:
-            # During an update the scheduler may know other channel types, and an older server ignores the cap.
+            # During an update the scheduler may know other channel types, and an older server ignores the cap on
+            # grants. Grants on unknown types, and those beyond the cap, are dropped.
             assignment = fit_to_channel_types(answer, type_count)
             assignment = cap_grants(assignment, self._fallback.max_grants(constraints))
             # The scheduler assumes that all its grants were issued. After a reconnection it may have forgotten them.
             kept_all_grants = len(assignment) == len(answer)
             scheduler_knows = kept_all_grants and self.state in WITH_STREAM
         # The cell asks for candidates, the best sources for the MAC to choose from, but an older server lists none.
+        # Its table of worths then has no columns, and the granted sources are listed instead.
         if self.cell.candidates and not assignment.worths.shape[1]:
             list_grants_as_candidates(assignment, self.cell.candidates, type_count)
 
         grants = Substitution(slot, assignment.source_ids.tolist(), assignment.channel_types.tolist())
-        issued = IssuedGrants(grants, not assignment.fallback)
+        issued = IssuedGrants(grants, not assignment.fallback)  # The flag says that the answer came in time.
         self._record_issued(issued, constraints.time, scheduler_knows=scheduler_knows)
         if self._too_many_overdue():
             self._transition(Event.OVERDUE)
@@ -198,7 +207,7 @@ class Session:
         columns = self._checked_columns(Report(slot + 1, substitutions=[substitution]))
         grants = Substitution(slot, columns.substitute_source_ids, columns.substitute_channel_types)
         time = self.ledger.time_of(slot)
-        self.ledger.undo_grants(time)
+        self.ledger.undo_grants(time)  # The fallback no longer counts the replaced grants' sources as served.
         issued = IssuedGrants(grants, self._backlog.was_answered_in_time(slot))
         self._record_issued(issued, time, scheduler_knows=False)
 
@@ -231,6 +240,7 @@ class Session:
         self._slots_since_answer = 0
         self._last_sent_slot = _NO_SLOT
         self._answers.clear()
+        # The backlog will send the missed joins and leaves, and every source's age.
         self._backlog.begin_stream(scheduler_members, max_request_bytes)
         self._transition(Event.OPENED)
         return self._prepare_held_request()
@@ -280,10 +290,10 @@ class Session:
         self.state = TRANSITIONS[self.state].get(event, self.state)
         if had_stream and self.state not in WITH_STREAM:
             self.unanswered.clear()
-            self._backlog.end_stream()
+            self._backlog.end_stream()  # The grants that await outcomes will be sent again on the next stream.
 
     def _padded_columns(self, report: Report) -> Columns:
-        """The report as flat lists, with a measurement for every channel type of the present definition.
+        """The report as `Columns`, with a measurement for every channel type of the present definition.
 
         `quality` has a row of channel measurements, such as SINR, for each source in `quality_source_ids`. Rows that
         were made before an update added channel types are too short. They are padded with NaN, which means "not
@@ -302,9 +312,10 @@ class Session:
         return columns._replace(quality=quality.ravel())
 
     def _checked_columns(self, report: Report) -> Columns:
-        """The report as flat lists. Raises ReportError if it fails the check that the scheduler also applies.
+        """The report as `Columns`. Raises ReportError if it fails the check that the scheduler also applies.
 
-        Checking here tells the MAC at once, and keeps a bad report out of the ledger and the backlog.
+        Checking here tells the MAC at once, and keeps a bad report out of the ledger and the backlog. The check is
+        given the present sources (the keys of `rows`), the cell's sizes, and the most sources that any cell may have.
         """
         columns = self._padded_columns(report)
         check_report(columns, self.ledger.rows, self._instance_counts, len(self.cell.groups), size_limits.SOURCES)
