@@ -135,9 +135,14 @@ def note_new_sample(sample: np.void, traffic: np.void, group: np.void, after: in
         traffic["fitted_samples"] = 0
         traffic["last_arrival"] = by
         sample["period"] = 0.0
-    else:
-        # This starts or refines the fit of the period and its phase, and updates `periodic_probability`.
+    elif traffic["fitted_samples"] or traffic["idle_time"] > 0.0 or by - after == 1:
+        # This starts or refines the fit of the period and its phase, and updates `periodic_probability`. A fit takes
+        # any arrival. To start one, an empty poll or an exact slot must show when the sample arrived.
         period_fit.note_arrival(sample, traffic, group, float(after), float(by))
+    elif sample["period"] > 0.0:
+        # The period is declared or restored, and this sample does not show its phase. A fit from a wrong phase would
+        # spoil the period, so nothing is learned.
+        return
     _update_mean_idle_time(traffic)
     traffic["idle_time"] = idle_after
     if traffic["fitted_samples"] and idle_after > 0:
