@@ -44,7 +44,7 @@ def _count_for_source(source: np.void, group: np.void, slot: int, age: int) -> N
     source["weighted_sum"] += group["weight"] * age
     faulty_until = max(source["dead_until"], source["stuck_until"], source["dry_until"])
     if slot < faulty_until or not group["reachable"]:
-        source["slots_out_of_reach"] += 1
+        source["unreachable_slots"] += 1
 
 
 @inlined

@@ -47,12 +47,12 @@ class Disclosure:
         later_classes = {self._class_of(groups[event.group], event.weight) for event in radio.events if event.group}
         self._classes = sorted(first_classes | later_classes)
 
-    def told_cell(self, cell: Cell) -> Cell:
+    def declared_cell(self, cell: Cell) -> Cell:
         """The definition that the scheduler gets."""
         if self._radio.learn:
             members: list[list[int]] = [[] for _ in self._classes]
             for position, group in enumerate(cell.groups):
-                members[self.told_group(cell, position)] += group.source_ids
+                members[self.declared_group(cell, position)] += group.source_ids
             groups = [each.as_group(source_ids) for each, source_ids in zip(self._classes, members, strict=True)]
             return cell.replace(groups=groups, index_table=None)
         if self._radio.tell_limits:
@@ -60,7 +60,7 @@ class Disclosure:
         no_limit = {"age_limit": None, "limit_share": LIMIT_SHARE}
         return cell.replace(groups=[dict(group) | no_limit for group in cell.groups])
 
-    def told_group(self, cell: Cell, position: int) -> int:
+    def declared_group(self, cell: Cell, position: int) -> int:
         """The position in the told cell of the group that holds the sources of the true group at `position`."""
         if not self._radio.learn:
             return position

@@ -17,7 +17,7 @@ _BATCHES = 20
 # The histogram of ages has a bin for each small age, and logarithmic bins beyond. All groups share so many exact bins,
 # which bounds the memory. Up to 256 groups each get the most.
 _EXACT_BINS_OF_ALL_GROUPS = 2**20
-_MOST_EXACT_AGES = 4096
+_MAX_EXACT_AGES = 4096
 _FEWEST_EXACT_AGES = 64
 # The width of the first logarithmic bin, in slots. With the most exact ages, each such bin spans 0.1% of its age.
 _FIRST_BIN_SLOTS = 4.096
@@ -92,7 +92,7 @@ def _new_head(scenario: Scenario, seed: int, warmup: int, slots: int) -> Records
         # A burst ends when the state is drawn anew and comes out good. That must have the probability 1 / burst_slots.
         head["renewal_probability"] = 1 / (radio.burst_slots * (1 - radio.burst_share))
     bins_per_group = _EXACT_BINS_OF_ALL_GROUPS // len(scenario.cell.groups)
-    head["exact_ages"] = np.clip(bins_per_group, _FEWEST_EXACT_AGES, _MOST_EXACT_AGES)
+    head["exact_ages"] = np.clip(bins_per_group, _FEWEST_EXACT_AGES, _MAX_EXACT_AGES)
     head["bin_width"] = np.log(1 + _FIRST_BIN_SLOTS / head["exact_ages"])
     return head
 

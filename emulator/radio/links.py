@@ -22,9 +22,9 @@ from scheduler.jit.kernel import Floats, Ids, Singles, inlined, kernel, stage
 # The SINR at which half of all packets are lost.
 _HALF_LOST_DB = 4.0
 # The log-odds of a success are kept within ± this, which is one in a million from 0 or 1.
-_MOST_LOG_ODDS = 14.0
+_MAX_LOG_ODDS = 14.0
 # A fade's power gain is kept above this, which is −120 dB, so that its logarithm is finite.
-_LEAST_POWER_GAIN = 1e-12
+_MIN_POWER_GAIN = 1e-12
 # A measurement shows no lower SINR than this, before its errors are added.
 _WEAKEST_DB = -20.0
 # The 16 levels of CQI are about 2 dB apart, and level 1 starts near −6 dB.
@@ -38,7 +38,7 @@ _UNRELATED_SUCCESS = 0.5
 # 0.25 dB and of 0.1.
 _FADE_GRID_DB = (-110, 15, 501)
 _MEAN_SINR_GRID_DB = (-20, 75, 381)
-_LOG_ODDS_GRID = (-_MOST_LOG_ODDS, _MOST_LOG_ODDS, 281)
+_LOG_ODDS_GRID = (-_MAX_LOG_ODDS, _MAX_LOG_ODDS, 281)
 
 
 @functools.cache
@@ -109,14 +109,14 @@ def _sinr(table: Floats, seed: int, slot: int, source_id: np.uint64, m: int, mea
     `table` is `mean_sinr_table()`, which is interpolated linearly. A `fading_slots` of 0 means no fading.
     """
     log_odds = math.log(max(mean, 0.0) / (1.0 - mean))
-    log_odds = min(max(log_odds, -_MOST_LOG_ODDS), _MOST_LOG_ODDS)
+    log_odds = min(max(log_odds, -_MAX_LOG_ODDS), _MAX_LOG_ODDS)
     if fading_slots == 0.0:
         return _HALF_LOST_DB + log_odds
-    position = (log_odds + _MOST_LOG_ODDS) / (2.0 * _MOST_LOG_ODDS) * (len(table) - 1)
+    position = (log_odds + _MAX_LOG_ODDS) / (2.0 * _MAX_LOG_ODDS) * (len(table) - 1)
     below = min(int(position), len(table) - 2)
     mean_sinr = float(table[below] + (position - below) * (table[below + 1] - table[below]))
     power_gain = _fading_power(seed, slot, source_id, m, fading_slots)
-    return mean_sinr + 10.0 * math.log10(max(power_gain, _LEAST_POWER_GAIN))
+    return mean_sinr + 10.0 * math.log10(max(power_gain, _MIN_POWER_GAIN))
 
 
 @inlined

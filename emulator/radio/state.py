@@ -88,7 +88,7 @@ SOURCE = np.dtype(
         ("last_reserved", np.int64),  # the latest slot in which it has to retransmit
         # The rest is counted over the measured slots.
         ("slots", np.int64),  # those that it spent in the cell
-        ("slots_out_of_reach", np.int64),  # those in which it was dead, had no new sample, or had no usable link
+        ("unreachable_slots", np.int64),  # those in which it was dead, had no new sample, or had no usable link
         ("age_sum", np.float64),
         ("weighted_sum", np.float64),  # the sum of weight × age
         ("tally", TALLY),  # its violations since it entered its group, if that has an age limit

@@ -22,7 +22,7 @@ from scheduler.jit.kernel import Floats, Ints, Records
 from scheduler.solver.bound import Demand
 
 # A group counts as unreachable if its best link has a lower success probability, and so needs over 100 tries a sample.
-_LEAST_REACHABLE_SUCCESS = 0.01
+_MIN_REACHABLE_SUCCESS = 0.01
 # New ids are drawn from so many, which makes them sparse like a real radio's, and makes a repeat very unlikely.
 _ID_RANGE = 2**53
 # For each event that makes sources faulty, the field of a source that says until when the fault lasts.
@@ -68,7 +68,7 @@ class World:
             self.air.success[:] = scenario.replay.first
             self.air.rssi[:] = scenario.replay.first_rssi
         self._disclosure = Disclosure(self.cell, self.radio)
-        self.told = self._disclosure.told_cell(self.cell)  # the definition that the scheduler is told
+        self.told = self._disclosure.declared_cell(self.cell)  # the definition that the scheduler is told
         self.confirm()
         self._start_stretch(0)
 
@@ -88,7 +88,7 @@ class World:
             self._replace_random_source(slot)
         if self.cell is cell_before:
             return False
-        self.told = self._disclosure.told_cell(self.cell)
+        self.told = self._disclosure.declared_cell(self.cell)
         # Until `confirm`, an answer may follow the old definition or the new one, so both must be accepted.
         counts = self._instance_counts()
         types = self.air.channel_types
@@ -108,7 +108,7 @@ class World:
         """Delete the rows of the sources that left by `slot`, once that slot is played. Earlier slots needed them."""
         sources = self.air.sources
         has_left = sources["left"] <= slot
-        self.departed += list(sources[has_left & (sources["slots_out_of_reach"] > 0)])
+        self.departed += list(sources[has_left & (sources["unreachable_slots"] > 0)])
         self._close_tallies(np.flatnonzero(has_left))
         self.air = self.air._replace(sources=sources[~has_left])
 
@@ -155,7 +155,7 @@ class World:
         """Mark each group that takes new samples and has a usable link on a channel type with instances."""
         best_success = np.where(self._instance_counts() > 0, self.air.success, 0.0).max(axis=1)
         takes_samples = ~np.isin(self.air.groups["sampling"], (STUCK, ABSENT))
-        self.air.groups["reachable"] = (best_success >= _LEAST_REACHABLE_SUCCESS) & takes_samples
+        self.air.groups["reachable"] = (best_success >= _MIN_REACHABLE_SUCCESS) & takes_samples
 
     def _types_of(self, event: Event) -> slice:
         """The channel type that the event names, or else all types."""
@@ -261,7 +261,7 @@ class World:
         joining = new_sources(source_ids, [group] * count, slot)
         sources = self.air.sources
         self.air = self.air._replace(sources=np.insert(sources, sources["id"].searchsorted(joining["id"]), joining))
-        self.joined |= dict.fromkeys(source_ids, self._disclosure.told_group(self.cell, group))
+        self.joined |= dict.fromkeys(source_ids, self._disclosure.declared_group(self.cell, group))
 
     def _leave(self, rows: Ints, slot: int) -> None:
         """Mark the sources as gone from `slot` on, and note them for the next report."""
@@ -276,7 +276,7 @@ class World:
         self._close_tallies(rows[sources["group"][rows] != group])
         sources["group"][rows] = group
         sources["moved"][rows] = slot
-        self.joined |= dict.fromkeys(sources["id"][rows].tolist(), self._disclosure.told_group(self.cell, group))
+        self.joined |= dict.fromkeys(sources["id"][rows].tolist(), self._disclosure.declared_group(self.cell, group))
 
 
 def _tallies_of(sources: Records) -> Records:

@@ -54,7 +54,7 @@ _COLUMNS = ("datetime", "src", "dst", "channel", "pdr")
 # A line is taken for the header if it has so many of these names, so that a missing column gets an error of its own.
 _FEWEST_HEADER_NAMES = 3
 # The header must be among the first so many lines, which leaves room for comments above it.
-_MOST_HEAD_LINES = 100
+_MAX_HEAD_LINES = 100
 # So much of a file's start is read to tell its encoding, and whether it is a trace.
 _HEAD_BYTES = 2**16
 _MIB = 2**20
@@ -167,7 +167,7 @@ def _is_header(line: str) -> bool:
 def _up_to_header(lines: Iterator[str]) -> list[str]:
     """Consume and return the lines up to and including the header."""
     head = []
-    for line in itertools.islice(lines, _MOST_HEAD_LINES):
+    for line in itertools.islice(lines, _MAX_HEAD_LINES):
         head.append(line)
         if _is_header(line):
             return head

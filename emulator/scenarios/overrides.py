@@ -22,7 +22,7 @@ from scheduler.model.validation import suggestion
 # A group gives its sources by one of these two keys, so setting either removes the other.
 _ALTERNATIVE_KEYS = {"sources": "source_ids", "source_ids": "sources"}
 # Each value of a sweep costs a whole comparison, so a longer range is taken for a typing mistake.
-_MOST_SWEPT_VALUES = 200
+_MAX_SWEPT_VALUES = 200
 _CELL_SLOT_KEY = "slot_duration"
 _CLOCK_SLOT_KEY = "emulator.slot_duration"
 # A step is a text in quotes, or else a word, which may hold the slash of a name such as vehicle/agv-3.
@@ -83,8 +83,8 @@ def swept_values(sweep: str) -> tuple[str, list[str]]:
         raise InputError("write KEY=a,b,c, such as feedback_delay=0,2,4 or channel_types.NAME.count=4-8")
     if _parse_path(key) == ["policy"]:
         raise InputError("every value is run with each policy; list them with --policies")
-    if len(values) > _MOST_SWEPT_VALUES:
-        raise InputError(f"{len(values):,} values exceed the limit of {_MOST_SWEPT_VALUES}; list fewer")
+    if len(values) > _MAX_SWEPT_VALUES:
+        raise InputError(f"{len(values):,} values exceed the limit of {_MAX_SWEPT_VALUES}; list fewer")
     return key.strip(), values
 
 

@@ -33,8 +33,8 @@ _REAL_LOSS_HEARD_SHARE = 0.5
 # This stands in for a missing RSSI where values are compared, because NaN is not equal to itself.
 _MISSING_RSSI = 1e9
 # An error message lists at most so many receivers, and so many runs of channels, to stay on one line.
-_MOST_LISTED_RECEIVERS = 8
-_MOST_LISTED_RUNS = 40
+_MAX_LISTED_RECEIVERS = 8
+_MAX_LISTED_RUNS = 40
 
 _Rows = NDArray[np.void]
 
@@ -180,7 +180,7 @@ def _best_receivers(rows: _Rows, nodes: list[int]) -> str:
     heard = rows[(rows["ratio"] > 0) & (rows["source"] != rows["receiver"])]
     source_counts = np.bincount(_distinct(heard["receiver"], heard["source"])[:, 0]).tolist()
     counts = {node: count for node, count in zip(nodes, source_counts, strict=False) if count}
-    best = sorted(counts, key=lambda node: (-counts[node], node))[:_MOST_LISTED_RECEIVERS]
+    best = sorted(counts, key=lambda node: (-counts[node], node))[:_MAX_LISTED_RECEIVERS]
     listed = ", ".join(f"{node} hears {counts[node]}" for node in best)
     return f"Those that hear most sources: {listed}" if best else "No node hears a source on these channels"
 
@@ -271,5 +271,5 @@ def _as_ranges(numbers: Collection[int]) -> str:
             runs[-1] = [runs[-1][0], number]
         else:
             runs.append([number])
-    shown = ", ".join("-".join(map(str, run)) for run in runs[:_MOST_LISTED_RUNS])
-    return shown + (", …" if len(runs) > _MOST_LISTED_RUNS else "")
+    shown = ", ".join("-".join(map(str, run)) for run in runs[:_MAX_LISTED_RUNS])
+    return shown + (", …" if len(runs) > _MAX_LISTED_RUNS else "")

@@ -66,7 +66,7 @@ def ages_of(uplink: Uplink) -> MeasuredAges:
             UnreachableSource(
                 source_id=int(source["id"]),
                 group=cell.groups[source["group"]].name,
-                slots=int(source["slots_out_of_reach"]),
+                slots=int(source["unreachable_slots"]),
                 mean_age=ratio(source["age_sum"], source["slots"]),
             )
             for source in unreachable[np.argsort(-unreachable["weighted_sum"])]
@@ -127,7 +127,7 @@ def _channel_use(uplink: Uplink) -> list[ChannelUse]:
 def _unreachable_sources(uplink: Uplink) -> Records:
     """The radio's records of the sources that were unreachable for long, including those that have left the cell."""
     sources = np.concatenate((uplink.world.air.sources, np.array(uplink.world.departed, state.SOURCE)))
-    unreachable: Records = sources[sources["slots_out_of_reach"] >= _MIN_UNREACHABLE_SHARE * uplink.slots]
+    unreachable: Records = sources[sources["unreachable_slots"] >= _MIN_UNREACHABLE_SHARE * uplink.slots]
     return unreachable
 
 

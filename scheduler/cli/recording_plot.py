@@ -7,7 +7,7 @@ import numpy as np
 
 from scheduler.cli.figures import TOTAL_AGE, Axes, finish, matplotlib, new_figure, plain, save
 from scheduler.recording.analysis.block import Names
-from scheduler.recording.analysis.series import MOST_GROUPS, Series
+from scheduler.recording.analysis.series import MAX_GROUPS, Series
 
 # Greater slot numbers would be unreadable along an axis, which then counts from the first slot instead.
 _GREATEST_SLOT_LABEL = 10**9
@@ -29,7 +29,7 @@ def plot_series(series: Series, path: Path, title: str, names: Names, slot_durat
 
     figure, (total, ages, grants, shares) = new_figure(4, sharex=True)
     total.plot(bin_centres, series.total_age(), linewidth=1, color="black")
-    for name, g in list(names.groups.items())[:MOST_GROUPS]:
+    for name, g in list(names.groups.items())[:MAX_GROUPS]:
         ages.plot(bin_centres, units_per_slot * series.mean_age(g), linewidth=1, label=plain(name))
     palette = matplotlib.colormaps["tab10" if len(names.types) <= _FEW_COLOURS else "tab20"]
     for name, m in names.types.items():

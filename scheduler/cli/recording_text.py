@@ -17,7 +17,7 @@ from scheduler.recording.analysis.moments import CAUSES
 Json = dict[str, Any]
 
 # A table lists at most so many groups, so that it fits on a screen. `--json` has all.
-_MOST_GROUPS = 16
+_MAX_GROUPS = 16
 
 
 def print_cell(cell: Json, sources: list[SourceLimit]) -> None:
@@ -52,8 +52,8 @@ def _print_groups(cell: Json) -> None:
     """Print the ages of each group. Of too many groups, it prints those with the greatest peak ages."""
     groups = cell["groups"]
     title = ""
-    if len(groups) > _MOST_GROUPS:
-        groups = sorted(groups, key=lambda group: -(group["peak_age"] or 0))[:_MOST_GROUPS]
+    if len(groups) > _MAX_GROUPS:
+        groups = sorted(groups, key=lambda group: -(group["peak_age"] or 0))[:_MAX_GROUPS]
         title = "The stalest groups"
     keys = ("mean_age", "p50_age", "p99_age", "p999_age", "peak_age")
     rows = [(group["name"], *(_age_text(cell, group[key]) for key in keys)) for group in groups]
@@ -75,9 +75,9 @@ def _print_limits(cell: Json, sources: list[SourceLimit]) -> None:
             above_limit=groups[name]["above_limit"],
             worst_share=source.figures.above_limit,
         )
-        for name, source in itertools.islice(worst_sources.items(), _MOST_GROUPS)
+        for name, source in itertools.islice(worst_sources.items(), _MAX_GROUPS)
     ]
-    print_group_limits(rows, cell["slot_duration"])
+    print_group_limits(rows, cell["slot_duration"], title="Age limits")
     print_worst_sources(sources, cell["slot_duration"])
     if cell["assumes_fresh_samples"]:
         print_text(FRESH_SAMPLES_NOTE)

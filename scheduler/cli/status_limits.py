@@ -29,7 +29,7 @@ def limits_in_brief(cell: Json) -> str:
     if cell["broken_limits"] is None:
         return "too early"
     if cell["broken_limits"]:
-        return f"{cell['broken_limits']:,} broken"
+        return f"{cell['broken_limits']:,} failing"
     return "undecided" if cell["undecided_sources"] else "hold"
 
 

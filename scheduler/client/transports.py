@@ -196,8 +196,8 @@ class SocketTransport:
         """Sleep for `seconds`, or until the socket closes. Arriving packets do not wake the thread.
 
         A background thread calls this in a loop to notice a lost server, while another thread reads the responses.
-        Returns True if the socket has closed, or if no packet was read during the sleep, whether or not one was owed.
-        The background thread then reads what is left in the socket, and calls `check_alive`.
+        Returns True if the socket has closed, or if no packet was read during the sleep, whether or not an answer was
+        due. The background thread then reads what is left in the socket, and calls `check_alive`.
         """
         received_before = self._received_count
         has_closed = self._poll(select.POLLRDHUP, seconds)

@@ -47,7 +47,7 @@ _RESTART_CAPACITY_FACTOR = 1.4
 # A plan takes each type to have at least this many instances a slot. So a type that is down keeps a finite cost, and
 # has usable scores in the table when it returns. `Supply.grants` has the same floor, so that ratios of capacities
 # and of grants never divide by zero.
-_LEAST_CAPACITY = 0.01
+_MIN_CAPACITY = 0.01
 # About this many table entries are scored at once. A larger piece would take fresh pages from the system, and keep its
 # processor core for milliseconds.
 _CHUNK_ENTRIES = 12_800
@@ -157,7 +157,7 @@ class Supply(NamedTuple):
     @property
     def grants(self) -> float:
         """The mean grants that a slot allows. It is kept above 0, so that it can be divided by."""
-        return max(float(self.capacity.sum()) - self.beyond_cap, _LEAST_CAPACITY)
+        return max(float(self.capacity.sum()) - self.beyond_cap, _MIN_CAPACITY)
 
     def moved_towards(self, latest: "Supply", step: float) -> "Supply":
         """One update of an exponential moving average, in which `latest` has the weight `step`."""
@@ -217,7 +217,7 @@ class Planner:
         """
         # A row's load is its sources × √(weight / 2p), where p is its best success probability.
         load = float(loads(links.success, links.weights, links.sources).sum())
-        supply = supply._replace(capacity=np.maximum(supply.capacity, _LEAST_CAPACITY))
+        supply = supply._replace(capacity=np.maximum(supply.capacity, _MIN_CAPACITY))
         if point is not None and not point.is_near(load, supply):
             costs = None
         if costs is None or point is None:

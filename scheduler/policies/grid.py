@@ -22,7 +22,7 @@ _AGES = 64
 # An index is a float32.
 _BYTES_PER_ENTRY = 4
 # Reading the grid visits 2^types points, which limits the channel types.
-_MOST_TYPES = 12
+_MAX_TYPES = 12
 # A type counts as nearly free if its cost is below this share of the highest cost. It is a tuned value.
 _NEARLY_FREE_SHARE = 0.02
 
@@ -84,11 +84,11 @@ def check_grid_size(groups: int, types: int, levels: int) -> int:
     partial_points = types * levels ** (types - 1)
     passive_points = levels**types
     size: int = _BYTES_PER_ENTRY * groups * _AGES * (partial_points + passive_points)
-    if size > size_limits.GRID_BYTES or types > _MOST_TYPES:
+    if size > size_limits.GRID_BYTES or types > _MAX_TYPES:
         raise LimitError(
             f"a grid of {levels} levels over {types} channel types and {groups:,} groups "
             f"takes {size / 2**30:,.3g} GiB; "
-            f"the limits are {size_limits.GRID_BYTES // 2**30} GiB and {_MOST_TYPES} types. "
+            f"the limits are {size_limits.GRID_BYTES // 2**30} GiB and {_MAX_TYPES} types. "
             "Use fewer --levels, or serve the cell from the exact solver"
         )
     return size

@@ -25,13 +25,13 @@ _ENTRIES_PER_SLOT = 64
 # The fewest ages that a row holds. It trades the error of interpolation against the size of a large table.
 _FEWEST_AGES = 16
 # The most ages that a row holds. It trades the same error against the time to compute a small table.
-_MOST_AGES = 128
+_MAX_AGES = 128
 # A score is a float32.
 _BYTES_PER_ENTRY = 4
 # The ages extend this many times the largest threshold age beyond it, so that few look-ups need to extrapolate.
 _EXTENT_ABOVE_THRESHOLD = 4
 # Slots from the threshold age. Nearer ages find their column by direct indexing, and further ones by binary search.
-_MOST_INDEXED_OFFSET = 512
+_MAX_INDEXED_OFFSET = 512
 # The rows between two pauses of a background thread: about 100 µs of work.
 _ROWS_PER_PAUSE = 256
 # The ages at which a row stores a ceiling on its scores, as shares of its threshold age. They are tuned values: the
@@ -41,7 +41,7 @@ _CEILINGS = len(_CEILING_AGE_SHARES)
 # A factor that keeps a ceiling above the scores after it is rounded to single precision.
 _CEILING_SAFETY_FACTOR = 1.0001
 # A success probability is taken to be at least this where it is divided by.
-_LEAST_SUCCESS = 1e-9
+_MIN_SUCCESS = 1e-9
 # A curvature below this share of the score is taken for the rounding error of single precision.
 _CURVATURE_NOISE = 1e-5
 
@@ -63,7 +63,7 @@ class IndexTable(NamedTuple):
 
 def age_count(rows: int, types: int) -> int:
     """How many ages each row holds, in a table of this many rows and channel types."""
-    return min(max(_USUAL_ENTRIES // (rows * types), _FEWEST_AGES), _MOST_AGES)
+    return min(max(_USUAL_ENTRIES // (rows * types), _FEWEST_AGES), _MAX_AGES)
 
 
 def table_bytes(rows: int, types: int) -> int:
@@ -115,7 +115,7 @@ def table_ages(threshold_ages: Floats, offsets: Floats) -> Floats:
 
 def new_table(threshold_ages: Floats, offsets: Floats, scores: Singles, success: Floats, costs: Floats) -> IndexTable:
     """Build a table from `scores` at the ages of `table_ages`. It keeps that array, and may change it."""
-    indexed = int(min(max(-offsets[0], offsets[-1]), _MOST_INDEXED_OFFSET))
+    indexed = int(min(max(-offsets[0], offsets[-1]), _MAX_INDEXED_OFFSET))
     # Without the two ends the result is always a column that has another above it, as interpolation needs.
     column_of_offset = np.searchsorted(offsets[1:-1], np.arange(-indexed, indexed + 1.0), "right")
     rows = len(threshold_ages)
@@ -153,7 +153,7 @@ def _complete_rows(table: IndexTable) -> None:
                 for column in range(len(scores)):
                     scores[column, channel_type] = 0.0
         table.most_reliable_type[row] = best_type
-        table.headroom[row] = 1.0 / max(success[best_type], _LEAST_SUCCESS)
+        table.headroom[row] = 1.0 / max(success[best_type], _MIN_SUCCESS)
         _fill_ceilings(table, row)
 
 

@@ -37,9 +37,9 @@ _TOLERANCE = 2e-5
 # Late feedback raises the costs by up to about this share, so their search starts in a box of this size.
 _COST_BOX_SHARE = 0.15
 # The next three limit the loops for one source at one set of costs. They trade time against a slightly lower bound.
-_MOST_GUESSES = 20
-_MOST_SWEEPS_PER_GUESS = 60
-_MOST_CYCLES_PER_POLICY = 500
+_MAX_GUESSES = 20
+_MAX_SWEEPS_PER_GUESS = 60
+_MAX_CYCLES_PER_POLICY = 500
 # Sweeping stops once the values' changes differ by less than this share of the highest. They then all move the same
 # way, which shows that the guess is wrong, and more digits would be wasted.
 _WRONG_GUESS_SPREAD = 0.2
@@ -54,13 +54,13 @@ _TRIES_BEFORE_OLDEST_AGE = 6
 # A search that is expected to take more work than this, some 3 s, is not begun.
 _LIKELY_WORK = 1.5e9
 # A search that does take more work than this, some 8 s, is given up.
-_MOST_WORK = 4e9
+_MAX_WORK = 4e9
 # A search is expected to take this many sweeps of every group for each channel type.
 _SWEEPS_PER_TYPE = 100
 # The fixed overhead of one sweep, as work.
 _OVERHEAD_WORK = 2000
 # The most (age, pending number) states of one source. The policy takes a byte for each.
-_MOST_STATES = 2**22
+_MAX_STATES = 2**22
 
 
 class LateBound(NamedTuple):
@@ -99,7 +99,7 @@ def late_bounds(demand: Demand, capacities: Floats, delay: int) -> list[LateBoun
         return []
     fluid_costs = fluid_bound(success, weights, sources, capacities[0], demand.most_grants).dual_costs
     # Even with only two actions there are 2^delay pending numbers.
-    longest_delay = min(delay, int(math.log2(_MOST_STATES)))
+    longest_delay = min(delay, int(math.log2(_MAX_STATES)))
     for tried_delay in range(longest_delay, 0, -1):
         search = _Search(success, weights, sources, demand.most_grants, tried_delay)
         if search.sweep_work(fluid_costs) <= sweep_budget:
@@ -151,7 +151,7 @@ class _Search:
     def _count_work(self, work: float) -> None:
         """Add to the work done, and give the search up if that is now too much."""
         self._work += work
-        if self._work > _MOST_WORK:
+        if self._work > _MAX_WORK:
             raise _TooLargeError
 
 
@@ -191,7 +191,7 @@ class _SourceProblem:
 
         lower_bound = undelayed_average  # a delay can only add to the cost
         guess = (self._policies @ prices).min() if len(self._policies) else undelayed_average
-        for _ in range(_MOST_GUESSES):
+        for _ in range(_MAX_GUESSES):
             fall, sweeps = _iterate_values(
                 rung_success, rung_costs, self._weight, guess, self._values, actions, scratch
             )
@@ -218,7 +218,7 @@ class _SourceProblem:
         """Fit the oldest age and the stored values to these rungs. Returns how many pending numbers there are."""
         self._oldest_age = max(self._oldest_age, self._first_oldest_age(undelayed_average))
         pending: int = len(rungs) ** self._delay
-        if self._oldest_age * pending > _MOST_STATES:
+        if self._oldest_age * pending > _MAX_STATES:
             raise _TooLargeError
         if not np.array_equal(rungs["channel_type"], self._rung_types):
             # The digits now stand for other actions, so the last solution is of no use. Number 0 is all idle.
@@ -271,7 +271,7 @@ def _iterate_values(
     later_numbers = pending // rungs  # how many values the digits after the oldest can take
     fall = 0.0
     sweeps = 0
-    while sweeps < _MOST_SWEEPS_PER_GUESS:
+    while sweeps < _MAX_SWEEPS_PER_GUESS:
         sweeps += 1
         # Past the oldest age the delivery is free, so the values there are those of age 1.
         next_age_values = values
@@ -328,7 +328,7 @@ def _evaluate_policy(
     slots = 0.0
     age_sum = 0.0
     free_deliveries = 0.0
-    for _ in range(_MOST_CYCLES_PER_POLICY):
+    for _ in range(_MAX_CYCLES_PER_POLICY):
         slots = 0.0
         age_sum = 0.0
         free_deliveries = 0.0

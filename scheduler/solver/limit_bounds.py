@@ -9,8 +9,8 @@ import numpy as np
 from scheduler.jit.kernel import Floats
 
 # Success probabilities are clipped to this range, which keeps log(1 − success) finite and below 0.
-_LEAST_SUCCESS = 1e-12
-_MOST_SUCCESS = 1 - 1e-12
+_MIN_SUCCESS = 1e-12
+_MAX_SUCCESS = 1 - 1e-12
 
 
 def least_share(limits: Floats, success: Floats, periods: Floats, uplink: float) -> Floats:
@@ -24,7 +24,7 @@ def least_share(limits: Floats, success: Floats, periods: Floats, uplink: float)
 
     It is also at least 1 − uplink × limit, since one delivery keeps the age within the limit for `limit` slots at most.
     """
-    log_q = uplink * np.log1p(-np.clip(success, _LEAST_SUCCESS, _MOST_SUCCESS))
+    log_q = uplink * np.log1p(-np.clip(success, _MIN_SUCCESS, _MAX_SUCCESS))
     phases_with_sample = np.minimum(limits, periods)
     fewest_slots_left = np.maximum(limits - periods + 1, 1)
     # The phases whose sample falls within the window form a geometric series. Each of the others adds 1.
@@ -41,7 +41,7 @@ def least_deliveries(limits: Floats, shares: Floats, success: Floats) -> Floats:
     tries before the limit, the cycle between two deliveries is limit − k + 1/p slots long, and (1 − p)^k / p of those
     are above the limit. So holding the share needs (1 − p)^k ≤ share × (p × limit + 1).
     """
-    success = np.clip(success, _LEAST_SUCCESS, _MOST_SUCCESS)
+    success = np.clip(success, _MIN_SUCCESS, _MAX_SUCCESS)
     allowed_failure = np.minimum(shares * (success * limits + 1), 1)
     fewest_tries = np.log(allowed_failure) / np.log1p(-success)
     cycle_slots = np.maximum(limits - fewest_tries, 0) + 1 / success

@@ -21,7 +21,7 @@ from scheduler.jit.kernel import Floats
 # The most times that the master LP is solved. It only stops an endless search.
 _ROUNDS = 1000
 # This share of the highest cost is added to each cost to size its box, so that a cost of 0 has room to move too.
-_LEAST_BOX_SHARE = 0.01
+_MIN_BOX_SHARE = 0.01
 # A side of the box that binds is widened by this factor. It trades more rounds against more policies.
 _BOX_GROWTH = 8
 # Two policies that agree to this many decimals count as the same.
@@ -60,7 +60,7 @@ class Mixer:
         The duals start in a box that extends the share `box_share` of `costs` (types,) to either side of them.
         """
         cost_unit = max(costs.max(), self._weights.min())
-        half_width = box_share * (costs + _LEAST_BOX_SHARE * cost_unit)
+        half_width = box_share * (costs + _MIN_BOX_SHARE * cost_unit)
         self._add(self._best_policies(costs), np.arange(len(self._sources)))
         for _ in range(_ROUNDS):
             low = np.maximum(costs - half_width, 0.0)

@@ -19,7 +19,7 @@ from scheduler.solver.bound import SAMPLED_GROUPS, Demand, fluid_bound
 # bound by under 0.1%.
 _IMPROVEMENTS = 2
 # The least factor on the threshold ages. It is reached where all periods fit, so that the costs fall to 0.
-_LEAST_SCALE = 1e-4
+_MIN_SCALE = 1e-4
 # These narrow that factor's range of eight decades to a relative 2e-5.
 _BISECTIONS = 20
 # The relative precision of each fluid bound.
@@ -88,7 +88,7 @@ def _improved_shares(
     # The grants that periodic sources cannot use go to the others, which lowers all threshold ages by one factor.
     scaled_ages = _threshold_scale(grants, tries, threshold_ages, periods) * threshold_ages
     # A threshold age goes as 1 / √weight, so this share raises it to the period.
-    return np.where(periods > 1, np.clip(scaled_ages / periods, _LEAST_SCALE, 1.0) ** 2, 1.0)
+    return np.where(periods > 1, np.clip(scaled_ages / periods, _MIN_SCALE, 1.0) ** 2, 1.0)
 
 
 def _threshold_scale(grants: float, tries: Floats, threshold_ages: Floats, periods: Floats) -> float:
@@ -96,8 +96,8 @@ def _threshold_scale(grants: float, tries: Floats, threshold_ages: Floats, perio
 
     A group takes `tries` grants once in its scaled threshold age, or once in its period if that is longer.
     """
-    low = _LEAST_SCALE
-    high = 1 / _LEAST_SCALE
+    low = _MIN_SCALE
+    high = 1 / _MIN_SCALE
     for _ in range(_BISECTIONS):
         scale = math.sqrt(low * high)
         if (tries / np.maximum(scale * threshold_ages, periods)).sum() > grants:

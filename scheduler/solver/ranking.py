@@ -10,7 +10,7 @@ import numpy as np
 from scheduler.jit.kernel import Ints, inlined, stage
 
 # Up to this many keys, insertion sort is faster than radix sort.
-_MOST_KEYS_FOR_INSERTION = 24
+_MAX_KEYS_FOR_INSERTION = 24
 _PLACE_BITS = 32
 _PLACE_MASK = 0xFFFFFFFF
 _KEY_BITS = 64
@@ -51,7 +51,7 @@ def sort_keys(keys: Ints, spare: Ints) -> None:
 
     The keys must come in the order of rising places, since the radix sort only keeps that order among equal scores.
     """
-    if len(keys) <= _MOST_KEYS_FOR_INSERTION:
+    if len(keys) <= _MAX_KEYS_FOR_INSERTION:
         _insertion_sort(keys)
     else:
         _radix_sort(keys, spare)

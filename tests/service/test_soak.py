@@ -29,7 +29,7 @@ REST = float(os.environ.get("SWIM_TEST_SOAK_REST", "0"))
 ROUNDS = 10
 STEPS = 2  # of each kind of work, in each round
 # A server without a leak grows by up to 6 MiB as its heaps fill. One that kept its deleted cells would grow by over 30.
-MOST_GROWTH_MIB = 15
+MAX_GROWTH_MIB = 15
 
 # Each of these generators yields after every step.
 
@@ -135,4 +135,4 @@ def test_a_server_survives_everything_at_once(start, tmp_path):
 
     fifths = [float(np.median(part)) for part in np.array_split(memory, 5)]
     print(f"\nsteps: {dict(steps)}; MiB resident in each fifth of the run: {[round(each) for each in fifths]}")
-    assert fifths[4] - fifths[1] < MOST_GROWTH_MIB
+    assert fifths[4] - fifths[1] < MAX_GROWTH_MIB

@@ -47,7 +47,7 @@ def test_the_late_bound_is_the_optimum_of_the_linear_program(cell):
 @pytest.mark.parametrize("cell", CELLS)
 def test_the_result_stays_a_bound_when_the_search_stops_early(cell, monkeypatch):
     settled = bound_of(*cell).total_age
-    monkeypatch.setattr(module, "_MOST_GUESSES", 1)
+    monkeypatch.setattr(module, "_MAX_GUESSES", 1)
     assert bound_of(*cell).total_age <= settled * (1 + 1e-4)
 
 
@@ -56,7 +56,7 @@ def test_a_link_that_never_fails_loses_nothing_to_the_delay():
 
 
 def test_a_search_that_runs_out_of_work_falls_back_on_a_shorter_delay(monkeypatch):
-    monkeypatch.setattr(module, "_MOST_WORK", 1e6)
+    monkeypatch.setattr(module, "_MAX_WORK", 1e6)
     found = bound_of([0.5], 4, [1], 12)
     assert 0 < found.delay < 12
     assert found.total_age == bound_of([0.5], 4, [1], found.delay).total_age

@@ -52,7 +52,7 @@ _PERIOD_STANDARD_ERRORS = 6
 # An effect on a smaller share of the grants is left out of the scenario, which keeps that simple.
 _NEGLIGIBLE_SHARE = 0.002
 # A note names at most so many links or groups.
-_MOST_NAMED = 5
+_MAX_NAMED = 5
 # A name is cut to these lengths before a suffix is added, so that it stays within `size_limits.NAME_LENGTH`.
 _NAME_BEFORE_SOURCE_ID = 170
 _NAME_BEFORE_PART_NUMBER = 195
@@ -336,5 +336,5 @@ def _make_names_unique(groups: list[_FittedGroup]) -> None:
 
 def _first_few(names: list[str]) -> str:
     """The first names joined by commas, with the number of those that are left out."""
-    more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(names[:_MOST_NAMED]) + more
+    more = f" and {len(names) - _MAX_NAMED:,} more" if len(names) > _MAX_NAMED else ""
+    return ", ".join(names[:_MAX_NAMED]) + more

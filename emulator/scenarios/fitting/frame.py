@@ -25,7 +25,7 @@ _SHARE_DECIMALS = 9
 # A smaller share of skipped slots or of busy instances is left out of the scenario, which keeps that simple.
 _NEGLIGIBLE_SHARE = 0.01
 # The emulator takes only a share of busy instances below 1.
-_MOST_BUSY_SHARE = 0.99
+_MAX_BUSY_SHARE = 0.99
 # The feedback delay ranges between these quantiles, which leave out stray outcomes.
 _DELAY_QUANTILES = (0.01, 0.99)
 
@@ -67,7 +67,7 @@ class FrameEstimator:
         return {
             "tdd": tdd if "D" in tdd else None,
             "skipped_slots": float(skipped_share) if skips_slots else None,
-            "busy_instances": min(busy_share, _MOST_BUSY_SHARE) if busy_share > _NEGLIGIBLE_SHARE else None,
+            "busy_instances": min(busy_share, _MAX_BUSY_SHARE) if busy_share > _NEGLIGIBLE_SHARE else None,
             **self._feedback_settings(tdd, skips_slots),
         }
 

@@ -23,17 +23,17 @@ _NEGLIGIBLE_SHARE = 0.02
 _ASSUMED_QUEUE = 8
 
 # A source may be granted less often than it samples, so even its shortest gaps may span up to so many periods.
-_MOST_PERIODS_PER_GAP = 8
+_MAX_PERIODS_PER_GAP = 8
 # This share of the gaps must be close to a multiple of the period. The rest may be outliers.
 _REGULAR_SHARE = 0.9
 # The period must be so many times their error. By chance alone, the errors would spread over half a period.
-_LEAST_PERIOD_OVER_ERROR = 6
+_MIN_PERIOD_OVER_ERROR = 6
 # Gaps are whole slots, which hides errors below so many slots.
-_LEAST_VISIBLE_ERROR = 0.5
+_MIN_VISIBLE_ERROR = 0.5
 # Rounding to whole slots explains an error of so many slots in a gap.
 _ROUNDING_ERROR = 1
 # Only a greater error, in slots, is taken as jitter.
-_LEAST_JITTER_ERROR = 1.5
+_MIN_JITTER_ERROR = 1.5
 
 
 class Sampling(NamedTuple):
@@ -179,14 +179,14 @@ def _period_and_jitter(gaps: NDArray[np.int64]) -> tuple[float, float] | None:
     if divisor > 1:
         return float(divisor), 0.0
     shortest = np.quantile(gaps, 1 - _REGULAR_SHARE)
-    for periods_per_gap in range(1, _MOST_PERIODS_PER_GAP + 1):
+    for periods_per_gap in range(1, _MAX_PERIODS_PER_GAP + 1):
         # A first guess comes from the gaps within half a period of the shortest, and all gaps then refine it.
         short_gaps = gaps[gaps <= (1 + 0.5 / periods_per_gap) * shortest]
         guess = float(np.median(short_gaps)) / periods_per_gap
         multiples = np.maximum(np.round(gaps / guess), 1)
         period = float(gaps.sum() / multiples.sum())
         error = float(np.quantile(np.abs(gaps - multiples * period), _REGULAR_SHARE))
-        if max(error, _LEAST_VISIBLE_ERROR) < period / _LEAST_PERIOD_OVER_ERROR:
-            jitter = error - _ROUNDING_ERROR if error > _LEAST_JITTER_ERROR else 0.0
+        if max(error, _MIN_VISIBLE_ERROR) < period / _MIN_PERIOD_OVER_ERROR:
+            jitter = error - _ROUNDING_ERROR if error > _MIN_JITTER_ERROR else 0.0
             return period, jitter
     return None

@@ -27,7 +27,7 @@ _OVERDUE_PERIODS = 8
 # this many times the mean of the eight before it.
 _OVERDUE_GAPS = 40
 # No source is overdue within this many slots, since a MAC that drops its grants for a moment looks the same.
-_LEAST_OVERDUE_SLOTS = 200
+_MIN_OVERDUE_SLOTS = 200
 # A period's fit is steady if it rests on this many samples, and its jitter is under this share of the period. Samples
 # at random times do not fit a period so well for so long.
 _STEADY_SAMPLES = 8
@@ -77,9 +77,9 @@ def _lateness(state: State) -> _Lateness:
     idle_times = traffic["idle_time"] + listed_as_empty
 
     period_threshold = _OVERDUE_PERIODS * np.maximum(periods, traffic["mean_idle_time"])
-    is_past_period = idle_times > np.maximum(period_threshold, _LEAST_OVERDUE_SLOTS)
+    is_past_period = idle_times > np.maximum(period_threshold, _MIN_OVERDUE_SLOTS)
     # The mean idle time leaves out the time for which a source was listed as empty, so this comparison does too.
-    is_past_gap = traffic["idle_time"] > np.maximum(_OVERDUE_GAPS * usual_gaps, _LEAST_OVERDUE_SLOTS)
+    is_past_gap = traffic["idle_time"] > np.maximum(_OVERDUE_GAPS * usual_gaps, _MIN_OVERDUE_SLOTS)
     # `sample_count` is how many idle times the mean averages. It is trusted at the full number, IDLE_TIME_SAMPLES.
     is_gap_known = traffic["sample_count"] >= IDLE_TIME_SAMPLES
     is_late = np.where(periods > 0, is_past_period, is_gap_known & is_past_gap)

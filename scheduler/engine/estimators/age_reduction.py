@@ -49,7 +49,7 @@ _HOLD_OFF_SAMPLES = 0.2
 # A periodic weight below this is set to 0, though the period is still tested. Such a weight would move the score by a
 # few percent. In a crowded cell, where the scheduler's own regular grants look like a period, evaluating the periodic
 # model would take a third of the slot's computing time.
-_LEAST_PERIODIC_WEIGHT = 0.15
+_MIN_PERIODIC_WEIGHT = 0.15
 # The step of the moving average `retry_empty_probability` for each retry after NOT_SENT. The average starts at 0.35, so
 # three retries that find nothing take it past one half, which ends a new source's retries.
 _RETRY_STEP = 0.1
@@ -199,7 +199,7 @@ def mark_emptied(sample: np.void, traffic: np.void, group: np.void, previous_pol
         # From here on, the periodic model's predictions assume that the sample it expects next had not come by `time`.
         periods.condition_on_empty(sample, time)
         periodic_weight = traffic["periodic_probability"] * (1.0 - periods.change_hazard(traffic, group))
-        if periodic_weight < _LEAST_PERIODIC_WEIGHT:
+        if periodic_weight < _MIN_PERIODIC_WEIGHT:
             periodic_weight = 0.0
         # `declared_period` is 0 if none is declared. `least_reduction` is the aperiodic age reduction below which
         # `age_reduction_of` holds off polls.

@@ -43,7 +43,7 @@ from scheduler.jit.kernel import Floats, Ints, inlined, stage
 SIGNIFICANT_DEVIATIONS = 4.0
 # The least discount, and that of a failed type. Despite its name it is a factor on a success probability, and not a
 # probability itself. It is above 0 because a score of 0 would forbid the grant.
-LEAST_SUCCESS = 0.01
+MIN_SUCCESS = 0.01
 # The deliveries that are added to the upper bound, so that a state with few outcomes gets no discount.
 _SLACK_ACKS = 1.0
 # The least NLL, in nats, that puts a run in a failure state. Likelier runs are too common to mean anything.
@@ -105,11 +105,11 @@ def has_failed(links: Links, m: int) -> bool:
 def discount_of(links: Links, failure_state: int, m: int) -> float:
     """The factor on the success probability of a grant on type `m` in this failure state, which may be NONE.
 
-    A failed type gets the factor LEAST_SUCCESS in place of the state's discount. That is above 0, so that it can still
+    A failed type gets the factor MIN_SUCCESS in place of the state's discount. That is above 0, so that it can still
     be granted and show that it works.
     """
     if has_failed(links, m):
-        return LEAST_SUCCESS
+        return MIN_SUCCESS
     if failure_state == NONE:
         return 1.0
     return 1.0 - float(links.failure_states[failure_state]["loss_factor"])
@@ -122,11 +122,11 @@ def discount(links: Links, row: int, now: int, success: Floats) -> None:
     Scoring calls this, so that grants avoid the types on which a failure is likely to repeat.
 
     Each discount is a mean over two cases, weighted by the probability `reachable`. If the source is reachable, the
-    discount is that of its failure state on the type, or LEAST_SUCCESS in its place if the type has failed. If the
+    discount is that of its failure state on the type, or MIN_SUCCESS in its place if the type has failed. If the
     source is unreachable, its failures say nothing against any one type, and the discounts only make its probes, the
     grants that test whether it is back, rotate over the types: each type is divided by 1 + the NLL of its run, and all
     are scaled so that the best probability stays as high as it was. In this second case a failed type gets the factor
-    LEAST_SUCCESS on top of that division and scaling.
+    MIN_SUCCESS on top of that division and scaling.
     """
     reachable = np.float64(links.liveness[row]["reachable"])
     best = TINY
@@ -195,7 +195,7 @@ def _update_loss_factor(head: np.void, sums: np.void, success: float, delivered:
 
     if sums["loss_factor"] > 0.0:
         head["bursty_states"] -= 1
-    sums["loss_factor"] = 1.0 - min(max(upper_ratio, LEAST_SUCCESS), 1.0)
+    sums["loss_factor"] = 1.0 - min(max(upper_ratio, MIN_SUCCESS), 1.0)
     if sums["loss_factor"] > 0.0:
         head["bursty_states"] += 1
 

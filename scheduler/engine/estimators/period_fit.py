@@ -44,7 +44,7 @@ from scheduler.jit.kernel import inlined, stage
 
 # The periodic probability of a newly guessed period, and the least that Bayes' rule may leave, so that a few arrivals
 # that fit can raise it again. The hazard is applied after this floor, and may take the probability below it.
-_LEAST_PERIODIC_PROBABILITY = 0.03
+_MIN_PERIODIC_PROBABILITY = 0.03
 # A period that is less probable than this is replaced by a new guess when an arrival does not fit it. It is a tuned
 # value: a higher one follows a change of period sooner, but loses a true period to a few event-driven samples.
 _REPLACE_BELOW_PROBABILITY = 0.2
@@ -53,14 +53,14 @@ _REPLACE_BELOW_PROBABILITY = 0.2
 _SHORTEST_PERIOD = 2.0
 # The most periods that a gap between observed arrivals is taken to span. A period that is so much shorter than the
 # time between the source's grants would not help to time them.
-_MOST_PERIODS_IN_GAP = 6
+_MAX_PERIODS_IN_GAP = 6
 # A gap counts as a multiple of a period if it is off by less than this many slots, since times are rounded to slots.
 _GAP_TOLERANCE = 1.0
 # The jitter of a guessed period, as a share of the period, until the next arrival shows less. It is a tuned value: a
 # higher one accepts a rougher guess, but takes an arrival that fits it as weaker evidence.
 _GUESSED_JITTER_SHARE = 0.05
 # The most jitter, as a share of the period, which keeps neighbouring arrivals apart.
-_MOST_JITTER_SHARE = 0.25
+_MAX_JITTER_SHARE = 0.25
 
 # The most earlier arrivals behind the fit, so with the new arrival the filter's `count` is at most one more. It is also
 # the most periods behind a source's own rate of breaks. They are few enough to follow a clock that drifts.
@@ -75,7 +75,7 @@ _OUTLIER_JITTERS = 3.0
 # The share of the jitter that remains after an arrival whose window is too wide to show its error.
 _JITTER_DECAY = 1.0 - 1.0 / _FIT_SAMPLES
 # The jitter averages half as many arrivals as the fit, and at least this many, so that no single arrival sets it.
-_LEAST_JITTER_SAMPLES = 2.0
+_MIN_JITTER_SAMPLES = 2.0
 # An idle time of more periods than this shows that an expected sample never arrived.
 _MISSED_SAMPLE_PERIODS = 1.5
 # The periods without a break that a rate of breaks starts from, so that one early break does not raise it to 1.
@@ -145,7 +145,7 @@ def _guess_period(sample: np.void, traffic: np.void, gap: float, arrival: float,
     sample["period"] = period
     sample["due"] = arrival + period
     sample["jitter"] = max(_GUESSED_JITTER_SHARE * period, window / 2.0)
-    traffic["periodic_probability"] = _LEAST_PERIODIC_PROBABILITY
+    traffic["periodic_probability"] = _MIN_PERIODIC_PROBABILITY
     traffic["fitted_samples"] = _GUESSED_FIT_SAMPLES if period else 0
 
 
@@ -158,7 +158,7 @@ def _common_period(traffic: np.void, gap: float) -> float:
     """
     previous_gap = traffic["arrival_gap"]
     shortest = max(traffic["idle_time"], _SHORTEST_PERIOD)
-    most_periods = int(min(gap / shortest, _MOST_PERIODS_IN_GAP))
+    most_periods = int(min(gap / shortest, _MAX_PERIODS_IN_GAP))
     for periods_in_gap in range(1, most_periods + 1):
         periods_in_previous = np.floor(previous_gap * periods_in_gap / gap + 0.5)
         remainder = previous_gap - periods_in_previous * gap / periods_in_gap
@@ -215,9 +215,9 @@ def _update_jitter(sample: np.void, jitter: float, error: float, window_probabil
     value so far, stands in for the hidden part, so wide windows shrink the jitter only slowly.
     """
     deviation = abs(error) + _JITTER_DECAY * jitter * window_probability
-    mean = jitter + (deviation - jitter) / max(count / 2.0, _LEAST_JITTER_SAMPLES)
+    mean = jitter + (deviation - jitter) / max(count / 2.0, _MIN_JITTER_SAMPLES)
     # The floor keeps the model from taking arrival times for exact, since it divides errors by the jitter.
-    sample["jitter"] = min(max(mean, periods.LEAST_JITTER), _MOST_JITTER_SHARE * sample["period"])
+    sample["jitter"] = min(max(mean, periods.MIN_JITTER), _MAX_JITTER_SHARE * sample["period"])
 
 
 @inlined
@@ -262,7 +262,7 @@ def _apply_bayes_rule(traffic: np.void, likelihood_ratio: float) -> None:
     prior = traffic["periodic_probability"]
     weighted = prior * max(likelihood_ratio, TINY)
     posterior = weighted / (weighted + 1.0 - prior)
-    traffic["periodic_probability"] = max(posterior, _LEAST_PERIODIC_PROBABILITY)
+    traffic["periodic_probability"] = max(posterior, _MIN_PERIODIC_PROBABILITY)
 
 
 @inlined

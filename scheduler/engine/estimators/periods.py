@@ -29,7 +29,7 @@ from scheduler.engine.estimators.links import TINY
 from scheduler.jit.kernel import inlined
 
 # The least jitter, in slots. With it, a sample has arrived by its expected slot 96 times in 100.
-LEAST_JITTER = 0.15
+MIN_JITTER = 0.15
 # The width, in jitters, of the time around `due` in which a sample may or may not have arrived: one on either side.
 _UNCERTAIN_JITTERS = 2.0
 # The change hazard, in breaks a period, that is assumed before any period of the group has been watched. It is a tuned
@@ -167,7 +167,7 @@ def adopt_declared_period(sample: np.void, traffic: np.void, group: np.void) -> 
     # This is the mean number of slots without a new sample between two samples.
     traffic["mean_idle_time"] = max(period - 1.0, 0.0)
     sample["period"] = period
-    sample["jitter"] = LEAST_JITTER
+    sample["jitter"] = MIN_JITTER
     # The age that a delivery is expected to remove, which sets the source's priority, now grows by 1 in each slot since
     # `emptied`. The periodic model has no weight in it, and there is no threshold below which polls are held off.
     sample["aperiodic_rate"] = 1.0

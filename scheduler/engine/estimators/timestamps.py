@@ -48,7 +48,7 @@ _TIMESTAMP_TOLERANCE = 1
 # The step of the moving average `queue_score`. Two deliveries take it across one half from either end.
 _QUEUE_STEP = 0.3
 # The most queued samples that raise a queue's priority, so that queues beyond the cell's capacity do not take it over.
-_MOST_QUEUED_SAMPLES = 8.0
+_MAX_QUEUED_SAMPLES = 8.0
 # The factor on a queue's age reduction. A queued sample needs a grant sooner or later and gains nothing by waiting.
 _QUEUE_PRIORITY = 2.0
 # The least polls between two *corrections*, in which the model restarts because a reported age shows an older sample
@@ -196,8 +196,8 @@ def queue_age_reduction(traffic: np.void, since_delivery: float, longest_queue: 
     can never be drained. The caller takes the greater of this result and the source's ordinary age reduction, so such a
     queue competes like any other source.
     """
-    uncapped = since_delivery * min(longest_queue, _MOST_QUEUED_SAMPLES)
-    cap = _MOST_QUEUED_SAMPLES * traffic["mean_idle_time"]
+    uncapped = since_delivery * min(longest_queue, _MAX_QUEUED_SAMPLES)
+    cap = _MAX_QUEUED_SAMPLES * traffic["mean_idle_time"]
     return float(_QUEUE_PRIORITY * min(uncapped, cap))
 
 

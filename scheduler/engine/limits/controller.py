@@ -14,7 +14,7 @@ urgency of 1 alone makes a bid that high. A grant that is won with an urgency of
 do not enter the price, so limits cannot bid each other up through it.
 
 The *rate cap* is the most grants a slot that one limit may claim, and so bounds the multipliers. It falls while limits
-claim more than 1 − LEAST_SHARE of the grants, and rises again once there is room. So the costliest limits yield first.
+claim more than 1 − MIN_SHARE of the grants, and rises again once there is room. So the costliest limits yield first.
 A limit that cannot hold gets less than the cap, and the less the further it is from holding. Its *feasibility*, from 0
 to 1, measures that: it falls with the slots above the limit that no earlier grant would have saved.
 
@@ -37,7 +37,7 @@ from scheduler.jit.kernel import inlined
 PRICE_SETTING_URGENCY = 0.5
 # The share of the grants that the rate cap aims to keep unclaimed. A source without a limit also keeps about this share
 # of the grants that it would get in a cell without limits.
-LEAST_SHARE = 0.1
+MIN_SHARE = 0.1
 # The slots of a *round*. Each source's counts and curve are brought up to date once in a round, so that a silent source
 # is noticed soon and each slot does little of that work. The rate cap is set once in a round, and the price is a
 # running mean over as many slots.
@@ -45,10 +45,10 @@ ROUND_SLOTS = 32
 # This many violations of the usual length raise a multiplier by 1. Rare shares give few violations to learn from.
 _VIOLATIONS_PER_STEP = 2.0
 # A limit that has held by itself must still be ready for more load, so it keeps about a quarter of the model's urgency.
-_LEAST_MULTIPLIER = -1.5
+_MIN_MULTIPLIER = -1.5
 # This multiplier makes the urgency 3,000 times the model's. That is enough for a link that fades, or for a MAC that
 # chooses its own grants and divides this scheduler's scores by ten.
-_MOST_MULTIPLIER = 8.0
+_MAX_MULTIPLIER = 8.0
 # How far the rate cap's logarithm moves in a round, for each unit of excess in the claimed share. Claims can rise as
 # the cube of the cap, and the loop is stable while three times this gain is below 2.
 _RATE_CAP_GAIN = 0.5
@@ -82,7 +82,7 @@ def note_watched(control: np.void, conditions: Conditions, watched: float) -> No
     """
     allowed = control["share"] * watched
     multiplier = control["multiplier"] - _step(conditions) * AIM * allowed
-    control["multiplier"] = min(max(multiplier, _LEAST_MULTIPLIER), _MOST_MULTIPLIER)
+    control["multiplier"] = min(max(multiplier, _MIN_MULTIPLIER), _MAX_MULTIPLIER)
     control["feasibility"] = min(control["feasibility"] + allowed / control["limit"], 1.0)
 
 
@@ -136,9 +136,9 @@ def apply_rate_cap(head: np.void, sums: np.void, curve: np.void, control: np.voi
 def follow_price(head: np.void, lowest_bid: float) -> None:
     """Move the price toward the lowest bid that won a grant in this slot with less than PRICE_SETTING_URGENCY.
 
-    The price stays between 1 and 1 / LEAST_SHARE.
+    The price stays between 1 and 1 / MIN_SHARE.
     """
-    bounded = min(max(lowest_bid, 1.0), 1.0 / LEAST_SHARE)
+    bounded = min(max(lowest_bid, 1.0), 1.0 / MIN_SHARE)
     head["price"] += (bounded - head["price"]) / ROUND_SLOTS
 
 
@@ -146,12 +146,12 @@ def follow_price(head: np.void, lowest_bid: float) -> None:
 def note_waiting(head: np.void, sums: np.void, bid: float, usual_bid: float) -> None:
     """Record in `sums` if claims starve a source without a limit, which wins at `usual_bid` in a cell without limits.
 
-    It starves if its present `bid` is over 1 / LEAST_SHARE times that, and `end_round` then lowers the rate cap. The
+    It starves if its present `bid` is over 1 / MIN_SHARE times that, and `end_round` then lowers the rate cap. The
     claimed share alone would miss this, because limits can take all channels of one type while others have room. A
     source that outbids every claim and still waits is held up by something else, such as the MAC.
     `head["highest_claimed_bid"]` is the highest bid among the last round's claimed grants.
     """
-    if LEAST_SHARE * bid > usual_bid and bid < head["highest_claimed_bid"]:
+    if MIN_SHARE * bid > usual_bid and bid < head["highest_claimed_bid"]:
         sums["has_starving_source"] = 1
 
 
@@ -161,9 +161,9 @@ def end_round(head: np.void, sums: np.void) -> None:
 
     The cap is an integral controller on the share of the grants that were claimed:
 
-        rate_cap ← rate_cap × exp(−_RATE_CAP_GAIN × excess),   excess = claimed_share − (1 − LEAST_SHARE)
+        rate_cap ← rate_cap × exp(−_RATE_CAP_GAIN × excess),   excess = claimed_share − (1 − MIN_SHARE)
     """
-    most_claimed_share = 1.0 - LEAST_SHARE
+    most_claimed_share = 1.0 - MIN_SHARE
     claimed_share = sums["claimed_grants"] / max(sums["allowed_grants"], 1.0)
     excess = claimed_share - most_claimed_share
     if sums["has_starving_source"]:

@@ -17,7 +17,7 @@ import numpy as np
 from scheduler.engine.estimators.age_reduction import age_reduction_of
 from scheduler.engine.estimators.liveness import is_dead, reduction_with_backoff, update_unreachable_load
 from scheduler.engine.estimators.timestamps import queue_age_reduction, queue_length
-from scheduler.engine.slot.grants import LEAST_DROP_PROBABILITY
+from scheduler.engine.slot.grants import MIN_DROP_PROBABILITY
 from scheduler.engine.state.arrays import Estimators, Scratch
 from scheduler.engine.state.counters import Counters
 from scheduler.engine.state.declaring import NONE
@@ -165,7 +165,7 @@ def _waiting_time(grant_list: np.void, now: int) -> float:
     `last_settled`, the last grant that is no longer in flight.
     """
     unsettled_slots = grant_list["last_grant"] - grant_list["last_settled"]
-    return float(now - grant_list["last_grant"] + LEAST_DROP_PROBABILITY * unsettled_slots)
+    return float(now - grant_list["last_grant"] + MIN_DROP_PROBABILITY * unsettled_slots)
 
 
 @inlined

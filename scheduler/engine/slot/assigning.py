@@ -27,11 +27,11 @@ from scheduler.solver.ranking import key_of, place_of, single, sort_keys
 
 # The next three are tuned values. A higher floor scores fewer sources, but needs a second round more often.
 # The floor is at most this share of the lowest score that mattered in the last slot.
-_MOST_FLOOR_SHARE = 0.92
+_MAX_FLOOR_SHARE = 0.92
 # The floor rises by at most this factor a slot, so that it stays below the dips of that score.
 _FLOOR_RISE = 1.005
 # The floor is at least this share of that score, so that it catches up at once when it is far behind.
-_LEAST_FLOOR_SHARE = 0.5
+_MIN_FLOOR_SHARE = 0.5
 
 
 @inlined
@@ -104,8 +104,8 @@ def _next_floor(floor: float, lowest_needed: float) -> float:
 
     Sources that cannot score above the floor are skipped. So this heuristic keeps it a little below `lowest_needed`.
     """
-    raised = max(_FLOOR_RISE * floor, _LEAST_FLOOR_SHARE * lowest_needed)
-    return min(_MOST_FLOOR_SHARE * lowest_needed, raised)
+    raised = max(_FLOOR_RISE * floor, _MIN_FLOOR_SHARE * lowest_needed)
+    return min(_MAX_FLOOR_SHARE * lowest_needed, raised)
 
 
 @inlined

@@ -20,7 +20,7 @@ _FEEDBACK_STEP = 0.002
 # source that waits for an outcome depends on the delay.
 _DELAY_STEP = 0.01
 # One report raises the longest delay by at most this factor, so that one stall of the gateway is not taken as the rule.
-_MOST_DELAY_GROWTH = 1.5
+_MAX_DELAY_GROWTH = 1.5
 
 
 @inlined
@@ -64,7 +64,7 @@ def note_longest_delay(head: np.void, longest: int) -> None:
     An outcome that takes longer than this maximum counts as overdue, and its grant may then be presumed to have failed.
     `hears_outcomes` is 0 until the first call, whose delay is therefore taken without a bound.
     """
-    most = _MOST_DELAY_GROWTH * (head["longest_delay"] + 1.0) if head["hears_outcomes"] else np.inf
+    most = _MAX_DELAY_GROWTH * (head["longest_delay"] + 1.0) if head["hears_outcomes"] else np.inf
     decayed = (1.0 - _FEEDBACK_STEP) * head["longest_delay"]
     head["longest_delay"] = max(decayed, min(longest, most), TINY)
     head["hears_outcomes"] = 1

@@ -25,7 +25,7 @@ from scheduler.jit.kernel import inlined, stage
 
 # The least probability that a grant in flight delivers nothing, since the MAC may yet drop it. Without it, a source
 # that is granted anew before each withdrawal arrives would be last in line for good.
-LEAST_DROP_PROBABILITY = 0.001
+MIN_DROP_PROBABILITY = 0.001
 
 
 @inlined
@@ -81,7 +81,7 @@ def _predict_delivery(estimators: Estimators, row: int, grant: np.void, channel_
         predict_for_grant(estimators.quality, row, grant, long_run_success[channel_type])
     burst_discount = discount_of(links, grant["failure_state"], channel_type)
     probability = grant["success"] * links.liveness[row]["reachable"] * burst_discount
-    grant["delivery_probability"] = min(probability, 1.0 - LEAST_DROP_PROBABILITY)
+    grant["delivery_probability"] = min(probability, 1.0 - MIN_DROP_PROBABILITY)
 
 
 @stage

@@ -16,7 +16,7 @@ clock.
 import numpy as np
 
 from scheduler.engine.estimators.age_reduction import note_empty, sample_probability
-from scheduler.engine.estimators.bursts import LEAST_SUCCESS
+from scheduler.engine.estimators.bursts import MIN_SUCCESS
 from scheduler.engine.slot.feedback import note_lost_outcome
 from scheduler.engine.slot.learning import learn_link, seed_of
 from scheduler.engine.state.arrays import Estimators
@@ -29,13 +29,13 @@ from scheduler.policies.allocation import uniform
 
 # If a gateway reports neither empty grants nor sample ages, a slow sensor looks like a weak link. After this many
 # failures in a row, each further one is also taken to show that the source has no sample. It is a tuned value.
-_MOST_BLIND_RETRIES = 8
+_MAX_BLIND_RETRIES = 8
 # A gateway is taken to report only ACKs if its NACKs are fewer than this share of its missing outcomes.
 _FEW_NACKS = 0.05
 # If losses would explain a source's run of missing outcomes with less than this probability, the source is silent.
 _UNLIKELY_LOSSES = 0.003
 # The count of a source's missing outcomes stops here, so that it cannot overflow. The run is judged long before.
-_MOST_MISSING_OUTCOMES = 100
+_MAX_MISSING_OUTCOMES = 100
 
 
 @stage
@@ -79,7 +79,7 @@ def _note_overdue(head: np.void, grant_list: np.void, grant: np.void) -> None:
     # Only the first outcome of a run counts as lost, or silent sources would make the feedback look lossy.
     if grant_list["missing_outcomes"] == 0:
         note_lost_outcome(head)
-    grant_list["missing_outcomes"] = min(grant_list["missing_outcomes"] + 1, _MOST_MISSING_OUTCOMES)
+    grant_list["missing_outcomes"] = min(grant_list["missing_outcomes"] + 1, _MAX_MISSING_OUTCOMES)
     if grant["presumed_outcome"] != OPEN:
         return
     reports_only_acks = head["nack_share"] < _FEW_NACKS * head["lost_share"]
@@ -111,7 +111,7 @@ def learn_presumed_outcome(estimators: Estimators, counters: Counters, row: int,
         # `failures` is the number of the source's transmissions that have failed in a row.
         failures = estimators.links.liveness[row]["failures"]
         # `last_timestamp` is LONG_AGO if no report has ever given the generation time of one of the source's samples.
-        may_be_slow_sensor = failures >= _MOST_BLIND_RETRIES and traffic["last_timestamp"] == LONG_AGO
+        may_be_slow_sensor = failures >= _MAX_BLIND_RETRIES and traffic["last_timestamp"] == LONG_AGO
         if not has_link_failed or may_be_slow_sensor:
             group = estimators.sources.groups[estimators.sources.rows[row]["group"]]
             # This tells the traffic model that the source had no sample in that slot, which puts off its next grant.
@@ -131,7 +131,7 @@ def _draw_link_failure(sample: np.void, traffic: np.void, grant: np.void, row: i
     the link's success probability when it was made. The cap on it keeps a failure possible on any link.
     """
     has_sample = sample_probability(sample, traffic, grant["time"]) if traffic["has_timestamps"] else 1.0
-    failure_probability = 1.0 - min(grant["success"], 1.0 - LEAST_SUCCESS)
+    failure_probability = 1.0 - min(grant["success"], 1.0 - MIN_SUCCESS)
     sent_and_lost = has_sample * failure_probability
     undelivered = sent_and_lost + 1.0 - has_sample
     # The seed is inverted, so that this draw is independent of those that `learn_link` makes for the same grant.

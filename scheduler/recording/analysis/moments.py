@@ -25,7 +25,7 @@ CAUSES = {
     "waiting": "it waited for a grant",
 }
 # The output lists so many moments, and so many troubles.
-_MOST_LISTED = 5
+_MAX_LISTED = 5
 # To bound the memory, a group keeps only so many waits, those with the greatest peaks.
 _KEPT_WAITS = 256
 # The groups after the first so many share one such list.
@@ -33,7 +33,7 @@ _GROUPS_WITH_OWN_LIST = 64
 # A source that is served at even intervals peaks at this multiple of its median age.
 _PEAK_OVER_MEDIAN = 2
 # The share of a wait that a trouble must overlap to be its cause, or another wait to be in its moment. It is tuned.
-_LEAST_OVERLAP = 0.3
+_MIN_OVERLAP = 0.3
 
 # A wait is kept as its latest SPAN of `block.py`, with the wall clock of its last slot.
 _WAIT = np.dtype([*SPAN.descr, ("nanoseconds", np.int64)])
@@ -56,13 +56,13 @@ class Moments:
         waits = self._unusual_waits(names, totals)
         moments: list[dict[str, Any]] = []
         # The worst wait that is left makes a moment, together with the waits that overlap it.
-        while len(waits) and len(moments) < _MOST_LISTED:
+        while len(waits) and len(moments) < _MAX_LISTED:
             worst = waits[0]
             overlaps = _overlap(waits, worst["wait_start"], worst["end"])
-            in_moment = overlaps >= _LEAST_OVERLAP * np.maximum(_length(waits), _length(worst))
+            in_moment = overlaps >= _MIN_OVERLAP * np.maximum(_length(waits), _length(worst))
             moments.append(_moment_figures(worst, len(set(waits["source"][in_moment])), troubles, names))
             waits = waits[~in_moment]
-        listed_troubles = [_trouble_figures(trouble, names) for trouble in troubles[:_MOST_LISTED]]
+        listed_troubles = [_trouble_figures(trouble, names) for trouble in troubles[:_MAX_LISTED]]
         return {"worst_moments": moments, "troubles": listed_troubles}
 
     def _add_waits(self, block: Block) -> None:
@@ -107,7 +107,7 @@ def _likely_cause(wait: Any, troubles: list[Trouble]) -> tuple[str, int]:
     """The wait's key in CAUSES, and the number of the channel type that it concerns, or NONE."""
     # The longest overlap decides, because the failures before and after a trouble may look like a trouble too.
     overlaps = [_overlap(wait, trouble.start, trouble.end) for trouble in troubles]
-    if overlaps and max(overlaps) >= _LEAST_OVERLAP * _length(wait):
+    if overlaps and max(overlaps) >= _MIN_OVERLAP * _length(wait):
         trouble = troubles[int(np.argmax(overlaps))]
         return trouble.cause, trouble.channel_type
     if wait["empty"] > wait["failed"]:

@@ -16,7 +16,7 @@ Floats = NDArray[np.float64]
 # Once these are full, neighbours are merged in pairs. So a long recording uses between half and all of them.
 _BINS = 512
 # Only the first so many groups get a series of ages, which is as many as a plot has colours.
-MOST_GROUPS = 10
+MAX_GROUPS = 10
 
 _Key = str | tuple[str, int]  # a sum of the whole cell, or of one group or channel type
 
@@ -91,7 +91,7 @@ class Series:
         names = block.names
         _, weighted_ages = _sums_by_bin(spans, names.weights[spans["version"]], edges)
         self._sums["weighted_ages"] += weighted_ages
-        for g in range(min(len(names.groups), MOST_GROUPS)):
+        for g in range(min(len(names.groups), MAX_GROUPS)):
             group_spans = spans[names.group_of[spans["version"]] == g]
             source_slots, ages = _sums_by_bin(group_spans, np.ones(len(group_spans)), edges)
             self._sums["source_slots", g] += source_slots

@@ -29,7 +29,7 @@ _LONGEST_USUAL_PAUSE = 40
 # A trouble that is not a run of failures counts from this size on. It is tuned: a smaller size would list more.
 _SMALLEST_SIZE = 5
 # A run of failures counts from this negative log-likelihood on, which is a probability of 2 in a billion.
-_LEAST_FAILURE_NLL = 20.0
+_MIN_FAILURE_NLL = 20.0
 # For that likelihood, a type's success probability is taken to be at most this, so that a run needs 9 failures or more.
 _GREATEST_ASSUMED_SUCCESS = 0.9
 # A type that never delivered is taken to have this success probability.
@@ -129,4 +129,4 @@ def _least_size(trouble: Trouble, ack_shares: NDArray[np.float64]) -> float:
     if trouble.cause != "failed":
         return _SMALLEST_SIZE
     success = min(ack_shares[trouble.channel_type], _GREATEST_ASSUMED_SUCCESS) or _DEFAULT_SUCCESS
-    return _LEAST_FAILURE_NLL / -math.log1p(-success)
+    return _MIN_FAILURE_NLL / -math.log1p(-success)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from scheduler import Engine, Report, Substitution
-from scheduler.engine.limits.controller import LEAST_SHARE
+from scheduler.engine.limits.controller import MIN_SHARE
 from tests.engine.gateway import ACK, NACK, NOT_SENT, group, make_cell
 
 SLOTS = int(os.environ.get("SWIM_TEST_SLOTS", "5000"))
@@ -140,5 +140,5 @@ def test_costs_stay_bounded_and_sources_without_a_limit_keep_their_share(seed, c
     limited, free = (Run([seed, case], with_limits).play() for with_limits in (True, False))
     # A tenth of the grants makes a source ten times as old, and a cost goes as the square of that. A dual counts for
     # at most 8 times the usual cost.
-    assert limited.highest_cost < 8 * free.highest_cost / LEAST_SHARE**2
-    assert (limited.grants[LIMITED:] > LEAST_SHARE * free.grants[LIMITED:]).all()
+    assert limited.highest_cost < 8 * free.highest_cost / MIN_SHARE**2
+    assert (limited.grants[LIMITED:] > MIN_SHARE * free.grants[LIMITED:]).all()
