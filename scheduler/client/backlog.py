@@ -14,7 +14,7 @@ old or too much is replaced by the ages that resulted from it. docs/protocol.md 
   Its `rows` has the present sources as keys, and its `feedback_until` is the first slot that no feedback covers yet.
 - An age is *pending* if the scheduler's count of it may be wrong, so that the ledger's value must be sent.
 - A *batch* is the most entries of one kind (outcomes, ages, grants, or joins and leaves) that are added to one report,
-  so that the request fits a message.
+  so that the request fits a message. Only grants can exceed it, by part of one substitution, which is never split.
 - A *substitution* tells the scheduler which grants were really issued in a slot, if they differ from its assignment.
 - The *ACK cutoff* is the first slot for which the scheduler is sure to credit an ACK. For an earlier slot it may not
   know the grant, or may have been sent an age that covers the slot. An ACK from before the cutoff therefore makes its
@@ -124,14 +124,17 @@ class Backlog:
                 self._unreported_slots.add(issued.grants.slot)
 
     def restart_numbering(self) -> None:
-        """Forget the measurements, outcomes and grants, whose slot numbers mean nothing in the new numbering."""
+        """Forget the measurements, outcomes and grants, whose slot numbers mean nothing in the new numbering.
+
+        The session calls this when the MAC starts to number its slots anew.
+        """
         self._measurements = None
         self._outcomes.clear()
         self._issued.clear()
         self._unreported_slots.clear()
 
     def was_answered_in_time(self, slot: int) -> bool:
-        """Whether the scheduler's answer for a collected slot came in time. False if the slot is no longer kept.
+        """Whether the scheduler's answer for a past slot came in time. False if the slot is no longer kept.
 
         A substitution carries this flag, so that the scheduler does not count the MAC's own choice as a late answer.
         """
@@ -179,8 +182,9 @@ class Backlog:
     def take_substitutions(self, report_slot: int) -> list[IssuedGrants]:
         """Remove the unreported grants, and return those to send with the report for `report_slot`, oldest first.
 
-        The newest slots are taken until a batch is full. The others are never reported, so the ACK cutoff moves past
-        them. Call this before `needs_merge` and `merge_into`, which depend on the cutoff.
+        The newest slots before `report_slot` are taken until a batch is full, and the last one taken may overfill it.
+        The others are never reported, so the ACK cutoff moves past them, but no further than to `report_slot`. Call
+        this before `needs_merge` and `merge_into`, which depend on the cutoff.
         """
         taken = []
         room = self._batch_size
@@ -251,8 +255,9 @@ class Backlog:
     def _hold_membership_changes(self, report: Columns) -> None:
         """Add a report's leaves and joins to the held ones.
 
-        A leave cancels a held join. A join does not cancel a held leave: the scheduler applies leaves first, so a
-        source that left and came back starts afresh.
+        A leave cancels a held join, and is itself still sent, since the scheduler may have the source from before that
+        join. A join does not cancel a held leave: the scheduler applies leaves first, so a source that left and came
+        back starts afresh.
         """
         self._left.update(report.left_source_ids)
         for source in report.left_source_ids:

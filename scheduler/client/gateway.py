@@ -10,6 +10,7 @@ connection thread also reads the scheduler's answers. On the socket it only watc
 thread reads the answers in `collect`. That saves waking another thread and passing it the GIL for every answer.
 
 - The *fallback* is the assignment that the gateway computes locally when the scheduler's answer is late.
+- The MAC *submits* a slot's report, and later *collects* the slot, which means that it takes the slot's assignment.
 - An answer is *overdue* if its slot was collected without it. The session is *stalled* while too many are overdue. It
   then *holds* new reports instead of sending them, and merges them into the next report that it sends.
 - The *numbering* is the MAC's sequence of slot numbers. A restart of it needs a new stream.

@@ -4,8 +4,9 @@ Most public methods take in one event from the MAC or from the stream. Some retu
 must send. docs/protocol.md has the rules, and `states.py` the states.
 
 The *gateway* is the base station's side, and its *cell* is that station's sources and channels. A *channel type* is a
-set of equal channels, and an *instance* is one of them. On a long-lived call, the *stream*, the gateway sends a
-*report* (the slot to decide, and feedback) and gets an *assignment* (the slot's grants).
+set of equal channels, and an *instance* is one of them. A *group* is sources that share their settings and link. An
+*update* changes the cell's definition while it runs, and may add channel types. On a long-lived call, the *stream*, the
+gateway sends a *report* (the slot to decide, and feedback) and gets an *assignment* (the slot's grants).
 
 - The MAC *submits* a report for a slot, and later *collects* the slot's assignment. In between, the slot is *open*.
 - The scheduler's *answer* is its assignment for a slot. It is *overdue* once the slot has been closed without it. The
@@ -175,8 +176,8 @@ class Session:
             assignment = self._fallback.assign(self.ledger, slot, constraints)
             scheduler_knows = False
         else:
-            # During an update the scheduler may know other channel types, and an older server ignores the cap on
-            # grants. Grants on unknown types, and those beyond the cap, are dropped.
+            # While the cell is being redefined, the scheduler's channel types may differ from the session's, and an
+            # older server ignores the cap on grants. Grants on unknown types, and those beyond the cap, are dropped.
             assignment = fit_to_channel_types(answer, type_count)
             assignment = cap_grants(assignment, self._fallback.max_grants(constraints))
             # The scheduler assumes that all its grants were issued. After a reconnection it may have forgotten them.
@@ -188,7 +189,8 @@ class Session:
             list_grants_as_candidates(assignment, self.cell.candidates, type_count)
 
         grants = Substitution(slot, assignment.source_ids.tolist(), assignment.channel_types.tolist())
-        issued = IssuedGrants(grants, not assignment.fallback)  # The flag says that the answer came in time.
+        # The second field is `answered_in_time`, which holds unless the fallback made the assignment.
+        issued = IssuedGrants(grants, not assignment.fallback)
         self._record_issued(issued, constraints.time, scheduler_knows=scheduler_knows)
         if self._too_many_overdue():
             self._transition(Event.OVERDUE)
@@ -224,12 +226,15 @@ class Session:
     ) -> bytes | None:
         """Start using a stream that was just opened. Returns the request for the held slot, if that is still open.
 
-        `scheduler_members` maps each source that the scheduler has to its group, so that the differences can be sent.
+        `scheduler_members` maps the id of each source that the scheduler has to the number of its group (sources that
+        share their settings and link). Where that differs from the ledger, the next request has joins and leaves.
         `restarts_slots` is the flag, given as the stream was opened, that makes the scheduler accept any first slot
         number. The transport decides `max_request_bytes`, and `max_overdue`, the most overdue answers without a stall.
 
         The stream is refused if the session has ended, or if the numbering restarted while the stream was being opened
-        without that flag. The state then has no stream, and the caller must close it.
+        without that flag. It is abandoned at once if the held slot's request cannot carry all that the scheduler has
+        missed. In each case None is returned, the state has no stream, and the caller must close the one that it
+        opened.
         """
         if self.state in FINAL or (self.must_restart_slots and not restarts_slots):
             self.fail(ServiceError("CANCELLED", "the numbering restarted while the stream was opening"))
@@ -363,7 +368,8 @@ class Session:
         """The assignment for a slot that the session itself closed before the MAC collected it.
 
         A slot from before a restart of the numbering gets the fallback, and an evicted slot gets no grants. Nothing is
-        recorded, because the scheduler can no longer be told of such a slot. Any other slot is the caller's mistake.
+        recorded, because the scheduler can no longer be told of such a slot. Evicted slots are not listed, so every
+        number up to the last evicted one counts as evicted. Any other slot raises InputError.
         """
         was_evicted = 0 <= slot <= self._last_evicted_slot
         if slot not in self._open_before_restart and not was_evicted:

@@ -28,7 +28,7 @@ class Event(enum.Enum):
     """What can change a session's state."""
 
     OPENED = enum.auto()  # A stream is open, and the scheduler has the gateway's definition of the cell.
-    OVERDUE = enum.auto()  # Too many slots were collected before their answers came.
+    OVERDUE = enum.auto()  # Too many answers are overdue.
     CAUGHT_UP = enum.auto()  # Enough of the overdue answers have come.
     FAILED = enum.auto()  # The stream broke or could not be opened, or the two sides may disagree about the cell.
     RENUMBERED = enum.auto()  # The slot numbering restarted, which only a new stream can tell the scheduler.

@@ -4,7 +4,8 @@ A *cell* is the sources and channels of one base station. Its *definition*, a `C
 share their settings and link, and *channel types*: sets of equal channels, each of which is an *instance* and carries
 one source in a slot. The *gateway*, the base station's side, sends a *report* (the slot to decide, and its feedback)
 and gets an *assignment* (the slot's grants). A grant is *in flight* until its outcome is reported. A source is *live*
-unless it is labelled dead, which happens after an improbably long run of failed transmissions.
+unless it is labelled dead, which happens after an improbably long run of failed transmissions. An *age limit* is an age
+that a source should stay within.
 
 A *dual cost* is the price of using a channel type for a slot, and the *index table* holds the sources' precomputed
 scores by age at given dual costs. Most policies grant by a maximum-weight *matching* of sources to types on those

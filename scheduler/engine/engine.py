@@ -24,8 +24,9 @@ class Engine:
 
     The index table is refreshed once an epoch, inside `decide`. With an `executor` the refresh runs there and no slot
     waits for it, unless the cell sets `wait_for_refresh`. A cell that names an `index_table`, a file of precomputed
-    scores, needs it loaded as `grid`. `policy` is a score function of your own. It replaces the cell's policy, until an
-    `update` names a different one.
+    scores, needs it loaded as `grid`. `policy` is a score function of your own. It replaces the policy that `cell`
+    names. An `update` that names a different policy switches to that one, and an `update` that names the first policy
+    again brings your function back.
     """
 
     def __init__(
@@ -74,9 +75,10 @@ class Engine:
         return self._core.snapshot()
 
     def _with_own_policy(self, cell: Cell) -> Cell:
-        """The cell with the constructor's `policy` in place of its own, unless an update has named a different one.
+        """The cell with the constructor's `policy` in place of its own, if it names the same policy as the first cell.
 
-        A precomputed `index_table` is dropped, since it holds the scores of the built-in SWIM policy.
+        A precomputed `index_table` is dropped, since it holds the scores of SWIM, the default policy, which matches
+        sources to channels by scores called partial indices.
         """
         if self._own_policies and cell.policy == self._first_policy:
             (name,) = self._own_policies

@@ -4,7 +4,9 @@ A *cell* is the sources and channels of one base station. A *group* is sources t
 *channel type* is a set of equal channels, and an *instance* is one of them. A source is labelled *dead* after an
 improbably long run of failed transmissions. A grant is *in flight* until its outcome is reported, and is kept in the
 *pool* until then. The *index table* holds precomputed scores by age, and an *epoch* is the slots between two refreshes
-of it. The *slot function* is the compiled code that decides a slot from the state.
+of it. The *slot function* is the compiled code that decides a slot from the state. An *age limit* is an age that a
+source should stay within. The *relaxed* policy lets each source pick a channel type alone, and so may grant more
+instances than exist.
 
 The state is a nested tuple of arrays. Each array is declared in the package `state` with the name of its *first axis*:
 

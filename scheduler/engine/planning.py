@@ -13,8 +13,9 @@ can run on any thread while slots go on.
 
 A *group* is sources that share their settings and link. A *row*, here of a `Population` or a table, is a group, or a
 source that is *learned alone*: one with success estimates of its own. A source is *live* unless a long run of failures
-has labelled it dead. A row's *threshold age* is the age from which it would transmit at the given dual costs. A *grid*
-holds scores that were computed beforehand for a range of costs.
+has labelled it dead. An *age limit* is an age that a source should stay within. A row's *threshold age* is the age from
+which it would transmit at the given dual costs. A *grid* holds scores that were computed beforehand for a range of
+costs.
 """
 
 import math
@@ -160,7 +161,10 @@ class Supply(NamedTuple):
         return max(float(self.capacity.sum()) - self.beyond_cap, _MIN_CAPACITY)
 
     def moved_towards(self, latest: "Supply", step: float) -> "Supply":
-        """One update of an exponential moving average, in which `latest` has the weight `step`."""
+        """One update of an exponential moving average, in which `latest` has the weight `step`.
+
+        Each refresh uses it to smooth the supply of channels over the epochs.
+        """
         return Supply(
             self.capacity + step * (latest.capacity - self.capacity),
             self.beyond_cap + step * (latest.beyond_cap - self.beyond_cap),

@@ -3,7 +3,8 @@
 A *cell* is the sources and channels of one base station, and a *group* is sources that share their settings and link. A
 link's estimates are its success probability on each channel type, and belong to a group or to one source that is
 *learned alone*. A *dual cost* is the price of using a channel type for a slot. A source is labelled *dead* after an
-improbably long run of failures. Its *multiplier* is the learned correction to how urgently its age limit is served.
+improbably long run of failures. Its *multiplier* is the learned correction to how urgently it is served under its *age
+limit*, an age that it should stay within.
 
 A `Snapshot` holds the sources, their ages, the link estimates and the dual costs. A `Checkpoint` adds the other
 estimates that are kept over a restart. Its fields are stored by name, so they keep these names:

@@ -88,7 +88,8 @@ def serve(settings: Settings, on_ready: Callable[[Addresses], None]) -> None:
         # Until the server stops, repeated log lines are limited, and a thread of its own writes the log.
         stack.enter_context(rate_limited_log())
         credentials = _credentials(settings)
-        # With a token file, every gRPC call must present the secret in it.
+        # With a token file, every call of the scheduler's own gRPC service must present the secret in it. The health
+        # and reflection services need no token.
         token = None if settings.token_file is None else read_token(settings.token_file)
         files = _read_cell_files(settings)
         own_policies = _load_policies(settings)
@@ -134,8 +135,9 @@ async def _serve_until_stopped(
 ) -> None:
     """Open the ports, and serve the loaded cells until a signal comes. Then end all streams and write a checkpoint.
 
-    gRPC calls must present `token` and use TLS with `credentials`, unless these are None. `socket_file` is the
-    listening Unix socket, if any. `on_ready` gets the bound addresses.
+    gRPC calls must use TLS with `credentials`, and all but those for health and reflection must present `token`. Either
+    may be None, and is then not required. `socket_file` is the listening Unix socket, if any. `on_ready` gets the bound
+    addresses.
     """
     tune_for_serving()  # This sets up the garbage collector, the GIL and the allocator for short delays.
     stop = asyncio.Event()
@@ -179,8 +181,8 @@ async def _serve_until_stopped(
 async def _add_health_and_reflection(server: grpc.aio.Server) -> Any:
     """Add gRPC's standard health and reflection services. Returns the health servicer, which says SERVING.
 
-    They let a supervisor probe the server, and a generic client list its RPCs. `wire.SERVICE_NAME` is the full name of
-    the scheduler's own gRPC service.
+    They let a supervisor probe the server, and a generic client list its RPCs. Neither asks for the token.
+    `wire.SERVICE_NAME` is the full name of the scheduler's own gRPC service.
     """
     health_servicer = health.aio.HealthServicer()
     health_pb2_grpc.add_HealthServicer_to_server(health_servicer, server)
@@ -193,7 +195,7 @@ def _credentials(settings: Settings) -> grpc.ServerCredentials | None:
     """The TLS credentials, or None for plain text, which is allowed only on loopback or with --allow-plaintext.
 
     The *identity* is the server's private key and certificate chain, or None if neither was given. With an *authority*,
-    the certificates of --tls-client-ca, each client must present a certificate that it has signed.
+    the certificates of --tls-client-ca, each client must present a certificate signed by that authority.
     """
     identity = read_identity(settings.tls_cert, settings.tls_key)
     if identity is not None:

@@ -102,7 +102,8 @@ def reference_ages(state: State) -> tuple[Floats, NDArray[np.bool_]]:
     no source has a limit or a period or is overdue, all references are 1, and the ranking is by age alone.
     """
     periods, usual_gaps, idle_times, is_overdue = _lateness(state)
-    # An age limit is the age that a source should stay within. It is set for the source's group, and is 0 for none.
+    # An age limit is the age that a source should stay within, or 0 for none. It is set for the source's group, the
+    # sources that share its settings.
     limits = state.limits.asked["age"][present(state)["group"]]
     if not (limits.any() or periods.any() or is_overdue.any()):
         return np.ones(len(limits)), is_overdue

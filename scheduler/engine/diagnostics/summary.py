@@ -6,8 +6,9 @@ A *cell* is the sources and channels of one base station, and a *channel type* i
 sources that share their settings and their *link*, which is a success probability for each type. The link is given
 (FIXED), learned by the group (LEARN_GROUP), or learned by each source alone (LEARN_SOURCE). Its *evidence* is its
 counts of ACKs and tries on each type. A source is *live* unless a long run of failures has labelled it dead, and
-*overdue* if it has had no new sample for far longer than is usual for it. A `row` is a source's position in the arrays,
-and a `head` is the one record with a part's cell-wide values.
+*overdue* if it has had no new sample for far longer than is usual for it. An *age limit* is an age that a source should
+stay within. A `row` is a source's position in the arrays, and a `head` is the one record with a part's cell-wide
+values.
 """
 
 import enum

@@ -104,7 +104,7 @@ def expected_success(sources: Sources, links: Links, row: int, m: int) -> float:
     """The best estimate of the source's long-run success probability on type `m`, without the bonus for exploring.
 
     That is its link's, unless its own counts of outcomes, in `links.runs`, differ significantly from its group's link.
-    It serves to predict a new grant's outcome, and to judge what age limit the source can keep.
+    It serves to predict a new grant's outcome, and to judge what age limit (an age to stay within) the source can keep.
     """
     success = link_success(sources, links, row, m)
     if is_unlike_group(links, row, m):

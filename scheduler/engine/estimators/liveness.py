@@ -26,9 +26,9 @@ A healthy source's bid grows by 1 in each slot until it wins a grant, and the ti
 wait*. A probe's bid takes `slowdown` times as long to get as high, so `slowdown` and `backoff` are in healthy waits.
 
 A source is labelled *dead* once `relative_nll` reaches DEAD_NLL. It is then left out of the cell's total age and of the
-demand for channels that the scheduler plans for, its excess over an age limit is blamed on its link, and operators are
-told. Policies that go by age or by waiting time alone use the label in place of `reachable`. It enters the formulas
-above in only one way: a delivery by a dead source lowers `unreachable_load`.
+demand for channels that the scheduler plans for, its excess over an age limit (an age that it should stay within) is
+blamed on its link, and operators are told. Policies that go by age or by waiting time alone use the label in place of
+`reachable`. It enters the formulas above in only one way: a delivery by a dead source lowers `unreachable_load`.
 
 Times are in slots. `liveness` is one source's LIVENESS record of state/links.py, except in `resume_liveness`, which
 takes arrays. `head` is the LINKS_HEAD record, which holds the cell's `unreachable_load` and its count of

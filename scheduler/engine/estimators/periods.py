@@ -28,7 +28,7 @@ import numpy as np
 from scheduler.engine.estimators.links import TINY
 from scheduler.jit.kernel import inlined
 
-# The least jitter, in slots. With it, a sample has arrived by its expected slot 96 times in 100.
+# The least jitter, in slots. With it, a sample has arrived by half a slot after its expected time 96 times in 100.
 MIN_JITTER = 0.15
 # The width, in jitters, of the time around `due` in which a sample may or may not have arrived: one on either side.
 _UNCERTAIN_JITTERS = 2.0

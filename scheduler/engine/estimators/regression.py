@@ -55,7 +55,10 @@ _LOSS_THRESHOLD = 4.0
 
 @inlined
 def features_of(success: float, scaled: float, source_mean: float, type_offset: float) -> Vector:
-    """A model's inputs, for a scaled measurement on a link with the long-run probability `success`."""
+    """A model's inputs, for a scaled measurement on a link with the long-run probability `success`.
+
+    Predicting a grant's success and learning from its outcome both build their inputs here, so that they agree.
+    """
     centred = 2.0 * success - 1.0
     # This approximation needs no logarithm, and is finite at probabilities of 0 and 1.
     log_odds = 2.0 * centred / (1.0 - _LOG_ODDS_CURVATURE * centred * centred)
@@ -65,7 +68,10 @@ def features_of(success: float, scaled: float, source_mean: float, type_offset: 
 
 @inlined
 def prediction_of(weights: Floats | Vector, features: Vector) -> float:
-    """The success probability that a model with these weights predicts."""
+    """The success probability that a model with these weights predicts.
+
+    It replaces the link's long-run probability where a source's measurements have proved useful.
+    """
     return _logistic(_dot(weights, features))
 
 

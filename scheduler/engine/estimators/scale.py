@@ -34,7 +34,10 @@ _MIN_SPREAD = 1e-30
 
 @inlined
 def standardize(value: float, median: float, inverse_spread: float) -> float:
-    """The value's signed distance from the median in spreads, clipped to ±_MAX_SCALED."""
+    """The value's signed distance from the median in spreads, clipped to ±_MAX_SCALED.
+
+    The models that predict success take measurements in this form, so that their unit does not matter.
+    """
     scaled = (value - median) * inverse_spread
     # These two forms compile without a branch, so that the callers' loops are vectorized.
     scaled = scaled if scaled < _MAX_SCALED else _MAX_SCALED
@@ -55,7 +58,10 @@ def inverse_spread_of(scale: np.void) -> float:
 
 @inlined
 def add_to_batch(scale: np.void, batch: Floats, value: float) -> None:
-    """Add a measurement to the batch unless it is NaN or infinite. A full batch updates the scale and is emptied."""
+    """Add a measurement to the batch unless it is NaN or infinite. A full batch updates the scale and is emptied.
+
+    It is given random draws from the reported measurements, so that the scale follows them at little cost.
+    """
     if math.isfinite(value):
         batch[scale["filled"]] = value
         scale["filled"] += 1

@@ -9,7 +9,8 @@ a cell without limits. The *price* is the lowest bid that has lately been enough
 A source's `curve` gives its urgency at each age. That is 0 up to `onset_age`, and reaches 1 at the *start age*. A
 source is *emptied* by a delivery, or by a grant that finds no new sample, and its `sample` record holds the last such
 slot, and the `generation_time` from which its age counts. A grant is *in flight* until its outcome is reported. `row`
-is a source's position in the arrays, and a `head` is a record of cell-wide values.
+is a source's position in the arrays, and a `head` is a record of cell-wide values. An *age limit* is an age that a
+source should stay within.
 """
 
 import math

@@ -1,9 +1,10 @@
 """Counting each source's slots above its age limit, from the reports alone.
 
-A slot is *watched* once it has been counted, whether the age was above the limit or not. A slot is counted only once
-its outcomes have come or are overdue, so late feedback and skipped slots do not bias the count. A *violation* is a run
-of slots above the limit. The age may be above the limit for a `share` of the time. The *verdict* on whether it keeps to
-that rests on a *window* of two halves, the newer one first. When the newer half is full, the older one is dropped.
+An *age limit* is an age that a source should stay within. A slot is *watched* once it has been counted, whether the age
+was above the limit or not. A slot is counted only once its outcomes have come or are overdue, so late feedback and
+skipped slots do not bias the count. A *violation* is a run of slots above the limit. The age may be above the limit for
+a `share` of the time. The *verdict* on whether it keeps to that rests on a *window* of two halves, the newer one first.
+When the newer half is full, the older one is dropped.
 
 A source is *emptied* by a delivery, or by a grant that finds no new sample. Its `sample` record holds the last such
 slot, and the `generation_time` from which its age counts. `periodic_weight`, from 0 to 1, is how far it is taken to

@@ -153,7 +153,10 @@ class Standing:
 
 
 def standing_of(state: State) -> Standing:
-    """Copy the counts of the sources that have a limit. The result shares no memory with `state`."""
+    """Copy the counts of the sources that have a limit. The result shares no memory with `state`.
+
+    The status, the metrics and the event log read it, to tell whether each limit holds.
+    """
     limits = state.limits
     head = limits.head[0]
     now = int(state.clock["now"][0])

@@ -1,8 +1,8 @@
 """The stages that count a violation of an age limit when a delivery ends it, and pass it to the controller.
 
-A *violation* is a run of slots in which a source's age is above its limit. The controller then raises the source's
-*multiplier*, so that it is granted earlier in future. These stages read the age from before the delivery, so they must
-run before the estimators are told of it.
+An *age limit* is an age that a source should stay within. A *violation* is a run of slots in which a source's age is
+above its limit. The controller then raises the source's *multiplier*, so that it is granted earlier in future. These
+stages read the age from before the delivery, so they must run before the estimators are told of it.
 
 A slot is *watched* once it has been counted, whether the age was above the limit or not. A source's *bid* is the value
 with which it competes for a grant: the age that a delivery would remove, which its limit raises as the age nears it.

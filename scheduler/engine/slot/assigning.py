@@ -28,7 +28,7 @@ from scheduler.solver.ranking import key_of, place_of, single, sort_keys
 # The next three are tuned values. A higher floor scores fewer sources, but needs a second round more often.
 # The floor is at most this share of the lowest score that mattered in the last slot.
 _MAX_FLOOR_SHARE = 0.92
-# The floor rises by at most this factor a slot, so that it stays below the dips of that score.
+# Between the other two limits, the floor rises by this factor a slot: slowly, to stay below the dips of that score.
 _FLOOR_RISE = 1.005
 # The floor is at least this share of that score, so that it catches up at once when it is far behind.
 _MIN_FLOOR_SHARE = 0.5
@@ -47,17 +47,25 @@ def choose_winners(
 ) -> tuple[int, int]:
     """Score the bidders, fill `scratch.chosen` with the type that each wins, and rank the candidates.
 
-    Returns the number of bidders, and the number of candidates, whose keys are the first of `scratch.ranks`. `duals` is
-    (types,), and receives the matching's duals, or the demand for each type if the policy has no matching. A cap on
-    grants keeps `idle_instances` unused, and `seed` breaks ties.
+    This is the slot's scheduling decision, which `issue_grants` then turns into grants. The policy's `allocation` says
+    how the winners are chosen:
 
-    The policy's `allocation` is MATCHING for a maximum-weight matching of bidders to instances. Otherwise each bidder
-    picks its best type at the table's prices (`relax`), and ROUNDED then fits those picks to the capacity: it drops
-    random ones, and fills free instances by age reduction. `policy["candidates"]` is the most candidates to list.
+    - MATCHING, the usual way, is a maximum-weight matching of bidders to instances. A cap on grants makes it leave
+      `idle_instances` unused.
+    - RELAXED, a policy for comparison, lets each bidder pick the type on which its score most exceeds the type's price,
+      or none if no score does (`relax`). A type may so get more bidders than it has instances. The prices are
+      `table.costs`: the cost of using each type for a slot, at which the table's scores were computed.
+    - ROUNDED fits those picks to the capacity. A type with too many bidders drops random ones. A type with too few adds
+      the idle bidders with the largest *age reduction*, which is the slots of age that a delivery would remove.
 
-    A source whose scores are all below every dual, and below the last candidate's, need not be scored. So only sources
-    above a *floor* are, which is kept below those values of the last slots. Where the floor proves too high, a second
-    round scores more sources. That can only raise the values, so no third round is needed.
+    Returns the number of bidders, and the number of candidates, which is at most `policy["candidates"]`. Their keys are
+    the first of `scratch.ranks`. `duals` is (types,). It receives the matching's duals or, without a matching, the
+    number of bidders that picked each type. `seed` decides ties and random drops.
+
+    Under MATCHING, a source whose scores are all below every dual, and below the last candidate's, need not be scored.
+    So only sources above a *floor* are, which is kept below those values of the last slots. Where the floor proves too
+    high, a second round scores more sources. That can only raise the values, so no third round is needed. RELAXED and
+    ROUNDED use a floor of 0, and so one round.
     """
     has_matching = policy["allocation"] == MATCHING
     floor = policy["floor"] if has_matching else 0.0
@@ -189,7 +197,7 @@ def issue_grants(
             # Every usable instance was counted as idle at the start of the slot.
             counters.types[channel_type]["idle"] -= 1
         else:
-            # The relaxed policy goes on counting past the instances that exist.
+            # RELAXED may grant a type more often than it has instances. Such grants get numbers past the last instance.
             assignment[2, rank] = position
         if is_dead(estimators.links.liveness[row]):
             # A dead source has failed for a long time, and a grant to it probes whether it is back.

@@ -1,4 +1,4 @@
-"""What the engine learns of the gateway's feedback, and how it reads the slots and ages that a report names.
+"""What the scheduler learns of the gateway's feedback, and how it reads the slots and ages that a report names.
 
 The *gateway* is the base station's side. For each slot it sends a *report*, with the *outcomes* (ACK, NACK or NOT_SENT)
 of earlier grants. The *delay* of an outcome is the number of slots between its grant and its report, and so 0 if the
@@ -19,7 +19,8 @@ _FEEDBACK_STEP = 0.002
 # The step of the mean delay as a share, and of the median delay in slots. It is larger, because the score of each
 # source that waits for an outcome depends on the delay.
 _DELAY_STEP = 0.01
-# One report raises the longest delay by at most this factor, so that one stall of the gateway is not taken as the rule.
+# One report raises the longest delay to at most this factor times (its old value + 1), so that one stall of the gateway
+# is not taken as the rule. The added slot lets it grow from 0.
 _MAX_DELAY_GROWTH = 1.5
 
 

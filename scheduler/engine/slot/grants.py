@@ -6,8 +6,9 @@ source from its `newest` one back, and an *entry* is a position in it. A source'
 grant that is no longer in flight.
 
 The *probing backoff* spaces out the grants to a source that may be unreachable. Its wait counts from `backoff_start`,
-which each grant moves on. `row` is a source's position in the arrays, and `time` is the grant's slot on the cell's
-clock.
+which each grant moves on. The *relaxed* policy may grant more channels than exist. A *substitution* is the gateway's
+list of the grants that it really issued in a slot. `row` is a source's position in the arrays, and `time` is the
+grant's slot on the cell's clock.
 """
 
 import numpy as np

@@ -2,7 +2,8 @@
 
 A *group* is sources that share their settings: a sample period, an age limit and a *link*, which is a success
 probability for each channel type. In some groups each source is *learned alone*, and so has a link of its own. A grant
-is *in flight* until its outcome is reported. A source is labelled *dead* after a long run of failures.
+is *in flight* until its outcome is reported. A source is labelled *dead* after a long run of failures. An *age limit*
+is an age that a source should stay within.
 
 A *row* is a source's position in the cell's arrays, and the sources fill the first rows without gaps. A hash index
 leads from a source's id to its row. `now` is the present slot on the cell's clock.

@@ -12,7 +12,8 @@ UNDELIVERED. `grants.head` holds the cell-wide estimates of the feedback, and an
 the report, on the cell's clock.
 
 A source's `sample` record holds the generation time of its freshest delivered sample, and its `traffic` record the
-model that predicts when it has a new one. Its `group` holds the settings that it shares with other sources.
+model that predicts when it has a new one. Its `group` holds the settings that it shares with other sources. One of them
+may be an *age limit*, an age that the source should stay within. A *violation* is a run of slots above it.
 """
 
 import numpy as np

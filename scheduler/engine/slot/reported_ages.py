@@ -9,6 +9,9 @@ yet is OPEN.
 
 `grants.pool` holds the grants in flight, as a linked list for each source from its `newest` one back, and an *entry* is
 a position in it. `row` is a source's position in the arrays, and times are slots on the cell's clock.
+
+The *engine* is the scheduling algorithm. An *age limit* is an age that a source should stay within. A *violation* is a
+run of slots above it.
 """
 
 import numpy as np

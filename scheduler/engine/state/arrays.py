@@ -9,6 +9,11 @@ The *index table* holds the sources' scores by age at given *dual costs*, the pr
 *epoch* is the slots between two refreshes of both. The *duals* are the dual variables of a slot's matching of sources
 to types. A *bidder* is a source that is scored in a slot, and a *candidate* is one that is listed with its scores for a
 MAC that chooses its own grants. A score is called a *worth* on the wire.
+
+A *group* is sources that share their settings and link. A source's *age reduction* is the slots of age that a delivery
+would remove. A source is labelled *dead* after an improbably long run of failed transmissions. The *relaxed* policy
+lets each source pick a type alone, whatever the capacity, and the *rounded* policy then fits those picks to the
+capacity.
 """
 
 from typing import Annotated, NamedTuple

@@ -1,6 +1,9 @@
 """The arrays that hold a cell's counters. Metrics and `status` read them, and no grant depends on what they count.
 
 The one exception is `slots`, which also seeds each slot's pseudo-random choices.
+
+A *group* is sources that share their settings and link. A source is labelled *dead* after an improbably long run of
+failed transmissions.
 """
 
 from typing import Annotated, NamedTuple

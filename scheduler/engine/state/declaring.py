@@ -4,8 +4,8 @@ A *part* is a named tuple whose fields are annotated with an `Array`, or are par
 this module allocates a part, lists its arrays and copies a source's rows. So a new array needs no other code to be
 grown, carried over to a changed cell, or kept in step as sources join and leave.
 
-A *cell* is the sources and channels of one base station, and its state is one part. A *kernel* is a function that numba
-compiles.
+A *cell* is the sources and channels of one base station, and its state is one part. A *group* is sources that share
+their settings and link. A *kernel* is a function that numba compiles.
 """
 
 import functools

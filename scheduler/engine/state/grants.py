@@ -2,6 +2,8 @@
 
 They also hold what has been learned of the gateway's feedback: how late it comes, and how much of it is lost. The
 *delay* of an outcome is the number of slots between its grant and its report, and so 0 if the next report brings it.
+
+A *substitution* is the gateway's list of the grants that it really issued in a slot, in place of the scheduler's.
 """
 
 from typing import Annotated, NamedTuple

@@ -4,6 +4,9 @@ A *violation* is a run of slots above the limit. A source's *bid* is the value w
 its limit adds an *urgency* to that, which feedback corrects by the *multiplier*. A grant that is won with an urgency of
 1 or more is *claimed*. A *round* is the slots in which each source is reviewed once. The package `limits` uses these
 arrays.
+
+An *age limit* is an age that a source should stay within. It is set for a *group*, which is sources that share their
+settings. A source's *age reduction* is the slots of age that a delivery would remove.
 """
 
 from typing import Annotated, NamedTuple

@@ -4,7 +4,8 @@ A *channel type* is a set of equal channels, and a *group* is sources that share
 probability for each type: a group's, or a source's own. A *run* is a series of failed transmissions with no delivery
 between them. Its *NLL* is its negative log-likelihood on the estimated link, in nats. A source is labelled *dead* after
 an improbably long run. One that may be unreachable gets only occasional grants, called *probes*, and its *backoff*
-spaces them out. The formulas are in estimators/: links.py, own_links.py, liveness.py and bursts.py.
+spaces them out. A source's *age reduction* is the slots of age that a delivery would remove. The formulas are in
+estimators/: links.py, own_links.py, liveness.py and bursts.py.
 """
 
 from typing import Annotated, NamedTuple

@@ -3,7 +3,8 @@
 Times are slots on the cell's own clock, and durations are in slots. A *poll* is a grant whose result shows whether the
 source had a new sample. A poll *empties* the source if it delivers a sample or finds none. A sample *arrives* when it
 can first be sent, which is the source's `latency` after it was generated. A *timestamp* is a sample's generation time,
-as the *gateway*, the base station's side, reports it. A *queue* is a source that sends its oldest sample first.
+as the *gateway*, the base station's side, reports it. A *group* is sources that share their settings, which may
+*declare* a sample period. A *queue* is a source that sends its oldest sample first.
 
 A source's *age reduction* is the slots of age that a delivery would remove, and sources compete for grants by it. It
 mixes a *periodic* model of the source's samples with an *aperiodic* one, in which a sample may arrive in any slot. The

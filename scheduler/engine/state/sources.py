@@ -1,4 +1,7 @@
-"""The arrays that say which sources and groups are in the cell."""
+"""The arrays that say which sources and groups are in the cell.
+
+A *cell* is the sources and channels of one base station. A *group* is sources that share their settings and link.
+"""
 
 from typing import Annotated, NamedTuple
 

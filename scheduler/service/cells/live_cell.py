@@ -4,17 +4,20 @@ A *cell* is the sources and channels of one base station. Its *gateway*, the bas
 each slot and gets the slot's grants, on a *stream* or in a unary call. A *channel type* is a set of equal channels. The
 *bounds* are lower bounds on the total age that any policy could reach, and are shown for comparison with the real age.
 
-The engine's `Core` holds a cell's scheduling state and is not thread-safe. So each cell has a lock, a C mutex that
+The *registry* holds the server's cells, and makes the changes to their definitions. The *engine* is the scheduling
+algorithm. Its `Core` holds a cell's scheduling state and is not thread-safe. So each cell has a lock, a C mutex that
 compiled kernels can take too. Slots wait for that lock, so slow work is usually done without it, on a copy such as
 `CellStatistics` or a snapshot. The lock is held to make that copy, and to apply a result such as a new definition.
 
 The event loop serves all cells, and so never waits for the lock. It takes the lock only if it is free and the work is
-small. All other work goes to the cell's own thread, so that no cell queues behind another.
+small. Otherwise it passes a slot, or the start or end of a refresh, to the cell's own thread, so that no cell's slots
+queue behind another's.
 
 The *index table* holds the sources' precomputed scores by age, and a *refresh* recomputes it at the end of each
 *epoch*, which is usually some tens of slots. The `advance_epoch_…` methods start that refresh, and install its table
-when it is done. Slots go on with the old table meanwhile, unless the cell sets `wait_for_refresh` to make its runs
-reproducible.
+when it is done. The refresh itself runs in a pool of threads that all cells share, and slots go on with the old table
+meanwhile. A cell may set `wait_for_refresh` to make its runs reproducible. Its refresh then runs on the thread that
+holds its lock, and its slots wait.
 """
 
 import asyncio
@@ -249,7 +252,8 @@ class LiveCell:
         """Do as `answer_blocking` does, from the event loop.
 
         An ordinary small request for a small cell is answered right here if the lock is free, which saves two switches
-        of threads. Any other request goes to the cell's own thread.
+        of threads. That path does not use `locked`, since the kernel changes only arrays that it shares with the core,
+        and declines a slot that must wait for a refresh. Any other request goes to the cell's own thread.
         """
         if self._is_small and len(request) <= MAX_REQUEST_BYTES_ON_LOOP and self._mutex.take_if_free():
             try:

@@ -2,8 +2,8 @@
 
 A *cell* is the sources and channels of one base station. A *checkpoint* stores its state for a restart. Its *bounds*
 are lower bounds on the total age that any policy could reach. Its *history* holds earlier copies of its statistics,
-from which the status RPC computes recent rates. An *event* is the start or the end of a fault, such as a source that
-stops answering.
+from which the status RPC computes recent rates. An *event* is the start or the end of a fault, such as a *dead* source,
+one that has stopped answering. The *registry* holds the server's cells, and its `pools` are the background threads.
 """
 
 import asyncio

@@ -1,6 +1,7 @@
 """The state folder: one SQLite file with each cell's definition and its last snapshot.
 
-A *cell* is the sources and channels of one base station. The store lets a restarted server go on with its cells.
+A *cell* is the sources and channels of one base station. The store lets a restarted server go on with its cells. A
+*group* is sources that share their settings and link. An *age limit* is an age that a source should stay within.
 
 A definition is stored as the wire's Cell message. A snapshot, which holds the cell's sources, ages and estimates, is
 stored as an .npz archive. Each has a CRC-32 beside it, because SQLite does not notice a flipped bit inside a value.

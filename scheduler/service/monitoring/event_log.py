@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 # One line lists at most this many source ids and counts the rest, so that it stays readable.
 _MAX_LISTED_SOURCES = 20
-# The text for each cause of a failing limit, by the engine's number of the cause. The numbers rise in the order of
+# The text for each cause of a failing limit, by the scheduler's number of the cause. The numbers rise in the order of
 # LIMIT_REASONS, and the constant CHANNELS is the number of the first cause, "too few channels".
 _CAUSE_TEXTS = dict(enumerate(LIMIT_REASONS.values(), start=CHANNELS))
 
@@ -67,7 +67,7 @@ class EventLogger:
         # logged as dead before stay in the set, or they would be logged as recovered.
         unlisted = dead_from_outage - self._dead
         self._log_dead_sources(live, slot, dead - unlisted)
-        # The engine does not count a dead source as overdue, but the log must not announce that as a recovery.
+        # The scheduler does not count a dead source as overdue, but the log must not announce that as a recovery.
         died_while_overdue = self._overdue & dead
         self._log_overdue_sources(live, slot, overdue | died_while_overdue)
         self._log_age_limits(cell, slot, standing)

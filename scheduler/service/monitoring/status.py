@@ -102,8 +102,8 @@ def _increase(counter: str, before: Summary, now: Summary) -> float:
 def _recent_total_age(before: Summary, now: Summary) -> float | None:
     """The total weighted age, averaged over the slots between two summaries. It is None if there were none.
 
-    The counter "summed_age" adds up that age over "summed_slots" slots. The engine resets both when the sum grows too
-    large to be precise. After a reset, the average covers the slots since then.
+    The counter "summed_age" adds up that age over "summed_slots" slots. The scheduler resets both when the sum grows
+    too large to be precise. After a reset, the average covers the slots since then.
     """
     summed_slots = _increase("summed_slots", before, now)
     was_reset = summed_slots != _increase("slots", before, now)

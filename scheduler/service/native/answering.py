@@ -59,6 +59,8 @@ from scheduler.v1 import scheduler_pb2 as pb
 
 # `Columns` is the engine's form of a report. These of its fields have another name or place in the Report message.
 _RENAMED_FIELDS = {
+    # A report is `restricted` if it has a `usable` message, even an empty one. Only the channels that this message
+    # lists may then be granted.
     "restricted": "usable",
     "usable_channel_types": "usable.channel_types",
     "usable_instances": "usable.instances",
@@ -156,7 +158,12 @@ class SharedCell:
         return float(self._header["last_report_at"])
 
     def decision_times(self) -> Timings:
-        """A copy of the histogram in which the kernels count the time from reading a report to having its answer."""
+        """A copy of the histogram in which the kernels count the time from reading a report to having its answer.
+
+        The metrics export it as `swim_decision_seconds`, so that an operator can see whether decisions fit in a slot.
+        "decision_counts" has the number of decisions in each bucket of duration, and "decision_seconds" is the sum of
+        all their durations, both since the cell was loaded. The caller holds the lock, so that the two agree.
+        """
         return Timings(tuple(self._header["decision_counts"].tolist()), float(self._header["decision_seconds"]))
 
 

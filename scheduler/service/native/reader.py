@@ -203,7 +203,10 @@ class Reader:
         return request[offset : offset + length] if offset else None
 
     def text(self, path: str, request: bytes) -> str:
-        """A string field of `request`, which was just read, or "" if it is absent. Bad UTF-8 raises DecodeError."""
+        """A string field of `request`, which was just read, or "" if it is absent. Bad UTF-8 raises DecodeError.
+
+        It serves to read the cell's name from a stream's or call's first request.
+        """
         try:
             return (self.content(path, request) or b"").decode()
         except UnicodeDecodeError:
@@ -212,7 +215,7 @@ class Reader:
     def values(self, path: str) -> NDArray[Any]:
         """A view of a column's stored values: float32 for a field of floats, and uint64 for any other.
 
-        Python uses it to look at a report that the engine has refused.
+        Python uses it to look at a report that the scheduling algorithm has refused.
         """
         column = self._column(path)
         values: NDArray[Any] = self.arrays.buffer[column["start"] :]

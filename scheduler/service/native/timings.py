@@ -20,7 +20,10 @@ class Timings(NamedTuple):
     total: float = 0.0  # the sum of the durations, in seconds
 
     def plus(self, seconds: float) -> "Timings":
-        """A copy of the histogram that also counts this duration."""
+        """A copy of the histogram that also counts this duration.
+
+        Each refresh's duration is added in this way, for the metrics.
+        """
         counts = list(self.counts)
         counts[bisect.bisect_left(TIME_BOUNDS, seconds)] += 1
         return Timings(tuple(counts), self.total + seconds)

@@ -6,7 +6,8 @@ a child process compiles half of the kernels at the same time, and hands them ov
 A *cell* is the sources and channels of one base station. The *engine*, the scheduling algorithm, decides a slot in two
 halves: `take_in` applies the slot's report, and `answer` makes its grants. A *refresh* has a policy's *planner* compute
 the *index table*, which holds the sources' scores by age. The engine's *state* is the arrays that hold all it knows of
-a cell, and a `Core` is the object that owns a state and a table.
+a cell, and a `Core` is the object that owns a state and a table. A *group* is sources that share their settings and
+link. "swim" is the default policy.
 """
 
 import gc
@@ -61,7 +62,10 @@ def _with_huge_stack_frame(function: Callable[[], None]) -> Callable[[], None]:
 
 @_with_huge_stack_frame
 def warm_up() -> None:
-    """Compile or load every kernel that a server needs, and log if that will take long."""
+    """Compile or load every kernel that a server needs, and log if that will take long.
+
+    The server calls this before it opens its ports, so that no gateway's slot waits for the compiler.
+    """
     started = time.monotonic()
     # Two of the engine's kernels stand for all: `take_in`, and `run_slot`, which runs both halves of a slot. The result
     # says whether they are in the cache, and is None if the cache cannot be written.

@@ -2,7 +2,8 @@
 
 Decoded, an empty message takes thirty times its bytes on the wire. A request full of them could exhaust the memory.
 
-A Cell message defines one base station's sources, in groups, and its types of channel.
+A Cell message defines one base station's sources, in *groups* that share their settings and link, and its types of
+channel.
 """
 
 import functools

@@ -3,7 +3,8 @@
 One wrapper checks the bearer token of every unary call, and turns its errors into gRPC statuses.
 
 A *cell* is the sources and channels of one base station, and the *registry* has the served cells. A cell's *gateway*,
-the base station's side, asks for each slot's grants on a *stream*, which then *holds* the cell, or in unary calls.
+the base station's side, asks for each slot's grants on a *stream*, which then *holds* the cell, or in unary calls. An
+*age limit* is an age that a source should stay within.
 
 `live` is a served cell. A cell's precomputed scores for its sources are recomputed, or *refreshed*, at the end of each
 *epoch*, which is usually some tens of slots. `advance_epoch_if_due` starts that refresh if the last slot ended an

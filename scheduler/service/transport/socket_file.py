@@ -36,7 +36,10 @@ class SocketFile:
             return False
 
     def recreate(self) -> socket.socket:
-        """Listen on the path again after the file was removed. Returns the old listener, for the caller to close."""
+        """Listen on the path again after the file was removed. Returns the old listener, for the caller to close.
+
+        Without the file, no gateway could connect to the socket.
+        """
         with contextlib.suppress(OSError):
             # If the folder is gone too, it gets its former group and mode back, since they decide who can connect.
             # It is private until then. If it still exists, `mkdir` raises and the rest is skipped.

@@ -293,7 +293,8 @@ class Streams:
             if opening.only_updates:
                 await self.update(cell, keep_sources=True, gateway_id=opening.gateway_id)
                 return None
-            # A gateway that resumes sends its old definition, which lacks any channel types that were added meanwhile.
+            # Only a stream that resumes counts as the cell's own gateway here, since any other has yet to take the cell
+            # over. It sends its old definition, which lacks any channel types that were added meanwhile, and
             # `is_gateway` keeps those in the cell. Any other stream's definition must list all of the cell's types.
             await registry.create_or_update(cell, self._requester(name, check_allowed, is_gateway=opening.resumes))
         elif not name:
