@@ -250,7 +250,10 @@ class Core:
         return row_periods(self.state, population(self.state, optimistic=True))
 
     def limit_standing(self) -> Standing:
-        """For the event log, how often each source with an age limit was above it, and whether the limit holds."""
+        """Each limited source's share of recent slots with an age above its limit, and its verdict.
+
+        A limit *holds* if that share is shown to be within the allowed one. The event log reports when that changes.
+        """
         return standing_of(self.state)
 
     def begin_refresh(self) -> Callable[[], Plan]:

@@ -132,10 +132,10 @@ def summarize(state: State, dual_costs: Floats, grid_misses: int) -> Summary:
 
 
 def stalest(state: State, count: int) -> list[StaleSource]:
-    """The `count` sources with the highest ratio of their age to the age expected of them, the highest first.
+    """Of the sources now in the cell, the `count` with the highest ratio of age to reference age, the highest first.
 
-    Status lists them, each with the likely reason, so that an operator sees which sources need attention. The expected
-    age follows from a source's age limit or its sampling; see `lateness.reference_ages`.
+    Status lists them, each with the likely reason, so that an operator sees which sources need attention. A source's
+    reference age is the lesser of its age limit and its sampling period, or else its usual gap between samples.
     """
     sources = present(state)
     # An age is the slots since the source's freshest delivered sample was generated.
