@@ -122,6 +122,11 @@ def queues_at_capacity(seed):
     return age(True) / age(False)
 
 
+def mean_of_queues_at_capacity(seed):
+    """Queues so near capacity give very different results from seed to seed, so three are averaged."""
+    return np.mean([queues_at_capacity(seed + offset) for offset in range(3)])
+
+
 def queues_in_a_crowd(seed):
     """Five queues need five times the grants that the 145 others get. The reference is the age of those others."""
     field = Field.of(SLOTS, 150, SUCCESS, seed, queued=range(5))
@@ -189,7 +194,6 @@ QUICK = {
     "random": (at_random, {}, 1.02),
     "periodic queues": (queues, {}, 1.15),
     "random queues": (queues, {"random_times": True}, 1.25),
-    "queues at capacity": (queues_at_capacity, {}, 1.05),
     "queues in a crowd": (queues_in_a_crowd, {}, 1.0),
     "samples that wait to be sent": (late_to_send, {}, 1.1),
     "grants that the MAC drops": (dropped_grants, {}, 1.04),
@@ -206,6 +210,7 @@ SLOW = {
     "random, from ages alone": (at_random, {"told": (), "ages": True}, 1.15),
     "periodic queues, with late feedback": (queues, {"delay": 4}, 1.15),
     "periodic queues, from ages alone": (queues, {"told": (), "ages": True}, 1.15),
+    "queues at capacity": (mean_of_queues_at_capacity, {}, 1.05),
     "queues behind retransmissions": (retransmitting_queues, {}, 1.05),
     "a stuck sensor, repaired": (repaired, {"repeats": True}, 1.15),
     "an absent sensor, back": (repaired, {"repeats": False}, 1.15),
