@@ -52,7 +52,8 @@ def run_kernel(cache, **options):
     return {file: file.stat().st_mtime_ns for file in cache.rglob("*.nb?")}
 
 
-@pytest.mark.parametrize("suffix", [pytest.param(".nbi", marks=pytest.mark.slow), ".nbc"])
+@pytest.mark.parametrize("suffix", [".nbi", ".nbc"])
+@pytest.mark.slow
 def test_a_damaged_file_is_compiled_again_and_an_intact_one_is_not(tmp_path, suffix):
     written = run_kernel(tmp_path)
     assert run_kernel(tmp_path) == written

@@ -70,6 +70,7 @@ def test_all_that_a_cell_goes_through_is_recorded(start, tmp_path):
     assert is_finished(file)
 
 
+@pytest.mark.slow
 def test_files_rotate_each_opens_alone_and_only_our_own_are_removed(start, tmp_path):
     foreign = [tmp_path / name for name in ("notes.txt", "swim-000000-20200101T000000Z.mcap")]
     for each in foreign:

@@ -204,7 +204,9 @@ def _update_fit(sample: np.void, traffic: np.void, group: np.void, after: float,
     traffic["fitted_samples"] = min(count, _FIT_SAMPLES)
 
     follows_missed_sample = traffic["idle_time"] > _MISSED_SAMPLE_PERIODS * period
-    is_misfit = periodic_likelihood < random_likelihood or follows_missed_sample
+    # The second factor lowers the bar for a wide window, since one of a whole period fits any phase.
+    is_unlikely = periodic_likelihood < random_likelihood * (1.0 - random_likelihood)
+    is_misfit = is_unlikely or follows_missed_sample
     if is_misfit and expected >= by:
         # An early misfit, such as an alarm, is not the expected sample. That one is still due.
         sample["due"] -= sample["period"]

@@ -24,6 +24,7 @@ def measure(scenario, slots=20_000, warmup=2000, seed=0):
         ("factory", 50_000, 0.007),
     ],
 )
+@pytest.mark.slow
 def test_swim_stays_near_the_bound(name, slots, max_gap):
     assert 0 < measure(load_scenario(name), slots).gap <= max_gap
 

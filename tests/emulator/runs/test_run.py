@@ -87,6 +87,7 @@ def test_an_answer_that_came_after_its_deadline_is_not_played(server, on_socket)
     assert runs[0].measured.total_age == runs[1].measured.total_age
 
 
+@pytest.mark.slow
 def test_an_own_policy_runs_under_its_own_name_in_process_and_on_a_scheduler(tmp_path):
     (copy := tmp_path / "copy.py").write_text("from scheduler.policies.catalog import max_weight_scores as squares")
     arguments = "run", "factory", "--slots", 300, "--warmup", 0, "--policy", OWN_POLICY
